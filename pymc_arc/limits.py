@@ -1,0 +1,17 @@
+"""Sizes past which a request is refused at once, rather than left to exhaust memory."""
+
+from pymc_arc.errors import ModelError
+
+ARMS = 1_000_000
+ARMS_FROM_DRAWS = 2_000
+CORRELATED_PARAMETERS = 5_000
+DENSE_ELEMENTS = 200_000_000
+BATCH = 100_000
+PENDING = 100_000
+FILE_HEADER_BYTES = 1 << 28
+
+
+def require(size: int, limit: int, what: str, error: type[ValueError] = ModelError) -> None:
+    """Refuse a ``size`` above ``limit``."""
+    if size > limit:
+        raise error(f"{size:,} {what} is more than the limit of {limit:,}.")

@@ -1,0 +1,293 @@
+"""The model's own log-density over a flat vector of unconstrained parameters, for many at once."""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph import Apply, ancestors
+
+from pymc_arc.errors import ModelError
+from pymc_arc.model.evaluator import Evaluator, batch_evaluator, with_batch_axis
+from pymc_arc.model.graph import (
+    Tensor,
+    constant_value,
+    plain,
+    rebuild,
+    remake,
+    rewritten,
+    scalar_op,
+    substitute,
+)
+from pymc_arc.model.problem import Context, Problem, Rows
+from pymc_arc.model.source import dressed
+
+_CHUNK = 200_000  # Draws times rows in one evaluation: few enough to stay in the cache.
+
+
+def _log_of_sigmoid(x: Tensor) -> Tensor | None:
+    """log(x) without rounding, where x is a sigmoid or one minus a sigmoid."""
+    if isinstance(scalar_op(x), ps.Sigmoid):
+        return -pt.softplus(-x.owner.inputs[0])
+    if isinstance(scalar_op(x), ps.Sub) and constant_value(x.owner.inputs[0]) == 1:
+        inner = x.owner.inputs[1]
+        if isinstance(scalar_op(inner), ps.Sigmoid):
+            return -pt.softplus(inner.owner.inputs[0])
+    return None
+
+
+def _stable(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
+    """A rule under which bad parameters give -inf, and large logits keep their gradient."""
+    scalar = scalar_op(node.outputs[0])
+    if isinstance(node.op, CheckParameterValue):
+        holds = pt.all([pt.as_tensor(x) for x in inputs[1:]])
+        return [pt.switch(holds, inputs[0], -np.inf)]
+    if isinstance(scalar, ps.Log) and (log := _log_of_sigmoid(inputs[0])) is not None:
+        return [log]
+    if isinstance(scalar, ps.EQ) and constant_value(inputs[1]) == 0:  # noqa: SIM102
+        if _log_of_sigmoid(inputs[0]) is not None:
+            return [pt.zeros_like(inputs[0], dtype="bool")]
+    return plain(node, inputs)
+
+
+def _zero_wins(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
+    """A rule under which the zero that a switch's unused branch gets is not turned into NaN."""
+    scalar = scalar_op(node.outputs[0])
+    if not isinstance(scalar, ps.Mul | ps.TrueDiv):
+        return None
+    [value] = remake(node, inputs)
+    zeros = [pt.eq(x, 0) for x in (inputs if isinstance(scalar, ps.Mul) else inputs[:1])]
+    return [pt.switch(reduce(pt.or_, zeros), 0, value).astype(value.dtype)]
+
+
+def stabilise(graphs: Sequence[Tensor]) -> list[Tensor]:
+    """Rewrite log-densities so that they and their derivatives survive extreme arguments."""
+    return rewritten(rebuild(graphs, {}, _stable), "canonicalize", "stabilize")
+
+
+class Term:
+    """A scalar log-density of the flat vector and some data, evaluated for many vectors."""
+
+    def __init__(self, graph: Tensor, flat: Tensor, data: Sequence[Tensor], cost: int) -> None:
+        [self._graph], [self._flat] = with_batch_axis(stabilise([graph]), [flat])
+        self._inputs, self._cost = [self._flat, *data], cost
+
+    @cached_property
+    def _value(self) -> Evaluator:
+        return Evaluator(self._inputs, [self._graph])
+
+    @cached_property
+    def _gradient(self) -> Tensor | None:
+        try:
+            return pt.grad(self._graph.sum(), self._flat, disconnected_inputs="ignore")
+        except (NotImplementedError, NullTypeGradError):
+            return None
+
+    @cached_property
+    def _with_gradient(self) -> Evaluator:
+        return Evaluator(self._inputs, [self._graph, self._gradient])
+
+    @cached_property
+    def _with_guarded_gradient(self) -> Evaluator:
+        kept = {x: x for x in ancestors([self._graph])}
+        return Evaluator(self._inputs, rebuild([self._graph, self._gradient], kept, _zero_wins))
+
+    @property
+    def differentiable(self) -> bool:
+        return self._gradient is not None
+
+    def __call__(
+        self, points: np.ndarray, data: Sequence[np.ndarray] = (), gradient: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The values, with -inf for NaN, and the gradients if asked for."""
+        evaluator = self._with_gradient if gradient else self._value
+        step = max(1, _CHUNK // (self._cost * (len(data[0]) if data else 1)))
+        values, slopes = np.empty(len(points)), np.empty((len(points), points.shape[1] * gradient))
+        for start in range(0, len(points), step):
+            found = evaluator(points[start : start + step], *data)
+            values[start : start + step] = found[0]
+            if gradient and np.isnan(found[1][np.isfinite(found[0])]).any():
+                evaluator = self._with_guarded_gradient
+                found = evaluator(points[start : start + step], *data)
+            if gradient:
+                slopes[start : start + step] = found[1]
+        values[np.isnan(values)] = -np.inf
+        return values, slopes
+
+
+class Density:
+    """Evaluates the start (prior, Potentials and the model's data) and the rows of a history."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        source, model = problem.source, problem.source.model
+        self._rvs = [model[x.name] for x in problem.latents]
+        self.value_variables = [model.rvs_to_values[rv] for rv in self._rvs]
+        self._forward = batch_evaluator(problem.symbols, [], [*map(self._unconstrain, self._rvs)])
+        blanks = [np.full((1, *x.shape), 0.5).astype(x.symbol.dtype) for x in problem.latents]
+        self.shapes = [x.shape[1:] for x in self._forward(*blanks)]
+        self.ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes])
+        self.size = int(self.ends[-1])
+        self.continuous = all(x.symbol.dtype == "float64" for x in problem.latents)
+        self.flat = pt.tensor("theta", dtype="float64", shape=(self.size,))
+        self._values = {}
+        for value, shape, end in zip(self.value_variables, self.shapes, self.ends):
+            piece = self.flat[int(end - np.prod(shape)) : int(end)] if shape else self.flat[end - 1]
+            piece = piece.reshape(shape) if len(shape) > 1 else piece
+            self._values[value] = dressed(piece.astype(value.type.dtype), value)
+        self.constrained = self._over_flat(model.replace_rvs_by_values(self._rvs))
+        self._backward = batch_evaluator([self.flat], [], self.constrained)
+        self._observed = max([1, self.size, *(x.size for x in source.observed.values())])
+
+    def _unconstrain(self, rv: Tensor) -> Tensor:
+        source = self.problem.source
+        transform = source.model.rvs_to_transforms.get(rv)
+        graph = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+        return source.freeze(source.read([graph]))[0]
+
+    def _over_flat(self, graphs: Sequence[Tensor]) -> list[Tensor]:
+        source = self.problem.source
+        return source.freeze(source.read(substitute(graphs, self._values)))
+
+    def of_flat(self, graphs: Sequence[Tensor]) -> list[Tensor]:
+        """Graphs of the latents' symbols as graphs of ``flat``."""
+        return rebuild(graphs, dict(zip(self.problem.symbols, self.constrained)), plain)
+
+    def constrain(self, points: np.ndarray) -> list[np.ndarray]:
+        return self._backward(points)
+
+    def unconstrain(self, thetas: Sequence[np.ndarray]) -> np.ndarray:
+        return self.join(self._forward(*thetas))
+
+    def join(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        return np.concatenate([x.reshape(len(x), -1) for x in values], axis=1, dtype=float)
+
+    def split(self, point: np.ndarray) -> dict[str, np.ndarray]:
+        """One flat vector as values for the model's value variables, by name."""
+        pieces = zip(self.value_variables, np.split(point, self.ends[:-1]), self.shapes)
+        return {v.name: x.reshape(shape).astype(v.type.dtype) for v, x, shape in pieces}
+
+    @cached_property
+    def start_terms(self) -> list[Tensor]:
+        """The log-density of each latent, observed variable and Potential."""
+        source, model = self.problem.source, self.problem.source.model
+        variables = [*self._rvs, *(model[name] for name in source.observed), *model.potentials]
+        return [x.sum() for x in self._over_flat(model.logp(variables, sum=False))]
+
+    @cached_property
+    def start(self) -> Term:
+        return Term(pt.add(*self.start_terms), self.flat, [], self._observed)
+
+    @cached_property
+    def _rows(self) -> Term:
+        problem, weight = self.problem, pt.dvector("weight")
+        ys = [pt.tensor(dtype="float64", shape=x.symbol.type.shape) for x in problem.outcomes]
+        terms = [x.rows.log_density(y) for x, y in zip(problem.outcomes, ys)]
+        total = pt.add(*((weight * x.sum(axis=tuple(range(1, x.ndim)))).sum() for x in terms))
+        seen = {x.symbol: y.astype(x.symbol.dtype) for x, y in zip(problem.outcomes, ys)}
+        [total] = self.of_flat(substitute([total], seen))
+        cost = sum(int(np.prod(x.rows.shape)) for x in problem.outcomes)
+        return Term(total, self.flat, [weight, *ys, *problem.layout.row_symbols], cost)
+
+    @property
+    def differentiable(self) -> bool:
+        return self.continuous and self.start.differentiable and self._rows.differentiable
+
+    def likelihood(
+        self, points: np.ndarray, rows: Rows, gradient: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The weighted log-likelihood of some rows at each point, and perhaps its gradient."""
+        if not len(rows.arm):
+            return np.zeros(len(points)), np.zeros((len(points), self.size * gradient))
+        data = [rows.weight, *rows.values, *self.problem.row_values(rows.arm, rows.context)]
+        return self._rows(points, data, gradient)
+
+    def posterior(
+        self, points: np.ndarray, rows: Rows, gradient: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        start, later = self.start(points, (), gradient), self.likelihood(points, rows, gradient)
+        return start[0] + later[0], start[1] + later[1]
+
+    @cached_property
+    def _elements(self) -> Evaluator:
+        problem = self.problem
+        ys = [pt.tensor(dtype="float64", shape=x.symbol.type.shape) for x in problem.outcomes]
+        seen = {x.symbol: y.astype(x.symbol.dtype) for x, y in zip(problem.outcomes, ys)}
+        terms = substitute([x.whole.log_density(y) for x, y in zip(problem.outcomes, ys)], seen)
+        terms, ys = with_batch_axis(stabilise(self.of_flat(terms)), ys)
+        return batch_evaluator([self.flat], [*ys, *problem.layout.symbols], terms)
+
+    def elements(
+        self, points: np.ndarray, nodes: Sequence[np.ndarray], context: Context
+    ) -> list[np.ndarray]:
+        """For each outcome, the log-density (points, nodes, arms, ...) of values at ``nodes``."""
+        found = self._elements(points, *nodes, *self.problem.values(context))
+        return [np.broadcast_to(x, (len(points), *x.shape[1:])) for x in found]
+
+    @cached_property
+    def initial_point(self) -> np.ndarray:
+        """A point of positive density, from the model's initial values if the origin is not one."""
+        point = np.zeros(self.size)
+        if not np.isfinite(self.start(point[None])[0][0]):
+            model = self.problem.source.model
+            with np.errstate(all="ignore"):
+                values = model.initial_point(random_seed=0)
+            point = self.join([np.asarray(values[x.name])[None] for x in self.value_variables])[0]
+        if not np.isfinite(self.start(point[None])[0][0]):
+            raise ModelError(
+                "The model's log-density is not finite at its initial point. Check its priors and "
+                "data with model.debug(), or set `initval`."
+            )
+        return point
+
+    def require_proper(self) -> None:
+        """Refuse flat priors in any direction that the model's data leave unbounded."""
+        improper = [
+            (latent.name, range(end - int(np.prod(shape)), end))
+            for latent, shape, end in zip(self.problem.latents, self.shapes, self.ends)
+            if isinstance(latent.prior.owner.op, pm.Flat | pm.HalfFlat)
+        ]
+        if not improper or not self.start.differentiable:
+            return
+        columns = [i for _, span in improper for i in span]
+        shifts = np.random.default_rng(0).normal(0, 1e-3, (len(columns) + 5, len(columns)))
+        points = np.tile(self.initial_point, (len(shifts), 1))
+        points[:, columns] += shifts
+        slopes = np.nan_to_num(self.start(points, gradient=True)[1][:, columns])
+        changes = slopes - slopes.mean(axis=0)
+        sizes = np.linalg.norm(changes, axis=0)
+        changes = np.where(sizes > 1e-12 * np.abs(slopes).max(axis=0), changes, 0.0)
+        _, strengths, directions = np.linalg.svd(changes / np.maximum(sizes, 1e-300))
+        if strengths[-1] < 1e-10:
+            free = columns[int(np.abs(directions[-1]).argmax())]
+            name = next(name for name, span in improper if free in span)
+            raise ModelError(
+                f"{name!r} has an improper prior, and the model's data do not determine it. Give "
+                "it a proper prior, or add data that do."
+            )
+
+    def prior_draws(self, count: int, rng: np.random.Generator) -> np.ndarray | None:
+        """Exact draws of the start, or None if it is more than a prior that can be simulated."""
+        problem, source = self.problem, self.problem.source
+        if source.model.potentials or any(x.size for x in source.observed.values()):
+            return None
+        if any(x.constrained for x in problem.latents):
+            return None
+        try:
+            points = self.unconstrain(
+                [np.array(x) for x in zip(*(self._prior(rng=rng) for _ in range(count)))]
+            )
+        except NotImplementedError:
+            return None
+        return np.clip(points, -700, 700, where=np.isinf(points), out=points)
+
+    @cached_property
+    def _prior(self) -> Evaluator:
+        drawn: dict[Tensor, Tensor] = {}
+        for latent in self.problem.latents:
+            [drawn[latent.symbol]] = substitute([latent.prior], drawn)
+        return Evaluator([], list(drawn.values()))

@@ -1,0 +1,116 @@
+"""Arms declared as a dimension of the outcome."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import vectorize_graph
+
+from pymc_arc.errors import ModelError
+from pymc_arc.model import arms as arm_tools
+from pymc_arc.model.arms import Arms
+from pymc_arc.model.distribution import Distribution
+from pymc_arc.model.graph import Tensor, rebuild, take_rows, used
+from pymc_arc.model.layout import Layout
+from pymc_arc.model.source import Source
+
+
+class DimensionLayout(Layout):
+    """Arm i observes element i of each outcome."""
+
+    def __init__(
+        self, source: Source, dim: str, outcomes: list[str], reveals: Any, context: Mapping
+    ) -> None:
+        super().__init__(source)
+        self.name, self.columns = dim, []
+        self.arms = Arms(arm_tools.dimension_labels(source, dim), {}, reveals)
+        whole = arm_tools.used_as_whole_numbers([source.distributions[x] for x in outcomes])
+        self.context = [self._input(self._data_name(x, "Context"), False, whole) for x in context]
+        self.symbols = [item.symbol(rows=False) for item in self.context]
+        self.row_symbols = [pt.lvector("arm"), *(item.symbol(rows=True) for item in self.context)]
+        self._opened = {source.symbols[i.name]: x for i, x in zip(self.context, self.symbols)}
+        self._axes = {name: self._arm_axis(name) for name in outcomes}
+        for name, axis in self._axes.items():
+            shape = source.shapes[name]
+            symbol = self._declare_outcome(name, shape[:axis] + shape[axis + 1 :])
+            self._opened[source.symbols[name]] = _move_axis(symbol, 0, axis)
+        self._open = source.opener(self._opened)
+        self._blank = {x: pt.zeros(x.type.shape, x.dtype) for x in self.symbols}
+        self._taken = {x: x for x in self.outcomes.values()}
+
+    def _arm_axis(self, name: str) -> int:
+        source, dim = self.source, self.name
+        dims, shape = source.dims(name), source.shapes[name]
+        if dim in dims:
+            return dims.index(dim)
+        if not any(dims) and shape[:1] == (self.arms.count,):
+            reached = arm_tools.along_rows([source.distributions[name]])
+            by_arm = (x for n, x in source.symbols.items() if source.dims(n)[:1] == (dim,))
+            if name not in source.observed or not reached.isdisjoint(by_arm):
+                return 0
+        raise ModelError(
+            f"The outcome {name!r} does not have the arm dimension {dim!r}. Add an unobserved "
+            f"variable with dims={dim!r} and name it in `outcome`, or give `arms` as a table of "
+            "pm.Data values."
+        )
+
+    def distribution(self, name: str) -> Distribution:
+        rv, axis, shape = (
+            self.source.distributions[name],
+            self._axes[name],
+            self.source.shapes[name],
+        )
+        row = shape[:axis] + shape[axis + 1 :]
+        if axis < len(shape) - rv.owner.op.ndim_supp:
+            found = Distribution.read(rv, shape[1:])
+            return found.with_leaves(
+                [_move_axis(x, axis, 0) for x in self._open(found.leaves)], row
+            )
+        if not isinstance(rv.owner.op, pm.MvNormal) or row:
+            raise ModelError(
+                f"The outcome {name!r} is one joint draw over all arms, so an arm cannot observe "
+                f"its own element. Give it a separate draw per arm: dims=({self.name!r}, ...)."
+            )
+        mu, cov = self._open(rv.owner.op.dist_params(rv.owner))
+        if self.arms.shown:
+            self.crosswise[name] = cov
+        return Distribution(pt.random.normal, [mu, pt.sqrt(pt.diagonal(cov))], (), "float64")
+
+    def variable(self, name: str) -> Tensor:
+        if name in self.outcomes:
+            return self.outcomes[name]
+        [graph], dims = (
+            self._open(self.source.read([self.source.model[name]])),
+            self.source.dims(name),
+        )
+        return _move_axis(graph, dims.index(self.name), 0) if self.name in dims else graph
+
+    def at_rows(self, graphs: Sequence[Tensor]) -> list[Tensor]:
+        arm, *contexts = self.row_symbols
+        results = []
+        for graph in graphs:
+            if not used([graph], self.symbols):
+                # Its shape may still be read from the context.
+                [graph] = rebuild([graph], self._blank)
+                results.append(take_rows(graph, arm, self._taken))
+                continue
+            if used([graph], self.outcomes.values()):
+                raise ModelError(
+                    "With a context, an outcome that depends on another needs `arms` as a table."
+                )
+            every = vectorize_graph(graph, dict(zip(self.symbols, contexts)))
+            shared = graph.type.broadcastable[0]
+            results.append(every[:, 0] if shared else every[pt.arange(arm.shape[0]), arm])
+        return results
+
+    def values(self, context: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return self._typed(context)
+
+    def row_values(self, arm: np.ndarray, context: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [arm, *self._typed(context)]
+
+
+def _move_axis(x: Tensor, source: int, destination: int) -> Tensor:
+    return x if source == destination else pt.moveaxis(x, source, destination)

@@ -1,0 +1,166 @@
+"""Take a distribution apart into its parameters, and build it again over other rows."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.distributions.mixture import _BaseMixtureRV
+from pymc.distributions.truncated import TruncatedRV
+from pytensor.graph import Constant, graph_inputs
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_arc.model.evaluator import Evaluator
+from pymc_arc.model.graph import Tensor, is_distribution, remake
+
+
+class Distribution:
+    """A PyMC distribution as a tree whose leaves are its parameters.
+
+    Censored, truncated and mixed distributions have others as ``parts``. Every leaf has the
+    distribution's batch axes in front, each of full length or of length 1.
+
+    Parameters
+    ----------
+    op
+        The random variable's operation.
+    parts
+        Its parameters: tensors, or distributions.
+    shape
+        The shape of one row.
+    """
+
+    def __init__(self, op: Any, parts: Sequence[Any], shape: tuple[int, ...], dtype: str) -> None:
+        self.op, self.parts, self.shape, self.dtype = op, list(parts), shape, dtype
+        self.discrete = not dtype.startswith("float")
+        self.ndim_supp = int(getattr(op, "ndim_supp", 0) or 0)
+        self.name = type(op).__name__.removesuffix("RV").strip("_")
+
+    @classmethod
+    def read(cls, rv: Tensor, shape: tuple[int, ...]) -> "Distribution":
+        """Take apart a variable of ``(rows, *shape)``. A missing row axis is added."""
+        node, op = rv.owner, rv.owner.op
+        batch = 1 + len(shape) - int(op.ndim_supp or 0)
+        if isinstance(op, TruncatedRV):
+            base = op.base_rv_op.make_node(*node.inputs[:-2]).default_output()
+            parameters, cores = [base, *node.inputs[-2:]], [0, 0, 0]
+        else:
+            parameters, cores = list(op.dist_params(node)), op.ndims_params
+        parts = []
+        for parameter, core in zip(parameters, cores):
+            if not is_distribution(parameter):
+                parts.append(_padded(parameter, batch + core))
+            elif core > op.ndim_supp:  # One distribution that holds all of a mixture's components.
+                count = last_axis_length(parameters[0])
+                parts.append(cls.read(parameter, (*shape[: batch - 1], count, *shape[batch - 1 :])))
+            else:
+                parts.append(cls.read(parameter, shape))
+        return cls(op, parts, shape, rv.dtype)
+
+    @property
+    def leaves(self) -> list[Tensor]:
+        return [x for p in self.parts for x in (p.leaves if isinstance(p, Distribution) else [p])]
+
+    def with_leaves(
+        self, leaves: Sequence[Tensor], shape: tuple[int, ...] | None = None
+    ) -> "Distribution":
+        """The same distribution with other parameters, and perhaps its batch axes reordered."""
+        shape = self.shape if shape is None else shape
+        parts, rest = [], list(leaves)
+        for part in self.parts:
+            if isinstance(part, Distribution):
+                count, extra = len(part.leaves), len(part.shape) - len(self.shape)
+                batch = len(shape) - self.ndim_supp
+                inner = (*shape[:batch], *part.shape[len(self.shape) - self.ndim_supp :])
+                parts.append(part.with_leaves(rest[:count], inner if extra else shape))
+                del rest[:count]
+            else:
+                parts.append(rest.pop(0))
+        return Distribution(self.op, parts, shape, self.dtype)
+
+    def build(self, rows: Tensor | int | None = None) -> Tensor:
+        """A random variable of ``rows`` rows, or of the shape that its parameters imply."""
+        op = self.op
+        size = None if rows is None else (rows, *self.shape[: len(self.shape) - self.ndim_supp])
+        parts = [p.build(rows) if isinstance(p, Distribution) else p for p in self.parts]
+        if isinstance(op, RandomVariable):
+            return op.make_node(_generator(), size, *parts).outputs[-1]
+        if isinstance(op, TruncatedRV):
+            return op.rv_op(*parts, max_n_steps=op.max_n_steps, size=size)
+        if isinstance(op, CustomSymbolicDistRV):
+            size = size or tuple(pt.broadcast_shape(*parts))
+            blank = op.make_node(*(x.type() for x in op.inner_inputs))
+            generators = [_generator() for _ in blank.inputs[len(parts) + 1 :]]
+            parts = [_without_padding(x, like.ndim) for x, like in zip(parts, blank.inputs[1:])]
+            return remake(blank, [pt.as_tensor(size, dtype="int64"), *parts, *generators])[0]
+        return op.rebuild_rv(*parts, size=size)
+
+    @property
+    def is_mixture(self) -> bool:
+        return isinstance(self.op, _BaseMixtureRV)
+
+    @property
+    def is_custom(self) -> bool:
+        return isinstance(self.op, CustomDistRV | CustomSymbolicDistRV)
+
+    def category_count(self) -> int:
+        """The length of a Categorical's probability vector."""
+        return last_axis_length(self.parts[0])
+
+    def shown(self) -> Tensor | None:
+        """False where a Normal's infinite ``sigma`` says that an element is not shown."""
+        return ~pt.isinf(self.parts[1]) if isinstance(self.op, pm.Normal) else None
+
+    def log_density(self, y: Tensor) -> Tensor:
+        """The log-density of each element of the float ``y``; zero for those not shown."""
+        if (shown := self.shown()) is None:
+            return pm.logp(self.build(y.shape[0]), y.astype(self.dtype), warn_rvs=False)
+        mu, sigma = self.parts
+        normal = pm.Normal.dist(mu, pt.switch(shown, sigma, 1.0))
+        return pt.switch(shown, pm.logp(normal, pt.switch(shown, y, 0.0), warn_rvs=False), 0.0)
+
+    @cached_property
+    def _sampler(self) -> Evaluator:
+        rows = pt.lscalar()
+        symbols = [pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape[1:])) for x in self.leaves]
+        return Evaluator([rows, *symbols], [self.with_leaves(symbols).build(rows)])
+
+    def sample(
+        self, leaves: Sequence[np.ndarray], rows: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw rows, given the values of the leaves. An element that is not shown is NaN."""
+        if isinstance(self.op, pm.Poisson):  # NumPy refuses rates that a wide prior can reach.
+            leaves = [np.minimum(leaves[0], 1e15)]
+        full = [x if len(x) == rows else np.broadcast_to(x, (rows, *x.shape[1:])) for x in leaves]
+        y = self._sampler(rows, *full, rng=rng)[0].astype(float)
+        return np.where(np.isinf(leaves[1]), np.nan, y) if isinstance(self.op, pm.Normal) else y
+
+
+def last_axis_length(x: Tensor) -> int:
+    """Infer a length that does not depend on the rows, from one row of zeros if need be."""
+    if x.type.shape[-1] is not None:
+        return int(x.type.shape[-1])
+    roots = [r for r in graph_inputs([x]) if isinstance(r, pt.TensorVariable)]
+    roots = [r for r in roots if not isinstance(r, Constant)]
+    blanks = [np.zeros([n or 1 for n in r.type.shape], r.dtype) for r in roots]
+    return int(Evaluator(roots, [x])(*blanks)[0].shape[-1])
+
+
+def _generator() -> Tensor:
+
+    return pytensor.shared(np.random.default_rng(0))
+
+
+def _padded(x: Tensor, ndim: int) -> Tensor:
+    """A constant stays one, as PyMC looks for constant infinite bounds."""
+    if isinstance(x, Constant):
+        return pt.constant(np.array(x.data, ndmin=ndim), dtype=x.dtype)
+    return pt.atleast_Nd(x, n=ndim)
+
+
+def _without_padding(x: Tensor, ndim: int) -> Tensor:
+    return x.squeeze(tuple(range(x.ndim - ndim))) if x.ndim > ndim else x

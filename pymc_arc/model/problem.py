@@ -1,0 +1,318 @@
+"""A bandit problem as read from a model: its arms, unknowns, outcomes and reward."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import ancestors
+
+from pymc_arc.errors import ModelError
+from pymc_arc.model.arms import Table, table_columns
+from pymc_arc.model.dimension import DimensionLayout
+from pymc_arc.model.distribution import Distribution
+from pymc_arc.model.evaluator import Evaluator
+from pymc_arc.model.graph import Tensor, is_distribution, plain, rebuild, used
+from pymc_arc.model.layout import Layout
+from pymc_arc.model.source import Latent, Source
+from pymc_arc.model.table import TableLayout
+from pymc_arc.model.values import suggestion
+
+Context: TypeAlias = tuple[float, ...]  # Every context input, flattened and joined.
+
+
+class Rows(NamedTuple):
+    """Observations, with one row for each arm that a pull showed."""
+
+    arm: np.ndarray  # (n,)
+    context: np.ndarray  # (n, context width)
+    values: tuple[np.ndarray, ...]  # One (n, *shape) array per outcome.
+    weight: np.ndarray  # (n,) The power of each row's likelihood.
+    pull: np.ndarray  # (n,) Equal for rows that one pull showed.
+
+    def take(self, index: Any) -> "Rows":
+        values = tuple(x[index] for x in self.values)
+        return Rows(
+            self.arm[index], self.context[index], values, self.weight[index], self.pull[index]
+        )
+
+    def merged(self) -> "Rows":
+        """The same likelihood, with equal rows joined into one of their total weight."""
+        count = len(self.arm)
+        if count < 2:
+            return self
+        table = np.column_stack(
+            [self.arm, self.context, *(x.reshape(count, -1) for x in self.values)]
+        )
+        keys = np.ascontiguousarray(table).view(np.dtype((np.void, 8 * table.shape[1]))).ravel()
+        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+        return self.take(first)._replace(weight=np.bincount(group, self.weight))
+
+
+class Outcome(NamedTuple):
+    """Something that a pull shows."""
+
+    name: str
+    symbol: Tensor
+    whole: Distribution  # For every arm, at one context.
+    rows: Distribution  # For any arm and context in each row.
+
+
+class Problem:
+    """The declaration of a bandit, checked and turned into graphs. It never changes."""
+
+    def __init__(
+        self, source: Source, arms: Any, outcome: Any, reward: Any, reveals: Any, context: Any
+    ) -> None:
+        self.source = source
+        names = _outcome_names(source, outcome)
+        context = {} if context is None else context
+        if not hasattr(context, "keys"):
+            raise ModelError("`context` must map the names of pm.Data to default values.")
+        context = deepcopy(dict(context))
+        self._declaration = names, reward, reveals, context
+        named = _reward_names(source, reward)
+        self.layout: Layout
+        if isinstance(arms, str):
+            self.layout = DimensionLayout(source, arms, names, reveals, context)
+        elif reveals:
+            raise ModelError(
+                "`reveals` needs arms that are a dimension. With a table, make each outcome row "
+                "a vector, and set a Normal's sigma to inf where it is not shown."
+            )
+        else:
+            self.layout = TableLayout(source, arms, names, named, context)
+        layout = self.layout
+        self.arms = layout.arms
+        self.outcomes = [self._read_outcome(name) for name in names]
+        self.reward = self._read_reward(reward, named)
+        self.latents = self._relevant_latents()
+        self.symbols = [latent.symbol for latent in self.latents]
+        self.context_width = sum(int(np.prod(item.shape)) for item in layout.context)
+        given = {source.full_name(name): value for name, value in context.items()}
+        try:
+            self.defaults = {
+                i.name: i.parse(given[i.name]) for i in layout.context if i.name in given
+            }
+        except ValueError as error:
+            raise ModelError(f"In `context`: {error}") from None
+        self._check()
+
+    def with_more_arms(self, table: Any) -> "Problem":
+        """The same problem with rows added to its arm table."""
+        arms = self.arms
+        if not arms.table:
+            raise ModelError("Only a table of arms can grow; these arms are a dimension.")
+        labels, columns = table_columns(table)
+        if isinstance(table, Mapping):
+            labels = [arms.count + i for i in labels]
+        columns = {self.source.full_name(name): x for name, x in columns.items()}
+        if columns.keys() != arms.table.keys():
+            raise ModelError(f"New arms need the columns {list(arms.table)}, not {list(columns)}.")
+        joined = {
+            item.name: np.concatenate(
+                [arms.table[item.name], item.parse(columns[item.name], labels)]
+            )
+            for item in self.layout.columns
+        }
+        return Problem(self.source, Table([*arms.labels, *labels], joined), *self._declaration)
+
+    def _read_outcome(self, name: str) -> Outcome:
+        whole = self.layout.distribution(name)
+        rows = whole.with_leaves(self.layout.at_rows(whole.leaves))
+        return Outcome(name, self.layout.outcomes[name], whole, rows)
+
+    def _read_reward(self, reward: Any, named: list[str]) -> Tensor:
+        if reward is None:
+            if len(self.outcomes) > 1 or self.outcomes[0].whole.shape not in ((), (1,)):
+                names = ", ".join(repr(x.name) for x in self.outcomes)
+                raise ModelError(
+                    f"A pull shows several numbers ({names}), so say how they make one reward: "
+                    "pass `reward`, a function of them."
+                )
+            graph = self.outcomes[0].symbol
+        elif isinstance(reward, str):
+            graph = self._reward_variable(named[0])
+        else:
+            graph = self._call_reward(reward)
+        if graph.type.shape[1:] == (1,):
+            graph = graph.squeeze(1)
+        if any(map(is_distribution, ancestors([graph]))):
+            raise ModelError(
+                "`reward` uses a random variable directly. Take model variables as parameters of "
+                "the function, by name."
+            )
+        return rebuild([graph.astype("float64")], {x: x for x in self._shared_nodes()}, plain)[0]
+
+    def _shared_nodes(self) -> set[Tensor]:
+        return set(ancestors([x for outcome in self.outcomes for x in outcome.whole.leaves]))
+
+    def _reward_variable(self, name: str) -> Tensor:
+        if name in self.source.observed and name not in self.layout.outcomes:
+            raise ModelError(f"`reward` uses the observed variable {name!r}: add it to `outcome`.")
+        if name not in self.source.model and name not in self.arms.table:
+            hint = suggestion(name, list(self.source.model.named_vars), "model's variables")
+            raise ModelError(f"`reward` names {name!r}, which is not in the model. {hint}")
+        return self.layout.variable(name)
+
+    def _call_reward(self, reward: Callable[..., Any]) -> Tensor:
+        source, positional, keywords = self.source, [], {}
+        for key, parameter in inspect.signature(reward).parameters.items():
+            name = source.full_name(key)
+            if parameter.kind is parameter.VAR_KEYWORD:  # For names that are not identifiers.
+                hidden = set(source.observed) - set(self.layout.outcomes)
+                for name in {*source.model.named_vars, *self.arms.table} - hidden:
+                    keywords.setdefault(name, self.layout.variable(name))
+            elif parameter.kind is parameter.POSITIONAL_ONLY:
+                positional.append(self._reward_variable(name))
+            elif parameter.default is parameter.empty or name in source.model:
+                keywords[key] = self._reward_variable(name)
+        try:
+            return pt.as_tensor_variable(reward(*positional, **keywords))
+        except (TypeError, ValueError, KeyError, IndexError, NotImplementedError) as error:
+            raise ModelError(
+                f"`reward` failed on PyTensor variables ({type(error).__name__}: {error}). Write "
+                "it with arithmetic and pm.math, such as pm.math.switch in place of `if`."
+            ) from error
+
+    def _relevant_latents(self) -> list[Latent]:
+        """The unknowns that bear on the data or the reward, parents first."""
+        source, model = self.source, self.source.model
+        fixed = [source.distributions[x] for x in source.observed] + source.read(model.potentials)
+        leaves = [x for outcome in self.outcomes for x in outcome.whole.leaves]
+        needed, found = set(ancestors([*fixed, *leaves, self.reward])), []
+        for name in reversed(source.distributions):
+            if name not in source.observed and source.symbols[name] in needed:
+                if name in self.layout.outcomes:
+                    raise ModelError(
+                        f"The outcome {name!r} is a parent of data, a Potential or another "
+                        "unknown. An outcome must be something that only a pull shows."
+                    )
+                found.append(source.latent(name))
+                needed.update(ancestors([source.distributions[name]]))
+        return found[::-1]
+
+    def _check(self) -> None:
+        layout, count = self.layout, self.arms.count
+        leaves = [x for outcome in self.outcomes for x in outcome.whole.leaves]
+        names = ", ".join(repr(x.name) for x in self.outcomes)
+        if "arm" in [x.name for x in [*self.outcomes, *layout.context]]:
+            raise ModelError("An outcome or a context is named 'arm', which is the label's column.")
+        if not used(leaves, self.symbols):
+            raise ModelError(f"{names} depends on no unknown, so there is nothing to learn.")
+        columns = layout.symbols[: len(layout.columns)]
+        if columns and not used([*leaves, self.reward], columns):
+            raise ModelError(
+                f"Neither {names} nor the reward depends on the arm inputs "
+                f"{list(self.arms.table)}, so all arms are the same. Use them in the model."
+            )
+        latents = self.source.example_latents([self.reward])
+        ys = {x.symbol: np.ones((count, *x.whole.shape), x.symbol.dtype) for x in self.outcomes}
+        try:
+            run = Evaluator([*latents, *ys, *layout.symbols], [self.reward])
+            shape = run(*latents.values(), *ys.values(), *self.values(self.example_context))[
+                0
+            ].shape
+        except (ValueError, IndexError, KeyError) as error:
+            raise ModelError(f"`reward` cannot be evaluated for {count} arms: {error}") from None
+        if shape != (count,):
+            raise ModelError(f"`reward` must give one number per arm, ({count},), not {shape}.")
+
+    @cached_property
+    def example_context(self) -> Context:
+        parts = self.layout.example_context(1)
+        return tuple(float(x) for part in parts for x in part.ravel())
+
+    def observed_contexts(self, count: int) -> list[Context]:
+        """The contexts of ``count`` rows that the model observes, if it observes any."""
+        seen = any(self.source.observed.get(x.name, np.zeros(0)).size for x in self.outcomes)
+        if not (seen and count and self.context_width):
+            return []
+        parts = [x.reshape(count, -1) for x in self.layout.example_context(count)]
+        return [tuple(row) for row in np.concatenate(parts, axis=1).tolist()]
+
+    @cached_property
+    def may_be_infinite(self) -> set[str]:
+        """The inputs of a Normal's sigma, for which infinity means "not shown"."""
+        sigmas = [x.whole.parts[1] for x in self.outcomes if x.whole.shown() is not None]
+        return {x.name for x in used(sigmas, self.layout.symbols)}
+
+    @cached_property
+    def no_rows(self) -> Rows:
+        values = tuple(np.zeros((0, *x.whole.shape)) for x in self.outcomes)
+        none = np.zeros(0, np.intp)
+        return Rows(none, np.zeros((0, self.context_width)), values, np.zeros(0), none)
+
+    @cached_property
+    def chained(self) -> bool:
+        """Whether one outcome's distribution depends on another outcome."""
+        leaves = [x for outcome in self.outcomes for x in outcome.whole.leaves]
+        return bool(used(leaves, self.layout.outcomes.values()))
+
+    @property
+    def ignored(self) -> list[str]:
+        """Unobserved variables on which neither data nor reward depends."""
+        kept = {x.name for x in self.latents} | set(self.layout.outcomes)
+        return [rv.name for rv in self.source.model.free_RVs if rv.name not in kept]
+
+    def split_context(self, context: np.ndarray) -> list[np.ndarray]:
+        """Flat contexts, on the last axis, as one array per input."""
+        parts, start = [], 0
+        for item in self.layout.context:
+            end = start + int(np.prod(item.shape))
+            parts.append(context[..., start:end].reshape((*context.shape[:-1], *item.shape)))
+            start = end
+        return parts
+
+    def values(self, context: Context) -> list[np.ndarray]:
+        """The values of the whole-level symbols."""
+        return self.layout.values(self.split_context(np.array(context, dtype=float)))
+
+    def row_values(self, arm: np.ndarray, context: np.ndarray | Context) -> list[np.ndarray]:
+        """The values of the rows-level symbols."""
+        contexts = np.broadcast_to(context, (len(arm), self.context_width))
+        return self.layout.row_values(arm, self.split_context(contexts))
+
+    def existing(self, name: str) -> tuple[Distribution, np.ndarray]:
+        """The distribution of data that the model already observes, and its rows."""
+        rv, values = self.source.distributions[name], self.source.observed[name]
+        if values.ndim == rv.owner.op.ndim_supp:
+            values = values[None]
+        found = Distribution.read(rv, values.shape[1:])
+        return found.with_leaves(self.source.freeze(found.leaves)), values
+
+    def arrange(self, draws: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+        """Draws by name, in the order of ``symbols``."""
+        return [np.asarray(draws[x.name], dtype=x.symbol.dtype) for x in self.latents]
+
+
+def _outcome_names(source: Source, outcome: Any) -> list[str]:
+    """The outcomes, with those that others depend on first."""
+    if outcome is None and not source.observed:
+        raise ModelError("The model observes nothing, so name what a pull shows with `outcome`.")
+    given = list(source.observed) if outcome is None else outcome
+    given = list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+    names = [source.full_name(x) if isinstance(x, str) else repr(x) for x in given]
+    if not names or not all(isinstance(x, str) for x in given):
+        raise ModelError("`outcome` must be the name of a random variable, or a list of names.")
+    for name in names:
+        if name not in source.distributions:
+            hint = suggestion(name, list(source.distributions), "model's random variables")
+            raise ModelError(f"The outcome {name!r} is not a random variable of the model. {hint}")
+        if isinstance(source.distributions[name].owner.op, pm.Flat | pm.HalfFlat):
+            raise ModelError(f"The outcome {name!r} is improper; give it a distribution.")
+    return [name for name in source.distributions if name in names]
+
+
+def _reward_names(source: Source, reward: Any) -> list[str]:
+    if reward is None:
+        return []
+    if isinstance(reward, str):
+        return [source.full_name(reward)]
+    if not callable(reward):
+        raise ModelError("`reward` must be a function of model variables, or the name of one.")
+    return [source.full_name(name) for name in inspect.signature(reward).parameters]
