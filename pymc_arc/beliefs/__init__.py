@@ -1,0 +1,1 @@
+"""Ways to hold a posterior. Each meets the protocol in ``protocol.py``."""

@@ -1,0 +1,160 @@
+"""Estimate f and the dynamics from weighted draws of the unknowns.
+
+Each outcome is reduced to a few representative values. Under each draw these have known
+probabilities, so the posterior after seeing any of them is a reweighting, and the covariance of
+the change in f is a finite sum. No statistic of the outcome has to be chosen, which keeps the
+estimate sound under heavy tails and for rewards that depend on a scale.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.special import ndtr, ndtri
+from scipy.stats import qmc
+
+from pymc_arc import limits
+from pymc_arc.beliefs.outlook import Coupled, odds, with_reveals
+from pymc_arc.beliefs.protocol import Dynamics, Memo
+from pymc_arc.model.density import Density
+from pymc_arc.model.problem import Context
+from pymc_arc.model.reward import ExpectedReward
+
+_LEVELS = 20  # Representative values of a scalar outcome.
+_JOINT_LEVELS = 128  # Of an outcome that cannot be split into scalars.
+_SIMULATED = 4096
+
+
+def uniform_nodes(count: int, size: int) -> np.ndarray:
+    """Evenly spread points of the unit cube, the same on every call."""
+    if size > 1000:
+        return qmc.LatinHypercube(size, rng=0).random(count)
+    points = qmc.Sobol(size, rng=0).random_base2(int(np.ceil(np.log2(count))))
+    return (points.argsort(axis=0).argsort(axis=0)[:count] + 0.5) / len(points)
+
+
+def normal_nodes(count: int, size: int) -> np.ndarray:
+    """Points whose mean, covariance and odd moments are exactly a standard normal's."""
+    half = ndtri(uniform_nodes(2 ** int(np.ceil(np.log2(max(count, 8 * size) / 2))), size))
+    values, vectors = np.linalg.eigh(half.T @ half / len(half))
+    half = half @ (vectors / np.sqrt(values)) @ vectors.T
+    return np.concatenate([half, -half])
+
+
+def _representatives(y: np.ndarray, discrete: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Values that stand for each element of the simulated ``y``, the share of the simulations
+    that each stands for, and whether they are simply all the values there are.
+    """
+    y = np.sort(np.nan_to_num(y), axis=0)
+    edges = np.concatenate([[0.0], ndtr(np.linspace(-2.7, 2.7, _LEVELS - 1)), [1.0]])
+    # Each bin is represented where a normal distribution would have the bin's mean.
+    middles = ndtr(-np.diff(np.exp(-0.5 * ndtri(edges) ** 2)) / np.diff(edges) / np.sqrt(2 * np.pi))
+    shape = (_LEVELS, *[1] * (y.ndim - 1))
+    nodes, shares = y[(middles * len(y)).astype(int)], np.diff(edges).reshape(shape)
+    listed = discrete & (y[-1] - y[0] < _LEVELS - 2)
+    every = np.where(y[0] == 0, 0, y[0] - 1) + np.arange(_LEVELS).reshape(shape)
+    if discrete and listed.all():
+        count = int((y[-1] - every[0]).max()) + 2
+        return every[:count], shares[:count], listed
+    return np.where(listed, every, nodes), shares, listed
+
+
+def _probabilities(log_density: np.ndarray, shares: np.ndarray, listed: np.ndarray) -> np.ndarray:
+    """For each draw (axis 0), a distribution over the representative values (axis 1)."""
+    log_density = np.maximum(np.nan_to_num(log_density, nan=-1e300), -1e300)
+    top = log_density.max(axis=0)
+    predictive = top + np.log(np.exp(log_density - top).mean(axis=0))
+    log_density += np.where(listed | (top <= -1e300), 0.0, np.log(shares) - predictive)
+    table = np.exp(log_density - log_density.max(axis=1, keepdims=True))
+    return table / table.sum(axis=1, keepdims=True)
+
+
+class Cloud:
+    """A fixed set of draws, with what has been computed from it. Weights come with each call."""
+
+    def __init__(self, density: Density, rewards: ExpectedReward, points: np.ndarray) -> None:
+        limits.require(density.problem.arms.count, limits.ARMS_FROM_DRAWS, "arms on this route")
+        self.points, self._density, self._rewards = points, density, rewards
+        self._reward_memo, self._channel_memo = Memo(64), Memo(40)
+
+    @cached_property
+    def thetas(self) -> list[np.ndarray]:
+        return self._density.constrain(self.points)
+
+    def rewards(self, context: Context) -> np.ndarray:
+        return self._reward_memo.get(context, lambda: self._rewards(self.thetas, context))
+
+    def _channel(self, context: Context) -> list[np.ndarray]:
+        """For each outcome, probabilities of (draws, values, arms, elements)."""
+        problem, count = self._density.problem, len(self.points)
+        chosen = np.arange(_SIMULATED) * count // _SIMULATED
+        ys = self._rewards.simulate(
+            [x[chosen] for x in self.thetas], context, np.random.default_rng(0)
+        )
+        joint = problem.chained or any(x.whole.ndim_supp for x in problem.outcomes)
+        if joint:
+            nodes = [np.nan_to_num(y[:: _SIMULATED // _JOINT_LEVELS]) for y in ys]
+        else:
+            found = [_representatives(y, x.whole.discrete) for y, x in zip(ys, problem.outcomes)]
+            nodes = [each[0] for each in found]
+        logs = self._density.elements(self.points, nodes, context)
+        if joint:
+            total = sum(x.reshape(*x.shape[:3], -1).sum(axis=3, keepdims=True) for x in logs)
+            return [_probabilities(np.asarray(total), np.ones(1), np.zeros(1, bool))]
+        tables = [_probabilities(x, *each[1:]) for x, each in zip(logs, found)]
+        return [x.reshape(*x.shape[:3], -1) for x in tables]
+
+    def evidence(self, context: Context, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """What each pull tells of ``z``, which has a row per draw and is standardised."""
+        parts, weighted = [], np.column_stack([weights, weights[:, None] * z])
+        for table in self._channel_memo.get(context, lambda: self._channel(context)):
+            sums = (table.reshape(len(z), -1).T @ weighted).reshape(*table.shape[1:], -1)
+            moves = np.moveaxis(sums[..., 1:] / np.sqrt(np.maximum(sums[..., :1], 1e-300)), 0, -2)
+            shares, mixes = np.linalg.eigh(moves @ np.swapaxes(moves, -1, -2))
+            kept = 3 if table.shape[1] < _JOINT_LEVELS else 16
+            shares, mixes = np.maximum(shares[..., -kept:], 1e-300), mixes[..., -kept:]
+            rows = np.swapaxes(mixes, -1, -2) @ moves * np.sqrt(odds(shares) / shares)[..., None]
+            parts.append(rows.reshape(len(rows), -1, z.shape[1]))
+        return with_reveals(np.concatenate(parts, axis=1), self._density.problem.arms)
+
+    def outlooks(
+        self, weights: np.ndarray, contexts: Sequence[Context], pulled: int
+    ) -> list[Coupled]:
+        rewards = np.concatenate([self.rewards(context) for context in contexts], axis=1)
+        mean = weights @ rewards
+        z, loadings = _whiten(rewards - mean, weights, np.abs(mean))
+        evidence = [self.evidence(context, weights, z) for context in contexts[:pulled]]
+        evidence += evidence[:1] * (len(contexts) - pulled)
+        parts = zip(np.split(mean, len(contexts)), np.split(loadings, len(contexts)), evidence)
+        return [Coupled(*part) for part in parts]
+
+
+def _whiten(
+    centred: np.ndarray, weights: np.ndarray, size: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Uncorrelated z of unit variance, and loadings, with ``centred = z @ loadings.T``."""
+    sd = np.sqrt(weights @ np.square(centred))
+    sd[sd <= 1e-13 * size] = 0.0
+    scaled = centred / np.where(sd > 0, sd, np.inf)
+    values, vectors = np.linalg.eigh(scaled.T @ (weights[:, None] * scaled))
+    kept = values > 1e-10
+    if not kept.any():
+        return np.zeros((len(centred), 1)), np.zeros((len(sd), 1))
+    roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
+    return scaled @ (vectors / roots), np.ascontiguousarray(sd[:, None] * vectors * roots)
+
+
+def reward_coordinates(outlook: Coupled) -> tuple[np.ndarray, np.ndarray]:
+    """m and d where m is the arms' expected rewards."""
+    return outlook.mean, outlook.loadings @ outlook.loadings.T
+
+
+def reward_dynamics(outlook: Coupled) -> Dynamics:
+    """The dynamics in those coordinates. The gains are constants, estimated at this state."""
+    count = len(outlook.mean)
+    limits.require(count**3, limits.DENSE_ELEMENTS, "elements of dense dynamics", ValueError)
+    m, d = pt.tensor("m", shape=(count,)), pt.tensor("d", shape=(count, count))
+    moves = pt.constant(outlook.signals() @ outlook.loadings.T)
+    covariance = moves.mT @ moves
+    return Dynamics(m, d, m, pt.zeros((count, count)), covariance, -covariance)

@@ -1,0 +1,1 @@
+"""Exact posteriors: one module per conjugate family, and their product."""

@@ -1,0 +1,151 @@
+"""Gamma priors on a rate, with Poisson, Exponential or Gamma outcomes. m is the rate's mean."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.special import gammaincinv
+from scipy.stats import nbinom
+
+from pymc_arc.beliefs.conjugate.block import (
+    Design,
+    Term,
+    all_are,
+    fixed_parameters,
+    require_positive,
+)
+from pymc_arc.beliefs.conjugate.grouped import Known, Scalar, Selector, column
+from pymc_arc.beliefs.protocol import Declined
+from pymc_arc.model.expectation import Atom, Component
+from pymc_arc.model.graph import Tensor
+from pymc_arc.model.quadrature import Law
+from pymc_arc.model.source import Latent
+
+
+def shape_and_rate(latent: Latent, latents: Sequence[Latent]) -> tuple[np.ndarray, np.ndarray]:
+    """Of a Gamma or Exponential latent, or of the reciprocal of an InverseGamma one."""
+    *shape, last = fixed_parameters(latent, latents)
+    require_positive(latent, *shape, last)
+    inverse = isinstance(latent.prior.owner.op, pm.InverseGamma)
+    return shape[0] if shape else np.ones_like(last), last if inverse else 1 / last
+
+
+def _negative_binomial(exposure: Tensor, m: Tensor, d: Tensor) -> Law:
+    def log_density(y: Tensor) -> Tensor:
+        shape, odds = m / d, pt.maximum(exposure * d, 1e-300)
+        ways = -pt.special.betaln(y + 1, shape) - pt.log(y + shape)
+        return ways + y * pt.log(odds) - (y + shape) * pt.log1p(odds)
+
+    return Law(log_density, "count", exposure * m, 0.0)
+
+
+def _beta_prime(k: Tensor, shape: Tensor, scale: Tensor) -> Law:
+    def log_density(y: Tensor) -> Tensor:
+        ratio = y / scale
+        logs = k * pt.log(ratio) - (k + shape) * pt.log1p(ratio) - pt.log(y)
+        return logs - pt.special.betaln(k, shape)
+
+    return Law(log_density, "log", scale * k / shape)
+
+
+class _Gamma(Scalar):
+    description = "Gamma"
+
+    @classmethod
+    def claims(cls, latents: Sequence[Latent], terms: Sequence[Term]) -> bool:
+        counts = any(isinstance(term.op, pm.Poisson) for term in terms) or not terms
+        return all_are(latents, pm.Gamma | pm.Exponential) and counts == (cls is GammaPoisson)
+
+    def _prior(self) -> tuple[np.ndarray, np.ndarray]:
+        shapes, rates = zip(*(shape_and_rate(x, self.latents) for x in self.latents))
+        return column(shapes), column(rates)
+
+    def shape(self, m: Any, d: Any) -> Any:
+        raise NotImplementedError
+
+    def variance(self, m: Any, d: Any) -> Any:
+        return m * m / self.shape(m, d)
+
+    def quantile(self, m: np.ndarray, d: np.ndarray, level: Any) -> np.ndarray:
+        shape = self.shape(m, d)
+        return np.maximum(gammaincinv(shape, level) * m / shape, 1e-300)
+
+    def sample(
+        self, m: np.ndarray, d: np.ndarray, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        shape = self.shape(m, d)
+        return rng.gamma(shape, m / shape, (count, *m.shape))
+
+
+class GammaPoisson(_Gamma):
+    """d is one over the Gamma's rate parameter, which counts exposure."""
+
+    def __init__(self, latents: Sequence[Latent], terms: Sequence[Term]) -> None:
+        super().__init__(latents, terms)
+        shape, rate = self._prior()
+        self.prior = shape / rate, 1 / rate
+        for term in terms:
+            if not isinstance(term.op, pm.Poisson):
+                raise Declined(f"{term.name!r} is {term.distribution.name}, not Poisson")
+        self._rates = {t: Selector(t, t.parts[0], self.symbols, 1.0, "rate") for t in terms}
+
+    def shape(self, m: Any, d: Any) -> Any:
+        return m / d
+
+    def design(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Design:
+        found = self._rates[term](values, (rows, *term.shape))
+        return found.index, found.scale[..., None], found.scale
+
+    def statistic(self, term: Term, y: Any, *known: Any) -> Any:
+        return y / known[0]
+
+    def predict(self, term: Term, m: Tensor, d: Tensor, *known: Tensor) -> Atom:
+        m, d, [exposure] = m[..., 0], d[..., 0], known
+        return Atom(exposure * m, [Component(1.0, _negative_binomial, [exposure, m, d])])
+
+    def counts(self, m: np.ndarray, d: np.ndarray, weight: np.ndarray) -> np.ndarray | None:
+        odds = weight * d
+        most = (weight * m + 8 * np.sqrt(weight * m * (1 + odds)) + 12 * odds).max() + 8
+        k = np.arange(int(most)).reshape(-1, *[1] * m.ndim) if most < 200 else None
+        return None if k is None else nbinom.pmf(k, m / d, 1 / (1 + odds))
+
+
+class GammaWaiting(_Gamma):
+    """For waiting times. d is one over the Gamma's shape parameter, which counts events."""
+
+    def __init__(self, latents: Sequence[Latent], terms: Sequence[Term]) -> None:
+        super().__init__(latents, terms)
+        shape, rate = self._prior()
+        self.prior = shape / rate, 1 / shape
+        self._readers = {term: self._read(term) for term in terms}
+
+    def _read(self, term: Term) -> tuple[Selector, Known]:
+        if not isinstance(term.op, pm.Exponential | pm.Gamma):
+            raise Declined(f"{term.name!r} is {term.distribution.name}, not Exponential or Gamma")
+        *shape, scale = term.parts
+        known = Known(term, {"shape": shape[0] if shape else 1.0}, self)
+        return Selector(term, scale, self.symbols, -1.0, "rate"), known
+
+    def shape(self, m: Any, d: Any) -> Any:
+        return 1 / d
+
+    def design(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Design:
+        select, known = self._readers[term]
+        found, [events] = select(values, (rows, *term.shape)), known(values, (rows, *term.shape))
+        return found.index, events[..., None], events, found.scale
+
+    def statistic(self, term: Term, y: Any, *known: Any) -> Any:
+        return y / (known[0] * known[1])
+
+    def averaged(self, m: Any) -> Any:
+        return 1 / m
+
+    def information(self, d: Any, weight: Any) -> Any:
+        return weight * d / (1 + d)
+
+    def predict(self, term: Term, m: Tensor, d: Tensor, *known: Tensor) -> Atom:
+        m, d, (events, scale) = m[..., 0], d[..., 0], known
+        mean = events * scale / (m * pt.maximum(1 - d, 0))  # Infinite for a shape of 1 or less.
+        return Atom(mean, [Component(1.0, _beta_prime, [events, 1 / d, scale / (m * d)])])

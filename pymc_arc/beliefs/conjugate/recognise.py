@@ -1,0 +1,100 @@
+"""Split a model into independent blocks, and find the conjugate family of each."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+
+from pymc_arc.beliefs.conjugate.beta import Beta
+from pymc_arc.beliefs.conjugate.block import Block, Term
+from pymc_arc.beliefs.conjugate.dirichlet import Dirichlet
+from pymc_arc.beliefs.conjugate.gamma import GammaPoisson, GammaWaiting
+from pymc_arc.beliefs.conjugate.gaussian import Gaussian
+from pymc_arc.beliefs.conjugate.normal import Normal
+from pymc_arc.beliefs.conjugate.normal_inverse_gamma import NormalInverseGamma
+from pymc_arc.beliefs.conjugate.scaled_gaussian import ScaledGaussian
+from pymc_arc.beliefs.protocol import Declined
+from pymc_arc.model.evaluator import evaluate
+from pymc_arc.model.graph import used
+from pymc_arc.model.problem import Problem
+from pymc_arc.model.source import Latent
+
+# In the order tried, so a family comes before any more general one that would also accept it.
+FAMILIES: list[type[Block]] = [
+    Normal,
+    Gaussian,
+    Beta,
+    GammaWaiting,
+    GammaPoisson,
+    Dirichlet,
+    NormalInverseGamma,
+    ScaledGaussian,
+]
+
+
+def outcome_terms(problem: Problem) -> list[Term]:
+    layout, count = problem.layout, problem.arms.count
+    context = layout.row_symbols[len(layout.row_symbols) - len(layout.context) :]
+    example = problem.row_values(np.arange(count), problem.example_context), count
+    terms = []
+    for outcome in problem.outcomes:
+        crosswise = layout.crosswise.get(outcome.name)
+        if crosswise is not None:
+            if used([crosswise], [*problem.symbols, *layout.symbols]):
+                raise Declined(f"the covariance of {outcome.name!r} is not a constant")
+            [crosswise] = evaluate(crosswise)
+        terms.append(
+            Term(outcome.name, outcome.rows, layout.row_symbols, context, example, crosswise)
+        )
+    return terms
+
+
+def existing_terms(problem: Problem) -> dict[Term, np.ndarray]:
+    """The likelihood of each variable that the model already observes, with its values."""
+    found = {name: problem.existing(name) for name, y in problem.source.observed.items() if y.size}
+    return {Term(name, each, [], [], ([], len(y))): y for name, (each, y) in found.items()}
+
+
+def recognise(problem: Problem, terms: Sequence[Term], drift: str | None) -> list[Block]:
+    """The blocks of a conjugate model. ``drift`` is "diagonal" or "full" under a LinearDrift,
+    which needs one Gaussian block, and a dense one if it mixes parameters.
+    """
+    source, drift = problem.source, None if drift == "forgetting" else drift
+    for potential in source.model.potentials:
+        raise Declined(f"the model has a Potential, {potential.name!r}")
+    for latent in problem.latents:
+        if latent.constrained:
+            transform = source.model.rvs_to_transforms[source.model[latent.name]].name
+            raise Declined(f"the {transform} transform constrains {latent.name!r}")
+    if problem.chained:
+        raise Declined("one outcome depends on another")
+    groups, uses = DisjointSet(problem.symbols), {}
+    together = [[*used([x.prior], problem.symbols), x.symbol] for x in problem.latents]
+    for term in terms:
+        uses[term] = used(term.distribution.leaves, problem.symbols)
+    for symbols in [*together, *uses.values(), *([problem.symbols] if drift else [])]:
+        for other in symbols[1:]:
+            groups.merge(symbols[0], other)
+    blocks = []
+    for root in dict.fromkeys(groups[x] for x in problem.symbols):
+        latents = [x for x in problem.latents if groups[x.symbol] is root]
+        own = [term for term in terms if uses[term] and groups[uses[term][0]] is root]
+        families = {None: FAMILIES, "diagonal": [Normal, Gaussian], "full": [Gaussian]}[drift]
+        blocks.append(_block(latents, own, families))
+    return blocks
+
+
+def _block(latents: list[Latent], terms: list[Term], families: Sequence[type[Block]]) -> Block:
+    priors = (f"{x.name!r} ({type(x.prior.owner.op).__name__.removesuffix('RV')})" for x in latents)
+    reason = f"no conjugate family has the priors {', '.join(priors)}"
+    for family in families:
+        if family.claims(latents, terms):
+            try:
+                block = family(latents, terms)
+                for term in terms:
+                    block.design(term, *term.example)
+            except Declined as declined:
+                reason = str(declined)
+            else:
+                return block
+    raise Declined(reason)
