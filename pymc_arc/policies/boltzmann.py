@@ -1,0 +1,40 @@
+"""Boltzmann exploration."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_arc.policies import temperature
+from pymc_arc.policies.protocol import Policy, Scores, masked, softmax
+from pymc_arc.policies.situation import Situation
+
+
+@dataclass(frozen=True)
+class Boltzmann(Policy):
+    """Choose each arm with probability proportional to exp(f / λ).
+
+    Parameters
+    ----------
+    temperature : "auto", float or callable
+        λ, as for ``ARC``. The default is the posterior sd of the leading arm's expected reward.
+    rho : float, optional
+        Selects the paper's λ = ρ‖d‖.
+    """
+
+    temperature: Any = "auto"
+    rho: float | None = None
+
+    def __post_init__(self) -> None:
+        temperature.check(self.temperature, self.rho)
+
+    def _scores(self, situation: Situation) -> Scores:
+        outlook, available = situation.outlook(), situation.available
+        mean = outlook.mean
+        if self.rho is None and isinstance(self.temperature, str):
+            allowed = masked(mean, available)
+            leads = allowed == allowed.max(axis=-1, keepdims=True)
+            heat = np.sqrt((outlook.variance * leads).max(axis=-1))
+        else:
+            heat = temperature.value(self.temperature, self.rho, situation, mean.shape[:-1])
+        return Scores(mean, np.zeros(mean.shape), softmax(mean, heat, available))

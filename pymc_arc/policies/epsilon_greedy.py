@@ -1,0 +1,26 @@
+"""The greedy choice, mixed with a uniform one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_arc.model.values import real_number
+from pymc_arc.policies.protocol import Policy, Scores, best, with_uniform
+from pymc_arc.policies.situation import Situation
+
+
+@dataclass(frozen=True)
+class EpsilonGreedy(Policy):
+    """With probability ``epsilon`` choose any arm; otherwise the highest expected reward."""
+
+    epsilon: float
+
+    def __post_init__(self) -> None:
+        real_number(self.epsilon, "epsilon", 0, 1, closed=True)
+
+    def _scores(self, situation: Situation) -> Scores:
+        mean, available = situation.outlook().mean, situation.available
+        none = np.zeros(mean.shape)
+        return Scores(
+            mean, none, with_uniform(best(mean, none, available), self.epsilon, available)
+        )

@@ -1,0 +1,95 @@
+"""Information-directed sampling, of Russo and Van Roy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_arc.beliefs.outlook import Outlook, Separate
+from pymc_arc.model.values import whole_number
+from pymc_arc.policies.protocol import Policy, Scores, jit, masked
+from pymc_arc.policies.situation import Situation
+
+
+@dataclass(frozen=True)
+class InformationDirected(Policy):
+    """Choose from the mixture of at most two arms with the least squared regret per information.
+
+    Parameters
+    ----------
+    gain : {"variance", "entropy"}
+        "variance" is Russo and Van Roy's: how much the observations vary with the identity of the
+        best arm, here in units of their noise. "entropy" is the form in the ARC paper, after
+        Kirschner and Krause: the fall in the posterior's entropy, taken as Gaussian.
+    draws : int
+        Posterior draws per decision, for the regret and the chance that each arm is the best.
+    """
+
+    gain: str = "variance"
+    draws: int = 512
+
+    def __post_init__(self) -> None:
+        if self.gain not in ("variance", "entropy"):
+            raise ValueError(f"`gain` must be 'variance' or 'entropy'; got {self.gain!r}.")
+        whole_number(self.draws, "draws", 2)
+
+    def _scores(self, situation: Situation) -> Scores:
+        outlook, belief = situation.outlook(), situation.setting.belief
+        mean, count = outlook.mean, outlook.mean.shape[-1]
+        draws = belief.reward_draws(
+            situation.state, situation.context, self.draws, situation.noise()
+        )
+        draws = np.moveaxis(draws, 0, -2)
+        allowed = masked(draws, situation.available)
+        winner = allowed.argmax(axis=-1)[..., None]
+        regret = (np.take_along_axis(draws, winner, axis=-1) - draws).mean(axis=-2)
+        gain = _entropy(outlook) if self.gain == "entropy" else _variance(outlook, draws, winner)
+        regret = -masked(-regret, situation.available)
+        probability = np.zeros(mean.shape)
+        _mix(
+            regret.reshape(-1, count),
+            np.ascontiguousarray(gain).reshape(-1, count),
+            probability.reshape(-1, count),
+        )
+        return Scores(mean, np.zeros(mean.shape), probability)
+
+
+def _entropy(outlook: Outlook) -> np.ndarray:
+    if isinstance(outlook, Separate):
+        return outlook.by_pull(np.log1p(outlook.information())) / 2
+    return np.log1p(np.square(outlook.evidence).sum(axis=-1)).sum(axis=-1) / 2
+
+
+def _variance(outlook: Outlook, draws: np.ndarray, winner: np.ndarray) -> np.ndarray:
+    wins = (winner == np.arange(draws.shape[-1])).astype(float).mT
+    sums = wins @ (draws - draws.mean(axis=-2, keepdims=True))
+    # Row a: the shift in the expected rewards given that a is best, times the root of its chance.
+    shifts = sums / np.sqrt(np.maximum(wins.sum(axis=-1, keepdims=True), 1) * draws.shape[-2])
+    if isinstance(outlook, Separate):
+        explained = np.square(shifts).sum(axis=-2) / np.maximum(outlook.variance, 1e-300)
+        seen = explained if outlook.links is None else explained[..., outlook.links[1]]
+        return outlook.by_pull(seen * outlook.information())
+    loadings = outlook.loadings
+    gram = loadings.mT @ loadings
+    ridge = (1e-13 * np.trace(gram, axis1=-2, axis2=-1) + 1e-300)[..., None, None]
+    z = np.linalg.solve(gram + ridge * np.eye(gram.shape[-1]), loadings.mT @ shifts.mT)
+    return np.square(outlook.evidence @ z[..., None, :, :]).sum(axis=(-1, -2))
+
+
+@jit
+def _mix(regret: np.ndarray, gain: np.ndarray, out: np.ndarray) -> None:
+    """For each pair, the ratio is least at a share in closed form. Keep the best pair."""
+    for run in range(len(regret)):
+        r, g = regret[run], gain[run]
+        first = second = r.argmin()
+        least, share = np.inf, 0.0
+        for i in range(len(r) if r[first] > 0 else 0):
+            for j in range(len(r)):
+                if r[j] < np.inf and g[j] > 0 and (i == j or (r[j] > r[i] and g[j] > g[i])):
+                    q = 0.0 if i == j else r[i] / (r[j] - r[i]) - 2 * g[i] / (g[j] - g[i])
+                    q = min(max(q, 0.0), 1.0)
+                    information = g[i] + q * (g[j] - g[i])
+                    if information > 0 and (r[i] + q * (r[j] - r[i])) ** 2 < least * information:
+                        least = (r[i] + q * (r[j] - r[i])) ** 2 / information
+                        first, second, share = i, j, q
+        out[run, first] += 1 - share
+        out[run, second] += share

@@ -1,0 +1,124 @@
+"""The knowledge gradient, of Ryzhov, Powell and Frazier."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from pymc_arc.beliefs.outlook import Coupled, Separate
+from pymc_arc.model.values import real_number
+from pymc_arc.policies.protocol import Policy, Scores, best, jit
+from pymc_arc.policies.situation import Situation
+
+_PAIRS = 50  # Antithetic pairs of draws, for a pull that shows several things.
+
+
+@dataclass(frozen=True)
+class KnowledgeGradient(Policy):
+    """Score each arm by f plus the rounds left times the expected rise in the largest f.
+
+    The rise is exact for Gaussian beliefs with one signal per pull, and for independent arms with
+    small counts. Otherwise the change in f is taken as Gaussian, and a pull that shows several
+    things is simulated. ``discount`` and the open-ended weight are as for ``ARC``.
+    """
+
+    discount: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.discount is not None:
+            real_number(self.discount, "discount", 0, 1)
+
+    def _scores(self, situation: Situation) -> Scores:
+        outlook = situation.outlook()
+        rise = (
+            _separate(outlook, situation)
+            if isinstance(outlook, Separate)
+            else _coupled(outlook, situation)
+        )
+        premium = situation.future_weight(self.discount) * rise
+        return Scores(outlook.mean, premium, best(outlook.mean, premium, situation.available))
+
+
+def _best_of_others(mean: np.ndarray) -> np.ndarray:
+    second, first = np.moveaxis(np.sort(mean, axis=-1)[..., -2:, None], -2, 0)
+    return np.where(mean == first, second, first)
+
+
+def _separate(outlook: Separate, situation: Situation) -> np.ndarray:
+    mean, count = outlook.mean, outlook.mean.shape[-1]
+    if count == 1:
+        return np.zeros(mean.shape)
+    rival = _best_of_others(mean)
+    if listed := situation.setting.belief.next_means(situation.state, situation.context):
+        values, chances = listed
+        return (
+            chances * np.maximum(np.where(mean < rival, values - rival, rival - values), 0)
+        ).sum(0)
+    pulled, seen = outlook.links or (np.arange(count), np.arange(count))
+    sd = np.sqrt(outlook.step)
+    z = np.minimum(np.abs(mean - rival)[..., seen] / np.maximum(sd, 1e-150), 37.0)
+    rise = outlook.by_pull(sd * (np.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * ndtr(-z)))
+    for arm in np.flatnonzero(np.bincount(pulled) > 1):
+        spread = np.zeros(mean.shape)
+        spread[..., seen[pulled == arm]] = sd[..., pulled == arm]
+        noise = situation.noise().standard_normal((_PAIRS, *[1] * (mean.ndim - 1), count))
+        rise[..., arm] = _simulated(mean, spread * noise)
+    return rise
+
+
+def _simulated(mean: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    both = (mean + moves).max(axis=-1) + (mean - moves).max(axis=-1)
+    return np.maximum(both.mean(axis=0) / 2 - mean.max(axis=-1), 0.0)
+
+
+def _coupled(outlook: Coupled, situation: Situation) -> np.ndarray:
+    mean = outlook.mean
+    moves = outlook.signals() @ outlook.loadings.mT[..., None, :, :]  # (K pulled, q, K moved)
+    sizes = np.square(moves).sum(axis=-1)
+    main = np.take_along_axis(moves, sizes.argmax(axis=-1)[..., None, None], axis=-2)[..., 0, :]
+    rise, count = np.empty(mean.shape), mean.shape[-1]
+    slopes = main.reshape(-1, count, count)
+    _envelope_rise(
+        mean.reshape(-1, count), slopes, slopes.argsort(axis=-1), rise.reshape(-1, count)
+    )
+    several = sizes.sum(axis=-1) > 1.02 * sizes.max(axis=-1)
+    for arm in np.flatnonzero(several.reshape(-1, count).any(axis=0)):
+        noise = situation.noise().standard_normal((_PAIRS, moves.shape[-2]))
+        simulated = _simulated(mean, np.moveaxis(noise @ moves[..., arm, :, :], -2, 0))
+        rise[..., arm] = np.maximum(rise[..., arm], simulated)  # One signal is a lower bound.
+    return rise
+
+
+@jit
+def _envelope_rise(
+    mean: np.ndarray, slopes: np.ndarray, order: np.ndarray, out: np.ndarray
+) -> None:
+    """E max(mean + slopes Z) - max(mean), from the corners of the lines' upper envelope."""
+    count = mean.shape[1]
+    lines, corners = np.empty(count, np.int64), np.empty(count)
+    for run in range(len(mean)):
+        for arm in range(count):
+            a, b, size = mean[run], slopes[run, arm], 0
+            for j in order[run, arm]:
+                corner = -np.inf
+                while size:
+                    last = lines[size - 1]
+                    if b[j] > b[last]:
+                        corner = (a[last] - a[j]) / (b[j] - b[last])
+                    else:
+                        corner = -np.inf if a[j] > a[last] else np.inf
+                    if corner > corners[size - 1]:
+                        break
+                    size, corner = size - 1, -np.inf
+                if corner < np.inf:
+                    lines[size], corners[size] = j, corner
+                    size += 1
+            out[run, arm] = 0.0
+            for k in range(1, size):
+                z = min(abs(corners[k]), 37.0)
+                tail = (
+                    math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+                    - z * math.erfc(z / math.sqrt(2)) / 2
+                )
+                out[run, arm] += (b[lines[k]] - b[lines[k - 1]]) * tail

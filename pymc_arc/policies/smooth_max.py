@@ -1,0 +1,37 @@
+"""Smooth maxima S, and their derivatives nu and eta.
+
+A smooth maximum is any function of a PyTensor vector that is convex, increasing, three times
+differentiable with bounded derivatives, within a constant of the maximum, and that satisfies
+S(a + c) = S(a) + c.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import pytensor.tensor as pt
+from pytensor.gradient import jacobian
+
+from pymc_arc.model.graph import Tensor, substitute
+
+SmoothMax: TypeAlias = Callable[[Tensor], Tensor]
+
+
+def shannon(a: Tensor) -> Tensor:
+    """``log(sum(exp(a)))``, the smooth maximum of Shannon's entropy."""
+    return pt.log(pt.exp(a).sum())
+
+
+def two_scale(a: Tensor) -> Tensor:
+    """The average of ``shannon`` at half and at twice the temperature.
+
+    Its ν has a sharper peak and longer tails, so it keeps distant arms in view for longer.
+    """
+    return (shannon(2 * a) / 2 + 2 * shannon(a / 2)) / 2
+
+
+def derivatives(smooth_max: SmoothMax, y: Tensor) -> tuple[Tensor, Tensor]:
+    """nu and eta at ``y``, whose largest element should be near zero."""
+    point = pt.dvector()
+    nu = pt.grad(smooth_max(point), point)
+    nu, eta = substitute([nu, jacobian(nu, point, vectorize=True)], {point: y})
+    return nu, eta
