@@ -1,0 +1,43 @@
+"""Sequential decisions from any PyMC model, by Asymptotic Randomised Control."""
+
+from pymc_arc.bandit import Bandit
+from pymc_arc.beliefs.drift import Forgetting, LinearDrift
+from pymc_arc.errors import AccuracyWarning, ModelError
+from pymc_arc.pending import Decision
+from pymc_arc.policies.arc import ARC
+from pymc_arc.policies.bayes_ucb import BayesUCB
+from pymc_arc.policies.boltzmann import Boltzmann
+from pymc_arc.policies.epsilon_greedy import EpsilonGreedy
+from pymc_arc.policies.information_directed import InformationDirected
+from pymc_arc.policies.knowledge_gradient import KnowledgeGradient
+from pymc_arc.policies.smooth_max import shannon, two_scale
+from pymc_arc.policies.thompson import ThompsonSampling
+from pymc_arc.studies.compare import compare_posteriors
+from pymc_arc.studies.plots import plot_allocation, plot_posteriors, plot_regret, plot_scores
+from pymc_arc.studies.replay import replay
+from pymc_arc.studies.simulate import simulate
+
+__all__ = [
+    "ARC",
+    "AccuracyWarning",
+    "Bandit",
+    "BayesUCB",
+    "Boltzmann",
+    "Decision",
+    "EpsilonGreedy",
+    "Forgetting",
+    "InformationDirected",
+    "KnowledgeGradient",
+    "LinearDrift",
+    "ModelError",
+    "ThompsonSampling",
+    "compare_posteriors",
+    "plot_allocation",
+    "plot_posteriors",
+    "plot_regret",
+    "plot_scores",
+    "replay",
+    "shannon",
+    "simulate",
+    "two_scale",
+]

@@ -1,0 +1,1 @@
+"""Questions about a bandit that leave it unchanged: simulation, replay, comparison, plots."""

@@ -1,0 +1,80 @@
+"""Hold a bandit's posterior against a reference fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_arc.bandit import Bandit
+from pymc_arc.beliefs.nuts import sample_posterior
+from pymc_arc.model.values import generator
+
+DRAWS = 4000
+
+
+def reference_fit(bandit: Bandit, reference: Any, random_seed: Any) -> Any:
+    """A fit from a bandit, a fit as it is, or by default NUTS on the bandit's own history."""
+    if isinstance(reference, Bandit):
+        return reference.posterior(DRAWS)
+    if reference is None:
+        rng = generator(bandit._setting.seed if random_seed is None else random_seed)
+        settings = bandit._settings
+        return sample_posterior(
+            bandit.to_model(), DRAWS, rng, settings.sampler_options, settings.progressbar
+        )
+    try:
+        reference["posterior"]
+    except (KeyError, TypeError, IndexError):
+        raise ValueError("`reference` must be a Bandit, or a fit with a posterior.") from None
+    return reference
+
+
+def shared_unknowns(bandit: Bandit, fit: Any) -> list[str]:
+    names = [x.name for x in bandit._intake.problem.latents if x.name in fit["posterior"]]
+    if not names:
+        raise ValueError("`reference` has none of this model's unknowns.")
+    return names
+
+
+def compare_posteriors(
+    bandit: Bandit, reference: Any = None, *, random_seed: Any = None
+) -> pd.DataFrame:
+    """Compare each parameter's posterior mean and sd with a reference.
+
+    Parameters
+    ----------
+    bandit : Bandit
+    reference : Bandit or result of ``pm.sample``, optional
+        By default, NUTS on ``bandit.to_model()``.
+    random_seed : int or numpy.random.Generator, optional
+        For that default fit.
+
+    Returns
+    -------
+    DataFrame
+        By parameter: ``mean``, ``sd``, ``reference_mean``, ``reference_sd``, and the two
+        differences in reference sds, ``mean_difference`` and ``sd_difference``.
+    """
+    fit, own = reference_fit(bandit, reference, random_seed), bandit.posterior(DRAWS)["posterior"]
+    rows = {}
+    for name in shared_unknowns(bandit, fit):
+        ours, theirs = own[name], fit["posterior"][name].transpose("chain", "draw", ...)
+        if ours.shape[2:] != theirs.shape[2:]:
+            raise ValueError(
+                f"{name!r} has shape {theirs.shape[2:]} in `reference`, not {ours.shape[2:]}."
+            )
+        labels = {dim: ours.indexes[dim] for dim in ours.dims[2:]}
+        theirs = theirs.sel(
+            {dim: x for dim, x in labels.items() if set(theirs.indexes.get(dim, ())) == set(x)}
+        )
+        for at in np.ndindex(ours.shape[2:]):
+            place = ", ".join(str(x[i]) for x, i in zip(labels.values(), at))
+            a, b = (x.to_numpy()[(..., *at)] for x in (ours, theirs))
+            rows[f"{name}[{place}]" if at else name] = a.mean(), a.std(), b.mean(), b.std()
+    table = pd.DataFrame.from_dict(
+        rows, "index", columns=["mean", "sd", "reference_mean", "reference_sd"]
+    )
+    for column in ("mean", "sd"):
+        gap = table[column] - table[f"reference_{column}"]
+        table[f"{column}_difference"] = (gap / table["reference_sd"]).where(gap != 0, 0.0)
+    return table

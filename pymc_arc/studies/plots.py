@@ -1,0 +1,144 @@
+"""Figures. Each function returns a Matplotlib figure, and draws on ``ax`` if it is given one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_arc._compat import forest_figure
+from pymc_arc.bandit import Bandit
+from pymc_arc.studies.compare import DRAWS, reference_fit, shared_unknowns
+
+_MOST_ARMS = 30
+_MOST_BANDS = 10
+
+
+def _axes(ax: Any, height: float = 4.2) -> Any:
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(7, height), layout="constrained")[1] if ax is None else ax
+
+
+def _text(label: Any) -> str:
+    """A label that Matplotlib will neither read as mathematics nor leave out of a legend."""
+    text = str(label).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def plot_regret(
+    result: xr.Dataset,
+    *,
+    statistic: str | float = "mean",
+    band: tuple[float, float] | None = (0.25, 0.75),
+    ax: Any = None,
+) -> Any:
+    """Cumulative regret by round, for each policy of a simulation.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From ``simulate``.
+    statistic : "mean", "median" or float
+        The line: a float is that quantile over runs.
+    band : (float, float) or None
+        The quantiles over runs between which to shade.
+    """
+    level = 0.5 if statistic == "median" else statistic
+    if statistic != "mean" and (isinstance(level, str) or not 0 <= level <= 1):
+        raise ValueError(f"`statistic` must be 'mean', 'median' or a quantile; got {statistic!r}.")
+    ax, rounds = _axes(ax), result["round"].to_numpy()
+    for i, policy in enumerate(result["policy"].to_numpy()):
+        regret = result["regret"].isel(policy=i).to_numpy()
+        line = regret.mean(axis=0) if isinstance(level, str) else np.quantile(regret, level, axis=0)
+        [drawn] = ax.plot(rounds, line, ["-", "--", ":"][i // 10 % 3], label=_text(policy))
+        if band is not None:
+            ax.fill_between(
+                rounds,
+                *np.quantile(regret, band, axis=0),
+                color=drawn.get_color(),
+                alpha=0.12,
+                lw=0,
+            )
+    name = statistic if isinstance(statistic, str) else f"{statistic:g} quantile"
+    shading = "" if band is None else f"; band {band[0]:.0%} to {band[1]:.0%}"
+    ax.set(xlabel="Round", ylabel=f"Cumulative regret ({name}{shading})")
+    ax.legend(fontsize="small")
+    return ax.figure
+
+
+def plot_scores(bandit: Bandit, context: Any = None, *, ax: Any = None) -> Any:
+    """Each arm's expected reward and its premium. Of many arms, the 30 with the best scores."""
+    scores = bandit.scores(context)
+    scores = scores.nlargest(_MOST_ARMS, "score") if len(scores) > _MOST_ARMS else scores
+    ax, places = _axes(ax, 1.4 + 0.3 * len(scores)), np.arange(len(scores))
+    reward = scores["expected_reward"]
+    ax.barh(places - 0.18, reward, 0.36, label="Expected reward")
+    ax.barh(places + 0.18, scores["premium"], 0.36, left=reward, label="Premium")
+    ax.plot(scores["score"], places + 0.18, "k|", markersize=10, label="Score")
+    ax.set_yticks(places, [_text(x) for x in scores.index])
+    ax.use_sticky_edges = False
+    ax.set(xlabel="Reward", ylabel=_text(scores.index.name), ylim=(len(scores) - 0.5, -0.5))
+    ax.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    return ax.figure
+
+
+def plot_allocation(
+    source: Bandit | xr.Dataset, policy: str | None = None, *, ax: Any = None
+) -> Any:
+    """Each arm's share of the pulls so far, by round.
+
+    ``source`` is a bandit, or a result of ``simulate``, of which ``policy`` (by default the first)
+    is averaged over runs. Beyond the ten most pulled, arms are drawn together.
+    """
+    if isinstance(source, Bandit):
+        labels = source._intake.problem.arms.labels
+        choice = source._history.records()[None, :, 0].astype(int)
+    else:
+        policy = source["policy"].to_numpy()[0] if policy is None else policy
+        if policy not in source.indexes["policy"]:
+            raise ValueError(
+                f"There is no policy {policy!r} among {list(source.indexes['policy'])}."
+            )
+        labels, choice = (
+            list(source["arm"].to_numpy()),
+            source["choice"].sel(policy=policy).to_numpy(),
+        )
+    if not choice.size:
+        raise ValueError("There is nothing to plot: the bandit has had no updates.")
+    pulls = np.bincount(choice.ravel(), minlength=len(labels))
+    top, rounds = (
+        np.sort(np.argsort(-pulls, kind="stable")[:_MOST_BANDS]),
+        np.arange(1, choice.shape[1] + 1),
+    )
+    shares = [(choice == arm).mean(axis=0).cumsum() / rounds for arm in top]
+    names, colours = [_text(labels[arm]) for arm in top], [f"C{i}" for i in range(len(top))]
+    if len(labels) > len(top):
+        shares, names, colours = (
+            [*shares, 1 - np.sum(shares, axis=0)],
+            [*names, "others"],
+            [*colours, "0.9"],
+        )
+    ax = _axes(ax)
+    ax.stackplot(rounds, shares, labels=names, colors=colours)
+    ax.set(
+        xlabel="Round", ylabel="Share of the pulls so far", title=_text(policy or ""), ylim=(0, 1)
+    )
+    ax.margins(x=0)
+    ax.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), reverse=True)
+    return ax.figure
+
+
+def plot_posteriors(
+    bandit: Bandit,
+    reference: Any = None,
+    *,
+    var_names: Sequence[str] | None = None,
+    random_seed: Any = None,
+) -> Any:
+    """ArviZ's forest plot of the posterior beside a reference, as in ``compare_posteriors``."""
+    fit = reference_fit(bandit, reference, random_seed)
+    name = "NUTS" if reference is None else "reference"
+    name = f"{name} ({reference.method})" if isinstance(reference, Bandit) else name
+    names = [var_names] if isinstance(var_names, str) else var_names or shared_unknowns(bandit, fit)
+    return forest_figure({bandit.method: bandit.posterior(DRAWS), name: fit}, names)

@@ -1,0 +1,94 @@
+"""The world that simulated policies meet: true parameters, and a context for each round."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_arc.bandit import Bandit
+from pymc_arc.beliefs import roots
+from pymc_arc.beliefs.drift import LinearDrift
+from pymc_arc.intake import as_frame
+from pymc_arc.model.density import Density
+from pymc_arc.model.problem import Context
+from pymc_arc.model.values import suggestion
+
+
+def truths(
+    bandit: Bandit, truth: Any, runs: int, rounds: int, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Each latent's true values: (runs, 1, ...), or (runs, rounds, ...) if they move."""
+    belief, _, drift, _, _ = bandit._setting
+    problem = belief.problem
+    if truth is not None and not isinstance(truth, Mapping):
+        raise ValueError("`truth` must map variable names to arrays with runs on the first axis.")
+    given = {problem.source.full_name(name): x for name, x in (truth or {}).items()}
+    names = [x.name for x in problem.latents]
+    for name in given.keys() - names:
+        raise ValueError(
+            f"`truth` names {name!r}, which is not an unknown. "
+            + suggestion(name, names, "unknowns")
+        )
+    drawn = belief.report(bandit._state, runs, rng, bandit._past) if len(given) < len(names) else []
+    if not given and isinstance(drift, LinearDrift):
+        return _wander(belief, drawn, drift, rounds, rng)
+    found = []
+    for i, latent in enumerate(problem.latents):
+        value = np.asarray(given[latent.name] if latent.name in given else drawn[i])
+        shapes = (runs, *latent.shape), (runs, rounds, *latent.shape)
+        if (
+            value.shape not in shapes
+            or value.dtype.kind not in "biuf"
+            or not np.isfinite(value).all()
+        ):
+            raise ValueError(
+                f"`truth[{latent.name!r}]` must be finite numbers of shape {shapes[0]}, or "
+                f"{shapes[1]} to change by round; its shape is {value.shape}."
+            )
+        found.append(value.astype(latent.symbol.dtype).reshape(runs, -1, *latent.shape))
+    return found
+
+
+def _wander(
+    belief: Any, thetas: list[np.ndarray], drift: LinearDrift, rounds: int, rng: np.random.Generator
+) -> list[np.ndarray]:
+    density: Density | None = getattr(belief, "density", None)
+    flat = (
+        density.unconstrain(thetas)
+        if density
+        else np.column_stack([x.reshape(len(x), -1) for x in thetas])
+    )
+    transition, noise = (x if x.ndim == 2 else np.diag(x) for x in (drift.transition, drift.noise))
+    shock, path = roots.square_root(noise), [flat]
+    for _ in range(rounds - 1):
+        path.append(path[-1] @ transition.T + rng.standard_normal(flat.shape) @ shock.T)
+    points = np.stack(path, axis=1).reshape(-1, flat.shape[1])
+    moved = density.constrain(points) if density else belief.blocks[0].unflatten(points)
+    return [x.reshape(len(flat), rounds, *x.shape[1:]) for x in moved]
+
+
+def context_source(
+    bandit: Bandit, contexts: Any, rounds: int
+) -> Callable[[np.random.Generator], list[Context]]:
+    """A function that gives one run's contexts."""
+    intake = bandit._intake
+    if callable(contexts):
+        return lambda rng: [intake.context(contexts(rng)) for _ in range(rounds)]
+    if isinstance(contexts, Mapping):
+        shapes = {item.name: item.shape for item in intake.problem.layout.context}
+        by_round = any(
+            np.ndim(x) > len(shapes.get(name, np.shape(x))) for name, x in contexts.items()
+        )
+        contexts = as_frame(contexts) if by_round else contexts
+    elif isinstance(contexts, list):
+        contexts = as_frame(contexts)
+    if not isinstance(contexts, pd.DataFrame):
+        fixed = intake.context(contexts)
+        return lambda rng: [fixed] * rounds
+    table = [tuple(row) for row in intake.contexts(contexts).tolist()]
+    if not table:
+        raise ValueError("`contexts` has no rows.")
+    if len(table) == rounds:
+        return lambda rng: table
+    return lambda rng: [table[i] for i in rng.integers(len(table), size=rounds)]

@@ -1,0 +1,70 @@
+"""Short ways to declare the bandits that many tests share."""
+
+from functools import cache
+
+import numpy as np
+import pymc as pm
+
+import pymc_arc as arc
+
+
+def bandit(declare, count=3, **options):
+    """Run ``declare`` in a model with an "arm" dimension. It may return more arguments."""
+    with pm.Model(coords={"arm": list("abcdefghij")[:count]}) as model:
+        returned = declare()
+    defaults = {"arms": "arm", "outcome": "y", "random_seed": 0, "progressbar": False}
+    return arc.Bandit(
+        model, **defaults | (returned if isinstance(returned, dict) else {}) | options
+    )
+
+
+def clicks():
+    pm.Bernoulli("y", pm.Beta("p", 1, 1, dims="arm"), dims="arm")
+
+
+def gaussian():
+    pm.Normal("y", pm.Normal("mu", 0, 1, dims="arm"), 1, dims="arm")
+
+
+def shared():
+    mu = pm.Normal("base", 0, 1) + pm.Normal("lift", 0, 1, dims="arm")
+    pm.Normal("y", mu, 1, dims="arm")
+
+
+def logistic():
+    pm.Bernoulli("y", logit_p=pm.Normal("a", 0, 1.5, dims="arm"), dims="arm")
+
+
+def hierarchy():
+    effect = pm.HalfNormal("scale", 1) * pm.Normal("z", 0, 1, dims="arm")
+    pm.Bernoulli("y", logit_p=pm.Normal("base", 0, 1) + effect, dims="arm")
+    return {"draws": 500}
+
+
+def contextual():
+    """The arm sets the slope on the context."""
+    which, x = pm.Data("which", np.zeros(1, int)), pm.Data("x", np.zeros(1))
+    pm.Normal("y", pm.Normal("slope", 0, 1, shape=3)[which] * x, 1)
+    return {"arms": {"which": [0, 1, 2]}}
+
+
+ROUTES = {"conjugate": clicks, "moment": logistic, "sampling": hierarchy}
+
+
+@cache
+def _built(declare):
+    return bandit(declare)
+
+
+def fresh(declare, random_seed=None):
+    """A new copy of a bandit with default arguments, built once."""
+    return _built(declare).copy(random_seed)
+
+
+def play(player, rounds, rates=(0.2, 0.5, 0.7), seed=0):
+    """Play against Bernoulli arms, and return the decisions."""
+    rng, labels, decisions = np.random.default_rng(seed), player.scores().index.tolist(), []
+    for _ in range(rounds):
+        decisions.append(player.choose())
+        player.update(decisions[-1], int(rng.random() < rates[labels.index(decisions[-1].arm)]))
+    return decisions
