@@ -46,13 +46,13 @@ class Entry(NamedTuple):
 
 
 def inputs_of(problem: Problem, arm: int, context: Context) -> dict[str, Any]:
-    values = [column[arm] for column in problem.arms.table.values()]
-    values += problem.split_context(np.array(context)) if context else []
-    items = problem.layout.columns + problem.layout.context
-    return {
-        item.name: x.astype(item.dtype) if item.shape else int(x) if item.whole else float(x)
-        for item, x in zip(items, values)
-    }
+    table, inputs = problem.arms.table, {}
+    for item in problem.layout.columns:
+        inputs[item.name] = item.present(table[item.name][arm])
+    if context:
+        for item, value in zip(problem.layout.context, problem.split_context(np.array(context))):
+            inputs[item.name] = item.present(value)
+    return inputs
 
 
 class Ledger:

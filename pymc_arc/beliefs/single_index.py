@@ -4,11 +4,14 @@ That is any generalised linear model. Every expectation is then one-dimensional,
 is of rank one. The link, score and curvature are read from the model's log-density.
 """
 
+import math
+from bisect import bisect
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.polynomial.hermite_e import hermegauss
 from pytensor.graph import Constant, vectorize_graph
 
 from pymc_arc.beliefs import roots, variational
@@ -24,25 +27,26 @@ from pymc_arc.model.structure import Coefficients, nonlinearity
 from pymc_arc.model.support import bounds
 
 
-def _hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return nodes[:, None], weights / weights.sum()
+def _weighted(nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A column of nodes, and the rows that give the mean of g(z) and of z g(z)."""
+    weights = weights / weights.sum()
+    return nodes[:, None], weights[None], (weights * nodes)[None]
 
 
-def _trapezoid(count: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
+def _trapezoid(count: int, reach: float) -> tuple[np.ndarray, ...]:
     nodes = np.linspace(-reach, reach, count)
-    return nodes[:, None], np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+    return _weighted(nodes, np.exp(-(nodes**2) / 2))
 
 
-# Rules for a standard normal, by the largest variance of the predictor that each resolves.
-_RULES = [(0.3, _hermite(5)), (1.5, _hermite(10)), (6.0, _hermite(24))]
-_WIDE = _trapezoid(161, 8.0)
-_GRID, _GRID_WEIGHTS = _trapezoid(41, 6.0)
+# Rules for a standard normal, and the largest variance of the predictor that each resolves.
+_RULES = [*(_weighted(*hermegauss(count)) for count in (5, 10, 24)), _trapezoid(161, 8.0)]
+_RESOLVES = [0.3, 1.5, 6.0]
+_GRID, _GRID_WEIGHTS, _ = _trapezoid(41, 6.0)
 _GRID_MOMENTS = _GRID_WEIGHTS * _GRID.T ** np.arange(3)[:, None]
 
 
-def _rule(variance: float) -> tuple[np.ndarray, np.ndarray]:
-    return next((rule for limit, rule in _RULES if variance <= limit), _WIDE)
+def _rule(variance: np.ndarray) -> tuple[np.ndarray, ...]:
+    return _RULES[bisect(_RESOLVES, np.maximum.reduce(variance, initial=0.0))]
 
 
 class _Scene(NamedTuple):
@@ -107,8 +111,14 @@ class SingleIndex(Moment):
         grid = pt.dmatrix("grid")
         on_grid = vectorize_graph([value, score, curvature], {z: grid})
         self._log_density = Evaluator([grid, y, *self._known], on_grid[:1])
+        self._log_density_of = {}  # With the outcome fixed, half of the graph falls away.
+        for fixed in (0.0, 1.0) if self._binary else ():
+            [known_y] = stabilise(substitute([value], {y: pt.constant(np.array([fixed]))}))
+            self._log_density_of[fixed] = Evaluator(
+                [grid, y, *self._known], [vectorize_graph(known_y, {z: grid})]
+            )
         self._derivatives = Evaluator([grid, y, *self._known], on_grid)
-        inputs = [pt.dvector(), pt.dvector(), pt.dcol(), pt.dvector()]
+        inputs = [pt.dvector(), pt.dvector(), pt.dcol(), pt.drow(), pt.drow()]
         self._summaries = Evaluator([*inputs, *self._known], self._moments(*inputs))
         self._scenes = Memo(64)
         self._example = self._scene(problem.example_context)
@@ -137,13 +147,13 @@ class SingleIndex(Moment):
             raise Declined
 
     def _moments(
-        self, mean: Tensor, variance: Tensor, nodes: Tensor, weights: Tensor
+        self, mean: Tensor, variance: Tensor, nodes: Tensor, weights: Tensor, tilted: Tensor
     ) -> list[Tensor]:
         """From the predictor's mean and variance: f, its slope in that mean, and the precision
         about the predictor that one outcome is worth.
         """
-        sd = pt.sqrt(variance + 1e-14)
-        grid, tilted = mean + sd * nodes, weights * nodes[:, 0]
+        sd = pt.sqrt(variance + 1e-14)[None]
+        grid = mean + sd * nodes
         if not self._binary:
             grid = pt.clip(grid, mean - 100, mean + 100)  # Past this, exp would overflow.
         reward, expected = vectorize_graph([self._reward, self._mean], {self._z: grid})
@@ -171,7 +181,7 @@ class SingleIndex(Moment):
             local = pt.dot(weights, 1 - 1 / (1 + abs(rise * gain) * sd**2))
             share = pt.minimum(pt.maximum(moved**2 / total, local), 1 - 1e-12)
             information = share / (1 - share)
-        return [f, slope / sd, pt.sqrt(information) / sd]
+        return [f[0], (slope / sd).T, (pt.sqrt(information) / sd).T]
 
     def _read(self, arm: np.ndarray, context: Any) -> _Scene:
         values = self.problem.row_values(arm, context)
@@ -187,10 +197,10 @@ class SingleIndex(Moment):
     def _outlook(self, state: State, scene: _Scene) -> Coupled:
         loadings = scene.matrix.dot(state[1])
         mean, variance = scene.matrix.dot(state[0]) + scene.offset, np.vecdot(loadings, loadings)
-        f, slope, strength = self._summaries(mean, variance, *_rule(variance.max()), *scene.known)
-        if not np.isfinite(f.dot(strength)):
-            require_finite(np.stack([f, strength]), self.problem)
-        return Coupled(f, loadings * slope[:, None], (loadings * strength[:, None])[:, None])
+        f, slope, strength = self._summaries(mean, variance, *_rule(variance), *scene.known)
+        if not math.isfinite(f.dot(strength).item()):
+            require_finite(np.stack([f, strength[:, 0]]), self.problem)
+        return Coupled(f, loadings * slope, (loadings * strength)[:, None])
 
     def outlook(self, state: State, context: Context) -> Outlook:
         return self._outlook(state, self._scene(context) if context else self._example)
@@ -210,7 +220,7 @@ class SingleIndex(Moment):
         def expected(m: np.ndarray, root: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
             loadings = matrix @ root
             variance = np.vecdot(loadings, loadings)
-            nodes, weights = _rule(variance.max(initial=0))
+            nodes, [weights], _ = _rule(variance)
             grid = matrix @ m + offset + np.sqrt(variance) * nodes
             found = self._derivatives.run(grid, rows.values[0], *known)
             value, slope, curvature = (
@@ -229,12 +239,10 @@ class SingleIndex(Moment):
         loading = row.dot(root)
         sd = float(loading.dot(loading)) ** 0.5
         grid = _GRID * sd + (float(row.dot(m)) + scene.offset.item(arm))
-        [logs] = self._log_density(
-            grid, np.array([value]), *[x[arm : arm + 1] for x in scene.known]
-        )
-        mass, first, second = _GRID_MOMENTS.dot(
-            np.exp(logs[:, 0] - max(logs.max(), -1e300))
-        ).tolist()
+        evaluate = self._log_density_of.get(value, self._log_density)
+        [logs] = evaluate(grid, np.array([value]), *[x[arm : arm + 1] for x in scene.known])
+        top = max(np.maximum.reduce(logs, None), -1e300)
+        [mass], [first], [second] = _GRID_MOMENTS.dot(np.exp(logs - top)).tolist()
         shift = first / mass if mass > 0 else np.inf
         kept = second / mass - shift * shift if mass > 0 else 0.0
         if not (0 < sd < 6 and abs(shift) < 1.5 and 0.15 < kept < 2):  # The grid cannot resolve it.
@@ -250,8 +258,8 @@ class SingleIndex(Moment):
         (m, d), (matrix, offset, known) = self._symbols(), self._scene(context)
         moved = pt.constant(matrix) @ d
         variance = (moved * matrix).sum(axis=1)
-        moments = self._moments(pt.dot(matrix, m) + offset, variance, *map(pt.constant, _WIDE))
+        moments = self._moments(pt.dot(matrix, m) + offset, variance, *map(pt.constant, _RULES[-1]))
         f, _, strength = substitute(moments, dict(zip(self._known, map(pt.constant, known))))
-        moves = moved * (strength / pt.sqrt(1 + strength**2 * variance))[:, None]
+        moves = moved * strength / pt.sqrt(1 + strength**2 * variance[:, None])
         covariance = moves[:, :, None] * moves[:, None, :]
         return Dynamics(m, d, f, pt.zeros(matrix.shape), covariance, -covariance)

@@ -35,6 +35,12 @@ class Input(NamedTuple):
         shape = (None, *self.shape) if rows else self.shape
         return pt.TensorType(self.dtype, shape)(self.name)
 
+    def present(self, value: np.ndarray) -> Any:
+        """One value for a user to hold: a Python number, or an array of its own."""
+        return (
+            value.astype(self.dtype) if self.shape else int(value) if self.whole else float(value)
+        )
+
     def parse(self, values: Any, rows: Sequence[Any] | None = None) -> np.ndarray:
         """Check one value per entry of ``rows``, or a single value. Returns rows of floats."""
         numbers = as_numbers(values, self.name, self.shape, rows)

@@ -42,7 +42,8 @@ def _blockwise(node: Apply) -> Function:
     core, batch = node.op.core_op, node.op.batch_ndim(node)
     name = type(core).__name__
     if name == "Dot":
-        return np.matmul
+        rows, columns = (x.type.broadcastable for x in node.inputs)
+        return operations.inner if rows[-2] and columns[-1] else np.matmul
     if name == "SolveTriangular" and not core.unit_diagonal:
         return partial(operations.solve_triangular, core)
     if isinstance(core, ViewOp):
@@ -73,6 +74,8 @@ def _implementation(node: Apply) -> Function:
         ufunc := operations.ufunc_of(op.scalar_op), np.ufunc
     ):
         return partial(ufunc.reduce, axis=op.axis)
+    if type(op).__name__ == "Dot":
+        return np.dot
     if isinstance(op, SpecifyShape):
         return lambda x, *shape: x
     if isinstance(op, Blockwise):

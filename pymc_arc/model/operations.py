@@ -20,6 +20,8 @@ Function = Callable[..., Any]
 
 
 def _softplus(x: np.ndarray) -> np.ndarray:
+    if np.size(x) < 200:  # Fewer calls, though more time for each element.
+        return np.logaddexp(0.0, x)
     return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
 
 
@@ -89,6 +91,10 @@ def scatter_add(op: AdvancedIncSubtensor) -> Function:
         return x + sums.reshape(x.shape)
 
     return add
+
+
+def inner(row: np.ndarray, column: np.ndarray) -> np.ndarray:
+    return np.vecdot(row, np.swapaxes(column, -1, -2))[..., None]
 
 
 def solve_triangular(op: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:

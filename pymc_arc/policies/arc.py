@@ -85,7 +85,7 @@ class ARC(Policy):
         auto = self.rho is None and type(self.temperature) is str
         if auto:
             options = np.array((weight, 0.54 * min(mean.shape[-1], 50) ** -0.1))
-            options = options if mean.ndim == 1 else options[None]
+            options = options if mean.ndim == 1 else np.tile(options, (len(mean), 1))
         else:
             heat = temperature.value(self.temperature, self.rho, situation, mean.shape[:-1])
             options = np.stack(np.broadcast_arrays(float(weight), heat), axis=-1)

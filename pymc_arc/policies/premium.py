@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad, jacobian
 
 from pymc_arc.beliefs.protocol import Dynamics
-from pymc_arc.model.evaluator import Evaluator, batch_evaluator
+from pymc_arc.model.evaluator import Evaluator, batch_evaluator, with_batch_axis
 from pymc_arc.model.graph import Tensor
 from pymc_arc.policies.smooth_max import SmoothMax, derivatives, shannon
 
@@ -38,8 +38,8 @@ def general(dynamics: Dynamics, temperature: Tensor, smooth_max: SmoothMax) -> T
 def _leaders(f: Tensor) -> tuple[Tensor, Tensor]:
     """Each arm's gap to the largest f, and equal shares for the arms that have none."""
     top = f.max()
-    leads = f >= top - 1e-13 * abs(top)
-    return pt.switch(leads, 0.0, f - top), leads / leads.sum(dtype="float64")
+    leads = (f >= top - 1e-13 * abs(top)).astype("float64")
+    return f - top, leads * (1 / leads.sum())
 
 
 def _scales(gap: Tensor, variance: Tensor, temperature: Tensor, auto: bool) -> tuple[Tensor, ...]:
@@ -48,26 +48,28 @@ def _scales(gap: Tensor, variance: Tensor, temperature: Tensor, auto: bool) -> t
     """
     if not auto:
         return pt.maximum(gap / temperature, _FAR), pt.second(gap, temperature**-0.5), temperature
-    sd = pt.sqrt(pt.maximum(variance, 0.0))
-    own = temperature * sd
-    y = pt.maximum(gap / (own + 1e-300), _FAR)
-    return y, pt.switch(sd > 0, 1 / pt.sqrt(sd), 0.0), own
+    sd = pt.sqrt(variance)
+    inverse = 1 / (sd + 1e-150)
+    return (
+        pt.maximum(gap * inverse * (1 / temperature), _FAR),
+        pt.sqrt(sd) * inverse,
+        temperature * sd,
+    )
 
 
 def separate(smooth_max: SmoothMax, auto: bool) -> tuple[list[Tensor], list[Tensor]]:
     """Inputs and outputs of the graph for independent arms. Under Shannon's entropy it is O(K)."""
     f, variance, step, options = inputs = [pt.dvector() for _ in range(4)]
     gap, share = _leaders(f)
-    spread = variance * (1 - 2 * share) + (share * share * variance).sum()
+    square, flip = share * share, 1 - 2 * share
+    spread = abs(variance * flip + pt.dot(square, variance))
     y, root, own = _scales(gap, spread, options[1], auto)
     if smooth_max is shannon:  # eta = diag(nu) - outer(nu, nu)
         e = pt.exp(y)
-        total, q = e.sum(), e * root
-        w, nu = q * root, e / total
-        curvature = (
-            w * (1 - 2 * share) + share * share * w.sum() - (q - share * q.sum()) ** 2 / total
-        )
-        curvature = curvature if auto else curvature / total
+        part, q = 1 / e.sum(), e * root
+        nu, centred = e * part, q - share * q.sum()
+        curvature = q * root * flip + square * pt.dot(q, root) - centred * centred * part
+        curvature = curvature if auto else curvature * part
     else:
         nu, eta = derivatives(smooth_max, y)
         moves = root[:, None] * (pt.eye(f.shape[0]) - share)
@@ -113,9 +115,10 @@ def kernel(form: Callable[..., Any], smooth_max: SmoothMax, auto: bool, runs: bo
     multiplier. The model enters only through the inputs, so one compilation serves every bandit.
     """
     inputs, outputs = form(smooth_max, auto)
+    if smooth_max is not shannon or (runs and not (auto and form is separate)):
+        # Matrix products, or work that is rare: either way, compiling would not pay.
+        return batch_evaluator(inputs, [], outputs) if runs else Evaluator(inputs, outputs)
     if runs:
-        return batch_evaluator(inputs, [], outputs)
-    if smooth_max is not shannon:
-        return Evaluator(inputs, outputs)
+        outputs, inputs = with_batch_axis(outputs, inputs)
     with _COMPILING:
         return pytensor.function(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn

@@ -73,4 +73,4 @@ class Situation(NamedTuple):
             return left if discount is None else discount * (1 - discount**left) / (1 - discount)
         if horizon is None and discount is not None:
             return discount / (1 - discount)
-        return 4 * self.rounds + 200
+        return 6 * self.rounds + 200

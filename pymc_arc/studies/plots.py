@@ -49,7 +49,7 @@ def plot_regret(
         raise ValueError(f"`statistic` must be 'mean', 'median' or a quantile; got {statistic!r}.")
     ax, rounds = _axes(ax), result["round"].to_numpy()
     for i, policy in enumerate(result["policy"].to_numpy()):
-        regret = result["regret"].isel(policy=i).to_numpy()
+        regret = result["regret"].isel(policy=i).dropna("run").to_numpy()  # Of joined studies.
         line = regret.mean(axis=0) if isinstance(level, str) else np.quantile(regret, level, axis=0)
         [drawn] = ax.plot(rounds, line, ["-", "--", ":"][i // 10 % 3], label=_text(policy))
         if band is not None:

@@ -86,7 +86,7 @@ class Independent(_Shortcut):
     def _by_arm(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         if self._in_order:
             return state[0][..., 0], state[1][..., 0]
-        return state[0][..., self._group, 0], state[1][..., self._group, 0]
+        return state[0][..., 0].take(self._group, -1), state[1][..., 0].take(self._group, -1)
 
     def _reward(self, theta: np.ndarray) -> np.ndarray:
         return theta if self._plain else self._intercept + self._slope * theta

@@ -1,0 +1,114 @@
+"""Measure a gallery of models against NUTS: python examples/benchmarks/gallery.py [data folder]
+
+Each bandit starts from its model's data and plays some rounds against a draw from its posterior.
+Then each arm's expected reward is compared with that under NUTS on the same history.
+"""
+
+import argparse
+import json
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+from gallery_models import MODELS
+
+import pymc_arc as arc
+
+# The arms' expected rewards under NUTS are read through the package's own graph of the model.
+from pymc_arc.model.export import read_fit
+
+PUBLISHED = {
+    "eight_schools": "eight_schools-eight_schools_noncentered",
+    "eight_schools_centred": "eight_schools-eight_schools_noncentered",
+    "kidiq": "kidiq-kidscore_momiq",
+}
+
+
+def declare(name, data=None, **options):
+    with pm.Model() as model:
+        arguments = MODELS[name](np.random.default_rng(1), data)
+    return arc.Bandit(model, **arguments, random_seed=1, progressbar=False, **options)
+
+
+def play(bandit, rounds):
+    """Returns the seconds per round."""
+    belief, context = bandit._setting.belief, bandit._intake.context(None)
+    rng, spent = np.random.default_rng(2), 0.0
+    truth = [x.repeat(rounds + 1, axis=0) for x in belief.draw(bandit._state, 1, rng)]
+    ys = dict(
+        zip([x.name for x in belief.problem.outcomes], belief.rewards.simulate(truth, context, rng))
+    )
+    for t in range(rounds):
+        begun = time.perf_counter()
+        decision = bandit.choose()
+        arm = belief.problem.arms.position(decision.arm)
+        bandit.update(decision, {name: y[t, arm] for name, y in ys.items()})
+        spent += time.perf_counter() - begun
+    return spent / max(rounds, 1)
+
+
+def errors(found, mean, sd):
+    """The largest error of a mean, in reference sds, and of an sd, as a share."""
+    return np.max(np.abs(found["mean"] - mean) / sd), np.max(np.abs(found["sd"] / sd - 1))
+
+
+def against_nuts(bandit, draws=1500):
+    """The errors of ``summary``, and the error of the means that decisions use."""
+    fit = pm.sample(
+        draws, model=bandit.to_model(), chains=4, cores=1, target_accept=0.95, random_seed=3,
+        progressbar=False, quiet=True, compute_convergence_checks=False,
+    )  # fmt: skip
+    belief = bandit._setting.belief
+    rewards = belief.rewards(read_fit(belief.problem, fit), bandit._intake.context(None))
+    mean, sd = rewards.mean(axis=0), rewards.std(axis=0)
+    used = np.max(np.abs(bandit.scores()["expected_reward"] - mean) / sd)
+    return *errors(bandit.summary(), mean, sd), used
+
+
+def against_published(bandit, name, data):
+    """The errors of every parameter in posteriordb's reference summary."""
+    reference = json.loads((data / f"posteriordb/{PUBLISHED[name]}.reference.json").read_text())
+    posterior, rows = bandit.posterior(4000)["posterior"], []
+    for label, summary in reference["params"].items():
+        variable, _, index = label.rstrip("]").partition("[")
+        draws = posterior[variable].to_numpy()[0]
+        draws = draws[:, int(index) - 1] if index else draws
+        rows.append([draws.mean(), draws.std(), summary["mean"], summary["sd"]])
+    mean, sd, *published = np.transpose(rows)
+    return errors({"mean": mean, "sd": sd}, *published)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", nargs="?", type=Path)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--rounds", type=int, default=60)
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    if args.data is None:
+        print("No data folder given: the classic data sets are simulated.")
+    print("| Model | Route | Mean error | Sd error | Error of f | Start-up (s) | Round (ms) |")
+    print("|---|---|---|---|---|---|---|")
+    for name in args.models:
+        begun = time.perf_counter()
+        bandit = declare(name, args.data)
+        bandit.scores()
+        start_up = time.perf_counter() - begun
+        if args.data and name in PUBLISHED:
+            mean, sd = against_published(bandit, name, args.data)
+            print(
+                f"| {name}, against posteriordb | {bandit.method} | {mean:.2f} | {sd:.0%} | | | |"
+            )
+        seconds = play(bandit, args.rounds)
+        mean, sd, used = against_nuts(bandit)
+        print(
+            f"| {name} | {bandit.method} | {mean:.2f} | {sd:.0%} | {used:.2f} | {start_up:.1f} "
+            f"| {1000 * seconds:.1f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
