@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_arc.beliefs.protocol import Memo
 from pymc_arc.errors import ModelError
 from pymc_arc.history import Pulls, value_shapes
 from pymc_arc.model.problem import Context, Problem
@@ -31,6 +32,8 @@ class Intake:
                 support.check(y, support.limits([]), lambda i: f"In row {i} of the model's data, ")
             except ValueError as error:
                 raise ModelError(str(error)) from None
+        whole = [item.whole for item in layout.context for _ in range(int(np.prod(item.shape)))]
+        self._indexes, self._tried = np.array(whole, dtype=bool), Memo(1024)
         self.scalar = value_shapes(problem) == [()]
         self._whole = problem.outcomes[0].rows.discrete
         self._fixed = self._low = self._high = None
@@ -92,7 +95,24 @@ class Intake:
                 where = at_row(rows, int(np.argwhere(np.isinf(part))[0][0]))
                 raise ValueError(f"{where}The context input {item.name!r} must be finite.")
             parts.append(part + 0.0)
-        return np.concatenate(parts, axis=1)
+        contexts = np.concatenate(parts, axis=1)
+        if self._indexes.any():
+            self._check_indexes(contexts, rows)
+        return contexts
+
+    def _check_indexes(self, contexts: np.ndarray, rows: Any) -> None:
+        """Try the model out at each new value of the inputs that it may index by."""
+        for row in np.unique(contexts[:, self._indexes], axis=0, return_index=True)[1]:
+            context = tuple(contexts[row].tolist())
+            try:
+                self._tried.get(
+                    contexts[row, self._indexes].tobytes(), partial(self.problem.try_out, context)
+                )
+            except IndexError as error:
+                raise ValueError(
+                    f"{at_row(rows, int(row))}The context indexes outside a variable of the model: "
+                    f"{error}."
+                ) from None
 
     def _columns(self, frame: pd.DataFrame) -> dict[Any, Any]:
         problem = self.problem
@@ -259,12 +279,7 @@ class Intake:
         problem, rows = self.problem, pulls.rows(self.problem)
         if self._fixed is None:
             inputs = [*problem.row_values(rows.arm, rows.context), *rows.values]
-            try:
-                limits = [support.limits(inputs) for support in self._supports]
-            except IndexError as error:
-                raise ValueError(
-                    f"A context indexes outside a variable of the model: {error}."
-                ) from None
+            limits = [support.limits(inputs) for support in self._supports]
         else:
             limits = [
                 [x[rows.arm] if x.ndim and len(x) > 1 else x for x in each] for each in self._fixed

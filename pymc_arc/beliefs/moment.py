@@ -128,7 +128,13 @@ class Moment(Belief):
         return *found, np.array([weight, 0.0])
 
     def forget(self, state: State, start: State, keep: float, past: Past) -> State:
-        return *roots.relax(state[0], state[1], start[0], start[1], keep), keep * state[2]
+        """Where the world moves, old outcomes were matched at the wrong place, so refit sooner."""
+        m, root = roots.relax(state[0], state[1], start[0], start[1], keep)
+        settled, changed = keep * state[2][0], state[2][1] + (1 - keep) * state[2][0]
+        if changed > settled / 3:
+            rows = past()
+            return self._refit(m, root, rows.weight.sum(), lambda: rows) if len(rows.arm) else start
+        return m, root, np.array([settled, changed])
 
     def diffuse(self, state: State, transition: np.ndarray, noise: np.ndarray) -> State:
         return *roots.diffuse(state[0], state[1], transition, noise), state[2]

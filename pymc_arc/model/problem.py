@@ -210,17 +210,25 @@ class Problem:
                 f"Neither {names} nor the reward depends on the arm inputs "
                 f"{list(self.arms.table)}, so all arms are the same. Use them in the model."
             )
-        latents = self.source.example_latents([self.reward])
-        ys = {x.symbol: np.ones((count, *x.whole.shape), x.symbol.dtype) for x in self.outcomes}
         try:
-            run = Evaluator([*latents, *ys, *layout.symbols], [self.reward])
-            shape = run(*latents.values(), *ys.values(), *self.values(self.example_context))[
-                0
-            ].shape
+            shape = self.try_out(self.example_context)
         except (ValueError, IndexError, KeyError) as error:
             raise ModelError(f"`reward` cannot be evaluated for {count} arms: {error}") from None
         if shape != (count,):
             raise ModelError(f"`reward` must give one number per arm, ({count},), not {shape}.")
+
+    @cached_property
+    def _trial(self) -> tuple[Evaluator, list[np.ndarray]]:
+        graphs = [self.reward, *(x for outcome in self.outcomes for x in outcome.whole.leaves)]
+        given = self.source.example_latents(graphs)
+        for x in self.outcomes:
+            given[x.symbol] = np.zeros((self.arms.count, *x.whole.shape), x.symbol.dtype)
+        return Evaluator([*given, *self.layout.symbols], graphs), list(given.values())
+
+    def try_out(self, context: Context) -> tuple[int, ...]:
+        """Evaluate the outcomes' parameters and the reward, and return the reward's shape."""
+        run, given = self._trial
+        return run(*given, *self.values(context))[0].shape
 
     @cached_property
     def example_context(self) -> Context:

@@ -1,0 +1,82 @@
+"""Estimating a policy's reward from a log."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_arc as arc
+from tests.declare import bandit, clicks, contextual, fresh
+
+RATES, LOGGING = np.array([0.2, 0.5, 0.7]), np.array([0.5, 0.3, 0.2])
+
+
+def log(rows, seed):
+    rng = np.random.default_rng(seed)
+    arm = rng.choice(3, rows, p=LOGGING)
+    labels = np.array(list("abc"))[arm]
+    return pd.DataFrame(
+        {"arm": labels, "y": rng.random(rows) < RATES[arm], "propensity": LOGGING[arm]}
+    )
+
+
+def test_intervals_cover_a_known_value_at_their_stated_rate():
+    player = bandit(clicks, policy=arc.EpsilonGreedy(0.3))
+    player.update("c", 1)
+    found = [arc.replay(player, log(600, seed), learn=False) for seed in range(300)]
+    value = RATES @ [0.1, 0.1, 0.8]
+    assert np.mean([x.estimate for x in found]) == pytest.approx(value, abs=0.006)
+    assert 0.92 <= np.mean([x.lower <= value <= x.upper for x in found]) <= 0.98
+
+
+def test_a_learning_policy_earns_what_it_does_in_simulation():
+    player = fresh(clicks)
+    found = [arc.replay(player.copy(seed), log(1000, seed)) for seed in range(100)]
+    truth = {"p": np.tile(RATES, (1000, 1))}
+    played = arc.simulate(
+        player,
+        {"ARC": arc.ARC()},
+        runs=1000,
+        horizon=200,
+        truth=truth,
+        random_seed=0,
+        progressbar=False,
+    )
+    value = 0.7 - played.regret[0, :, -1].mean().item() / 200
+    assert np.mean([x.estimate for x in found]) == pytest.approx(value, abs=0.012)
+    assert np.mean([x.lower <= value <= x.upper for x in found]) >= 0.87
+    assert len(player.history) == 0
+
+
+def test_a_reward_of_outcome_and_context():
+    player = bandit(contextual, reward=lambda y, x: y * x, policy=arc.EpsilonGreedy(1))
+    frame = pd.DataFrame({"arm": np.arange(300) % 3, "x": np.arange(300) % 2, "y": 2.0, "p": 1 / 3})
+    assert arc.replay(player, frame, propensity="p", learn=False).estimate == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("frame", "message"),
+    [
+        (log(40, 0), "effective sample size is only"),
+        (log(2000, 0).assign(y=np.arange(2000) % 1000 == 0), "rewards vary"),
+        (log(2000, 0).query("arm != 'c'"), "weights average"),
+    ],
+)
+def test_weak_evidence_is_warned_of(frame, message):
+    with pytest.warns(arc.AccuracyWarning, match=message):
+        arc.replay(bandit(clicks, policy=arc.EpsilonGreedy(1)), frame, learn=False)
+
+
+@pytest.mark.parametrize(
+    ("frame", "message"),
+    [
+        (
+            log(5, 0).assign(propensity=[0.5, 0, 1, 1, 1]),
+            r"Row 1: 'propensity' must be in \(0, 1\]",
+        ),
+        (log(5, 0).drop(columns="propensity"), "needs one column"),
+        (log(0, 0), "no rows"),
+    ],
+)
+def test_a_bad_log(frame, message):
+    with pytest.raises(ValueError, match=message):
+        arc.replay(fresh(clicks), frame)
