@@ -38,7 +38,8 @@ def _summary(values: np.ndarray) -> list[float]:
 def _possible_outcomes(
     problem: Problem, inputs: list[np.ndarray], size: float, salt: int
 ) -> list[np.ndarray]:
-    symbols, ys = list(problem.layout.symbols), []
+    symbols = list(problem.layout.symbols)
+    ys: list[np.ndarray] = []
     for outcome in problem.outcomes:
         support = Support(outcome.name, outcome.whole, problem.symbols, symbols)
         low, high, _, total = support.limits([*inputs, *ys])

@@ -54,7 +54,7 @@ def write(
     digest, scratch = hashlib.sha256(), target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
         with open(scratch, "xb") as file:
-            for part in [prefix, text, *(x.reshape(-1).view(np.uint8).data for x in blocks)]:
+            for part in [prefix, text, *(x.tobytes() for x in blocks)]:
                 digest.update(part)
                 file.write(part)
             file.write(digest.digest())

@@ -157,6 +157,26 @@ def test_logits_of_forty_keep_their_gradients(method):
     )
 
 
+def test_a_probit_from_a_wide_prior():
+    player = bandit(lambda: pm.Bernoulli("y", pm.math.invprobit(pm.Normal("a", 0, 10, dims="arm"))))
+    for y in [0, 0, 1] * 20:
+        player.update("a", y)
+    grid = np.linspace(-3, 3, 2001)
+    logs = 20 * stats.norm.logcdf(grid) + 40 * stats.norm.logsf(grid) - grid**2 / 200
+    mean, sd = on_a_grid(logs, stats.norm.cdf, grid)
+    assert player.method == "moment"
+    assert abs(player.scores()["expected_reward"]["a"] - mean) < 0.1 * sd
+
+
+def test_a_support_that_depends_on_the_unknowns():
+    player = bandit(lambda: pm.Uniform("y", 0, pm.LogNormal("top", 0, 1, dims="arm")))
+    player.update("a", 2.0)
+    grid = np.linspace(np.log(2), 8, 4001)
+    mean, sd = on_a_grid(-grid - grid**2 / 2, lambda x: np.exp(x) / 2, grid)
+    assert player.method == "sampling"
+    assert abs(player.summary()["mean"]["a"] - mean) < 0.15 * sd
+
+
 def test_an_outlier_triggers_a_refresh():
     player = bandit(gaussian, method="sampling")
     player.update("a", 14.0)

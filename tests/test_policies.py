@@ -194,18 +194,11 @@ def test_epsilon_greedy_and_boltzmann():
     assert_allclose(found, special.softmax([5, 6, 5]))
 
 
-def test_the_knowledge_gradient_by_enumeration():
-    found = informed(clicks, arc.KnowledgeGradient(), 16).scores()["premium"]
-    assert_allclose(
-        found, [0, 10 * (0.6 * 4 / 6 + 0.4 * 0.5 - 0.6), 10 * 0.5 * (2 / 3 - 0.6)], atol=1e-12
-    )
-
-
-@pytest.mark.parametrize("declare", [gaussian, shared])
-def test_the_gaussian_knowledge_gradient_by_quadrature(declare):
+@pytest.mark.parametrize("declare", [gaussian, shared, clicks])
+def test_the_knowledge_gradient_by_quadrature(declare):
     player = informed(declare, arc.KnowledgeGradient(), 7)
     dynamics, z = player.evaluate_dynamics(), stats.norm.ppf((np.arange(200_000) + 0.5) / 200_000)
-    slopes = np.eye(3) if declare is gaussian else np.column_stack([np.ones(3), np.eye(3)])
+    slopes = np.eye(3) if declare is not shared else np.column_stack([np.ones(3), np.eye(3)])
     for arm, covariance in enumerate(slopes @ dynamics.sigma_sigma_t @ slopes.T):
         moves = covariance[arm] / covariance[arm, arm] ** 0.5
         rise = (dynamics.f + np.outer(z, moves)).max(axis=1).mean() - dynamics.f.max()

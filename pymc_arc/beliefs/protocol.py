@@ -172,12 +172,6 @@ class Belief(ABC):
         near, far = np.quantile(draws, [0.9, 0.99], axis=0)
         return far + (far - near) * (ndtri(level) - ndtri(0.99)) / (ndtri(0.99) - ndtri(0.9))
 
-    def next_means(self, state: State, context: Context) -> tuple[np.ndarray, np.ndarray] | None:
-        """For separate arms with few outcomes: each value that f can take after a pull of its
-        arm, and the probabilities, on a new first axis.
-        """
-        return None
-
     def describe(self, state: State, context: Context, past: Past) -> Description:
         count = int(np.clip(40_000_000 // self.problem.arms.count, 40, 8192))
         thetas = self.report(state, count, np.random.default_rng(0), past)

@@ -129,11 +129,17 @@ def _require_gaussian_shape(problem: Problem, density: Any, has_fit: bool) -> No
 
 
 def _require_concave(belief: Moment, start: State) -> None:
-    """Decline likelihoods that curve upwards along a parameter that the reward depends on."""
+    """Decline likelihoods that vanish, or curve upwards along a parameter of the reward."""
     problem, density, (m, root, _) = belief.problem, belief.density, start
     rng, context = np.random.default_rng(0), problem.example_context
     ys = belief.rewards.simulate(belief.draw(start, 64, rng), context, rng)
     ys = [np.nan_to_num(y) for y in ys]
+    far = m + 1.5 * rng.standard_normal((32, len(m))) @ root.T
+    for outcome, logs in zip(
+        problem.outcomes, density.elements(far, [y[:16] for y in ys], context)
+    ):
+        if not np.isfinite(logs).all():
+            raise Declined(f"the likelihood of {outcome.name!r} is zero for plausible parameters")
     steps = np.diag(np.minimum(np.linalg.norm(root, axis=1), 3.0) / 2)
     steps = steps[rng.permutation(len(m))[: max(4, 20_000 // problem.arms.count)]]
     for centre in (m, m + root @ rng.standard_normal(len(m)) / 2):

@@ -12,17 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from numpy.polynomial.hermite_e import hermegauss
-from pytensor.graph import Constant, vectorize_graph
+from pytensor.graph import Constant, graph_inputs, vectorize_graph
 
 from pymc_arc.beliefs import roots, variational
 from pymc_arc.beliefs.moment import Moment
 from pymc_arc.beliefs.outlook import Coupled, Outlook
 from pymc_arc.beliefs.protocol import Declined, Dynamics, Memo, Past, State
-from pymc_arc.model.density import Density, stabilise
+from pymc_arc.model.density import Density
 from pymc_arc.model.evaluator import Evaluator
 from pymc_arc.model.graph import Tensor, dependents, scalar_op, substitute, without_checks
 from pymc_arc.model.problem import Context, Problem, Rows
 from pymc_arc.model.reward import conditional_atom, require_finite
+from pymc_arc.model.stability import stabilise
 from pymc_arc.model.structure import Coefficients, nonlinearity
 from pymc_arc.model.support import bounds
 
@@ -76,6 +77,10 @@ def _split(graphs: Sequence[Tensor], flat: Tensor, predictors: list[Tensor]) -> 
     return known
 
 
+def _is_one_number(x: Tensor) -> bool:
+    return x.type.shape == (1,) and all(isinstance(root, Constant) for root in graph_inputs([x]))
+
+
 class SingleIndex(Moment):
     global_dynamics = True
 
@@ -94,7 +99,7 @@ class SingleIndex(Moment):
         predictors: list[Tensor] = []
         _split(leaves, density.flat, predictors)
         known = _split([*leaves, reward, mean], density.flat, predictors)
-        known = [x for x in known if not (isinstance(x, Constant) and x.data.size == 1)]
+        known = [x for x in known if not _is_one_number(x)]
         self._coefficients = Coefficients(predictors[0], [density.flat], layout.row_symbols)
         self._read_known = Evaluator([density.flat, *layout.row_symbols], known)
         z, y = pt.dvector("predictor"), pt.dvector("y")

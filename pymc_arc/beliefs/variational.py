@@ -5,6 +5,8 @@ precision. Unlike a mode, this keeps expectations such as exp(theta) right under
 """
 
 from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
 from typing import TypeAlias
 
 import numpy as np
@@ -45,7 +47,7 @@ def fit(
     """Newton steps on the mean and the covariance, each cut back until the bound improves."""
 
     def assess(m: np.ndarray, root: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        value, slope, curvature = (sum(x) for x in zip(*(term(m, root) for term in terms)))
+        value, slope, curvature = (reduce(add, x) for x in zip(*(term(m, root) for term in terms)))
         finite = np.isfinite(value) and np.isfinite(curvature).all()
         return value + np.linalg.slogdet(root)[1] if finite else -np.inf, slope, curvature
 

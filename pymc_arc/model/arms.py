@@ -1,6 +1,6 @@
 """The two ways to say what an arm is: an element of a dimension, or a row of a table."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -137,7 +137,10 @@ def table_columns(table: Any) -> Table:
             "`arms` must be the name of a dimension, or a table (a DataFrame or a dict of arrays) "
             "with a column for at least one pm.Data."
         )
-    lengths = {name: len(x) if np.iterable(x) else None for name, x in table.items()}
+    lengths = {
+        name: len(x) if isinstance(x, Sized) and np.iterable(x) else None
+        for name, x in table.items()
+    }
     if None in lengths.values() or len(set(lengths.values())) > 1:
         raise ModelError(f"Each column of `arms` needs one entry per arm; lengths are {lengths}.")
     count = max(n or 0 for n in lengths.values())

@@ -1,72 +1,27 @@
 """The model's own log-density over a flat vector of unconstrained parameters, for many at once."""
 
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 import pymc as pm
-import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pymc.logprob.utils import CheckParameterValue
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph import Apply, ancestors
+from pytensor.graph import ancestors
 
 from pymc_arc.errors import ModelError
 from pymc_arc.model.evaluator import Evaluator, batch_evaluator, with_batch_axis
 from pymc_arc.model.graph import (
     Tensor,
-    constant_value,
     plain,
     rebuild,
-    remake,
-    rewritten,
-    scalar_op,
     substitute,
 )
 from pymc_arc.model.problem import Context, Problem, Rows
 from pymc_arc.model.source import dressed
+from pymc_arc.model.stability import stabilise, zero_wins
 
 _CHUNK = 200_000  # Draws times rows in one evaluation: few enough to stay in the cache.
-
-
-def _log_of_sigmoid(x: Tensor) -> Tensor | None:
-    """log(x) without rounding, where x is a sigmoid or one minus a sigmoid."""
-    if isinstance(scalar_op(x), ps.Sigmoid):
-        return -pt.softplus(-x.owner.inputs[0])
-    if isinstance(scalar_op(x), ps.Sub) and constant_value(x.owner.inputs[0]) == 1:
-        inner = x.owner.inputs[1]
-        if isinstance(scalar_op(inner), ps.Sigmoid):
-            return -pt.softplus(inner.owner.inputs[0])
-    return None
-
-
-def _stable(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
-    """A rule under which bad parameters give -inf, and large logits keep their gradient."""
-    scalar = scalar_op(node.outputs[0])
-    if isinstance(node.op, CheckParameterValue):
-        holds = pt.all([pt.as_tensor(x) for x in inputs[1:]])
-        return [pt.switch(holds, inputs[0], -np.inf)]
-    if isinstance(scalar, ps.Log) and (log := _log_of_sigmoid(inputs[0])) is not None:
-        return [log]
-    if isinstance(scalar, ps.EQ) and constant_value(inputs[1]) == 0:  # noqa: SIM102
-        if _log_of_sigmoid(inputs[0]) is not None:
-            return [pt.zeros_like(inputs[0], dtype="bool")]
-    return plain(node, inputs)
-
-
-def _zero_wins(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
-    """A rule under which the zero that a switch's unused branch gets is not turned into NaN."""
-    scalar = scalar_op(node.outputs[0])
-    if not isinstance(scalar, ps.Mul | ps.TrueDiv):
-        return None
-    [value] = remake(node, inputs)
-    zeros = [pt.eq(x, 0) for x in (inputs if isinstance(scalar, ps.Mul) else inputs[:1])]
-    return [pt.switch(reduce(pt.or_, zeros), 0, value).astype(value.dtype)]
-
-
-def stabilise(graphs: Sequence[Tensor]) -> list[Tensor]:
-    """Rewrite log-densities so that they and their derivatives survive extreme arguments."""
-    return rewritten(rebuild(graphs, {}, _stable), "canonicalize", "stabilize")
 
 
 class Term:
@@ -94,7 +49,7 @@ class Term:
     @cached_property
     def _with_guarded_gradient(self) -> Evaluator:
         kept = {x: x for x in ancestors([self._graph])}
-        return Evaluator(self._inputs, rebuild([self._graph, self._gradient], kept, _zero_wins))
+        return Evaluator(self._inputs, rebuild([self._graph, self._gradient], kept, zero_wins))
 
     @property
     def differentiable(self) -> bool:

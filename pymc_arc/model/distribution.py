@@ -133,8 +133,6 @@ class Distribution:
         self, leaves: Sequence[np.ndarray], rows: int, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw rows, given the values of the leaves. An element that is not shown is NaN."""
-        if isinstance(self.op, pm.Poisson):  # NumPy refuses rates that a wide prior can reach.
-            leaves = [np.minimum(leaves[0], 1e15)]
         full = [x if len(x) == rows else np.broadcast_to(x, (rows, *x.shape[1:])) for x in leaves]
         y = self._sampler(rows, *full, rng=rng)[0].astype(float)
         return np.where(np.isinf(leaves[1]), np.nan, y) if isinstance(self.op, pm.Normal) else y

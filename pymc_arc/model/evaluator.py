@@ -33,7 +33,7 @@ from pymc_arc.model.operations import Function
 # Operations that only move elements about, and the inputs that they take them from.
 _MOVES = {
     **dict.fromkeys(["Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"], slice(1)),
-    **dict.fromkeys(["Split", "Alloc", "Reshape"], slice(1)),
+    **dict.fromkeys(["Split", "Alloc", "Reshape", "ExtractDiag"], slice(1)),
     **dict.fromkeys(["IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"], slice(2)),
 }
 
@@ -44,18 +44,24 @@ def _blockwise(node: Apply) -> Function:
     if name == "Dot":
         rows, columns = (x.type.broadcastable for x in node.inputs)
         return operations.inner if rows[-2] and columns[-1] else np.matmul
-    if name == "SolveTriangular" and not core.unit_diagonal:
+    if name == "SolveTriangular" and batch and not core.unit_diagonal:
         return partial(operations.solve_triangular, core)
+    if name == "Cholesky" and batch:
+        return partial(operations.cholesky, core)
     if isinstance(core, ViewOp):
         return np.asarray
+    if isinstance(core, OpFromGraph) and len(node.outputs) == 1:
+        given = [x.type() for x in node.inputs]
+        inner = vectorised(core.inner_outputs, dict(zip(core.inner_inputs, given)))
+        run = Evaluator(given, [pt.atleast_Nd(inner[0], n=node.outputs[0].ndim)]).run
+        return lambda *args: run(*args)[0]
     symbols = [pt.tensor(dtype=x.dtype, shape=x.type.shape[batch:]) for x in node.inputs]
     single = Evaluator(symbols, core.make_node(*symbols).outputs).run
     if "Inc" in name and not core.set_instead_of_inc:
-        if all(all(x.type.broadcastable[:batch]) for x in node.inputs[2:]):
-            inputs = [symbols[0], *symbols[2:]]
-            lookup = Evaluator(inputs, lookup_of(core).make_node(*inputs).outputs).run
-            return partial(operations.batched_increment, lookup, batch)
-    elif name in _MOVES or name == "Join":
+        inputs = [symbols[0], *symbols[2:]]
+        lookup = Evaluator(inputs, lookup_of(core).make_node(*inputs).outputs).run
+        return partial(operations.batched_increment, single, lookup, batch)
+    if name in _MOVES or name == "Join":
         places = range(len(symbols))
         data = places[_MOVES[name]] if name in _MOVES else [i for i in places if symbols[i].ndim]
         if all(symbols[i].dtype.endswith("64") for i in data):

@@ -55,7 +55,8 @@ def conditioned_model(problem: Problem, rows: Rows) -> pm.Model:
 def _crosswise(problem: Problem, outcome: Any, rows: Rows, y: np.ndarray, known: dict) -> Tensor:
     """The likelihood of pulls whose rows share noise, taking together those that show the same."""
     mu, cov = substitute([outcome.rows.parts[0], problem.layout.crosswise[outcome.name]], known)
-    mu, groups, total = pt.broadcast_to(mu, y.shape), {}, 0.0
+    mu, total = pt.broadcast_to(mu, y.shape), 0.0
+    groups: dict[tuple[int, ...], list[np.ndarray]] = {}
     for index in np.split(np.arange(len(y)), np.flatnonzero(np.diff(rows.pull)) + 1):
         groups.setdefault(tuple(rows.arm[index]), []).append(index)
     for arms, members in groups.items():

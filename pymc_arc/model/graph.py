@@ -47,7 +47,7 @@ def substitute(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor])
 
 def remake(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
     """Apply a node's operation to other inputs."""
-    if all(new is old for new, old in zip(inputs, node.inputs)):
+    if type(node) is Apply and all(new is old for new, old in zip(inputs, node.inputs)):
         return list(node.outputs)
     if isinstance(node.op, HasInnerGraph):  # Its inner graph fixes the types of its inputs.
         inputs = [

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 import scipy.special
 from pytensor.graph import Apply
 from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.random.basic import CategoricalRV
+from pytensor.tensor.random.basic import CategoricalRV, NegBinomialRV, PoissonRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.subtensor import AdvancedIncSubtensor
 
@@ -97,6 +97,15 @@ def inner(row: np.ndarray, column: np.ndarray) -> np.ndarray:
     return np.vecdot(row, np.swapaxes(column, -1, -2))[..., None]
 
 
+def cholesky(op: Any, a: np.ndarray) -> np.ndarray:
+    """One column at a time over the whole batch. A matrix that has no factor gives NaN."""
+    root = np.zeros(a.shape)
+    for j in range(a.shape[-1]):
+        column = a[..., j:, j] - np.vecdot(root[..., j:, :j], root[..., j, None, :j])
+        root[..., j:, j] = column / np.sqrt(column[..., :1])
+    return root if op.lower else root.mT
+
+
 def solve_triangular(op: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Substitution, one row at a time over the whole batch."""
     b = b[..., None] if op.b_ndim == 1 else b
@@ -109,6 +118,10 @@ def solve_triangular(op: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def draw(op: RandomVariable, rng: Any, size: Any, *parameters: np.ndarray) -> list[Any]:
     size = None if size is None else tuple(size)
+    if isinstance(op, PoissonRV):  # NumPy refuses means that a wide prior can reach.
+        parameters = (np.minimum(parameters[0], 1e15),)
+    if isinstance(op, NegBinomialRV):
+        parameters = (parameters[0], np.maximum(parameters[1], (1 + parameters[0]) / 1e15))
     if isinstance(op, CategoricalRV):
         edges = np.cumsum(parameters[0], axis=-1)
         uniform = rng.random(edges.shape[:-1] if size is None else size)[..., None]
@@ -140,13 +153,18 @@ def draw_truncated(op: Any, *inputs: Any) -> list[Any]:
     return [np.clip(values, low, high).astype(values.dtype), rng]
 
 
+def _collapsed(x: np.ndarray, batch: int) -> np.ndarray:
+    """Integers that are the same over the batch, as shapes are, with a batch of one."""
+    first = x[(slice(1),) * batch]
+    return first if x.dtype.kind == "i" and (x == first).all() else x
+
+
 def batched_move(single: Function, data: Sequence[int], batch: int, *args: np.ndarray) -> Any:
     """Run an operation that only moves the elements of its ``data`` inputs over a batch.
 
     It is run on their positions, once for each value of the other inputs, and one gather follows.
     """
-    first = (slice(1),) * batch
-    args = tuple(x if i in data or (x != x[first]).any() else x[first] for i, x in enumerate(args))
+    args = tuple(x if i in data else _collapsed(x, batch) for i, x in enumerate(args))
     lead = np.broadcast_shapes(*(args[i].shape[:batch] for i in data))
     others = np.broadcast_shapes(
         *(x.shape[:batch] for i, x in enumerate(args) if i not in data), (1,) * batch
@@ -178,9 +196,11 @@ def batched_move(single: Function, data: Sequence[int], batch: int, *args: np.nd
 
 
 def batched_increment(
-    lookup: Function, batch: int, x: np.ndarray, y: np.ndarray, *index: Any
+    single: Function, lookup: Function, batch: int, x: np.ndarray, y: np.ndarray, *index: Any
 ) -> np.ndarray:
-    """``x[index] += y`` over a batch that shares its index."""
+    """``x[index] += y`` over a batch, in one step if it shares its index."""
+    if any(max(_collapsed(i, batch).shape[:batch], default=1) > 1 for i in index):
+        return batched_loop(single, batch, x, y, *index)
     shape = x.shape[batch:]
     size, lead = int(np.prod(shape)), np.broadcast_shapes(x.shape[:batch], y.shape[:batch])
     where = np.asarray(
@@ -195,8 +215,11 @@ def batched_increment(
 
 
 def batched_loop(single: Function, batch: int, *args: np.ndarray) -> Any:
+    whole = np.broadcast_shapes(*(x.shape[:batch] for x in args))
+    args = tuple(_collapsed(x, batch) for x in args)
     shape = np.broadcast_shapes(*(x.shape[:batch] for x in args))
     full = [np.broadcast_to(x, shape + x.shape[batch:]) for x in args]
     results = [single(*(x[i] for x in full)) for i in np.ndindex(shape)]
     stacked = [np.reshape(r, shape + np.shape(r[0])) for r in zip(*results)]
+    stacked = [np.broadcast_to(x, whole + x.shape[batch:]) for x in stacked]
     return stacked if len(stacked) > 1 else stacked[0]

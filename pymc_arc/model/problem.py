@@ -160,7 +160,8 @@ class Problem:
         return self.layout.variable(name)
 
     def _call_reward(self, reward: Callable[..., Any]) -> Tensor:
-        source, positional, keywords = self.source, [], {}
+        source, positional = self.source, []
+        keywords: dict[str, Tensor] = {}
         for key, parameter in inspect.signature(reward).parameters.items():
             name = source.full_name(key)
             if parameter.kind is parameter.VAR_KEYWORD:  # For names that are not identifiers.
@@ -176,7 +177,7 @@ class Problem:
         except (TypeError, ValueError, KeyError, IndexError, NotImplementedError) as error:
             raise ModelError(
                 f"`reward` failed on PyTensor variables ({type(error).__name__}: {error}). Write "
-                "it with arithmetic and pm.math, such as pm.math.switch in place of `if`."
+                "it with arithmetic and pm.math: pm.math.switch for `if`, and pm.math.eq for `==`."
             ) from error
 
     def _relevant_latents(self) -> list[Latent]:
@@ -200,7 +201,7 @@ class Problem:
         layout, count = self.layout, self.arms.count
         leaves = [x for outcome in self.outcomes for x in outcome.whole.leaves]
         names = ", ".join(repr(x.name) for x in self.outcomes)
-        if "arm" in [x.name for x in [*self.outcomes, *layout.context]]:
+        if "arm" in [*layout.outcomes, *(x.name for x in layout.context)]:
             raise ModelError("An outcome or a context is named 'arm', which is the label's column.")
         if not used(leaves, self.symbols):
             raise ModelError(f"{names} depends on no unknown, so there is nothing to learn.")

@@ -70,7 +70,7 @@ def _components(distribution: Distribution) -> list[Component]:
     if isinstance(op, pm.DiracDelta):
         return [Component(1.0, None, parts)]
     if isinstance(op, pm.Normal | pm.LogNormal):
-        return [normal_component(*parts, log=isinstance(op, pm.LogNormal))]
+        return [normal_component(parts[0], parts[1], log=isinstance(op, pm.LogNormal))]
     if distribution.is_mixture:
         each = [(weight, _components(part)) for weight, part in _mixed(distribution)]
         flat = [c._replace(weight=weight * c.weight) for weight, found in each for c in found]

@@ -95,7 +95,7 @@ def mixes(expression: Tensor, symbols: Sequence[Tensor], inputs: Sequence[Tensor
     """Whether other ``inputs`` could make one element depend on several of ``symbols``."""
     nodes, varying = _varying_nodes(expression, symbols)
     steered = dependents([expression], inputs)
-    combined = set()
+    combined: set[Tensor] = set()
     for node in nodes:
         name, count = operation(node), sum(x in varying for x in value_inputs(node))
         adds = count > 1 if scalar_op(node.outputs[0]) else name not in _MOVES
@@ -133,9 +133,9 @@ def degree(expression: Tensor, symbols: Sequence[Tensor]) -> float | None:
 
 
 class Selection(NamedTuple):
-    """Elements of the form ``offset + scale * theta[index] ** power``."""
+    """Elements of the form ``offset + scale * theta[place] ** power``."""
 
-    index: np.ndarray
+    place: np.ndarray
     scale: np.ndarray
     offset: np.ndarray
 

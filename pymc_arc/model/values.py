@@ -58,7 +58,7 @@ def as_numbers(
 
 def _cell(value: Any, name: str, shape: tuple[int, ...], where: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
     except ValueError:

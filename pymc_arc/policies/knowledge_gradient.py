@@ -18,9 +18,10 @@ _PAIRS = 50  # Antithetic pairs of draws, for a pull that shows several things.
 class KnowledgeGradient(Policy):
     """Score each arm by f plus the rounds left times the expected rise in the largest f.
 
-    The rise is exact for Gaussian beliefs with one signal per pull, and for independent arms with
-    small counts. Otherwise the change in f is taken as Gaussian, and a pull that shows several
-    things is simulated. ``discount`` and the open-ended weight are as for ``ARC``.
+    The change in f is taken as Gaussian, with its true covariance. The rise then has a closed
+    form, unless a pull shows several things, when it is simulated. For single successes this is
+    far stronger than enumeration, under which one trial rarely changes the leader.
+    ``discount`` and the open-ended weight are as for ``ARC``.
     """
 
     discount: float | None = None
@@ -50,11 +51,6 @@ def _separate(outlook: Separate, situation: Situation) -> np.ndarray:
     if count == 1:
         return np.zeros(mean.shape)
     rival = _best_of_others(mean)
-    if listed := situation.setting.belief.next_means(situation.state, situation.context):
-        values, chances = listed
-        return (
-            chances * np.maximum(np.where(mean < rival, values - rival, rival - values), 0)
-        ).sum(0)
     pulled, seen = outlook.links or (np.arange(count), np.arange(count))
     sd = np.sqrt(outlook.step)
     z = np.minimum(np.abs(mean - rival)[..., seen] / np.maximum(sd, 1e-150), 37.0)

@@ -10,6 +10,7 @@ from typing import Any
 
 import pytensor
 import pytensor.tensor as pt
+from pytensor.compile.mode import get_mode
 from pytensor.gradient import disconnected_grad, jacobian
 
 from pymc_arc.beliefs.protocol import Dynamics
@@ -121,4 +122,6 @@ def kernel(form: Callable[..., Any], smooth_max: SmoothMax, auto: bool, runs: bo
     if runs:
         outputs, inputs = with_batch_axis(outputs, inputs)
     with _COMPILING:
-        return pytensor.function(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
+        # That rewrite, for sparse matrices, would search for a BLAS and warn on finding none.
+        mode = get_mode("NUMBA").excluding("local_usmm")
+        return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore").vm.jit_fn

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import betaincinv, betaln
+from scipy.special import betaincinv
 
 from pymc_arc.beliefs.conjugate.block import (
     Design,
@@ -75,7 +75,7 @@ class Beta(Scalar):
             raise Declined(
                 f"the probability of {term.name!r} is a Beta variable scaled by a number"
             )
-        return found.index, trials[..., None], trials
+        return found.place, trials[..., None], trials
 
     def statistic(self, term: Term, y: Any, *known: Any) -> Any:
         return y / known[0]
@@ -96,14 +96,3 @@ class Beta(Scalar):
         self, m: np.ndarray, d: np.ndarray, count: int, rng: np.random.Generator
     ) -> np.ndarray:
         return rng.beta(m / d, (1 - m) / d, (count, *m.shape))
-
-    def counts(self, m: np.ndarray, d: np.ndarray, weight: np.ndarray) -> np.ndarray | None:
-        if (most := int(weight.max())) > 200:
-            return None
-        alpha, beta = m / d, (1 - m) / d
-        k = np.arange(most).reshape(-1, *[1] * m.ndim)
-        left = np.maximum(weight - k, 0)
-        ratios = left * (k + alpha) / ((k + 1) * (np.maximum(left - 1, 0) + beta))
-        with np.errstate(divide="ignore"):
-            logs = np.concatenate([np.zeros((1, *m.shape)), np.log(ratios).cumsum(axis=0)])
-        return np.exp(logs + betaln(alpha, beta + weight) - betaln(alpha, beta))

@@ -60,7 +60,7 @@ class Dirichlet(Grouped):
         shape = (rows, *term.shape[: len(term.shape) - multinomial])
         length = term.shape[-1] if multinomial else term.distribution.category_count()
         found, [trials] = select(values, (*shape, length)), known(values, shape)
-        group, category = np.divmod(found.index, self._width)
+        group, category = np.divmod(found.place, self._width)
         if (
             length != self._width
             or (np.abs(found.scale - 1) > 1e-14).any()

@@ -7,7 +7,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import gammaincinv
-from scipy.stats import nbinom
 
 from pymc_arc.beliefs.conjugate.block import (
     Design,
@@ -96,7 +95,7 @@ class GammaPoisson(_Gamma):
 
     def design(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Design:
         found = self._rates[term](values, (rows, *term.shape))
-        return found.index, found.scale[..., None], found.scale
+        return found.place, found.scale[..., None], found.scale
 
     def statistic(self, term: Term, y: Any, *known: Any) -> Any:
         return y / known[0]
@@ -104,12 +103,6 @@ class GammaPoisson(_Gamma):
     def predict(self, term: Term, m: Tensor, d: Tensor, *known: Tensor) -> Atom:
         m, d, [exposure] = m[..., 0], d[..., 0], known
         return Atom(exposure * m, [Component(1.0, _negative_binomial, [exposure, m, d])])
-
-    def counts(self, m: np.ndarray, d: np.ndarray, weight: np.ndarray) -> np.ndarray | None:
-        odds = weight * d
-        most = (weight * m + 8 * np.sqrt(weight * m * (1 + odds)) + 12 * odds).max() + 8
-        k = np.arange(int(most)).reshape(-1, *[1] * m.ndim) if most < 200 else None
-        return None if k is None else nbinom.pmf(k, m / d, 1 / (1 + odds))
 
 
 class GammaWaiting(_Gamma):
@@ -134,7 +127,7 @@ class GammaWaiting(_Gamma):
     def design(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Design:
         select, known = self._readers[term]
         found, [events] = select(values, (rows, *term.shape)), known(values, (rows, *term.shape))
-        return found.index, events[..., None], events, found.scale
+        return found.place, events[..., None], events, found.scale
 
     def statistic(self, term: Term, y: Any, *known: Any) -> Any:
         return y / (known[0] * known[1])

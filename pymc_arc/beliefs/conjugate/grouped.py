@@ -207,10 +207,6 @@ class Scalar(Grouped):
     ) -> np.ndarray:
         """Draws on a new first axis, faster than by ``quantile``."""
 
-    def counts(self, m: np.ndarray, d: np.ndarray, weight: np.ndarray) -> np.ndarray | None:
-        """For a count with few likely values: the probability of 0, 1, ... on a new first axis."""
-        return None
-
     def spread(self, m: Any, d: Any) -> Any:
         return (self.variance(m, d) ** 0.5)[..., None]
 

@@ -62,7 +62,7 @@ class Normal(Scalar):
         select, known = self._readers[term]
         found, [sigma] = select(values, (rows, *term.shape)), known(values, (rows, *term.shape))
         return (
-            found.index,
+            found.place,
             precision(found.scale, sigma)[..., None],
             found.scale,
             found.offset,

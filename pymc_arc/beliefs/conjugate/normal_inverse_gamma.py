@@ -102,7 +102,7 @@ class NormalInverseGamma(Grouped):
         found = None
         if not used([centre], scale) and degree(sd, scale) == noise.power:
             found = Coefficients(sd, scale, []).selection([], self._mean.shape, noise.power)
-        if found is None or (found.index.ravel() != np.arange(self._mean.size)).any():
+        if found is None or (found.place.ravel() != np.arange(self._mean.size)).any():
             raise Declined(
                 f"the noise {noise.latent.name!r} is unknown, and the prior sd of "
                 f"{self._mean.name!r} is not a multiple of the noise's sd"
@@ -128,10 +128,10 @@ class NormalInverseGamma(Grouped):
 
     def design(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Design:
         mean, sd = (select(values, (rows, *term.shape)) for select in self._readers[term])
-        if (mean.index != sd.index).any() or (mean.scale == 0).any() or np.isinf(sd.scale).any():
+        if (mean.place != sd.place).any() or (mean.scale == 0).any() or np.isinf(sd.scale).any():
             raise Declined(f"the mean and the noise of {term.name!r} are not of the same group")
         weight = np.stack([precision(mean.scale, sd.scale), np.full(sd.scale.shape, 0.5)], axis=-1)
-        return mean.index, weight, mean.scale, mean.offset, sd.scale
+        return mean.place, weight, mean.scale, mean.offset, sd.scale
 
     def statistic(self, term: Term, y: Any, *known: Any) -> Any:
         return ((y - known[1]) / known[0])[..., None] * _FIRST

@@ -163,7 +163,7 @@ class Conjugate(Belief):
     def adopt(self, other: Belief, state: State) -> State:
         """New arms may tie together parameters that were independent, and then d is a matrix."""
         assert isinstance(other, Conjugate)
-        parts = []
+        parts: list[np.ndarray] = []
         for block, (old, part) in zip(self.blocks, other.parts(state)):
             tied = isinstance(old, Grouped) and not isinstance(block, Grouped)
             if tied and not block.gaussian:
@@ -289,7 +289,8 @@ class Conjugate(Belief):
         return self._clouds.get(b"".join(x.tobytes() for x in state), make)
 
     def _invert(self, state: State, uniform: np.ndarray) -> list[np.ndarray]:
-        draws, start = {}, 0
+        draws: dict[str, np.ndarray] = {}
+        start = 0
         for block, part in self.parts(state):
             found = block.draw(part, uniform[:, start : start + block.randomness])
             draws.update(zip((x.name for x in block.latents), found))

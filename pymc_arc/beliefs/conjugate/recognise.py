@@ -79,7 +79,9 @@ def recognise(problem: Problem, terms: Sequence[Term], drift: str | None) -> lis
     for root in dict.fromkeys(groups[x] for x in problem.symbols):
         latents = [x for x in problem.latents if groups[x.symbol] is root]
         own = [term for term in terms if uses[term] and groups[uses[term][0]] is root]
-        families = {None: FAMILIES, "diagonal": [Normal, Gaussian], "full": [Gaussian]}[drift]
+        families = (
+            [x for x in FAMILIES if x.gaussian or not drift] if drift != "full" else [Gaussian]
+        )
         blocks.append(_block(latents, own, families))
     return blocks
 

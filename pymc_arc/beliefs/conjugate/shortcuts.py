@@ -139,13 +139,6 @@ class Independent(_Shortcut):
         levels = level if (self._slope >= 0).all() else np.where(self._slope < 0, 1 - level, level)
         return self._reward(self.block.quantile(*self._by_arm(state), levels))
 
-    def next_means(self, state: State, context: Context) -> tuple[np.ndarray, np.ndarray] | None:
-        m, d = self._by_arm(state)
-        if self._links or (chances := self.block.counts(m, d, self._weight)) is None:
-            return None
-        counts = np.arange(len(chances)).reshape(-1, *[1] * m.ndim)
-        return self._reward((m + counts * d) / (1 + self._weight * d)), chances
-
 
 class _Scene(NamedTuple):
     """A linear model at one context."""

@@ -1,0 +1,41 @@
+"""The code in the README and the docs runs, and the package is laid out as they say."""
+
+import ast
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
+
+
+@pytest.mark.parametrize("page", [x for x in PAGES if code_of(x)], ids=lambda page: page.name)
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(compile(code_of(page), page.name, "exec"), names)
+    plt.close("all")
+    assert "arc" in names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [x for x in targets if not (page.parent / x).exists()] == []
+
+
+def test_imports_run_one_way():
+    ranks = {"model": 1, "beliefs": 2, "policies": 3, "studies": 5, "__init__": 6}
+    ranks |= dict.fromkeys(["errors", "limits", "progress", "_compat"], 0)
+    for path in (ROOT / "pymc_arc").rglob("*.py"):
+        own = ranks.get(path.relative_to(ROOT).parts[1].removesuffix(".py"), 4)
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("pymc_arc"):
+                parts = node.module.split(".")[1:2] or [x.name for x in node.names]
+                assert all(ranks.get(part, 4) <= own for part in parts), (path, node.module)

@@ -1,0 +1,102 @@
+"""The examples run at their quick sizes, and say what they should."""
+
+import importlib
+import re
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_arc.AccuracyWarning")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        importlib.import_module(name).main()
+        plt.close("all")
+        return capsys.readouterr().out
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+def number(pattern, text):
+    return float(re.search(pattern + r"\s*([\d.]+)", text)[1])
+
+
+def test_headlines_simulated(run, tmp_path):
+    out = run("headlines", "--tests", 40)
+    assert "simulated" in out
+    assert number("ARC:", out) < 0.6 * number("Even split:", out)
+    assert (tmp_path / "headlines.png").exists()
+
+
+def test_headlines_on_the_real_tests(run, data):
+    out = run("headlines", data / "upworthy.csv")
+    assert number("ARC:", out) <= 21
+    assert number("Even split:", out) == 59.4
+
+
+def test_headlines_refuses_a_bad_file(run, tmp_path, capsys):
+    (tmp_path / "tests.csv").write_text("test_id,impressions,clicks\na,10,1\na,10,11\n")
+    with pytest.raises(SystemExit):
+        run("headlines", "tests.csv")
+    assert "line 3" in capsys.readouterr().err
+
+
+def test_pricing(run, tmp_path):
+    assert 4 <= number("Best price found:", run("pricing")) <= 6
+    assert (tmp_path / "pricing.png").exists()
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_hierarchical(run, tmp_path):
+    assert number("from NUTS:", run("hierarchical", "--rounds", 40)) < 0.25
+    assert (tmp_path / "hierarchical.png").exists()
+
+
+def test_open_bandit(run, data):
+    out = run("open_bandit", *data.glob("open_bandit_*.csv"))
+    assert out.count("effective sample size") >= 6
+    assert "Uniform: 0.46%" in out  # On the uniform log, that is its own click rate.
+
+
+def test_the_exact_solver_gives_the_published_values(run, tmp_path):
+    out = run("one_and_a_half")
+    rows = [re.findall(r"[\d.]+", line)[2:4] for line in out.splitlines()[2:5]]
+    assert_allclose(
+        np.array(rows, float), [[107.26, 107.56], [107.83, 109.65], [109.68, 129.98]], atol=0.011
+    )
+    # Powell, Approximate Dynamic Programming, table 10.2.
+    indices = np.array(out.split("[")[1].split("]")[0].split(), float)
+    assert_allclose(indices, [0.9956, 0.6343, 0.3281, 0.1058], atol=0.003)
+    assert {x.name for x in tmp_path.iterdir()} == {"value.png", "probability.png"}
+
+
+def test_paper_experiments(run, tmp_path):
+    out = run("paper_experiments", "--problems", "informative")
+    assert number(r"\| ARC \|", out) < number(r"\| Thompson \|", out)
+    assert (tmp_path / "informative.png").exists()
+
+
+def test_regret_suite(run):
+    out = run("regret_suite", "--quick", "--problems", "2 Bernoulli", "30 arms, 5 features")
+    assert number(r"over Thompson's \|\s+\|", out) < 0.9
+
+
+def test_late_outcomes():
+    from headlines import clicks_lost, declare, simulate_rates
+
+    import pymc_arc as arc
+
+    rng = np.random.default_rng(0)
+    rates = simulate_rates(60, rng)
+    lost = [
+        sum(clicks_lost(bandit.copy(rng), x, rng, delay=20).sum() for x in rates)
+        for bandit in (declare(), declare(policy=arc.ThompsonSampling()))
+    ]
+    assert lost[0] < lost[1]
