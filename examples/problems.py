@@ -128,7 +128,7 @@ SUITE = PAPER | {
     "Unequal noise": Problem(unequal_noise, 10, 1000, 2000),
     "Unequal priors": Problem(unequal_priors, 10, 1000, 2000),
     "Long horizon": Problem(bernoulli, 10, 10_000, 800),
-    "Poisson": Problem(counts, 10, 1000, 1000),
+    "Poisson": Problem(counts, 10, 1000, 10_000),
     "Gaussian process": Problem(smooth, 30, 500, 400),
     "Logistic": Problem(logistic, 20, 500, 120),
     "Hierarchical": Problem(hierarchical, 8, 200, 80),

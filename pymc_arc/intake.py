@@ -26,7 +26,9 @@ class Intake:
             Support(x.name, x.rows, problem.symbols, inputs) for x in problem.outcomes
         ]
         for name in problem.source.observed:
-            distribution, y = problem.existing(name)
+            if (existing := problem.existing(name)) is None:
+                continue
+            distribution, y = existing
             support = Support(name, distribution, problem.symbols, [])
             try:
                 support.check(y, support.limits([]), lambda i: f"In row {i} of the model's data, ")
@@ -70,7 +72,10 @@ class Intake:
         for name in given if isinstance(context, Mapping) else ():  # A row may have more columns.
             if name not in names:
                 hint = suggestion(name, names, "context inputs")
-                raise ValueError(f"{name!r} is not a context input. {hint}")
+                raise ValueError(
+                    f"{name!r} is not a context input. {hint} To make a pm.Data one, name it in "
+                    "the bandit's `context`."
+                )
         return tuple(self._join(given, None)[0].tolist())
 
     def contexts(self, frame: pd.DataFrame) -> np.ndarray:

@@ -14,6 +14,8 @@ import pymc_arc as arc
 from pymc_arc.beliefs import sampling, smc
 from pymc_arc.beliefs.moment import Moment
 from pymc_arc.model.density import Density
+from pymc_arc.model.evaluator import Evaluator
+from pymc_arc.policies import premium
 from tests import families
 from tests.declare import bandit, clicks, fresh, gaussian, hierarchy, logistic, play, shared
 
@@ -129,9 +131,20 @@ def test_sigma_matches_nested_monte_carlo(method, declare, sd, law, reward):
     assert np.abs(found[1:]).max() < 0.05 * found[0, 0]
 
 
+@pytest.mark.parametrize("declare", [logistic, counts])
+def test_the_generalised_linear_premium_is_the_general_learning_function(declare):
+    player = bandit(declare, policy=arc.ARC(temperature=0.4, discount=0.5))
+    play(player, 30)
+    graphs, values = player.dynamics, player.evaluate_dynamics()
+    general = premium.general(graphs, pt.constant(0.4), arc.shannon)
+    [expected] = Evaluator(graphs[:2], [general])(*values[:2])
+    assert_allclose(player.scores()["premium"], expected, rtol=5e-3)
+
+
 def test_the_generalised_linear_shortcut_agrees_with_the_general_route():
+    """The first linearises f and the second does not, so they meet as the posterior narrows."""
     player = fresh(logistic)
-    play(player, 60)
+    player.update_many({"arm": list("abc") * 20, "y": [0, 1, 1, 0, 0] * 12})
     fast, state = player._setting.belief, player._state
     general = Moment(fast.problem, Density(fast.problem))
     assert type(fast) is not Moment

@@ -69,6 +69,17 @@ def ordered():
     pm.Normal("y", mu, dims="arm")
 
 
+def narrowed():
+    interval = pm.distributions.transforms.Interval(0.2, 0.5)
+    return pm.Uniform("p", 0, 1, dims="arm", default_transform=interval, initval=[0.3] * 3)
+
+
+def with_a_series():
+    mu = pm.Normal("mu", dims="arm")
+    pm.GaussianRandomWalk("series", mu[0], 1, init_dist=pm.Normal.dist(), observed=[0.0, 2.0, 4.0])
+    pm.Normal("y", mu, dims="arm")
+
+
 def unknown_noise():
     pm.Normal("y", pm.Normal("mu", dims="arm"), pt.sqrt(pm.InverseGamma("v", 3, 3)), dims="arm")
 
@@ -78,6 +89,8 @@ def unknown_noise():
     [
         (with_potential, "Potential, 'tilt'"),
         (ordered, "ordered transform constrains 'mu'"),
+        (lambda: pm.Bernoulli("y", narrowed()), "interval transform constrains"),
+        (with_a_series, "distribution of 'series'"),
         (unknown_noise, "does not scale the prior of 'mu'"),
         (lambda: pm.Bernoulli("y", pm.Beta("p", 1, 1, dims="arm") / 2), "scaled"),
         (lambda: pm.Bernoulli("y", pm.Uniform("p", 0, 0.5, dims="arm")), "another interval"),
@@ -97,6 +110,10 @@ def test_explain_names_the_obstacle():
     assert found.method == "moment"
     assert "Potential, 'tilt'" in found.explain()
     assert_allclose(found.scores()["expected_reward"], 1, atol=1e-6)
+
+
+def test_other_data_may_have_any_distribution():
+    assert_allclose(bandit(with_a_series).scores()["expected_reward"], [4 / 3, 0, 0], atol=1e-6)
 
 
 def covariance_of(found):

@@ -24,6 +24,7 @@ from pymc_arc.model.reward import ExpectedReward
 _LEVELS = 20  # Representative values of a scalar outcome.
 _JOINT_LEVELS = 128  # Of an outcome that cannot be split into scalars.
 _SIMULATED = 4096
+_KEPT = 20_000_000  # How many numbers of each kind a cloud keeps for contexts that may recur.
 
 
 def uniform_nodes(count: int, size: int) -> np.ndarray:
@@ -76,7 +77,9 @@ class Cloud:
     def __init__(self, density: Density, rewards: ExpectedReward, points: np.ndarray) -> None:
         limits.require(density.problem.arms.count, limits.ARMS_FROM_DRAWS, "arms on this route")
         self.points, self._density, self._rewards = points, density, rewards
-        self._reward_memo, self._channel_memo = Memo(64), Memo(40)
+        size = len(points) * density.problem.arms.count
+        self._reward_memo = Memo(int(np.clip(_KEPT // size, 2, 64)))
+        self._channel_memo = Memo(int(np.clip(_KEPT // (size * _LEVELS), 1, 32)))
 
     @cached_property
     def thetas(self) -> list[np.ndarray]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.mixture import _BaseMixtureRV
 from pytensor.graph.traversal import toposort
 
 from pymc_arc.beliefs.conjugate.block import prior_parameters
@@ -112,13 +113,13 @@ def _require_gaussian_shape(problem: Problem, density: Any, has_fit: bool) -> No
                 raise Declined(
                     f"{latent.name!r} is in a hierarchy under the unknown {parents[-1].name!r}"
                 )
-    models = {x.name: x.whole for x in problem.outcomes}
-    for name, distribution in models.items():
-        if distribution.is_mixture:
+    for name, rv in problem.source.distributions.items():
+        if isinstance(rv.owner.op, _BaseMixtureRV) and name not in problem.ignored:
             raise Declined(f"{name!r} is a mixture")
     source = problem.source
-    graphs = [x for each in models.values() for x in each.leaves]
-    graphs += [x for name in source.observed for x in problem.existing(name)[0].leaves]
+    graphs = [x for outcome in problem.outcomes for x in outcome.whole.leaves]
+    observed = source.freeze([source.distributions[name] for name in source.observed])
+    graphs += [x for rv in observed for x in rv.owner.inputs]
     graphs = density.of_flat(graphs)
     varying = dependents(graphs, [density.flat])
     for node in toposort(graphs):

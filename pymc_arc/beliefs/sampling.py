@@ -48,7 +48,7 @@ class Sampling(Belief):
         super().__init__(problem)
         self.density, self._options, self.progressbar = density, dict(options), progressbar
         self._asked, self._count = draws, draws or DRAWS
-        self._clouds = Memo(2)
+        self._clouds = Memo(4)
 
     def explain(self) -> str:
         return (

@@ -42,8 +42,7 @@ def _blockwise(node: Apply) -> Function:
     core, batch = node.op.core_op, node.op.batch_ndim(node)
     name = type(core).__name__
     if name == "Dot":
-        rows, columns = (x.type.broadcastable for x in node.inputs)
-        return operations.inner if rows[-2] and columns[-1] else np.matmul
+        return np.matmul
     if name == "SolveTriangular" and batch and not core.unit_diagonal:
         return partial(operations.solve_triangular, core)
     if name == "Cholesky" and batch:

@@ -93,10 +93,6 @@ def scatter_add(op: AdvancedIncSubtensor) -> Function:
     return add
 
 
-def inner(row: np.ndarray, column: np.ndarray) -> np.ndarray:
-    return np.vecdot(row, np.swapaxes(column, -1, -2))[..., None]
-
-
 def cholesky(op: Any, a: np.ndarray) -> np.ndarray:
     """One column at a time over the whole batch. A matrix that has no factor gives NaN."""
     root = np.zeros(a.shape)

@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import ancestors
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_arc.errors import ModelError
 from pymc_arc.model.arms import Table, table_columns
@@ -286,9 +287,13 @@ class Problem:
         contexts = np.broadcast_to(context, (len(arm), self.context_width))
         return self.layout.row_values(arm, self.split_context(contexts))
 
-    def existing(self, name: str) -> tuple[Distribution, np.ndarray]:
-        """The distribution of data that the model already observes, and its rows."""
+    def existing(self, name: str) -> tuple[Distribution, np.ndarray] | None:
+        """The distribution of data that the model already observes, and its rows; or None for a
+        composite distribution, which only its log-density describes.
+        """
         rv, values = self.source.distributions[name], self.source.observed[name]
+        if not isinstance(rv.owner.op, RandomVariable):
+            return None
         if values.ndim == rv.owner.op.ndim_supp:
             values = values[None]
         found = Distribution.read(rv, values.shape[1:])

@@ -16,7 +16,7 @@ from pytensor.graph import FunctionGraph, ancestors
 
 from pymc_arc.errors import ModelError
 from pymc_arc.model.evaluator import evaluate
-from pymc_arc.model.graph import Tensor, lower, plain, rebuild, remake
+from pymc_arc.model.graph import Tensor, is_distribution, lower, plain, rebuild, remake
 
 
 class Latent(NamedTuple):
@@ -67,6 +67,14 @@ def dressed(tensor: Tensor, like: Tensor) -> Tensor:
     return as_xtensor(tensor, dims=like.type.dims)
 
 
+def _kind(transform: Any) -> tuple[Any, ...]:
+    """``pymc.dims`` has its own classes for the usual transforms, but under the same names. An
+    interval is the default one only if the distribution itself supplies its bounds.
+    """
+    bounds = getattr(transform, "args_fn", None)
+    return getattr(transform, "name", None), getattr(bounds, "__qualname__", None)
+
+
 class Source:
     """The model's variables as graphs in which each random variable and ``pm.Data`` is a symbol."""
 
@@ -113,6 +121,11 @@ class Source:
         inputs = rebuild(rv.owner.inputs, self._named)
         opened = remake(rv.owner, inputs)[rv.index]
         [self.distributions[name]] = rebuild(lower([opened]), self._plain, plain)
+        if not is_distribution(self.distributions[name]):
+            raise ModelError(
+                f"{name!r} is not a plain distribution, as with `total_size` or a minibatch. "
+                "Declare it on its whole data."
+            )
         [frozen] = self.freeze([self.distributions[name]])
         shape = frozen.type.shape
         if None in shape:
@@ -161,6 +174,5 @@ class Source:
         rv, distribution = self.model[name], self.distributions[name]
         transform = self.model.rvs_to_transforms.get(rv)
         default = _default_transform(distribution.owner.op, distribution)
-        # `pymc.dims` has its own classes for the same transforms, under the same names.
-        constrained = transform is not None and transform.name != getattr(default, "name", None)
+        constrained = transform is not None and _kind(transform) != _kind(default)
         return Latent(name, self.symbols[name], self.freeze([distribution])[0], constrained)

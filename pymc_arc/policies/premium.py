@@ -63,13 +63,13 @@ def separate(smooth_max: SmoothMax, auto: bool) -> tuple[list[Tensor], list[Tens
     f, variance, step, options = inputs = [pt.dvector() for _ in range(4)]
     gap, share = _leaders(f)
     square, flip = share * share, 1 - 2 * share
-    spread = abs(variance * flip + pt.dot(square, variance))
+    spread = abs(variance * flip + (square * variance).sum())
     y, root, own = _scales(gap, spread, options[1], auto)
     if smooth_max is shannon:  # eta = diag(nu) - outer(nu, nu)
         e = pt.exp(y)
         part, q = 1 / e.sum(), e * root
         nu, centred = e * part, q - share * q.sum()
-        curvature = q * root * flip + square * pt.dot(q, root) - centred * centred * part
+        curvature = q * root * flip + square * (q * root).sum() - centred * centred * part
         curvature = curvature if auto else curvature * part
     else:
         nu, eta = derivatives(smooth_max, y)

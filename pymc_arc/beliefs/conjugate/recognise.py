@@ -51,8 +51,13 @@ def outcome_terms(problem: Problem) -> list[Term]:
 
 def existing_terms(problem: Problem) -> dict[Term, np.ndarray]:
     """The likelihood of each variable that the model already observes, with its values."""
-    found = {name: problem.existing(name) for name, y in problem.source.observed.items() if y.size}
-    return {Term(name, each, [], [], ([], len(y))): y for name, (each, y) in found.items()}
+    terms = {}
+    for name, values in problem.source.observed.items():
+        if (found := problem.existing(name)) is None:
+            raise Declined(f"no conjugate family has the distribution of {name!r}")
+        if values.size:
+            terms[Term(name, found[0], [], [], ([], len(found[1])))] = found[1]
+    return terms
 
 
 def recognise(problem: Problem, terms: Sequence[Term], drift: str | None) -> list[Block]:
