@@ -1,7 +1,7 @@
 """Compare ARC with its rivals on 16 problems: python examples/regret_suite.py [data folder]
 
 Prints each policy's mean regret with its standard error. The costlier rivals play only the first
-of the truths, and each ratio is over the truths that both of its policies met.
+of the truths, and each ratio in the second table is over the truths that both of its policies met.
 """
 
 import argparse
@@ -91,7 +91,8 @@ def main():
         counts = "{} ({}, {})".format(*(len(found[x]) for x in ("ARC", "Bayes-UCB", "IDS")))
         row(name, counts, *map(with_error, found.values()))
     logs = [
-        [np.log(ratio(x, each["Thompson"])[0]) for x in each.values()] for each in results.values()
+        [np.log(x.mean() / each["Thompson"].mean()) for x in each.values()]
+        for each in results.values()
     ]
     row("Geometric mean, over Thompson's", "", *(f"{x:.2f}" for x in np.exp(np.mean(logs, axis=0))))
     print()

@@ -121,4 +121,4 @@ def test_nothing_is_compiled_after_the_first_bandit_of_a_layout(monkeypatch):
     ] == signatures
 
 
-FORMS = arc.policies.premium.separate, arc.policies.premium.coupled
+FORMS = arc.policies.premium.separate, arc.policies.premium.few_coupled

@@ -161,6 +161,20 @@ def test_the_default_rule_agrees_across_layouts_and_with_differentiation(arms):
     assert (found[0] > -1e-12).all()
 
 
+def test_the_form_for_many_coupled_arms_agrees_with_that_for_few():
+    rng = np.random.default_rng(0)
+    inputs = (
+        rng.normal(size=70),
+        rng.normal(size=(70, 4)),
+        rng.normal(size=(70, 4)),
+        np.array([9, 0.4]),
+    )
+    many, few = (
+        premium.kernel(x, arc.shannon, True, False) for x in (premium.coupled, premium.few_coupled)
+    )
+    assert_allclose(many(*inputs)[0], few(*inputs)[0], rtol=1e-10)
+
+
 def differentiated(a):
     return arc.shannon(a)
 

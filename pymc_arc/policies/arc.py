@@ -73,7 +73,8 @@ class ARC(Policy):
             worth, heat = kernel(mean, outlook.variance, np.ones(mean.shape), options)
             return outlook.by_pull(worth[..., outlook.links[1]] * outlook.step), heat
         _, loadings, evidence = outlook[:3]
-        kernel = premium.kernel(premium.coupled, self.smooth_max, auto, mean.ndim > 1)
+        form = premium.few_coupled if mean.shape[-1] <= premium.FEW else premium.coupled
+        kernel = premium.kernel(form, self.smooth_max, auto, mean.ndim > 1)
         rows = np.ascontiguousarray(evidence).reshape(*mean.shape[:-1], -1, loadings.shape[-1])
         gains, heat = kernel(mean, np.ascontiguousarray(loadings), rows, options)
         return gains if gains.shape == mean.shape else gains.reshape(*mean.shape, -1).sum(-1), heat

@@ -18,6 +18,7 @@ from pymc_arc.model.evaluator import Evaluator, batch_evaluator, with_batch_axis
 from pymc_arc.model.graph import Tensor
 from pymc_arc.policies.smooth_max import SmoothMax, derivatives, shannon
 
+FEW = 64
 _FAR = -200.0  # Arms this many temperatures behind the leader all count as hopeless.
 
 
@@ -78,7 +79,9 @@ def separate(smooth_max: SmoothMax, auto: bool) -> tuple[list[Tensor], list[Tens
     return inputs, [options[0] / 2 * curvature * step, (nu * own).sum()]
 
 
-def coupled(smooth_max: SmoothMax, auto: bool) -> tuple[list[Tensor], list[Tensor]]:
+def coupled(
+    smooth_max: SmoothMax, auto: bool, few: bool = False
+) -> tuple[list[Tensor], list[Tensor]]:
     """The same for arms that share parameters, per row of evidence: O(K p²) under Shannon's."""
     f, loadings, evidence, options = inputs = [
         pt.dvector(),
@@ -94,15 +97,22 @@ def coupled(smooth_max: SmoothMax, auto: bool) -> tuple[list[Tensor], list[Tenso
         total = e.sum()
         nu, moves = e / total, centred * root[:, None]
         moves = (moves - pt.dot(nu, moves)) * pt.sqrt(e if auto else nu)[:, None]
-        curvature = pt.dot(moves.T, moves)
+        if few:
+            gains = (pt.dot(evidence, moves.T) ** 2).sum(axis=1)
+        else:
+            gains = (pt.dot(evidence, pt.dot(moves.T, moves)) * evidence).sum(axis=1)
     else:
         nu, eta = derivatives(smooth_max, y)
         moves = centred * root[:, None]
         curvature = moves.T @ eta @ moves / (nu.max() if auto else 1.0)
-    gains = (pt.dot(evidence, curvature) * evidence).sum(axis=1) / (
-        1 + (evidence * evidence).sum(axis=1)
-    )
+        gains = (pt.dot(evidence, curvature) * evidence).sum(axis=1)
+    gains = gains / (1 + (evidence * evidence).sum(axis=1))
     return inputs, [options[0] / 2 * gains, (nu * own).sum()]
+
+
+def few_coupled(smooth_max: SmoothMax, auto: bool) -> tuple[list[Tensor], list[Tensor]]:
+    """The same through one K by K product, which is quicker for up to ``FEW`` arms."""
+    return coupled(smooth_max, auto, few=True)
 
 
 _COMPILING = threading.Lock()

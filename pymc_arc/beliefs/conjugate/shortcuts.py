@@ -147,6 +147,7 @@ class _Scene(NamedTuple):
     intercept: np.ndarray
     pulls: np.ndarray  # (K, q, p) What a pull observes, with unit noise.
     ratio: np.ndarray | None  # (K, 1) If each pull observes just its own slopes, times this.
+    designs: dict[Any, Any]
 
 
 class Linear(_Shortcut):
@@ -171,7 +172,7 @@ class Linear(_Shortcut):
                 sizes > 0, sizes, 1
             )
             alike = pulls.shape[1] == 1 and np.allclose(pulls[:, 0], ratio * slopes, 1e-13, 0)
-            return _Scene(slopes, intercept, pulls, ratio if alike else None)
+            return _Scene(slopes, intercept, pulls, ratio if alike else None, self.designs(context))
 
         return self._scenes.get(context, read)
 
@@ -196,7 +197,9 @@ class Linear(_Shortcut):
     def update_one(
         self, state: State, arm: int, context: Context, value: float, past: Past
     ) -> State:
-        matrix, offset, sd = self.designs(context)[self.terms[0]]
+        matrix, offset, sd = (self._scene(context) if context else self._example).designs[
+            self.terms[0]
+        ]
         (m, root), row, noise = state, matrix[arm], sd.item(arm) ** 2
         if not 0 < noise < np.inf:
             return state
