@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import Any
 
 import pytensor
+import pytensor.sparse  # Registers the rewrite that `kernel` excludes, which must come first.
 import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
 from pytensor.gradient import disconnected_grad, jacobian
