@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import pytensor
 import pytensor.sparse  # Registers the rewrite that `kernel` excludes, which must come first.
 import pytensor.tensor as pt
@@ -126,6 +127,9 @@ def kernel(form: Callable[..., Any], smooth_max: SmoothMax, auto: bool, runs: bo
     The last input holds the weight on L and the temperature, or under the default rule its
     multiplier. The model enters only through the inputs, so one compilation serves every bandit.
     """
+    # Once it has freed a block this large, glibc keeps freed memory for reuse. Otherwise it
+    # returns each round's temporary arrays to the system, and every page of them faults again.
+    np.empty(30_000_000, np.uint8)
     inputs, outputs = form(smooth_max, auto)
     if smooth_max is not shannon or (runs and not (auto and form is separate)):
         # Matrix products, or work that is rare: either way, compiling would not pay.
