@@ -47,7 +47,23 @@ def forest_figure(fits: Mapping[str, Any], var_names: Sequence[str]) -> Any:
 
     names = list(var_names)
     if _arviz_uses_datatree():
-        plots = az.plot_forest(dict(fits), var_names=names, combined=True, backend="matplotlib")
+        # ArviZ 1 aligns the fits on chain and draw, so each becomes one chain of the same length.
+        pooled = {
+            label: fit["posterior"]
+            .to_dataset()[names]
+            .stack(sample=("chain", "draw"), create_index=False)
+            for label, fit in fits.items()
+        }
+        count = min(x.sizes["sample"] for x in pooled.values())
+        chains = {
+            label: x.isel(sample=np.arange(count) * x.sizes["sample"] // count)
+            .drop_vars(["chain", "draw"], errors="ignore")
+            .rename(sample="draw")
+            .expand_dims("chain")
+            .assign_coords(chain=[0], draw=np.arange(count))
+            for label, x in pooled.items()
+        }
+        plots = az.plot_forest(chains, var_names=names, combined=True, backend="matplotlib")
         plots.add_legend("model")
         return plots.viz["figure"].item()
     axes = az.plot_forest(
