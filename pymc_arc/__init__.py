@@ -3,7 +3,6 @@
 from pymc_arc.bandit import Bandit
 from pymc_arc.beliefs.drift import Forgetting, LinearDrift
 from pymc_arc.errors import AccuracyWarning, ModelError
-from pymc_arc.pending import Decision
 from pymc_arc.policies.arc import ARC
 from pymc_arc.policies.bayes_ucb import BayesUCB
 from pymc_arc.policies.boltzmann import Boltzmann
@@ -12,6 +11,7 @@ from pymc_arc.policies.information_directed import InformationDirected
 from pymc_arc.policies.knowledge_gradient import KnowledgeGradient
 from pymc_arc.policies.smooth_max import shannon, two_scale
 from pymc_arc.policies.thompson import ThompsonSampling
+from pymc_arc.records.pending import Decision
 from pymc_arc.studies.compare import compare_posteriors
 from pymc_arc.studies.plots import plot_allocation, plot_posteriors, plot_regret, plot_scores
 from pymc_arc.studies.replay import replay

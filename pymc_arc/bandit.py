@@ -10,22 +10,23 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_arc import limits, storage
+from pymc_arc import limits
 from pymc_arc.beliefs.drift import Drift, LinearDrift, round_dynamics
 from pymc_arc.beliefs.protocol import Dynamics
 from pymc_arc.beliefs.routes import Settings, choose_route, with_more_arms
 from pymc_arc.errors import ModelError
-from pymc_arc.history import History, Pulls
-from pymc_arc.intake import Intake
-from pymc_arc.model.evaluator import Evaluator
+from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.model.export import PosteriorWriter, conditioned_model
 from pymc_arc.model.problem import Context, Problem, Rows
 from pymc_arc.model.source import Source
 from pymc_arc.model.values import generator, whole_number
-from pymc_arc.pending import Decision, Ledger, Pending
 from pymc_arc.policies.arc import ARC
 from pymc_arc.policies.protocol import Policy
 from pymc_arc.policies.situation import Setting, Situation
+from pymc_arc.records.history import History, Pulls
+from pymc_arc.records.intake import Intake
+from pymc_arc.records.pending import Decision, Ledger, Pending
+from pymc_arc.storage import saved as storage
 
 
 class Bandit:
@@ -386,7 +387,7 @@ class Bandit:
                 self._setting.belief.coordinates(self._state, parsed),
             )
             return Dynamics(
-                *(np.array(x, dtype=float) for x in Evaluator(graphs[:2], graphs)(*values))
+                *(np.array(x, dtype=float) for x in Interpreter(graphs[:2], graphs)(*values))
             )
 
     def posterior(self, draws: int = 1000, *, random_seed: Any = None) -> Any:

@@ -31,11 +31,12 @@ def test_links_lead_somewhere(page):
 
 
 def test_imports_run_one_way():
-    ranks = {"model": 1, "beliefs": 2, "policies": 3, "studies": 5, "__init__": 6}
-    ranks |= dict.fromkeys(["errors", "limits", "progress", "_compat"], 0)
+    rows = ["graphs", "model", "beliefs", "policies", "records", "storage", "bandit", "studies"]
+    ranks = {name: i for i, name in enumerate([*rows, "__init__"])}
+    ranks |= dict.fromkeys(["errors", "limits", "progress", "_compat"], -1)
     for path in (ROOT / "pymc_arc").rglob("*.py"):
-        own = ranks.get(path.relative_to(ROOT).parts[1].removesuffix(".py"), 4)
+        own = ranks[path.relative_to(ROOT).parts[1].removesuffix(".py")]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("pymc_arc"):
                 parts = node.module.split(".")[1:2] or [x.name for x in node.names]
-                assert all(ranks.get(part, 4) <= own for part in parts), (path, node.module)
+                assert all(ranks[part] <= own for part in parts), (path, node.module)

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from scipy.special import ndtri
 
 from pymc_arc.beliefs.outlook import Coupled, Outlook
-from pymc_arc.model.graph import Tensor
+from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.model.problem import Context, Problem, Rows
 from pymc_arc.model.reward import SIMULATIONS, ExpectedReward
 

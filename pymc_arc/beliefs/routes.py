@@ -8,19 +8,19 @@ import pymc as pm
 from pymc.distributions.mixture import _BaseMixtureRV
 from pytensor.graph.traversal import toposort
 
+from pymc_arc.beliefs.conjugate.belief import Conjugate
 from pymc_arc.beliefs.conjugate.block import prior_parameters
-from pymc_arc.beliefs.conjugate.product import Conjugate
 from pymc_arc.beliefs.conjugate.shortcuts import fastest
-from pymc_arc.beliefs.moment import Moment
+from pymc_arc.beliefs.moment.belief import Moment
+from pymc_arc.beliefs.moment.single_index import SingleIndex
 from pymc_arc.beliefs.protocol import Belief, Declined, State
-from pymc_arc.beliefs.sampling import Sampling
-from pymc_arc.beliefs.single_index import SingleIndex
+from pymc_arc.beliefs.sampling.belief import Sampling
 from pymc_arc.errors import ModelError
+from pymc_arc.graphs.rebuild import dependents, used
+from pymc_arc.graphs.structure import nonlinearity, operation
 from pymc_arc.model.density import Density
 from pymc_arc.model.export import read_fit
-from pymc_arc.model.graph import dependents, used
 from pymc_arc.model.problem import Problem
-from pymc_arc.model.structure import nonlinearity, operation
 
 METHODS = ("auto", "conjugate", "moment", "sampling")
 

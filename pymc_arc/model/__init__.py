@@ -1,1 +1,1 @@
-"""Read the user's graph: arms, inputs, outcomes, reward, and which parts are affine."""
+"""Read the user's graph: arms, inputs, outcomes and reward."""

@@ -12,9 +12,9 @@ from pytensor.graph.traversal import toposort
 from pymc_arc import limits
 from pymc_arc._compat import keeps_first_axis
 from pymc_arc.errors import ModelError
-from pymc_arc.model.graph import Tensor, is_distribution, is_lookup, scalar_op, value_inputs
+from pymc_arc.graphs.rebuild import Tensor, is_distribution, is_lookup, scalar_op, value_inputs
+from pymc_arc.graphs.structure import operation
 from pymc_arc.model.source import Source
-from pymc_arc.model.structure import operation
 from pymc_arc.model.values import as_numbers, at_row, plain_label, suggestion
 
 

@@ -10,16 +10,16 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph import ancestors
 
 from pymc_arc.errors import ModelError
-from pymc_arc.model.evaluator import Evaluator, batch_evaluator, with_batch_axis
-from pymc_arc.model.graph import (
+from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter, with_batch_axis
+from pymc_arc.graphs.rebuild import (
     Tensor,
     plain,
     rebuild,
     substitute,
 )
+from pymc_arc.graphs.stability import stabilise, zero_wins
 from pymc_arc.model.problem import Context, Problem, Rows
 from pymc_arc.model.source import dressed
-from pymc_arc.model.stability import stabilise, zero_wins
 
 _CHUNK = 200_000  # Draws times rows in one evaluation: few enough to stay in the cache.
 
@@ -32,8 +32,8 @@ class Term:
         self._inputs, self._cost = [self._flat, *data], cost
 
     @cached_property
-    def _value(self) -> Evaluator:
-        return Evaluator(self._inputs, [self._graph])
+    def _value(self) -> Interpreter:
+        return Interpreter(self._inputs, [self._graph])
 
     @cached_property
     def _gradient(self) -> Tensor | None:
@@ -43,13 +43,13 @@ class Term:
             return None
 
     @cached_property
-    def _with_gradient(self) -> Evaluator:
-        return Evaluator(self._inputs, [self._graph, self._gradient])
+    def _with_gradient(self) -> Interpreter:
+        return Interpreter(self._inputs, [self._graph, self._gradient])
 
     @cached_property
-    def _with_guarded_gradient(self) -> Evaluator:
+    def _with_guarded_gradient(self) -> Interpreter:
         kept = {x: x for x in ancestors([self._graph])}
-        return Evaluator(self._inputs, rebuild([self._graph, self._gradient], kept, zero_wins))
+        return Interpreter(self._inputs, rebuild([self._graph, self._gradient], kept, zero_wins))
 
     @property
     def differentiable(self) -> bool:
@@ -82,7 +82,7 @@ class Density:
         source, model = problem.source, problem.source.model
         self._rvs = [model[x.name] for x in problem.latents]
         self.value_variables = [model.rvs_to_values[rv] for rv in self._rvs]
-        self._forward = batch_evaluator(problem.symbols, [], [*map(self._unconstrain, self._rvs)])
+        self._forward = batch_interpreter(problem.symbols, [], [*map(self._unconstrain, self._rvs)])
         blanks = [np.full((1, *x.shape), 0.5).astype(x.symbol.dtype) for x in problem.latents]
         self.shapes = [x.shape[1:] for x in self._forward(*blanks)]
         self.ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes])
@@ -95,7 +95,7 @@ class Density:
             piece = piece.reshape(shape) if len(shape) > 1 else piece
             self._values[value] = dressed(piece.astype(value.type.dtype), value)
         self.constrained = self._over_flat(model.replace_rvs_by_values(self._rvs))
-        self._backward = batch_evaluator([self.flat], [], self.constrained)
+        self._backward = batch_interpreter([self.flat], [], self.constrained)
         self._observed = max([1, self.size, *(x.size for x in source.observed.values())])
 
     def _unconstrain(self, rv: Tensor) -> Tensor:
@@ -168,13 +168,13 @@ class Density:
         return start[0] + later[0], start[1] + later[1]
 
     @cached_property
-    def _elements(self) -> Evaluator:
+    def _elements(self) -> Interpreter:
         problem = self.problem
         ys = [pt.tensor(dtype="float64", shape=x.symbol.type.shape) for x in problem.outcomes]
         seen = {x.symbol: y.astype(x.symbol.dtype) for x, y in zip(problem.outcomes, ys)}
         terms = substitute([x.whole.log_density(y) for x, y in zip(problem.outcomes, ys)], seen)
         terms, ys = with_batch_axis(stabilise(self.of_flat(terms)), ys)
-        return batch_evaluator([self.flat], [*ys, *problem.layout.symbols], terms)
+        return batch_interpreter([self.flat], [*ys, *problem.layout.symbols], terms)
 
     def elements(
         self, points: np.ndarray, nodes: Sequence[np.ndarray], context: Context
@@ -241,8 +241,8 @@ class Density:
         return np.clip(points, -700, 700, where=np.isinf(points), out=points)
 
     @cached_property
-    def _prior(self) -> Evaluator:
+    def _prior(self) -> Interpreter:
         drawn: dict[Tensor, Tensor] = {}
         for latent in self.problem.latents:
             [drawn[latent.symbol]] = substitute([latent.prior], drawn)
-        return Evaluator([], list(drawn.values()))
+        return Interpreter([], list(drawn.values()))

@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 from pytensor.graph import vectorize_graph
 
 from pymc_arc.errors import ModelError
+from pymc_arc.graphs.rebuild import Tensor, rebuild, take_rows, used
 from pymc_arc.model import arms as arm_tools
 from pymc_arc.model.arms import Arms
 from pymc_arc.model.distribution import Distribution
-from pymc_arc.model.graph import Tensor, rebuild, take_rows, used
 from pymc_arc.model.layout import Layout
 from pymc_arc.model.source import Source
 

@@ -14,8 +14,8 @@ from pymc.distributions.truncated import TruncatedRV
 from pytensor.graph import Constant, graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_arc.model.evaluator import Evaluator
-from pymc_arc.model.graph import Tensor, is_distribution, remake
+from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.rebuild import Tensor, is_distribution, remake
 
 
 class Distribution:
@@ -124,10 +124,10 @@ class Distribution:
         return pt.switch(shown, pm.logp(normal, pt.switch(shown, y, 0.0), warn_rvs=False), 0.0)
 
     @cached_property
-    def _sampler(self) -> Evaluator:
+    def _sampler(self) -> Interpreter:
         rows = pt.lscalar()
         symbols = [pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape[1:])) for x in self.leaves]
-        return Evaluator([rows, *symbols], [self.with_leaves(symbols).build(rows)])
+        return Interpreter([rows, *symbols], [self.with_leaves(symbols).build(rows)])
 
     def sample(
         self, leaves: Sequence[np.ndarray], rows: int, rng: np.random.Generator
@@ -145,7 +145,7 @@ def last_axis_length(x: Tensor) -> int:
     roots = [r for r in graph_inputs([x]) if isinstance(r, pt.TensorVariable)]
     roots = [r for r in roots if not isinstance(r, Constant)]
     blanks = [np.zeros([n or 1 for n in r.type.shape], r.dtype) for r in roots]
-    return int(Evaluator(roots, [x])(*blanks)[0].shape[-1])
+    return int(Interpreter(roots, [x])(*blanks)[0].shape[-1])
 
 
 def _generator() -> Tensor:

@@ -10,8 +10,8 @@ from pytensor.graph import ancestors
 
 from pymc_arc._compat import posterior_container
 from pymc_arc.errors import ModelError
-from pymc_arc.model.evaluator import Evaluator, batch_evaluator
-from pymc_arc.model.graph import Tensor, substitute
+from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
+from pymc_arc.graphs.rebuild import Tensor, substitute
 from pymc_arc.model.problem import Problem, Rows
 from pymc_arc.model.source import copy_model
 
@@ -76,7 +76,7 @@ class PosteriorWriter:
         graphs = zip(model.deterministics, source.freeze(source.read(model.deterministics)))
         derived = {x.name: graph for x, graph in graphs if absent.isdisjoint(ancestors([graph]))}
         self._names = [*(x.name for x in problem.latents), *derived]
-        self._derive: Evaluator = batch_evaluator(problem.symbols, [], list(derived.values()))
+        self._derive: Interpreter = batch_interpreter(problem.symbols, [], list(derived.values()))
 
     def __call__(self, thetas: Sequence[np.ndarray]) -> Any:
         source, count = self._problem.source, len(thetas[0])

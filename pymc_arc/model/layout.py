@@ -7,9 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.errors import ModelError
+from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.model.arms import Arms, Input
 from pymc_arc.model.distribution import Distribution
-from pymc_arc.model.graph import Tensor
 from pymc_arc.model.source import Source
 from pymc_arc.model.values import suggestion
 

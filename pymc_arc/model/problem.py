@@ -13,11 +13,11 @@ from pytensor.graph import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_arc.errors import ModelError
+from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.rebuild import Tensor, is_distribution, plain, rebuild, used
 from pymc_arc.model.arms import Table, table_columns
 from pymc_arc.model.dimension import DimensionLayout
 from pymc_arc.model.distribution import Distribution
-from pymc_arc.model.evaluator import Evaluator
-from pymc_arc.model.graph import Tensor, is_distribution, plain, rebuild, used
 from pymc_arc.model.layout import Layout
 from pymc_arc.model.source import Latent, Source
 from pymc_arc.model.table import TableLayout
@@ -220,12 +220,12 @@ class Problem:
             raise ModelError(f"`reward` must give one number per arm, ({count},), not {shape}.")
 
     @cached_property
-    def _trial(self) -> tuple[Evaluator, list[np.ndarray]]:
+    def _trial(self) -> tuple[Interpreter, list[np.ndarray]]:
         graphs = [self.reward, *(x for outcome in self.outcomes for x in outcome.whole.leaves)]
         given = self.source.example_latents(graphs)
         for x in self.outcomes:
             given[x.symbol] = np.zeros((self.arms.count, *x.whole.shape), x.symbol.dtype)
-        return Evaluator([*given, *self.layout.symbols], graphs), list(given.values())
+        return Interpreter([*given, *self.layout.symbols], graphs), list(given.values())
 
     def try_out(self, context: Context) -> tuple[int, ...]:
         """Evaluate the outcomes' parameters and the reward, and return the reward's shape."""

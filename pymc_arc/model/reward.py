@@ -13,13 +13,13 @@ from pymc.distributions.truncated import TruncatedRV
 from pymc.exceptions import UndefinedMomentException
 
 from pymc_arc.errors import ModelError
+from pymc_arc.graphs.expectation import Atom, Component, NoRule, expectation, normal_component
+from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
+from pymc_arc.graphs.quadrature import COARSE, Law
+from pymc_arc.graphs.rebuild import Tensor, substitute, used, without_checks
+from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.model.distribution import Distribution
-from pymc_arc.model.evaluator import Evaluator, batch_evaluator
-from pymc_arc.model.expectation import Atom, Component, NoRule, expectation, normal_component
-from pymc_arc.model.graph import Tensor, substitute, used, without_checks
 from pymc_arc.model.problem import Context, Problem
-from pymc_arc.model.quadrature import COARSE, Law
-from pymc_arc.model.structure import nonlinearity
 from pymc_arc.model.support import bounds, transform_name
 
 SIMULATIONS = 512
@@ -159,18 +159,18 @@ class ExpectedReward:
         return without_outcomes(graph, problem)
 
     @cached_property
-    def _evaluator(self) -> Evaluator:
+    def _evaluator(self) -> Interpreter:
         problem = self.problem
         ys = [x.symbol for x in problem.outcomes] if self.graph is None else []
         graph = problem.reward if self.graph is None else self.graph
-        return batch_evaluator([*problem.symbols, *ys], problem.layout.symbols, [graph])
+        return batch_interpreter([*problem.symbols, *ys], problem.layout.symbols, [graph])
 
     @cached_property
-    def _parameters(self) -> list[Evaluator]:
+    def _parameters(self) -> list[Interpreter]:
         symbols, earlier = self.problem.layout.symbols, list(self.problem.symbols)
         evaluators = []
         for outcome in self.problem.outcomes:
-            evaluators.append(batch_evaluator(earlier, symbols, outcome.whole.leaves))
+            evaluators.append(batch_interpreter(earlier, symbols, outcome.whole.leaves))
             earlier = [*earlier, outcome.symbol]
         return evaluators
 

@@ -15,8 +15,8 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import FunctionGraph, ancestors
 
 from pymc_arc.errors import ModelError
-from pymc_arc.model.evaluator import evaluate
-from pymc_arc.model.graph import Tensor, is_distribution, lower, plain, rebuild, remake
+from pymc_arc.graphs.interpreter import evaluate
+from pymc_arc.graphs.rebuild import Tensor, is_distribution, lower, plain, rebuild, remake
 
 
 class Latent(NamedTuple):

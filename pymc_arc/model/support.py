@@ -10,10 +10,10 @@ from pymc.distributions.censored import CensoredRV
 from pymc.distributions.transforms import _default_transform
 from pymc.distributions.truncated import TruncatedRV
 
+from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.rebuild import Tensor, substitute, used
+from pymc_arc.graphs.structure import degree
 from pymc_arc.model.distribution import Distribution
-from pymc_arc.model.evaluator import Evaluator
-from pymc_arc.model.graph import Tensor, substitute, used
-from pymc_arc.model.structure import degree
 
 _COUNTS = (pm.Poisson, pm.NegativeBinomial)
 _OUT_OF_N = (pm.Binomial, pm.BetaBinomial, pm.Multinomial, pm.DirichletMultinomial)
@@ -100,7 +100,7 @@ class Support:
             ]
         ]
         graphs = substitute(graphs, {x: pt.zeros(x.type.shape, x.dtype) for x in latents})
-        self._evaluator = Evaluator(inputs, graphs)
+        self._evaluator = Interpreter(inputs, graphs)
 
     def limits(self, values: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The least and greatest values, whether each element is shown, and a row's total."""

@@ -8,11 +8,11 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant, vectorize_graph
 
 from pymc_arc.errors import ModelError
+from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.rebuild import Tensor, used
 from pymc_arc.model import arms as arm_tools
 from pymc_arc.model.arms import Arms, Input
 from pymc_arc.model.distribution import Distribution
-from pymc_arc.model.evaluator import Evaluator
-from pymc_arc.model.graph import Tensor, used
 from pymc_arc.model.layout import Layout
 from pymc_arc.model.source import Source
 
@@ -132,7 +132,7 @@ class TableLayout(Layout):
         outcomes = used(leaves, self.outcomes.values())
         values += [np.ones((rows, *x.type.shape[1:]), x.dtype) for x in outcomes]
         latents = self.source.example_latents(leaves)
-        run = Evaluator([*latents, *self.symbols, *outcomes], leaves)
+        run = Interpreter([*latents, *self.symbols, *outcomes], leaves)
         together = run(*latents.values(), *values)
         if any(len(x) not in (1, rows) for x in together):
             raise ValueError("the number of rows is fixed")

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from pymc_arc.beliefs.drift import round_dynamics
 from pymc_arc.beliefs.outlook import Outlook, Separate
-from pymc_arc.model.evaluator import Evaluator
+from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.model.values import real_number, whole_number
 from pymc_arc.policies import premium, temperature
 from pymc_arc.policies.protocol import Policy, Scores, best, masked, softmax, with_uniform
@@ -128,19 +128,19 @@ def _definition(situation: Situation, heat: float, smooth_max: SmoothMax) -> np.
     """The paper's L in full, where its first-order terms do not cancel."""
     (belief, start, drift, *_), state, context = situation[:3]
 
-    def make() -> Evaluator:
+    def make() -> Interpreter:
         dynamics, scale = round_dynamics(belief, state, start, context, drift), pt.dscalar()
         graph = premium.general(dynamics, scale, smooth_max)
-        return Evaluator([dynamics.m, dynamics.d, scale], [graph])
+        return Interpreter([dynamics.m, dynamics.d, scale], [graph])
 
     evaluator = belief.derived.get((context, smooth_max), make)
     return evaluator(*belief.coordinates(state, context), heat)[0]
 
 
 @lru_cache(maxsize=64)
-def _gradient(smooth_max: SmoothMax) -> Evaluator:
+def _gradient(smooth_max: SmoothMax) -> Interpreter:
     y = pt.dvector()
-    return Evaluator([y], derivatives(smooth_max, y)[:1])
+    return Interpreter([y], derivatives(smooth_max, y)[:1])
 
 
 def _nu(smooth_max: SmoothMax, score: np.ndarray, heat: Any) -> np.ndarray:

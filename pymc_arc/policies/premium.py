@@ -16,8 +16,8 @@ from pytensor.compile.mode import get_mode
 from pytensor.gradient import disconnected_grad, jacobian
 
 from pymc_arc.beliefs.protocol import Dynamics
-from pymc_arc.model.evaluator import Evaluator, batch_evaluator, with_batch_axis
-from pymc_arc.model.graph import Tensor
+from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter, with_batch_axis
+from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.policies.smooth_max import SmoothMax, derivatives, shannon
 
 FEW = 64
@@ -133,7 +133,7 @@ def kernel(form: Callable[..., Any], smooth_max: SmoothMax, auto: bool, runs: bo
     inputs, outputs = form(smooth_max, auto)
     if smooth_max is not shannon or (runs and not (auto and form is separate)):
         # Matrix products, or work that is rare: either way, compiling would not pay.
-        return batch_evaluator(inputs, [], outputs) if runs else Evaluator(inputs, outputs)
+        return batch_interpreter(inputs, [], outputs) if runs else Interpreter(inputs, outputs)
     if runs:
         outputs, inputs = with_batch_axis(outputs, inputs)
     with _COMPILING:

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import pytensor.tensor as pt
 from pytensor.gradient import jacobian
 
-from pymc_arc.model.graph import Tensor, substitute
+from pymc_arc.graphs.rebuild import Tensor, substitute
 
 SmoothMax: TypeAlias = Callable[[Tensor], Tensor]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_arc.model.evaluator import Evaluator, batch_evaluator
+from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.model.values import real_number
 from pymc_arc.policies.situation import Situation
 
@@ -27,12 +27,12 @@ def check(temperature: Any, rho: float | None) -> None:
 
 
 @lru_cache(maxsize=64)
-def _evaluator(function: Callable[..., Any], ndim: int, runs: bool) -> Evaluator:
+def _evaluator(function: Callable[..., Any], ndim: int, runs: bool) -> Interpreter:
     m, d = pt.dvector("m"), pt.tensor("d", shape=(None,) * ndim)
     value = pt.as_tensor_variable(function(m, d)).astype("float64")
     if value.ndim:
         raise ValueError("The `temperature` function must return one number.")
-    return batch_evaluator([m, d], [], [value]) if runs else Evaluator([m, d], [value])
+    return batch_interpreter([m, d], [], [value]) if runs else Interpreter([m, d], [value])
 
 
 def value(temperature: Any, rho: float | None, situation: Situation, runs: tuple[int, ...]) -> Any:

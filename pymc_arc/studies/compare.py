@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_arc.bandit import Bandit
-from pymc_arc.beliefs.nuts import sample_posterior
+from pymc_arc.beliefs.sampling.nuts import sample_posterior
 from pymc_arc.model.values import generator
 
 DRAWS = 4000

@@ -9,13 +9,13 @@ from scipy.stats import t as student
 
 from pymc_arc.bandit import Bandit
 from pymc_arc.errors import AccuracyWarning
-from pymc_arc.history import Pulls
-from pymc_arc.intake import as_frame
-from pymc_arc.model.evaluator import Evaluator
-from pymc_arc.model.graph import substitute, used
+from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.rebuild import substitute, used
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.values import as_numbers, at_row, suggestion
-from pymc_arc.pending import Ledger
+from pymc_arc.records.history import Pulls
+from pymc_arc.records.intake import as_frame
+from pymc_arc.records.pending import Ledger
 
 _ENOUGH_ROWS = 100
 _ENOUGH_EVENTS = 10
@@ -99,7 +99,7 @@ def _rewards(problem: Problem, pulls: Pulls) -> np.ndarray:
         [problem.reward],
         {x: x.type.make_constant(np.zeros(x.type.shape, x.dtype)) for x in problem.symbols},
     )
-    run = Evaluator([*(x.symbol for x in problem.outcomes), *problem.layout.symbols], [graph])
+    run = Interpreter([*(x.symbol for x in problem.outcomes), *problem.layout.symbols], [graph])
     rewards = np.empty(len(pulls.arm))
     for i, (arm, context) in enumerate(zip(pulls.arm, pulls.context.tolist())):
         ys = [

@@ -13,13 +13,13 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from pymc_arc.bandit import Bandit, check_policy
-from pymc_arc.history import Pulls
 from pymc_arc.model.problem import Context
 from pymc_arc.model.values import generator, whole_number
-from pymc_arc.pending import Ledger
 from pymc_arc.policies.protocol import Policy
 from pymc_arc.policies.situation import Situation
 from pymc_arc.progress import progress
+from pymc_arc.records.history import Pulls
+from pymc_arc.records.pending import Ledger
 from pymc_arc.studies.world import context_source, truths
 
 _AHEAD = 128  # Rounds of outcomes drawn at once, for runs played one at a time.

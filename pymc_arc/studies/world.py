@@ -9,10 +9,10 @@ import pandas as pd
 from pymc_arc.bandit import Bandit
 from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.drift import LinearDrift
-from pymc_arc.intake import as_frame
 from pymc_arc.model.density import Density
 from pymc_arc.model.problem import Context
 from pymc_arc.model.values import suggestion
+from pymc_arc.records.intake import as_frame
 
 
 def truths(

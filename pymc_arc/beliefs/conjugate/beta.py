@@ -17,11 +17,11 @@ from pymc_arc.beliefs.conjugate.block import (
 )
 from pymc_arc.beliefs.conjugate.grouped import Known, Scalar, Selector, column
 from pymc_arc.beliefs.protocol import Declined
-from pymc_arc.model.expectation import Atom, Component
-from pymc_arc.model.graph import Tensor, used
-from pymc_arc.model.quadrature import Law
+from pymc_arc.graphs.expectation import Atom, Component
+from pymc_arc.graphs.quadrature import Law
+from pymc_arc.graphs.rebuild import Tensor, used
+from pymc_arc.graphs.structure import only_moves
 from pymc_arc.model.source import Latent
-from pymc_arc.model.structure import only_moves
 
 
 def _beta_binomial(n: Tensor, m: Tensor, d: Tensor) -> Law:

@@ -8,11 +8,11 @@ import numpy as np
 
 from pymc_arc.beliefs.protocol import Declined, State
 from pymc_arc.errors import ModelError
+from pymc_arc.graphs.expectation import Atom
+from pymc_arc.graphs.interpreter import evaluate
+from pymc_arc.graphs.rebuild import Tensor, used
 from pymc_arc.model.arms import Arms
 from pymc_arc.model.distribution import Distribution
-from pymc_arc.model.evaluator import evaluate
-from pymc_arc.model.expectation import Atom
-from pymc_arc.model.graph import Tensor, used
 from pymc_arc.model.source import Latent
 
 Design: TypeAlias = tuple[Any, ...]  # Arrays, or symbols for them, with rows on the first axis.

@@ -17,9 +17,9 @@ from pymc_arc.beliefs.conjugate.block import (
 )
 from pymc_arc.beliefs.conjugate.grouped import Known, Scalar, Selector, column
 from pymc_arc.beliefs.protocol import Declined
-from pymc_arc.model.expectation import Atom, Component
-from pymc_arc.model.graph import Tensor
-from pymc_arc.model.quadrature import Law
+from pymc_arc.graphs.expectation import Atom, Component
+from pymc_arc.graphs.quadrature import Law
+from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.model.source import Latent
 
 

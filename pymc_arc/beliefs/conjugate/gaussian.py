@@ -28,12 +28,12 @@ from pymc_arc.beliefs.conjugate.normal import gaussian_atom
 from pymc_arc.beliefs.outlook import orthogonal, padded
 from pymc_arc.beliefs.protocol import Declined, State, relaxed_gaussian
 from pymc_arc.errors import ModelError
+from pymc_arc.graphs.expectation import Atom
+from pymc_arc.graphs.interpreter import Interpreter, evaluate
+from pymc_arc.graphs.rebuild import Tensor, used
+from pymc_arc.graphs.structure import Coefficients, nonlinearity
 from pymc_arc.model.arms import Arms
-from pymc_arc.model.evaluator import Evaluator, evaluate
-from pymc_arc.model.expectation import Atom
-from pymc_arc.model.graph import Tensor, used
 from pymc_arc.model.source import Latent
-from pymc_arc.model.structure import Coefficients, nonlinearity
 
 PRIORS = pm.Normal | pm.MvNormal | ZeroSumNormalRV
 
@@ -107,14 +107,14 @@ class Gaussian(Block):
         self._readers = {term: self._read(term) for term in terms}
         self.prior = gaussian_prior(latents)
 
-    def _read(self, term: Term) -> tuple[Coefficients, Evaluator]:
+    def _read(self, term: Term) -> tuple[Coefficients, Interpreter]:
         if not isinstance(term.op, pm.Normal | pm.LogNormal | pm.MvNormal):
             raise Declined(f"{term.name!r} is {term.distribution.name}, not Gaussian")
         mean, noise = term.parts
         term.require_known(noise, self.latents, "noise")
         if operation := nonlinearity(mean, self.symbols):
             raise Declined(f"the mean of {term.name!r} is not affine: it uses {operation}")
-        return Coefficients(mean, self.symbols, term.inputs), Evaluator(term.inputs, [noise])
+        return Coefficients(mean, self.symbols, term.inputs), Interpreter(term.inputs, [noise])
 
     def design(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Design:
         (coefficients, read_noise), shape = self._readers[term], (rows, *term.shape)

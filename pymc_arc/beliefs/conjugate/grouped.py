@@ -14,11 +14,11 @@ import pytensor.tensor as pt
 from pymc_arc.beliefs.conjugate.block import Block, Design, Observations, Term
 from pymc_arc.beliefs.outlook import orthogonal
 from pymc_arc.beliefs.protocol import Declined, State
+from pymc_arc.graphs.expectation import Atom
+from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.structure import Coefficients, Selection, degree, mixes, nonlinearity
 from pymc_arc.model.arms import Arms
-from pymc_arc.model.evaluator import Evaluator
-from pymc_arc.model.expectation import Atom
-from pymc_arc.model.graph import Tensor
-from pymc_arc.model.structure import Coefficients, Selection, degree, mixes, nonlinearity
 
 
 class Selector:
@@ -54,7 +54,7 @@ class Known:
         tensors = [pt.as_tensor(x) for x in graphs.values()]
         for what, graph in zip(graphs, tensors):
             term.require_known(graph, block.latents, what)
-        self._evaluator = Evaluator(term.inputs, tensors)
+        self._evaluator = Interpreter(term.inputs, tensors)
 
     def __call__(self, values: Sequence[np.ndarray], shape: tuple[int, ...]) -> list[np.ndarray]:
         return [np.broadcast_to(x, shape).astype(float) for x in self._evaluator(*values)]

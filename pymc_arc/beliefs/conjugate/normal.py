@@ -17,8 +17,8 @@ from pymc_arc.beliefs.conjugate.block import (
 )
 from pymc_arc.beliefs.conjugate.grouped import Known, Scalar, Selector, column
 from pymc_arc.beliefs.protocol import Declined
-from pymc_arc.model.expectation import Atom, normal_component
-from pymc_arc.model.graph import Tensor
+from pymc_arc.graphs.expectation import Atom, normal_component
+from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.model.source import Latent
 
 

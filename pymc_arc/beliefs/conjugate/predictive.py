@@ -7,13 +7,13 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.beliefs.conjugate.block import Block, Design, Term
-from pymc_arc.model.evaluator import Evaluator, with_batch_axis
-from pymc_arc.model.expectation import Atom, NoRule, expectation
-from pymc_arc.model.graph import Tensor, substitute, used
+from pymc_arc.graphs.expectation import Atom, NoRule, expectation
+from pymc_arc.graphs.interpreter import Interpreter, with_batch_axis
+from pymc_arc.graphs.quadrature import FINE
+from pymc_arc.graphs.rebuild import Tensor, substitute, used
+from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.model.problem import Context, Problem
-from pymc_arc.model.quadrature import FINE
 from pymc_arc.model.reward import conditional_atom, require_finite, without_outcomes
-from pymc_arc.model.structure import nonlinearity
 
 
 class PredictiveReward:
@@ -100,11 +100,11 @@ class PredictiveReward:
         return pt.broadcast_to(f, (self._problem.arms.count,))
 
     @cached_property
-    def _evaluator(self) -> Evaluator:
+    def _evaluator(self) -> Interpreter:
         seed = pt.dvector()
         slopes = pt.grad((seed * self.graph).sum(), self.m, disconnected_inputs="ignore")
         [slopes], [seeds] = with_batch_axis([slopes], [seed])
-        return Evaluator([self.m, self.d, seeds, *self._inputs], [self.graph, slopes])
+        return Interpreter([self.m, self.d, seeds, *self._inputs], [self.graph, slopes])
 
     def __call__(
         self,

@@ -22,11 +22,11 @@ from pymc_arc.beliefs.conjugate.normal_inverse_gamma import (
 )
 from pymc_arc.beliefs.outlook import join_evidence
 from pymc_arc.beliefs.protocol import Declined, State
+from pymc_arc.graphs.expectation import Atom
+from pymc_arc.graphs.rebuild import Tensor, substitute, used
+from pymc_arc.graphs.structure import degree
 from pymc_arc.model.arms import Arms
-from pymc_arc.model.expectation import Atom
-from pymc_arc.model.graph import Tensor, substitute, used
 from pymc_arc.model.source import Latent
-from pymc_arc.model.structure import degree
 
 
 class ScaledGaussian(Block):

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_arc.beliefs import roots
+from pymc_arc.beliefs.conjugate.belief import Conjugate
 from pymc_arc.beliefs.conjugate.gaussian import Gaussian
 from pymc_arc.beliefs.conjugate.grouped import Scalar
-from pymc_arc.beliefs.conjugate.product import Conjugate
 from pymc_arc.beliefs.outlook import Coupled, Outlook, Separate, orthogonal
 from pymc_arc.beliefs.protocol import (
     INTERVAL,
@@ -24,9 +24,9 @@ from pymc_arc.beliefs.protocol import (
     State,
     chance_of_best,
 )
+from pymc_arc.graphs.structure import Coefficients
 from pymc_arc.model.problem import Context
 from pymc_arc.model.reward import require_finite
-from pymc_arc.model.structure import Coefficients
 
 
 class _Shortcut(Conjugate):

@@ -1,0 +1,1 @@
+"""Posteriors held as a Gaussian that is matched to the log-density."""

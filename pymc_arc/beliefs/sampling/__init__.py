@@ -1,0 +1,1 @@
+"""Posteriors held as weighted draws."""

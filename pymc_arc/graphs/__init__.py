@@ -1,0 +1,1 @@
+"""PyTensor tooling that knows nothing of bandits."""

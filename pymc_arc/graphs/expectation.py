@@ -1,0 +1,190 @@
+"""Take the expectation of a graph over some of its symbols: exactly where it is linear in them,
+and by a quadrature rule where it depends on one scalar at a time.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import pytensor.tensor as pt
+from pytensor.graph import Apply, ancestors
+from pytensor.tensor.elemwise import DimShuffle
+
+from pymc_arc.graphs.quadrature import Law, Resolution, over_nodes, rule
+from pymc_arc.graphs.rebuild import (
+    Tensor,
+    dependents,
+    is_lookup,
+    remake,
+    scalar_op,
+    substitute,
+    used,
+    value_inputs,
+)
+from pymc_arc.graphs.structure import is_linear, nonlinearity, only_moves, operation
+
+
+class NoRule(Exception):
+    """The expectation has no closed form and no one-dimensional rule."""
+
+
+class Component(NamedTuple):
+    """One part of a mixture: a variable with a law, or a point, seen through ``observe``."""
+
+    weight: Tensor
+    law: Callable[..., Law] | None  # From the parameters. None for a point at the first.
+    parameters: Sequence[Tensor]
+    observe: Callable[..., Tensor] | None = None  # From the variable and the parameters.
+
+
+class Atom(NamedTuple):
+    """What is known of the distribution of one random symbol."""
+
+    mean: Tensor | None
+    components: Sequence[Component] = ()
+    # For Gaussian rows: the variance of each row's sum, with the given coefficients.
+    row_variance: Callable[[Tensor], Tensor] | None = None
+
+
+def normal_law(mean: Tensor, sd: Tensor) -> Law:
+    def log_density(y: Tensor) -> Tensor:
+        return -0.5 * ((y - mean) / sd) ** 2 - pt.log(sd)
+
+    return Law(log_density, "real", mean, spread=sd)
+
+
+def lognormal_law(mean: Tensor, sd: Tensor) -> Law:
+    def log_density(y: Tensor) -> Tensor:
+        return normal_law(mean, sd).log_density(pt.log(y)) - pt.log(y)
+
+    return Law(log_density, "log", pt.exp(mean), spread=sd)
+
+
+def normal_component(mean: Tensor, sd: Tensor, log: bool = False) -> Component:
+    """An sd of zero or infinity stands for an element that is known or is not shown."""
+    sd = pt.switch(pt.isinf(sd), 1.0, pt.maximum(sd, 1e-9 * abs(mean) + 1e-100))
+    return Component(1.0, lognormal_law if log else normal_law, [mean, sd])
+
+
+def expectation(graph: Tensor, atoms: Mapping[Tensor, Atom], resolution: Resolution) -> Tensor:
+    """The expectation over the symbols of ``atoms``, which need not be independent."""
+    varying = dependents([graph], atoms)
+    memo: dict[Tensor, Tensor] = {}
+
+    def expect(x: Tensor) -> Tensor:
+        if x not in varying:
+            return x
+        if x not in memo:
+            if x in atoms and atoms[x].mean is not None:
+                memo[x] = _filled(atoms[x].mean, x)
+            elif x not in atoms and is_linear(x.owner, varying):
+                read = value_inputs(x.owner)
+                inputs = [expect(y) if y in read else y for y in x.owner.inputs]
+                memo[x] = remake(x.owner, inputs)[x.index]
+            else:
+                memo[x] = _integrate(x, atoms, varying, resolution)
+        return memo[x]
+
+    return expect(graph)
+
+
+def _filled(value: Tensor, like: Tensor) -> Tensor:
+    """Broadcast a value to the shape of a symbol, if it may have less."""
+    if value.type.broadcastable == like.type.broadcastable:
+        return value
+    return pt.second(like, value)
+
+
+def _is_elementwise(node: Apply, varying: set[Tensor]) -> bool:
+    out = node.outputs[0]
+    if is_lookup(node):  # A table of values, looked up by the outcome.
+        ndims = {getattr(x, "ndim", None) for x in node.inputs[1:]}
+        return node.inputs[0] not in varying and ndims == {out.ndim}
+    if isinstance(node.op, DimShuffle):
+        return bool(node.op.is_left_expand_dims)
+    return scalar_op(out) is not None
+
+
+def _frontier(root: Tensor, atoms: Mapping, varying: set[Tensor]) -> tuple[set, list[Tensor]]:
+    """The variables of which ``root`` is an elementwise function, and its steps and kinks."""
+    frontier, conditions, seen, stack = set(), [], set(), [root]
+    while stack:
+        x = stack.pop()
+        if x in seen or x not in varying:
+            continue
+        seen.add(x)
+        if x in atoms or not _is_elementwise(x.owner, varying):
+            frontier.add(x)
+            continue
+        name, inputs = operation(x.owner), x.owner.inputs
+        if name in ("LT", "GT", "LE", "GE", "EQ", "NEQ", "Maximum", "Minimum", "Clip"):
+            pairs = [(inputs[0], other) for other in inputs[1:]]
+            conditions += [a.astype("float64") - b for a, b in pairs if varying & {a, b}]
+        elif name in ("Abs", "Sign", "Sigmoid", "Tanh", "Softplus"):
+            conditions.append(inputs[0])
+        stack.extend(value_inputs(x.owner))
+    return frontier, conditions
+
+
+def _integrate(root: Tensor, atoms: Mapping, varying: set, resolution: Resolution) -> Tensor:
+    frontier, _ = _frontier(root, atoms, varying)
+    symbols = used([root], atoms)
+    if len(frontier) > 1 or len(symbols) > 1:
+        raise NoRule
+    [inner], [symbol] = frontier, symbols
+    total = None
+    for part in _components(inner, symbol, atoms[symbol]):
+        if part.law is None:
+            value = _filled(part.parameters[0], inner).astype(inner.dtype)
+            [term] = substitute([root], {inner: value})
+        else:
+            term = _apply_rule(root, inner, part, resolution)
+        total = part.weight * term if total is None else total + part.weight * term
+    return total
+
+
+def _apply_rule(root: Tensor, inner: Tensor, part: Component, resolution: Resolution) -> Tensor:
+    assert part.law is not None
+    parameters = [_filled(x, inner) if x.ndim == inner.ndim else x for x in part.parameters]
+    point = inner.type()
+    seen = part.observe(point, *parameters).astype(inner.dtype) if part.observe else point
+    [integrand] = substitute([root], {inner: seen})
+    conditions = _frontier(integrand, {point: None}, dependents([integrand], [point]))[1]
+    if any(x.ndim > point.ndim for x in conditions):
+        raise NoRule  # Where it steps depends on another variable's nodes.
+    nodes, weights = rule(part.law(*parameters), point, conditions, resolution)
+    values = over_nodes(integrand, point, nodes)
+    weights = pt.expand_dims(weights, tuple(range(1, 1 + root.ndim - inner.ndim)))
+    return (weights * pt.switch(weights > 0, values, 0.0)).sum(axis=0)
+
+
+def _components(inner: Tensor, symbol: Tensor, atom: Atom) -> Sequence[Component]:
+    """The law of each element of ``inner``, which is a function of ``symbol``."""
+    if inner is symbol and atom.components:
+        return atom.components
+    if len(atom.components) == 1 and only_moves(inner, [symbol]):
+        [part] = atom.components
+        if all(x.ndim == symbol.ndim for x in part.parameters):
+            moved = [
+                substitute([inner], {symbol: pt.second(symbol, x)})[0] for x in part.parameters
+            ]
+            return [part._replace(parameters=moved)]
+    if atom.row_variance and inner.ndim == 1 and _is_row_sum(inner, symbol):
+        [mean] = substitute([inner], {symbol: _filled(atom.mean, symbol)})
+        slopes = pt.grad(inner.sum(), symbol)
+        return [normal_component(mean, pt.sqrt(atom.row_variance(slopes)))]
+    raise NoRule
+
+
+def _is_row_sum(inner: Tensor, symbol: Tensor) -> bool:
+    """Whether each element of ``inner`` is affine in its own row of ``symbol``."""
+    varying = dependents([inner], [symbol])
+    for x in varying.intersection(ancestors([inner], blockers=[symbol])) - {symbol}:
+        op, name = x.owner.op, operation(x.owner)
+        if not (
+            scalar_op(x) is not None
+            or (name == "Sum" and op.axis is not None and 0 not in op.axis)
+            or (name == "Dot" and x.owner.inputs[1] not in varying)
+            or (name == "DimShuffle" and op.new_order[0] == 0)
+        ):
+            return False
+    return symbol.ndim > 1 and nonlinearity(inner, [symbol]) is None

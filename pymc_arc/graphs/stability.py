@@ -1,0 +1,71 @@
+"""Rewrites that keep log-densities and their derivatives finite at extreme arguments."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph import Apply
+
+from pymc_arc.graphs.rebuild import (
+    Tensor,
+    constant_value,
+    plain,
+    rebuild,
+    remake,
+    rewritten,
+    scalar_op,
+)
+
+
+def _log_normal_cdf(z: Tensor) -> Tensor:
+    low, high = pt.minimum(z, -1.0), pt.switch(z < -1, -1.0, z)
+    tail = pt.log(pt.erfcx(-low / np.sqrt(2)) / 2) - low**2 / 2
+    return pt.switch(z < -1, tail, pt.log1p(-pt.erfc(high / np.sqrt(2)) / 2))
+
+
+def _log_of_link(x: Tensor, sign: float = 1.0) -> Tensor | None:
+    """log(x) without rounding, where x is an inverse logit or probit, or one minus such."""
+    scalar, inputs = scalar_op(x), x.owner.inputs if x.owner else []
+    if isinstance(scalar, ps.Sigmoid):
+        return -pt.softplus(-inputs[0] if sign > 0 else inputs[0])
+    if isinstance(scalar, ps.Sub) and constant_value(inputs[0]) == 1:
+        return _log_of_link(inputs[1], -sign)
+    if isinstance(scalar, ps.Mul) and len(inputs) == 2 and constant_value(inputs[0]) == 0.5:  # noqa: SIM102
+        if isinstance(scalar_op(inputs[1]), ps.Erfc):
+            return _log_normal_cdf(-sign * np.sqrt(2) * inputs[1].owner.inputs[0])
+    return None
+
+
+def _stable(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
+    """A rule under which bad parameters give -inf, and large logits keep their gradient."""
+    scalar = scalar_op(node.outputs[0])
+    if isinstance(node.op, CheckParameterValue):
+        holds = pt.all([pt.as_tensor(x) for x in inputs[1:]])
+        return [pt.switch(holds, inputs[0], -np.inf)]
+    if isinstance(scalar, ps.Log) and (log := _log_of_link(inputs[0])) is not None:
+        return [log]
+    if isinstance(scalar, ps.Log1p) and isinstance(scalar_op(inputs[0]), ps.Neg):  # noqa: SIM102
+        if (log := _log_of_link(inputs[0].owner.inputs[0], -1.0)) is not None:
+            return [log]
+    if isinstance(scalar, ps.EQ) and constant_value(inputs[1]) == 0:  # noqa: SIM102
+        if _log_of_link(inputs[0]) is not None:
+            return [pt.zeros_like(inputs[0], dtype="bool")]
+    return plain(node, inputs)
+
+
+def zero_wins(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
+    """A rule under which the zero that a switch's unused branch gets is not turned into NaN."""
+    scalar = scalar_op(node.outputs[0])
+    if not isinstance(scalar, ps.Mul | ps.TrueDiv):
+        return None
+    [value] = remake(node, inputs)
+    zeros = [pt.eq(x, 0) for x in (inputs if isinstance(scalar, ps.Mul) else inputs[:1])]
+    return [pt.switch(reduce(pt.or_, zeros), 0, value).astype(value.dtype)]
+
+
+def stabilise(graphs: Sequence[Tensor]) -> list[Tensor]:
+    """Rewrite log-densities so that they and their derivatives survive extreme arguments."""
+    return rewritten(rebuild(graphs, {}, _stable), "canonicalize", "stabilize")

@@ -1,0 +1,1 @@
+"""What users hand in, and what is kept of it."""

@@ -1,0 +1,1 @@
+"""Keep a bandit beyond its process."""

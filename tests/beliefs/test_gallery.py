@@ -1,0 +1,71 @@
+"""The gallery: every model's route, and a quick subset against NUTS."""
+
+import warnings
+
+import numpy as np
+import pytest
+from gallery import against_nuts, against_published, declare, play
+from gallery_models import MODELS
+
+import pymc_arc as arc
+from pymc_arc.beliefs.sampling import belief as sampling
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_arc.AccuracyWarning")
+
+SAMPLED = {
+    "censored": "not log-concave",
+    "saturating_mean": "multiply each other|not log-concave",
+    "student_with_a_potential": "not log-concave",
+    "zero_inflated": "mixture",
+    "ordinal": "not log-concave",
+    "mixture": "mixture",
+    "discrete_latent": "discrete",
+    "correlated_effects": "multiply each other",
+    "radon": "multiply each other",
+    "rat_tumours": "hierarchy",
+    "eight_schools": "multiply each other",
+    "eight_schools_centred": "hierarchy",
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_takes_its_route_and_plays(name, monkeypatch, tmp_path):
+    """Scattered points stand in for NUTS here, as compiling it for each model takes minutes."""
+
+    def scatter(self, rows, rng):
+        noise = rng.normal(0, 0.01, (200, self.density.size)) * self.density.continuous
+        return self.density.initial_point + noise
+
+    monkeypatch.setattr(sampling.Sampling, "_sample", scatter)
+    monkeypatch.setattr(sampling, "_FLOOR", 0)
+    bandit = declare(name)
+    assert bandit.method == ("sampling" if name in SAMPLED else "moment")
+    assert any(reason in bandit.explain() for reason in SAMPLED.get(name, "Gaussian").split("|"))
+    play(bandit, 3)
+    assert np.isfinite(bandit.scores()).all(axis=None)
+    assert any(rv.name.endswith("_history") for rv in bandit.to_model().observed_RVs)
+    bandit.save(tmp_path / "state")
+    assert bandit.copy().restore(tmp_path / "state").choose() == bandit.choose()
+
+
+@pytest.mark.parametrize("name", ["negative_binomial", "eight_schools"])
+def test_accuracy_against_nuts(name):
+    bandit = declare(name)
+    play(bandit, 20)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # NUTS overflows while it tunes.
+        mean, sd, used = against_nuts(bandit, draws=600)
+    assert max(mean, used) < 0.25
+    assert sd < 0.2
+
+
+@pytest.mark.parametrize("name", ["kidiq", "eight_schools"])
+def test_accuracy_against_posteriordb(name, data):
+    mean, sd = against_published(declare(name, data), name, data)
+    assert mean < 0.25
+    assert sd < 0.2
+
+
+def test_the_default_reference_is_nuts():
+    table = arc.compare_posteriors(declare("logistic"))
+    assert (table[["mean_difference", "sd_difference"]].abs() < 0.15).all(axis=None)

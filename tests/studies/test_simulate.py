@@ -1,0 +1,163 @@
+"""The simulator."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from problems import SUITE
+
+import pymc_arc as arc
+from tests.declare import ROUTES, bandit, clicks, contextual, fresh, gaussian, shared
+from tests.policies.test_policies import POLICIES
+
+TWO = {"ARC": arc.ARC(), "Thompson": arc.ThompsonSampling()}
+
+
+def simulate(player, policies=TWO, **options):
+    defaults = {"runs": 6, "horizon": 20, "random_seed": 0, "progressbar": False}
+    return arc.simulate(player, policies, **defaults | options)
+
+
+@pytest.mark.parametrize("declare", [*ROUTES.values(), shared])
+def test_every_policy_on_every_route(declare):
+    player = fresh(declare)
+    result = simulate(player, {str(i): x for i, x in enumerate(POLICIES)}, runs=2, horizon=12)
+    assert result.regret.dims == ("policy", "run", "round")
+    assert (result.regret.diff("round") >= 0).all()
+    assert player.choose() == fresh(declare).choose()
+
+
+def test_regret_is_that_of_the_arms_played():
+    truth = np.random.default_rng(0).random((6, 3))
+    result = simulate(fresh(clicks), truth={"p": truth})
+    lost = truth.max(axis=1)[:, None] - np.take_along_axis(
+        truth, result.choice.to_numpy()[1], axis=1
+    )
+    assert_allclose(result.regret[1], lost.cumsum(axis=1))
+
+
+def test_policies_meet_the_same_truths_whatever_else_is_simulated():
+    together = simulate(fresh(clicks), TWO | {"again": arc.ThompsonSampling()})
+    alone = simulate(fresh(clicks), {"Thompson": arc.ThompsonSampling()})
+    assert_allclose(together.regret[1:], [alone.regret[0]] * 2, rtol=0)
+
+
+@pytest.mark.parametrize("policy", POLICIES[:4] + POLICIES[5:7], ids=range(6))
+@pytest.mark.parametrize(
+    ("declare", "options"),
+    [(gaussian, {}), (shared, {}), (gaussian, {"reveals": {"a": ["b", "c"]}})],
+)
+def test_a_batch_of_runs_learns_and_scores_as_single_bandits_do(declare, options, policy):
+    players, rng = [bandit(declare, policy=policy, **options)], np.random.default_rng(0)
+    players.append(players[0].copy())
+    belief, state = players[0]._setting.belief, tuple(np.stack([x, x]) for x in players[0]._state)
+    for arms in ([0, 1], [1, 1], [2, 0]):
+        values = rng.normal(size=(2, 3))
+        state = belief.update_runs(
+            state, np.array(arms), values if options else values[[0, 1], arms]
+        )
+        for player, arm, row in zip(players, arms, values):
+            player.update("abc"[arm], row if options and arm == 0 else row[arm])
+    found = policy._scores(players[0]._situation(())._replace(state=state))
+    slack = (
+        0.5 if options and isinstance(policy, arc.KnowledgeGradient) else 1e-9
+    )  # It is simulated.
+    for run, player in enumerate(players):
+        assert_allclose(found.premium[run], player.scores()["premium"], rtol=slack, atol=1e-14)
+        assert_allclose(found.mean[run], player.scores()["expected_reward"])
+
+
+@pytest.mark.parametrize(
+    ("name", "published", "runs"), [("2 Bernoulli", 2.78, 4000), ("10 Gaussian", 69.3, 300)]
+)
+def test_thompson_loses_what_an_independent_prototype_did_and_arc_less(name, published, runs):
+    problem = SUITE[name]
+    ours, thompson = simulate(problem.bandit(problem.rounds), runs=runs, horizon=None).regret[
+        :, :, -1
+    ]
+    assert abs(thompson.mean() - published) < 4 * thompson.std() / np.sqrt(runs)
+    assert ours.mean() < 0.9 * thompson.mean()
+
+
+def test_arc_is_within_a_tenth_of_the_bayes_optimum():
+    found = simulate(
+        SUITE["2 Bernoulli"].bandit(100), {"ARC": arc.ARC()}, runs=20_000, horizon=None
+    )
+    assert found.regret[0, :, -1].mean() < 1.1 * 1.748
+
+
+def assert_same_results(executor):
+    for player, runs in [
+        (fresh(clicks), 120),
+        (fresh(ROUTES["moment"]), 3),
+        (fresh(ROUTES["sampling"]), 2),
+    ]:
+        xr.testing.assert_identical(
+            simulate(player, runs=runs, executor=executor), simulate(player, runs=runs)
+        )
+
+
+def test_a_process_pool():
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        assert_same_results(pool)
+
+
+def test_a_thread_pool():
+    with ThreadPoolExecutor(3) as pool:
+        assert_same_results(pool)
+
+
+def test_a_dask_cluster():
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "n_workers": 1,
+        "threads_per_worker": 2,
+    }
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        assert_same_results(client)
+
+
+@pytest.mark.parametrize(
+    "contexts",
+    [
+        pd.DataFrame({"x": [1.0, -1.0] * 10}),
+        {"x": [1.0, -1.0]},
+        lambda rng: {"x": rng.choice([-1, 1])},
+    ],
+)
+def test_contexts(contexts):
+    result = simulate(
+        fresh(contextual), contexts=contexts, truth={"slope": np.tile([-9, 0, 9], (6, 1))}
+    )
+    assert set(np.unique(result.choice[0, :, 10:])) == {0, 2}
+    assert (result.regret[0, :, -1] == result.regret[0, :, 10]).all()
+
+
+def test_the_truth_moves_under_linear_drift():
+    player = bandit(gaussian, drift=arc.LinearDrift(0.0, 1.0))
+    lost = simulate(player, {"ARC": arc.ARC()}, runs=10, horizon=200).regret[0, :, -1].mean() / 200
+    assert lost == pytest.approx(
+        1.5 / np.sqrt(np.pi), rel=0.1
+    )  # The mean maximum of three normals.
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"horizon": None}, "Pass `horizon`"),
+        ({"runs": 0}, "runs"),
+        ({"truth": {"q": np.ones((6, 3))}}, "not an unknown"),
+        ({"truth": {"p": np.ones(3)}}, r"shape \(6, 3\)"),
+        ({"policies": {"a": "ARC"}}, "instance"),
+        ({"executor": 2}, "executor"),
+    ],
+)
+def test_a_bad_study(options, message):
+    with pytest.raises(ValueError, match=message):
+        simulate(fresh(clicks), **options)
