@@ -1,29 +1,98 @@
-"""Every branch on the version of PyMC or ArviZ."""
+"""Every branch on the version of PyMC, PyTensor or ArviZ, and every use of their private names."""
 
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
-from pytensor.graph import Apply
+import pytensor.tensor as pt
+from pymc.distributions.mixture import _BaseMixtureRV
+from pymc.distributions.transforms import _default_transform
+from pytensor.graph import Apply, FunctionGraph
+from pytensor.graph.replace import _vectorize_node
 from pytensor.tensor import subtensor
+from pytensor.tensor.type_other import NoneTypeT, SliceType
+
+try:
+    from pytensor.conditional.op import IfElse as IfElse
+except ImportError:
+    from pytensor.ifelse import IfElse as IfElse
+
+MixtureRV = _BaseMixtureRV  # Hurdle models are among these, but are no instances of `pm.Mixture`.
+
+# The two versions keep these classes in different modules.
+Cholesky, SolveTriangular, Solve, CholeskySolve = (
+    type(x.owner.op.core_op)
+    for x in (
+        pt.linalg.cholesky(pt.dmatrix()),
+        pt.linalg.solve_triangular(pt.dmatrix(), pt.dvector()),
+        pt.linalg.solve(pt.dmatrix(), pt.dvector()),
+        pt.linalg.cho_solve((pt.dmatrix(), True), pt.dvector()),
+    )
+)
+
+# PyTensor 2 has operations of their own for a single vector of indices.
+ArrayLookup = subtensor.AdvancedSubtensor | getattr(
+    subtensor, "AdvancedSubtensor1", subtensor.AdvancedSubtensor
+)
+ArrayIncrement = subtensor.AdvancedIncSubtensor | getattr(
+    subtensor, "AdvancedIncSubtensor1", subtensor.AdvancedIncSubtensor
+)
+Lookup = subtensor.Subtensor | ArrayLookup
+Increment = subtensor.IncSubtensor | ArrayIncrement
 
 
 def lookup_of(increment: Any) -> Any:
     """The indexing that matches an increment. PyTensor 3 keeps every slice on the op."""
-    lookup = getattr(subtensor, type(increment).__name__.replace("Inc", ""))
-    return (
-        lookup(increment.idx_list)
-        if hasattr(increment, "idx_list") and not lookup.__name__.endswith("1")
-        else lookup()
-    )
+    if isinstance(increment, subtensor.IncSubtensor):
+        return subtensor.Subtensor(increment.idx_list)
+    if type(increment) is subtensor.AdvancedIncSubtensor and hasattr(increment, "idx_list"):
+        return subtensor.AdvancedSubtensor(increment.idx_list)
+    return subtensor.AdvancedSubtensor()
+
+
+def index_of(lookup: Any, inputs: Sequence[Any]) -> list[Any]:
+    """What stands between the brackets of an indexing: tensors, slices and None."""
+    if hasattr(lookup, "idx_list"):
+        return list(subtensor.indices_from_subtensor(inputs, lookup.idx_list))
+
+    def entry(x: Any) -> Any:
+        if isinstance(x.type, SliceType) and x.owner:
+            return slice(*map(entry, x.owner.inputs))
+        return x.data if isinstance(x.type, SliceType | NoneTypeT) else x
+
+    return [entry(x) for x in inputs]
 
 
 def keeps_first_axis(lookup: Apply) -> bool:
-    """Whether an indexing by arrays begins with a slice."""
-    if hasattr(lookup.op, "idx_list"):
-        return isinstance(lookup.op.idx_list[0], slice)
-    return type(lookup.inputs[1].type).__name__ == "SliceType"
+    """Whether an indexing begins with a slice."""
+    return isinstance(index_of(lookup.op, lookup.inputs[1:])[0], slice)
+
+
+def vectorize_node(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    """PyTensor's own way to apply a node to inputs that have gained leading axes."""
+    made = _vectorize_node(node.op, node, *inputs)
+    return list(made.outputs if isinstance(made, Apply) else made)
+
+
+def default_transform(rv: Any) -> Any:
+    """PyMC's map from a distribution's support to the real line, if it has one."""
+    return _default_transform(rv.owner.op, rv)
+
+
+def detached_view(model: Any) -> Any:
+    """A shallow copy of a model that PyMC will turn into a graph: no parent, no initial values."""
+    view = object.__new__(type(model))
+    vars(view).update(vars(model), _parent=None)
+    view.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
+    return view
+
+
+def model_subgraph(graph: FunctionGraph, outputs: Sequence[Any]) -> FunctionGraph:
+    """Part of the graph of a model, with the dimensions of the whole."""
+    part = FunctionGraph(outputs=list(outputs), clone=False)
+    part._coords, part._dim_lengths = graph._coords, graph._dim_lengths
+    return part
 
 
 def _arviz_uses_datatree() -> bool:

@@ -33,7 +33,7 @@ def test_links_lead_somewhere(page):
 def test_imports_run_one_way():
     rows = ["graphs", "model", "beliefs", "policies", "records", "storage", "bandit", "studies"]
     ranks = {name: i for i, name in enumerate([*rows, "__init__"])}
-    ranks |= dict.fromkeys(["errors", "limits", "progress", "_compat"], -1)
+    ranks |= dict.fromkeys(["errors", "limits", "memo", "progress", "_compat"], -1)
     for path in (ROOT / "pymc_arc").rglob("*.py"):
         own = ranks[path.relative_to(ROOT).parts[1].removesuffix(".py")]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

@@ -1,8 +1,8 @@
 """The one interface that policies and the bandit see, whatever the way to hold the posterior."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,12 +10,12 @@ from scipy.special import ndtri
 
 from pymc_arc.beliefs.outlook import Coupled, Outlook
 from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.memo import Memo
 from pymc_arc.model.problem import Context, Problem, Rows
 from pymc_arc.model.reward import SIMULATIONS, ExpectedReward
 
 State: TypeAlias = tuple[np.ndarray, ...]  # Never written to: an update makes a new one.
 Past: TypeAlias = Callable[[], Rows]  # The whole history, the newest rows included.
-T = TypeVar("T")
 
 INTERVAL = (0.025, 0.975)
 
@@ -55,25 +55,6 @@ class Description(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     p_best: np.ndarray
-
-
-class Memo:
-    """Remembers the latest results. A lost entry is only computed again, so it needs no lock."""
-
-    def __init__(self, size: int) -> None:
-        self._size = size
-        self._entries: dict[Hashable, Any] = {}
-
-    def get(self, key: Hashable, make: Callable[[], T]) -> T:
-        entries = self._entries
-        found = entries.pop(key, None)
-        entries[key] = found = make() if found is None else found
-        if len(entries) > self._size:
-            entries.pop(list(entries)[0], None)  # noqa: RUF015 (another thread may be adding one)
-        return found
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Memo, (self._size,)
 
 
 class Belief(ABC):

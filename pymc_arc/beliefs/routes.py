@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-from pymc.distributions.mixture import _BaseMixtureRV
+import pytensor.scalar as ps
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.math import Dot
 
+from pymc_arc._compat import MixtureRV
 from pymc_arc.beliefs.conjugate.belief import Conjugate
 from pymc_arc.beliefs.conjugate.block import prior_parameters
 from pymc_arc.beliefs.conjugate.shortcuts import fastest
@@ -16,8 +18,8 @@ from pymc_arc.beliefs.moment.single_index import SingleIndex
 from pymc_arc.beliefs.protocol import Belief, Declined, State
 from pymc_arc.beliefs.sampling.belief import Sampling
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.rebuild import dependents, used
-from pymc_arc.graphs.structure import nonlinearity, operation
+from pymc_arc.graphs.rebuild import core_op, dependents, used
+from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.model.density import Density
 from pymc_arc.model.export import read_fit
 from pymc_arc.model.problem import Problem
@@ -114,7 +116,7 @@ def _require_gaussian_shape(problem: Problem, density: Any, has_fit: bool) -> No
                     f"{latent.name!r} is in a hierarchy under the unknown {parents[-1].name!r}"
                 )
     for name, rv in problem.source.distributions.items():
-        if isinstance(rv.owner.op, _BaseMixtureRV) and name not in problem.ignored:
+        if isinstance(rv.owner.op, MixtureRV) and name not in problem.ignored:
             raise Declined(f"{name!r} is a mixture")
     source = problem.source
     graphs = [x for outcome in problem.outcomes for x in outcome.whole.leaves]
@@ -124,7 +126,7 @@ def _require_gaussian_shape(problem: Problem, density: Any, has_fit: bool) -> No
     varying = dependents(graphs, [density.flat])
     for node in toposort(graphs):
         factors = [x for x in node.inputs if x in varying]
-        if operation(node) in ("Mul", "Dot") and len(factors) > 1:  # noqa: SIM102
+        if isinstance(core_op(node), ps.Mul | Dot) and len(factors) > 1:  # noqa: SIM102
             if any(nonlinearity(x, [density.flat]) is None for x in factors):
                 raise Declined("unknowns multiply each other, as in a non-centred hierarchy")
 

@@ -5,13 +5,15 @@ and by a quadrature rule where it depends on one scalar at a time.
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph import Apply, ancestors
+from pytensor.graph import Apply
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_arc.graphs.quadrature import Law, Resolution, over_nodes, rule
 from pymc_arc.graphs.rebuild import (
     Tensor,
+    core_op,
     dependents,
     is_lookup,
     remake,
@@ -20,7 +22,7 @@ from pymc_arc.graphs.rebuild import (
     used,
     value_inputs,
 )
-from pymc_arc.graphs.structure import is_linear, nonlinearity, only_moves, operation
+from pymc_arc.graphs.structure import is_linear, nonlinearity, only_moves, stays_in_rows
 
 
 class NoRule(Exception):
@@ -115,11 +117,11 @@ def _frontier(root: Tensor, atoms: Mapping, varying: set[Tensor]) -> tuple[set, 
         if x in atoms or not _is_elementwise(x.owner, varying):
             frontier.add(x)
             continue
-        name, inputs = operation(x.owner), x.owner.inputs
-        if name in ("LT", "GT", "LE", "GE", "EQ", "NEQ", "Maximum", "Minimum", "Clip"):
+        op, inputs = core_op(x.owner), x.owner.inputs
+        if isinstance(op, ps.basic.LogicalComparison | ps.Maximum | ps.Minimum | ps.Clip):
             pairs = [(inputs[0], other) for other in inputs[1:]]
             conditions += [a.astype("float64") - b for a, b in pairs if varying & {a, b}]
-        elif name in ("Abs", "Sign", "Sigmoid", "Tanh", "Softplus"):
+        elif isinstance(op, ps.Abs | ps.Sign | ps.Sigmoid | ps.Tanh | ps.Softplus):
             conditions.append(inputs[0])
         stack.extend(value_inputs(x.owner))
     return frontier, conditions
@@ -177,14 +179,5 @@ def _components(inner: Tensor, symbol: Tensor, atom: Atom) -> Sequence[Component
 
 def _is_row_sum(inner: Tensor, symbol: Tensor) -> bool:
     """Whether each element of ``inner`` is affine in its own row of ``symbol``."""
-    varying = dependents([inner], [symbol])
-    for x in varying.intersection(ancestors([inner], blockers=[symbol])) - {symbol}:
-        op, name = x.owner.op, operation(x.owner)
-        if not (
-            scalar_op(x) is not None
-            or (name == "Sum" and op.axis is not None and 0 not in op.axis)
-            or (name == "Dot" and x.owner.inputs[1] not in varying)
-            or (name == "DimShuffle" and op.new_order[0] == 0)
-        ):
-            return False
-    return symbol.ndim > 1 and nonlinearity(inner, [symbol]) is None
+    affine = nonlinearity(inner, [symbol]) is None
+    return symbol.ndim > 1 and affine and stays_in_rows(inner, [symbol])

@@ -1,22 +1,103 @@
-"""NumPy implementations of the PyTensor operations whose own Python ones are slow."""
+"""How the interpreter runs each operation.
 
+A few have a NumPy rule, because PyTensor's Python one is slow. Tests hold every rule against
+PyTensor, and every other operation is handed to PyTensor itself.
+"""
+
+import threading
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
-from typing import Any
+from functools import partial, reduce, singledispatch
+from typing import Any, Protocol
 
 import numpy as np
+import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 import scipy.special
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import Mode
+from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply
-from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.random.basic import CategoricalRV, NegBinomialRV, PoissonRV
-from pytensor.tensor.random.op import RandomVariable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.scan.op import Scan
+from pytensor.tensor.basic import TensorFromScalar
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import AdvancedIncSubtensor
 
-from pymc_arc._compat import lookup_of
+from pymc_arc._compat import Cholesky, IfElse, SolveTriangular, lookup_of
+from pymc_arc.graphs.batching import inlined
+from pymc_arc.graphs.rebuild import Tensor
 
 Function = Callable[..., Any]
+
+_PYTHON = Mode("py", None)
+
+
+class Host(Protocol):
+    """What a rule may ask of the interpreter."""
+
+    compile_loops: bool
+
+    def inner(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Function: ...
+
+
+@singledispatch
+def implementation(op: Any, node: Apply, host: Host) -> Function:
+    """A function from a node's input values to its output, or to the list of its outputs."""
+    return _by_pytensor(node, host)
+
+
+def _by_pytensor(node: Apply, host: Host) -> Function:
+    # A node of its own lets go of the graph behind this one.
+    alone = Apply(node.op, [x.type() for x in node.inputs], [x.type() for x in node.outputs])
+    if isinstance(node.op, HasInnerGraph | Elemwise):
+        return _Linked(alone, host.compile_loops)
+    return partial(_perform, alone)
+
+
+def _typed(node: Apply, values: Sequence[Any]) -> list[Any]:
+    return [
+        np.asarray(value, dtype=x.dtype) if isinstance(x, pt.TensorVariable) else value
+        for x, value in zip(node.inputs, values)
+    ]
+
+
+def _perform(node: Apply, *values: Any) -> Any:
+    out: list[list[Any]] = [[None] for _ in node.outputs]
+    node.op.perform(node, _typed(node, values), out)
+    return out[0][0] if len(out) == 1 else [cell[0] for cell in out]
+
+
+class _Linked:
+    """A scan or a series expansion, as a PyTensor function of its own."""
+
+    def __init__(self, node: Apply, compiled: bool) -> None:
+        self._random = [i for i, x in enumerate(node.inputs) if isinstance(x.type, RandomType)]
+        self._given, self._lock = (node, compiled), threading.Lock()
+        compiled = compiled and not self._random  # Back ends draw different numbers from a seed.
+        if isinstance(node.op, Scan) and not compiled:
+            op = node.op.clone()
+            op.mode = "FAST_COMPILE"
+            node = Apply(op, node.inputs, [x.type() for x in node.outputs])
+        self._node = node
+        self._function = pytensor.function(
+            node.inputs, node.outputs, None if compiled else _PYTHON, on_unused_input="ignore"
+        )
+
+    def __call__(self, *values: Any) -> Any:
+        given = [np.array(x) if np.ndim(x) else x for x in _typed(self._node, values)]
+        for i in self._random:  # PyTensor draws from a copy, whose numbers nothing else may reuse.
+            given[i] = np.random.default_rng(values[i].integers(2**63))
+        with self._lock:
+            found = self._function(*given)
+        return found[0] if len(found) == 1 else found
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Linked, self._given
 
 
 def _softplus(x: np.ndarray) -> np.ndarray:
@@ -26,52 +107,57 @@ def _softplus(x: np.ndarray) -> np.ndarray:
 
 
 def _log1mexp(x: np.ndarray) -> np.ndarray:
-    return np.where(x < -0.6931471805599453, np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+    return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
 def _second(like: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.broadcast_to(x, np.broadcast(like, x).shape)
 
 
-_SCALAR: dict[str, Function] = {
-    "Add": np.add,
-    "Mul": np.multiply,
-    "Softplus": _softplus,
-    "Log1mexp": _log1mexp,
-    "Second": _second,
-    "Identity": np.asarray,
-    "Clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
-    "Reciprocal": partial(np.divide, 1.0),
-    "TriGamma": partial(scipy.special.polygamma, 1),
-    "PolyGamma": scipy.special.polygamma,
-    "GammaInc": scipy.special.gammainc,
-    "GammaIncC": scipy.special.gammaincc,
+def _clip(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.where(x < low, low, np.where(x > high, high, x))
+
+
+SCALAR_RULES: dict[type, Function] = {
+    ps.Softplus: _softplus,
+    ps.math.Log1mexp: _log1mexp,
+    ps.Second: _second,
+    ps.Identity: np.asarray,
+    ps.Clip: _clip,
+    ps.Reciprocal: partial(np.divide, 1.0),
+    ps.math.TriGamma: partial(scipy.special.polygamma, 1),
+    ps.math.PolyGamma: scipy.special.polygamma,
+    ps.math.GammaInc: scipy.special.gammainc,
+    ps.math.GammaIncC: scipy.special.gammaincc,
 }
 
 
-def ufunc_of(scalar: Any) -> Function | None:
-    if type(scalar).__name__ in _SCALAR:
-        return _SCALAR[type(scalar).__name__]
-    name = getattr(scalar, "nfunc_spec", None) and scalar.nfunc_spec[0]
-    if not name:
-        return None
-    return getattr(scipy.special if name.startswith("scipy") else np, name.rsplit(".")[-1], None)
+def _ufunc(scalar: Any) -> Function | None:
+    """Our rule, or else the NumPy or SciPy function that PyTensor names as the same."""
+    if type(scalar) in SCALAR_RULES or not getattr(scalar, "nfunc_spec", None):
+        return SCALAR_RULES.get(type(scalar))
+    module, _, name = scalar.nfunc_spec[0].rpartition(".")
+    return getattr(scipy.special if module.startswith("scipy") else np, name, None)
 
 
-def elementwise(node: Apply) -> Function | None:
-    scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
+@implementation.register(Elemwise)
+def _elementwise(op: Any, node: Apply, host: Host) -> Function:
+    scalar, dtype = op.scalar_op, node.outputs[0].dtype
     if isinstance(scalar, ps.Cast):
         return partial(np.asarray, dtype=dtype)
-    if (ufunc := ufunc_of(scalar)) is None:
-        return None
+    if (ufunc := _ufunc(scalar)) is None:
+        return _by_pytensor(node, host)
     if isinstance(scalar, ps.Add | ps.Mul) and len(node.inputs) != 2:
-        return lambda *args: reduce(ufunc, args)
-    if dtype.startswith("float") and all(x.dtype != "float64" for x in node.inputs):
-        return lambda *args: ufunc(*(np.asarray(x, dtype=float) for x in args))
+        return lambda first, *rest: reduce(ufunc, rest, np.asarray(first, dtype=dtype))
+    operands = node.inputs[isinstance(scalar, ps.Switch | ps.Second) :]
+    if dtype.startswith("float") and all(x.dtype != "float64" for x in operands):
+        # NumPy would take the logarithm of an int8 in 16 bits.
+        return lambda *values: ufunc(*(np.asarray(x, dtype=float) for x in values))
     return ufunc
 
 
-def dimshuffle(op: DimShuffle) -> Function:
+@implementation.register(DimShuffle)
+def _dimshuffle(op: Any, node: Apply, host: Host) -> Function:
     order = [*op.shuffle, *op.drop]
     index = (*(None if axis == "x" else slice(None) for axis in op.new_order), *[0] * len(op.drop))
     if order == sorted(order):
@@ -79,143 +165,107 @@ def dimshuffle(op: DimShuffle) -> Function:
     return lambda x: x.transpose(order)[index]
 
 
-def scatter_add(op: AdvancedIncSubtensor) -> Function:
-    """``np.add.at`` is slow beyond one dimension, and every gradient of ``x[index]`` needs it."""
-    lookup = lookup_of(op)
+@implementation.register(CAReduce)
+def _reduction(op: Any, node: Apply, host: Host) -> Function:
+    ufunc = _ufunc(op.scalar_op)
+    if isinstance(ufunc, np.ufunc):
+        return partial(ufunc.reduce, axis=op.axis, dtype=node.outputs[0].dtype)
+    return _by_pytensor(node, host)
 
-    def add(node: Apply, x: np.ndarray, y: np.ndarray, *index: Any) -> np.ndarray:
-        out: list[list[Any]] = [[None]]
-        lookup.perform(node, [np.arange(x.size).reshape(x.shape), *index], out)
-        where = out[0][0]
+
+@implementation.register(Dot)
+def _dot(op: Any, node: Apply, host: Host) -> Function:
+    return np.dot
+
+
+@implementation.register(SpecifyShape | ViewOp | TensorFromScalar)
+def _unchanged(op: Any, node: Apply, host: Host) -> Function:
+    return lambda x, *shape: np.asarray(x)
+
+
+@implementation.register(IfElse)
+def _if_else(op: Any, node: Apply, host: Host) -> Function:
+    count = len(node.outputs)
+
+    def choose(condition: Any, *branches: Any) -> Any:
+        taken = branches[:count] if condition else branches[count:]
+        return taken[0] if count == 1 else taken
+
+    return choose
+
+
+def as_rule(run: Function, node: Apply) -> Function:
+    """A function that returns a list, as one that returns a lone output by itself."""
+    return run if len(node.outputs) > 1 else lambda *values: run(*values)[0]
+
+
+@implementation.register(OpFromGraph)
+def subgraph(op: Any, node: Apply, host: Host) -> Function:
+    return as_rule(host.inner(op.inner_inputs, op.inner_outputs), node)
+
+
+@implementation.register(AdvancedIncSubtensor)
+def _scatter_add(op: Any, node: Apply, host: Host) -> Function:
+    """``np.add.at`` is slow beyond one dimension, and every gradient of ``x[index]`` needs it."""
+    if op.set_instead_of_inc or op.ignore_duplicates or node.outputs[0].dtype != "float64":
+        return _by_pytensor(node, host)
+    lookup = lookup_of(op).make_node(node.inputs[0].astype("int64"), *node.inputs[2:])
+    locate = _by_pytensor(lookup, host)
+
+    def add(x: np.ndarray, y: np.ndarray, *index: Any) -> np.ndarray:
+        where = np.asarray(locate(np.arange(x.size).reshape(x.shape), *index))
         sums = np.bincount(where.ravel(), np.broadcast_to(y, where.shape).ravel(), x.size)
         return x + sums.reshape(x.shape)
 
     return add
 
 
-def cholesky(op: Any, a: np.ndarray) -> np.ndarray:
-    """One column at a time over the whole batch. A matrix that has no factor gives NaN."""
-    root = np.zeros(a.shape)
-    for j in range(a.shape[-1]):
-        column = a[..., j:, j] - np.vecdot(root[..., j:, :j], root[..., j, None, :j])
-        root[..., j:, j] = column / np.sqrt(column[..., :1])
-    return root if op.lower else root.mT
+@implementation.register(Blockwise)
+def _blockwise(op: Any, node: Apply, host: Host) -> Function:
+    core, batch = op.core_op, op.batch_ndim(node)
+    if isinstance(core, Dot):
+        return np.matmul
+    given = [x.type() for x in node.inputs]
+    if opened := inlined(node, given):
+        return as_rule(host.inner(given, opened), node)
+    symbols = [pt.tensor(dtype=x.dtype, shape=x.type.shape[batch:]) for x in node.inputs]
+    single = as_rule(host.inner(symbols, core.make_node(*symbols).outputs), node)
+    if not batch:
+        return single
+    loop = partial(_loop, single, batch, len(node.outputs))
+    if isinstance(core, Cholesky) and core.lower:
+        return partial(_cholesky, loop)
+    if isinstance(core, SolveTriangular) and not core.unit_diagonal:
+        return partial(_solve_triangular, core)
+    return loop
 
 
-def solve_triangular(op: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def _loop(single: Function, batch: int, outputs: int, *values: np.ndarray) -> Any:
+    lead = np.broadcast_shapes(*(x.shape[:batch] for x in values))
+    if 0 in lead:  # One call on ones tells the shapes.
+        full = [np.ones((1,) * batch + x.shape[batch:], x.dtype) for x in values]
+    else:
+        full = [np.broadcast_to(x, lead + x.shape[batch:]) for x in values]
+    results = [single(*(x[i] for x in full)) for i in np.ndindex(full[0].shape[:batch])]
+    stacked = [
+        np.array(each)[: np.prod(lead)].reshape(lead + np.shape(each[0]))
+        for each in (zip(*results) if outputs > 1 else [results])
+    ]
+    return stacked if outputs > 1 else stacked[0]
+
+
+def _cholesky(loop: Function, a: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.cholesky(a)
+    except np.linalg.LinAlgError:  # PyTensor gives NaN for just the matrices that have no factor.
+        return loop(a)
+
+
+def _solve_triangular(op: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Substitution, one row at a time over the whole batch."""
-    b = b[..., None] if op.b_ndim == 1 else b
+    b, a = b[..., None] if op.b_ndim == 1 else b, np.tril(a) if op.lower else np.triu(a)
     x = np.zeros(np.broadcast_shapes(a.shape[:-2], b.shape[:-2]) + b.shape[-2:])
     size = a.shape[-1]
     for i in range(size) if op.lower else reversed(range(size)):
         x[..., i, :] = (b[..., i, :] - (a[..., i, None, :] @ x)[..., 0, :]) / a[..., i, i, None]
     return x[..., 0] if op.b_ndim == 1 else x
-
-
-def draw(op: RandomVariable, rng: Any, size: Any, *parameters: np.ndarray) -> list[Any]:
-    size = None if size is None else tuple(size)
-    if isinstance(op, PoissonRV):  # NumPy refuses means that a wide prior can reach.
-        parameters = (np.minimum(parameters[0], 1e15),)
-    if isinstance(op, NegBinomialRV):
-        parameters = (parameters[0], np.maximum(parameters[1], (1 + parameters[0]) / 1e15))
-    if isinstance(op, CategoricalRV):
-        edges = np.cumsum(parameters[0], axis=-1)
-        uniform = rng.random(edges.shape[:-1] if size is None else size)[..., None]
-        return [rng, (uniform * edges[..., -1:] >= edges[..., :-1]).sum(axis=-1)]
-    return [rng, np.asarray(op.rng_fn(rng, *parameters, size), dtype=op.dtype)]
-
-
-def perform(node: Apply, *args: Any) -> Any:
-    out: list[list[Any]] = [[None] for _ in node.outputs]
-    typed = [
-        np.asarray(value, dtype=x.dtype) if isinstance(x, pt.TensorVariable) else value
-        for x, value in zip(node.inputs, args)
-    ]
-    node.op.perform(node, typed, out)
-    return out[0][0] if len(out) == 1 else [cell[0] for cell in out]
-
-
-def draw_truncated(op: Any, *inputs: Any) -> list[Any]:
-    """Rejection sampling. What is still rejected at the end lies so far out that it is clipped."""
-    rng, size, *parameters = (
-        np.broadcast_to(x, inputs[1]) if i > 1 else x for i, x in enumerate(inputs)
-    )
-    *parameters, low, high = parameters
-    values, left = np.zeros(size, op.base_rv_op.dtype), np.ones(size, bool)
-    for _ in range(300):
-        values[left] = op.base_rv_op.rng_fn(rng, *(x[left] for x in parameters), (left.sum(),))
-        if not (left := (values < low) | (values > high)).any():
-            break
-    return [np.clip(values, low, high).astype(values.dtype), rng]
-
-
-def _collapsed(x: np.ndarray, batch: int) -> np.ndarray:
-    """Integers that are the same over the batch, as shapes are, with a batch of one."""
-    first = x[(slice(1),) * batch]
-    return first if x.dtype.kind == "i" and (x == first).all() else x
-
-
-def batched_move(single: Function, data: Sequence[int], batch: int, *args: np.ndarray) -> Any:
-    """Run an operation that only moves the elements of its ``data`` inputs over a batch.
-
-    It is run on their positions, once for each value of the other inputs, and one gather follows.
-    """
-    args = tuple(x if i in data else _collapsed(x, batch) for i, x in enumerate(args))
-    lead = np.broadcast_shapes(*(args[i].shape[:batch] for i in data))
-    others = np.broadcast_shapes(
-        *(x.shape[:batch] for i, x in enumerate(args) if i not in data), (1,) * batch
-    )
-    inputs, flat, start = (
-        [
-            np.broadcast_to(x, others + x.shape[batch:]) if i not in data else x
-            for i, x in enumerate(args)
-        ],
-        [],
-        0,
-    )
-    for i in data:
-        shape = args[i].shape[batch:]
-        size = int(np.prod(shape))
-        flat.append(np.broadcast_to(args[i], lead + shape).reshape(*lead, size))
-        inputs[i] = np.broadcast_to(np.arange(start, start + size).reshape(shape), others + shape)
-        start += size
-    source, results = np.concatenate(flat, axis=-1), []
-    for places in zip(*(single(*(x[i] for x in inputs)) for i in np.ndindex(others))):
-        index = np.array(places, dtype=np.intp).reshape(*others, -1)
-        moved = (
-            source[..., index.ravel()]
-            if len(places) == 1
-            else np.take_along_axis(source, index, -1)
-        )
-        results.append(moved.reshape(moved.shape[:-1] + np.shape(places[0])))
-    return results if len(results) > 1 else results[0]
-
-
-def batched_increment(
-    single: Function, lookup: Function, batch: int, x: np.ndarray, y: np.ndarray, *index: Any
-) -> np.ndarray:
-    """``x[index] += y`` over a batch, in one step if it shares its index."""
-    if any(max(_collapsed(i, batch).shape[:batch], default=1) > 1 for i in index):
-        return batched_loop(single, batch, x, y, *index)
-    shape = x.shape[batch:]
-    size, lead = int(np.prod(shape)), np.broadcast_shapes(x.shape[:batch], y.shape[:batch])
-    where = np.asarray(
-        lookup(np.arange(size).reshape(shape), *(i[(0,) * batch] for i in index))[0], dtype=np.intp
-    )
-    y = np.broadcast_to(
-        np.expand_dims(y, tuple(range(batch, batch + where.ndim + batch - y.ndim))),
-        lead + where.shape,
-    )
-    places = np.arange(int(np.prod(lead)))[:, None] * size + where.ravel()
-    return x + np.bincount(places.ravel(), y.ravel(), len(places) * size).reshape(lead + shape)
-
-
-def batched_loop(single: Function, batch: int, *args: np.ndarray) -> Any:
-    whole = np.broadcast_shapes(*(x.shape[:batch] for x in args))
-    args = tuple(_collapsed(x, batch) for x in args)
-    shape = np.broadcast_shapes(*(x.shape[:batch] for x in args))
-    full = [np.broadcast_to(x, shape + x.shape[batch:]) for x in args]
-    results = [single(*(x[i] for x in full)) for i in np.ndindex(shape)]
-    stacked = [np.reshape(r, shape + np.shape(r[0])) for r in zip(*results)]
-    stacked = [np.broadcast_to(x, whole + x.shape[batch:]) for x in stacked]
-    return stacked if len(stacked) > 1 else stacked[0]

@@ -11,7 +11,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from pymc_arc.graphs.rebuild import Tensor, vectorised
+from pymc_arc.graphs.batching import vectorised
+from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.graphs.structure import nonlinearity
 
 

@@ -9,15 +9,8 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph import Apply
 
-from pymc_arc.graphs.rebuild import (
-    Tensor,
-    constant_value,
-    plain,
-    rebuild,
-    remake,
-    rewritten,
-    scalar_op,
-)
+from pymc_arc.graphs.rebuild import Tensor, constant_value, rebuild, remake, scalar_op
+from pymc_arc.graphs.spelling import plain, rewritten
 
 
 def _log_normal_cdf(z: Tensor) -> Tensor:

@@ -1,62 +1,88 @@
-"""Prove that an expression is affine or a monomial, then read off its coefficients.
+"""Prove that an expression is affine or a monomial.
 
 The proofs walk the graph over a list of operations known to be linear. Testing whether a
 gradient is constant would not do: it accepts ``theta + round(theta)``.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any
 
-import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph import Apply
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import (
+    Alloc,
+    ExtractDiag,
+    Join,
+    MakeVector,
+    ScalarFromTensor,
+    Split,
+    TensorFromScalar,
+)
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import CumOp, Repeat
+from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.subtensor import Subtensor
 
-from pymc_arc.graphs.interpreter import batch_interpreter
-from pymc_arc.graphs.rebuild import Tensor, constant_value, dependents, scalar_op, value_inputs
+from pymc_arc._compat import (
+    CholeskySolve,
+    Increment,
+    Lookup,
+    Solve,
+    SolveTriangular,
+    keeps_first_axis,
+)
+from pymc_arc.graphs.rebuild import (
+    Tensor,
+    constant_value,
+    core_op,
+    dependents,
+    is_lookup,
+    scalar_op,
+    value_inputs,
+)
 
 # Operations that only move elements about, by the positions of the inputs they take them from.
-_MOVES = {
-    **dict.fromkeys(["DimShuffle", "Reshape", "Alloc", "SpecifyShape", "Identity"], slice(1)),
-    **dict.fromkeys(["Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"], slice(1)),
-    **dict.fromkeys(["Split", "Repeat", "ExtractDiag"], slice(1)),
-    **dict.fromkeys(["ScalarFromTensor", "TensorFromScalar"], slice(1)),
-    **dict.fromkeys(["Join", "MakeVector"], slice(None)),
-    "Second": slice(1, 2),
-    "Switch": slice(1, 3),
+_MOVES: dict[Any, slice] = {
+    DimShuffle | Reshape | Alloc | SpecifyShape | ps.Identity | Lookup: slice(1),
+    Split | Repeat | ExtractDiag | ScalarFromTensor | TensorFromScalar: slice(1),
+    Join | MakeVector: slice(None),
+    ps.Second: slice(1, 2),
+    ps.Switch: slice(1, 3),
 }
-_SUMS = {
-    **dict.fromkeys(["Add", "Sub", "Neg", "Sum"], slice(None)),
-    **dict.fromkeys(["IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"], slice(2)),
-    **dict.fromkeys(["Solve", "SolveTriangular", "CholeskySolve"], slice(1, 2)),
+_SUMS: dict[Any, slice] = {
+    ps.Add | ps.Sub | ps.Neg | Sum: slice(None),
+    ps.TrueDiv: slice(1),
+    Increment: slice(2),
+    Solve | SolveTriangular | CholeskySolve: slice(1, 2),
 }
-_PRODUCTS = ("Mul", "Dot", "BatchedDot")
-_POWERS = {"Sqrt": 0.5, "Sqr": 2.0, "Reciprocal": -1.0, "Abs": 1.0, "Sign": 0.0}
+_PRODUCTS = ps.Mul | Dot
+_POWERS = {ps.Sqrt: 0.5, ps.Sqr: 2.0, ps.Reciprocal: -1.0, ps.Abs: 1.0, ps.Sign: 0.0}
 
 
-def operation(node: Apply) -> str:
-    """The name of what a node does to single elements or core arrays."""
-    op = scalar_op(node.outputs[0]) or getattr(node.op, "core_op", node.op)
-    return type(op).__name__
+def _entry(table: dict[Any, Any], node: Apply) -> Any:
+    op = core_op(node)
+    return next((entry for kind, entry in table.items() if isinstance(op, kind)), None)
 
 
 def _summed_inputs(node: Apply) -> slice | None:
     """The inputs in which a node is jointly linear, unless it is a product."""
-    name, scalar = operation(node), scalar_op(node.outputs[0])
-    if name == "CumOp" and node.op.mode == "add":
+    op = core_op(node)
+    if (
+        (isinstance(op, CumOp) and op.mode == "add")
+        or (isinstance(op, ps.Cast) and op.o_type.dtype == "float64")
+        or (isinstance(op, ps.Pow) and constant_value(node.inputs[1]) == 1)
+    ):
         return slice(1)
-    if isinstance(scalar, ps.Cast) and scalar.o_type.dtype == "float64":
-        return slice(1)
-    if name == "TrueDiv" or (name == "Pow" and constant_value(node.inputs[1]) == 1):
-        return slice(1)
-    return _MOVES.get(name) or _SUMS.get(name)
+    return _entry(_MOVES, node) or _entry(_SUMS, node)
 
 
 def is_linear(node: Apply, varying: set[Tensor]) -> bool:
     """Whether one node is affine in those of its inputs that are ``varying``."""
     read = value_inputs(node)
     places = [i for i, x in enumerate(node.inputs) if x in varying and x in read]
-    if operation(node) in _PRODUCTS:
+    if isinstance(core_op(node), _PRODUCTS):
         return len(places) <= 1
     summed = _summed_inputs(node)
     return set(places) <= set(range(len(node.inputs))[summed] if summed else ())
@@ -74,20 +100,51 @@ def _varying_nodes(expression: Tensor, symbols: Sequence[Tensor]) -> tuple[list[
 
 
 def nonlinearity(expression: Tensor, symbols: Sequence[Tensor]) -> str | None:
-    """The first operation that keeps an expression from being affine in ``symbols``, if any."""
+    """The name of the first operation that keeps an expression from being affine, if any."""
     nodes, varying = _varying_nodes(expression, symbols)
-    return next((operation(n) for n in nodes if not is_linear(n, varying)), None)
+    return next((type(core_op(n)).__name__ for n in nodes if not is_linear(n, varying)), None)
 
 
 def only_moves(expression: Tensor, symbols: Sequence[Tensor]) -> bool:
     """Whether every element of an expression is one element of ``symbols``, unchanged."""
     nodes, varying = _varying_nodes(expression, symbols)
     return all(
-        operation(n) in _MOVES
-        and operation(n) != "Switch"
+        (moved := _entry(_MOVES, n))
+        and not isinstance(core_op(n), ps.Switch)
         and is_linear(n, varying)
-        and varying.issuperset(n.inputs[_MOVES[operation(n)]])
+        and varying.issuperset(n.inputs[moved])
         for n in nodes
+    )
+
+
+def stays_in_rows(expression: Tensor, symbols: Sequence[Tensor]) -> bool:
+    """Whether each row of an expression depends on the same row of ``symbols`` alone."""
+    nodes, varying = _varying_nodes(expression, symbols)
+    return all(_keeps_rows(node, varying) for node in nodes)
+
+
+def _keeps_rows(node: Apply, varying: set[Tensor]) -> bool:
+    op, (first, *others) = node.op, node.inputs
+    if isinstance(op, CAReduce):
+        return op.axis is not None and 0 not in op.axis
+    if isinstance(op, DimShuffle):
+        return op.new_order[:1] == (0,)
+    if isinstance(core_op(node), Dot):
+        return first.ndim == 2 and varying.isdisjoint(others)
+    if isinstance(op, Subtensor):
+        return op.idx_list[0] == slice(None)
+    if is_lookup(node):  # A table of values, looked up by each row.
+        return first not in varying and len(others) == 1 and not keeps_first_axis(node)
+    return isinstance(op, Elemwise)
+
+
+def has_corners(expression: Tensor, symbols: Sequence[Tensor]) -> bool:
+    """Whether an expression has a step or a kink in ``symbols``."""
+    corners = ps.Abs | ps.Sign | ps.Maximum | ps.Minimum | ps.Clip | ps.Mod | ps.IntDiv
+    corners |= ps.Floor | ps.Ceil | ps.Trunc | ps.RoundHalfToEven | ps.RoundHalfAwayFromZero
+    return any(
+        isinstance(core_op(node), corners) or not node.outputs[0].dtype.startswith("float")
+        for node in _varying_nodes(expression, symbols)[0]
     )
 
 
@@ -97,9 +154,11 @@ def mixes(expression: Tensor, symbols: Sequence[Tensor], inputs: Sequence[Tensor
     steered = dependents([expression], inputs)
     combined: set[Tensor] = set()
     for node in nodes:
-        name, count = operation(node), sum(x in varying for x in value_inputs(node))
-        adds = count > 1 if scalar_op(node.outputs[0]) else name not in _MOVES
-        if (adds and name != "Switch") or combined.intersection(node.inputs):
+        count = sum(x in varying for x in value_inputs(node))
+        adds = count > 1 if scalar_op(node.outputs[0]) else not _entry(_MOVES, node)
+        if (adds and not isinstance(core_op(node), ps.Switch)) or combined.intersection(
+            node.inputs
+        ):
             combined.update(node.outputs)
     return bool(combined & steered)
 
@@ -109,19 +168,21 @@ def degree(expression: Tensor, symbols: Sequence[Tensor]) -> float | None:
     nodes, _ = _varying_nodes(expression, symbols)
     degrees = dict.fromkeys(symbols, 1.0)
     for node in nodes:
-        name, parts = operation(node), [degrees.get(x, 0.0) for x in node.inputs]
-        exponent = constant_value(node.inputs[1]) if name == "Pow" else _POWERS.get(name)
-        if name in ("Abs", "Sign") and mixes(node.inputs[0], symbols, symbols):
+        op, parts = core_op(node), [degrees.get(x, 0.0) for x in node.inputs]
+        exponent = (
+            constant_value(node.inputs[1]) if isinstance(op, ps.Pow) else _entry(_POWERS, node)
+        )
+        if isinstance(op, ps.Abs | ps.Sign) and mixes(node.inputs[0], symbols, symbols):
             return None  # A sum can change sign, and then these two have a kink.
-        if name in _PRODUCTS:
+        if isinstance(op, _PRODUCTS):
             result = sum(parts)
-        elif name == "TrueDiv":
+        elif isinstance(op, ps.TrueDiv):
             result = parts[0] - parts[1]
         elif exponent is not None:
             result = parts[0] * exponent
         elif (summed := _summed_inputs(node)) and is_linear(node, set(degrees)):
             terms = [x for x in node.inputs[summed] if x in degrees or constant_value(x) != 0]
-            if name == "Join" and terms[0].ndim == 0:
+            if isinstance(op, Join) and terms[0].ndim == 0:
                 terms = terms[1:]  # The axis.
             if len({degrees.get(x, 0.0) for x in terms}) != 1:
                 return None
@@ -130,61 +191,3 @@ def degree(expression: Tensor, symbols: Sequence[Tensor]) -> float | None:
             return None
         degrees.update(dict.fromkeys(node.outputs, result))
     return degrees.get(expression, 0.0)
-
-
-class Selection(NamedTuple):
-    """Elements of the form ``offset + scale * theta[place] ** power``."""
-
-    place: np.ndarray
-    scale: np.ndarray
-    offset: np.ndarray
-
-
-class Coefficients:
-    """Reads the numbers in an expression whose form has been proved.
-
-    ``theta`` is ``symbols``, flattened and joined. Methods take the values of ``inputs``, and
-    the shape to which the expression is broadcast.
-    """
-
-    # Probing far from zero keeps a large offset from costing the slope its digits.
-    _FAR = 2.0**60
-
-    def __init__(
-        self, expression: Tensor, symbols: Sequence[Tensor], inputs: Sequence[Tensor]
-    ) -> None:
-        self._shapes = [x.type.shape for x in symbols]
-        self._ends = np.cumsum([int(np.prod(shape)) for shape in self._shapes])
-        self._size = int(self._ends[-1])
-        self._evaluator = batch_interpreter(symbols, inputs, [expression])
-
-    def at(self, thetas: np.ndarray, values: Sequence[np.ndarray], shape: tuple) -> np.ndarray:
-        parts = np.split(thetas, self._ends[:-1], axis=1)
-        parts = [x.reshape(len(thetas), *s) for x, s in zip(parts, self._shapes)]
-        return np.broadcast_to(self._evaluator(*parts, *values)[0], (len(thetas), *shape))
-
-    def affine(self, values: Sequence[np.ndarray], shape: tuple) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix (*shape, p) and the offset of an affine expression."""
-        probed = self.at(self._FAR * np.eye(self._size + 1, self._size), values, shape)
-        matrix = np.moveaxis((probed[:-1] - probed[-1]) / self._FAR, 0, -1)
-        return np.ascontiguousarray(matrix), np.array(probed[-1], dtype=float)
-
-    def selection(
-        self, values: Sequence[np.ndarray], shape: tuple, power: float | None = None
-    ) -> Selection | None:
-        """Which one parameter each element depends on, or None if some depend on several.
-
-        The expression is affine if ``power`` is None, and otherwise of that degree.
-        """
-        trial = np.random.default_rng(0).uniform(1, 2, self._size)
-        thetas = np.stack([np.ones(self._size), np.arange(1.0, self._size + 1), trial, 0 * trial])
-        far = self._FAR if power is None else 1.0
-        probed = self.at(far * thetas, values, shape)
-        offset = np.array(probed[3], dtype=float) if power is None else np.zeros(shape)
-        scale, counted, tried = (probed[:3] - offset) / far
-        with np.errstate(all="ignore"):
-            position = np.nan_to_num((counted / scale) ** (1 / (power or 1)), nan=1.0)
-        index = np.clip(np.rint(position), 1, self._size).astype(np.intp) - 1
-        if not np.allclose(tried, scale * trial[index] ** (power or 1), rtol=1e-12, atol=0):
-            return None
-        return Selection(index, scale, offset)

@@ -5,17 +5,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import Alloc, ARange
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Reshape
 
 from pymc_arc import limits
-from pymc_arc._compat import keeps_first_axis
+from pymc_arc._compat import Increment, Lookup, keeps_first_axis
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.rebuild import Tensor, is_distribution, is_lookup, scalar_op, value_inputs
-from pymc_arc.graphs.structure import operation
+from pymc_arc.graphs.rebuild import (
+    Tensor,
+    core_op,
+    is_lookup,
+    scalar_op,
+    value_inputs,
+)
 from pymc_arc.model.source import Source
 from pymc_arc.model.values import as_numbers, at_row, plain_label, suggestion
+
+OUT_OF_TRIALS = (pm.Binomial, pm.BetaBinomial, pm.Multinomial, pm.DirichletMultinomial)
 
 
 class Input(NamedTuple):
@@ -164,7 +175,7 @@ def along_rows(graphs: Sequence[Tensor]) -> set[Tensor]:
         inputs = value_inputs(x.owner)
         if is_lookup(x.owner) and not keeps_first_axis(x.owner):
             inputs = inputs[1:]
-        elif operation(x.owner) == "Dot" and x.ndim <= 2:
+        elif isinstance(core_op(x.owner), Dot) and x.ndim <= 2:
             left, right = inputs
             inputs = [right] if left.ndim == 1 or left.type.broadcastable[0] else [left]
         stack.extend(inputs)
@@ -175,14 +186,16 @@ def used_as_whole_numbers(graphs: Sequence[Tensor]) -> set[Tensor]:
     """The variables that end up as an index, a size or a count of trials."""
     stack = []
     for node in toposort(graphs):
-        name, scalar = operation(node), scalar_op(node.outputs[0])
-        if "Subtensor" in name:
-            stack.extend(node.inputs[2 if "Inc" in name else 1 :])
-        elif name in ("Alloc", "ARange", "Reshape", "AND", "OR", "Invert"):
-            stack.extend(node.inputs[name in ("Alloc", "Reshape") :])
-        elif isinstance(scalar, ps.Cast) and scalar.o_type.dtype.startswith("int"):
+        op = core_op(node)
+        if isinstance(op, Increment):
+            stack.extend(node.inputs[2:])
+        elif isinstance(op, Lookup | Alloc | Reshape):
+            stack.extend(node.inputs[1:])
+        elif isinstance(op, ARange | ps.AND | ps.OR | ps.Invert) or (
+            isinstance(op, ps.Cast) and op.o_type.dtype.startswith("int")
+        ):
             stack.extend(node.inputs)
-        elif is_distribution(node.outputs[-1]) and "nomial" in name and "Neg" not in name:
+        elif isinstance(node.op, OUT_OF_TRIALS):
             stack.append(node.op.dist_params(node)[0])
     found = set()
     while stack:
@@ -190,6 +203,6 @@ def used_as_whole_numbers(graphs: Sequence[Tensor]) -> set[Tensor]:
         if x not in found and not getattr(x.type, "dtype", "float").startswith("float"):
             found.add(x)
             if x.owner and not isinstance(scalar_op(x), ps.basic.LogicalComparison):
-                looked_up = "Subtensor" in operation(x.owner)
+                looked_up = isinstance(core_op(x.owner), Lookup | Increment)
                 stack.extend(x.owner.inputs[:1] if looked_up else value_inputs(x.owner))
     return found

@@ -10,13 +10,10 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph import ancestors
 
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter, with_batch_axis
-from pymc_arc.graphs.rebuild import (
-    Tensor,
-    plain,
-    rebuild,
-    substitute,
-)
+from pymc_arc.graphs.batching import with_batch_axis
+from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
+from pymc_arc.graphs.rebuild import Tensor, rebuild, substitute
+from pymc_arc.graphs.spelling import plain
 from pymc_arc.graphs.stability import stabilise, zero_wins
 from pymc_arc.model.problem import Context, Problem, Rows
 from pymc_arc.model.source import dressed

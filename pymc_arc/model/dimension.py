@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph import vectorize_graph
 
 from pymc_arc.errors import ModelError
+from pymc_arc.graphs.batching import vectorised
 from pymc_arc.graphs.rebuild import Tensor, rebuild, take_rows, used
 from pymc_arc.model import arms as arm_tools
 from pymc_arc.model.arms import Arms
@@ -100,7 +100,7 @@ class DimensionLayout(Layout):
                 raise ModelError(
                     "With a context, an outcome that depends on another needs `arms` as a table."
                 )
-            every = vectorize_graph(graph, dict(zip(self.symbols, contexts)))
+            every = vectorised([graph], dict(zip(self.symbols, contexts)))[0]
             shared = graph.type.broadcastable[0]
             results.append(every[:, 0] if shared else every[pt.arange(arm.shape[0]), arm])
         return results

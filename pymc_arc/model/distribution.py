@@ -9,11 +9,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
-from pymc.distributions.mixture import _BaseMixtureRV
 from pymc.distributions.truncated import TruncatedRV
 from pytensor.graph import Constant, graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_arc._compat import MixtureRV
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import Tensor, is_distribution, remake
 
@@ -101,7 +101,7 @@ class Distribution:
 
     @property
     def is_mixture(self) -> bool:
-        return isinstance(self.op, _BaseMixtureRV)
+        return isinstance(self.op, MixtureRV)
 
     @property
     def is_custom(self) -> bool:

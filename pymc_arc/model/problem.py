@@ -14,7 +14,8 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.rebuild import Tensor, is_distribution, plain, rebuild, used
+from pymc_arc.graphs.rebuild import Tensor, is_distribution, rebuild, used
+from pymc_arc.graphs.spelling import plain
 from pymc_arc.model.arms import Table, table_columns
 from pymc_arc.model.dimension import DimensionLayout
 from pymc_arc.model.distribution import Distribution

@@ -16,7 +16,8 @@ from pymc_arc.errors import ModelError
 from pymc_arc.graphs.expectation import Atom, Component, NoRule, expectation, normal_component
 from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.graphs.quadrature import COARSE, Law
-from pymc_arc.graphs.rebuild import Tensor, substitute, used, without_checks
+from pymc_arc.graphs.rebuild import Tensor, substitute, used
+from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.problem import Context, Problem

@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import _default_transform
 from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
 from pymc.pytensorf import constant_fold
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph import FunctionGraph, ancestors
+from pytensor.graph import ancestors, graph_inputs
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from pymc_arc._compat import default_transform, detached_view, model_subgraph
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.interpreter import evaluate
-from pymc_arc.graphs.rebuild import Tensor, is_distribution, lower, plain, rebuild, remake
+from pymc_arc.graphs.rebuild import Tensor, is_distribution, rebuild, remake
+from pymc_arc.graphs.spelling import lower, plain
 
 
 class Latent(NamedTuple):
@@ -39,19 +41,12 @@ class Latent(NamedTuple):
 def copy_model(model: pm.Model, without: Collection[str] = ()) -> pm.Model:
     """Copy a model and its data, leaving out some variables and all that depends on them."""
     # PyMC declines to copy initial values, so they travel beside the graph.
-    view = object.__new__(type(model))
-    view.__dict__.update(model.__dict__)
-    view._parent = None
-    view.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
     with warnings.catch_warnings():  # The warning is for those who go on to use a copy's GP.
         warnings.filterwarnings("ignore", "Detected variables likely created by GP")
-        graph, memo = fgraph_from_model(view)
+        graph, memo = fgraph_from_model(detached_view(model))
     gone = {memo[model[name]] for name in without}
-    kept = FunctionGraph(
-        outputs=[x for x in graph.outputs if gone.isdisjoint(ancestors([x]))], clone=False
-    )
-    kept._coords, kept._dim_lengths = graph._coords, graph._dim_lengths
-    copy = model_from_fgraph(kept)
+    kept = [x for x in graph.outputs if gone.isdisjoint(ancestors([x]))]
+    copy = model_from_fgraph(model_subgraph(graph, kept))
     for rv, value in model.rvs_to_initial_values.items():
         if value is not None and rv.name in copy.named_vars:
             copy.set_initval(copy[rv.name], value)
@@ -89,6 +84,7 @@ class Source:
         self._named: dict[Tensor, Tensor] = {}
         self._plain: dict[Tensor, Tensor] = {}
         self._frozen: dict[Tensor, Tensor] = {}
+        self._freeze_shared(model)
         declared = {name: i for i, name in enumerate(original.named_vars)}  # Parents come first.
         for length in model.dim_lengths.values():
             if isinstance(length, SharedVariable):
@@ -103,6 +99,13 @@ class Source:
         self.shapes: dict[str, tuple[int, ...]] = {}
         for rv in sorted(model.basic_RVs, key=lambda rv: declared[rv.name]):
             self._read_random_variable(rv)
+
+    def _freeze_shared(self, model: pm.Model) -> None:
+        """Shared variables that are not ``pm.Data`` are read once, so later changes do not leak."""
+        graphs = [*model.named_vars.values(), *model.rvs_to_values.values()]
+        for x in graph_inputs(graphs):
+            if isinstance(x, TensorSharedVariable) and x not in model.data_vars:
+                self._named[x] = pt.constant(x.get_value(), dtype=x.dtype)
 
     def _declare(self, variable: Tensor, shape: tuple[int | None, ...]) -> Tensor:
         dtype = "float64" if variable.type.dtype.startswith("float") else "int64"
@@ -173,6 +176,6 @@ class Source:
     def latent(self, name: str) -> Latent:
         rv, distribution = self.model[name], self.distributions[name]
         transform = self.model.rvs_to_transforms.get(rv)
-        default = _default_transform(distribution.owner.op, distribution)
+        default = default_transform(distribution)
         constrained = transform is not None and _kind(transform) != _kind(default)
         return Latent(name, self.symbols[name], self.freeze([distribution])[0], constrained)

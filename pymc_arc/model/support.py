@@ -7,9 +7,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
-from pymc.distributions.transforms import _default_transform
 from pymc.distributions.truncated import TruncatedRV
 
+from pymc_arc._compat import default_transform
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import Tensor, substitute, used
 from pymc_arc.graphs.structure import degree
@@ -61,8 +61,7 @@ def bounds(distribution: Distribution) -> Bounds:
 
 def transform_name(distribution: Distribution) -> str:
     """PyMC's name for the map from a distribution's support to the real line."""
-    rv = distribution.build()
-    return str(getattr(_default_transform(rv.owner.op, rv), "name", ""))
+    return str(getattr(default_transform(distribution.build()), "name", ""))
 
 
 def total(distribution: Distribution) -> Tensor | None:
@@ -100,11 +99,11 @@ class Support:
             ]
         ]
         graphs = substitute(graphs, {x: pt.zeros(x.type.shape, x.dtype) for x in latents})
-        self._evaluator = Interpreter(inputs, graphs)
+        self._run = Interpreter(inputs, graphs)
 
     def limits(self, values: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The least and greatest values, whether each element is shown, and a row's total."""
-        low, high, shown, needed = self._evaluator(*values)
+        low, high, shown, needed = self._run(*values)
         low, high = (np.clip(x.astype(float), -HUGE, HUGE) for x in (low, high))
         return [low, high, shown, needed]
 

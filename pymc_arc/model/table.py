@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant, vectorize_graph
+from pytensor.graph import Constant
 
 from pymc_arc.errors import ModelError
+from pymc_arc.graphs.batching import vectorised
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import Tensor, used
 from pymc_arc.model import arms as arm_tools
@@ -103,7 +104,7 @@ class TableLayout(Layout):
     def _lift(self, graph: Tensor, has_rows: bool) -> Tensor:
         if not self._lifted:
             return graph
-        lifted = vectorize_graph(graph, self._lifted)
+        lifted = vectorised([graph], self._lifted)[0]
         if lifted.ndim == graph.ndim or not has_rows:
             return lifted
         return lifted.squeeze(1)

@@ -16,7 +16,8 @@ from pytensor.compile.mode import get_mode
 from pytensor.gradient import disconnected_grad, jacobian
 
 from pymc_arc.beliefs.protocol import Dynamics
-from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter, with_batch_axis
+from pymc_arc.graphs.batching import with_batch_axis
+from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.policies.smooth_max import SmoothMax, derivatives, shannon
 

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 
 from pymc_arc.beliefs.drift import Drift
 from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.rebuild import without_checks
+from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.model.density import Density
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.support import Support

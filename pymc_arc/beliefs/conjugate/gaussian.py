@@ -28,10 +28,11 @@ from pymc_arc.beliefs.conjugate.normal import gaussian_atom
 from pymc_arc.beliefs.outlook import orthogonal, padded
 from pymc_arc.beliefs.protocol import Declined, State, relaxed_gaussian
 from pymc_arc.errors import ModelError
+from pymc_arc.graphs.coefficients import Coefficients
 from pymc_arc.graphs.expectation import Atom
 from pymc_arc.graphs.interpreter import Interpreter, evaluate
 from pymc_arc.graphs.rebuild import Tensor, used
-from pymc_arc.graphs.structure import Coefficients, nonlinearity
+from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.model.arms import Arms
 from pymc_arc.model.source import Latent
 

@@ -14,10 +14,11 @@ import pytensor.tensor as pt
 from pymc_arc.beliefs.conjugate.block import Block, Design, Observations, Term
 from pymc_arc.beliefs.outlook import orthogonal
 from pymc_arc.beliefs.protocol import Declined, State
+from pymc_arc.graphs.coefficients import Coefficients, Selection
 from pymc_arc.graphs.expectation import Atom
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import Tensor
-from pymc_arc.graphs.structure import Coefficients, Selection, degree, mixes, nonlinearity
+from pymc_arc.graphs.structure import degree, mixes, nonlinearity
 from pymc_arc.model.arms import Arms
 
 

@@ -16,11 +16,12 @@ from pymc_arc.beliefs.conjugate.gamma import shape_and_rate
 from pymc_arc.beliefs.conjugate.grouped import Grouped, Selector
 from pymc_arc.beliefs.conjugate.normal import precision
 from pymc_arc.beliefs.protocol import Declined, State
+from pymc_arc.graphs.coefficients import Coefficients
 from pymc_arc.graphs.expectation import Atom, Component
 from pymc_arc.graphs.interpreter import evaluate
 from pymc_arc.graphs.quadrature import Law
 from pymc_arc.graphs.rebuild import Tensor, used
-from pymc_arc.graphs.structure import Coefficients, degree
+from pymc_arc.graphs.structure import degree
 from pymc_arc.model.source import Latent
 
 _FIRST, _SECOND = np.array([1.0, 0.0]), np.array([0.0, 1.0])

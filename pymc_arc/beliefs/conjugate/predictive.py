@@ -7,8 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.beliefs.conjugate.block import Block, Design, Term
+from pymc_arc.graphs.batching import with_batch_axis
 from pymc_arc.graphs.expectation import Atom, NoRule, expectation
-from pymc_arc.graphs.interpreter import Interpreter, with_batch_axis
+from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.quadrature import FINE
 from pymc_arc.graphs.rebuild import Tensor, substitute, used
 from pymc_arc.graphs.structure import nonlinearity

@@ -24,7 +24,7 @@ from pymc_arc.beliefs.protocol import (
     State,
     chance_of_best,
 )
-from pymc_arc.graphs.structure import Coefficients
+from pymc_arc.graphs.coefficients import Coefficients
 from pymc_arc.model.problem import Context
 from pymc_arc.model.reward import require_finite
 

@@ -33,7 +33,7 @@ from pymc_arc.beliefs.protocol import (
 )
 from pymc_arc.beliefs.sampling import smc
 from pymc_arc.errors import AccuracyWarning
-from pymc_arc.graphs.interpreter import with_batch_axis
+from pymc_arc.graphs.batching import with_batch_axis
 from pymc_arc.graphs.rebuild import substitute
 from pymc_arc.model.density import Density
 from pymc_arc.model.export import read_fit

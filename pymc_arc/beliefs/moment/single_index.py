@@ -19,10 +19,12 @@ from pymc_arc.beliefs.moment import variational
 from pymc_arc.beliefs.moment.belief import Moment
 from pymc_arc.beliefs.outlook import Coupled, Outlook
 from pymc_arc.beliefs.protocol import Declined, Dynamics, Memo, Past, State
+from pymc_arc.graphs.coefficients import Coefficients
 from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.rebuild import Tensor, dependents, scalar_op, substitute, without_checks
+from pymc_arc.graphs.rebuild import Tensor, dependents, scalar_op, substitute
+from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.graphs.stability import stabilise
-from pymc_arc.graphs.structure import Coefficients, nonlinearity
+from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.model.density import Density
 from pymc_arc.model.problem import Context, Problem, Rows
 from pymc_arc.model.reward import conditional_atom, require_finite

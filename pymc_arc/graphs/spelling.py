@@ -1,0 +1,89 @@
+"""Bring a graph to one plain spelling: ordinary tensors, no views or subgraphs, and 64 bits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.ops import ViewOp
+from pytensor.graph import Apply, Constant, FunctionGraph, rewrite_graph
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import Alloc, Join, MakeVector
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.math import Dot, Prod, Sum
+
+from pymc_arc._compat import Increment
+from pymc_arc.graphs.batching import inlined
+from pymc_arc.graphs.rebuild import Tensor, core_op, is_lookup, rebuild, remake, scalar_op
+
+_WIDER = dict.fromkeys(["int8", "int16", "int32", "uint8", "uint16", "uint32"], "int64")
+_WIDER |= dict.fromkeys(["float16", "float32"], "float64")
+
+
+def rewritten(outputs: Sequence[Tensor], *tags: str) -> list[Tensor]:
+    """Apply PyTensor's rewrites to a copy of a graph, which keeps the same inputs."""
+    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
+    return list(rewrite_graph(graph, include=tags).outputs)
+
+
+def lower(outputs: Sequence[Tensor]) -> list[Tensor]:
+    """Turn graphs of ``pymc.dims`` variables into ordinary tensor graphs."""
+    outputs = [x.values if hasattr(x.type, "dims") else x for x in outputs]
+    if any(hasattr(x.type, "dims") for node in toposort(outputs) for x in node.inputs):
+        return rewritten(outputs, "lower_xtensor")
+    return outputs
+
+
+def plain(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
+    """A rule that drops views, inlines subgraphs and computes in 64 bits.
+
+    PyMC 5 narrows literals, so that ``20**2`` overflows and ``1 / 3`` keeps seven digits.
+    """
+    op, dtype = core_op(node), getattr(node.outputs[0].type, "dtype", "")
+    if isinstance(op, ViewOp | ps.Identity):
+        return inputs[:1]
+    if opened := inlined(node, inputs):
+        return rebuild(opened, {x: x for x in inputs}, plain)
+    if isinstance(scalar_op(node.outputs[0]), ps.Cast):
+        return [inputs[0].astype(_WIDER.get(dtype, dtype))]
+    if dtype in _WIDER and (wide := _in_64_bits(node, inputs, _WIDER[dtype])):
+        return wide
+    if is_lookup(node) and isinstance(scalar_op(inputs[0]), ps.Exp | ps.Sigmoid):
+        # With the link outermost, the log-density can cancel it against a logarithm.
+        link = inputs[0].owner
+        return [link.op(remake(node, [link.inputs[0], *inputs[1:]])[0])]
+    return None
+
+
+def _in_64_bits(node: Apply, inputs: list[Tensor], dtype: str) -> Sequence[Tensor] | None:
+    """Widen the inputs that carry values. A condition, an index or a shape stays as it is."""
+    op, places = core_op(node), range(len(inputs))
+    if isinstance(op, Sum | Prod):
+        return [op.clone(dtype=dtype, acc_dtype=dtype)(*inputs)]
+    if isinstance(op, ps.Switch | ps.Second):
+        places = places[1:]
+    elif isinstance(op, Alloc | Increment):
+        places = places[: 1 if isinstance(op, Alloc) else 2]
+    elif isinstance(op, Join):
+        places = places[inputs[0].ndim == 0 :]
+    elif not (scalar_op(node.outputs[0]) or isinstance(op, MakeVector | Dot | CumOp)):
+        return None
+    return remake(node, [_widened(x, dtype) if i in places else x for i, x in enumerate(inputs)])
+
+
+def _widened(variable: Tensor, dtype: str) -> Tensor:
+    if variable.dtype.startswith("float"):  # Never to an integer.
+        dtype = "float64"
+    if isinstance(variable, Constant) and variable.dtype != dtype:
+        return pt.constant(np.asarray(variable.data, dtype=dtype))
+    return variable.astype(dtype)
+
+
+def without_checks(graph: Tensor) -> Tensor:
+    """Drop PyMC's checks of parameters, where they are known or tested to hold."""
+
+    def rule(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
+        return inputs[:1] if isinstance(node.op, CheckParameterValue) else plain(node, inputs)
+
+    return rebuild([graph], {}, rule)[0]
