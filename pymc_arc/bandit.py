@@ -4,29 +4,25 @@ import os
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import deepcopy
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
 from pymc_arc import limits
-from pymc_arc.beliefs.drift import Drift, LinearDrift, round_dynamics
+from pymc_arc.beliefs.drift import Drift
 from pymc_arc.beliefs.protocol import Dynamics
-from pymc_arc.beliefs.routes import Settings, choose_route, with_more_arms
-from pymc_arc.errors import ModelError
-from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.model.export import PosteriorWriter, conditioned_model
-from pymc_arc.model.problem import Context, Problem, Rows
+from pymc_arc.beliefs.routes import RouteOptions
+from pymc_arc.model.problem import Context, Problem
 from pymc_arc.model.source import Source
 from pymc_arc.model.values import generator, whole_number
 from pymc_arc.policies.arc import ARC
-from pymc_arc.policies.protocol import Policy
-from pymc_arc.policies.situation import Setting, Situation
-from pymc_arc.records.history import History, Pulls
-from pymc_arc.records.intake import Intake
+from pymc_arc.policies.protocol import Policy, check_policy
+from pymc_arc.records import reports
+from pymc_arc.records.learner import Learner
 from pymc_arc.records.pending import Decision, Ledger, Pending
-from pymc_arc.storage import saved as storage
+from pymc_arc.storage import saved
 
 
 class Bandit:
@@ -67,6 +63,10 @@ class Bandit:
         Arguments for ``pm.sample``, where the sampling route calls it.
     progressbar : bool
         Whether long fits show their progress.
+    compile : {"auto", True, False}
+        When decisions and updates are compiled with Numba. "auto" starts at once, and compiles
+        each function when its use has paid for that. True compiles at declaration, so that no
+        later call waits. False compiles nothing.
     """
 
     def __init__(
@@ -87,23 +87,16 @@ class Bandit:
         draws: int | None = None,
         sampler_options: Mapping[str, Any] | None = None,
         progressbar: bool = True,
+        compile: Literal["auto"] | bool = "auto",
     ) -> None:
         self._policy = check_policy(ARC() if policy is None else policy)
         horizon = None if horizon is None else whole_number(horizon, "horizon")
-        if drift is not None and not isinstance(drift, Drift):
-            raise ModelError(f"`drift` must be a Forgetting or a LinearDrift; got {drift!r}.")
-        draws = None if draws is None else whole_number(draws, "draws", 50)
-        kind = None if drift is None else drift._kind
-        self._settings = Settings(method, kind, draws, dict(sampler_options or {}), progressbar)
-        self._rng = generator(random_seed)
+        options = RouteOptions.checked(method, drift, draws, sampler_options, progressbar, compile)
+        self._rng, self._lock, self._ledger = generator(random_seed), threading.RLock(), Ledger()
         seed = int(self._rng.integers(2**52))
-        self._declared = problem = Problem(Source(model), arms, outcome, reward, reveals, context)
-        self._intake = Intake(problem)
-        belief, self._state, self._reasons = choose_route(problem, self._settings, seed, idata)
-        drift = None if drift is None else drift._sized(belief, self._state)
-        self._setting = Setting(belief, self._state, drift, horizon, seed)
-        self._history, self._ledger, self._clock = History(problem), Ledger(), 0
-        self._lock = threading.RLock()
+        self._declared = Problem(Source(model), arms, outcome, reward, reveals, context)
+        learner = Learner.declare(self._declared, options, idata, drift, horizon, seed)
+        self._learner = learner.prepared_for(self._policy)
 
     # Deciding
 
@@ -113,9 +106,9 @@ class Bandit:
         The decision is pending until it is passed to ``update`` or ``cancel``.
         """
         with self._lock:
-            intake = self._intake
+            intake = self._learner.intake
             mask = None if available is None else intake.available(available)
-            self._require_room(1)
+            self._ledger.require_room(1)
             return self._decide(intake.context(context), mask)
 
     def choose_many(self, n: int, context: Any = None, *, available: Any = None) -> list[Decision]:
@@ -126,46 +119,23 @@ class Bandit:
         n = whole_number(n, "n", 0)
         limits.require(n, limits.BATCH, "decisions in a batch", ValueError)
         with self._lock:
-            intake, ledger = self._intake, self._ledger
+            intake, ledger = self._learner.intake, self._ledger
             mask = None if available is None else intake.available(available)
-            self._require_room(n)
-            if not isinstance(context, pd.DataFrame):
-                contexts = [intake.context(context)] * n
-            elif len(context) == n:
-                contexts = [tuple(row) for row in intake.contexts(context).tolist()]
-            else:
-                raise ValueError(f"`context` has {len(context)} rows, for {n} decisions.")
+            ledger.require_room(n)
+            contexts = intake.context_for_each(n, context)
             issued, random_state = ledger.issued, self._rng.bit_generator.state
             try:
                 return [self._decide(each, mask) for each in contexts]
             except BaseException:
-                for id in range(issued, ledger.issued):
-                    ledger.remove(id)
-                ledger.issued, self._rng.bit_generator.state = issued, random_state
+                ledger.withdraw_since(issued)
+                self._rng.bit_generator.state = random_state
                 raise
 
-    def _require_room(self, count: int) -> None:
-        if len(self._ledger.entries) + count > limits.PENDING:
-            raise ValueError(
-                f"At most {limits.PENDING:,} decisions can be pending. Settle some with update, or "
-                "drop them with cancel or expire."
-            )
-
-    def _situation(self, context: Context, available: np.ndarray | None = None) -> Situation:
-        ledger, history = self._ledger, self._history
-        waiting = len(ledger.entries)
-        pending = ledger.pulls(history.problem.arms.count) if waiting else ()
-        rounds = len(history) + waiting
-        return Situation(
-            self._setting, self._state, context, rounds, available, pending, history.recent_contexts
-        )
-
     def _decide(self, context: Context, available: np.ndarray | None) -> Decision:
-        arm, probability = self._policy._choose(self._situation(context, available), self._rng)
-        ledger = self._ledger
-        decision = ledger.add(self._history.problem, ledger.issued, arm, context, probability)
-        ledger.issued += 1
-        return decision
+        learner, policy = self._learner, self._policy
+        now = learner.round(context, policy._chooses_by_means, available, self._ledger)
+        arm, probability = policy._choose(now, self._rng)
+        return self._ledger.issue(learner.problem, arm, context, probability)
 
     @property
     def pending(self) -> Mapping[int, Decision]:
@@ -183,10 +153,7 @@ class Bandit:
         """Cancel, and return, the pending decisions after which ``age`` or more were made."""
         age = whole_number(age, "age", 0)
         with self._lock:
-            old = [x for x in self.pending.values() if self._ledger.issued - 1 - x.id >= age]
-            for decision in old:
-                self._ledger.remove(decision.id)
-            return old
+            return self._ledger.expire(age)
 
     # Learning
 
@@ -206,22 +173,19 @@ class Bandit:
             By default, that of the decision settled, or else the bandit's defaults.
         """
         with self._lock:
-            intake, ledger = self._intake, self._ledger
-            given = None if context is None else intake.context(context)
+            learner, ledger = self._learner, self._ledger
+            given = None if context is None else learner.intake.context(context)
             if isinstance(decision_or_label, Decision):
                 entry: Any = ledger.find(decision_or_label)
                 arm = entry.arm
                 if given is not None and given != entry.context:
                     raise ValueError(f"Decision {entry.decision.id} was made in another context.")
             else:
-                arm = intake.problem.arms.position(decision_or_label)
+                arm = learner.problem.arms.position(decision_or_label)
                 entry = ledger.oldest(arm, given)
             if given is None:
-                given = entry.context if entry else intake.context(None)
-            if (value := intake.plain_value(arm, observed)) is not None:
-                self._learn_one(arm, given, value)
-            else:
-                self._learn(intake.pull(arm, observed, given))
+                given = entry.context if entry else learner.intake.context(None)
+            learner.learn_pull(arm, given, observed)
             if entry:
                 ledger.remove(entry.decision.id)
 
@@ -232,82 +196,27 @@ class Bandit:
         Others are ignored. Each row settles a pending decision, as a label does in ``update``.
         """
         with self._lock:
-            pulls, ledger = self._intake.frame(frame), self._ledger
-            self._learn(pulls)
-            for arm, context in zip(pulls.arm, pulls.context):
-                if not ledger.entries:
-                    break
-                if entry := ledger.oldest(arm, tuple(context.tolist())):
-                    ledger.remove(entry.decision.id)
+            pulls = self._learner.read(frame)
+            self._learner.learn(pulls)
+            self._ledger.settle(pulls)
 
     def advance(self, rounds: int = 1) -> None:
         """Let the drift run without a pull. Such rounds do not count towards the horizon."""
         rounds = whole_number(rounds, "rounds", 0)
         with self._lock:
-            self._learn_with(self._drift, rounds)
-
-    def _past(self) -> Rows:
-        drift = self._setting.drift
-        return self._history.rows(self._clock, 1.0 if drift is None else drift._keep)
-
-    def _learn_with(self, step: Callable[..., None], *arguments: Any) -> None:
-        """Take a step that changes the belief, and undo it if it fails or is interrupted."""
-        state, clock, size = self._state, self._clock, len(self._history.data)
-        try:
-            step(*arguments)
-        except BaseException:
-            self._state, self._clock = state, clock
-            del self._history.data[size:]
-            raise
-
-    def _learn_one(self, arm: int, context: Context, value: float) -> None:
-        self._learn_with(self._absorb_one, arm, context, value)
-
-    def _learn(self, pulls: Pulls) -> None:
-        if len(pulls.arm):
-            self._learn_with(self._absorb, pulls)
-
-    def _absorb_one(self, arm: int, context: Context, value: float) -> None:
-        self._history.data.extend((arm, self._clock, *context, value))
-        self._state = self._setting.belief.update_one(self._state, arm, context, value, self._past)
-        self._drift(1)
-
-    def _absorb(self, pulls: Pulls) -> None:
-        belief, count = self._setting.belief, len(pulls.arm)
-        if count > 1 and self._setting.drift is not None:
-            for i in range(count):
-                self._absorb(pulls.take(slice(i, i + 1)))
-        elif count == 1 and self._intake.scalar and not np.isnan(pulls.values[0][0]):
-            self._absorb_one(
-                int(pulls.arm[0]), tuple(pulls.context[0].tolist()), float(pulls.values[0][0])
-            )
-        else:
-            self._history.extend(pulls, self._clock)
-            self._state = belief.update(self._state, pulls.rows(belief.problem), self._past)
-            self._drift(count)
-
-    def _drift(self, rounds: int) -> None:
-        self._clock += rounds
-        belief, start, drift, _, _ = self._setting
-        if drift is not None and rounds:
-            self._state = drift._apply(belief, self._state, start, rounds, self._past)
+            self._learner.advance(rounds)
 
     def add_arms(self, table: Any) -> None:
         """Add rows to the arm table. A dict's rows are numbered on from the present count."""
         with self._lock:
-            old, start = self._setting[:2]
-            belief = with_more_arms(old, self._settings, table)
-            start, state = belief.adopt(old, start), belief.adopt(old, self._state)
-            self._intake, self._state = Intake(belief.problem), state
-            self._history = History(belief.problem, self._history.records())
-            self._setting = self._setting._replace(belief=belief, start=start)
+            self._learner = self._learner.with_more_arms(table).prepared_for(self._policy)
 
     # Looking
 
     @property
     def method(self) -> str:
         """The route in use: "conjugate", "moment" or "sampling"."""
-        return self._setting.belief.method
+        return self._learner.belief.method
 
     @property
     def policy(self) -> Policy:
@@ -315,47 +224,23 @@ class Bandit:
 
     @property
     def horizon(self) -> int | None:
-        return self._setting.horizon
+        return self._learner.horizon
 
     def explain(self) -> str:
         """What was recognised, and what ruled out any cheaper route."""
-        belief = self._setting.belief
-        lines = [f"Method: {self.method}.", belief.explain(), *self._reasons, *belief.caveats()]
-        return "\n".join(lines)
-
-    def _by_arm(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
-        problem = self._intake.problem
-        return pd.DataFrame(columns, index=problem.arms.index(problem.layout.name), copy=True)
+        return reports.explanation(self._learner)
 
     def scores(self, context: Any = None) -> pd.DataFrame:
         """By arm: ``expected_reward``, ``premium``, their sum ``score``, and ``probability``."""
         with self._lock:
-            mean, premium, chance = self._policy._scores(
-                self._situation(self._intake.context(context))
-            )
-            return self._by_arm(
-                {
-                    "expected_reward": mean,
-                    "premium": premium,
-                    "score": mean + premium,
-                    "probability": chance,
-                }
-            )
+            return reports.scores(self._learner, self._ledger, self._policy, context)
 
     def summary(self, context: Any = None) -> pd.DataFrame:
         """By arm: ``pulls``; the ``mean``, ``sd`` and central 95% interval (``lower``, ``upper``)
         of its expected reward; and ``p_best``. Pending pulls do not count.
         """
         with self._lock:
-            belief, arms = self._setting.belief, self._history.records()[:, 0].astype(np.intp)
-            found = belief.describe(self._state, self._intake.context(context), self._past)
-            return self._by_arm(
-                {"pulls": np.bincount(arms, minlength=len(found.mean)), **found._asdict()}
-            )
-
-    def _dynamics(self, context: Context) -> Dynamics:
-        belief, start, drift, _, _ = self._setting
-        return round_dynamics(belief, self._state, start, context, drift)
+            return reports.summary(self._learner, context)
 
     @property
     def dynamics(self) -> Dynamics:
@@ -364,67 +249,42 @@ class Bandit:
         They are at the default context. An input with no default takes the model's first value.
         """
         with self._lock:
-            belief, problem = self._setting.belief, self._intake.problem
-            first = problem.split_context(np.array(problem.example_context))
-            values = {
-                i.name: problem.defaults.get(i.name, [x])[0]
-                for i, x in zip(problem.layout.context, first)
-            }
-            context = self._intake.context(values)
-            key = (
-                context
-                if belief.global_dynamics
-                else (context, *(x.tobytes() for x in self._state))
-            )
-            return belief.derived.get(("dynamics", key), lambda: self._dynamics(context))
+            return reports.dynamics(self._learner)
 
     def evaluate_dynamics(self, context: Any = None) -> Dynamics:
         """The fields of ``dynamics`` as dense arrays, at the present state."""
         with self._lock:
-            parsed = self._intake.context(context)
-            graphs, values = (
-                self._dynamics(parsed),
-                self._setting.belief.coordinates(self._state, parsed),
-            )
-            return Dynamics(
-                *(np.array(x, dtype=float) for x in Interpreter(graphs[:2], graphs)(*values))
-            )
+            return reports.evaluated_dynamics(self._learner, context)
 
     def posterior(self, draws: int = 1000, *, random_seed: Any = None) -> Any:
         """One chain of posterior draws, in the type that ``pm.sample`` returns."""
         draws = whole_number(draws, "draws")
         with self._lock:
-            belief, seed = self._setting.belief, [self._setting.seed, self._clock, 0]
-            rng = np.random.default_rng(seed) if random_seed is None else generator(random_seed)
-            write = belief.derived.get("writer", lambda: PosteriorWriter(belief.problem))
-            return write(belief.report(self._state, draws, rng, self._past))
+            return reports.posterior(self._learner, draws, random_seed)
 
     @property
     def history(self) -> pd.DataFrame:
         """The updates so far, as a frame that ``update_many`` accepts."""
         with self._lock:
-            return self._history.frame()
+            return self._learner.history.frame()
 
     def to_model(self) -> pm.Model:
         """A new ``pm.Model`` that also observes the history, as ``<outcome>_history``."""
         with self._lock:
-            if isinstance(self._setting.drift, LinearDrift):
-                raise ValueError("Under LinearDrift the unknowns move, so no one model has them.")
-            return conditioned_model(self._intake.problem, self._past())
+            return reports.conditioned(self._learner)
 
     # Keeping
 
     def copy(self, random_seed: Any = None) -> "Bandit":
         """An independent bandit in the same state. Without a seed, it makes the same choices."""
         with self._lock:
-            twin, problem = object.__new__(Bandit), self._intake.problem
+            twin = object.__new__(Bandit)
             twin.__setstate__(self.__getstate__())
-            twin._history = History(problem, self._history.records())
-            twin._ledger = self._ledger.copy(problem)
             twin._rng = deepcopy(self._rng) if random_seed is None else generator(random_seed)
-        if random_seed is not None:
-            twin._setting = twin._setting._replace(seed=int(twin._rng.integers(2**52)))
-        return twin
+            seed = None if random_seed is None else int(twin._rng.integers(2**52))
+            twin._learner = self._learner.copy(seed)
+            twin._ledger = self._ledger.copy(self._learner.problem)
+            return twin
 
     __copy__ = copy
 
@@ -437,25 +297,22 @@ class Bandit:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the belief, history, pending decisions and random state to one file, atomically."""
         with self._lock:
-            state = storage.Saved(
-                self._setting, self._state, self._history, self._ledger, self._clock, self._rng
-            )
-            storage.save(path, state)
+            saved.save(path, saved.Saved(self._learner, self._ledger, self._rng))
 
     def restore(self, path: str | os.PathLike[str]) -> "Bandit":
         """Take on the state in a file saved by a bandit of the same declaration. Returns self."""
         with self._lock:
-            saved, intake = storage.load(path, self._declared, self._setting, self._settings)
-            self._setting, self._state, self._history, self._ledger, self._clock, self._rng = saved
-            self._intake = intake
+            found = saved.load(path, self._declared, self._learner)
+            self._learner = found.learner.prepared_for(self._policy)
+            self._ledger, self._rng = found.ledger, found.rng
             return self
 
     def __repr__(self) -> str:
-        count, pulls = self._intake.problem.arms.count, len(self._history)
+        count, pulls = self._learner.problem.arms.count, len(self._learner.history)
         return f"<Bandit: {count} arms, {self.method}, {pulls} pulls, {len(self.pending)} pending>"
 
 
-def check_policy(policy: Any) -> Policy:
-    if not isinstance(policy, Policy):
-        raise ValueError(f"A policy must be an instance such as ARC(); got {policy!r}.")
-    return policy
+def detach(bandit: Bandit) -> tuple[Learner, np.random.Generator]:
+    """For studies: copies of what a bandit has learnt, and of its generator."""
+    with bandit._lock:
+        return bandit._learner.copy(), deepcopy(bandit._rng)

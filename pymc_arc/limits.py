@@ -11,6 +11,10 @@ PENDING = 100_000
 FILE_HEADER_BYTES = 1 << 28
 
 
+def require_dense_dynamics(arms: int, size: int) -> None:
+    require(arms * size**2, DENSE_ELEMENTS, "elements of dense dynamics", ValueError)
+
+
 def require(size: int, limit: int, what: str, error: type[ValueError] = ModelError) -> None:
     """Refuse a ``size`` above ``limit``."""
     if size > limit:

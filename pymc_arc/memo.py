@@ -21,5 +21,9 @@ class Memo:
             entries.pop(list(entries)[0], None)  # noqa: RUF015 (another thread may be adding one)
         return found
 
+    def about(self, subject: object, make: Callable[[], T]) -> T:
+        """By the identity of something that never changes. It is held, so no other gets its id."""
+        return self.get(id(subject), lambda: (make(), subject))[0]
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Memo, (self._size,)

@@ -6,6 +6,10 @@ import numpy as np
 import pymc as pm
 
 import pymc_arc as arc
+from pymc_arc.graphs.program import Compiler
+from pymc_arc.policies.premium import Rule, weighted_learning
+
+_UNCOMPILED = Compiler(False)
 
 
 def bandit(declare, count=3, **options):
@@ -59,6 +63,11 @@ def _built(declare):
 def fresh(declare, random_seed=None):
     """A new copy of a bandit with default arguments, built once."""
     return _built(declare).copy(random_seed)
+
+
+def learning(arms, smooth_max=arc.shannon, auto=True):
+    """ARC's premium for some reward dynamics, at an arbitrary weight and temperature."""
+    return weighted_learning(_UNCOMPILED, arms, Rule(smooth_max, auto, 50, 0.4))[0]
 
 
 def play(player, rounds, rates=(0.2, 0.5, 0.7), seed=0):

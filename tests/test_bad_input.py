@@ -17,7 +17,7 @@ def assert_refused(player, action, message):
         action(player)
     assert player.pending == twin.pending
     assert len(player.history) == len(twin.history)
-    assert all(np.array_equal(a, b) for a, b in zip(player._state, twin._state))
+    assert all(np.array_equal(a, b) for a, b in zip(player._learner.state, twin._learner.state))
     assert player._rng.random() == twin._rng.random()
 
 

@@ -13,8 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-import pymc_arc as arc
-from tests.declare import ROUTES, bandit, clicks, fresh, gaussian, play, shared
+from tests.declare import ROUTES, bandit, clicks, fresh, play
 
 on_every_route = pytest.mark.parametrize("route", ROUTES)
 
@@ -100,25 +99,3 @@ def test_a_posterior_has_the_models_deterministics():
 def test_a_decision_is_frozen():
     with pytest.raises(dataclasses.FrozenInstanceError):
         fresh(clicks).choose().arm = "b"
-
-
-def test_nothing_is_compiled_after_the_first_bandit_of_a_layout(monkeypatch):
-    for declare in (clicks, shared):
-        fresh(declare).choose()
-    signatures = [
-        len(arc.policies.premium.kernel(form, arc.shannon, True, False).signatures)
-        for form in FORMS
-    ]
-    monkeypatch.setattr(pytensor, "function", lambda *a, **k: pytest.fail("compiled a graph"))
-    for declare in (clicks, gaussian, shared, *ROUTES.values()):
-        player = bandit(declare, 4, horizon=30)
-        player.choose_many(3, available=["a", "b"])
-        play(player.copy(), 30, rates=(0.1, 0.5, 0.5, 0.9))
-    assert signatures == [1, 1]
-    assert [
-        len(arc.policies.premium.kernel(form, arc.shannon, True, False).signatures)
-        for form in FORMS
-    ] == signatures
-
-
-FORMS = arc.policies.premium.separate, arc.policies.premium.few_coupled

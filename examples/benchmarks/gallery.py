@@ -17,6 +17,7 @@ from gallery_models import MODELS
 import pymc_arc as arc
 
 # The arms' expected rewards under NUTS are read through the package's own graph of the model.
+from pymc_arc.bandit import detach
 from pymc_arc.model.export import read_fit
 
 PUBLISHED = {
@@ -34,9 +35,10 @@ def declare(name, data=None, **options):
 
 def play(bandit, rounds):
     """Returns the seconds per round."""
-    belief, context = bandit._setting.belief, bandit._intake.context(None)
+    learner, _ = detach(bandit)
+    belief, context = learner.belief, learner.intake.context(None)
     rng, spent = np.random.default_rng(2), 0.0
-    truth = [x.repeat(rounds + 1, axis=0) for x in belief.draw(bandit._state, 1, rng)]
+    truth = [x.repeat(rounds + 1, axis=0) for x in belief.draw(learner.state, 1, rng)]
     ys = dict(
         zip([x.name for x in belief.problem.outcomes], belief.rewards.simulate(truth, context, rng))
     )
@@ -60,8 +62,8 @@ def against_nuts(bandit, draws=1500):
         draws, model=bandit.to_model(), chains=4, cores=1, target_accept=0.95, random_seed=3,
         progressbar=False, quiet=True, compute_convergence_checks=False,
     )  # fmt: skip
-    belief = bandit._setting.belief
-    rewards = belief.rewards(read_fit(belief.problem, fit), bandit._intake.context(None))
+    learner, _ = detach(bandit)
+    rewards = learner.belief.rewards(read_fit(learner.problem, fit), learner.intake.context(None))
     mean, sd = rewards.mean(axis=0), rewards.std(axis=0)
     used = np.max(np.abs(bandit.scores()["expected_reward"] - mean) / sd)
     return *errors(bandit.summary(), mean, sd), used

@@ -10,13 +10,12 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-import pytensor.tensor as pt
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 from pymc_arc import limits
-from pymc_arc.beliefs.outlook import Coupled, odds, with_reveals
-from pymc_arc.beliefs.protocol import Dynamics, Memo
+from pymc_arc.beliefs.reward_dynamics import Coupled, odds, with_reveals
+from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
 from pymc_arc.model.problem import Context
 from pymc_arc.model.reward import ExpectedReward
@@ -121,7 +120,7 @@ class Cloud:
             parts.append(rows.reshape(len(rows), -1, z.shape[1]))
         return with_reveals(np.concatenate(parts, axis=1), self._density.problem.arms)
 
-    def outlooks(
+    def dynamics(
         self, weights: np.ndarray, contexts: Sequence[Context], pulled: int
     ) -> list[Coupled]:
         rewards = np.concatenate([self.rewards(context) for context in contexts], axis=1)
@@ -146,18 +145,3 @@ def _whiten(
         return np.zeros((len(centred), 1)), np.zeros((len(sd), 1))
     roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
     return scaled @ (vectors / roots), np.ascontiguousarray(sd[:, None] * vectors * roots)
-
-
-def reward_coordinates(outlook: Coupled) -> tuple[np.ndarray, np.ndarray]:
-    """m and d where m is the arms' expected rewards."""
-    return outlook.mean, outlook.loadings @ outlook.loadings.T
-
-
-def reward_dynamics(outlook: Coupled) -> Dynamics:
-    """The dynamics in those coordinates. The gains are constants, estimated at this state."""
-    count = len(outlook.mean)
-    limits.require(count**3, limits.DENSE_ELEMENTS, "elements of dense dynamics", ValueError)
-    m, d = pt.tensor("m", shape=(count,)), pt.tensor("d", shape=(count, count))
-    moves = pt.constant(outlook.signals() @ outlook.loadings.T)
-    covariance = moves.mT @ moves
-    return Dynamics(m, d, m, pt.zeros((count, count)), covariance, -covariance)

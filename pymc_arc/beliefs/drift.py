@@ -5,12 +5,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import jacobian
-from pytensor.graph import vectorize_graph
 
 from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.protocol import Belief, Dynamics, Past, State
 from pymc_arc.errors import ModelError
+from pymc_arc.graphs.batching import vectorised
 from pymc_arc.model.problem import Context
 from pymc_arc.model.values import real_number
 
@@ -50,9 +49,11 @@ class Forgetting:
     def _dynamics(self, belief: Belief, pull: Dynamics, start: State, context: Context) -> Dynamics:
         """Exact where forgetting is affine in m, and otherwise right to first order in σσᵀ."""
         m, d = pull.m.type(), pull.d.type()
-        new_m, new_d = belief.relaxed(m, d, start, context, self._keep)
-        graphs = [new_m, new_d, jacobian(new_m, m, vectorize=True)]
-        new_m, new_d, slopes = vectorize_graph(graphs, {m: pull.m + pull.mu, d: pull.d + pull.b})
+        new_m, new_d = belief.relaxed(m, d, start, context, max(self._keep, 1e-12))
+        seed = m.type()
+        slope = pt.grad((seed * new_m).sum(), m)
+        graphs = [new_m, new_d, vectorised([slope], {seed: pt.eye(m.shape[0])})[0]]
+        new_m, new_d, slopes = vectorised(graphs, {m: pull.m + pull.mu, d: pull.d + pull.b})
         covariance = slopes @ pull.sigma_sigma_t @ slopes.mT
         return pull._replace(mu=new_m - pull.m, sigma_sigma_t=covariance, b=new_d - pull.d)
 

@@ -2,19 +2,26 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
 from scipy.special import ndtri
 
-from pymc_arc.beliefs.outlook import Coupled, Outlook
+from pymc_arc import limits
+from pymc_arc.beliefs import roots
+from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics
+from pymc_arc.graphs.program import Compiler
 from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.symbols import constants_like
 from pymc_arc.memo import Memo
-from pymc_arc.model.problem import Context, Problem, Rows
+from pymc_arc.model.density import Density
+from pymc_arc.model.problem import Context, Rows
 from pymc_arc.model.reward import SIMULATIONS, ExpectedReward
 
-State: TypeAlias = tuple[np.ndarray, ...]  # Never written to: an update makes a new one.
+# A tuple of arrays, whose fields only its belief knows. An update makes a new one.
+State: TypeAlias = Any
 Past: TypeAlias = Callable[[], Rows]  # The whole history, the newest rows included.
 
 INTERVAL = (0.025, 0.975)
@@ -58,21 +65,35 @@ class Description(NamedTuple):
 
 
 class Belief(ABC):
-    """The posteriors of one problem. It holds no state: methods take and return one."""
+    """The posteriors of one problem. It holds no state: methods take and return one.
+
+    Unless a subclass knows better, m is the arms' expected rewards and d their covariance.
+    """
 
     method: str
-    # Whether states may carry a leading axis of runs, and `update_runs` works.
-    batches = False
     # Whether the B and M terms of L, and the curvature of f, add up to nothing without drift.
     first_order_cancels = True
     # Whether `dynamics` holds at every (m, d), and not only near the state that it was given.
     global_dynamics = False
     progressbar = False  # Whether long updates show their progress.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.rewards = ExpectedReward(problem)
-        self.derived = Memo(64)  # For graphs that policies build from `dynamics`.
+    def __init__(self, rewards: ExpectedReward) -> None:
+        self.rewards, self.problem = rewards, rewards.problem
+        self.compiler = Compiler(rewards.mode)
+        self.derived = Memo(64)  # For graphs that others build from this belief.
+
+    @cached_property
+    def density(self) -> Density:
+        return Density(self.problem, self.compiler.mode)
+
+    @property
+    def batches(self) -> bool:
+        """Whether states may carry a leading axis of runs, and ``update_runs`` works."""
+        return False
+
+    def require_room(self) -> None:
+        """Refuse sizes at which the expected rewards and their dynamics cannot be computed."""
+        limits.require(self.problem.arms.count, limits.ARMS_FROM_DRAWS, "arms on this route")
 
     @abstractmethod
     def explain(self) -> str:
@@ -106,8 +127,14 @@ class Belief(ABC):
         return self.update(state, Rows(np.array([arm]), contexts, (value * one,), one, one), past)
 
     def update_runs(self, state: State, arms: np.ndarray, values: np.ndarray) -> State:
-        """Condition each run on its own pull. With reveals, ``values`` has a column per arm."""
+        """Condition each run on its own pull. With reveals, ``values`` has a column per arm,
+        and is NaN for those not shown.
+        """
         raise NotImplementedError
+
+    @abstractmethod
+    def rehearse(self, state: State, pull: Rows, forgets: bool) -> None:
+        """Run on one pull every program that ``update_one`` or ``update`` may need."""
 
     @abstractmethod
     def forget(self, state: State, start: State, keep: float, past: Past) -> State:
@@ -117,13 +144,15 @@ class Belief(ABC):
         """The Kalman prediction step. Both arguments are diagonals, or both are matrices."""
         raise NotImplementedError
 
-    def outlook(self, state: State, context: Context) -> Outlook:
+    def reward_dynamics(self, state: State, context: Context) -> RewardDynamics:
         """The expected rewards, and what each pull would teach about them."""
-        return self.outlooks(state, [context], 1)[0]
+        return self.coupled_dynamics(state, [context], 1)[0]
 
     @abstractmethod
-    def outlooks(self, state: State, contexts: Sequence[Context], pulled: int) -> list[Coupled]:
-        """Outlooks at several contexts, over one z. Only the first ``pulled`` need evidence."""
+    def coupled_dynamics(
+        self, state: State, contexts: Sequence[Context], pulled: int
+    ) -> list[Coupled]:
+        """The same at several contexts, over one z. Only the first ``pulled`` need evidence."""
 
     @abstractmethod
     def draw(self, state: State, count: int, rng: np.random.Generator) -> list[np.ndarray]:
@@ -158,44 +187,52 @@ class Belief(ABC):
         thetas = self.report(state, count, np.random.default_rng(0), past)
         return describe_draws(self.rewards(thetas, context))
 
-    @abstractmethod
     def coordinates(self, state: State, context: Context) -> tuple[np.ndarray, np.ndarray]:
         """The present values of m and d."""
+        [arms] = self.coupled_dynamics(state, [context], 1)
+        return arms.mean, arms.loadings @ arms.loadings.T
 
-    def norm(self, state: State, context: Context) -> np.ndarray:
+    def norm(self, state: State, context: Context) -> np.ndarray | float:
         """The operator norm of d."""
-        d = self.coordinates(state, context)[1]
-        return np.linalg.eigvalsh(d)[..., -1] if d.ndim == 2 else d.max()
+        _, d = self.coordinates(state, context)
+        return np.linalg.eigvalsh(d)[-1]
 
-    @abstractmethod
     def dynamics(self, state: State, context: Context) -> Dynamics:
-        """The dynamics of a pull, as graphs of m and d alone."""
+        """The dynamics of a pull, as graphs of m and d alone. Here the gains are constants."""
+        [arms], count = self.coupled_dynamics(state, [context], 1), self.problem.arms.count
+        m, d = gaussian_symbols(count, count)
+        return gaussian_dynamics(m, d, m, pt.constant(arms.loadings), pt.constant(arms.evidence))
 
     def adopt(self, other: "Belief", state: State) -> State:
         """The state of a belief of the same method, for the same model with fewer arms."""
         return state
 
     @abstractmethod
-    def fits(self, state: State) -> bool:
-        """Whether arrays from a file make a state of this belief."""
+    def state_from(self, arrays: Sequence[np.ndarray]) -> State | None:
+        """The state that arrays from a file make, if they make one."""
 
     def relaxed(
         self, m: Tensor, d: Tensor, start: State, context: Context, keep: float
     ) -> tuple[Tensor, Tensor]:
         """``forget`` as a graph of m and d. Here they are a Gaussian's mean and covariance."""
-        return relaxed_gaussian(m, d, *self.coordinates(start, context), keep)
+        m0, d0 = self.coordinates(start, context)
+        first = constants_like(roots.anchor(roots.Rooted(m0, roots.square_root(d0))))
+        after, _ = roots.relax(roots.rooted(m, d), first, pt.constant(np.float64(keep)))
+        return after.m, after.d
 
 
-def relaxed_gaussian(
-    m: Tensor, d: Tensor, m0: np.ndarray, d0: np.ndarray, keep: float
-) -> tuple[Tensor, Tensor]:
-    """Interpolate precisions. Adding the null space of d0 makes the blend invertible."""
-    null = np.eye(len(d0)) - np.linalg.pinv(d0, hermitian=True) @ d0
-    gain = pt.linalg.solve(keep * d0 + (1 - keep) * d + null * np.trace(d0), d).T
-    return m + (1 - keep) * gain @ (m0 - m), gain @ d0
+def gaussian_symbols(arms: int, size: int) -> tuple[Tensor, Tensor]:
+    limits.require_dense_dynamics(arms, size)
+    return pt.tensor("m", shape=(size,)), pt.tensor("d", shape=(size, size))
 
 
-def finite_with_shapes(state: State, shapes: Sequence[tuple[int, ...]]) -> bool:
+def gaussian_dynamics(m: Tensor, d: Tensor, f: Tensor, root: Tensor, evidence: Tensor) -> Dynamics:
+    """Where d is the covariance of ``root @ z``, it loses just what m gains in variance."""
+    covariance = roots.learnt(root, evidence)
+    return Dynamics(m, d, f, pt.zeros((f.shape[0], m.shape[0])), covariance, -covariance)
+
+
+def finite_with_shapes(state: Sequence[np.ndarray], shapes: Sequence[tuple[int, ...]]) -> bool:
     return [x.shape for x in state] == list(shapes) and all(np.isfinite(x).all() for x in state)
 
 

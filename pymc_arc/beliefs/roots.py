@@ -1,10 +1,39 @@
 """A Gaussian held as a mean and a square root of its covariance, d = root @ root.T.
 
-Whatever the rounding, such a d stays positive semi-definite.
+Whatever the rounding, such a d stays positive semi-definite. Its unknowns are ``m + root @ z`` for
+a standard normal z, and seeing ``rows @ theta`` with unit noise is the *evidence* ``rows @ root``.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
-import scipy.linalg
+import pytensor.tensor as pt
+
+from pymc_arc.graphs.rebuild import Tensor
+
+
+class Rooted(NamedTuple):
+    """Arrays, or graphs."""
+
+    m: Any
+    root: Any
+
+    @property
+    def d(self) -> Any:
+        return self.root @ self.root.mT
+
+
+class Anchor(NamedTuple):
+    """A Gaussian that forgetting leads back to."""
+
+    m: Any
+    root: Any
+    whiten: Any  # From the unknowns, less m, to z.
+
+
+def anchor(start: Rooted) -> Anchor:
+    scale = np.maximum(np.linalg.norm(start.root, axis=1), 1e-150)
+    return Anchor(*start, np.linalg.pinv(start.root / scale[:, None], rcond=1e-12) / scale)
 
 
 def square_root(covariance: np.ndarray) -> np.ndarray:
@@ -23,55 +52,62 @@ def triangular(root: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(lower * np.where(np.diagonal(lower) < 0, -1.0, 1.0))
 
 
-def condition(
-    m: np.ndarray, root: np.ndarray, matrix: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Observe ``values = matrix @ theta`` with unit noise."""
-    size = root.shape[1]
-    rows = np.column_stack([matrix @ root, values - matrix @ m])
-    if len(rows) == 1:
-        loading, residual = rows[0, :-1], rows[0, -1]
-        total = 1 + loading @ loading
-        return along(m, root, loading, residual / total, 1 / total)
-    # Large rows go first, or a QR factorisation loses the small ones' digits.
-    factor = np.linalg.qr(np.concatenate([rows, np.eye(size, size + 1)]), mode="r")
-    root = scipy.linalg.solve_triangular(factor[:size, :size], root.T, trans="T").T
-    return m + root @ factor[:size, size], np.ascontiguousarray(root)
-
-
-def along(
-    m: np.ndarray, root: np.ndarray, loading: np.ndarray, pull: float, kept: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """A rank-one update for the predictor ``loading @ z``, of variance v: its mean moves by
-    ``pull * v``, and its variance becomes ``kept * v``.
-    """
-    variance, direction = loading.dot(loading), root.dot(loading)
-    if variance == 0:
-        return m, root
-    change = np.dot(direction[:, None], loading[None] * ((kept**0.5 - 1) / variance))
-    change += root
-    return m + pull * direction, change
-
-
-def relax(
-    m: np.ndarray, root: np.ndarray, m0: np.ndarray, root0: np.ndarray, keep: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Blend precisions as ``keep`` to ``1 - keep``, in coordinates where the second is unit."""
-    scale = np.linalg.norm(root0, axis=1)
-    scale = np.where(scale > 0, scale, 1.0)
-    whiten = np.linalg.pinv(root0 / scale[:, None], rcond=1e-12) / scale
-    if keep < 1e-12:
-        return m0, root0
-    whiten *= np.sqrt(1 - keep)
-    return condition(m, root / np.sqrt(keep), whiten, whiten @ m0)
-
-
-def diffuse(
-    m: np.ndarray, root: np.ndarray, transition: np.ndarray, noise: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The Kalman prediction step."""
+def diffuse(belief: Rooted, transition: np.ndarray, noise: np.ndarray) -> Rooted:
+    """The Kalman prediction step, on arrays."""
     if transition.ndim == 1:
         transition, shock = np.diag(transition), np.diag(np.sqrt(noise))
     else:
         shock = square_root(noise)
-    return transition @ m, triangular(np.column_stack([transition @ root, shock]))
+    spread = np.column_stack([transition @ belief.root, shock])
+    return Rooted(transition @ belief.m, triangular(spread))
+
+
+def rooted(m: Tensor, d: Tensor) -> Rooted:
+    """A root that is smooth in d. A nudge of the size of rounding lets a singular d have one."""
+    nudge = 2e-15 * d.shape[0] * pt.diagonal(d) + 1e-300
+    return Rooted(m, pt.linalg.cholesky(d + pt.diag(nudge)))
+
+
+def along(belief: Rooted, loading: Tensor, shift: Tensor, kept: Tensor) -> Rooted:
+    """Change the law of one predictor, ``loading @ z``, of variance v: its mean moves by
+    ``shift * v``, and its variance becomes ``kept * v``.
+    """
+    direction = belief.root @ loading
+    narrowing = (1 - pt.sqrt(kept)) / pt.maximum((loading**2).sum(), 1e-300) * loading
+    return Rooted(belief.m + shift * direction, belief.root - direction[:, None] * narrowing)
+
+
+def condition(belief: Rooted, rows: Tensor, values: Tensor) -> tuple[Rooted, Tensor]:
+    """Observe ``values = rows @ theta`` with unit noise: a matrix of rows, or one as a vector.
+
+    Also returns the misfit: the squared distance of the values from their prediction, in sds.
+    """
+    evidence, residual = rows @ belief.root, values - rows @ belief.m
+    if rows.ndim == 1:
+        kept = 1 / (1 + (evidence**2).sum())
+        return along(belief, evidence, kept * residual, kept), kept * residual**2
+    # Large rows go first, or a QR factorisation loses the small ones' digits.
+    stacked = pt.concatenate([evidence, pt.eye(evidence.shape[1])])
+    basis, count = pt.linalg.qr(stacked, mode="economic")[0], evidence.shape[0]
+    narrowing = basis[count:]  # A root of the covariance that z now has.
+    z = narrowing @ (residual @ basis[:count])
+    misfit = ((residual - evidence @ z) ** 2).sum() + (z**2).sum()
+    return Rooted(belief.m + belief.root @ z, belief.root @ narrowing), misfit
+
+
+def relax(belief: Rooted, start: Anchor, keep: Tensor) -> tuple[Rooted, Tensor]:
+    """Blend the precisions as ``keep`` to ``1 - keep``. Also returns the misfit between the two.
+
+    The work is done in the start's own z, so directions that it rules out stay ruled out.
+    """
+    faded = Rooted(start.whiten @ (belief.m - start.m), start.whiten @ belief.root / pt.sqrt(keep))
+    rows = pt.sqrt(1 - keep) * pt.eye(start.m.shape[0])
+    z, misfit = condition(faded, rows, pt.zeros_like(faded.m))
+    return Rooted(start.m + start.root @ z.m, start.root @ z.root), misfit
+
+
+def learnt(loadings: Tensor, evidence: Tensor) -> Tensor:
+    """For each arm, the covariance of the change in the mean of ``loadings @ z`` on a pull."""
+    moves = evidence @ loadings.T
+    total = evidence @ evidence.mT + pt.eye(evidence.shape[1])
+    return moves.mT @ pt.linalg.solve(total, moves, b_ndim=2)

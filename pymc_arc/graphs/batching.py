@@ -14,7 +14,7 @@ from pytensor.tensor.basic import Join
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_arc._compat import Increment, Lookup, index_of, lookup_of, vectorize_node
-from pymc_arc.graphs.rebuild import Tensor, is_lookup, rebuild
+from pymc_arc.graphs.rebuild import Graph, Tensor, is_lookup, rebuild
 
 
 def vectorised(outputs: Sequence[Tensor], batched: Mapping[Tensor, Tensor]) -> list[Tensor]:
@@ -36,6 +36,14 @@ def with_batch_axis(
     batched = [pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in symbols]
     results = vectorised(outputs, dict(zip(symbols, batched)))
     return [pt.atleast_Nd(new, n=old.ndim + 1) for new, old in zip(results, outputs)], batched
+
+
+def over_batch(graph: Graph, symbols: Sequence[Tensor]) -> Graph:
+    """The same, for some of the inputs of a graph."""
+    inputs, outputs = graph
+    outputs, batched = with_batch_axis(outputs, symbols)
+    swapped = dict(zip(symbols, batched))
+    return [swapped.get(x, x) for x in inputs], outputs
 
 
 def inlined(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:

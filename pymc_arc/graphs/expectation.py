@@ -8,6 +8,7 @@ from typing import NamedTuple
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph import Apply
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_arc.graphs.quadrature import Law, Resolution, over_nodes, rule
@@ -67,6 +68,16 @@ def normal_component(mean: Tensor, sd: Tensor, log: bool = False) -> Component:
     return Component(1.0, lognormal_law if log else normal_law, [mean, sd])
 
 
+def row_noise(a: Tensor, sd: Tensor) -> Tensor:
+    """The variance of each row's sum of independent noise. An infinite sd is not shown."""
+    return ((a * pt.switch(pt.isinf(sd), 0.0, sd)) ** 2).sum(axis=1)
+
+
+def row_quadratic(a: Tensor, covariance: Tensor) -> Tensor:
+    """The same for a covariance per row."""
+    return (a[:, :, None] * covariance * a[:, None, :]).sum(axis=(1, 2))
+
+
 def expectation(graph: Tensor, atoms: Mapping[Tensor, Atom], resolution: Resolution) -> Tensor:
     """The expectation over the symbols of ``atoms``, which need not be independent."""
     varying = dependents([graph], atoms)
@@ -120,11 +131,13 @@ def _frontier(root: Tensor, atoms: Mapping, varying: set[Tensor]) -> tuple[set, 
         op, inputs = core_op(x.owner), x.owner.inputs
         if isinstance(op, ps.basic.LogicalComparison | ps.Maximum | ps.Minimum | ps.Clip):
             pairs = [(inputs[0], other) for other in inputs[1:]]
-            conditions += [a.astype("float64") - b for a, b in pairs if varying & {a, b}]
+            conditions += [(x.owner, a.astype("float64") - b) for a, b in pairs if varying & {a, b}]
         elif isinstance(op, ps.Abs | ps.Sign | ps.Sigmoid | ps.Tanh | ps.Softplus):
-            conditions.append(inputs[0])
+            conditions.append((x.owner, inputs[0]))
         stack.extend(value_inputs(x.owner))
-    return frontier, conditions
+    order = {node: i for i, node in enumerate(toposort([root]))}
+    # An inner kink goes first: its node is what shows a narrow band around it.
+    return frontier, [x for _, x in sorted(conditions, key=lambda pair: order[pair[0]])]
 
 
 def _integrate(root: Tensor, atoms: Mapping, varying: set, resolution: Resolution) -> Tensor:

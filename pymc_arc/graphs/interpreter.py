@@ -16,7 +16,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_arc.graphs import draws  # noqa: F401 (registers the rules for random variables)
-from pymc_arc.graphs.batching import with_batch_axis
+from pymc_arc.graphs.batching import over_batch
 from pymc_arc.graphs.operations import Function, implementation
 from pymc_arc.graphs.rebuild import Tensor
 
@@ -118,5 +118,4 @@ def batch_interpreter(
     batched: Sequence[Tensor], fixed: Sequence[Tensor], outputs: Sequence[Tensor]
 ) -> Interpreter:
     """An interpreter for many values of ``batched``, stacked on a leading axis, at once."""
-    results, symbols = with_batch_axis(outputs, batched)
-    return Interpreter([*symbols, *fixed], results)
+    return Interpreter(*over_batch(([*batched, *fixed], list(outputs)), batched))

@@ -4,6 +4,7 @@ A few have a NumPy rule, because PyTensor's Python one is slow. Tests hold every
 PyTensor, and every other operation is handed to PyTensor itself.
 """
 
+import math
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial, reduce, singledispatch
@@ -224,7 +225,7 @@ def _scatter_add(op: Any, node: Apply, host: Host) -> Function:
 def _blockwise(op: Any, node: Apply, host: Host) -> Function:
     core, batch = op.core_op, op.batch_ndim(node)
     if isinstance(core, Dot):
-        return np.matmul
+        return _matmul
     given = [x.type() for x in node.inputs]
     if opened := inlined(node, given):
         return as_rule(host.inner(given, opened), node)
@@ -238,6 +239,17 @@ def _blockwise(op: Any, node: Apply, host: Host) -> Function:
     if isinstance(core, SolveTriangular) and not core.unit_diagonal:
         return partial(_solve_triangular, core)
     return loop
+
+
+def _matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Where one side is the same for the whole batch, one large product serves."""
+    if a.ndim > 2 and a.size and math.prod(b.shape[:-2]) == 1:
+        return (a.reshape(-1, a.shape[-1]) @ b.reshape(b.shape[-2:])).reshape(
+            *a.shape[:-1], b.shape[-1]
+        )
+    if a.ndim > 2 and b.size and math.prod(a.shape[:-2]) == 1 and b.shape[-1] == 1:
+        return _matmul(b.mT, a.mT).mT
+    return a @ b
 
 
 def _loop(single: Function, batch: int, outputs: int, *values: np.ndarray) -> Any:

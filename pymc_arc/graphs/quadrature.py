@@ -13,7 +13,7 @@ from pytensor.gradient import disconnected_grad
 
 from pymc_arc.graphs.batching import vectorised
 from pymc_arc.graphs.rebuild import Tensor
-from pymc_arc.graphs.structure import nonlinearity
+from pymc_arc.graphs.structure import has_corners, nonlinearity
 
 
 class Law(NamedTuple):
@@ -73,7 +73,7 @@ def _insert(grid: Tensor, point: Tensor) -> Tensor:
 
 
 def _with_cuts(grid: Tensor, symbol: Tensor, conditions: Sequence[Tensor], whole: bool) -> Tensor:
-    for condition in conditions:
+    for condition in [*_turning_points(conditions, symbol), *conditions]:
         straight = nonlinearity(condition, [symbol]) is None
         for _ in range(1 if straight else 4):
             crossings = _crossings(grid, over_nodes(condition, symbol, grid))
@@ -81,6 +81,12 @@ def _with_cuts(grid: Tensor, symbol: Tensor, conditions: Sequence[Tensor], whole
                 for cut in [pt.floor(point) + k for k in (-1, 0, 1)] if whole else [point]:
                     grid = _insert(grid, cut)
     return grid
+
+
+def _turning_points(conditions: Sequence[Tensor], symbol: Tensor) -> list[Tensor]:
+    """The slopes of curved conditions. One that dips across zero between two nodes turns there."""
+    curved = [x for x in conditions if nonlinearity(x, [symbol]) and not has_corners(x, [symbol])]
+    return [pt.grad(x.sum(), symbol, disconnected_inputs="ignore") for x in curved]
 
 
 def rule(
@@ -111,8 +117,11 @@ def _count_nodes(
     low = pt.maximum(pt.floor(centre - 10 * spread - 10), pt.ceil(law.low))
     high = pt.minimum(pt.ceil(centre + 20 * spread + 30), pt.floor(law.high))
     k = _column(np.arange(float(count)), symbol)
-    stretch = pt.maximum(high - low - (count - 1), 0) * (k / (count - 1)) ** 3
-    nodes = _with_cuts(pt.minimum(low + k + pt.floor(stretch), high), symbol, conditions, True)
+    # Mass may pile up against a bound, so nodes thin out only away from those that are reached.
+    u, bounded = k / (count - 1), pt.eq(high, pt.floor(law.high))
+    thinning = pt.switch(bounded, u**3 * (10 - 15 * u + 6 * u**2), u**3)
+    stretch = pt.maximum(high - low - (count - 1), 0) * thinning
+    nodes = _with_cuts(pt.minimum(low + k + pt.floor(stretch + 0.5), high), symbol, conditions, True)
     padded = pt.concatenate([nodes[:1] - 1, nodes, nodes[-1:] + 1])
     return nodes, (padded[2:] - padded[:-2]) / 2
 

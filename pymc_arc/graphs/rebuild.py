@@ -17,6 +17,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_arc._compat import ArrayLookup
 
 Tensor: TypeAlias = Any
+Graph: TypeAlias = tuple[list[Tensor], list[Tensor]]  # Inputs and outputs.
 Rule: TypeAlias = Callable[[Apply, list[Tensor]], Sequence[Tensor] | None]
 
 

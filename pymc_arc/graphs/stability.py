@@ -59,6 +59,11 @@ def zero_wins(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
     return [pt.switch(reduce(pt.or_, zeros), 0, value).astype(value.dtype)]
 
 
+def guarded(graphs: Sequence[Tensor]) -> list[Tensor]:
+    """Log-densities that are minus infinity at bad parameters, and do not raise."""
+    return rebuild(graphs, {}, _stable)
+
+
 def stabilise(graphs: Sequence[Tensor]) -> list[Tensor]:
     """Rewrite log-densities so that they and their derivatives survive extreme arguments."""
-    return rewritten(rebuild(graphs, {}, _stable), "canonicalize", "stabilize")
+    return rewritten(guarded(graphs), "canonicalize", "stabilize")

@@ -103,6 +103,13 @@ class Arms:
             raise ModelError(f"In `reveals`: {error}") from None
         return {i: sorted(others) for i, others in shown.items() if len(others) > 1}
 
+    def shown_by(self, pulled: np.ndarray) -> np.ndarray:
+        """For each of some pulls, a mask of the arms that it shows."""
+        mask = pulled[:, None] == np.arange(self.count)
+        for arm in self.shown.keys() & set(pulled.tolist()):
+            mask[np.ix_(pulled == arm, self.shown[arm])] = True
+        return mask
+
     def listed(self, labels: Any) -> list[Any]:
         """A collection of labels as a list. A lone label is a list of one."""
         lone = isinstance(labels, str) or not np.iterable(labels)

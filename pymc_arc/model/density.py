@@ -1,7 +1,7 @@
 """The model's own log-density over a flat vector of unconstrained parameters, for many at once."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pymc as pm
@@ -10,8 +10,9 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph import ancestors
 
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.batching import with_batch_axis
+from pymc_arc.graphs.batching import over_batch, with_batch_axis
 from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
+from pymc_arc.graphs.program import DEAR, CompileMode, Program
 from pymc_arc.graphs.rebuild import Tensor, rebuild, substitute
 from pymc_arc.graphs.spelling import plain
 from pymc_arc.graphs.stability import stabilise, zero_wins
@@ -21,16 +22,19 @@ from pymc_arc.model.source import dressed
 _CHUNK = 200_000  # Draws times rows in one evaluation: few enough to stay in the cache.
 
 
-class Term:
+class LogDensity:
     """A scalar log-density of the flat vector and some data, evaluated for many vectors."""
 
-    def __init__(self, graph: Tensor, flat: Tensor, data: Sequence[Tensor], cost: int) -> None:
+    def __init__(
+        self, graph: Tensor, flat: Tensor, data: Sequence[Tensor], cost: int, mode: CompileMode
+    ) -> None:
         [self._graph], [self._flat] = with_batch_axis(stabilise([graph]), [flat])
-        self._inputs, self._cost = [self._flat, *data], cost
+        self._cost = cost
+        self._program = partial(Program, [self._flat, *data], mode=mode, price=DEAR)
 
     @cached_property
-    def _value(self) -> Interpreter:
-        return Interpreter(self._inputs, [self._graph])
+    def _value(self) -> Program:
+        return self._program([self._graph])
 
     @cached_property
     def _gradient(self) -> Tensor | None:
@@ -40,13 +44,13 @@ class Term:
             return None
 
     @cached_property
-    def _with_gradient(self) -> Interpreter:
-        return Interpreter(self._inputs, [self._graph, self._gradient])
+    def _with_gradient(self) -> Program:
+        return self._program([self._graph, self._gradient])
 
     @cached_property
-    def _with_guarded_gradient(self) -> Interpreter:
+    def _with_guarded_gradient(self) -> Program:
         kept = {x: x for x in ancestors([self._graph])}
-        return Interpreter(self._inputs, rebuild([self._graph, self._gradient], kept, zero_wins))
+        return self._program(rebuild([self._graph, self._gradient], kept, zero_wins))
 
     @property
     def differentiable(self) -> bool:
@@ -56,15 +60,15 @@ class Term:
         self, points: np.ndarray, data: Sequence[np.ndarray] = (), gradient: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values, with -inf for NaN, and the gradients if asked for."""
-        evaluator = self._with_gradient if gradient else self._value
+        run = self._with_gradient if gradient else self._value
         step = max(1, _CHUNK // (self._cost * (len(data[0]) if data else 1)))
         values, slopes = np.empty(len(points)), np.empty((len(points), points.shape[1] * gradient))
         for start in range(0, len(points), step):
-            found = evaluator(points[start : start + step], *data)
+            found = run(points[start : start + step], *data)
             values[start : start + step] = found[0]
             if gradient and np.isnan(found[1][np.isfinite(found[0])]).any():
-                evaluator = self._with_guarded_gradient
-                found = evaluator(points[start : start + step], *data)
+                run = self._with_guarded_gradient
+                found = run(points[start : start + step], *data)
             if gradient:
                 slopes[start : start + step] = found[1]
         values[np.isnan(values)] = -np.inf
@@ -74,8 +78,8 @@ class Term:
 class Density:
     """Evaluates the start (prior, Potentials and the model's data) and the rows of a history."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, mode: CompileMode = False) -> None:
+        self.problem, self._mode = problem, mode
         source, model = problem.source, problem.source.model
         self._rvs = [model[x.name] for x in problem.latents]
         self.value_variables = [model.rvs_to_values[rv] for rv in self._rvs]
@@ -84,11 +88,14 @@ class Density:
         self.shapes = [x.shape[1:] for x in self._forward(*blanks)]
         self.ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes])
         self.size = int(self.ends[-1])
+        self.spans = [
+            range(int(end - np.prod(shape)), int(end)) for shape, end in zip(self.shapes, self.ends)
+        ]
         self.continuous = all(x.symbol.dtype == "float64" for x in problem.latents)
         self.flat = pt.tensor("theta", dtype="float64", shape=(self.size,))
         self._values = {}
-        for value, shape, end in zip(self.value_variables, self.shapes, self.ends):
-            piece = self.flat[int(end - np.prod(shape)) : int(end)] if shape else self.flat[end - 1]
+        for value, shape, span in zip(self.value_variables, self.shapes, self.spans):
+            piece = self.flat[span.start : span.stop] if shape else self.flat[span.start]
             piece = piece.reshape(shape) if len(shape) > 1 else piece
             self._values[value] = dressed(piece.astype(value.type.dtype), value)
         self.constrained = self._over_flat(model.replace_rvs_by_values(self._rvs))
@@ -113,7 +120,9 @@ class Density:
         return self._backward(points)
 
     def unconstrain(self, thetas: Sequence[np.ndarray]) -> np.ndarray:
-        return self.join(self._forward(*thetas))
+        """A draw that rounding has put on the edge of its support is moved just inside."""
+        points = self.join(self._forward(*thetas))
+        return np.clip(points, -700, 700, where=np.isinf(points), out=points)
 
     def join(self, values: Sequence[np.ndarray]) -> np.ndarray:
         return np.concatenate([x.reshape(len(x), -1) for x in values], axis=1, dtype=float)
@@ -131,11 +140,11 @@ class Density:
         return [x.sum() for x in self._over_flat(model.logp(variables, sum=False))]
 
     @cached_property
-    def start(self) -> Term:
-        return Term(pt.add(*self.start_terms), self.flat, [], self._observed)
+    def start(self) -> LogDensity:
+        return LogDensity(pt.add(*self.start_terms), self.flat, [], self._observed, self._mode)
 
     @cached_property
-    def _rows(self) -> Term:
+    def _rows(self) -> LogDensity:
         problem, weight = self.problem, pt.dvector("weight")
         ys = [pt.tensor(dtype="float64", shape=x.symbol.type.shape) for x in problem.outcomes]
         terms = [x.rows.log_density(y) for x, y in zip(problem.outcomes, ys)]
@@ -143,7 +152,9 @@ class Density:
         seen = {x.symbol: y.astype(x.symbol.dtype) for x, y in zip(problem.outcomes, ys)}
         [total] = self.of_flat(substitute([total], seen))
         cost = sum(int(np.prod(x.rows.shape)) for x in problem.outcomes)
-        return Term(total, self.flat, [weight, *ys, *problem.layout.row_symbols], cost)
+        return LogDensity(
+            total, self.flat, [weight, *ys, *problem.layout.row_symbols], cost, self._mode
+        )
 
     @property
     def differentiable(self) -> bool:
@@ -165,13 +176,14 @@ class Density:
         return start[0] + later[0], start[1] + later[1]
 
     @cached_property
-    def _elements(self) -> Interpreter:
+    def _elements(self) -> Program:
         problem = self.problem
         ys = [pt.tensor(dtype="float64", shape=x.symbol.type.shape) for x in problem.outcomes]
         seen = {x.symbol: y.astype(x.symbol.dtype) for x, y in zip(problem.outcomes, ys)}
         terms = substitute([x.whole.log_density(y) for x, y in zip(problem.outcomes, ys)], seen)
         terms, ys = with_batch_axis(stabilise(self.of_flat(terms)), ys)
-        return batch_interpreter([self.flat], [*ys, *problem.layout.symbols], terms)
+        graph = [self.flat, *ys, *problem.layout.symbols], terms
+        return Program(*over_batch(graph, [self.flat]), self._mode, DEAR)
 
     def elements(
         self, points: np.ndarray, nodes: Sequence[np.ndarray], context: Context
@@ -199,8 +211,8 @@ class Density:
     def require_proper(self) -> None:
         """Refuse flat priors in any direction that the model's data leave unbounded."""
         improper = [
-            (latent.name, range(end - int(np.prod(shape)), end))
-            for latent, shape, end in zip(self.problem.latents, self.shapes, self.ends)
+            (latent.name, span)
+            for latent, span in zip(self.problem.latents, self.spans)
             if isinstance(latent.prior.owner.op, pm.Flat | pm.HalfFlat)
         ]
         if not improper or not self.start.differentiable:
@@ -230,12 +242,11 @@ class Density:
         if any(x.constrained for x in problem.latents):
             return None
         try:
-            points = self.unconstrain(
+            return self.unconstrain(
                 [np.array(x) for x in zip(*(self._prior(rng=rng) for _ in range(count)))]
             )
         except NotImplementedError:
             return None
-        return np.clip(points, -700, 700, where=np.isinf(points), out=points)
 
     @cached_property
     def _prior(self) -> Interpreter:

@@ -13,9 +13,11 @@ from pymc.distributions.truncated import TruncatedRV
 from pytensor.graph import Constant, graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_arc._compat import MixtureRV
+from pymc_arc._compat import MixtureRV, default_transform
+from pymc_arc.graphs.bounds import Bounds, finite_between
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import Tensor, is_distribution, remake
+from pymc_arc.graphs.spelling import without_checks
 
 
 class Distribution:
@@ -107,6 +109,23 @@ class Distribution:
     def is_custom(self) -> bool:
         return isinstance(self.op, CustomDistRV | CustomSymbolicDistRV)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one of PyMC's own distributions, and is not made of others."""
+        nested = any(isinstance(part, Distribution) for part in self.parts)
+        own = type(self.op).__module__.startswith(("pymc.", "pytensor."))
+        return own and not (nested or self.is_custom or isinstance(self.op, pm.Interpolated))
+
+    def bounds(self) -> Bounds:
+        """Outside these its log-density is minus infinity. They may depend on the latents."""
+        rv = self.build()
+        y = pt.tensor(dtype=rv.dtype, shape=(None,) * rv.ndim)
+        return finite_between(without_checks(pm.logp(rv, y, warn_rvs=False)), y)
+
+    def transform_name(self) -> str:
+        """PyMC's name for the map from the support to the real line."""
+        return str(getattr(default_transform(self.build()), "name", ""))
+
     def category_count(self) -> int:
         """The length of a Categorical's probability vector."""
         return last_axis_length(self.parts[0])
@@ -149,7 +168,6 @@ def last_axis_length(x: Tensor) -> int:
 
 
 def _generator() -> Tensor:
-
     return pytensor.shared(np.random.default_rng(0))
 
 

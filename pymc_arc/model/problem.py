@@ -36,6 +36,10 @@ class Rows(NamedTuple):
     weight: np.ndarray  # (n,) The power of each row's likelihood.
     pull: np.ndarray  # (n,) Equal for rows that one pull showed.
 
+    @property
+    def first_context(self) -> Context:
+        return tuple(self.context[0].tolist())
+
     def take(self, index: Any) -> "Rows":
         values = tuple(x[index] for x in self.values)
         return Rows(
@@ -237,6 +241,19 @@ class Problem:
     def example_context(self) -> Context:
         parts = self.layout.example_context(1)
         return tuple(float(x) for part in parts for x in part.ravel())
+
+    @cached_property
+    def usual_context(self) -> Context:
+        """The defaults. An input that has none takes the model's first value."""
+        pairs = zip(self.layout.context, self.layout.example_context(1))
+        return tuple(float(x) for i, own in pairs for x in self.defaults.get(i.name, own).ravel())
+
+    @cached_property
+    def trial_contexts(self) -> list[Context]:
+        """The usual context, and one beside it: a placeholder of 0 or 1 can hide a fault."""
+        steps = [0.0 if i.whole else 0.37 for i in self.layout.context for _ in np.ndindex(i.shape)]
+        beside = tuple(x + step for x, step in zip(self.usual_context, steps))
+        return list(dict.fromkeys([self.usual_context, beside]))
 
     def observed_contexts(self, count: int) -> list[Context]:
         """The contexts of ``count`` rows that the model observes, if it observes any."""

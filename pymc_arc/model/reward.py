@@ -1,126 +1,33 @@
 """The expected reward of each arm, and its outcomes, when the unknowns are given."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from enum import Enum
+from functools import cached_property
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.censored import CensoredRV
-from pymc.distributions.distribution import support_point
-from pymc.distributions.moments.means import mean
-from pymc.distributions.truncated import TruncatedRV
-from pymc.exceptions import UndefinedMomentException
 
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.expectation import Atom, Component, NoRule, expectation, normal_component
+from pymc_arc.graphs.batching import over_batch
+from pymc_arc.graphs.expectation import Atom, NoRule, expectation
 from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
-from pymc_arc.graphs.quadrature import COARSE, Law
+from pymc_arc.graphs.program import DEAR, CompileMode, Program
+from pymc_arc.graphs.quadrature import COARSE, Resolution
 from pymc_arc.graphs.rebuild import Tensor, substitute, used
-from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.graphs.structure import nonlinearity
-from pymc_arc.model.distribution import Distribution
-from pymc_arc.model.problem import Context, Problem
-from pymc_arc.model.support import bounds, transform_name
+from pymc_arc.model.atoms import conditional_atom, evident_mean
+from pymc_arc.model.problem import Context, Outcome, Problem
 
 SIMULATIONS = 512
 _CHUNK = 40_000  # Draws times arms in one evaluation, which a quadrature rule multiplies.
 
 
-def _law(distribution: Distribution, *leaves: Tensor) -> Law:
-    distribution = distribution.with_leaves(leaves)
-    rv, op = distribution.build(), distribution.op
-    low, high = bounds(distribution)
-    base = distribution
-    if isinstance(op, TruncatedRV):  # The weights are normalised, so the base density serves.
-        base = distribution.parts[0]
-        rv = base.build()
+class Averaging(Enum):
+    """The cheapest way to average over outcomes that may be used. Each may fall to the next."""
 
-    def log_density(y: Tensor) -> Tensor:
-        return without_checks(pm.logp(rv, y.astype(rv.dtype), warn_rvs=False))
-
-    if isinstance(op, pm.Bernoulli | pm.Categorical):
-        count = 2 if isinstance(op, pm.Bernoulli) else distribution.category_count()
-        return Law(log_density, "count", 0.0, categories=count)
-    centre = leaves[0] if isinstance(op, pm.TruncatedNormal) else support_point(rv)
-    kind = "count" if distribution.discrete else transform_name(base)
-    kind = kind if kind in ("count", "log", "logodds") else "real"
-    return Law(log_density, kind, pt.clip(centre, low, high), low, high)
-
-
-def _mixed(distribution: Distribution) -> list[tuple[Tensor, Distribution]]:
-    """The weight and the distribution of each component of a mixture."""
-    weights, *parts = distribution.parts
-    if len(parts) == 1:
-        [stack], axis = parts, 1 + len(distribution.shape) - distribution.ndim_supp
-        parts = [
-            stack.with_leaves(
-                [x.take(0 if x.type.broadcastable[axis] else k, axis=axis) for x in stack.leaves],
-                distribution.shape,
-            )
-            for k in range(stack.shape[axis - 1])
-        ]
-    pad = distribution.ndim_supp
-    return [(pt.shape_padright(weights[..., k], pad), part) for k, part in enumerate(parts)]
-
-
-def _components(distribution: Distribution) -> list[Component]:
-    op, parts = distribution.op, distribution.parts
-    if distribution.ndim_supp or distribution.is_custom:
-        return []
-    if isinstance(op, pm.DiracDelta):
-        return [Component(1.0, None, parts)]
-    if isinstance(op, pm.Normal | pm.LogNormal):
-        return [normal_component(parts[0], parts[1], log=isinstance(op, pm.LogNormal))]
-    if distribution.is_mixture:
-        each = [(weight, _components(part)) for weight, part in _mixed(distribution)]
-        flat = [c._replace(weight=weight * c.weight) for weight, found in each for c in found]
-        return flat if all(found for _, found in each) else []
-    if isinstance(op, CensoredRV):
-        return [_censored(part, *parts[1:]) for part in _components(parts[0])]
-    return [Component(1.0, partial(_law, distribution), distribution.leaves)]
-
-
-def _censored(part: Component, low: Tensor, high: Tensor) -> Component:
-    if (law := part.law) is None:
-        return part._replace(parameters=[pt.clip(part.parameters[0], low, high)])
-    return Component(
-        part.weight,
-        lambda *parameters: law(*parameters[:-2]),
-        [*part.parameters, low, high],
-        lambda y, *parameters: pt.clip(y, *parameters[-2:]),
-    )
-
-
-def _mean(distribution: Distribution) -> Tensor | None:
-    """The closed-form mean, if PyMC has one."""
-    op, parts = distribution.op, distribution.parts
-    if distribution.is_mixture:
-        terms = [(weight, _mean(part)) for weight, part in _mixed(distribution)]
-        return None if any(m is None for _, m in terms) else sum(w * m for w, m in terms)
-    if isinstance(op, pm.Categorical):
-        return (parts[0] * pt.arange(parts[0].shape[-1])).sum(axis=-1)
-    if isinstance(op, pm.Normal | pm.MvNormal | pm.Bernoulli | pm.Poisson | pm.DiracDelta):
-        return parts[0]
-    try:
-        return mean(distribution.build())
-    except NotImplementedError:
-        return None
-
-
-def conditional_atom(distribution: Distribution, symbol: Tensor) -> Atom:
-    op, parts = distribution.op, distribution.parts
-    row_variance = None
-    if isinstance(op, pm.Normal) and symbol.ndim == 2:
-        sd = pt.switch(pt.isinf(parts[1]), 0.0, parts[1])
-        row_variance = lambda a: ((a * sd) ** 2).sum(axis=1)  # noqa: E731
-    if isinstance(op, pm.MvNormal) and symbol.ndim == 2:
-        row_variance = lambda a: (a[:, :, None] * parts[1] * a[:, None, :]).sum(axis=(1, 2))  # noqa: E731
-    try:
-        average = _mean(distribution)
-    except UndefinedMomentException:
-        average = pt.full_like(symbol, np.nan, dtype="float64")
-    return Atom(average, _components(distribution), row_variance)
+    FORMULA = 0
+    QUADRATURE = 1
+    SIMULATION = 2
 
 
 def without_outcomes(graph: Tensor, problem: Problem) -> Tensor:
@@ -136,11 +43,42 @@ class ExpectedReward:
     ``graph`` is None where no rule applies, and then outcomes are simulated.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(
+        self,
+        problem: Problem,
+        mode: CompileMode = False,
+        averaging: Averaging = Averaging.FORMULA,
+        resolution: Resolution = COARSE,
+    ) -> None:
+        self.problem, self.mode = problem, mode
+        self.averaging, self._resolution = averaging, resolution
+
+    def atom(self, outcome: Outcome) -> Atom:
+        return conditional_atom(outcome.whole, self.averaging is Averaging.FORMULA)
+
+    @cached_property
+    def is_evident(self) -> bool:
+        """Whether the average needs neither a formula from PyMC nor quadrature."""
+        problem = self.problem
+        ys = [x.symbol for x in problem.outcomes]
+        return not used([problem.reward], ys) or (
+            not problem.chained
+            and all(nonlinearity(problem.reward, [y]) is None for y in ys)
+            and all(evident_mean(x.whole) is not None for x in problem.outcomes)
+        )
+
+    @property
+    def uses_formulas(self) -> bool:
+        """Whether the graph holds one of PyMC's formulas for a mean."""
+        return self.averaging is Averaging.FORMULA and any(
+            evident_mean(x.whole) is None and self.atom(x).mean is not None
+            for x in self.problem.outcomes
+        )
 
     @cached_property
     def graph(self) -> Tensor | None:
+        if self.averaging is Averaging.SIMULATION:
+            return None
         problem, graph, rules = self.problem, self.problem.reward, 0
         pending = list(problem.outcomes)
         while pending:
@@ -153,27 +91,32 @@ class ExpectedReward:
             try:
                 if rules > 1:  # Nested rules, on every draw, cost more than simulation.
                     raise NoRule
-                atom = conditional_atom(outcome.whole, outcome.symbol)
-                graph = expectation(graph, {outcome.symbol: atom}, COARSE)
+                graph = expectation(graph, {outcome.symbol: self.atom(outcome)}, self._resolution)
             except NoRule:
                 return None
         return without_outcomes(graph, problem)
 
+    def _program(self, graph: Tensor, batched: Sequence[Tensor]) -> Program:
+        inputs = [*batched, *self.problem.layout.symbols]
+        return Program(*over_batch((inputs, [graph]), batched), self.mode, DEAR)
+
     @cached_property
-    def _evaluator(self) -> Interpreter:
-        problem = self.problem
-        ys = [x.symbol for x in problem.outcomes] if self.graph is None else []
-        graph = problem.reward if self.graph is None else self.graph
-        return batch_interpreter([*problem.symbols, *ys], problem.layout.symbols, [graph])
+    def _averaged(self) -> Program:
+        return self._program(self.graph, self.problem.symbols)
+
+    @cached_property
+    def _earned(self) -> Program:
+        ys = [x.symbol for x in self.problem.outcomes]
+        return self._program(self.problem.reward, [*self.problem.symbols, *ys])
 
     @cached_property
     def _parameters(self) -> list[Interpreter]:
         symbols, earlier = self.problem.layout.symbols, list(self.problem.symbols)
-        evaluators = []
+        interpreters = []
         for outcome in self.problem.outcomes:
-            evaluators.append(batch_interpreter(earlier, symbols, outcome.whole.leaves))
+            interpreters.append(batch_interpreter(earlier, symbols, outcome.whole.leaves))
             earlier = [*earlier, outcome.symbol]
-        return evaluators
+        return interpreters
 
     def parameters(self, k: int, given: Sequence[np.ndarray], context: Context) -> list[np.ndarray]:
         """Outcome k's parameters, (draws, arms, ...), given the unknowns and earlier outcomes."""
@@ -199,30 +142,52 @@ class ExpectedReward:
             given.append(np.nan_to_num(ys[-1]).astype(outcome.symbol.dtype))
         return ys
 
-    def __call__(self, thetas: Sequence[np.ndarray], context: Context) -> np.ndarray:
+    def earned(
+        self, thetas: Sequence[np.ndarray], ys: Sequence[np.ndarray], context: Context
+    ) -> np.ndarray:
+        """The rewards, (draws, arms), for draws of the unknowns and of every outcome."""
+        typed = (np.nan_to_num(y).astype(x.symbol.dtype) for x, y in zip(self.problem.outcomes, ys))
+        [found] = self._earned(*thetas, *typed, *self.problem.values(context))
+        return np.broadcast_to(found, (len(thetas[0]), self.problem.arms.count))
+
+    def repeated(
+        self, thetas: Sequence[np.ndarray], context: Context, times: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Simulated rewards, (draws, times, arms)."""
+        many = [np.repeat(x, times, axis=0) for x in thetas]
+        found = self.earned(many, self.simulate(many, context, rng), context)
+        return found.reshape(len(thetas[0]), times, -1)
+
+    def unchecked(self, thetas: Sequence[np.ndarray], context: Context) -> np.ndarray:
         """The expected rewards, (draws, arms), for draws of the unknowns."""
         count, draws = self.problem.arms.count, len(thetas[0])
-        repeats = SIMULATIONS if self.graph is None else 1
-        step = max(1, _CHUNK * (8 if self.graph is None else 1) // (count * repeats))
+        step = max(1, (8 * _CHUNK // SIMULATIONS if self.graph is None else _CHUNK) // count)
         values, rewards = self.problem.values(context), np.empty((draws, count))
         rng = np.random.default_rng(0) if self.graph is None else None
         for start in range(0, draws, step):
             part = [x[start : start + step] for x in thetas]
-            if rng is not None:
-                part = [np.repeat(x, repeats, axis=0) for x in part]
-                ys = zip(self.problem.outcomes, self.simulate(part, context, rng))
-                part += [np.nan_to_num(y).astype(outcome.symbol.dtype) for outcome, y in ys]
-            found = np.broadcast_to(self._evaluator(*part, *values)[0], (len(part[0]), count))
-            rewards[start : start + step] = found.reshape(-1, repeats, count).mean(axis=1)
-        require_finite(rewards, self.problem)
+            rewards[start : start + step] = (
+                self._averaged(*part, *values)[0]
+                if rng is None
+                else self.repeated(part, context, SIMULATIONS, rng).mean(axis=1)
+            )
+        return rewards
+
+    def __call__(self, thetas: Sequence[np.ndarray], context: Context) -> np.ndarray:
+        """The same, refused unless they are all finite."""
+        require_finite(rewards := self.unchecked(thetas, context), self.problem)
         return rewards
 
 
 def require_finite(rewards: np.ndarray, problem: Problem) -> None:
     """Refuse expected rewards, with arms on the last axis, that are not all numbers."""
     if not np.isfinite(rewards).all():
-        label = problem.arms.labels[np.argwhere(~np.isfinite(rewards))[0][-1]]
-        raise ModelError(
-            f"The expected reward of arm {label!r} is infinite or undefined. Check its inputs and "
-            "the context, use a prior or an outcome with lighter tails, or bound the reward."
-        )
+        raise no_finite_mean(problem, int(np.argwhere(~np.isfinite(rewards))[0][-1]))
+
+
+def no_finite_mean(problem: Problem, arm: int, cause: str = "") -> ModelError:
+    return ModelError(
+        f"The expected reward of arm {problem.arms.labels[arm]!r} is infinite or undefined{cause}. "
+        "Check the scale of its inputs and the context, use a prior or an outcome with lighter "
+        "tails, or bound the reward."
+    )

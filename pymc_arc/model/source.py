@@ -30,6 +30,10 @@ class Latent(NamedTuple):
     constrained: bool  # Whether a transform, such as `ordered`, changes the prior.
 
     @property
+    def parameters(self) -> list[Tensor]:
+        return list(self.prior.owner.op.dist_params(self.prior.owner))
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.symbol.type.shape)
 

@@ -1,78 +1,76 @@
-"""Which values an outcome can take."""
+"""Which values an outcome can take, as its log-density tells."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.censored import CensoredRV
-from pymc.distributions.truncated import TruncatedRV
 
-from pymc_arc._compat import default_transform
-from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.bounds import Bounds
+from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.graphs.rebuild import Tensor, substitute, used
+from pymc_arc.graphs.spelling import without_checks
+from pymc_arc.graphs.stability import guarded
 from pymc_arc.graphs.structure import degree
 from pymc_arc.model.distribution import Distribution
 
-_COUNTS = (pm.Poisson, pm.NegativeBinomial)
-_OUT_OF_N = (pm.Binomial, pm.BetaBinomial, pm.Multinomial, pm.DirichletMultinomial)
-_FROM_ZERO = (pm.Exponential, pm.HalfNormal, pm.HalfCauchy, pm.HalfStudentT)
 TINY = float(np.finfo(float).tiny)
 HUGE = 1e100  # Squares and sums of larger values could overflow.
 
-
-class Bounds(NamedTuple):
-    """The least and the greatest possible value. Either may be loose, or depend on latents."""
-
-    low: Any
-    high: Any
+Where: TypeAlias = Callable[[int], str]  # The start of a message about a row.
+Conceivable: TypeAlias = Callable[[], list[np.ndarray]]  # Values of the latents, likely ones first.
 
 
-def bounds(distribution: Distribution) -> Bounds:
-    op, parts = distribution.op, distribution.parts
-    if isinstance(op, pm.Bernoulli):
-        return Bounds(0.0, 1.0)
-    if isinstance(op, _OUT_OF_N):
-        return Bounds(0.0, pt.shape_padright(parts[0], distribution.ndim_supp))
-    if isinstance(op, pm.Categorical):
-        return Bounds(0.0, parts[0].shape[-1] - 1)
-    if isinstance(op, _COUNTS + _FROM_ZERO):
-        return Bounds(0.0, np.inf)
-    if isinstance(op, pm.Geometric):
-        return Bounds(1.0, np.inf)
-    if isinstance(op, pm.Uniform | pm.DiscreteUniform | pm.TruncatedNormal):
-        return Bounds(*parts[-2:])
-    if isinstance(op, pm.DiracDelta):
-        return Bounds(parts[0], parts[0])
-    if isinstance(op, CensoredRV | TruncatedRV):
-        low, high = bounds(parts[0])
-        return Bounds(pt.maximum(low, parts[1]), pt.minimum(high, parts[2]))
-    if distribution.is_mixture:
-        if len(parts) == 2:  # The bounds of stacked components would have an axis too many.
-            return Bounds(-np.inf, np.inf)
-        low, high = bounds(parts[1])
-        for each in map(bounds, parts[2:]):
-            low, high = pt.minimum(low, each.low), pt.maximum(high, each.high)
-        return Bounds(low, high)
-    by_transform = {"log": Bounds(TINY, np.inf), "logodds": Bounds(TINY, 1 - 2.0**-53)}
-    return by_transform.get(transform_name(distribution), Bounds(-np.inf, np.inf))
+class Limits(NamedTuple):
+    """For each row, what holds whatever the latents are."""
+
+    low: np.ndarray
+    high: np.ndarray
+    shown: np.ndarray
+    total: np.ndarray  # What the last axis must add up to, or NaN.
+
+    def take(self, rows: np.ndarray) -> "Limits":
+        return Limits(*(x[rows] if x.ndim and len(x) > 1 else x for x in self))
 
 
-def transform_name(distribution: Distribution) -> str:
-    """PyMC's name for the map from a distribution's support to the real line."""
-    return str(getattr(default_transform(distribution.build()), "name", ""))
+class LimitReader:
+    """Evaluates those of some bounds that do not depend on the latents."""
 
+    def __init__(
+        self,
+        distribution: Distribution,
+        bounds: Bounds,
+        latents: Sequence[Tensor],
+        inputs: Sequence[Tensor],
+    ) -> None:
+        op, first = distribution.op, distribution.parts[0] if distribution.parts else None
+        ones = {x: pt.ones(x.type.shape, x.dtype) for x in latents}
+        low, high = (pt.as_tensor(x) for x in bounds)
+        if isinstance(op, pm.Poisson) and degree(first, latents) == 1:
+            # No exposure, so no events.
+            [high] = substitute([pt.switch(pt.eq(first, 0), 0.0, np.inf)], ones)
+        total = first if isinstance(op, pm.Multinomial | pm.DirichletMultinomial) else None
+        loosest = [(low, -np.inf), (high, np.inf), (distribution.shown(), True), (total, np.nan)]
+        graphs = [
+            pt.constant(np.array(loose)) if graph is None or used([graph], latents) else graph
+            for graph, loose in loosest
+        ]
+        self._run = Interpreter(inputs, substitute(graphs, ones))
 
-def total(distribution: Distribution) -> Tensor | None:
-    """What the last axis of an outcome must add up to, if anything."""
-    if isinstance(distribution.op, pm.Multinomial | pm.DirichletMultinomial):
-        return distribution.parts[0]
-    return None
+    def __call__(self, values: Sequence[np.ndarray]) -> Limits:
+        low, high, shown, total = self._run(*values)
+        low, high = (np.clip(x.astype(float), -HUGE, HUGE) for x in (low, high))
+        return Limits(low, high, shown, total)
 
 
 class Support:
-    """Checks rows of an outcome against those bounds that do not depend on the latents."""
+    """Refuses rows of an outcome that cannot occur.
+
+    Bounds settle that for most distributions. For the rest, a value must also have a finite
+    log-density at some conceivable value of the latents.
+    """
 
     def __init__(
         self,
@@ -81,60 +79,92 @@ class Support:
         latents: Sequence[Tensor],
         inputs: Sequence[Tensor],
     ) -> None:
-        self.name, self.distribution = name, distribution
-        low, high = (pt.as_tensor(x) for x in bounds(distribution))
-        if (
-            isinstance(distribution.op, pm.Poisson)
-            and degree(rate := distribution.parts[0], latents) == 1
-        ):
-            high = pt.switch(pt.eq(rate, 0), 0.0, np.inf)  # No exposure, so no events.
-            high = substitute([high], {x: pt.ones(x.type.shape, x.dtype) for x in latents})[0]
-        graphs = [
-            pt.constant(np.array(loose)) if graph is None or used([graph], latents) else graph
-            for graph, loose in [
-                (low, -np.inf),
-                (high, np.inf),
-                (distribution.shown(), True),
-                (total(distribution), np.nan),
-            ]
-        ]
-        graphs = substitute(graphs, {x: pt.zeros(x.type.shape, x.dtype) for x in latents})
-        self._run = Interpreter(inputs, graphs)
+        self._name, self._distribution = name, distribution
+        self._latents, self._inputs = latents, inputs
+        self._typical: list[np.ndarray] = []
+        bounds = distribution.bounds()
+        moving = [bool(used([pt.as_tensor(x)], latents)) for x in bounds]
+        self.is_interval = distribution.is_plain and not distribution.ndim_supp and not any(moving)
+        if not distribution.discrete and not distribution.ndim_supp:
+            ends = zip(bounds, moving, (1.0, -1.0))
+            bounds = Bounds(*(x if moves else self._end(x, way) for x, moves, way in ends))
+        self.limits = LimitReader(distribution, bounds, latents, inputs)
 
-    def limits(self, values: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The least and greatest values, whether each element is shown, and a row's total."""
-        low, high, shown, needed = self._run(*values)
-        low, high = (np.clip(x.astype(float), -HUGE, HUGE) for x in (low, high))
-        return [low, high, shown, needed]
+    def _end(self, edge: Tensor, inwards: float) -> Tensor:
+        """The edge, or the next number inside if the log-density is finite only there."""
+        if isinstance(edge, float):
+            return edge
+        rv, rng = self._distribution.build(), np.random.default_rng(0)
+        size = pt.maximum(abs(edge), 1e-3)
+        at_edge, inside = (
+            abs(without_checks(pm.logp(rv, y, warn_rvs=False))) < np.inf
+            for y in (edge, edge + inwards * 1e-6 * size)
+        )
+        arbitrary = {
+            x: pt.constant(np.asarray(rng.uniform(0.3, 0.7, x.type.shape), x.dtype))
+            for x in self._latents
+        }
+        [is_open] = substitute([inside & ~at_edge], arbitrary)
+        return pt.switch(is_open, edge + inwards * pt.maximum(abs(edge) * 2.0**-52, TINY), edge)
 
-    def check(
-        self, y: np.ndarray, limits: Sequence[np.ndarray], where: Callable[[int], str]
-    ) -> np.ndarray:
+    def check(self, y: np.ndarray, limits: Limits, where: Where) -> np.ndarray:
         """Returns the rows, with NaN for what is not shown."""
-        low, high, shown, needed = limits
-        discrete = self.distribution.discrete
-        bad = ~((y >= low) & (y <= high))
-        if discrete:
+        bad = ~((y >= limits.low) & (y <= limits.high))
+        if self._distribution.discrete:
             bad |= y != np.floor(y)
-        if not shown.all():
-            bad, y = bad & shown, np.where(shown, y, np.nan)
+        if not limits.shown.all():
+            bad, y = bad & limits.shown, np.where(limits.shown, y, np.nan)
         if bad.any():
             at = tuple(np.argwhere(bad)[0])
-            least, most = (float(np.broadcast_to(x, y.shape)[at]) for x in (low, high))
-            span = f"from {least:g} to {most:g}" if most < HUGE else f"of {least:g} or more"
-            span = "of magnitude below 1e100" if (least, most) == (-HUGE, HUGE) else span
-            span = span.replace(f"of {TINY:g} or more", "above 0").replace(
-                f"from {TINY:g} to 1", "between 0 and 1"
-            )
+            low, high = (float(np.broadcast_to(x, y.shape)[at]) for x in (limits.low, limits.high))
             got = "is missing" if np.isnan(y[at]) else f"cannot be {y[at]:g}"
+            kind = "whole" if self._distribution.discrete else "finite"
             raise ValueError(
-                f"{where(at[0])}{self.name!r} {got}: this {self.distribution.name} outcome must be "
-                f"a {'whole' if discrete else 'finite'} number {span}."
+                f"{where(at[0])}{self._name!r} {got}: this {self._distribution.name} outcome must "
+                f"be a {kind} number {_span(low, high)}."
             )
-        if not np.isnan(needed).all() and (wrong := y.sum(axis=-1) != needed).any():
+        if not np.isnan(limits.total).all() and (wrong := y.sum(axis=-1) != limits.total).any():
             at = tuple(np.argwhere(wrong)[0])
             raise ValueError(
-                f"{where(at[0])}{self.name!r} must add up to its number of trials, "
-                f"{np.broadcast_to(needed, wrong.shape)[at]}, not to {y[at].sum():g}."
+                f"{where(at[0])}{self._name!r} must add up to its number of trials, "
+                f"{np.broadcast_to(limits.total, wrong.shape)[at]}, not to {y[at].sum():g}."
             )
         return y
+
+    @cached_property
+    def _log_density(self) -> Interpreter:
+        y = pt.tensor(dtype="float64", shape=(None, *self._distribution.shape))
+        terms = self._distribution.log_density(y)
+        by_row = guarded([terms.sum(axis=tuple(range(1, terms.ndim)))])
+        return batch_interpreter(self._latents, [y, *self._inputs], by_row)
+
+    def require_density(
+        self, y: np.ndarray, values: Sequence[np.ndarray], conceivable: Conceivable, where: Where
+    ) -> None:
+        """Refuse a row that has no density at any value of the latents that is tried."""
+
+        def unexplained(rows: np.ndarray, thetas: Sequence[np.ndarray]) -> np.ndarray:
+            [logs] = self._log_density(*thetas, y[rows], *(x[rows] for x in values))
+            return rows[~np.isfinite(logs).any(axis=0)]
+
+        self._typical = self._typical or [x[:1] for x in conceivable()]
+        if not len(rows := unexplained(np.arange(len(y)), self._typical)):
+            return
+        thetas, step = conceivable(), max(1, 1_000_000 // y[rows].size)
+        for start in range(0, len(thetas[0]), step):
+            if not len(rows := unexplained(rows, [x[start : start + step] for x in thetas])):
+                return
+        raise ValueError(
+            f"{where(rows[0])}{self._name!r} cannot be {y[rows[0]].tolist()}: this "
+            f"{self._distribution.name} outcome has no density there, for any value of the "
+            "unknowns that was tried."
+        )
+
+
+def _span(low: float, high: float) -> str:
+    start = "above 0" if low == TINY else f"of {low:g} or more"
+    if high == HUGE:
+        return "of magnitude below 1e100" if low == -HUGE else start
+    if low == -HUGE:
+        return f"of {high:g} or less"
+    return f"between 0 and {high:g}" if low == TINY else f"from {low:g} to {high:g}"

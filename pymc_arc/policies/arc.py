@@ -1,20 +1,19 @@
 """Asymptotic Randomised Control, the method of Samuel Cohen and Tanut Treetanthiploet."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from pymc_arc.beliefs.drift import round_dynamics
-from pymc_arc.beliefs.outlook import Outlook, Separate
-from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.program import DEAR, Program, number
 from pymc_arc.model.values import real_number, whole_number
-from pymc_arc.policies import premium, temperature
-from pymc_arc.policies.protocol import Policy, Scores, best, masked, softmax, with_uniform
-from pymc_arc.policies.situation import Situation
-from pymc_arc.policies.smooth_max import SmoothMax, derivatives, shannon
+from pymc_arc.policies import temperature
+from pymc_arc.policies.choice import best, masked, softmax, with_uniform
+from pymc_arc.policies.premium import Rule, general, weighted_learning
+from pymc_arc.policies.protocol import Policy, Scores
+from pymc_arc.policies.round import Round
+from pymc_arc.policies.smooth_max import SmoothMax, check_smooth_max, nu_at, shannon
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,53 +60,39 @@ class ARC(Policy):
         if not isinstance(self.randomize, bool | np.bool_):
             raise ValueError(f"`randomize` must be True or False; got {self.randomize!r}.")
         if self.smooth_max is not shannon:
-            _check_smooth_max(self.smooth_max)
+            check_smooth_max(self.smooth_max)
 
-    def _premium(self, outlook: Outlook, options: np.ndarray, auto: bool) -> tuple[np.ndarray, Any]:
-        """W L without its first-order terms, and the temperature of a randomised draw."""
-        mean = outlook.mean
-        if type(outlook) is Separate:
-            kernel = premium.kernel(premium.separate, self.smooth_max, auto, mean.ndim > 1)
-            if outlook.links is None:
-                return kernel(mean, outlook.variance, outlook.step, options)
-            worth, heat = kernel(mean, outlook.variance, np.ones(mean.shape), options)
-            return outlook.by_pull(worth[..., outlook.links[1]] * outlook.step), heat
-        _, loadings, evidence = outlook[:3]
-        form = premium.few_coupled if mean.shape[-1] <= premium.FEW else premium.coupled
-        kernel = premium.kernel(form, self.smooth_max, auto, mean.ndim > 1)
-        rows = np.ascontiguousarray(evidence).reshape(*mean.shape[:-1], -1, loadings.shape[-1])
-        gains, heat = kernel(mean, np.ascontiguousarray(loadings), rows, options)
-        return gains if gains.shape == mean.shape else gains.reshape(*mean.shape, -1).sum(-1), heat
+    @property
+    def _auto(self) -> bool:
+        return self.rho is None and isinstance(self.temperature, str)
 
-    def _scores(self, situation: Situation) -> Scores:
-        outlooks, shares = situation.anticipated(self.future_contexts)
-        mean, available = outlooks[0].mean, situation.available
-        weight = situation.future_weight(self.discount)
-        auto = self.rho is None and type(self.temperature) is str
-        if auto:
-            options = np.array((weight, 0.54 * min(mean.shape[-1], 50) ** -0.1))
-            options = options if mean.ndim == 1 else np.tile(options, (len(mean), 1))
-        else:
-            heat = temperature.value(self.temperature, self.rho, situation, mean.shape[:-1])
-            options = np.stack(np.broadcast_arrays(float(weight), heat), axis=-1)
-        gain, heat = self._premium(outlooks[0], options, auto)
-        if len(outlooks) > 1:
-            later = [self._premium(outlook, options, auto)[0] for outlook in outlooks[1:]]
-            gain = np.dot(shares, [gain, *later])
-        if not auto and _needs_definition(situation):
-            short = self._premium(situation.outlook(), options, auto)[0]
-            gain = (
-                gain - short + weight * _definition(situation, float(options[1]), self.smooth_max)
-            )
+    def _temperature(self, now: Round, f: np.ndarray) -> Any:
+        """λ; or under the default rule, the multiple of the sd of its gap that each arm's is."""
+        if self._auto:
+            return 0.54 * min(f.shape[-1], 50) ** -0.1
+        return temperature.value(self.temperature, self.rho, now, f.shape[:-1])
+
+    def _scores(self, now: Round) -> Scores:
+        (arms, *elsewhere), shares = now.anticipated(self.future_contexts)
+        f, compiler = arms.mean, now.belief.compiler
+        rule = Rule(
+            self.smooth_max, self._auto, now.future_weight(self.discount), self._temperature(now, f)
+        )
+        premium, width = weighted_learning(compiler, arms, rule)
+        if elsewhere:
+            others = (weighted_learning(compiler, each, rule)[0] for each in elsewhere)
+            premium = np.dot(shares, [premium, *others])
+        if not rule.auto and _has_first_order_terms(now):
+            premium = premium + _first_order_terms(now, rule)
         if not self.randomize:
-            probability = best(mean, gain, available)
+            probability = best(now, f, premium)
         elif self.smooth_max is shannon:
-            probability = softmax(mean + gain, heat, available)
+            probability = softmax(f + premium, width, now.available)
         else:
-            probability = _nu(self.smooth_max, masked(mean + gain, available), heat)
+            probability = nu_at(self.smooth_max, masked(f + premium, now.available), width)
         if self.min_probability:
-            probability = with_uniform(probability, self._floor(mean, available), available)
-        return Scores(mean, gain, probability)
+            probability = with_uniform(probability, self._floor(f, now.available), now.available)
+        return Scores(f, premium, probability)
 
     def _floor(self, mean: np.ndarray, available: np.ndarray | None) -> float:
         count = mean.shape[-1] if available is None else int(available.sum())
@@ -119,44 +104,23 @@ class ARC(Policy):
         return min(count * self.min_probability, 1.0)
 
 
-def _needs_definition(situation: Situation) -> bool:
-    belief, drift = situation.setting.belief, situation.setting.drift
-    return belief.global_dynamics and (drift is not None or not belief.first_order_cancels)
+def _has_first_order_terms(now: Round) -> bool:
+    belief = now.belief
+    return belief.global_dynamics and (now.drift is not None or not belief.first_order_cancels)
 
 
-def _definition(situation: Situation, heat: float, smooth_max: SmoothMax) -> np.ndarray:
-    """The paper's L in full, where its first-order terms do not cancel."""
-    (belief, start, drift, *_), state, context = situation[:3]
+def _first_order_terms(now: Round, rule: Rule) -> np.ndarray:
+    """What the paper's W L in full has beyond the short form."""
+    belief = now.belief
 
-    def make() -> Interpreter:
-        dynamics, scale = round_dynamics(belief, state, start, context, drift), pt.dscalar()
-        graph = premium.general(dynamics, scale, smooth_max)
-        return Interpreter([dynamics.m, dynamics.d, scale], [graph])
+    def make() -> Program:
+        dynamics = round_dynamics(belief, now.state, now.start, now.context, now.drift)
+        given, width = number("float64")
+        graph = general(dynamics, width, rule.smooth_max)
+        # The graph holds this context's numbers, so with contexts there are too many to compile.
+        mode = False if now.context else belief.compiler.mode
+        return Program([dynamics.m, dynamics.d, given], [graph], mode, DEAR)
 
-    evaluator = belief.derived.get((context, smooth_max), make)
-    return evaluator(*belief.coordinates(state, context), heat)[0]
-
-
-@lru_cache(maxsize=64)
-def _gradient(smooth_max: SmoothMax) -> Interpreter:
-    y = pt.dvector()
-    return Interpreter([y], derivatives(smooth_max, y)[:1])
-
-
-def _nu(smooth_max: SmoothMax, score: np.ndarray, heat: Any) -> np.ndarray:
-    if score.ndim > 1:
-        return np.array([_nu(smooth_max, *each) for each in zip(score, heat)])
-    allowed, probability = score > -np.inf, np.zeros(len(score))
-    with np.errstate(over="ignore"):
-        y = (score[allowed] - score.max()) / max(heat, 1e-300)
-    probability[allowed] = np.maximum(_gradient(smooth_max)(np.maximum(y, -1e4))[0], 0.0)
-    return probability / probability.sum()
-
-
-def _check_smooth_max(smooth_max: Any) -> None:
-    try:
-        [nu] = _gradient(smooth_max)(np.array([0.0, -0.7, -2.0]))
-    except (TypeError, ValueError, AttributeError) as error:
-        raise ValueError(f"`smooth_max` must map a PyTensor vector to a scalar: {error}") from None
-    if not (nu >= 0).all() or abs(nu.sum() - 1) > 1e-8:
-        raise ValueError("`smooth_max` must be increasing, and satisfy S(a + c) = S(a) + c.")
+    definition = belief.derived.get((now.context, rule.smooth_max), make)
+    [full] = definition(*belief.coordinates(now.state, now.context), float(rule.temperature))
+    return rule.weight * full - weighted_learning(belief.compiler, now.reward_dynamics(), rule)[0]

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 from pymc_arc.model.values import real_number
-from pymc_arc.policies.protocol import Policy, Scores, best
-from pymc_arc.policies.situation import Situation
+from pymc_arc.policies.choice import best
+from pymc_arc.policies.protocol import Policy, Scores
+from pymc_arc.policies.round import Round
 
 
 @dataclass(frozen=True)
@@ -20,12 +21,10 @@ class BayesUCB(Policy):
     def __post_init__(self) -> None:
         real_number(self.c, "c", 0, 100, closed=True)
 
-    def _scores(self, situation: Situation) -> Scores:
-        belief, t = situation.setting.belief, situation.rounds + 1
-        tail = 1 / (t * max(math.log(max(situation.setting.horizon or t, t)), 1.0) ** self.c)
+    def _scores(self, now: Round) -> Scores:
+        belief, t = now.belief, now.played + 1
+        tail = 1 / (t * max(math.log(max(now.horizon or t, t)), 1.0) ** self.c)
         level = 1 - min(max(tail, 1e-15), 0.5)
-        mean = situation.outlook().mean
-        premium = (
-            belief.quantile(situation.state, situation.context, level, situation.noise()) - mean
-        )
-        return Scores(mean, premium, best(mean, premium, situation.available))
+        mean = now.reward_dynamics().mean
+        premium = belief.quantile(now.state, now.context, level, now.noise()) - mean
+        return Scores(mean, premium, best(now, mean, premium))

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from pymc_arc.policies import temperature
-from pymc_arc.policies.protocol import Policy, Scores, masked, softmax
-from pymc_arc.policies.situation import Situation
+from pymc_arc.policies.choice import masked, softmax
+from pymc_arc.policies.protocol import Policy, Scores
+from pymc_arc.policies.round import Round
 
 
 @dataclass(frozen=True)
@@ -28,13 +29,13 @@ class Boltzmann(Policy):
     def __post_init__(self) -> None:
         temperature.check(self.temperature, self.rho)
 
-    def _scores(self, situation: Situation) -> Scores:
-        outlook, available = situation.outlook(), situation.available
-        mean = outlook.mean
+    def _scores(self, now: Round) -> Scores:
+        arms, available = now.reward_dynamics(), now.available
+        mean = arms.mean
         if self.rho is None and isinstance(self.temperature, str):
             allowed = masked(mean, available)
             leads = allowed == allowed.max(axis=-1, keepdims=True)
-            heat = np.sqrt((outlook.variance * leads).max(axis=-1))
+            width = np.sqrt((arms.variance * leads).max(axis=-1))
         else:
-            heat = temperature.value(self.temperature, self.rho, situation, mean.shape[:-1])
-        return Scores(mean, np.zeros(mean.shape), softmax(mean, heat, available))
+            width = temperature.value(self.temperature, self.rho, now, mean.shape[:-1])
+        return Scores(mean, np.zeros(mean.shape), softmax(mean, width, available))

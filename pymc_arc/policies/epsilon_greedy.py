@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_arc.model.values import real_number
-from pymc_arc.policies.protocol import Policy, Scores, best, with_uniform
-from pymc_arc.policies.situation import Situation
+from pymc_arc.policies.choice import best, with_uniform
+from pymc_arc.policies.protocol import Policy, Scores
+from pymc_arc.policies.round import Round
 
 
 @dataclass(frozen=True)
@@ -18,9 +19,7 @@ class EpsilonGreedy(Policy):
     def __post_init__(self) -> None:
         real_number(self.epsilon, "epsilon", 0, 1, closed=True)
 
-    def _scores(self, situation: Situation) -> Scores:
-        mean, available = situation.outlook().mean, situation.available
+    def _scores(self, now: Round) -> Scores:
+        mean, available = now.reward_dynamics().mean, now.available
         none = np.zeros(mean.shape)
-        return Scores(
-            mean, none, with_uniform(best(mean, none, available), self.epsilon, available)
-        )
+        return Scores(mean, none, with_uniform(best(now, mean, none), self.epsilon, available))

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_arc.beliefs.outlook import Outlook, Separate
+from pymc_arc.beliefs.reward_dynamics import RewardDynamics, Separate
 from pymc_arc.model.values import whole_number
-from pymc_arc.policies.protocol import Policy, Scores, jit, masked
-from pymc_arc.policies.situation import Situation
+from pymc_arc.policies.choice import masked
+from pymc_arc.policies.protocol import Policy, Scores
+from pymc_arc.policies.round import Round
 
 
 @dataclass(frozen=True)
@@ -32,20 +33,18 @@ class InformationDirected(Policy):
             raise ValueError(f"`gain` must be 'variance' or 'entropy'; got {self.gain!r}.")
         whole_number(self.draws, "draws", 2)
 
-    def _scores(self, situation: Situation) -> Scores:
-        outlook, belief = situation.outlook(), situation.setting.belief
-        mean, count = outlook.mean, outlook.mean.shape[-1]
-        draws = belief.reward_draws(
-            situation.state, situation.context, self.draws, situation.noise()
-        )
+    def _scores(self, now: Round) -> Scores:
+        arms, belief = now.reward_dynamics(), now.belief
+        mean, count = arms.mean, arms.mean.shape[-1]
+        draws = belief.reward_draws(now.state, now.context, self.draws, now.noise())
         draws = np.moveaxis(draws, 0, -2)
-        allowed = masked(draws, situation.available)
+        allowed = masked(draws, now.available)
         winner = allowed.argmax(axis=-1)[..., None]
         regret = (np.take_along_axis(draws, winner, axis=-1) - draws).mean(axis=-2)
-        gain = _entropy(outlook) if self.gain == "entropy" else _variance(outlook, draws, winner)
-        regret = -masked(-regret, situation.available)
+        gain = _entropy(arms) if self.gain == "entropy" else _variance(arms, draws, winner)
+        regret = -masked(-regret, now.available)
         probability = np.zeros(mean.shape)
-        _mix(
+        now.belief.compiler.loop(_mix)(
             regret.reshape(-1, count),
             np.ascontiguousarray(gain).reshape(-1, count),
             probability.reshape(-1, count),
@@ -53,29 +52,28 @@ class InformationDirected(Policy):
         return Scores(mean, np.zeros(mean.shape), probability)
 
 
-def _entropy(outlook: Outlook) -> np.ndarray:
-    if isinstance(outlook, Separate):
-        return outlook.by_pull(np.log1p(outlook.information())) / 2
-    return np.log1p(np.square(outlook.evidence).sum(axis=-1)).sum(axis=-1) / 2
+def _entropy(arms: RewardDynamics) -> np.ndarray:
+    if isinstance(arms, Separate):
+        return arms.by_pull(np.log1p(arms.information())) / 2
+    return np.log1p(np.square(arms.evidence).sum(axis=-1)).sum(axis=-1) / 2
 
 
-def _variance(outlook: Outlook, draws: np.ndarray, winner: np.ndarray) -> np.ndarray:
+def _variance(arms: RewardDynamics, draws: np.ndarray, winner: np.ndarray) -> np.ndarray:
     wins = (winner == np.arange(draws.shape[-1])).astype(float).mT
     sums = wins @ (draws - draws.mean(axis=-2, keepdims=True))
     # Row a: the shift in the expected rewards given that a is best, times the root of its chance.
     shifts = sums / np.sqrt(np.maximum(wins.sum(axis=-1, keepdims=True), 1) * draws.shape[-2])
-    if isinstance(outlook, Separate):
-        explained = np.square(shifts).sum(axis=-2) / np.maximum(outlook.variance, 1e-300)
-        seen = explained if outlook.links is None else explained[..., outlook.links[1]]
-        return outlook.by_pull(seen * outlook.information())
-    loadings = outlook.loadings
+    if isinstance(arms, Separate):
+        explained = np.square(shifts).sum(axis=-2) / np.maximum(arms.variance, 1e-300)
+        seen = explained if arms.links is None else explained[..., arms.links.seen]
+        return arms.by_pull(seen * arms.information())
+    loadings = arms.loadings
     gram = loadings.mT @ loadings
     ridge = (1e-13 * np.trace(gram, axis1=-2, axis2=-1) + 1e-300)[..., None, None]
     z = np.linalg.solve(gram + ridge * np.eye(gram.shape[-1]), loadings.mT @ shifts.mT)
-    return np.square(outlook.evidence @ z[..., None, :, :]).sum(axis=(-1, -2))
+    return np.square(arms.evidence @ z[..., None, :, :]).sum(axis=(-1, -2))
 
 
-@jit
 def _mix(regret: np.ndarray, gain: np.ndarray, out: np.ndarray) -> None:
     """For each pair, the ratio is least at a share in closed form. Keep the best pair."""
     for run in range(len(regret)):

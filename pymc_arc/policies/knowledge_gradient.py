@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from pymc_arc.beliefs.outlook import Coupled, Separate
+from pymc_arc.beliefs.reward_dynamics import Coupled, Separate
 from pymc_arc.model.values import real_number
-from pymc_arc.policies.protocol import Policy, Scores, best, jit
-from pymc_arc.policies.situation import Situation
+from pymc_arc.policies.choice import best
+from pymc_arc.policies.protocol import Policy, Scores
+from pymc_arc.policies.round import Round
 
 _PAIRS = 50  # Antithetic pairs of draws, for a pull that shows several things.
 
@@ -30,15 +31,11 @@ class KnowledgeGradient(Policy):
         if self.discount is not None:
             real_number(self.discount, "discount", 0, 1)
 
-    def _scores(self, situation: Situation) -> Scores:
-        outlook = situation.outlook()
-        rise = (
-            _separate(outlook, situation)
-            if isinstance(outlook, Separate)
-            else _coupled(outlook, situation)
-        )
-        premium = situation.future_weight(self.discount) * rise
-        return Scores(outlook.mean, premium, best(outlook.mean, premium, situation.available))
+    def _scores(self, now: Round) -> Scores:
+        arms = now.reward_dynamics()
+        rise = _separate(arms, now) if isinstance(arms, Separate) else _coupled(arms, now)
+        premium = now.future_weight(self.discount) * rise
+        return Scores(arms.mean, premium, best(now, arms.mean, premium))
 
 
 def _best_of_others(mean: np.ndarray) -> np.ndarray:
@@ -46,19 +43,19 @@ def _best_of_others(mean: np.ndarray) -> np.ndarray:
     return np.where(mean == first, second, first)
 
 
-def _separate(outlook: Separate, situation: Situation) -> np.ndarray:
-    mean, count = outlook.mean, outlook.mean.shape[-1]
+def _separate(arms: Separate, now: Round) -> np.ndarray:
+    mean, count = arms.mean, arms.mean.shape[-1]
     if count == 1:
         return np.zeros(mean.shape)
     rival = _best_of_others(mean)
-    pulled, seen = outlook.links or (np.arange(count), np.arange(count))
-    sd = np.sqrt(outlook.step)
+    pulled, seen = arms.links or (np.arange(count), np.arange(count))
+    sd = np.sqrt(arms.step)
     z = np.minimum(np.abs(mean - rival)[..., seen] / np.maximum(sd, 1e-150), 37.0)
-    rise = outlook.by_pull(sd * (np.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * ndtr(-z)))
+    rise = arms.by_pull(sd * (np.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * ndtr(-z)))
     for arm in np.flatnonzero(np.bincount(pulled) > 1):
         spread = np.zeros(mean.shape)
         spread[..., seen[pulled == arm]] = sd[..., pulled == arm]
-        noise = situation.noise().standard_normal((_PAIRS, *[1] * (mean.ndim - 1), count))
+        noise = now.noise().standard_normal((_PAIRS, *[1] * (mean.ndim - 1), count))
         rise[..., arm] = _simulated(mean, spread * noise)
     return rise
 
@@ -68,25 +65,24 @@ def _simulated(mean: np.ndarray, moves: np.ndarray) -> np.ndarray:
     return np.maximum(both.mean(axis=0) / 2 - mean.max(axis=-1), 0.0)
 
 
-def _coupled(outlook: Coupled, situation: Situation) -> np.ndarray:
-    mean = outlook.mean
-    moves = outlook.signals() @ outlook.loadings.mT[..., None, :, :]  # (K pulled, q, K moved)
+def _coupled(arms: Coupled, now: Round) -> np.ndarray:
+    mean = arms.mean
+    moves = arms.signals() @ arms.loadings.mT[..., None, :, :]  # (K pulled, q, K moved)
     sizes = np.square(moves).sum(axis=-1)
     main = np.take_along_axis(moves, sizes.argmax(axis=-1)[..., None, None], axis=-2)[..., 0, :]
     rise, count = np.empty(mean.shape), mean.shape[-1]
     slopes = main.reshape(-1, count, count)
-    _envelope_rise(
+    now.belief.compiler.loop(_envelope_rise)(
         mean.reshape(-1, count), slopes, slopes.argsort(axis=-1), rise.reshape(-1, count)
     )
     several = sizes.sum(axis=-1) > 1.02 * sizes.max(axis=-1)
     for arm in np.flatnonzero(several.reshape(-1, count).any(axis=0)):
-        noise = situation.noise().standard_normal((_PAIRS, moves.shape[-2]))
+        noise = now.noise().standard_normal((_PAIRS, moves.shape[-2]))
         simulated = _simulated(mean, np.moveaxis(noise @ moves[..., arm, :, :], -2, 0))
         rise[..., arm] = np.maximum(rise[..., arm], simulated)  # One signal is a lower bound.
     return rise
 
 
-@jit
 def _envelope_rise(
     mean: np.ndarray, slopes: np.ndarray, order: np.ndarray, out: np.ndarray
 ) -> None:

@@ -3,26 +3,38 @@
 With S_λ(a) = λ S(a / λ), L is the second-order change in S_λ(f) over one pull of each arm.
 """
 
-import threading
-from collections.abc import Callable
-from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pytensor
-import pytensor.sparse  # Registers the rewrite that `kernel` excludes, which must come first.
 import pytensor.tensor as pt
-from pytensor.compile.mode import get_mode
 from pytensor.gradient import disconnected_grad, jacobian
 
 from pymc_arc.beliefs.protocol import Dynamics
-from pymc_arc.graphs.batching import with_batch_axis
-from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics, Separate
+from pymc_arc.graphs.batching import over_batch
+from pymc_arc.graphs.program import Compiler, number
+from pymc_arc.graphs.rebuild import Graph, Tensor
 from pymc_arc.policies.smooth_max import SmoothMax, derivatives, shannon
 
-FEW = 64
+_FEW = 64  # Up to this many coupled arms, one K by K product is the quicker way.
 _FAR = -200.0  # Arms this many temperatures behind the leader all count as hopeless.
+
+
+class Rule(NamedTuple):
+    """ARC's settings in one round. The last two are numbers, or graphs."""
+
+    smooth_max: SmoothMax
+    auto: bool  # Whether each arm has its own temperature: a multiple of the sd of its gap.
+    weight: Any  # W
+    temperature: Any  # λ, or that multiple.
+
+
+class _Gaps(NamedTuple):
+    """Each arm's gap to the leader."""
+
+    y: Tensor  # In units of its temperature.
+    emphasis: Tensor  # What scales its change in f, within the quadratic form.
+    temperature: Tensor
 
 
 def general(dynamics: Dynamics, temperature: Tensor, smooth_max: SmoothMax) -> Tensor:
@@ -40,104 +52,89 @@ def general(dynamics: Dynamics, temperature: Tensor, smooth_max: SmoothMax) -> T
     )
 
 
-def _leaders(f: Tensor) -> tuple[Tensor, Tensor]:
-    """Each arm's gap to the largest f, and equal shares for the arms that have none."""
+def _leaders(f: Tensor) -> Tensor:
+    """π: equal shares for the arms with the largest f."""
     top = f.max()
     leads = (f >= top - 1e-13 * abs(top)).astype("float64")
-    return f - top, leads * (1 / leads.sum())
+    return leads * (1 / leads.sum())
 
 
-def _scales(gap: Tensor, variance: Tensor, temperature: Tensor, auto: bool) -> tuple[Tensor, ...]:
-    """The gaps in units of temperature, the square roots of the arms' weights, and the
-    temperatures. Under the default rule an arm's temperature is a multiple of the sd of its gap.
-    """
-    if not auto:
-        return pt.maximum(gap / temperature, _FAR), pt.second(gap, temperature**-0.5), temperature
+def _gaps(f: Tensor, variance: Tensor, rule: Rule) -> _Gaps:
+    gap, temperature = f - f.max(), rule.temperature
+    if not rule.auto:
+        emphasis = pt.second(gap, temperature**-0.5)
+        return _Gaps(pt.maximum(gap / temperature, _FAR), emphasis, temperature)
     sd = pt.sqrt(variance)
     inverse = 1 / (sd + 1e-150)
-    return (
-        pt.maximum(gap * inverse * (1 / temperature), _FAR),
-        pt.sqrt(sd) * inverse,
-        temperature * sd,
-    )
+    y = pt.maximum(gap * inverse * (1 / temperature), _FAR)
+    return _Gaps(y, pt.sqrt(sd) * inverse, temperature * sd)
 
 
-def separate(smooth_max: SmoothMax, auto: bool) -> tuple[list[Tensor], list[Tensor]]:
-    """Inputs and outputs of the graph for independent arms. Under Shannon's entropy it is O(K)."""
-    f, variance, step, options = inputs = [pt.dvector() for _ in range(4)]
-    gap, share = _leaders(f)
-    square, flip = share * share, 1 - 2 * share
-    spread = abs(variance * flip + (square * variance).sum())
-    y, root, own = _scales(gap, spread, options[1], auto)
-    if smooth_max is shannon:  # eta = diag(nu) - outer(nu, nu)
-        e = pt.exp(y)
-        part, q = 1 / e.sum(), e * root
-        nu, centred = e * part, q - share * q.sum()
-        curvature = q * root * flip + square * (q * root).sum() - centred * centred * part
-        curvature = curvature if auto else curvature * part
+def _separate(arms: Separate, rule: Rule) -> list[Tensor]:
+    """W L and the temperature of a draw, for independent arms. Under Shannon's it is O(K)."""
+    pi = _leaders(arms.mean)
+    square, flip = pi * pi, 1 - 2 * pi
+    gaps = _gaps(arms.mean, abs(arms.variance * flip + (square * arms.variance).sum()), rule)
+    if rule.smooth_max is shannon:  # eta = diag(nu) - outer(nu, nu)
+        e = pt.exp(gaps.y)
+        part, q = 1 / e.sum(), e * gaps.emphasis
+        nu, centred, weighted = e * part, q - pi * q.sum(), q * gaps.emphasis
+        curvature = weighted * flip + square * weighted.sum() - centred * centred * part
+        curvature = curvature if rule.auto else curvature * part
     else:
-        nu, eta = derivatives(smooth_max, y)
-        moves = root[:, None] * (pt.eye(f.shape[0]) - share)
-        curvature = (moves * (eta @ moves)).sum(axis=0) / (nu.max() if auto else 1.0)
-    return inputs, [options[0] / 2 * curvature * step, (nu * own).sum()]
+        nu, eta = derivatives(rule.smooth_max, gaps.y)
+        moves = gaps.emphasis[:, None] * (pt.eye(pi.shape[0]) - pi)
+        curvature = (moves * (eta @ moves)).sum(axis=0) / (nu.max() if rule.auto else 1.0)
+    return [rule.weight / 2 * curvature * arms.step, (nu * gaps.temperature).sum()]
 
 
-def coupled(
-    smooth_max: SmoothMax, auto: bool, few: bool = False
-) -> tuple[list[Tensor], list[Tensor]]:
-    """The same for arms that share parameters, per row of evidence: O(K p²) under Shannon's."""
-    f, loadings, evidence, options = inputs = [
-        pt.dvector(),
-        pt.dmatrix(),
-        pt.dmatrix(),
-        pt.dvector(),
-    ]
-    gap, share = _leaders(f)
-    centred = loadings - pt.dot(share, loadings)
-    y, root, own = _scales(gap, (centred * centred).sum(axis=1), options[1], auto)
-    if smooth_max is shannon:
-        e = pt.exp(y)
-        total = e.sum()
-        nu, moves = e / total, centred * root[:, None]
-        moves = (moves - pt.dot(nu, moves)) * pt.sqrt(e if auto else nu)[:, None]
-        if few:
-            gains = (pt.dot(evidence, moves.T) ** 2).sum(axis=1)
-        else:
-            gains = (pt.dot(evidence, pt.dot(moves.T, moves)) * evidence).sum(axis=1)
+def _coupled(arms: Coupled, rule: Rule, few: bool) -> list[Tensor]:
+    """The same for arms that share parameters, by row of evidence: O(K p²) under Shannon's."""
+    centred, rows = arms.loadings - _leaders(arms.mean) @ arms.loadings, arms.evidence
+    gaps = _gaps(arms.mean, (centred * centred).sum(axis=1), rule)
+    moves = centred * gaps.emphasis[:, None]
+    if rule.smooth_max is shannon:
+        e = pt.exp(gaps.y)
+        nu = e / e.sum()
+        moves = (moves - nu @ moves) * pt.sqrt(e if rule.auto else nu)[:, None]
+        gains = (rows @ moves.T) ** 2 if few else (rows @ (moves.T @ moves)) * rows
     else:
-        nu, eta = derivatives(smooth_max, y)
-        moves = centred * root[:, None]
-        curvature = moves.T @ eta @ moves / (nu.max() if auto else 1.0)
-        gains = (pt.dot(evidence, curvature) * evidence).sum(axis=1)
-    gains = gains / (1 + (evidence * evidence).sum(axis=1))
-    return inputs, [options[0] / 2 * gains, (nu * own).sum()]
+        nu, eta = derivatives(rule.smooth_max, gaps.y)
+        gains = (rows @ (moves.T @ eta @ moves)) * rows / (nu.max() if rule.auto else 1.0)
+    learning = gains.sum(axis=1) / (1 + (rows * rows).sum(axis=1))
+    return [rule.weight / 2 * learning, (nu * gaps.temperature).sum()]
 
 
-def few_coupled(smooth_max: SmoothMax, auto: bool) -> tuple[list[Tensor], list[Tensor]]:
-    """The same through one K by K product, which is quicker for up to ``FEW`` arms."""
-    return coupled(smooth_max, auto, few=True)
+def _graph(layout: str, smooth_max: SmoothMax, auto: bool, runs: bool) -> Graph:
+    """The model enters only through the inputs, so one compilation serves every bandit."""
+    (given_weight, weight), (given, temperature) = number("float64"), number("float64")
+    by_run = [pt.dscalar("temperature")] if runs and not auto else []
+    given, temperature = by_run * 2 or (given, temperature)
+    rule, f = Rule(smooth_max, auto, weight, temperature), pt.dvector("f")
+    if layout == "separate":
+        arrays = [f, pt.dvector("variance"), pt.dvector("step")]
+        outputs = _separate(Separate(*arrays), rule)
+    else:
+        arrays = [f, pt.dmatrix("loadings"), pt.dmatrix("evidence")]
+        outputs = _coupled(Coupled(*arrays), rule, layout == "few")
+    graph = [*arrays, given_weight, given], outputs
+    return over_batch(graph, [*arrays, *by_run]) if runs else graph
 
 
-_COMPILING = threading.Lock()
-
-
-@lru_cache(maxsize=64)
-def kernel(form: Callable[..., Any], smooth_max: SmoothMax, auto: bool, runs: bool) -> Any:
-    """A function from a form's inputs to the premiums and the temperature of a randomised draw.
-
-    The last input holds the weight on L and the temperature, or under the default rule its
-    multiplier. The model enters only through the inputs, so one compilation serves every bandit.
-    """
-    # Once it has freed a block this large, glibc keeps freed memory for reuse. Otherwise it
-    # returns each round's temporary arrays to the system, and every page of them faults again.
-    np.empty(30_000_000, np.uint8)
-    inputs, outputs = form(smooth_max, auto)
-    if smooth_max is not shannon or (runs and not (auto and form is separate)):
-        # Matrix products, or work that is rare: either way, compiling would not pay.
-        return batch_interpreter(inputs, [], outputs) if runs else Interpreter(inputs, outputs)
-    if runs:
-        outputs, inputs = with_batch_axis(outputs, inputs)
-    with _COMPILING:
-        # That rewrite, for sparse matrices, would search for a BLAS and warn on finding none.
-        mode = get_mode("NUMBA").excluding("local_usmm")
-        return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore").vm.jit_fn
+def weighted_learning(
+    compiler: Compiler, arms: RewardDynamics, rule: Rule
+) -> tuple[np.ndarray, np.ndarray]:
+    """W L without its first-order terms, and the temperature of a randomised draw."""
+    f = arms.mean
+    layout = "separate" if isinstance(arms, Separate) else "few" if f.shape[-1] <= _FEW else "many"
+    run = compiler.program(_graph, layout, rule.smooth_max, rule.auto, f.ndim > 1)
+    numbers = float(rule.weight), rule.temperature
+    if isinstance(arms, Coupled):
+        rows = arms.evidence.reshape(*f.shape[:-1], -1, arms.loadings.shape[-1])
+        found, width = run(f, arms.loadings, rows, *numbers)
+        return found if found.shape == f.shape else found.reshape(*f.shape, -1).sum(-1), width
+    if arms.links is None:
+        found, width = run(f, arms.variance, arms.step, *numbers)
+        return found, width
+    per_step, width = run(f, arms.variance, np.ones(f.shape), *numbers)
+    return arms.by_pull(per_step[..., arms.links.seen] * arms.step), width

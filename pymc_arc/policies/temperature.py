@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.model.values import real_number
-from pymc_arc.policies.situation import Situation
+from pymc_arc.policies.round import Round
 
 
 def check(temperature: Any, rho: float | None) -> None:
@@ -27,7 +27,7 @@ def check(temperature: Any, rho: float | None) -> None:
 
 
 @lru_cache(maxsize=64)
-def _evaluator(function: Callable[..., Any], ndim: int, runs: bool) -> Interpreter:
+def _interpreter(function: Callable[..., Any], ndim: int, runs: bool) -> Interpreter:
     m, d = pt.dvector("m"), pt.tensor("d", shape=(None,) * ndim)
     value = pt.as_tensor_variable(function(m, d)).astype("float64")
     if value.ndim:
@@ -35,16 +35,16 @@ def _evaluator(function: Callable[..., Any], ndim: int, runs: bool) -> Interpret
     return batch_interpreter([m, d], [], [value]) if runs else Interpreter([m, d], [value])
 
 
-def value(temperature: Any, rho: float | None, situation: Situation, runs: tuple[int, ...]) -> Any:
+def value(temperature: Any, rho: float | None, now: Round, runs: tuple[int, ...]) -> Any:
     """The temperature now, for each run."""
-    belief, state, context = situation.setting.belief, situation.state, situation.context
+    belief, state, context = now.belief, now.state, now.context
     if rho is not None:
         found = np.maximum(rho * belief.norm(state, context), 1e-300)
     elif callable(temperature):
         m, d = belief.coordinates(state, context)
-        [found] = _evaluator(temperature, d.ndim - len(runs), bool(runs))(m, d)
+        [found] = _interpreter(temperature, d.ndim - len(runs), bool(runs))(m, d)
         if not (np.isfinite(found) & (found > 0)).all():
             raise ValueError(f"The `temperature` function must be positive; it gave {found.min()}.")
     else:
         found = float(temperature)
-    return np.broadcast_to(found, runs)
+    return np.full(runs, found) if runs else float(found)

@@ -1,6 +1,7 @@
 """The pulls that a bandit has learnt from, in one growing array of floats."""
 
 from array import array
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,17 @@ class Pulls(NamedTuple):
         )
 
 
+def pull_of(problem: Problem, arm: int, context: Context, ys: Sequence[np.ndarray]) -> Pulls:
+    """What a pull shows, out of each outcome's values for every arm."""
+    values = tuple(y[arm][None] for y in ys)
+    if problem.arms.shown:
+        shown = problem.arms.shown.get(arm, arm)
+        values = tuple(np.full((1, *y.shape), np.nan) for y in ys)
+        for value, y in zip(values, ys):
+            value[0, shown] = y[shown]
+    return Pulls(np.array([arm]), np.array([context], dtype=float), values)
+
+
 def value_shapes(problem: Problem) -> list[tuple[int, ...]]:
     """The shape of each outcome in one pull."""
     lead = (problem.arms.count,) if problem.arms.shown else ()
@@ -51,6 +63,10 @@ class History:
     def __len__(self) -> int:
         return len(self.data) // self.width
 
+    def append(self, arm: int, clock: int, context: Context, value: float) -> None:
+        """One value of a single scalar outcome."""
+        self.data.extend((arm, clock, *context, value))
+
     def extend(self, pulls: Pulls, clock: int) -> None:
         records = np.empty((len(pulls.arm), self.width))
         records[:, 0], records[:, 1] = pulls.arm, clock
@@ -60,6 +76,9 @@ class History:
 
     def records(self, start: int = 0) -> np.ndarray:
         return np.frombuffer(self.data[start * self.width :]).reshape(-1, self.width)
+
+    def arms(self) -> np.ndarray:
+        return self.pulls(self.records()).arm
 
     def pulls(self, records: np.ndarray) -> Pulls:
         _, context, *values = np.split(records, self._ends[:-1], axis=1)

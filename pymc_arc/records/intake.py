@@ -1,16 +1,16 @@
 """Turn the contexts, outcomes and frames that users pass into checked arrays."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_arc.beliefs.protocol import Memo
 from pymc_arc.errors import ModelError
+from pymc_arc.memo import Memo
 from pymc_arc.model.problem import Context, Problem
-from pymc_arc.model.support import Support
+from pymc_arc.model.support import Conceivable, Limits, Support, Where
 from pymc_arc.model.values import as_numbers, at_row, plain_label, suggestion
 from pymc_arc.records.history import Pulls, value_shapes
 
@@ -38,15 +38,15 @@ class Intake:
         self._indexes, self._tried = np.array(whole, dtype=bool), Memo(1024)
         self.scalar = value_shapes(problem) == [()]
         self._whole = problem.outcomes[0].rows.discrete
-        self._fixed = self._low = self._high = None
+        self._fixed: list[Limits] | None = None
+        self._low = self._high = None
         if not problem.context_width and not problem.chained:  # The limits depend on the arm alone.
             every = problem.row_values(np.arange(problem.arms.count), ())
             self._fixed = [x.limits([*every, *problem.no_rows.values]) for x in self._supports]
-            if self.scalar:
-                low, high, shown, _ = (
-                    np.broadcast_to(x, problem.arms.count) for x in self._fixed[0]
-                )
-                self._low, self._high = np.where(shown, low, np.inf), high.astype(float)
+            if self.scalar and self._supports[0].is_interval:
+                [limits], zeros = self._fixed, np.zeros(problem.arms.count)
+                self._low = np.where(limits.shown, limits.low, np.inf) + zeros
+                self._high = limits.high + zeros
 
     def plain_value(self, arm: int, observed: Any) -> float | None:
         """A number that is surely a possible value of the one outcome, or else None."""
@@ -77,6 +77,14 @@ class Intake:
                     "the bandit's `context`."
                 )
         return tuple(self._join(given, None)[0].tolist())
+
+    def context_for_each(self, count: int, context: Any) -> list[Context]:
+        """From one context, or from a frame of ``count`` rows."""
+        if not isinstance(context, pd.DataFrame):
+            return [self.context(context)] * count
+        if len(context) != count:
+            raise ValueError(f"`context` has {len(context)} rows, for {count} decisions.")
+        return [tuple(row) for row in self.contexts(context).tolist()]
 
     def contexts(self, frame: pd.DataFrame) -> np.ndarray:
         """One context per row."""
@@ -151,7 +159,7 @@ class Intake:
             raise ValueError("`available` allows no arm; list at least one.")
         return mask
 
-    def pull(self, arm: int, observed: Any, context: Context) -> Pulls:
+    def pull(self, arm: int, observed: Any, context: Context, conceivable: Conceivable) -> Pulls:
         """One pull, from a value or a mapping by outcome name."""
         full_name, names = self.problem.source.full_name, self._names
         named = isinstance(observed, pd.Series) and {*map(full_name, observed.index)} >= {*names}
@@ -165,12 +173,16 @@ class Intake:
             observed = {names[0]: observed}
         else:
             raise ValueError(f"A pull shows {names}: pass a dict with a value for each.")
-        return self._pulls(np.array([arm]), np.array([context], dtype=float), observed, None)
+        return self._pulls(
+            np.array([arm]), np.array([context], dtype=float), observed, None, conceivable
+        )
 
-    def frame(self, frame: Any) -> Pulls:
+    def frame(self, frame: Any, conceivable: Conceivable) -> Pulls:
         frame = as_frame(frame)
         columns, rows = self._columns(frame), frame.index
-        return self._pulls(self._arms(columns, rows), self._join(columns, rows), columns, rows)
+        return self._pulls(
+            self._arms(columns, rows), self._join(columns, rows), columns, rows, conceivable
+        )
 
     def _arms(self, columns: Mapping[str, Any], rows: Any) -> np.ndarray:
         arms, layout = self.problem.arms, self.problem.layout
@@ -237,7 +249,12 @@ class Intake:
         return np.array(positions, dtype=np.intp)[codes]
 
     def _pulls(
-        self, arm: np.ndarray, context: np.ndarray, given: Mapping[str, Any], rows: Any
+        self,
+        arm: np.ndarray,
+        context: np.ndarray,
+        given: Mapping[str, Any],
+        rows: Any,
+        conceivable: Conceivable,
     ) -> Pulls:
         problem, values = self.problem, []
         for outcome in problem.outcomes:
@@ -247,7 +264,7 @@ class Intake:
                 )
             read = partial(self._revealed, arm) if problem.arms.shown else as_numbers
             values.append(read(given[outcome.name], outcome.name, outcome.whole.shape, rows))
-        return self.checked(Pulls(arm, context, tuple(values)), partial(at_row, rows))
+        return self.checked(Pulls(arm, context, tuple(values)), partial(at_row, rows), conceivable)
 
     def _revealed(
         self, arm: np.ndarray, cells: Any, name: str, shape: tuple[int, ...], rows: Any
@@ -279,22 +296,28 @@ class Intake:
                 raise ValueError(f"{at_row(rows, i)}{error}") from None
         return values
 
-    def checked(self, pulls: Pulls, where: Callable[[int], str]) -> Pulls:
-        """Refuse impossible values."""
+    def checked(self, pulls: Pulls, where: Where, conceivable: Conceivable | None = None) -> Pulls:
+        """Refuse impossible values: by their bounds, and with ``conceivable`` by their density."""
         problem, rows = self.problem, pulls.rows(self.problem)
         if self._fixed is None:
             inputs = [*problem.row_values(rows.arm, rows.context), *rows.values]
             limits = [support.limits(inputs) for support in self._supports]
         else:
-            limits = [
-                [x[rows.arm] if x.ndim and len(x) > 1 else x for x in each] for each in self._fixed
-            ]
+            limits = [x.take(rows.arm) for x in self._fixed]
 
         def place(row: int) -> str:
             label = plain_label(problem.arms.labels[rows.arm[row]])
             return f"{where(int(rows.pull[row]))}For arm {label!r}, "
 
         values = [s.check(y, x, place) for s, y, x in zip(self._supports, rows.values, limits)]
+        for support, y in zip(self._supports, values):
+            if conceivable and len(y) and not support.is_interval:
+                seen = (
+                    np.nan_to_num(v).astype(x.symbol.dtype)
+                    for x, v in zip(problem.outcomes, values)
+                )
+                inputs = [*problem.row_values(rows.arm, rows.context), *seen]
+                support.require_density(y, inputs, conceivable, place)
         return pulls if problem.arms.shown else pulls._replace(values=tuple(values))
 
 

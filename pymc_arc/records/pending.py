@@ -8,7 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_arc import limits
 from pymc_arc.model.problem import Context, Problem
+from pymc_arc.policies.round import Waiting
+from pymc_arc.records.history import Pulls
 
 _CONTEXTS = 24  # The most distinct pending contexts that a decision looks at.
 
@@ -75,6 +78,38 @@ class Ledger:
             self._by_context.setdefault(context, Counter())[arm] += 1
         return decision
 
+    def require_room(self, count: int) -> None:
+        if len(self.entries) + count > limits.PENDING:
+            raise ValueError(
+                f"At most {limits.PENDING:,} decisions can be pending. Settle some with update, or "
+                "drop them with cancel or expire."
+            )
+
+    def issue(self, problem: Problem, arm: int, context: Context, probability: float) -> Decision:
+        decision = self.add(problem, self.issued, arm, context, probability)
+        self.issued += 1
+        return decision
+
+    def withdraw_since(self, issued: int) -> None:
+        """Undo the decisions made since so many had been."""
+        for id in range(issued, self.issued):
+            self.remove(id)
+        self.issued = issued
+
+    def expire(self, age: int) -> list[Decision]:
+        old = [x.decision for id, x in self.entries.items() if self.issued - 1 - id >= age]
+        for decision in old:
+            self.remove(decision.id)
+        return old
+
+    def settle(self, pulls: Pulls) -> None:
+        """Each pull settles its arm's oldest decision, if there is one."""
+        for arm, context in zip(pulls.arm, pulls.context):
+            if not self.entries:
+                break
+            if entry := self.oldest(arm, tuple(context.tolist())):
+                self.remove(entry.decision.id)
+
     def remove(self, id: int) -> None:
         _, arm, context = self.entries.pop(id)
         waiting = self._by_arm[arm]
@@ -88,7 +123,7 @@ class Ledger:
 
     def find(self, decision: Decision) -> Entry:
         entry = self.entries.get(decision.id)
-        if entry is not None and (entry[0] is decision or entry[0] == decision):
+        if entry is not None and (entry.decision is decision or entry.decision == decision):
             return entry
         if entry is None and isinstance(decision.id, int) and 0 <= decision.id < self.issued:
             raise ValueError(f"Decision {decision.id} was already settled, cancelled or expired.")
@@ -103,7 +138,7 @@ class Ledger:
             return next(self.entries[id] for id in waiting if self.entries[id].context == context)
         return self.entries[next(iter(waiting))]
 
-    def pulls(self, count: int) -> list[tuple[Context, np.ndarray]]:
+    def pulls(self, count: int) -> list[Waiting]:
         """The number of pending pulls of each arm, by context.
 
         Among many contexts, those of the latest decisions stand in for the rest.
@@ -111,7 +146,7 @@ class Ledger:
         totals = np.zeros(count)
         totals[list(self._by_arm)] = [len(x) for x in self._by_arm.values()]
         if not self._by_context:
-            return [((), totals)]
+            return [Waiting((), totals)]
         contexts = (
             set(self._by_context)
             if len(self._by_context) <= _CONTEXTS
@@ -121,7 +156,7 @@ class Ledger:
         for row, context in zip(table, sorted(contexts)):
             row[list(self._by_context[context])] = list(self._by_context[context].values())
         table += (totals - table.sum(axis=0)) / len(table)
-        return list(zip(sorted(contexts), table))
+        return list(map(Waiting, sorted(contexts), table))
 
     def copy(self, problem: Problem) -> "Ledger":
         ledger = Ledger(self.issued)

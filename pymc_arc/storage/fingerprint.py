@@ -15,7 +15,8 @@ from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.model.density import Density
 from pymc_arc.model.problem import Problem
-from pymc_arc.model.support import Support
+from pymc_arc.model.support import LimitReader
+from pymc_arc.storage.probe_bounds import probe_bounds
 
 
 def _arbitrary(shape: tuple[int, ...], salt: int) -> np.ndarray:
@@ -41,8 +42,8 @@ def _possible_outcomes(
     symbols = list(problem.layout.symbols)
     ys: list[np.ndarray] = []
     for outcome in problem.outcomes:
-        support = Support(outcome.name, outcome.whole, problem.symbols, symbols)
-        low, high, _, total = support.limits([*inputs, *ys])
+        read = LimitReader(outcome.whole, probe_bounds(outcome.whole), problem.symbols, symbols)
+        low, high, _, total = read([*inputs, *ys])
         y = np.clip(
             size * (0.5 + _arbitrary((problem.arms.count, *outcome.whole.shape), salt)), low, high
         )

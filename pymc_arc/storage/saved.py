@@ -1,30 +1,29 @@
 """A bandit's state as the header and arrays of a file, and back."""
 
 import os
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pymc_arc import limits
 from pymc_arc.beliefs.protocol import Belief, Declined, State
-from pymc_arc.beliefs.routes import Settings, build
+from pymc_arc.beliefs.routes import METHODS, Builder
 from pymc_arc.model.arms import Table
 from pymc_arc.model.problem import Problem
-from pymc_arc.policies.situation import Setting
 from pymc_arc.records.history import History
-from pymc_arc.records.intake import Intake
+from pymc_arc.records.learner import Learner
 from pymc_arc.records.pending import Ledger
 from pymc_arc.storage.file import read, require, write
 from pymc_arc.storage.fingerprint import difference, fingerprint
 
+Header: TypeAlias = dict[str, Any]
+Arrays: TypeAlias = dict[str, np.ndarray]
+
 
 class Saved(NamedTuple):
-    setting: Setting
-    state: State
-    history: History
+    learner: Learner
     ledger: Ledger
-    clock: int
     rng: np.random.Generator
 
 
@@ -48,42 +47,48 @@ def _decode(label: Any) -> Any:
     return tuple(map(_decode, label)) if isinstance(label, list) else label
 
 
-def _fingerprint(belief: Belief, setting: Setting) -> dict[str, Any]:
-    return belief.derived.get("fingerprint", lambda: fingerprint(belief.problem, setting.drift))
+def _fingerprint(learner: Learner, problem: Problem) -> dict[str, Any]:
+    if problem is not learner.problem:
+        return fingerprint(problem, learner.drift)
+    return learner.belief.derived.get("fingerprint", lambda: fingerprint(problem, learner.drift))
 
 
 def save(path: str | os.PathLike[str], saved: Saved) -> None:
-    setting, state, history, ledger, clock, rng = saved
-    problem = setting.belief.problem
+    learner, ledger, problem = saved.learner, saved.ledger, saved.learner.problem
     header = {
-        "declaration": _fingerprint(setting.belief, setting),
-        "method": setting.belief.method,
+        "declaration": _fingerprint(learner, problem),
+        "method": learner.belief.method,
         "labels": [_encode(x) for x in problem.arms.labels],
-        "clock": clock,
+        "clock": learner.clock,
         "issued": ledger.issued,
-        "seed": setting.seed,
-        "random_state": rng.bit_generator.state,
+        "seed": learner.seed,
+        "random_state": saved.rng.bit_generator.state,
     }
     pending = [
         (x.decision.id, x.arm, x.decision.probability, *x.context) for x in ledger.entries.values()
     ]
     arrays = {
-        "history": history.records(),
+        "history": learner.history.records(),
         "pending": np.array(pending, dtype=float).reshape(-1, 3 + problem.context_width),
-        **{f"state {i}": x for i, x in enumerate(state)},
-        **{f"start {i}": x for i, x in enumerate(setting.start)},
+        **{f"state {i}": x for i, x in enumerate(learner.state)},
+        **{f"start {i}": x for i, x in enumerate(learner.start)},
         **{f"column {name}": x for name, x in problem.arms.table.items()},
     }
     write(path, header, arrays)
 
 
-def load(
-    path: str | os.PathLike[str], declared: Problem, setting: Setting, settings: Settings
-) -> tuple[Saved, Intake]:
+def load(path: str | os.PathLike[str], declared: Problem, present: Learner) -> Saved:
     header, arrays = read(path)
     try:
-        belief = _belief(header, arrays, declared, setting, settings)
-        return _saved(header, arrays, belief, setting)
+        problem = _problem(header, arrays, declared, present)
+        if differs := difference(header["declaration"], _fingerprint(present, problem)):
+            raise _Mismatch(differs)
+        counters = header["clock"], header["issued"], header["seed"]
+        require(all(type(n) is int and 0 <= n < 2**53 for n in counters), "a counter is invalid")
+        learner = _learner(header, arrays, _belief(header, arrays, problem, present), present)
+        rng = np.random.default_rng()
+        rng.bit_generator.state = header["random_state"]
+        return Saved(learner, _ledger(header["issued"], arrays["pending"], problem), rng)
     except _Mismatch as error:
         raise ValueError(
             f"{path} was saved for a different model. It differs in its {error}."
@@ -92,83 +97,76 @@ def load(
         raise ValueError(f"{path} is damaged: {error}.") from None
 
 
-def _belief(
-    header: dict[str, Any],
-    arrays: dict[str, np.ndarray],
-    declared: Problem,
-    setting: Setting,
-    settings: Settings,
-) -> Belief:
-    """The belief that the file's state is of: with any arms added since, and on the same route."""
-    labels, method, belief = header["labels"], header["method"], setting.belief
+def _problem(header: Header, arrays: Arrays, declared: Problem, present: Learner) -> Problem:
+    """The declared problem, with any arms that the file has added."""
+    labels = header["labels"]
     columns = {name[7:]: x for name, x in arrays.items() if name.startswith("column ")}
 
     def begins_with(problem: Problem) -> bool:
         count, table = problem.arms.count, problem.arms.table
-        same = columns.keys() == table.keys() and labels[:count] == [
-            *map(_encode, problem.arms.labels)
-        ]
-        return same and all(np.array_equal(columns[name][:count], x) for name, x in table.items())
+        return (
+            columns.keys() == table.keys()
+            and labels[:count] == [_encode(x) for x in problem.arms.labels]
+            and all(np.array_equal(columns[name][:count], x) for name, x in table.items())
+        )
 
-    problem = belief.problem if begins_with(belief.problem) else declared
+    problem = present.problem if begins_with(present.problem) else declared
     count = problem.arms.count
     if not begins_with(problem) or (len(labels) > count and not columns):
         raise _Mismatch("arms")
-    if len(labels) > count:
-        added = Table(
-            [*map(_decode, labels[count:])], {name: x[count:] for name, x in columns.items()}
-        )
-        problem = problem.with_more_arms(added)
-    own = (
-        _fingerprint(belief, setting)
-        if problem is belief.problem
-        else fingerprint(problem, setting.drift)
-    )
-    if differs := difference(header["declaration"], own):
-        raise _Mismatch(differs)
-    if method not in ("conjugate", "moment", "sampling") or settings.method not in ("auto", method):
+    if len(labels) == count:
+        return problem
+    added = {name: x[count:] for name, x in columns.items()}
+    return problem.with_more_arms(Table([_decode(x) for x in labels[count:]], added))
+
+
+def _state(belief: Belief, arrays: Arrays, kind: str) -> State:
+    state = belief.state_from([x for name, x in arrays.items() if name.startswith(kind)])
+    require(state is not None, "its belief is not valid")
+    return state
+
+
+def _belief(header: Header, arrays: Arrays, problem: Problem, present: Learner) -> Belief:
+    """One on the route that the file's state is of."""
+    method = header["method"]
+    if method not in METHODS or present.options.method not in ("auto", method):
         raise _Mismatch(f"method, {method!r}")
-    if problem is belief.problem and method == belief.method:
-        return belief
+    if problem is present.problem and method == present.belief.method:
+        return present.belief
     try:
-        return build(problem, method, settings)
+        builder = Builder(problem, present.options)
+        return builder.build(method, lambda belief: _state(belief, arrays, "start"))[0]
     except Declined:
         raise _Mismatch(f"method, {method!r}") from None
 
 
-def _saved(
-    header: dict[str, Any], arrays: dict[str, np.ndarray], belief: Belief, setting: Setting
-) -> tuple[Saved, Intake]:
-    problem, intake = belief.problem, Intake(belief.problem)
-    state, start = (
-        tuple(x for name, x in arrays.items() if name.startswith(kind))
-        for kind in ("state", "start")
-    )
-    require(belief.fits(state) and belief.fits(start), "its belief is not valid")
-    clock, issued, seed = header["clock"], header["issued"], header["seed"]
-    require(
-        all(type(n) is int and 0 <= n < 2**53 for n in (clock, issued, seed)),
-        "a counter is invalid",
-    )
-    records, pending, history = arrays["history"], arrays["pending"], History(problem)
-    widths = (records.shape[1:], pending.shape[1:]) == (
-        (history.width,),
-        (3 + problem.context_width,),
-    )
-    require(widths and len(pending) <= limits.PENDING, "its tables have the wrong size")
-    arms, ids = np.concatenate([records[:, 0], pending[:, 1]]), pending[:, 0]
+def _require_pulls(arms: np.ndarray, contexts: np.ndarray, problem: Problem) -> None:
     require(np.isin(arms, np.arange(problem.arms.count)).all(), "it names an unknown arm")
-    require((records[:, 1] <= clock).all(), "its history lies in the future")
-    require(
-        (np.diff([-1, *ids, issued]) >= 1).all() and not (ids % 1).any(), "its ids are out of order"
-    )
-    require(((pending[:, 2] > 0) & (pending[:, 2] <= 1)).all(), "a probability is invalid")
-    contexts = np.concatenate([history.pulls(records).context, pending[:, 3:]])
     require(not np.isnan(contexts).any(), "a context is missing")
-    intake.checked(history.pulls(records), lambda row: f"in row {row} of its history: ")
-    ledger, rng = Ledger(issued), np.random.default_rng()
+
+
+def _learner(header: Header, arrays: Arrays, belief: Belief, present: Learner) -> Learner:
+    records, blank = arrays["history"], History(belief.problem)
+    require(records.shape[1:] == (blank.width,), "its tables have the wrong size")
+    arms, clocks = records[:, :2].T
+    _require_pulls(arms, records[:, 2 : 2 + belief.problem.context_width], belief.problem)
+    require((clocks <= header["clock"]).all(), "its history lies in the future")
+    start, state = _state(belief, arrays, "start"), _state(belief, arrays, "state")
+    learner = present.moved_to(belief, start, state, records)
+    learner.intake.checked(blank.pulls(records), lambda row: f"in row {row} of its history: ")
+    learner.clock, learner.seed = header["clock"], header["seed"]
+    return learner
+
+
+def _ledger(issued: int, pending: np.ndarray, problem: Problem) -> Ledger:
+    fits = pending.shape[1:] == (3 + problem.context_width,) and len(pending) <= limits.PENDING
+    require(fits, "its tables have the wrong size")
+    (ids, arms, probabilities), contexts = pending[:, :3].T, pending[:, 3:]
+    _require_pulls(arms, contexts, problem)
+    in_order = (np.diff([-1, *ids, issued]) >= 1).all() and not (ids % 1).any()
+    require(in_order, "its ids are out of order")
+    require(((probabilities > 0) & (probabilities <= 1)).all(), "a probability is invalid")
+    ledger = Ledger(issued)
     for id, arm, probability, *context in pending.tolist():
         ledger.add(problem, int(id), int(arm), tuple(context), probability)
-    rng.bit_generator.state = header["random_state"]
-    setting = setting._replace(belief=belief, start=start, seed=seed)
-    return Saved(setting, state, History(problem, records), ledger, clock, rng), intake
+    return ledger

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_arc.bandit import Bandit
+from pymc_arc.bandit import Bandit, detach
 from pymc_arc.beliefs.sampling.nuts import sample_posterior
 from pymc_arc.model.values import generator
 
@@ -17,10 +17,13 @@ def reference_fit(bandit: Bandit, reference: Any, random_seed: Any) -> Any:
     if isinstance(reference, Bandit):
         return reference.posterior(DRAWS)
     if reference is None:
-        rng = generator(bandit._setting.seed if random_seed is None else random_seed)
-        settings = bandit._settings
+        learner, _ = detach(bandit)
+        rng, options = (
+            generator(learner.seed if random_seed is None else random_seed),
+            learner.options,
+        )
         return sample_posterior(
-            bandit.to_model(), DRAWS, rng, settings.sampler_options, settings.progressbar
+            bandit.to_model(), DRAWS, rng, options.sampler_options, options.progressbar
         )
     try:
         reference["posterior"]
@@ -30,7 +33,8 @@ def reference_fit(bandit: Bandit, reference: Any, random_seed: Any) -> Any:
 
 
 def shared_unknowns(bandit: Bandit, fit: Any) -> list[str]:
-    names = [x.name for x in bandit._intake.problem.latents if x.name in fit["posterior"]]
+    learner, _ = detach(bandit)
+    names = [x.name for x in learner.problem.latents if x.name in fit["posterior"]]
     if not names:
         raise ValueError("`reference` has none of this model's unknowns.")
     return names

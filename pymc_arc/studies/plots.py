@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_arc._compat import forest_figure
-from pymc_arc.bandit import Bandit
+from pymc_arc.bandit import Bandit, detach
 from pymc_arc.studies.compare import DRAWS, reference_fit, shared_unknowns
 
 _MOST_ARMS = 30
@@ -92,8 +92,8 @@ def plot_allocation(
     is averaged over runs. Beyond the ten most pulled, arms are drawn together.
     """
     if isinstance(source, Bandit):
-        labels = source._intake.problem.arms.labels
-        choice = source._history.records()[None, :, 0].astype(int)
+        learner, _ = detach(source)
+        labels, choice = learner.problem.arms.labels, learner.history.arms()[None]
     else:
         policy = source["policy"].to_numpy()[0] if policy is None else policy
         if policy not in source.indexes["policy"]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import t as student
 
-from pymc_arc.bandit import Bandit
+from pymc_arc.bandit import Bandit, detach
 from pymc_arc.errors import AccuracyWarning
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import substitute, used
@@ -15,7 +15,6 @@ from pymc_arc.model.problem import Problem
 from pymc_arc.model.values import as_numbers, at_row, suggestion
 from pymc_arc.records.history import Pulls
 from pymc_arc.records.intake import as_frame
-from pymc_arc.records.pending import Ledger
 
 _ENOUGH_ROWS = 100
 _ENOUGH_EVENTS = 10
@@ -57,21 +56,20 @@ def replay(
         If the effective sample size is below 100, the interval rests on fewer than 10 effective
         events, or the weights' average is not near 1.
     """
-    log, player = as_frame(log), bandit.copy()
-    player._ledger = Ledger()
-    pulls, logged = player._intake.frame(log), _propensities(log, propensity)
-    rewards, weights = _rewards(player._intake.problem, pulls), np.empty(len(log))
+    log, (learner, rng) = as_frame(log), detach(bandit)
+    pulls, logged, before = learner.read(log), _propensities(log, propensity), len(learner.history)
+    rewards, weights = _rewards(learner.problem, pulls), np.empty(len(log))
     # The least propensity would make acceptance exact, but one rare row would then stall it.
-    accepts = player._rng.random(len(log)) / np.quantile(logged, 0.05)
+    accepts = rng.random(len(log)) / np.quantile(logged, 0.05)
     known: dict[Any, np.ndarray] = {}
     for i, (arm, context) in enumerate(zip(pulls.arm, map(tuple, pulls.context.tolist()))):
         if context not in known:
-            known[context] = player.policy._scores(player._situation(context)).probability
+            known[context] = bandit.policy._scores(learner.round(context)).probability
         weights[i] = known[context][arm] / logged[i]
         if learn and accepts[i] < weights[i]:
-            player._learn(pulls.take(slice(i, i + 1)))
+            learner.learn(pulls.take(slice(i, i + 1)))
             known.clear()
-    return _estimate(rewards, weights, len(player._history) - len(bandit._history))
+    return _estimate(rewards, weights, len(learner.history) - before)
 
 
 def _propensities(log: pd.DataFrame, name: str) -> np.ndarray:

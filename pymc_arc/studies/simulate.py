@@ -12,26 +12,28 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from pymc_arc.bandit import Bandit, check_policy
-from pymc_arc.model.problem import Context
+from pymc_arc.bandit import Bandit, detach
+from pymc_arc.beliefs.reward_dynamics import Separate
+from pymc_arc.graphs.program import foreseeing
+from pymc_arc.model.problem import Context, Problem
 from pymc_arc.model.values import generator, whole_number
-from pymc_arc.policies.protocol import Policy
-from pymc_arc.policies.situation import Situation
+from pymc_arc.policies.protocol import Policy, check_policy
 from pymc_arc.progress import progress
-from pymc_arc.records.history import Pulls
-from pymc_arc.records.pending import Ledger
+from pymc_arc.records.history import pull_of
+from pymc_arc.records.learner import Learner
 from pymc_arc.studies.world import context_source, truths
 
 _AHEAD = 128  # Rounds of outcomes drawn at once, for runs played one at a time.
 
 
 class _Study(NamedTuple):
-    bandit: Bandit
+    learner: Learner
     policies: list[Policy]
     contexts: Callable[[np.random.Generator], list[Context]]
     rounds: int
     seed: int
     batched: bool
+    steps: int  # How many times each policy decides, for one run or for a block of them.
 
 
 class _Task(NamedTuple):
@@ -85,25 +87,17 @@ def simulate(
     if not isinstance(policies, Mapping) or not policies:
         raise ValueError("`policies` must be a dict of one or more policies by name.")
     runs, rng, base = whole_number(runs, "runs"), generator(random_seed), _quiet_copy(bandit)
-    if horizon is None and (base.horizon or 0) <= len(base._history):
+    left = (base.horizon or 0) - len(base.history)
+    if horizon is None and left <= 0:
         raise ValueError("Pass `horizon`: the bandit has none, or has reached it.")
-    rounds = whole_number(
-        (base.horizon or 0) - len(base._history) if horizon is None else horizon, "horizon"
-    )
-    thetas, belief = truths(base, truth, runs, rounds, rng), base._setting.belief
-    batched = (
-        belief.batches and base._setting.drift is None and all(x.shape[1] == 1 for x in thetas)
-    )
+    rounds = whole_number(left if horizon is None else horizon, "horizon")
+    thetas, belief = truths(base, truth, runs, rounds, rng), base.belief
+    batched = belief.batches and base.drift is None and all(x.shape[1] == 1 for x in thetas)
     rules = [check_policy(policy) for policy in policies.values()]
-    study = _Study(
-        base,
-        rules,
-        context_source(base, contexts, rounds),
-        rounds,
-        int(rng.integers(2**63)),
-        batched,
-    )
     size = _block_size(base, runs) if batched else -(-runs // 16)
+    steps = rounds * (-(-runs // size) if batched else runs)
+    source = context_source(base, contexts, rounds)
+    study = _Study(base, rules, source, rounds, int(rng.integers(2**63)), batched, steps)
     tasks = [
         _Task(policy, first, [x[first : first + size] for x in thetas])
         for policy in range(len(rules))
@@ -122,19 +116,19 @@ def simulate(
     return xr.Dataset({"regret": (dims, regret), "choice": (dims, choice)}, coords)
 
 
-def _quiet_copy(bandit: Bandit) -> Bandit:
-    """A copy with nothing pending, whose refits show no progress of their own."""
-    base = bandit.copy()
-    belief = copy(base._setting.belief)
-    belief.progressbar = False
-    base._ledger, base._setting = Ledger(), base._setting._replace(belief=belief)
-    return base
+def _quiet_copy(bandit: Bandit) -> Learner:
+    """What the bandit has learnt, with refits that show no progress of their own."""
+    learner, _ = detach(bandit)
+    learner.belief = copy(learner.belief)
+    learner.belief.progressbar = False
+    return learner
 
 
-def _block_size(bandit: Bandit, runs: int) -> int:
+def _block_size(learner: Learner, runs: int) -> int:
     """Enough runs to hide Python's overhead, and few enough that they stay in the cache."""
-    outlook = bandit._setting.belief.outlook(bandit._state, ())
-    elements = max(outlook[1].size, *(x.size for x in bandit._state))
+    arms = learner.belief.reward_dynamics(learner.state, ())
+    spread = arms.variance if isinstance(arms, Separate) else arms.loadings
+    elements = max(spread.size, *(x.size for x in learner.state))
     blocks = -(-runs // int(np.clip(100_000 // elements, 1, 256)))
     return -(-runs // (blocks + (blocks % 2 and runs >= 100)))
 
@@ -174,69 +168,71 @@ def _play(study: _Study, task: _Task) -> tuple[np.ndarray, np.ndarray]:
     """The reward lost and the arm played, by run and round."""
     if study.batched:
         return _play_together(study, task)
-    runs = range(len(task.thetas[0]))
-    lost, arms = zip(
-        *(
-            _play_alone(study, task.policy, task.first + i, [x[i] for x in task.thetas])
-            for i in runs
+    with foreseeing(study.steps):
+        runs = (
+            _play_alone(study, task.policy, task.first + i, list(thetas))
+            for i, thetas in enumerate(zip(*task.thetas))
         )
-    )
+        lost, arms = zip(*runs)
     return np.array(lost), np.array(arms)
 
 
 def _play_together(study: _Study, task: _Task) -> tuple[np.ndarray, np.ndarray]:
-    bandit, policy = study.bandit, study.policies[task.policy]
+    policy, belief, problem = (
+        study.policies[task.policy],
+        study.learner.belief,
+        study.learner.problem,
+    )
     world, rng = np.random.default_rng([study.seed, task.first]).spawn(2)
-    setting = bandit._setting._replace(seed=int(rng.integers(2**52)))
-    belief, thetas = setting.belief, [x[:, 0] for x in task.thetas]
+    first = study.learner.round((), policy._chooses_by_means)._replace(
+        seed=int(rng.integers(2**52))
+    )
+    thetas = [x[:, 0] for x in task.thetas]
     rewards, parameters = belief.rewards(thetas, ()), belief.rewards.parameters(0, thetas, ())
-    (count, width), distribution = rewards.shape, belief.problem.outcomes[0].whole
-    state = tuple(np.repeat(x[None], count, axis=0) for x in bandit._state)
-    runs, played = np.arange(count), np.empty((study.rounds, count), np.int32)
-    for t in range(study.rounds):
-        played[t] = arms = policy._choose_runs(
-            Situation(setting, state, (), len(bandit._history) + t), rng
-        )
-        if belief.problem.arms.shown:
-            values = distribution.sample(
-                [x.ravel() for x in parameters], count * width, world
-            ).reshape(count, width)
-        else:
-            values = distribution.sample([x[runs, arms] for x in parameters], count, world)
-        state = belief.update_runs(state, arms, values)
-    return np.take_along_axis(
-        rewards.max(axis=1, keepdims=True) - rewards, played.T, axis=1
-    ), played.T
+    state = tuple(np.repeat(x[None], len(rewards), axis=0) for x in first.state)
+    played = np.empty((study.rounds, len(rewards)), np.int32)
+    with foreseeing(study.steps):
+        for t in range(study.rounds):
+            played[t] = arms = policy._choose_runs(
+                first._replace(state=state, played=first.played + t), rng
+            )
+            state = belief.update_runs(state, arms, _outcomes(problem, parameters, arms, world))
+    lost = rewards.max(axis=1, keepdims=True) - rewards
+    return np.take_along_axis(lost, played.T, axis=1), played.T
+
+
+def _outcomes(
+    problem: Problem, parameters: list[np.ndarray], arms: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """What each run's pull shows of the one scalar outcome."""
+    distribution, count = problem.outcomes[0].whole, len(arms)
+    if not problem.arms.shown:
+        return distribution.sample([x[np.arange(count), arms] for x in parameters], count, rng)
+    every = [x.reshape(-1, *x.shape[2:]) for x in parameters]
+    values = distribution.sample(every, count * problem.arms.count, rng).reshape(count, -1)
+    return np.where(problem.arms.shown_by(arms), values, np.nan)
 
 
 def _play_alone(
     study: _Study, policy: int, run: int, thetas: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     world, rng = np.random.default_rng([study.seed, run]).spawn(2)
-    bandit, rule = study.bandit.copy(rng), study.policies[policy]
-    problem, contexts = bandit._intake.problem, study.contexts(world)
+    learner, rule = study.learner.copy(int(generator(rng).integers(2**52))), study.policies[policy]
+    contexts = study.contexts(world)
     lost, played = np.empty(study.rounds), np.empty(study.rounds, np.int32)
-    for t, (rewards, ys) in enumerate(_rounds(bandit, thetas, contexts, world)):
-        context = contexts[t]
-        played[t] = arm = int(rule._choose_runs(bandit._situation(context), rng))
+    for t, (rewards, ys) in enumerate(_rounds(learner, thetas, contexts, world)):
+        now = learner.round(contexts[t], rule._chooses_by_means)
+        played[t] = arm = int(rule._choose_runs(now, rng))
         lost[t] = rewards.max() - rewards[arm]
-        if bandit._intake.scalar and ys[0][arm] == ys[0][arm]:
-            bandit._learn_one(arm, context, float(ys[0][arm]))
-            continue
-        values = tuple(y[arm][None] for y in ys)
-        if problem.arms.shown:
-            values = tuple(np.full((1, *y.shape), np.nan) for y in ys)
-            for value, y in zip(values, ys):
-                value[0, problem.arms.shown.get(arm, arm)] = y[problem.arms.shown.get(arm, arm)]
-        bandit._learn(Pulls(np.array([arm]), np.array([context], dtype=float), values))
+        learner.learn(pull_of(learner.problem, arm, contexts[t], ys))
     return lost, played
 
 
 def _rounds(
-    bandit: Bandit, thetas: list[np.ndarray], contexts: list[Context], rng: np.random.Generator
+    learner: Learner, thetas: list[np.ndarray], contexts: list[Context], rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
     """For each round, every arm's expected reward and outcomes."""
-    rewards, moving = bandit._setting.belief.rewards, any(len(x) > 1 for x in thetas)
+    rewards, moving = learner.belief.rewards, any(len(x) > 1 for x in thetas)
     ahead = (
         max(1, _AHEAD // (1 + rewards.problem.arms.count // 1000)) if len(set(contexts)) == 1 else 1
     )

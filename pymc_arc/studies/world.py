@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_arc.bandit import Bandit
 from pymc_arc.beliefs import roots
+from pymc_arc.beliefs.conjugate.block import unflatten
 from pymc_arc.beliefs.drift import LinearDrift
-from pymc_arc.model.density import Density
+from pymc_arc.beliefs.protocol import Belief
 from pymc_arc.model.problem import Context
 from pymc_arc.model.values import suggestion
 from pymc_arc.records.intake import as_frame
+from pymc_arc.records.learner import Learner
 
 
 def truths(
-    bandit: Bandit, truth: Any, runs: int, rounds: int, rng: np.random.Generator
+    learner: Learner, truth: Any, runs: int, rounds: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """Each latent's true values: (runs, 1, ...), or (runs, rounds, ...) if they move."""
-    belief, _, drift, _, _ = bandit._setting
-    problem = belief.problem
+    belief, drift, problem = learner.belief, learner.drift, learner.problem
     if truth is not None and not isinstance(truth, Mapping):
         raise ValueError("`truth` must map variable names to arrays with runs on the first axis.")
     given = {problem.source.full_name(name): x for name, x in (truth or {}).items()}
@@ -30,7 +30,7 @@ def truths(
             f"`truth` names {name!r}, which is not an unknown. "
             + suggestion(name, names, "unknowns")
         )
-    drawn = belief.report(bandit._state, runs, rng, bandit._past) if len(given) < len(names) else []
+    drawn = belief.report(learner.state, runs, rng, learner.past) if len(given) < len(names) else []
     if not given and isinstance(drift, LinearDrift):
         return _wander(belief, drawn, drift, rounds, rng)
     found = []
@@ -51,9 +51,14 @@ def truths(
 
 
 def _wander(
-    belief: Any, thetas: list[np.ndarray], drift: LinearDrift, rounds: int, rng: np.random.Generator
+    belief: Belief,
+    thetas: list[np.ndarray],
+    drift: LinearDrift,
+    rounds: int,
+    rng: np.random.Generator,
 ) -> list[np.ndarray]:
-    density: Density | None = getattr(belief, "density", None)
+    # A conjugate belief drifts on the unknowns as they are, and any other on the real line.
+    density = None if belief.method == "conjugate" else belief.density
     flat = (
         density.unconstrain(thetas)
         if density
@@ -64,15 +69,15 @@ def _wander(
     for _ in range(rounds - 1):
         path.append(path[-1] @ transition.T + rng.standard_normal(flat.shape) @ shock.T)
     points = np.stack(path, axis=1).reshape(-1, flat.shape[1])
-    moved = density.constrain(points) if density else belief.blocks[0].unflatten(points)
+    moved = density.constrain(points) if density else unflatten(points, belief.problem.latents)
     return [x.reshape(len(flat), rounds, *x.shape[1:]) for x in moved]
 
 
 def context_source(
-    bandit: Bandit, contexts: Any, rounds: int
+    learner: Learner, contexts: Any, rounds: int
 ) -> Callable[[np.random.Generator], list[Context]]:
     """A function that gives one run's contexts."""
-    intake = bandit._intake
+    intake = learner.intake
     if callable(contexts):
         return lambda rng: [intake.context(contexts(rng)) for _ in range(rounds)]
     if isinstance(contexts, Mapping):

@@ -15,10 +15,19 @@ from pymc_arc.beliefs.moment.belief import Moment
 from pymc_arc.beliefs.sampling import belief as sampling
 from pymc_arc.beliefs.sampling import smc
 from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.model.density import Density
 from pymc_arc.policies import premium
 from tests import families
-from tests.declare import bandit, clicks, fresh, gaussian, hierarchy, logistic, play, shared
+from tests.declare import (
+    bandit,
+    clicks,
+    fresh,
+    gaussian,
+    hierarchy,
+    learning,
+    logistic,
+    play,
+    shared,
+)
 
 APPROXIMATE = pytest.mark.parametrize("method", ["moment", "sampling"])
 
@@ -146,15 +155,12 @@ def test_the_generalised_linear_shortcut_agrees_with_the_general_route():
     """The first linearises f and the second does not, so they meet as the posterior narrows."""
     player = fresh(logistic)
     player.update_many({"arm": list("abc") * 20, "y": [0, 1, 1, 0, 0] * 12})
-    fast, state = player._setting.belief, player._state
-    general = Moment(fast.problem, Density(fast.problem))
+    fast, state = player._learner.belief, player._learner.state
+    general = Moment(fast.rewards, fast.density)
     assert type(fast) is not Moment
-    premiums = [
-        arc.ARC()._premium(x.outlook(state, ()), np.array([50, 0.4]), False)[0]
-        for x in (fast, general)
-    ]
+    premiums = [learning(x.reward_dynamics(state, ()), auto=False) for x in (fast, general)]
     assert_allclose(*premiums, rtol=0.1)
-    refits = [x._refit(*state[:2], 60, player._past) for x in (fast, general)]
+    refits = [x._refit(state.gaussian, 60, player._learner.past()) for x in (fast, general)]
     assert_allclose(refits[0][0], refits[1][0], atol=0.02)
     assert_allclose(*(np.square(x[1]).sum(axis=1) for x in refits), rtol=0.03)
 
@@ -194,7 +200,7 @@ def test_a_support_that_depends_on_the_unknowns():
 def test_an_outlier_triggers_a_refresh():
     player = bandit(gaussian, method="sampling")
     player.update("a", 14.0)
-    assert len(np.unique(player._state[0], axis=0)) > 1900
+    assert len(np.unique(player._learner.state.points, axis=0)) > 1900
     assert_allclose(player.summary().loc["a", ["mean", "sd"]], [7, 0.5**0.5], atol=0.07)
 
 
@@ -231,7 +237,7 @@ def test_sampler_options_and_warnings_are_passed_on():
         player = bandit(
             centred, draws=200, sampler_options={"chains": 2, "tune": 100, "target_accept": 0.5}
         )
-    assert player._state[0].shape == (200, 5)
+    assert player._learner.state.points.shape == (200, 5)
     assert "hierarchy under the unknown" in player.explain()
 
 

@@ -13,11 +13,11 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_arc as arc
-from pymc_arc.beliefs.outlook import Coupled, Separate
+from pymc_arc.beliefs.reward_dynamics import Coupled, Separate
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.policies import premium
 from pymc_arc.policies.smooth_max import derivatives
-from tests.declare import ROUTES, bandit, clicks, fresh, gaussian, play, shared
+from tests.declare import ROUTES, bandit, clicks, fresh, gaussian, learning, play, shared
 
 POLICIES = [
     arc.ARC(),
@@ -36,7 +36,7 @@ POLICIES = [
 
 def with_policy(declare, policy, horizon=None, random_seed=None):
     player = fresh(declare, random_seed)
-    player._policy, player._setting = policy, player._setting._replace(horizon=horizon)
+    player._policy, player._learner.horizon = policy, horizon
     return player
 
 
@@ -153,26 +153,20 @@ def test_the_default_rule_agrees_across_layouts_and_with_differentiation(arms):
     separate = Separate(f, variance, variance * 0.2)
     coupled = Coupled(f, np.diag(variance**0.5), 0.5 * np.eye(len(f))[:, None])
     found = [
-        policy._premium(outlook, np.array([50.0, 0.4]), True)[0]
-        for policy in (arc.ARC(), arc.ARC(smooth_max=differentiated))
-        for outlook in (separate, coupled)
+        learning(layout, smooth_max)
+        for smooth_max in (arc.shannon, differentiated)
+        for layout in (separate, coupled)
     ]
     assert_allclose(found, [found[0]] * 4, rtol=1e-9, atol=1e-12)
     assert (found[0] > -1e-12).all()
 
 
-def test_the_form_for_many_coupled_arms_agrees_with_that_for_few():
+def test_the_form_for_many_coupled_arms_agrees_with_that_for_few(monkeypatch):
     rng = np.random.default_rng(0)
-    inputs = (
-        rng.normal(size=70),
-        rng.normal(size=(70, 4)),
-        rng.normal(size=(70, 4)),
-        np.array([9, 0.4]),
-    )
-    many, few = (
-        premium.kernel(x, arc.shannon, True, False) for x in (premium.coupled, premium.few_coupled)
-    )
-    assert_allclose(many(*inputs)[0], few(*inputs)[0], rtol=1e-10)
+    arms = Coupled(rng.normal(size=70), rng.normal(size=(70, 4)), rng.normal(size=(70, 1, 4)))
+    many = learning(arms)
+    monkeypatch.setattr(premium, "_FEW", 70)
+    assert_allclose(learning(arms), many, rtol=1e-10)
 
 
 def differentiated(a):

@@ -90,4 +90,4 @@ def test_a_bad_frame_is_refused_whole(frame, message):
     with pytest.raises(ValueError, match=message):
         player.update_many(frame)
     assert len(player.history) == 0
-    assert player._state is _declared()._state
+    assert player._learner.state is _declared()._learner.state

@@ -134,7 +134,7 @@ def test_threads_may_share_a_bandit(declare):
 
 
 def test_memory_grows_only_by_the_history():
-    player = fresh(clicks)
+    player = bandit(clicks, compile=True)
     play(player, 1000)
     tracemalloc.start()
     for t in range(100_000):

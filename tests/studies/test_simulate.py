@@ -54,15 +54,19 @@ def test_policies_meet_the_same_truths_whatever_else_is_simulated():
 def test_a_batch_of_runs_learns_and_scores_as_single_bandits_do(declare, options, policy):
     players, rng = [bandit(declare, policy=policy, **options)], np.random.default_rng(0)
     players.append(players[0].copy())
-    belief, state = players[0]._setting.belief, tuple(np.stack([x, x]) for x in players[0]._state)
+    belief, state = (
+        players[0]._learner.belief,
+        tuple(np.stack([x, x]) for x in players[0]._learner.state),
+    )
     for arms in ([0, 1], [1, 1], [2, 0]):
         values = rng.normal(size=(2, 3))
+        shown = np.where(belief.problem.arms.shown_by(np.array(arms)), values, np.nan)
         state = belief.update_runs(
-            state, np.array(arms), values if options else values[[0, 1], arms]
+            state, np.array(arms), shown if options else values[[0, 1], arms]
         )
         for player, arm, row in zip(players, arms, values):
             player.update("abc"[arm], row if options and arm == 0 else row[arm])
-    found = policy._scores(players[0]._situation(())._replace(state=state))
+    found = policy._scores(players[0]._learner.round(())._replace(state=state))
     slack = (
         0.5 if options and isinstance(policy, arc.KnowledgeGradient) else 1e-9
     )  # It is simulated.

@@ -1,69 +1,100 @@
-"""What a conjugate family provides: one independent block of the posterior."""
+"""What a conjugate family states, once, about one independent block of the posterior."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from pymc_arc.beliefs.protocol import Declined, State
+from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.expectation import Atom
 from pymc_arc.graphs.interpreter import evaluate
 from pymc_arc.graphs.rebuild import Tensor, used
+from pymc_arc.graphs.symbols import symbols_like
 from pymc_arc.model.arms import Arms
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.source import Latent
 
-Design: TypeAlias = tuple[Any, ...]  # Arrays, or symbols for them, with rows on the first axis.
+# Each family has a named tuple of its own for these three. They hold arrays, or graphs.
+Posterior: TypeAlias = Any  # The block's state.
+Design: TypeAlias = Any  # The numbers that tie rows of an outcome to the latents.
+Shown: TypeAlias = Any  # What a pull of each arm would show.
 
 
+@dataclass(frozen=True, eq=False)
 class Term:
     """A likelihood: of an outcome at any rows, or of data that the model already observes."""
 
-    def __init__(
-        self,
-        name: str,
-        distribution: Distribution,
-        inputs: Sequence[Tensor],
-        context: Sequence[Tensor],
-        example: tuple[list[np.ndarray], int],
-        crosswise: np.ndarray | None = None,
-    ) -> None:
-        self.name, self.distribution = name, distribution
-        self.op, self.parts, self.shape = distribution.op, distribution.parts, distribution.shape
-        self.inputs, self.context = list(inputs), list(context)
-        self.example = example  # Values of the inputs, and their number of rows.
-        self.crosswise = crosswise  # The covariance of the noise between arms, if there is any.
+    name: str
+    distribution: Distribution
+    inputs: Sequence[Tensor]
+    context: Sequence[Tensor]  # Those of the inputs that are the context.
+    example: Sequence[np.ndarray]  # Values of the inputs,
+    example_rows: int  # and how many rows they have.
+    crosswise: np.ndarray | None = None  # The covariance of the noise between arms, if any.
+
+    @property
+    def op(self) -> Any:
+        return self.distribution.op
+
+    @property
+    def parts(self) -> list[Tensor]:
+        return self.distribution.parts
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.distribution.shape
+
+    def require(self, family: Any, description: str) -> None:
+        if not isinstance(self.op, family):
+            raise Declined(f"{self.name!r} is {self.distribution.name}, not {description}")
 
     def require_known(self, graph: Tensor, latents: Sequence[Latent], what: str) -> None:
         if unknown := used([graph], [x.symbol for x in latents]):
             raise Declined(f"the {what} of {self.name!r} depends on {unknown[0].name!r}")
 
+    def require_valid(self, holds: Any) -> None:
+        if not holds:
+            raise ModelError(
+                f"{self.name!r} has an invalid parameter for some arm or context: its mean must be "
+                "finite, its noise positive, and its exposure or number of trials not negative."
+            )
 
-class Observations(NamedTuple):
-    """Rows of one term's outcome."""
 
-    design: Design
-    take: np.ndarray  # Each observation's row of the design.
-    y: np.ndarray
-    weight: np.ndarray
-    arm: np.ndarray
-    pull: np.ndarray
+class Observed(NamedTuple):
+    """Values of one term's outcome: many, or with no leading axis just one."""
+
+    row: Any  # Each value's row of the design.
+    y: Any
+    weight: Any  # The power of its likelihood.
+
+
+class Coordinates(NamedTuple):
+    m: Any
+    d: Any
 
 
 class Block(ABC):
     """A conjugate posterior over some latents. Its constructor raises ``Declined`` if the
-    latents and terms are not of its family. Its m is a vector.
+    latents and terms are not of its family.
+
+    ``observe``, ``forget``, ``predictive``, ``loadings`` and ``evidence`` are its mathematics, as
+    graphs. Every update, forecast and dynamics is made from those.
     """
 
     description: str
-    prior: State
+    prior: Posterior
     gaussian = False  # Whether m and d are the mean and covariance of a Gaussian.
+    dense = False  # Whether d is a matrix.
 
     def __init__(self, latents: Sequence[Latent], terms: Sequence[Term]) -> None:
         self.latents, self.terms = list(latents), list(terms)
         self.symbols = [x.symbol for x in latents]
+        self.size = sum(x.size for x in latents)  # That of m.
+
+    # Reading the model
 
     @classmethod
     @abstractmethod
@@ -72,76 +103,95 @@ class Block(ABC):
 
     @abstractmethod
     def design(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Design:
-        """The numbers that tie some rows of a term to the latents."""
+        """The numbers for some rows of a term, given the values of its inputs."""
 
     @abstractmethod
-    def absorb(self, state: State, term: Term, observations: Observations) -> State: ...
+    def shown(self, designs: dict[Term, Design], arms: Arms) -> Shown:
+        """From designs that have a row for each arm."""
+
+    def symbols_for(self, record: Any) -> Any:
+        return symbols_like(record, fixed_axes=not self.dense)
+
+    # The mathematics
 
     @abstractmethod
-    def forget(self, state: State, start: State, keep: float) -> State: ...
+    def observe(self, state: Posterior, term: Term, design: Design, seen: Observed) -> Posterior:
+        """Bayes' rule."""
 
     @abstractmethod
-    def relaxed(self, m: Tensor, d: Tensor, start: State, keep: float) -> tuple[Tensor, Tensor]:
-        """``forget`` as a graph."""
+    def forget(self, state: Posterior, start: Any, keep: Tensor) -> Posterior:
+        """Raise the likelihood of everything since the ``anchor`` to the power ``keep``."""
+
+    def anchor(self, start: Posterior) -> Any:
+        """What ``forget`` needs of the start, as a record of arrays."""
+        return start
 
     @abstractmethod
-    def coordinates(self, state: State) -> tuple[np.ndarray, np.ndarray]: ...
+    def coordinates(self, state: Posterior) -> Coordinates: ...
+
+    @abstractmethod
+    def posterior_at(self, m: Tensor, d: Tensor) -> Posterior:
+        """The inverse of ``coordinates``."""
 
     @abstractmethod
     def predictive(self, term: Term, m: Tensor, d: Tensor, design: Design) -> Atom:
         """The distribution of a term's outcome, with the latents integrated out."""
 
-    def means(self, m: Tensor, d: Tensor) -> list[Tensor | None]:
+    def means(self, m: Tensor, d: Tensor) -> list[Tensor]:
         """Each latent's mean. Here m is simply those, joined."""
-        return list(self.unflatten(m))
+        return self.values(m)
 
     @abstractmethod
-    def loadings(self, state: State, slopes: np.ndarray) -> np.ndarray:
-        """Rows of derivatives in m, as derivatives in a standard normal z."""
+    def loadings(self, state: Posterior, slopes: Tensor) -> Tensor:
+        """Rows of slopes in m, as slopes in z: the standardised value to which m converges."""
 
     @abstractmethod
-    def evidence(self, state: State, designs: dict[Term, Design], arms: Arms) -> np.ndarray:
-        """What a pull of each arm tells of z, as in ``Coupled``."""
+    def evidence(self, state: Posterior, shown: Shown) -> Tensor:
+        """For each arm, rows that tell as much of z, when seen with unit noise, as a pull does."""
 
     @abstractmethod
-    def dynamics(
-        self, m: Tensor, d: Tensor, designs: dict[Term, Design], arms: Arms
-    ) -> tuple[Tensor, Tensor]:
-        """The graphs of σσᵀ and b."""
+    def change_in_d(self, state: Posterior, shown: Shown) -> Tensor:
+        """b: what a pull of each arm adds to d."""
 
-    @property
-    @abstractmethod
-    def randomness(self) -> int:
-        """How many uniform numbers make one draw."""
+    # Drawing. A state may have a leading axis of runs, which comes after the axis of draws.
 
     @abstractmethod
-    def draw(self, state: State, uniform: np.ndarray) -> list[np.ndarray]:
-        """Each latent's draws, by inverting distribution functions at rows of uniform numbers."""
+    def invert(self, state: Posterior, uniform: np.ndarray) -> np.ndarray:
+        """Draws of what m converges to, by inverting distribution functions at uniform numbers."""
 
-    def unflatten(self, flat: Any, latents: Sequence[Latent] | None = None) -> list[Any]:
-        """Split the last axis of an array or a graph into the latents' shapes."""
-        parts, start = [], 0
-        for latent in latents or self.latents:
-            piece = flat[..., start : start + latent.size]
-            parts.append(piece.reshape((*tuple(flat.shape)[:-1], *latent.shape)))
-            start += latent.size
-        return parts
+    def sample(self, state: Posterior, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The same from a generator, which some families can do faster."""
+        runs = state.m.shape[: state.m.ndim - self.prior.m.ndim]
+        return self.invert(state, np.maximum(rng.random((count, *runs, self.size)), 1e-300))
+
+    def values(self, m: Any) -> list[Any]:
+        """The latents, once m has converged."""
+        return unflatten(m, self.latents)
+
+    @abstractmethod
+    def is_valid(self, state: Posterior) -> bool:
+        """Whether finite arrays of the right shapes make a distribution."""
+
+
+def unflatten(flat: Any, latents: Sequence[Latent]) -> list[Any]:
+    """Split the last axis of an array or a graph into the latents' shapes."""
+    parts, start = [], 0
+    for latent in latents:
+        piece = flat[..., start : start + latent.size]
+        parts.append(piece.reshape((*tuple(flat.shape)[:-1], *latent.shape)))
+        start += latent.size
+    return parts
 
 
 def all_are(latents: Sequence[Latent], families: Any) -> bool:
     return all(isinstance(x.prior.owner.op, families) for x in latents)
 
 
-def prior_parameters(latent: Latent) -> list[Tensor]:
-    return list(latent.prior.owner.op.dist_params(latent.prior.owner))
-
-
 def fixed_parameters(latent: Latent, latents: Sequence[Latent]) -> list[np.ndarray]:
     """The values of a prior's parameters, each at the latent's full shape."""
-    graphs = prior_parameters(latent)
-    if parents := used(graphs, [x.symbol for x in latents]):
+    if parents := used(latent.parameters, [x.symbol for x in latents]):
         raise Declined(f"the prior of {latent.name!r} depends on {parents[0].name!r}")
-    return [np.broadcast_to(x, latent.shape).astype(float) for x in evaluate(*graphs)]
+    return [np.broadcast_to(x, latent.shape).astype(float) for x in evaluate(*latent.parameters)]
 
 
 def require_positive(latent: Latent, *values: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """Gamma priors on a rate, with Poisson, Exponential or Gamma outcomes. m is the rate's mean."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,14 +10,13 @@ import pytensor.tensor as pt
 from scipy.special import gammaincinv
 
 from pymc_arc.beliefs.conjugate.block import (
-    Design,
     Term,
     all_are,
     fixed_parameters,
     require_positive,
 )
-from pymc_arc.beliefs.conjugate.grouped import Known, Scalar, Selector, column
-from pymc_arc.beliefs.protocol import Declined
+from pymc_arc.beliefs.conjugate.grouped import Estimate, Membership, Scalar, column
+from pymc_arc.beliefs.conjugate.readers import Known, Selector
 from pymc_arc.graphs.expectation import Atom, Component
 from pymc_arc.graphs.quadrature import Law
 from pymc_arc.graphs.rebuild import Tensor
@@ -61,21 +61,25 @@ class _Gamma(Scalar):
         shapes, rates = zip(*(shape_and_rate(x, self.latents) for x in self.latents))
         return column(shapes), column(rates)
 
+    @abstractmethod
     def shape(self, m: Any, d: Any) -> Any:
-        raise NotImplementedError
+        """The Gamma's shape parameter, from arrays or graphs."""
 
-    def variance(self, m: Any, d: Any) -> Any:
-        return m * m / self.shape(m, d)
+    def variance(self, state: Estimate) -> Tensor:
+        return state.m**2 / self.shape(state.m, state.d)
+
+    def is_valid(self, state: Estimate) -> bool:
+        return bool(((state.m > 0) & (state.d > 0)).all())
 
     def quantile(self, m: np.ndarray, d: np.ndarray, level: Any) -> np.ndarray:
         shape = self.shape(m, d)
         return np.maximum(gammaincinv(shape, level) * m / shape, 1e-300)
 
-    def sample(
-        self, m: np.ndarray, d: np.ndarray, count: int, rng: np.random.Generator
+    def random(
+        self, m: np.ndarray, d: np.ndarray, size: tuple[int, ...], rng: np.random.Generator
     ) -> np.ndarray:
         shape = self.shape(m, d)
-        return rng.gamma(shape, m / shape, (count, *m.shape))
+        return rng.gamma(shape, m / shape, size)
 
 
 class GammaPoisson(_Gamma):
@@ -84,24 +88,23 @@ class GammaPoisson(_Gamma):
     def __init__(self, latents: Sequence[Latent], terms: Sequence[Term]) -> None:
         super().__init__(latents, terms)
         shape, rate = self._prior()
-        self.prior = shape / rate, 1 / rate
+        self.prior = Estimate(shape / rate, 1 / rate)
         for term in terms:
-            if not isinstance(term.op, pm.Poisson):
-                raise Declined(f"{term.name!r} is {term.distribution.name}, not Poisson")
+            term.require(pm.Poisson, "Poisson")
         self._rates = {t: Selector(t, t.parts[0], self.symbols, 1.0, "rate") for t in terms}
 
     def shape(self, m: Any, d: Any) -> Any:
         return m / d
 
-    def design(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Design:
+    def membership(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Membership:
         found = self._rates[term](values, (rows, *term.shape))
-        return found.place, found.scale[..., None], found.scale
+        return Membership(found.place, found.scale[..., None])
 
-    def statistic(self, term: Term, y: Any, *known: Any) -> Any:
-        return y / known[0]
+    def statistic(self, term: Term, y: Tensor, design: Membership) -> Tensor:
+        return y[..., None] / design.weight
 
-    def predict(self, term: Term, m: Tensor, d: Tensor, *known: Tensor) -> Atom:
-        m, d, [exposure] = m[..., 0], d[..., 0], known
+    def predict(self, term: Term, state: Estimate, design: Membership) -> Atom:
+        m, d, exposure = state.m[..., 0], state.d[..., 0], design.weight[..., 0]
         return Atom(exposure * m, [Component(1.0, _negative_binomial, [exposure, m, d])])
 
 
@@ -111,34 +114,33 @@ class GammaWaiting(_Gamma):
     def __init__(self, latents: Sequence[Latent], terms: Sequence[Term]) -> None:
         super().__init__(latents, terms)
         shape, rate = self._prior()
-        self.prior = shape / rate, 1 / shape
+        self.prior = Estimate(shape / rate, 1 / shape)
         self._readers = {term: self._read(term) for term in terms}
 
     def _read(self, term: Term) -> tuple[Selector, Known]:
-        if not isinstance(term.op, pm.Exponential | pm.Gamma):
-            raise Declined(f"{term.name!r} is {term.distribution.name}, not Exponential or Gamma")
+        term.require(pm.Exponential | pm.Gamma, "Exponential or Gamma")
         *shape, scale = term.parts
-        known = Known(term, {"shape": shape[0] if shape else 1.0}, self)
+        known = Known(term, shape[0] if shape else 1.0, self.latents, "shape")
         return Selector(term, scale, self.symbols, -1.0, "rate"), known
 
     def shape(self, m: Any, d: Any) -> Any:
         return 1 / d
 
-    def design(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Design:
+    def membership(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Membership:
         select, known = self._readers[term]
-        found, [events] = select(values, (rows, *term.shape)), known(values, (rows, *term.shape))
-        return found.place, events[..., None], events, found.scale
+        found, events = select(values, (rows, *term.shape)), known(values, (rows, *term.shape))
+        return Membership(found.place, events[..., None], found.scale)
 
-    def statistic(self, term: Term, y: Any, *known: Any) -> Any:
-        return y / (known[0] * known[1])
+    def statistic(self, term: Term, y: Tensor, design: Membership) -> Tensor:
+        return (y / design.scale)[..., None] / design.weight
 
-    def averaged(self, m: Any) -> Any:
+    def averaged(self, m: Tensor) -> Tensor:
         return 1 / m
 
-    def information(self, d: Any, weight: Any) -> Any:
+    def information(self, d: Tensor, weight: Tensor) -> Tensor:
         return weight * d / (1 + d)
 
-    def predict(self, term: Term, m: Tensor, d: Tensor, *known: Tensor) -> Atom:
-        m, d, (events, scale) = m[..., 0], d[..., 0], known
+    def predict(self, term: Term, state: Estimate, design: Membership) -> Atom:
+        m, d, events, scale = state.m[..., 0], state.d[..., 0], design.weight[..., 0], design.scale
         mean = events * scale / (m * pt.maximum(1 - d, 0))  # Infinite for a shape of 1 or less.
         return Atom(mean, [Component(1.0, _beta_prime, [events, 1 / d, scale / (m * d)])])

@@ -9,17 +9,22 @@ import pytensor.tensor as pt
 from scipy.special import ndtri
 
 from pymc_arc.beliefs.conjugate.block import (
-    Design,
     Term,
     all_are,
     fixed_parameters,
     require_positive,
 )
-from pymc_arc.beliefs.conjugate.grouped import Known, Scalar, Selector, column
+from pymc_arc.beliefs.conjugate.grouped import Estimate, Membership, Scalar, column
+from pymc_arc.beliefs.conjugate.readers import Known, Selector
 from pymc_arc.beliefs.protocol import Declined
-from pymc_arc.graphs.expectation import Atom, normal_component
+from pymc_arc.graphs.expectation import Atom, normal_component, row_noise, row_quadratic
 from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.model.source import Latent
+
+
+def residual(term: Term, y: Tensor, offset: Tensor) -> Tensor:
+    """The part of a Normal or LogNormal outcome that the latents and the noise account for."""
+    return (pt.log(y) if isinstance(term.op, pm.LogNormal) else y) - offset
 
 
 def gaussian_atom(term: Term, mean: Tensor, latent: Tensor, noise: Tensor) -> Atom:
@@ -49,53 +54,54 @@ class Normal(Scalar):
         means, sds = zip(*(fixed_parameters(x, latents) for x in latents))
         for latent, sd in zip(latents, sds):
             require_positive(latent, sd)
-        self.prior = column(means), column(sds) ** 2
+        self.prior = Estimate(column(means), column(sds) ** 2)
         self._readers = {term: self._read(term) for term in terms}
 
     def _read(self, term: Term) -> tuple[Selector, Known]:
         if not isinstance(term.op, pm.Normal | pm.LogNormal) or term.crosswise is not None:
             raise Declined(f"{term.name!r} is not Normal or LogNormal")
-        known = Known(term, {"noise": term.parts[1]}, self)
+        known = Known(term, term.parts[1], self.latents, "noise")
         return Selector(term, term.parts[0], self.symbols, None, "mean"), known
 
-    def design(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Design:
+    def membership(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Membership:
         select, known = self._readers[term]
-        found, [sigma] = select(values, (rows, *term.shape)), known(values, (rows, *term.shape))
-        return (
-            found.place,
-            precision(found.scale, sigma)[..., None],
-            found.scale,
-            found.offset,
-            sigma,
-        )
+        mean, noise = select(values, (rows, *term.shape)), known(values, (rows, *term.shape))
+        weight = precision(mean.scale, noise)[..., None]
+        return Membership(mean.place, weight, mean.scale, mean.offset, noise)
 
-    def statistic(self, term: Term, y: Any, *known: Any) -> Any:
-        return ((np.log(y) if isinstance(term.op, pm.LogNormal) else y) - known[1]) / known[0]
+    def statistic(self, term: Term, y: Tensor, design: Membership) -> Tensor:
+        return (residual(term, y, design.offset) / design.scale)[..., None]
 
-    def variance(self, m: Any, d: Any) -> Any:
-        return d
+    def variance(self, state: Estimate) -> Tensor:
+        return state.d
 
-    def predictive(self, term: Term, m: Tensor, d: Tensor, design: Design) -> Atom:
-        atom = super().predictive(term, m, d, design)
+    def predict(self, term: Term, state: Estimate, design: Membership) -> Atom:
+        mean = design.offset + design.scale * state.m[..., 0]
+        return gaussian_atom(term, mean, design.scale**2 * state.d[..., 0], design.noise)
+
+    def predictive(self, term: Term, m: Tensor, d: Tensor, design: Membership) -> Atom:
+        atom, group = super().predictive(term, m, d, design), design.group
         if len(term.shape) != 1 or not isinstance(term.op, pm.Normal):
             return atom
-        group, _, scale, _, sigma = design
 
         def row_variance(a: Tensor) -> Tensor:
             shared = pt.eq(group[:, :, None], group[:, None, :]) * d[group][:, :, None]
-            latent = ((a * scale)[:, :, None] * shared * (a * scale)[:, None, :]).sum(axis=(1, 2))
-            return latent + ((a * pt.switch(pt.isinf(sigma), 0.0, sigma)) ** 2).sum(axis=1)
+            return row_quadratic(a * design.scale, shared) + row_noise(a, design.noise)
 
         return atom._replace(row_variance=row_variance)
 
-    def predict(self, term: Term, m: Tensor, d: Tensor, *known: Tensor) -> Atom:
-        scale, offset, sigma = known
-        return gaussian_atom(term, offset + scale * m[..., 0], scale**2 * d[..., 0], sigma)
+    def diffuse(self, state: Estimate, transition: np.ndarray, noise: np.ndarray) -> Estimate:
+        """The Kalman prediction step, for diagonals."""
+        d = np.maximum(transition[:, None] ** 2 * state.d + noise[:, None], 1e-300)
+        return Estimate(transition[:, None] * state.m, d)
+
+    def is_valid(self, state: Estimate) -> bool:
+        return bool((state.d > 0).all())
 
     def quantile(self, m: np.ndarray, d: np.ndarray, level: Any) -> np.ndarray:
         return m + np.sqrt(d) * ndtri(level)
 
-    def sample(
-        self, m: np.ndarray, d: np.ndarray, count: int, rng: np.random.Generator
+    def random(
+        self, m: np.ndarray, d: np.ndarray, size: tuple[int, ...], rng: np.random.Generator
     ) -> np.ndarray:
-        return m + np.sqrt(d) * rng.standard_normal((count, *m.shape))
+        return m + np.sqrt(d) * rng.standard_normal(size)

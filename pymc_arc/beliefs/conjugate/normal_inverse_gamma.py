@@ -11,20 +11,26 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import gammaincinv, ndtri
 
-from pymc_arc.beliefs.conjugate.block import Design, Term, prior_parameters, require_positive
+from pymc_arc.beliefs.conjugate.block import Term, require_positive
 from pymc_arc.beliefs.conjugate.gamma import shape_and_rate
-from pymc_arc.beliefs.conjugate.grouped import Grouped, Selector
+from pymc_arc.beliefs.conjugate.grouped import Estimate, Grouped, Membership, Tally
 from pymc_arc.beliefs.conjugate.normal import precision
-from pymc_arc.beliefs.protocol import Declined, State
+from pymc_arc.beliefs.conjugate.readers import Selector
+from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.graphs.coefficients import Coefficients
 from pymc_arc.graphs.expectation import Atom, Component
 from pymc_arc.graphs.interpreter import evaluate
 from pymc_arc.graphs.quadrature import Law
 from pymc_arc.graphs.rebuild import Tensor, used
 from pymc_arc.graphs.structure import degree
+from pymc_arc.graphs.symbols import Grouping
 from pymc_arc.model.source import Latent
 
-_FIRST, _SECOND = np.array([1.0, 0.0]), np.array([0.0, 1.0])
+_MEAN, _PRECISION = np.array([1.0, 0.0]), np.array([0.0, 1.0])  # The places in m and d.
+
+# The mean of the variance is 1 / (E[precision] (1 - 1 / alpha)), and infinite for alpha <= 1.
+# Decisions need it finite, so for them the bracket is no less than this, its value at 1.25.
+VARIANCE_FLOOR = pt.constant(np.float64(0.2))
 
 
 class Noise:
@@ -46,7 +52,7 @@ class Noise:
         return len(rest) == len(ops) - 1 > 0 and all(isinstance(op, others) for op in rest)
 
     def mean(self, tau: Tensor, d: Tensor) -> Tensor:
-        mean = 1 / (tau * pt.maximum(1 - d, 0)) if self.is_variance else tau
+        mean = noise_variance(tau, d, 0.0) if self.is_variance else tau
         return mean.reshape(self.latent.shape)
 
     def value(self, tau: np.ndarray) -> np.ndarray:
@@ -57,11 +63,15 @@ class Noise:
         return [own if x is self.latent else next(rest) for x in latents]
 
 
-def noise_variance(tau: Any, d: Any) -> Any:
-    """The mean of the variance. That is infinite for alpha <= 1, so it is capped at five times
-    the reciprocal of the mean precision, which is its value at alpha = 1.25.
-    """
-    return 1 / (tau * (0.2 + (0.8 - d + abs(0.8 - d)) / 2))
+def require_plain_normal(term: Term) -> None:
+    term.require(pm.Normal, "Normal")
+    if term.crosswise is not None:
+        raise Declined(f"the noise of {term.name!r} is shared between arms")
+
+
+def noise_variance(tau: Tensor, d: Tensor, floor: Any = VARIANCE_FLOOR) -> Tensor:
+    """The mean of the variance, from the mean of the precision and 1 / alpha."""
+    return 1 / (tau * pt.maximum(1 - d, floor))
 
 
 def draw_precision(tau: np.ndarray, d: np.ndarray, uniform: np.ndarray) -> np.ndarray:
@@ -99,7 +109,7 @@ class NormalInverseGamma(Grouped):
         super().__init__(latents, terms)
         self._noise = noise = Noise(latents)
         [self._mean], scale = noise.others, [noise.latent.symbol]
-        centre, sd = prior_parameters(self._mean)
+        centre, sd = self._mean.parameters
         found = None
         if not used([centre], scale) and degree(sd, scale) == noise.power:
             found = Coefficients(sd, scale, []).selection([], self._mean.shape, noise.power)
@@ -110,15 +120,14 @@ class NormalInverseGamma(Grouped):
             )
         require_positive(self._mean, found.scale)
         centres = np.broadcast_to(evaluate(centre)[0], self._mean.shape).ravel()
-        self.prior = (
+        self.prior = Estimate(
             np.column_stack([centres, noise.shape / noise.rate]),
             np.column_stack([found.scale.ravel() ** 2, 1 / noise.shape]),
         )
         self._readers = {term: self._read(term) for term in terms}
 
     def _read(self, term: Term) -> tuple[Selector, Selector]:
-        if not isinstance(term.op, pm.Normal) or term.crosswise is not None:
-            raise Declined(f"{term.name!r} is {term.distribution.name}, not Normal")
+        require_plain_normal(term)
         mean, sd = term.parts
         term.require_known(mean, [self._noise.latent], "mean")
         term.require_known(sd, [self._mean], "noise")
@@ -127,53 +136,51 @@ class NormalInverseGamma(Grouped):
             Selector(term, sd, [self._noise.latent.symbol], self._noise.power, "noise"),
         )
 
-    def design(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Design:
+    def membership(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Membership:
         mean, sd = (select(values, (rows, *term.shape)) for select in self._readers[term])
         if (mean.place != sd.place).any() or (mean.scale == 0).any() or np.isinf(sd.scale).any():
             raise Declined(f"the mean and the noise of {term.name!r} are not of the same group")
         weight = np.stack([precision(mean.scale, sd.scale), np.full(sd.scale.shape, 0.5)], axis=-1)
-        return mean.place, weight, mean.scale, mean.offset, sd.scale
+        return Membership(mean.place, weight, mean.scale, mean.offset, sd.scale)
 
-    def statistic(self, term: Term, y: Any, *known: Any) -> Any:
-        return ((y - known[1]) / known[0])[..., None] * _FIRST
+    def statistic(self, term: Term, y: Tensor, design: Membership) -> Tensor:
+        return ((y - design.offset) / design.scale)[..., None] * _MEAN
 
-    def summarise(
-        self, group: np.ndarray, weight: np.ndarray, statistic: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        average, totals = super().summarise(group, weight, statistic)
-        squares = weight[:, 0] * (statistic[:, 0] - average[group, 0]) ** 2
-        average[:, 1] = np.bincount(group, squares, len(totals)) / np.maximum(
-            2 * totals[:, 1], 1e-300
-        )
-        return average, totals
+    def averaged(self, m: Tensor) -> Tensor:
+        return m[..., :1] * _MEAN + _PRECISION / m[..., 1:]
 
-    def averaged(self, m: Any) -> Any:
-        return m[..., :1] * _FIRST + _SECOND / m[..., 1:]
+    def pool(self, held: Tally, seen: Tally, groups: Grouping) -> Tally:
+        """The scatter of the means around their average adds to the estimate of the variance."""
+        pooled = super().pool(held, seen, groups)
+        scatter = held.weight * (held.average - pooled.average) ** 2
+        scatter += groups.total(seen.weight * (seen.average - groups.each(pooled.average)) ** 2)
+        extra = scatter[..., :1] / (2 * pooled.weight[..., 1:])
+        return pooled._replace(average=pooled.average + extra * _PRECISION)
 
-    def pooled(self, a: Any, n: Any, b: Any, k: Any) -> Any:
-        between = (n * k / (n + k) * (a - b) ** 2)[..., :1] / (2 * (n + k)[..., 1:])
-        return super().pooled(a, n, b, k) + between * _SECOND
+    def information(self, d: Tensor, weight: Tensor) -> Tensor:
+        return weight * d / (1 + d * _PRECISION)
 
-    def information(self, d: Any, weight: Any) -> Any:
-        return weight * d / (1 + d * _SECOND)
+    def variance(self, state: Estimate) -> Tensor:
+        tau = state.m[..., 1:]
+        return state.d * (noise_variance(tau, state.d[..., 1:]) * _MEAN + tau**2 * _PRECISION)
 
-    def spread(self, m: Any, d: Any) -> Any:
-        tau = m[..., 1:]
-        variances = d * (noise_variance(tau, d[..., 1:]) * _FIRST + tau**2 * _SECOND)
-        return (variances**0.5)[..., None] * np.eye(2)
+    def predict(self, term: Term, state: Estimate, design: Membership) -> Atom:
+        mean = design.offset + design.scale * state.m[..., 0]
+        relative = design.noise**2 + design.scale**2 * state.d[..., 0]
+        return student_atom(mean, relative, state.m[..., 1], state.d[..., 1])
 
-    def predict(self, term: Term, m: Tensor, d: Tensor, *known: Tensor) -> Atom:
-        scale, offset, sd = known
-        relative = sd**2 + scale**2 * d[..., 0]
-        return student_atom(offset + scale * m[..., 0], relative, m[..., 1], d[..., 1])
-
-    def means(self, m: Tensor, d: Tensor) -> list[Tensor | None]:
+    def means(self, m: Tensor, d: Tensor) -> list[Tensor]:
         own = self._noise.mean(m[1::2], d[1::2])
         return self._noise.in_order(self.latents, own, [m[::2].reshape(self._mean.shape)])
 
-    def draw(self, state: State, uniform: np.ndarray) -> list[np.ndarray]:
-        m, d = state
-        tau = draw_precision(m[:, 1], d[:, 1], uniform[:, 1::2])
-        means = m[:, 0] + np.sqrt(d[:, 0] / tau) * ndtri(uniform[:, ::2])
-        means = means.reshape(len(uniform), *self._mean.shape)
-        return self._noise.in_order(self.latents, self._noise.value(tau), [means])
+    def invert(self, state: Estimate, uniform: np.ndarray) -> np.ndarray:
+        tau = draw_precision(state.m[..., 1], state.d[..., 1], uniform[..., 1::2])
+        means = state.m[..., 0] + np.sqrt(state.d[..., 0] / tau) * ndtri(uniform[..., ::2])
+        return np.stack([means, tau], axis=-1).reshape(uniform.shape)
+
+    def values(self, m: np.ndarray) -> list[np.ndarray]:
+        means = m[:, ::2].reshape(len(m), *self._mean.shape)
+        return self._noise.in_order(self.latents, self._noise.value(m[:, 1::2]), [means])
+
+    def is_valid(self, state: Estimate) -> bool:
+        return bool((state.d > 0).all() and (state.m[:, 1] > 0).all())

@@ -6,117 +6,89 @@ from functools import cached_property
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_arc.beliefs.conjugate.block import Block, Design, Term
-from pymc_arc.graphs.batching import with_batch_axis
+from pymc_arc.beliefs.conjugate.block import Term
+from pymc_arc.beliefs.conjugate.product import Designs, Product
+from pymc_arc.graphs.batching import vectorised
+from pymc_arc.graphs.coefficients import Coefficients
 from pymc_arc.graphs.expectation import Atom, NoRule, expectation
-from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.quadrature import FINE
 from pymc_arc.graphs.rebuild import Tensor, substitute, used
 from pymc_arc.graphs.structure import nonlinearity
-from pymc_arc.model.problem import Context, Problem
-from pymc_arc.model.reward import conditional_atom, require_finite, without_outcomes
+from pymc_arc.graphs.symbols import flattened
+from pymc_arc.model.problem import Context
+from pymc_arc.model.reward import ExpectedReward, require_finite, without_outcomes
 
 
 class PredictiveReward:
-    """``graph`` is None if the reward has no closed form and no one-dimensional rule.
+    """Raises ``NoRule`` if the reward has no closed form and no one-dimensional rule.
 
-    With several blocks, m joins theirs, and d joins theirs flattened.
+    Besides m and d, the graph's ``inputs`` are the designs and the model's own inputs.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        blocks: Sequence[Block],
-        terms: Sequence[Term],
-        example: dict[Term, Design],
+        self, rewards: ExpectedReward, product: Product, terms: Sequence[Term], example: Designs
     ) -> None:
-        self._problem = problem
-        priors = [block.coordinates(block.prior) for block in blocks]
-        self.ends = np.cumsum([len(m) for m, _ in priors])
-        self._shapes = [d.shape for _, d in priors]
-        flat = (sum(d.size for _, d in priors),)
-        self.m = pt.tensor("m", dtype="float64", shape=(int(self.ends[-1]),))
-        self.d = pt.tensor(
-            "d", dtype="float64", shape=self._shapes[0] if len(blocks) == 1 else flat
-        )
-        self.pieces = self.split(self.m, self.d)
-        designs = {
-            term: tuple(pt.tensor(dtype=str(x.dtype), shape=(None, *x.shape[1:])) for x in design)
-            for term, design in example.items()
-        }
-        self._inputs = [
-            *(x for design in designs.values() for x in design),
-            *problem.layout.symbols,
-        ]
-        outcomes = dict(zip(terms, problem.outcomes))
-        groups = []
-        for block, (m, d) in zip(blocks, self.pieces):
+        self.problem, self.product = problem, _ = rewards.problem, product
+        designs = product.design_symbols(example)
+        self.inputs = [*flattened(designs.values()), *problem.layout.symbols]
+        outcomes, groups = dict(zip(terms, problem.outcomes)), []
+        for block, (m, d) in zip(product.blocks, product.split(product.m, product.d)):
             atoms = {x: Atom(mean) for x, mean in zip(block.symbols, block.means(m, d))}
-            for term in outcomes.keys() & block.terms:
-                atoms[outcomes[term].symbol] = block.predictive(term, m, d, designs[term])
+            for term, design in product.own(block, designs).items():
+                atoms[outcomes[term].symbol] = block.predictive(term, m, d, design)
             groups.append(atoms)
-        known = [x for term, x in outcomes.items() if term not in designs]
-        groups += [{x.symbol: conditional_atom(x.whole, x.symbol)} for x in known]
+        groups += [{x.symbol: rewards.atom(x)} for t, x in outcomes.items() if t not in designs]
         self.graph = self._expect(groups)
+        # Whether f is in closed form, with no quadrature.
+        self.multilinear = all(nonlinearity(problem.reward, list(x)) is None for x in groups)
         # Whether the reward is affine in the outcomes and latents, and f in m alone.
         self.affine = (
-            self.graph is not None
-            and nonlinearity(problem.reward, [x for atoms in groups for x in atoms]) is None
-            and not used([self.graph], [self.d])
-            and nonlinearity(self.graph, [self.m]) is None
+            nonlinearity(problem.reward, [x for atoms in groups for x in atoms]) is None
+            and not used([self.graph], [product.d])
+            and nonlinearity(self.graph, [product.m]) is None
         )
 
-    def _expect(self, groups: list[dict[Tensor, Atom]]) -> Tensor | None:
+    def _expect(self, groups: list[dict[Tensor, Atom]]) -> Tensor:
         """Blocks are independent, so they are integrated out in turn, the linear ones first."""
-        problem, graph = self._problem, self._problem.reward
+        problem, graph = self.problem, self.problem.reward
         groups = sorted(groups, key=lambda atoms: nonlinearity(graph, list(atoms)) is not None)
         if sum(nonlinearity(graph, list(atoms)) is not None for atoms in groups) > 2:
-            return None
-        try:
-            for atoms in groups:
-                graph = expectation(graph, atoms, FINE)
-        except NoRule:
-            return None
+            raise NoRule
+        for atoms in groups:
+            graph = expectation(graph, atoms, FINE)
         shapes = {x.symbol: pt.ones(x.shape) for x in problem.latents}
-        return without_outcomes(substitute([graph], shapes)[0], problem)
+        graph = without_outcomes(substitute([graph], shapes)[0], problem)
+        return pt.broadcast_to(graph, (problem.arms.count,))
 
-    def split(self, m: Tensor, d: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Each block's own m and d."""
-        if len(self._shapes) == 1:
-            return [(m, d)]
-        sizes = np.cumsum([0, *(int(np.prod(shape)) for shape in self._shapes)]).tolist()
-        ends = [0, *self.ends.tolist()]
-        return [
-            (m[ends[i] : ends[i + 1]], d[sizes[i] : sizes[i + 1]].reshape(shape))
-            for i, shape in enumerate(self._shapes)
-        ]
+    def values(self, designs: Designs, context: Context) -> list[np.ndarray]:
+        """Those of ``inputs``."""
+        return [*flattened(designs.values()), *self.problem.values(context)]
 
-    def _values(self, designs: dict[Term, Design], context: Context) -> list[np.ndarray]:
-        return [*(x for design in designs.values() for x in design), *self._problem.values(context)]
-
-    def at(self, designs: dict[Term, Design], context: Context) -> Tensor:
+    def at(self, designs: Designs, context: Context) -> Tensor:
         """f at one context, as a graph of m and d alone."""
-        values = (pt.constant(np.array(x)) for x in self._values(designs, context))
-        [f] = substitute([self.graph], dict(zip(self._inputs, values)))
-        return pt.broadcast_to(f, (self._problem.arms.count,))
+        values = (pt.constant(np.array(x)) for x in self.values(designs, context))
+        return substitute([self.graph], dict(zip(self.inputs, values)))[0]
+
+    def slopes(self, weights: Tensor) -> Tensor:
+        """The gradient in m of ``weights @ f``, for a vector of weights or for each row of them."""
+        seed = pt.dvector()
+        slope = pt.grad((seed * self.graph).sum(), self.product.m, disconnected_inputs="ignore")
+        [slopes] = vectorised([slope], {seed: weights})
+        return pt.broadcast_to(slopes, (*tuple(weights.shape)[:-1], self.product.size))
+
+    def of_state(self, graphs: Sequence[Tensor]) -> list[Tensor]:
+        """Graphs of m and d as graphs of the state."""
+        product = self.product
+        return substitute(graphs, dict(zip([product.m, product.d], product.joined(product.states))))
 
     @cached_property
-    def _evaluator(self) -> Interpreter:
-        seed = pt.dvector()
-        slopes = pt.grad((seed * self.graph).sum(), self.m, disconnected_inputs="ignore")
-        [slopes], [seeds] = with_batch_axis([slopes], [seed])
-        return Interpreter([self.m, self.d, seeds, *self._inputs], [self.graph, slopes])
+    def _coefficients(self) -> Coefficients:
+        blank = {self.product.d: pt.ones(self.product.d.type.shape)}
+        return Coefficients(substitute([self.graph], blank)[0], [self.product.m], self.inputs)
 
-    def __call__(
-        self,
-        m: np.ndarray,
-        d: np.ndarray,
-        designs: dict[Term, Design],
-        context: Context,
-        seeds: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """f, and the gradient in m of each combination in ``seeds @ f``."""
-        f, slopes = self._evaluator(m, d, seeds, *self._values(designs, context))
-        f = np.array(np.broadcast_to(f, seeds.shape[1:]), dtype=float)
-        require_finite(f, self._problem)
-        return f, np.broadcast_to(slopes, (len(seeds), len(m)))
+    def coefficients(self, designs: Designs, context: Context) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes, (K, p), and the intercepts of an affine f."""
+        shape = (self.problem.arms.count,)
+        slopes, intercept = self._coefficients.affine(self.values(designs, context), shape)
+        require_finite(slopes.sum(axis=1) + intercept, self.problem)
+        return slopes, intercept

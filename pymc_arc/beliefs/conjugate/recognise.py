@@ -35,7 +35,7 @@ FAMILIES: list[type[Block]] = [
 def outcome_terms(problem: Problem) -> list[Term]:
     layout, count = problem.layout, problem.arms.count
     context = layout.row_symbols[len(layout.row_symbols) - len(layout.context) :]
-    example = problem.row_values(np.arange(count), problem.example_context), count
+    example = problem.row_values(np.arange(count), problem.example_context)
     terms = []
     for outcome in problem.outcomes:
         crosswise = layout.crosswise.get(outcome.name)
@@ -44,7 +44,7 @@ def outcome_terms(problem: Problem) -> list[Term]:
                 raise Declined(f"the covariance of {outcome.name!r} is not a constant")
             [crosswise] = evaluate(crosswise)
         terms.append(
-            Term(outcome.name, outcome.rows, layout.row_symbols, context, example, crosswise)
+            Term(outcome.name, outcome.rows, layout.row_symbols, context, example, count, crosswise)
         )
     return terms
 
@@ -55,8 +55,9 @@ def existing_terms(problem: Problem) -> dict[Term, np.ndarray]:
     for name, values in problem.source.observed.items():
         if (found := problem.existing(name)) is None:
             raise Declined(f"no conjugate family has the distribution of {name!r}")
+        distribution, rows = found
         if values.size:
-            terms[Term(name, found[0], [], [], ([], len(found[1])))] = found[1]
+            terms[Term(name, distribution, [], [], [], len(rows))] = rows
     return terms
 
 
@@ -99,7 +100,7 @@ def _block(latents: list[Latent], terms: list[Term], families: Sequence[type[Blo
             try:
                 block = family(latents, terms)
                 for term in terms:
-                    block.design(term, *term.example)
+                    block.design(term, term.example, term.example_rows)
             except Declined as declined:
                 reason = str(declined)
             else:

@@ -4,24 +4,28 @@ coefficients' covariance at unit noise, then 1 / alpha.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import scipy.linalg
 from scipy.special import ndtri
 
 from pymc_arc.beliefs import roots
-from pymc_arc.beliefs.conjugate.block import Block, Design, Observations, Term
-from pymc_arc.beliefs.conjugate.gaussian import PRIORS, Gaussian, centre_and_scale
+from pymc_arc.beliefs.conjugate.block import Block, Coordinates, Observed, Term, unflatten
+from pymc_arc.beliefs.conjugate.gaussian import Gaussian, Measured, Regression, deviations
+from pymc_arc.beliefs.conjugate.gaussian_prior import PRIORS, centre_and_scale
 from pymc_arc.beliefs.conjugate.normal_inverse_gamma import (
     Noise,
     draw_precision,
     noise_variance,
+    require_plain_normal,
     student_atom,
 )
-from pymc_arc.beliefs.outlook import join_evidence
-from pymc_arc.beliefs.protocol import Declined, State
+from pymc_arc.beliefs.protocol import Declined
+from pymc_arc.beliefs.reward_dynamics import side_by_side
+from pymc_arc.beliefs.roots import Rooted
 from pymc_arc.graphs.expectation import Atom
 from pymc_arc.graphs.rebuild import Tensor, substitute, used
 from pymc_arc.graphs.structure import degree
@@ -29,9 +33,42 @@ from pymc_arc.model.arms import Arms
 from pymc_arc.model.source import Latent
 
 
-class ScaledGaussian(Block):
-    """The state is a Gaussian block's at unit noise, then the precision's (alpha, beta)."""
+class Scaled(NamedTuple):
+    """The coefficients' Gaussian at unit noise, and the precision's Gamma."""
 
+    m: Any
+    root: Any
+    gamma: Any  # Its shape and its rate.
+
+    @property
+    def at_unit(self) -> Rooted:
+        return Rooted(self.m, self.root)
+
+    @property
+    def alpha(self) -> Any:
+        return self.gamma[..., :1]
+
+    @property
+    def tau(self) -> Any:
+        """The mean of the precision."""
+        return self.alpha / self.gamma[..., 1:]
+
+
+class ScaledAnchor(NamedTuple):
+    m: Any
+    root: Any
+    whiten: Any
+    gamma: Any
+
+
+class Counted(NamedTuple):
+    rows: Any  # As in `Measured`.
+    events: Any  # (K,) What a pull of each arm adds to alpha.
+
+
+class ScaledGaussian(Block):
+    prior: Scaled
+    dense = True
     description = "Normal-InverseGamma regression"
 
     @classmethod
@@ -52,111 +89,88 @@ class ScaledGaussian(Block):
                     f"{name!r} is unknown, and does not scale the prior of {latent.name!r}"
                 )
         unit = {scale[0]: pt.ones(noise.latent.shape)}
-        self._unit_terms = {}
-        for term in terms:
-            if not isinstance(term.op, pm.Normal) or term.crosswise is not None:
-                raise Declined(f"{term.name!r} is {term.distribution.name}, not Normal")
-            term.require_known(term.parts[0], [noise.latent], "mean")
-            if degree(term.parts[1], scale) != noise.power:
-                raise Declined(f"the variance of {term.name!r} is not proportional to the prior's")
-            distribution = term.distribution.with_leaves(substitute(term.parts, unit))
-            self._unit_terms[term] = Term(
-                term.name, distribution, term.inputs, term.context, term.example
-            )
+        self._unit_terms = {term: self._at_unit(term, unit) for term in terms}
         others = [x._replace(prior=substitute([x.prior], unit)[0]) for x in noise.others]
         self._unit = Gaussian(others, list(self._unit_terms.values()))
-        self.prior = *self._unit.prior, np.concatenate([noise.shape, noise.rate])
+        self.prior = Scaled(*self._unit.prior, np.concatenate([noise.shape, noise.rate]))
 
-    def _at_unit(self, designs: dict[Term, Design]) -> dict[Term, Design]:
-        return {self._unit_terms[term]: design for term, design in designs.items()}
+    def _at_unit(self, term: Term, unit: dict[Tensor, Tensor]) -> Term:
+        require_plain_normal(term)
+        mean, sd = term.parts
+        term.require_known(mean, [self._noise.latent], "mean")
+        if degree(sd, list(unit)) != self._noise.power:
+            raise Declined(f"the variance of {term.name!r} is not proportional to the prior's")
+        return replace(
+            term, distribution=term.distribution.with_leaves(substitute([mean, sd], unit))
+        )
 
-    def design(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Design:
+    def design(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Regression:
         return self._unit.design(self._unit_terms[term], values, rows)
 
-    def absorb(self, state: State, term: Term, observations: Observations) -> State:
-        m, root, gamma = state
-        design, take, y, weight = observations[:4]
-        rows, values = self._unit.least_squares(self._unit_terms[term], observations)
-        new, new_root = roots.condition(m, root, rows, values)
-        # The averages that least squares works from hide the scatter around them.
-        fitted, sd = (design[0] @ new + design[1])[take], design[2][take]
-        shown = np.isfinite(sd).reshape(len(y), -1)
-        scatter = np.where(shown, np.square((y - fitted) / sd).reshape(len(y), -1), 0.0)
-        moved = np.linalg.lstsq(root, new - m, rcond=1e-14)[0]
-        squares = weight @ scatter.sum(axis=1) + moved @ moved
-        return new, new_root, gamma + np.array([weight @ shown.sum(axis=1), squares]) / 2
+    def shown(self, designs: dict[Term, Regression], arms: Arms) -> Counted:
+        events = sum((_events(x) for x in designs.values()), np.zeros(arms.count))
+        by_pull = np.bincount(arms.pulled, events[arms.seen], arms.count)
+        return Counted(self._unit.shown(designs, arms).rows, by_pull)
 
-    def forget(self, state: State, start: State, keep: float) -> State:
-        m, root = self._unit.forget(state[:2], start[:2], keep)
-        gamma = keep * state[2] + (1 - keep) * start[2]
-        for share, (centre, spread, _) in ((keep, state), (1 - keep, start)):
-            gamma[1] += (
-                share * np.square(np.linalg.lstsq(spread, m - centre, rcond=1e-14)[0]).sum() / 2
-            )
-        return m, root, gamma
+    def observe(self, state: Scaled, term: Term, design: Regression, seen: Observed) -> Scaled:
+        after, misfit = self._unit.regress(state.at_unit, term, design, seen)
+        events = (seen.weight * _events(design)[seen.row]).sum()
+        return Scaled(*after, state.gamma + pt.stack([events, misfit / 2]))
 
-    def relaxed(self, m: Tensor, d: Tensor, start: State, keep: float) -> tuple[Tensor, Tensor]:
-        mean, covariance = self._unit.relaxed(m[:-1], d[:-1, :-1], start[:2], keep)
-        m0, d0 = self._unit.coordinates(start)
-        gap, (alpha0, beta0) = m[:-1] - m0, start[2]
-        between = gap @ pt.linalg.pinv(keep * d0 + (1 - keep) * d[:-1, :-1]) @ gap
-        alpha = keep / d[-1, -1] + (1 - keep) * alpha0
-        beta = keep / (d[-1, -1] * m[-1]) + (1 - keep) * (beta0 + keep * between / 2)
-        return pt.concatenate([mean, [alpha / beta]]), d[:-1, :-1].set(covariance)[-1, -1].set(
-            1 / alpha
-        )
+    def anchor(self, start: Scaled) -> ScaledAnchor:
+        return ScaledAnchor(*roots.anchor(start.at_unit), start.gamma)
 
-    def coordinates(self, state: State) -> tuple[np.ndarray, np.ndarray]:
-        (m, d), (alpha, beta) = self._unit.coordinates(state), state[2]
-        return np.append(m, alpha / beta), scipy.linalg.block_diag(d, 1 / alpha)
+    def forget(self, state: Scaled, start: ScaledAnchor, keep: Tensor) -> Scaled:
+        at_unit = roots.Anchor(start.m, start.root, start.whiten)
+        after, misfit = roots.relax(state.at_unit, at_unit, keep)
+        gamma = keep * state.gamma + (1 - keep) * start.gamma
+        return Scaled(*after, gamma + pt.stack([0.0, misfit / 2]))
 
-    def predictive(self, term: Term, m: Tensor, d: Tensor, design: Design) -> Atom:
-        matrix, offset, sd = design
-        relative = sd**2 + ((matrix @ d[:-1, :-1]) * matrix).sum(axis=-1)
-        return student_atom(offset + (matrix * m[:-1]).sum(axis=-1), relative, m[-1], d[-1, -1])
+    def coordinates(self, state: Scaled) -> Coordinates:
+        d = side_by_side([state.at_unit.d, 1 / state.alpha[None]])
+        return Coordinates(pt.concatenate([state.m, state.tau]), d)
 
-    def means(self, m: Tensor, d: Tensor) -> list[Tensor | None]:
-        others = self.unflatten(m[:-1], self._noise.others)
+    def posterior_at(self, m: Tensor, d: Tensor) -> Scaled:
+        alpha = 1 / d[-1, -1]
+        return Scaled(*roots.rooted(m[:-1], d[:-1, :-1]), pt.stack([alpha, alpha / m[-1]]))
+
+    def predictive(self, term: Term, m: Tensor, d: Tensor, design: Regression) -> Atom:
+        mean, latent = self._unit.moments(m[:-1], d[:-1, :-1], design)
+        return student_atom(mean, design.noise**2 + latent, m[-1], d[-1, -1])
+
+    def means(self, m: Tensor, d: Tensor) -> list[Tensor]:
+        others = unflatten(m[:-1], self._noise.others)
         return self._noise.in_order(self.latents, self._noise.mean(m[-1], d[-1, -1]), others)
 
-    def loadings(self, state: State, slopes: np.ndarray) -> np.ndarray:
-        alpha, beta = state[2]
-        sd = np.sqrt(noise_variance(alpha / beta, 1 / alpha))
-        return np.column_stack(
-            [slopes[:, :-1] @ state[1] * sd, slopes[:, -1] * np.sqrt(alpha) / beta]
+    def loadings(self, state: Scaled, slopes: Tensor) -> Tensor:
+        sd = pt.sqrt(noise_variance(state.tau, 1 / state.alpha)[0])
+        of_precision = slopes[:, -1:] * (state.tau / pt.sqrt(state.alpha))[0]
+        return pt.concatenate([slopes[:, :-1] @ state.root * sd, of_precision], axis=1)
+
+    def evidence(self, state: Scaled, shown: Counted) -> Tensor:
+        of_precision = pt.sqrt(shown.events / (state.alpha[0] + 1))[:, None, None]
+        return side_by_side(
+            [self._unit.evidence(state.at_unit, Measured(shown.rows)), of_precision]
         )
 
-    def _events(self, designs: dict[Term, Design], arms: Arms) -> np.ndarray:
-        """What a pull of each arm adds to alpha."""
-        shown = np.zeros(arms.count)
-        for *_, sd in designs.values():
-            shown += np.isfinite(sd).reshape(arms.count, -1).sum(axis=1)
-        return np.bincount(arms.pulled, shown[arms.seen], arms.count) / 2
+    def change_in_d(self, state: Scaled, shown: Counted) -> Tensor:
+        alpha = state.alpha[0]
+        last = (-shown.events / (alpha * (alpha + shown.events)))[:, None, None]
+        return side_by_side([self._unit.change_in_d(state.at_unit, Measured(shown.rows)), last])
 
-    def evidence(self, state: State, designs: dict[Term, Design], arms: Arms) -> np.ndarray:
-        precision = np.sqrt(self._events(designs, arms) / (state[2][0] + 1))[:, None, None]
-        return join_evidence([self._unit.evidence(state, self._at_unit(designs), arms), precision])
+    def invert(self, state: Scaled, uniform: np.ndarray) -> np.ndarray:
+        tau = draw_precision(state.tau, 1 / state.alpha, uniform[..., -1:])
+        spread = deviations(state.root, ndtri(uniform[..., :-1]))
+        return np.concatenate([state.m + spread / np.sqrt(tau), tau], axis=-1)
 
-    def dynamics(
-        self, m: Tensor, d: Tensor, designs: dict[Term, Design], arms: Arms
-    ) -> tuple[Tensor, Tensor]:
-        covariance, b = self._unit.dynamics(m[:-1], d[:-1, :-1], self._at_unit(designs), arms)
-        tau, last, events = m[-1], d[-1, -1], self._events(designs, arms)
-        blank = pt.zeros((arms.count, self.randomness, self.randomness))
-        covariance = blank[:, :-1, :-1].set(covariance * noise_variance(tau, last))
-        return (
-            covariance[:, -1, -1].set((tau * last) ** 2 * events / (1 + last + events * last)),
-            blank[:, :-1, :-1].set(b)[:, -1, -1].set(-events * last**2 / (1 + events * last)),
-        )
+    def values(self, m: np.ndarray) -> list[np.ndarray]:
+        others = unflatten(m[:, :-1], self._noise.others)
+        return self._noise.in_order(self.latents, self._noise.value(m[:, -1]), others)
 
-    @property
-    def randomness(self) -> int:
-        return self._unit.randomness + 1
+    def is_valid(self, state: Scaled) -> bool:
+        return bool((state.gamma > 0).all())
 
-    def draw(self, state: State, uniform: np.ndarray) -> list[np.ndarray]:
-        m, root, (alpha, beta) = state
-        tau = draw_precision(alpha / beta, 1 / alpha, uniform[:, -1:])
-        others = self.unflatten(
-            m + ndtri(uniform[:, :-1]) @ root.T / np.sqrt(tau), self._noise.others
-        )
-        return self._noise.in_order(self.latents, self._noise.value(tau), others)
+
+def _events(design: Regression) -> Any:
+    """For each row, half the number of elements that it shows."""
+    return (design.whitener > 0).sum(axis=tuple(range(1, design.whitener.ndim))) / 2

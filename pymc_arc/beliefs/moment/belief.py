@@ -7,7 +7,7 @@ is refitted to the whole history whenever the history has doubled, at a constant
 import warnings
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -15,44 +15,63 @@ import pytensor.tensor as pt
 
 from pymc_arc import limits
 from pymc_arc.beliefs import roots
-from pymc_arc.beliefs.cloud import Cloud, normal_nodes, reward_coordinates, reward_dynamics
+from pymc_arc.beliefs.cloud import Cloud, normal_nodes
 from pymc_arc.beliefs.conjugate.block import all_are
-from pymc_arc.beliefs.conjugate.gaussian import gaussian_prior
+from pymc_arc.beliefs.conjugate.gaussian_prior import gaussian_prior
 from pymc_arc.beliefs.moment import variational
-from pymc_arc.beliefs.outlook import Coupled
 from pymc_arc.beliefs.protocol import (
     Belief,
     Declined,
     Description,
     Dynamics,
-    Memo,
     Past,
-    State,
     describe_draws,
     finite_with_shapes,
+    gaussian_dynamics,
+    gaussian_symbols,
 )
+from pymc_arc.beliefs.reward_dynamics import Coupled
+from pymc_arc.beliefs.roots import Rooted
 from pymc_arc.beliefs.sampling import smc
 from pymc_arc.errors import AccuracyWarning
 from pymc_arc.graphs.batching import with_batch_axis
-from pymc_arc.graphs.rebuild import substitute
+from pymc_arc.graphs.program import DEAR, Program, number
+from pymc_arc.graphs.rebuild import Graph, substitute
+from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
 from pymc_arc.model.export import read_fit
-from pymc_arc.model.problem import Context, Problem, Rows
+from pymc_arc.model.problem import Context, Rows
+from pymc_arc.model.reward import ExpectedReward
 
 _REPORTED = 4096
 _EARLY = 16  # Up to this many observations, every update is a refit.
 
 
-class Moment(Belief):
-    """The state is m, a root of d, and the weight of the history at and since the last refit."""
+class Matched(NamedTuple):
+    m: np.ndarray
+    root: np.ndarray  # Of d.
+    tally: np.ndarray  # The weight of the history at the last refit, and what has changed since.
 
+    @property
+    def gaussian(self) -> Rooted:
+        return Rooted(self.m, self.root)
+
+
+def _forgetting() -> Graph:
+    now = Rooted(pt.dvector(), pt.dmatrix())
+    start = roots.Anchor(pt.dvector(), pt.dmatrix(), pt.dmatrix())
+    given, keep = number("float64")
+    return [*now, *start, given], list(roots.relax(now, start, keep)[0])
+
+
+class Moment(Belief):
     method = "moment"
 
-    def __init__(self, problem: Problem, density: Density, diffuses: bool = False) -> None:
-        super().__init__(problem)
+    def __init__(self, rewards: ExpectedReward, density: Density, diffuses: bool = False) -> None:
+        super().__init__(rewards)
         self.density = density
         self.refits = not diffuses  # Parameters that move have no one posterior to refit to.
-        for latent in problem.latents:
+        for latent in self.problem.latents:
             if latent.symbol.dtype != "float64":
                 raise Declined(f"{latent.name!r} is discrete")
         limits.require(density.size, limits.CORRELATED_PARAMETERS, "correlated parameters")
@@ -66,7 +85,7 @@ class Moment(Belief):
         return normal_nodes(1024, self.density.size)
 
     @cached_property
-    def exact_start(self) -> tuple[np.ndarray, np.ndarray] | None:
+    def exact_start(self) -> Rooted | None:
         """The mean and root of the start, if it is a Gaussian prior and nothing more."""
         source, latents = self.problem.source, self.problem.latents
         if source.model.potentials or source.observed or any(x.constrained for x in latents):
@@ -90,18 +109,18 @@ class Moment(Belief):
         if not self.density.differentiable:
             raise Declined("the log-density has no gradient")
 
-    def start(self, seed: int, idata: Any) -> State:
+    def start(self, seed: int, idata: Any) -> Matched:
         density = self.density
         self.require_gradients()
         if self.exact_start:
-            return *self.exact_start, np.zeros(2)
+            return Matched(*self.exact_start, np.zeros(2))
         observed = sum(x.size for x in self.problem.source.observed.values())
         tally = np.array([min(observed, _EARLY), 0.0])
         if idata is not None:
             points = density.unconstrain(read_fit(self.problem, idata))
             if len(points) <= 2 * density.size:
                 raise Declined("`idata` has too few draws to give a covariance")
-            return (
+            return Matched(
                 points.mean(axis=0),
                 roots.square_root(np.atleast_2d(np.cov(points.T))),
                 tally,
@@ -115,56 +134,72 @@ class Moment(Belief):
             raise Declined(
                 "no Gaussian fits the log-density, which is not finite and smooth"
             ) from None
-        return *found, tally
+        return Matched(*found, tally)
 
-    def update(self, state: State, rows: Rows, past: Past) -> State:
-        m, root, (settled, added) = state
+    def update(self, state: Matched, rows: Rows, past: Past) -> Matched:
+        settled, added = state.tally
         added += rows.weight.sum()
         if self.refits and (added >= settled or settled < _EARLY):
-            return self._refit(m, root, settled + added, past)
-        terms = [variational.gaussian_term(m, root), self._rows_term(rows)]
-        return *variational.fit(terms, m, root), np.array([settled, added])
+            return self._refit(state.gaussian, settled + added, past())
+        terms = [variational.gaussian_term(*state.gaussian), self._rows_term(rows)]
+        return Matched(*variational.fit(terms, *state.gaussian), np.array([settled, added]))
 
-    def _refit(self, m: np.ndarray, root: np.ndarray, weight: float, past: Past) -> State:
-        found = variational.fit([self._start_term, self._rows_term(past())], m, root)
-        return *found, np.array([weight, 0.0])
+    def rehearse(self, state: Matched, pull: Rows, forgets: bool) -> None:
+        self._rows_term(pull)(*state.gaussian)
+        if self.refits:
+            self._start_term(*state.gaussian)
+        if forgets:
+            self._relaxed(state, state, 0.5)
 
-    def forget(self, state: State, start: State, keep: float, past: Past) -> State:
+    def _refit(self, guess: Rooted, weight: float, history: Rows) -> Matched:
+        found = variational.fit([self._start_term, self._rows_term(history)], *guess)
+        return Matched(*found, np.array([weight, 0.0]))
+
+    @cached_property
+    def _relax(self) -> Program:
+        return Program(*_forgetting(), self.compiler.mode, DEAR)
+
+    def _relaxed(self, state: Matched, start: Matched, keep: float) -> Rooted:
+        anchor = self.derived.about(start, lambda: roots.anchor(start.gaussian))
+        return Rooted(*self._relax(*state.gaussian, *anchor, max(keep, 1e-24)))
+
+    def forget(self, state: Matched, start: Matched, keep: float, past: Past) -> Matched:
         """Where the world moves, old outcomes were matched at the wrong place, so refit sooner."""
-        m, root = roots.relax(state[0], state[1], start[0], start[1], keep)
-        settled, changed = keep * state[2][0], state[2][1] + (1 - keep) * state[2][0]
+        relaxed, (settled, changed) = self._relaxed(state, start, keep), state.tally
+        settled, changed = keep * settled, changed + (1 - keep) * settled
         if changed > settled / 3:
             rows = past()
-            return self._refit(m, root, rows.weight.sum(), lambda: rows) if len(rows.arm) else start
-        return m, root, np.array([settled, changed])
+            return self._refit(relaxed, rows.weight.sum(), rows) if len(rows.arm) else start
+        return Matched(*relaxed, np.array([settled, changed]))
 
-    def diffuse(self, state: State, transition: np.ndarray, noise: np.ndarray) -> State:
-        return *roots.diffuse(state[0], state[1], transition, noise), state[2]
+    def diffuse(self, state: Matched, transition: np.ndarray, noise: np.ndarray) -> Matched:
+        return Matched(*roots.diffuse(state.gaussian, transition, noise), state.tally)
 
-    def _cloud(self, state: State) -> Cloud:
-        m, root, _ = state
-
+    def _cloud(self, state: Matched) -> Cloud:
         def make() -> Cloud:
-            return Cloud(self.density, self.rewards, m + self._nodes @ roots.triangular(root).T)
+            points = state.m + self._nodes @ roots.triangular(state.root).T
+            return Cloud(self.density, self.rewards, points)
 
-        return self._clouds.get(m.tobytes() + root.tobytes(), make)
+        return self._clouds.get(state.m.tobytes() + state.root.tobytes(), make)
 
     @cached_property
     def _even(self) -> np.ndarray:
         return np.full(len(self._nodes), 1 / len(self._nodes))
 
-    def outlooks(self, state: State, contexts: Sequence[Context], pulled: int) -> list[Coupled]:
-        return self._cloud(state).outlooks(self._even, contexts, pulled)
+    def coupled_dynamics(
+        self, state: Matched, contexts: Sequence[Context], pulled: int
+    ) -> list[Coupled]:
+        return self._cloud(state).dynamics(self._even, contexts, pulled)
 
-    def draw(self, state: State, count: int, rng: np.random.Generator) -> list[np.ndarray]:
-        m, root, _ = state
+    def draw(self, state: Matched, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+        m, root = state.gaussian
         return self.density.constrain(m + rng.standard_normal((count, len(m))) @ root.T)
 
     def corrected(
-        self, state: State, rows: Rows, count: int
+        self, state: Matched, rows: Rows, count: int
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Draws of the Gaussian, and the same carried to the true posterior if they can be."""
-        m, root, _ = state
+        m, root = state.gaussian
         points, whiten, rows = (
             m + normal_nodes(count, len(m)) @ root.T,
             np.linalg.inv(root),
@@ -200,7 +235,7 @@ class Moment(Belief):
         errors = np.abs([a.mean(axis=0) - b.mean(axis=0), a.std(axis=0) - b.std(axis=0)]) / sd
         return float(errors[0].max()), float(errors[1].max())
 
-    def _report(self, state: State, count: int, past: Past) -> np.ndarray:
+    def _report(self, state: Matched, count: int, past: Past) -> np.ndarray:
         def make() -> np.ndarray:
             points, true = self.corrected(state, past(), count)
             if (
@@ -218,28 +253,29 @@ class Moment(Belief):
         return self._corrections.get((count, *(x.tobytes() for x in state)), make)
 
     def report(
-        self, state: State, count: int, rng: np.random.Generator, past: Past
+        self, state: Matched, count: int, rng: np.random.Generator, past: Past
     ) -> list[np.ndarray]:
         if not self.refits:
             return self.draw(state, count, rng)
         points = self._report(state, max(count, _REPORTED), past)
         return self.density.constrain(rng.permutation(points)[:count])
 
-    def describe(self, state: State, context: Context, past: Past) -> Description:
+    def describe(self, state: Matched, context: Context, past: Past) -> Description:
         thetas = self.report(state, _REPORTED, np.random.default_rng(0), past)
         return describe_draws(self.rewards(thetas, context))
 
-    def coordinates(self, state: State, context: Context) -> tuple[np.ndarray, np.ndarray]:
+    def coordinates(self, state: Matched, context: Context) -> tuple[np.ndarray, np.ndarray]:
         if self.rewards.graph is None:
-            return reward_coordinates(self.outlooks(state, [context], 1)[0])
-        return state[0], state[1] @ state[1].T
+            return super().coordinates(state, context)
+        return state.m, state.gaussian.d
 
-    def dynamics(self, state: State, context: Context) -> Dynamics:
+    def dynamics(self, state: Matched, context: Context) -> Dynamics:
         """f holds everywhere. The share of d that a pull removes is estimated at this state."""
         if self.rewards.graph is None:
-            return reward_dynamics(self.outlooks(state, [context], 1)[0])
-        problem, (m, d) = self.problem, self._symbols()
-        root = pt.linalg.cholesky(d)
+            return super().dynamics(state, context)
+        problem = self.problem
+        m, d = gaussian_symbols(problem.arms.count, self.density.size)
+        root = roots.rooted(m, d).root
         [rewards], [points] = with_batch_axis(
             self.density.of_flat([self.rewards.graph]), [self.density.flat]
         )
@@ -247,18 +283,9 @@ class Moment(Belief):
         given = {points: m + self._nodes @ root.T, **dict(zip(problem.layout.symbols, values))}
         f = pt.broadcast_to(substitute([rewards], given)[0].mean(axis=0), (problem.arms.count,))
         evidence = self._cloud(state).evidence(context, self._even, self._nodes)
-        moves = Coupled(evidence, evidence, evidence).signals() @ root.T
-        covariance = moves.mT @ moves
-        return Dynamics(
-            m, d, f, pt.zeros((problem.arms.count, self.density.size)), covariance, -covariance
-        )
+        return gaussian_dynamics(m, d, f, root, pt.constant(evidence))
 
-    def fits(self, state: State) -> bool:
+    def state_from(self, arrays: Sequence[np.ndarray]) -> Matched | None:
         size = self.density.size
-        return finite_with_shapes(state, [(size,), (size, size), (2,)])
-
-    def _symbols(self) -> tuple[Any, Any]:
-        size = self.density.size
-        count = self.problem.arms.count * size**2
-        limits.require(count, limits.DENSE_ELEMENTS, "elements of dense dynamics", ValueError)
-        return pt.tensor("m", shape=(size,)), pt.tensor("d", shape=(size, size))
+        fits = finite_with_shapes(arrays, [(size,), (size, size), (2,)])
+        return Matched(*arrays) if fits else None

@@ -10,6 +10,9 @@ from pymc.exceptions import SamplingError
 
 from pymc_arc.errors import AccuracyWarning
 
+# Options under which `pm.sample` runs in Python alone.
+UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "nuts_sampler": "pymc"}
+
 
 def sample_posterior(
     model: pm.Model,
@@ -38,7 +41,9 @@ def sample_posterior(
     try:
         with np.errstate(all="ignore"):
             fit = pm.sample(model=model, **settings)
-    except SamplingError as error:
+    except RuntimeError as error:  # PyMC raises a SamplingError, and nutpie a bare one.
+        if not isinstance(error, SamplingError) and "initial" not in str(error).lower():
+            raise
         raise ValueError(
             f"The data are impossible under the model, or it cannot start: {error}"
         ) from error

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_arc as arc
-from pymc_arc.beliefs.conjugate.belief import Conjugate
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.policies import premium
+from tests.declare import learning
 from tests.families import FAMILIES
 
 pytestmark = pytest.mark.parametrize("name", FAMILIES)
@@ -32,7 +32,7 @@ def learnt(name, bandit=None):
 
 
 def coordinates(bandit):
-    return bandit._setting.belief.coordinates(bandit._state, ())
+    return bandit._learner.belief.coordinates(bandit._learner.state, ())
 
 
 def predictive_pulls(name, bandit, arm, count):
@@ -85,7 +85,9 @@ def test_dynamics_match_monte_carlo_of_real_updates(name):
 
 def test_f_is_the_mean_reward_over_posterior_draws(name):
     bandit = learnt(name)
-    draws = bandit._setting.belief.reward_draws(bandit._state, (), 20_000, np.random.default_rng(0))
+    draws = bandit._learner.belief.reward_draws(
+        bandit._learner.state, (), 20_000, np.random.default_rng(0)
+    )
     summary = bandit.summary()
     assert (abs(summary["mean"] - draws.mean(axis=0)) < 4.5 * draws.std(axis=0) / 141).all()
     assert_allclose(summary["sd"], draws.std(axis=0), rtol=0.08)
@@ -102,17 +104,10 @@ def test_premium_is_the_general_learning_function(name):
 
 
 def test_every_layout_gives_the_same_default_premium(name):
-    bandit, policy = learnt(name), arc.ARC()
-    belief, state, options = bandit._setting.belief, bandit._state, np.array([10.0, 0.4])
-    general = Conjugate(belief.problem)
-    found = [
-        belief.outlook(state, ()),
-        general.outlook(state, ()),
-        *general.outlooks(state, [()], 1),
-    ]
-    premiums = [policy._premium(outlook, options, True)[0] for outlook in found]
-    assert_allclose(premiums[0], premiums[2], rtol=1e-8)
-    assert_allclose(premiums[1], premiums[2], rtol=1e-8)
+    learner = learnt(name)._learner
+    cheapest = learner.belief.reward_dynamics(learner.state, ())
+    [general] = learner.belief.coupled_dynamics(learner.state, [()], 1)
+    assert_allclose(learning(cheapest), learning(general), rtol=1e-8)
 
 
 def test_forgetting_halves_the_weight_of_the_data(name):
@@ -125,10 +120,12 @@ def test_forgetting_halves_the_weight_of_the_data(name):
 
 def test_forgetting_as_a_graph_equals_forgetting(name):
     bandit = learnt(name)
-    belief, start = bandit._setting[:2]
+    belief, start = bandit._learner.belief, bandit._learner.start
     m, d = bandit.dynamics[:2]
     found = Interpreter([m, d], belief.relaxed(m, d, start, (), 0.6))(*coordinates(bandit))
-    expected = belief.coordinates(belief.forget(bandit._state, start, 0.6, bandit._past), ())
+    expected = belief.coordinates(
+        belief.forget(bandit._learner.state, start, 0.6, bandit._learner.past), ()
+    )
     for ours, theirs in zip(found, expected):
         assert_allclose(ours, theirs, rtol=1e-9, atol=1e-12)
 

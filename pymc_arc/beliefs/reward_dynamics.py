@@ -8,8 +8,10 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pytensor.tensor as pt
 import scipy.linalg
 
+from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.model.arms import Arms
 
 _ALMOST_ALL = 1 - 1e-12
@@ -21,18 +23,24 @@ def odds(share: np.ndarray) -> np.ndarray:
     return share / (1 - share)
 
 
+class Links(NamedTuple):
+    """For each step, the arm pulled and the arm whose f changes."""
+
+    pulled: np.ndarray
+    seen: np.ndarray
+
+
 class Separate(NamedTuple):
     """Arms whose expected rewards are independent."""
 
     mean: np.ndarray  # (K,) f.
     variance: np.ndarray  # (K,) Of each arm's expected reward.
     step: np.ndarray  # (E,) The variance of the change in one arm's f on one pull.
-    # For each step, the arm pulled and the arm that changes. None if each pull moves its own arm.
-    links: tuple[np.ndarray, np.ndarray] | None = None
+    links: Links | None = None  # None if each pull moves just its own arm.
 
     def information(self) -> np.ndarray:
         """For each step, the precision that it adds, over the precision held now."""
-        variance = self.variance if self.links is None else self.variance[..., self.links[1]]
+        variance = self.variance if self.links is None else self.variance[..., self.links.seen]
         return odds(self.step / np.where(variance > 0, variance, 1.0))
 
     def by_pull(self, per_step: np.ndarray) -> np.ndarray:
@@ -40,11 +48,11 @@ class Separate(NamedTuple):
         if self.links is None:
             return per_step
         total = np.zeros_like(self.mean)
-        np.add.at(total.T, self.links[0], per_step.T)
+        np.add.at(total.T, self.links.pulled, per_step.T)
         return total
 
     def after(self, pulls: np.ndarray) -> "Separate":
-        """The outlook once so many pulls of each arm have come back, with f as it is now."""
+        """The same once so many pulls of each arm have come back, with f as it is now."""
         information = self.information()
         if self.links is None:
             gain = 1 + pulls * information
@@ -77,25 +85,24 @@ class Coupled(NamedTuple):
         return self.evidence / np.sqrt(1 + np.square(self.evidence).sum(axis=-1, keepdims=True))
 
 
-Outlook: TypeAlias = Separate | Coupled
+RewardDynamics: TypeAlias = Separate | Coupled
 
 
 def orthogonal(evidence: np.ndarray) -> np.ndarray:
     """The same information in orthogonal rows, of which there are at most k."""
     if evidence.shape[-2] == 1:
-        return np.ascontiguousarray(evidence)
+        return evidence
     _, strengths, directions = np.linalg.svd(evidence, full_matrices=False)
     return strengths[..., None] * directions
 
 
-def join_evidence(parts: Sequence[np.ndarray]) -> np.ndarray:
-    """Evidence on independent parts of z, as evidence on all of it."""
-    joined = np.zeros((len(parts[0]), *np.sum([x.shape[1:] for x in parts], axis=0)))
-    row = column = 0
-    for part in parts:
-        joined[:, row : row + part.shape[1], column : column + part.shape[2]] = part
-        row, column = row + part.shape[1], column + part.shape[2]
-    return joined
+def side_by_side(parts: Sequence[Tensor]) -> Tensor:
+    """Graphs of matrices on the last two axes, as the blocks of one block-diagonal matrix."""
+    rows = [
+        [x if x is own else pt.zeros((*tuple(own.shape)[:-1], x.shape[-1])) for x in parts]
+        for own in parts
+    ]
+    return pt.concatenate([pt.concatenate(row, axis=-1) for row in rows], axis=-2)
 
 
 def with_reveals(own: np.ndarray, arms: Arms) -> np.ndarray:
@@ -118,12 +125,12 @@ def padded(evidence: np.ndarray, replaced: dict[int, np.ndarray]) -> np.ndarray:
 
 
 def after_pending(
-    outlooks: Sequence[Coupled], waiting: Sequence[tuple[np.ndarray, np.ndarray]]
+    by_context: Sequence[Coupled], waiting: Sequence[tuple[np.ndarray, np.ndarray]]
 ) -> list[Coupled]:
-    """Outlooks over the same z, once the ``waiting`` (evidence, pulls per arm) have come back."""
-    size = outlooks[0].loadings.shape[-1]
+    """Dynamics over the same z, once the ``waiting`` (evidence, pulls per arm) have come back."""
+    size = by_context[0].loadings.shape[-1]
     rows = [(e[n > 0] * np.sqrt(n[n > 0])[:, None, None]).reshape(-1, size) for e, n in waiting]
     root = np.linalg.qr(np.concatenate([np.eye(size), *rows]), mode="r")
     shrink = scipy.linalg.solve_triangular(root, np.eye(size))
-    evidence = orthogonal(outlooks[0].evidence @ shrink)
-    return [Coupled(x.mean, x.loadings @ shrink, evidence) for x in outlooks]
+    evidence = orthogonal(by_context[0].evidence @ shrink)
+    return [Coupled(x.mean, x.loadings @ shrink, evidence) for x in by_context]

@@ -1,0 +1,70 @@
+"""Read the numbers that tie the parameters of a likelihood to independent latents."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_arc.beliefs.conjugate.block import Term
+from pymc_arc.beliefs.protocol import Declined
+from pymc_arc.graphs.coefficients import Coefficients, Selection
+from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.rebuild import Tensor, used
+from pymc_arc.graphs.structure import degree, mixes, nonlinearity, only_moves
+from pymc_arc.model.source import Latent
+
+
+class Selector:
+    """Reads a parameter of a term in which each element is one latent element, scaled."""
+
+    def __init__(
+        self, term: Term, graph: Tensor, symbols: Sequence[Tensor], power: float | None, what: str
+    ) -> None:
+        names = ", ".join(repr(x.name) for x in symbols)
+        self._reason = (
+            f"the {what} of {term.name!r} is not a known multiple of one element of {names}"
+        )
+        if power is None and (operation := nonlinearity(graph, symbols)):
+            raise Declined(
+                f"the {what} of {term.name!r} is not affine in {names}: it uses {operation}"
+            )
+        if (power is not None and degree(graph, symbols) != power) or mixes(
+            graph, symbols, term.context
+        ):
+            raise Declined(self._reason)
+        self._coefficients, self._power = Coefficients(graph, symbols, term.inputs), power
+
+    def __call__(self, values: Sequence[np.ndarray], shape: tuple[int, ...]) -> Selection:
+        if (found := self._coefficients.selection(values, shape, self._power)) is None:
+            raise Declined(self._reason)
+        return found
+
+
+class Known:
+    """Reads a parameter of a term that depends on no latent."""
+
+    def __init__(self, term: Term, graph: Any, latents: Sequence[Latent], what: str) -> None:
+        term.require_known(pt.as_tensor(graph), latents, what)
+        self._run = Interpreter(term.inputs, [pt.as_tensor(graph)])
+
+    def __call__(self, values: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+        return np.broadcast_to(self._run(*values)[0], shape).astype(float)
+
+
+class Trials:
+    """Reads a term that counts successes, out of a known number of trials or out of one."""
+
+    def __init__(self, term: Term, latents: Sequence[Latent]) -> None:
+        (*number, p), symbols = term.parts, [x.symbol for x in latents]
+        if used([p], term.context) and not only_moves(p, symbols):
+            raise Declined(f"the context changes the probability of {term.name!r}")
+        self.number = Known(term, number[0] if number else 1.0, latents, "number of trials")
+        self._name, self._select = term.name, Selector(term, p, symbols, 1.0, "probability")
+
+    def places(self, values: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+        """The latent element that is each probability."""
+        found = self._select(values, shape)
+        if (np.abs(found.scale - 1) > 1e-14).any():
+            raise Declined(f"the probability of {self._name!r} is a latent scaled by a number")
+        return found.place

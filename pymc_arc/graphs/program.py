@@ -1,0 +1,229 @@
+"""Run graphs: interpreted at first, and compiled by PyTensor's Numba back end once that pays.
+
+Work is counted and never timed, so a seeded run turns to the compiler at the same call each time.
+"""
+
+import inspect
+import threading
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Literal, TypeAlias
+
+import numba
+import numpy as np
+import pytensor
+import pytensor.scalar as ps
+import pytensor.sparse  # Registers the rewrite that `_numba_function` excludes.
+import pytensor.tensor as pt
+from pytensor.compile.mode import get_mode
+from pytensor.graph import Constant
+from pytensor.graph.traversal import toposort
+
+from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.memo import Memo
+
+CompileMode: TypeAlias = Literal["auto"] | bool
+
+# What compiling costs, in interpreted calls on small arrays. A graph that holds none of a model's
+# numbers serves many models, so it is cheap: it is usually in PyTensor's cache on disk.
+CHEAP = 3_000
+DEAR = 100_000
+_ELEMENTS_PER_CALL = 3_000  # An array of this size adds as much time as the call itself takes.
+
+_FORESEEN: ContextVar[float | None] = ContextVar("foreseen", default=None)
+_COMPILING = threading.RLock()
+_COMPILED = Memo(256)
+
+
+@contextmanager
+def foreseeing(calls: float) -> Iterator[None]:
+    """Within this, whatever runs is compiled at once if so many calls would pay for that."""
+    token = _FORESEEN.set(calls)
+    try:
+        yield
+    finally:
+        _FORESEEN.reset(token)
+
+
+class _Meter:
+    """Says when a function is due for compiling. Under True that is only ever while foreseeing."""
+
+    def __init__(self, mode: CompileMode, price: float) -> None:
+        self._mode, self._price, self._work = mode, price, 0.0
+
+    @property
+    def may_compile(self) -> bool:
+        return self._mode == "auto" or (self._mode is True and _FORESEEN.get() is not None)
+
+    def is_due(self, work: float) -> bool:
+        if (calls := _FORESEEN.get()) is not None:
+            return self.may_compile and calls * work >= self._price
+        self._work += work
+        return self.may_compile and self._work >= self._price
+
+
+def number(dtype: str) -> tuple[Tensor, Tensor]:
+    """An input that takes a Python number as it is, and the same as a tensor."""
+    symbol = ps.get_scalar_type(dtype)()
+    return symbol, pt.as_tensor(symbol)
+
+
+class Program:
+    """A graph with no random variables, as a function from arrays to a sequence of arrays.
+
+    The interpreter stays the authority: compiled code is used only if it gives the same values
+    on the call that brought it about, and a call that it rejects is interpreted.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[Tensor],
+        outputs: Sequence[Tensor],
+        mode: CompileMode,
+        price: float = CHEAP,
+    ) -> None:
+        self._inputs, self._outputs = list(inputs), list(outputs)
+        self._meter = _Meter(mode, price)
+        self._interpreter: Interpreter | None = None
+        self._compiled: Callable[..., Any] | None = None
+        self._tidies = False  # Whether callers pass arrays that Numba must be given copies of.
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._compiled is not None
+
+    def __call__(self, *values: Any) -> Sequence[np.ndarray]:
+        if self._compiled is not None:
+            try:
+                return self._compiled(*(self._tidy(values) if self._tidies else values))
+            except Exception as error:
+                if isinstance(error, TypeError) and not self._tidies:
+                    self._tidies = True
+                    return self(*values)
+        return self._interpret(values)
+
+    def _interpret(self, values: Sequence[Any]) -> list[np.ndarray]:
+        if self._interpreter is None:
+            self._interpreter = Interpreter(self._inputs, self._outputs, self._meter.may_compile)
+        found = self._interpreter(*values)
+        size = max([getattr(x, "size", 1) for x in values], default=1)
+        if self._compiled is None and self._meter.is_due(1 + size / _ELEMENTS_PER_CALL):
+            self._compile(values, found)
+        return found
+
+    def _tidy(self, values: Sequence[Any]) -> list[Any]:
+        return [
+            np.require(value, x.dtype, ["C", "W"])
+            if isinstance(x, pt.TensorVariable)
+            else np.dtype(x.dtype).type(value).item()
+            for x, value in zip(self._inputs, values)
+        ]
+
+    def _compile(self, values: Sequence[Any], expected: Sequence[np.ndarray]) -> None:
+        given = self._tidy(values)
+        try:
+            with _COMPILING:
+                function = _COMPILED.get(
+                    _structure(self._inputs, self._outputs),
+                    lambda: _numba_function(self._inputs, self._outputs, given),
+                )
+            agrees = all(map(_agree, function(*given), expected))
+        except Exception:  # Numba lacks an operation, or fails in one of its many ways.
+            agrees = False
+        if agrees:
+            self._compiled = function
+        else:
+            self._meter = _Meter(False, np.inf)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_interpreter": None, "_compiled": None}
+
+
+def _agree(found: np.ndarray, expected: np.ndarray) -> bool:
+    """Compiled code may reorder sums, so it is held to rounding at the scale of the whole array."""
+    scale = np.abs(np.where(np.isfinite(expected), expected, 0.0)).max(initial=0.0)
+    same_shape = np.shape(found) == expected.shape
+    return same_shape and np.allclose(found, expected, 1e-6, 1e-8 * scale + 1e-100, equal_nan=True)
+
+
+def _structure(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Hashable:
+    """Equal for graphs that compute the same thing in the same way."""
+    places: dict[Tensor, Hashable] = {x: i for i, x in enumerate(inputs)}
+
+    def place(x: Tensor) -> Hashable:
+        return x.signature() if isinstance(x, Constant) and x not in places else places.get(x, x)
+
+    steps = []
+    for node in toposort(outputs, blockers=inputs):
+        steps.append((node.op, *map(place, node.inputs)))
+        places.update({x: (len(steps), i) for i, x in enumerate(node.outputs)})
+    return tuple(x.type for x in inputs), tuple(steps), tuple(map(place, outputs))
+
+
+def _numba_function(
+    inputs: Sequence[Tensor], outputs: Sequence[Tensor], example: Sequence[Any]
+) -> Callable[..., Any]:
+    """Compile for the layout of ``example`` alone, so that no later call can start the compiler."""
+    # That rewrite, for sparse matrices, would search for a BLAS and warn on finding none.
+    mode = get_mode("NUMBA").excluding("local_usmm")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # They are about speed, and the user can do nothing.
+        function = pytensor.function(inputs, outputs, mode, on_unused_input="ignore").vm.jit_fn
+        types = tuple(map(numba.typeof, example))
+        packed = inspect.getfullargspec(function.py_func).varargs
+        function.compile((numba.types.Tuple(types),) if packed else types)
+    function.disable_compile()
+    return function
+
+
+class Loop:
+    """A Python function of loops over arrays, which Numba compiles on the same terms as a graph.
+
+    The size of its largest argument stands for its work.
+    """
+
+    def __init__(self, function: Callable[..., Any], mode: CompileMode) -> None:
+        self._function, self._meter = function, _Meter(mode, CHEAP)
+        self._is_compiled = False
+
+    def __call__(self, *arrays: np.ndarray) -> Any:
+        if not (self._is_compiled or self._meter.is_due(1 + max(x.size for x in arrays) / 30)):
+            with np.errstate(all="ignore"):
+                return self._function(*arrays)
+        self._is_compiled = True
+        function = _COMPILED.get(self._function, lambda: _jit(self._function))
+        return function(*(np.require(x, None, ["C", "W"]) for x in arrays))
+
+
+def _jit(function: Callable[..., Any]) -> Any:
+    try:
+        return numba.njit(cache=True)(function)
+    except RuntimeError:  # There is no writable folder for the cache.
+        return numba.njit(function)
+
+
+class Compiler:
+    """One bandit's programs, each made when it is first asked for."""
+
+    def __init__(self, mode: CompileMode) -> None:
+        self.mode = mode
+        self._made: dict[Hashable, Any] = {}
+
+    def program(self, build: Callable[..., Any], *arguments: Hashable) -> Program:
+        """The program whose inputs and outputs ``build(*arguments)`` returns."""
+        try:
+            return self._made[build, arguments]
+        except KeyError:
+            inputs, outputs = build(*arguments)
+            return self._made.setdefault((build, arguments), Program(inputs, outputs, self.mode))
+
+    def loop(self, function: Callable[..., Any]) -> Loop:
+        return self._made.get(function) or self._made.setdefault(
+            function, Loop(function, self.mode)
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Compiler, (self.mode,)

@@ -1,0 +1,116 @@
+"""An outcome's distribution given the unknowns, in the form that expectations are taken over."""
+
+from functools import partial
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.distribution import support_point
+from pymc.distributions.moments.means import mean
+from pymc.distributions.truncated import TruncatedRV
+from pymc.exceptions import UndefinedMomentException
+
+from pymc_arc.graphs.expectation import Atom, Component, normal_component, row_noise, row_quadratic
+from pymc_arc.graphs.quadrature import Law
+from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.spelling import without_checks
+from pymc_arc.model.distribution import Distribution
+
+
+def _law(distribution: Distribution, *leaves: Tensor) -> Law:
+    distribution = distribution.with_leaves(leaves)
+    rv, op = distribution.build(), distribution.op
+    low, high = distribution.bounds()
+    base = distribution
+    if isinstance(op, TruncatedRV):  # The weights are normalised, so the base density serves.
+        base = distribution.parts[0]
+        rv = base.build()
+
+    def log_density(y: Tensor) -> Tensor:
+        return without_checks(pm.logp(rv, y.astype(rv.dtype), warn_rvs=False))
+
+    if isinstance(op, pm.Bernoulli | pm.Categorical):
+        count = 2 if isinstance(op, pm.Bernoulli) else distribution.category_count()
+        return Law(log_density, "count", 0.0, categories=count)
+    centre = leaves[0] if isinstance(op, pm.TruncatedNormal) else support_point(rv)
+    kind = "count" if distribution.discrete else base.transform_name()
+    kind = kind if kind in ("count", "log", "logodds") else "real"
+    return Law(log_density, kind, pt.clip(centre, low, high), low, high)
+
+
+def _mixed(distribution: Distribution) -> list[tuple[Tensor, Distribution]]:
+    """The weight and the distribution of each component of a mixture."""
+    weights, *parts = distribution.parts
+    if len(parts) == 1:
+        [stack], axis = parts, 1 + len(distribution.shape) - distribution.ndim_supp
+        parts = [
+            stack.with_leaves(
+                [x.take(0 if x.type.broadcastable[axis] else k, axis=axis) for x in stack.leaves],
+                distribution.shape,
+            )
+            for k in range(stack.shape[axis - 1])
+        ]
+    pad = distribution.ndim_supp
+    return [(pt.shape_padright(weights[..., k], pad), part) for k, part in enumerate(parts)]
+
+
+def _components(distribution: Distribution) -> list[Component]:
+    op, parts = distribution.op, distribution.parts
+    if distribution.ndim_supp or distribution.is_custom:
+        return []
+    if isinstance(op, pm.DiracDelta):
+        return [Component(1.0, None, parts)]
+    if isinstance(op, pm.Normal | pm.LogNormal):
+        return [normal_component(parts[0], parts[1], log=isinstance(op, pm.LogNormal))]
+    if distribution.is_mixture:
+        each = [(weight, _components(part)) for weight, part in _mixed(distribution)]
+        flat = [c._replace(weight=weight * c.weight) for weight, found in each for c in found]
+        return flat if all(found for _, found in each) else []
+    if isinstance(op, CensoredRV):
+        return [_censored(part, *parts[1:]) for part in _components(parts[0])]
+    return [Component(1.0, partial(_law, distribution), distribution.leaves)]
+
+
+def _censored(part: Component, low: Tensor, high: Tensor) -> Component:
+    if (law := part.law) is None:
+        return part._replace(parameters=[pt.clip(part.parameters[0], low, high)])
+    return Component(
+        part.weight,
+        lambda *parameters: law(*parameters[:-2]),
+        [*part.parameters, low, high],
+        lambda y, *parameters: pt.clip(y, *parameters[-2:]),
+    )
+
+
+def evident_mean(distribution: Distribution) -> Tensor | None:
+    """A mean that is plain from the parameters, and needs no check."""
+    op, parts = distribution.op, distribution.parts
+    if isinstance(op, pm.Normal | pm.MvNormal | pm.Bernoulli | pm.Poisson | pm.DiracDelta):
+        return parts[0]
+    if isinstance(op, pm.Binomial | pm.Multinomial):
+        return pt.shape_padright(parts[0], distribution.ndim_supp) * parts[1]
+    if isinstance(op, pm.Categorical):
+        return (parts[0] * pt.arange(parts[0].shape[-1])).sum(axis=-1)
+    return None
+
+
+def _mean(distribution: Distribution, formulas: bool) -> Tensor | None:
+    if distribution.is_mixture:
+        terms = [(weight, _mean(part, formulas)) for weight, part in _mixed(distribution)]
+        return None if any(m is None for _, m in terms) else sum(w * m for w, m in terms)
+    if (evident := evident_mean(distribution)) is not None or not formulas:
+        return evident
+    try:
+        return without_checks(mean(distribution.build()))
+    except (NotImplementedError, UndefinedMomentException, TypeError):  # Some formulas do not run.
+        return None
+
+
+def conditional_atom(distribution: Distribution, formulas: bool) -> Atom:
+    """With ``formulas``, the mean may be PyMC's, which is wrong for some distributions."""
+    op, parts, row_variance = distribution.op, distribution.parts, None
+    if isinstance(op, pm.Normal) and len(distribution.shape) == 1:
+        row_variance = partial(row_noise, sd=parts[1])
+    if isinstance(op, pm.MvNormal) and len(distribution.shape) == 1:
+        row_variance = partial(row_quadratic, covariance=parts[1])
+    return Atom(_mean(distribution, formulas), _components(distribution), row_variance)

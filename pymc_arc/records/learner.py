@@ -1,0 +1,195 @@
+"""A belief's state with the history behind it, and the steps that change the two together."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_arc.beliefs import checks
+from pymc_arc.beliefs.drift import Drift
+from pymc_arc.beliefs.protocol import Belief, State
+from pymc_arc.beliefs.routes import RouteOptions, choose_route, with_more_arms
+from pymc_arc.graphs.program import foreseeing
+from pymc_arc.model.problem import Context, Problem, Rows
+from pymc_arc.policies.protocol import Policy
+from pymc_arc.policies.round import Round
+from pymc_arc.records.history import History, Pulls, pull_of
+from pymc_arc.records.intake import Intake
+from pymc_arc.records.pending import Ledger
+
+
+@dataclass(eq=False)
+class Learner:
+    """A step that fails, or is interrupted, leaves it as it was."""
+
+    problem: Problem
+    options: RouteOptions
+    belief: Belief
+    reasons: list[str]  # Why each cheaper route was passed over.
+    start: State
+    state: State
+    drift: Drift | None
+    horizon: int | None
+    seed: int
+    intake: Intake
+    history: History
+    clock: int = 0  # Rounds of drift so far.
+    has_means: bool = False  # Whether every expected reward is known to be finite.
+
+    @classmethod
+    def declare(
+        cls,
+        problem: Problem,
+        options: RouteOptions,
+        idata: Any,
+        drift: Drift | None,
+        horizon: int | None,
+        seed: int,
+    ) -> "Learner":
+        intake = Intake(problem)
+        belief, start, reasons = choose_route(problem, options, seed, idata)
+        drift = None if drift is None else drift._sized(belief, start)
+        fields = belief, reasons, start, start, drift, horizon, seed, intake, History(problem)
+        return cls(problem, options, *fields)
+
+    def copy(self, seed: int | None = None) -> "Learner":
+        history = History(self.problem, self.history.records())
+        return replace(self, history=history, seed=self.seed if seed is None else seed)
+
+    def moved_to(
+        self, belief: Belief, start: State, state: State, records: np.ndarray
+    ) -> "Learner":
+        """The same declaration with another state, which may be of more arms or another route."""
+        problem, same = belief.problem, belief is self.belief
+        return replace(
+            self,
+            problem=problem,
+            belief=belief,
+            start=start,
+            state=state,
+            intake=self.intake if same else Intake(problem),
+            history=History(problem, records),
+            has_means=same and self.has_means and not len(self.history),
+        )
+
+    def with_more_arms(self, table: Any) -> "Learner":
+        belief, start = with_more_arms(self.belief, self.start, self.options, table)
+        state = belief.adopt(self.belief, self.state)
+        return self.moved_to(belief, start, state, self.history.records())
+
+    # Before the first call
+
+    def prepared_for(self, policy: Policy) -> "Learner":
+        """Meet the limits now, check the means, and compile if that was asked for. Returns self."""
+        if policy._chooses_by_means:
+            self.belief.require_room()
+        self.has_means = self.has_means or self._refusal_of_means() is None
+        if self.options.compile is True:
+            for step in (self._rehearse_choice, self._rehearse_update):
+                # What cannot be done at this context is refused when a caller asks for it.
+                with suppress(ValueError), np.errstate(all="ignore"), foreseeing(np.inf):
+                    step(policy, self.problem.usual_context, np.random.default_rng(0))
+        return self
+
+    def _rehearse_choice(self, policy: Policy, context: Context, rng: np.random.Generator) -> None:
+        policy._choose(self.round(context, needs_means=False), rng)
+
+    def _rehearse_update(self, policy: Policy, context: Context, rng: np.random.Generator) -> None:
+        belief = self.belief
+        ys = belief.rewards.simulate(belief.draw(self.state, 1, rng), context, rng)
+        pull = pull_of(self.problem, 0, context, [y[0] for y in ys])
+        belief.rehearse(self.state, pull.rows(self.problem), self.options.drift == "forgetting")
+
+    def _refusal_of_means(self) -> ValueError | None:
+        if self.options.diffuses:  # The belief is then a Gaussian, whatever the prior was.
+            return None
+        return checks.refusal_of_mean(self.belief, self.state, self.past().merged())
+
+    def require_means(self) -> None:
+        """A prior may give the reward no mean, and the data may then mend that."""
+        if not self.has_means and (refusal := self._refusal_of_means()):
+            raise refusal
+        self.has_means = True
+
+    # Deciding
+
+    def round(
+        self,
+        context: Context,
+        needs_means: bool = True,
+        available: np.ndarray | None = None,
+        ledger: Ledger | None = None,
+    ) -> Round:
+        if needs_means and not self.has_means:
+            self.require_means()
+        waiting = len(ledger.entries) if ledger else 0
+        return Round(
+            self.belief,
+            self.state,
+            self.start,
+            self.drift,
+            self.horizon,
+            self.seed,
+            context,
+            len(self.history) + waiting,
+            available,
+            ledger.pulls(self.problem.arms.count) if ledger and waiting else (),
+            self.history.recent_contexts,
+        )
+
+    # Learning
+
+    def past(self) -> Rows:
+        return self.history.rows(self.clock, 1.0 if self.drift is None else self.drift._keep)
+
+    def _conceivable(self) -> list[np.ndarray]:
+        return checks.conceivable(self.belief, self.state)
+
+    def read(self, frame: Any) -> Pulls:
+        return self.intake.frame(frame, self._conceivable)
+
+    def learn_pull(self, arm: int, context: Context, observed: Any) -> None:
+        if (value := self.intake.plain_value(arm, observed)) is not None:
+            self._atomically(self._absorb_one, arm, context, value)
+        else:
+            self.learn(self.intake.pull(arm, observed, context, self._conceivable))
+
+    def learn(self, pulls: Pulls) -> None:
+        if len(pulls.arm):
+            self._atomically(self._absorb, pulls)
+
+    def advance(self, rounds: int) -> None:
+        self._atomically(self._drift, rounds)
+
+    def _atomically(self, step: Callable[..., None], *arguments: Any) -> None:
+        state, clock, size = self.state, self.clock, len(self.history.data)
+        try:
+            step(*arguments)
+        except BaseException:
+            self.state, self.clock = state, clock
+            del self.history.data[size:]
+            raise
+
+    def _absorb_one(self, arm: int, context: Context, value: float) -> None:
+        self.history.append(arm, self.clock, context, value)
+        self.state = self.belief.update_one(self.state, arm, context, value, self.past)
+        self._drift(1)
+
+    def _absorb(self, pulls: Pulls) -> None:
+        count, first = len(pulls.arm), pulls.values[0][0]
+        if count > 1 and self.drift is not None:
+            for i in range(count):
+                self._absorb(pulls.take(slice(i, i + 1)))
+        elif count == 1 and self.intake.scalar and not np.isnan(first):
+            self._absorb_one(int(pulls.arm[0]), tuple(pulls.context[0].tolist()), float(first))
+        else:
+            self.history.extend(pulls, self.clock)
+            self.state = self.belief.update(self.state, pulls.rows(self.problem), self.past)
+            self._drift(count)
+
+    def _drift(self, rounds: int) -> None:
+        self.clock += rounds
+        if self.drift is not None and rounds:
+            self.state = self.drift._apply(self.belief, self.state, self.start, rounds, self.past)
