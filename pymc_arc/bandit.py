@@ -92,6 +92,7 @@ class Bandit:
         self._policy = check_policy(ARC() if policy is None else policy)
         horizon = None if horizon is None else whole_number(horizon, "horizon")
         options = RouteOptions.checked(method, drift, draws, sampler_options, progressbar, compile)
+        options = options._replace(by_means=self._policy._chooses_by_means)
         self._rng, self._lock, self._ledger = generator(random_seed), threading.RLock(), Ledger()
         seed = int(self._rng.integers(2**52))
         self._declared = Problem(Source(model), arms, outcome, reward, reveals, context)

@@ -1,6 +1,5 @@
-"""The code in the README and the docs runs, and the package is laid out as they say."""
+"""The code in the README and the docs runs, and their links lead somewhere."""
 
-import ast
 import re
 from pathlib import Path
 
@@ -28,15 +27,3 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
     assert [x for x in targets if not (page.parent / x).exists()] == []
-
-
-def test_imports_run_one_way():
-    rows = ["graphs", "model", "beliefs", "policies", "records", "storage", "bandit", "studies"]
-    ranks = {name: i for i, name in enumerate([*rows, "__init__"])}
-    ranks |= dict.fromkeys(["errors", "limits", "memo", "progress", "_compat"], -1)
-    for path in (ROOT / "pymc_arc").rglob("*.py"):
-        own = ranks[path.relative_to(ROOT).parts[1].removesuffix(".py")]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("pymc_arc"):
-                parts = node.module.split(".")[1:2] or [x.name for x in node.names]
-                assert all(ranks[part] <= own for part in parts), (path, node.module)

@@ -31,7 +31,7 @@ def seconds(work, repeats=3):
 def independent(count, sd=1.0, noise=1.0, horizon=None):
     with pm.Model(coords={"arm": range(count)}) as model:
         pm.Normal("y", pm.Normal("mu", 0, sd, dims="arm"), noise, dims="arm")
-    return arc.Bandit(model, "arm", outcome="y", horizon=horizon, random_seed=0)
+    return arc.Bandit(model, "arm", outcome="y", horizon=horizon, random_seed=0, compile=True)
 
 
 def play(bandit, rounds, outcome):

@@ -34,6 +34,7 @@ class RouteOptions(NamedTuple):
     sampler_options: Mapping[str, Any]
     progressbar: bool
     compile: CompileMode
+    by_means: bool = True  # Whether the policy needs expected rewards, and not only draws.
 
     @classmethod
     def checked(
@@ -90,6 +91,8 @@ class Builder:
     def build(self, method: str, start_of: Callable[[Belief], State]) -> tuple[Belief, State]:
         """A belief whose expected reward draws from its start bear out, or ``Declined``."""
         belief = self._unchecked(method, Averaging.FORMULA)
+        if self._options.by_means and isinstance(belief, Moment):  # Before a fit, which is slow.
+            belief.require_room()
         start = start_of(belief)
         checks.require_outcome_means(belief, start)
         while (sound := checks.borne_out(belief, start)) is not belief.rewards.averaging:

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.truncated import TruncatedRV
 from pytensor.graph import Apply
-from pytensor.tensor.random.basic import CategoricalRV, NegBinomialRV, PoissonRV
+from pytensor.tensor.random.basic import CategoricalRV, MultinomialRV, NegBinomialRV, PoissonRV
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_arc.graphs.operations import Function, Host, implementation
@@ -46,6 +46,12 @@ def _categorical(op: Any, node: Apply, host: Host) -> Function:
         return [rng, (uniform[..., None] * edges[..., -1:] >= edges[..., :-1]).sum(axis=-1)]
 
     return draw
+
+
+@implementation.register(MultinomialRV)
+def _multinomial(op: Any, node: Apply, host: Host) -> Function:
+    """PyTensor 2 draws these one at a time."""
+    return lambda rng, size, n, p: [rng, rng.multinomial(n, p, size)]
 
 
 @implementation.register(TruncatedRV)

@@ -13,6 +13,7 @@ from pytensor.gradient import disconnected_grad
 
 from pymc_arc.graphs.batching import vectorised
 from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.stability import gradient
 from pymc_arc.graphs.structure import has_corners, nonlinearity
 
 
@@ -55,11 +56,16 @@ def _column(values: np.ndarray, like: Tensor) -> Tensor:
     return pt.constant(values.reshape(-1, *[1] * like.ndim))
 
 
-def _crossings(grid: Tensor, values: Tensor) -> list[Tensor]:
-    """The first and last place where ``values`` changes sign along a grid, by interpolation."""
+def _crossings(grid: Tensor, values: Tensor, bent: bool) -> list[Tensor]:
+    """The first and last place where ``values`` changes sign along a grid, by interpolation.
+
+    That is along a line, or if ``bent`` along a parabola whose vertex is the nearer node.
+    """
     before, after = values[:-1], values[1:]
     changes = pt.neq(pt.sign(before), pt.sign(after))
     share = pt.switch(changes, before / (before - after), 0.0)
+    if bent:
+        share = pt.switch(share < 0.5, pt.sqrt(share), 1 - pt.sqrt(1 - share))
     place = grid[:-1] + pt.switch(pt.isnan(share), 0.5, share) * (grid[1:] - grid[:-1])
     return [
         pt.switch(changes, place, grid[-1]).min(axis=0),
@@ -75,8 +81,8 @@ def _insert(grid: Tensor, point: Tensor) -> Tensor:
 def _with_cuts(grid: Tensor, symbol: Tensor, conditions: Sequence[Tensor], whole: bool) -> Tensor:
     for condition in [*_turning_points(conditions, symbol), *conditions]:
         straight = nonlinearity(condition, [symbol]) is None
-        for _ in range(1 if straight else 4):
-            crossings = _crossings(grid, over_nodes(condition, symbol, grid))
+        for bent in [False] if straight else [True, False, False, False, False]:
+            crossings = _crossings(grid, over_nodes(condition, symbol, grid), bent)
             for point in crossings[: 1 if straight else 2]:
                 for cut in [pt.floor(point) + k for k in (-1, 0, 1)] if whole else [point]:
                     grid = _insert(grid, cut)
@@ -86,7 +92,7 @@ def _with_cuts(grid: Tensor, symbol: Tensor, conditions: Sequence[Tensor], whole
 def _turning_points(conditions: Sequence[Tensor], symbol: Tensor) -> list[Tensor]:
     """The slopes of curved conditions. One that dips across zero between two nodes turns there."""
     curved = [x for x in conditions if nonlinearity(x, [symbol]) and not has_corners(x, [symbol])]
-    return [pt.grad(x.sum(), symbol, disconnected_inputs="ignore") for x in curved]
+    return [slope for x in curved if (slope := gradient(x.sum(), symbol)) is not None]
 
 
 def rule(
@@ -121,7 +127,9 @@ def _count_nodes(
     u, bounded = k / (count - 1), pt.eq(high, pt.floor(law.high))
     thinning = pt.switch(bounded, u**3 * (10 - 15 * u + 6 * u**2), u**3)
     stretch = pt.maximum(high - low - (count - 1), 0) * thinning
-    nodes = _with_cuts(pt.minimum(low + k + pt.floor(stretch + 0.5), high), symbol, conditions, True)
+    nodes = _with_cuts(
+        pt.minimum(low + k + pt.floor(stretch + 0.5), high), symbol, conditions, True
+    )
     padded = pt.concatenate([nodes[:1] - 1, nodes, nodes[-1:] + 1])
     return nodes, (padded[2:] - padded[:-2]) / 2
 

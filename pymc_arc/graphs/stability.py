@@ -7,7 +7,9 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Apply
+from pytensor.graph.utils import MethodNotDefined
 
 from pymc_arc.graphs.rebuild import Tensor, constant_value, rebuild, remake, scalar_op
 from pymc_arc.graphs.spelling import plain, rewritten
@@ -20,15 +22,21 @@ def _log_normal_cdf(z: Tensor) -> Tensor:
 
 
 def _log_of_link(x: Tensor, sign: float = 1.0) -> Tensor | None:
-    """log(x) without rounding, where x is an inverse logit or probit, or one minus such."""
+    """log(x) without rounding, where x is an inverse link, or one minus such."""
     scalar, inputs = scalar_op(x), x.owner.inputs if x.owner else []
     if isinstance(scalar, ps.Sigmoid):
         return -pt.softplus(-inputs[0] if sign > 0 else inputs[0])
+    if isinstance(scalar, ps.Exp) and sign > 0:
+        return inputs[0]
     if isinstance(scalar, ps.Sub) and constant_value(inputs[0]) == 1:
         return _log_of_link(inputs[1], -sign)
     if isinstance(scalar, ps.Mul) and len(inputs) == 2 and constant_value(inputs[0]) == 0.5:  # noqa: SIM102
         if isinstance(scalar_op(inputs[1]), ps.Erfc):
             return _log_normal_cdf(-sign * np.sqrt(2) * inputs[1].owner.inputs[0])
+    if isinstance(scalar, ps.Mul) and len(inputs) == 2 and sign > 0:  # As with an exposure.
+        for factor, other in (inputs, inputs[::-1]):
+            if (log := _log_of_link(other)) is not None:
+                return pt.log(factor) + log
     return None
 
 
@@ -44,8 +52,8 @@ def _stable(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
         if (log := _log_of_link(inputs[0].owner.inputs[0], -1.0)) is not None:
             return [log]
     if isinstance(scalar, ps.EQ) and constant_value(inputs[1]) == 0:  # noqa: SIM102
-        if _log_of_link(inputs[0]) is not None:
-            return [pt.zeros_like(inputs[0], dtype="bool")]
+        if (log := _log_of_link(inputs[0])) is not None:
+            return [pt.eq(log, -np.inf)]
     return plain(node, inputs)
 
 
@@ -57,6 +65,14 @@ def zero_wins(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
     [value] = remake(node, inputs)
     zeros = [pt.eq(x, 0) for x in (inputs if isinstance(scalar, ps.Mul) else inputs[:1])]
     return [pt.switch(reduce(pt.or_, zeros), 0, value).astype(value.dtype)]
+
+
+def gradient(cost: Tensor, symbol: Tensor) -> Tensor | None:
+    """None if some operation on the way has no derivative."""
+    try:
+        return pt.grad(cost, symbol, disconnected_inputs="ignore")
+    except (NotImplementedError, NullTypeGradError, MethodNotDefined):
+        return None
 
 
 def guarded(graphs: Sequence[Tensor]) -> list[Tensor]:

@@ -11,6 +11,7 @@ from pymc.distributions.truncated import TruncatedRV
 from pymc.exceptions import UndefinedMomentException
 
 from pymc_arc.graphs.expectation import Atom, Component, normal_component, row_noise, row_quadratic
+from pymc_arc.graphs.logp import logp, without_draws
 from pymc_arc.graphs.quadrature import Law
 from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.graphs.spelling import without_checks
@@ -27,12 +28,12 @@ def _law(distribution: Distribution, *leaves: Tensor) -> Law:
         rv = base.build()
 
     def log_density(y: Tensor) -> Tensor:
-        return without_checks(pm.logp(rv, y.astype(rv.dtype), warn_rvs=False))
+        return without_checks(logp(rv, y.astype(rv.dtype)))
 
     if isinstance(op, pm.Bernoulli | pm.Categorical):
         count = 2 if isinstance(op, pm.Bernoulli) else distribution.category_count()
         return Law(log_density, "count", 0.0, categories=count)
-    centre = leaves[0] if isinstance(op, pm.TruncatedNormal) else support_point(rv)
+    centre = leaves[0] if isinstance(op, pm.TruncatedNormal) else without_draws(support_point(rv))
     kind = "count" if distribution.discrete else base.transform_name()
     kind = kind if kind in ("count", "log", "logodds") else "real"
     return Law(log_density, kind, pt.clip(centre, low, high), low, high)
@@ -101,7 +102,7 @@ def _mean(distribution: Distribution, formulas: bool) -> Tensor | None:
     if (evident := evident_mean(distribution)) is not None or not formulas:
         return evident
     try:
-        return without_checks(mean(distribution.build()))
+        return without_checks(without_draws(mean(distribution.build())))
     except (NotImplementedError, UndefinedMomentException, TypeError):  # Some formulas do not run.
         return None
 

@@ -6,10 +6,10 @@ from functools import cached_property, partial
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph import ancestors
 
 from pymc_arc.errors import ModelError
+from pymc_arc.graphs import stability
 from pymc_arc.graphs.batching import over_batch, with_batch_axis
 from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.graphs.program import DEAR, CompileMode, Program
@@ -38,10 +38,7 @@ class LogDensity:
 
     @cached_property
     def _gradient(self) -> Tensor | None:
-        try:
-            return pt.grad(self._graph.sum(), self._flat, disconnected_inputs="ignore")
-        except (NotImplementedError, NullTypeGradError):
-            return None
+        return stability.gradient(self._graph.sum(), self._flat)
 
     @cached_property
     def _with_gradient(self) -> Program:
@@ -137,7 +134,14 @@ class Density:
         """The log-density of each latent, observed variable and Potential."""
         source, model = self.problem.source, self.problem.source.model
         variables = [*self._rvs, *(model[name] for name in source.observed), *model.potentials]
-        return [x.sum() for x in self._over_flat(model.logp(variables, sum=False))]
+        try:
+            terms = model.logp(variables, sum=False)
+        except (NotImplementedError, RuntimeError, KeyError) as error:
+            raise ModelError(
+                f"PyMC cannot derive the log-density of this model ({error!r}). Check it with "
+                "model.copy().logp()."
+            ) from error
+        return [x.sum() for x in self._over_flat(terms)]
 
     @cached_property
     def start(self) -> LogDensity:

@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Apply
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
 
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.batching import vectorised
-from pymc_arc.graphs.rebuild import Tensor, rebuild, take_rows, used
+from pymc_arc.graphs.rebuild import Tensor, core_op, rebuild, remake, take_rows, used
 from pymc_arc.model import arms as arm_tools
 from pymc_arc.model.arms import Arms
 from pymc_arc.model.distribution import Distribution
@@ -39,6 +42,7 @@ class DimensionLayout(Layout):
         self._open = source.opener(self._opened)
         self._blank = {x: pt.zeros(x.type.shape, x.dtype) for x in self.symbols}
         self._taken = {x: x for x in self.outcomes.values()}
+        self._at_rows: dict[Tensor, Tensor] = {}
 
     def _arm_axis(self, name: str) -> int:
         source, dim = self.source, self.name
@@ -88,28 +92,42 @@ class DimensionLayout(Layout):
         return _move_axis(graph, dims.index(self.name), 0) if self.name in dims else graph
 
     def at_rows(self, graphs: Sequence[Tensor]) -> list[Tensor]:
-        arm, *contexts = self.row_symbols
-        results = []
         for graph in graphs:
-            if not used([graph], self.symbols):
-                # Its shape may still be read from the context.
-                [graph] = rebuild([graph], self._blank)
-                results.append(take_rows(graph, arm, self._taken))
-                continue
-            if used([graph], self.outcomes.values()):
-                raise ModelError(
-                    "With a context, an outcome that depends on another needs `arms` as a table."
-                )
-            every = vectorised([graph], dict(zip(self.symbols, contexts)))[0]
-            shared = graph.type.broadcastable[0]
-            results.append(every[:, 0] if shared else every[pt.arange(arm.shape[0]), arm])
-        return results
+            if graph not in self._at_rows:
+                self._at_rows[graph] = self._own_arm(graph)
+        return [self._at_rows[graph] for graph in graphs]
+
+    def _own_arm(self, graph: Tensor) -> Tensor:
+        """Each row's arm is picked as early as can be, so that a link meets its likelihood."""
+        (arm, *contexts), node = self.row_symbols, graph.owner
+        if not used([graph], self.symbols):  # Its shape may still be read from the context.
+            return take_rows(rebuild([graph], self._blank)[0], arm, self._taken)
+        if node and _keeps_arms_apart(node):
+            return remake(node, self.at_rows(node.inputs))[0]
+        if used([graph], self.outcomes.values()):
+            raise ModelError(
+                "With a context, an outcome that depends on another needs `arms` as a table."
+            )
+        by_row = dict(zip(self.symbols, contexts))
+        if node and isinstance(core_op(node), Dot) and {x.ndim for x in node.inputs} == {2}:
+            [left], [right] = self.at_rows(node.inputs[:1]), vectorised(node.inputs[1:], by_row)
+            return (left[:, :, None] * right).sum(axis=1) if right.ndim == 3 else left @ right
+        [every] = vectorised([graph], by_row)
+        return every[:, 0] if graph.type.broadcastable[0] else every[pt.arange(arm.shape[0]), arm]
 
     def values(self, context: Sequence[np.ndarray]) -> list[np.ndarray]:
         return self._typed(context)
 
     def row_values(self, arm: np.ndarray, context: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [arm, *self._typed(context)]
+
+
+def _keeps_arms_apart(node: Apply) -> bool:
+    """Whether each row of the result comes from the same row of the inputs."""
+    op = node.op
+    if isinstance(op, DimShuffle):
+        return op.new_order[0] == 0
+    return isinstance(op, Elemwise) or (isinstance(op, CAReduce) and 0 not in (op.axis or [0]))
 
 
 def _move_axis(x: Tensor, source: int, destination: int) -> Tensor:

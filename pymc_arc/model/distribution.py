@@ -10,12 +10,15 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.truncated import TruncatedRV
-from pytensor.graph import Constant, graph_inputs
+from pytensor.graph import Constant, ancestors, graph_inputs
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.type_other import NoneConst
 
 from pymc_arc._compat import MixtureRV, default_transform
 from pymc_arc.graphs.bounds import Bounds, finite_between
 from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.logp import logp
 from pymc_arc.graphs.rebuild import Tensor, is_distribution, remake
 from pymc_arc.graphs.spelling import without_checks
 
@@ -89,17 +92,19 @@ class Distribution:
         op = self.op
         size = None if rows is None else (rows, *self.shape[: len(self.shape) - self.ndim_supp])
         parts = [p.build(rows) if isinstance(p, Distribution) else p for p in self.parts]
+        if not all(isinstance(x, Constant) for x in parts) and not self.is_custom:
+            parts = [_unpadded(x, core) for x, core in zip(parts, self._cores)]
         if isinstance(op, RandomVariable):
             return op.make_node(_generator(), size, *parts).outputs[-1]
         if isinstance(op, TruncatedRV):
             return op.rv_op(*parts, max_n_steps=op.max_n_steps, size=size)
         if isinstance(op, CustomSymbolicDistRV):
-            size = size or tuple(pt.broadcast_shape(*parts))
-            blank = op.make_node(*(x.type() for x in op.inner_inputs))
-            generators = [_generator() for _ in blank.inputs[len(parts) + 1 :]]
-            parts = [_without_padding(x, like.ndim) for x, like in zip(parts, blank.inputs[1:])]
-            return remake(blank, [pt.as_tensor(size, dtype="int64"), *parts, *generators])[0]
+            return _custom(op, parts, size or tuple(pt.broadcast_shape(*parts)))
         return op.rebuild_rv(*parts, size=size)
+
+    @property
+    def _cores(self) -> Sequence[int]:
+        return [0, 0, 0] if isinstance(self.op, TruncatedRV) else self.op.ndims_params
 
     @property
     def is_mixture(self) -> bool:
@@ -120,7 +125,7 @@ class Distribution:
         """Outside these its log-density is minus infinity. They may depend on the latents."""
         rv = self.build()
         y = pt.tensor(dtype=rv.dtype, shape=(None,) * rv.ndim)
-        return finite_between(without_checks(pm.logp(rv, y, warn_rvs=False)), y)
+        return finite_between(without_checks(logp(rv, y)), y)
 
     def transform_name(self) -> str:
         """PyMC's name for the map from the support to the real line."""
@@ -137,16 +142,27 @@ class Distribution:
     def log_density(self, y: Tensor) -> Tensor:
         """The log-density of each element of the float ``y``; zero for those not shown."""
         if (shown := self.shown()) is None:
-            return pm.logp(self.build(y.shape[0]), y.astype(self.dtype), warn_rvs=False)
+            return logp(self.build(y.shape[0]), y.astype(self.dtype))
         mu, sigma = self.parts
         normal = pm.Normal.dist(mu, pt.switch(shown, sigma, 1.0))
-        return pt.switch(shown, pm.logp(normal, pt.switch(shown, y, 0.0), warn_rvs=False), 0.0)
+        return pt.switch(shown, logp(normal, pt.switch(shown, y, 0.0)), 0.0)
+
+    def require_rows(self) -> None:
+        """Raise unless it can be built, and has a log-density, for any number of rows."""
+        y = pt.tensor(dtype="float64", shape=(None, *self.shape))
+        if any(map(is_distribution, ancestors(self.leaves))):
+            raise NotImplementedError("one of its parameters is itself a distribution")
+        if self.log_density(y).ndim != y.ndim - self.ndim_supp:
+            raise NotImplementedError("its parameters cannot differ from row to row")
+        self.bounds()
+        self._sampler  # noqa: B018 (building it is the check)
 
     @cached_property
     def _sampler(self) -> Interpreter:
         rows = pt.lscalar()
         symbols = [pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape[1:])) for x in self.leaves]
-        return Interpreter([rows, *symbols], [self.with_leaves(symbols).build(rows)])
+        leaves = [x if _is_shared(x) else symbol for x, symbol in zip(self.leaves, symbols)]
+        return Interpreter([rows, *symbols], [self.with_leaves(leaves).build(rows)])
 
     def sample(
         self, leaves: Sequence[np.ndarray], rows: int, rng: np.random.Generator
@@ -167,6 +183,19 @@ def last_axis_length(x: Tensor) -> int:
     return int(Interpreter(roots, [x])(*blanks)[0].shape[-1])
 
 
+def _custom(op: Any, parts: Sequence[Tensor], size: tuple[Any, ...]) -> Tensor:
+    """A CustomDist is a subgraph, which takes a size only if it was declared with one."""
+    blank = op.make_node(*(x.type() for x in op.inner_inputs))
+    generators = [_generator() for _ in blank.inputs[len(parts) + 1 :]]
+    parts = [_without_padding(x, like.ndim) for x, like in zip(parts, blank.inputs[1:])]
+    if isinstance(blank.inputs[0], pt.TensorVariable):
+        return remake(blank, [pt.as_tensor(size, dtype="int64"), *parts, *generators])[0]
+    for i, (x, like) in enumerate(zip(parts, blank.inputs[1:])):
+        if like.ndim == blank.outputs[0].ndim and like.type.broadcastable[:1] == (False,):
+            parts[i] = pt.broadcast_to(x, (size[0], *tuple(x.shape)[1:]))
+    return remake(blank, [NoneConst, *parts, *generators])[0]
+
+
 def _generator() -> Tensor:
     return pytensor.shared(np.random.default_rng(0))
 
@@ -175,7 +204,22 @@ def _padded(x: Tensor, ndim: int) -> Tensor:
     """A constant stays one, as PyMC looks for constant infinite bounds."""
     if isinstance(x, Constant):
         return pt.constant(np.array(x.data, ndmin=ndim), dtype=x.dtype)
+    if isinstance(getattr(x.owner, "op", None), DimShuffle) and x.owner.op.is_left_expand_dims:
+        return _padded(x.owner.inputs[0], max(ndim, x.ndim))
     return pt.atleast_Nd(x, n=ndim)
+
+
+def _unpadded(x: Tensor, core: int) -> Tensor:
+    """Some distributions allow no batch axes on a constant such as a size."""
+    lead = tuple(range(x.ndim - core))
+    if not (_is_shared(x) and all(x.type.broadcastable[i] for i in lead)):
+        return x
+    return pt.constant(x.data.squeeze(lead), dtype=x.dtype)
+
+
+def _is_shared(x: Tensor) -> bool:
+    """Whether a parameter is one constant for all rows."""
+    return isinstance(x, Constant) and x.type.broadcastable[:1] == (True,)
 
 
 def _without_padding(x: Tensor, ndim: int) -> Tensor:

@@ -128,7 +128,16 @@ class Problem:
         return Problem(self.source, Table([*arms.labels, *labels], joined), *self._declaration)
 
     def _read_outcome(self, name: str) -> Outcome:
-        whole = self.layout.distribution(name)
+        try:
+            whole = self.layout.distribution(name)
+            whole.require_rows()
+        except ModelError:
+            raise
+        except (NotImplementedError, TypeError, ValueError, AssertionError) as error:
+            raise ModelError(
+                f"The distribution of {name!r} cannot be taken one pull at a time ({error!r}). "
+                "Write the outcome with another, such as an MvNormal in place of a time series."
+            ) from error
         rows = whole.with_leaves(self.layout.at_rows(whole.leaves))
         return Outcome(name, self.layout.outcomes[name], whole, rows)
 

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 from pymc_arc.graphs.bounds import Bounds
 from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
+from pymc_arc.graphs.logp import logp
 from pymc_arc.graphs.rebuild import Tensor, substitute, used
 from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.graphs.stability import guarded
@@ -52,6 +53,7 @@ class LimitReader:
             # No exposure, so no events.
             [high] = substitute([pt.switch(pt.eq(first, 0), 0.0, np.inf)], ones)
         total = first if isinstance(op, pm.Multinomial | pm.DirichletMultinomial) else None
+        total = pt.constant(1.0) if isinstance(op, pm.Dirichlet) else total
         loosest = [(low, -np.inf), (high, np.inf), (distribution.shown(), True), (total, np.nan)]
         graphs = [
             pt.constant(np.array(loose)) if graph is None or used([graph], latents) else graph
@@ -97,8 +99,7 @@ class Support:
         rv, rng = self._distribution.build(), np.random.default_rng(0)
         size = pt.maximum(abs(edge), 1e-3)
         at_edge, inside = (
-            abs(without_checks(pm.logp(rv, y, warn_rvs=False))) < np.inf
-            for y in (edge, edge + inwards * 1e-6 * size)
+            abs(without_checks(logp(rv, y))) < np.inf for y in (edge, edge + inwards * 1e-6 * size)
         )
         arbitrary = {
             x: pt.constant(np.asarray(rng.uniform(0.3, 0.7, x.type.shape), x.dtype))
@@ -123,13 +124,18 @@ class Support:
                 f"{where(at[0])}{self._name!r} {got}: this {self._distribution.name} outcome must "
                 f"be a {kind} number {_span(low, high)}."
             )
-        if not np.isnan(limits.total).all() and (wrong := y.sum(axis=-1) != limits.total).any():
-            at = tuple(np.argwhere(wrong)[0])
-            raise ValueError(
-                f"{where(at[0])}{self._name!r} must add up to its number of trials, "
-                f"{np.broadcast_to(limits.total, wrong.shape)[at]}, not to {y[at].sum():g}."
-            )
+        if not np.isnan(limits.total).all():
+            self._check_total(y.sum(axis=-1), limits.total, where)
         return y
+
+    def _check_total(self, found: np.ndarray, total: np.ndarray, where: Where) -> None:
+        if (wrong := np.abs(found - total) > 1e-4).any():
+            at = tuple(np.argwhere(wrong)[0])
+            trials = "its number of trials, " if self._distribution.discrete else ""
+            raise ValueError(
+                f"{where(at[0])}{self._name!r} must add up to {trials}"
+                f"{np.broadcast_to(total, wrong.shape)[at]:.0f}, not to {found[at]:g}."
+            )
 
     @cached_property
     def _log_density(self) -> Interpreter:

@@ -83,7 +83,7 @@ class Learner:
 
     def prepared_for(self, policy: Policy) -> "Learner":
         """Meet the limits now, check the means, and compile if that was asked for. Returns self."""
-        if policy._chooses_by_means:
+        if self.options.by_means:
             self.belief.require_room()
         self.has_means = self.has_means or self._refusal_of_means() is None
         if self.options.compile is True:

@@ -18,7 +18,7 @@ from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.cloud import Cloud, normal_nodes
 from pymc_arc.beliefs.conjugate.block import all_are
 from pymc_arc.beliefs.conjugate.gaussian_prior import gaussian_prior
-from pymc_arc.beliefs.moment import variational
+from pymc_arc.beliefs.moment import tempering, variational
 from pymc_arc.beliefs.protocol import (
     Belief,
     Declined,
@@ -44,6 +44,7 @@ from pymc_arc.model.problem import Context, Rows
 from pymc_arc.model.reward import ExpectedReward
 
 _REPORTED = 4096
+_FIRST_BUDGET, _BUDGET = 5000, 200  # Evaluations for a fit: of the start, and of a later one.
 _EARLY = 16  # Up to this many observations, every update is a refit.
 
 
@@ -126,14 +127,9 @@ class Moment(Belief):
                 tally,
             )
         density.require_proper()
-        try:
-            found = variational.fit(
-                [self._start_term], density.initial_point, 1e-4 * np.eye(density.size)
-            )
-        except ValueError:
-            raise Declined(
-                "no Gaussian fits the log-density, which is not finite and smooth"
-            ) from None
+        guess = Rooted(density.initial_point, 1e-4 * np.eye(density.size))
+        if (found := variational.fit([self._start_term], guess, _FIRST_BUDGET)) is None:
+            raise Declined("no Gaussian fits the log-density, which is not finite and smooth")
         return Matched(*found, tally)
 
     def update(self, state: Matched, rows: Rows, past: Past) -> Matched:
@@ -142,7 +138,10 @@ class Moment(Belief):
         if self.refits and (added >= settled or settled < _EARLY):
             return self._refit(state.gaussian, settled + added, past())
         terms = [variational.gaussian_term(*state.gaussian), self._rows_term(rows)]
-        return Matched(*variational.fit(terms, *state.gaussian), np.array([settled, added]))
+        found = variational.fit(terms, state.gaussian, _BUDGET)
+        likelihood = partial(self.density.likelihood, rows=rows.merged(), gradient=True)
+        found = found or tempering.matched(state.gaussian, likelihood, replaces=False)
+        return Matched(*found, np.array([settled, added]))
 
     def rehearse(self, state: Matched, pull: Rows, forgets: bool) -> None:
         self._rows_term(pull)(*state.gaussian)
@@ -151,8 +150,12 @@ class Moment(Belief):
         if forgets:
             self._relaxed(state, state, 0.5)
 
+    def _posterior(self, history: Rows) -> smc.Target:
+        return partial(self.density.posterior, rows=history.merged(), gradient=True)
+
     def _refit(self, guess: Rooted, weight: float, history: Rows) -> Matched:
-        found = variational.fit([self._start_term, self._rows_term(history)], *guess)
+        found = variational.fit([self._start_term, self._rows_term(history)], guess, _BUDGET)
+        found = found or tempering.matched(guess, self._posterior(history), replaces=True)
         return Matched(*found, np.array([weight, 0.0]))
 
     @cached_property
@@ -199,32 +202,7 @@ class Moment(Belief):
         self, state: Matched, rows: Rows, count: int
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Draws of the Gaussian, and the same carried to the true posterior if they can be."""
-        m, root = state.gaussian
-        points, whiten, rows = (
-            m + normal_nodes(count, len(m)) @ root.T,
-            np.linalg.inv(root),
-            rows.merged(),
-        )
-
-        def target(power: float) -> smc.Target:
-            def log_density(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-                z, (value, slope) = (x - m) @ whiten.T, self.density.posterior(x, rows, True)
-                own = -np.square(z).sum(axis=1) / 2
-                return own + power * (value - own), power * slope - (1 - power) * z @ whiten
-
-            return log_density
-
-        def increment(x: np.ndarray) -> np.ndarray:
-            return (
-                self.density.posterior(x, rows)[0] + np.square((x - m) @ whiten.T).sum(axis=1) / 2
-            )
-
-        if smc.effective_share(increment(points)) > 0.998:
-            return points, points
-        rng = np.random.default_rng(0)
-        return points, smc.temper(
-            points, np.zeros(len(points)), increment, target, len(points), rng
-        )
+        return tempering.carried(state.gaussian, self._posterior(rows), True, count)
 
     def discrepancy(
         self, points: np.ndarray, true: np.ndarray, context: Context

@@ -15,7 +15,7 @@ from pymc_arc.graphs.coefficients import Coefficients
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import Tensor, dependents, scalar_op, substitute
 from pymc_arc.graphs.spelling import without_checks
-from pymc_arc.graphs.stability import stabilise
+from pymc_arc.graphs.stability import gradient, stabilise
 from pymc_arc.graphs.structure import has_corners, nonlinearity
 from pymc_arc.model.density import Density
 from pymc_arc.model.reward import ExpectedReward
@@ -99,8 +99,8 @@ class Link:
             raise Declined
         checked = outcome.rows.with_leaves(leaves).log_density(self.y)
         [self.log_density] = stabilise([without_checks(checked)])
-        self.score = pt.grad(self.log_density.sum(), self.z)
-        self.curvature = -pt.grad(self.score.sum(), self.z, disconnected_inputs="ignore")
+        self.score = self._derivative(self.log_density)
+        self.curvature, self._rise = -self._derivative(self.score), self._derivative(self._mean)
         self._binary, self._discrete = (
             isinstance(outcome.rows.op, pm.Bernoulli),
             outcome.rows.discrete,
@@ -111,6 +111,11 @@ class Link:
             self._require_exponential_family(checked)
             self._steep = self._overflows(sample)
             self._require_resolved(sample)
+
+    def _derivative(self, graph: Tensor) -> Tensor:
+        if (found := gradient(graph.sum(), self.z)) is None:
+            raise Declined
+        return found
 
     def read(self, arm: np.ndarray, context: Any) -> Design:
         values = self._problem.row_values(arm, context)
@@ -133,7 +138,7 @@ class Link:
         if self._binary:  # The posterior mean is linear in a 0/1 outcome, so this is exact.
             information = moved**2 / (abs(average * (1 - average) - moved**2) + 1e-300)
         else:
-            rise, gain = self.on_grid([pt.grad(self._mean.sum(), self.z), self._gain()], grid)
+            rise, gain = self.on_grid([self._rise, self._gain()], grid)
             noise = rule.mean(pt.switch(pt.eq(gain, 0), 0.0, rise / gain))
             total = rule.mean((expected - average) ** 2) + noise + 1e-300
             # The share of the variance that the outcome removes is at least what a linear

@@ -27,6 +27,7 @@ from pymc_arc.model.problem import Context, Rows
 from pymc_arc.model.reward import ExpectedReward, require_finite
 
 _GRID = trapezoid(41, 6.0)  # For the posterior of one predictor after one outcome.
+_VAST = 30.0  # From this sd of a predictor on, a link is like a wall, which a fit handles badly.
 
 
 class _Predictor(NamedTuple):
@@ -81,7 +82,7 @@ def _likelihood_graph(link: Link, wide: bool) -> Graph:
     return [*inputs, weight, link.y, *link.known], outputs
 
 
-def _pull_graph(link: Link) -> Graph:
+def _pull_graph(link: Link, wide: bool) -> Graph:
     """Match the mean and the variance that one outcome gives its predictor."""
     belief, design = (
         Rooted(pt.dvector(), pt.dmatrix()),
@@ -90,15 +91,20 @@ def _pull_graph(link: Link) -> Graph:
     (given_arm, arm), (given_y, y) = number("int64"), number("float64")
     row = design.take(arm)
     loading = row.matrix @ belief.root
-    sd, nodes = pt.sqrt((loading**2).sum()), _GRID.nodes[:, 0]
-    own = {link.z: row.matrix @ belief.m + row.offset + sd * nodes, link.y: pt.full(len(nodes), y)}
-    own |= {symbol: pt.full(len(nodes), x) for symbol, x in zip(link.known, row.known)}
-    [logs] = substitute([link.log_density], own)
-    mass = _GRID.weights[:, 0] * pt.exp(logs - logs.max())
-    shift = (mass * nodes).sum() / mass.sum()
-    kept = (mass * nodes**2).sum() / mass.sum() - shift**2
+    mean, sd = row.matrix @ belief.m + row.offset, pt.sqrt((loading**2).sum())
+    nodes, weights = (x[:, 0] for x in (wide_rule(mean, sd) if wide else _GRID))
+    own = {symbol: pt.second(nodes, x) for symbol, x in zip([link.y, *link.known], [y, *row.known])}
+    [logs] = substitute([link.log_density], own | {link.z: mean + sd * nodes})
+    logs = pt.switch(pt.isnan(logs), -np.inf, logs)
+    mass = weights * pt.exp(logs - logs.max())
+    mass = mass / mass.sum()
+    shift = (mass * nodes).sum()
+    kept = (mass * (nodes - shift) ** 2).sum()
     inputs = [*belief, given_arm, given_y, design.matrix, design.offset, *design.known]
-    return inputs, [pt.stack([sd, shift, kept]), *roots.along(belief, loading, shift / sd, kept)]
+    return inputs, [
+        pt.stack([sd, shift, kept, mass.max()]),
+        *roots.along(belief, loading, shift / sd, kept),
+    ]
 
 
 class SingleIndex(Moment):
@@ -156,16 +162,24 @@ class SingleIndex(Moment):
 
         return expected
 
-    def _pull(self, state: Matched, arm: int, design: Design, value: float) -> Sequence[np.ndarray]:
-        run = self.compiler.program(_pull_graph, self._link)
+    def _pull(
+        self, state: Matched, arm: int, design: Design, value: float, wide: bool
+    ) -> Sequence[np.ndarray]:
+        run = self.compiler.program(_pull_graph, self._link, wide)
         return run(state.m, state.root, arm, value, design.matrix, design.offset, *design.known)
 
     def update_one(
         self, state: Matched, arm: int, context: Context, value: float, past: Past
     ) -> Matched:
-        step, m, root = self._pull(state, arm, self._design(context), value)
-        (sd, shift, kept), (settled, added) = step.tolist(), state.tally.tolist()
-        if not (0 < sd < 6 and abs(shift) < 1.5 and 0.15 < kept < 2):  # The grid cannot resolve it.
+        design, (settled, added) = self._design(context), state.tally.tolist()
+        step, m, root = self._pull(state, arm, design, value, False)
+        sd, shift, kept, _ = step.tolist()
+        resolved = 0 < sd < 6 and abs(shift) < 1.5 and 0.15 < kept < 2
+        if sd > _VAST:
+            step, m, root = self._pull(state, arm, design, value, True)
+            sd, shift, kept, heaviest_node = step.tolist()
+            resolved = heaviest_node < 0.25 and abs(shift) < 4
+        if not resolved:
             return super().update_one(state, arm, context, value, past)
         # A large step on a wide Gaussian is where the errors arise, so it brings the refit forward.
         strained = sd > 0.4 and (abs(shift) > 0.5 or kept < 0.6)
@@ -180,7 +194,7 @@ class SingleIndex(Moment):
         for scale in (1 / sds.max(), 3 / sds[0]):
             scaled = state._replace(root=state.root * scale)
             self.reward_dynamics(scaled, pull.first_context)
-            self._pull(scaled, 0, design, pull.values[0].item())
+            self._pull(scaled, 0, design, pull.values[0].item(), False)
             super().rehearse(scaled, pull, forgets)
 
     def dynamics(self, state: Matched, context: Context) -> Dynamics:

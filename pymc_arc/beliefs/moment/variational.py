@@ -7,10 +7,12 @@ precision. Unlike a mode, this keeps expectations such as exp(theta) right under
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
+
+from pymc_arc.beliefs.roots import Rooted
 
 # For N(m, root @ root.T): the expected log-density, and its gradient and negated Hessian in
 # the coordinates z of m + root @ z.
@@ -41,41 +43,46 @@ def node_term(
     return expected
 
 
-def fit(
-    terms: Sequence[Expected], m: np.ndarray, root: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Newton steps on the mean and the covariance, each cut back until the bound improves."""
+class _Point(NamedTuple):
+    """A Gaussian, with its evidence bound and the expectations that steer the next step."""
 
-    def assess(m: np.ndarray, root: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        value, slope, curvature = (reduce(add, x) for x in zip(*(term(m, root) for term in terms)))
-        finite = np.isfinite(value) and np.isfinite(curvature).all()
-        return value + np.linalg.slogdet(root)[1] if finite else -np.inf, slope, curvature
+    gaussian: Rooted
+    bound: float
+    slope: np.ndarray
+    curvature: np.ndarray
 
+
+def _assess(terms: Sequence[Expected], m: np.ndarray, root: np.ndarray) -> _Point:
+    value, slope, curvature = (reduce(add, x) for x in zip(*(term(m, root) for term in terms)))
+    finite = np.isfinite(value) and np.isfinite(curvature).all()
+    bound = value + np.linalg.slogdet(root).logabsdet if finite else -np.inf
+    return _Point(Rooted(m, root), bound, slope, curvature)
+
+
+def fit(terms: Sequence[Expected], guess: Rooted, budget: int) -> Rooted | None:
+    """Newton steps on the mean and the covariance, each cut back until the bound improves.
+
+    None if they do not settle within ``budget`` evaluations.
+    """
+    size = len(guess.m)
     with np.errstate(all="ignore"):
-        bound, slope, curvature = assess(m, root)
-        if bound == -np.inf or np.trace(curvature) > 100 * len(m):
-            root = root * 1e-4  # Far too wide: begin as a search for the mode.
-            bound, slope, curvature = assess(m, root)
-        for _ in range(500 if bound > -np.inf else 0):
-            values, vectors = np.linalg.eigh(curvature)
+        point = _assess(terms, *guess)
+        if point.bound == -np.inf or np.trace(point.curvature) > 100 * size:
+            # Far too wide: begin as a search for the mode.
+            point = _assess(terms, guess.m, guess.root * 1e-4)
+        while budget > 0 and point.bound > -np.inf:
+            (m, root), (values, vectors) = point.gaussian, np.linalg.eigh(point.curvature)
             values = np.maximum(np.abs(values), max(1e-14 * np.abs(values).max(), 1e-16))
-            step = vectors @ (slope @ vectors / values)
-            gain = slope @ step / 2 + np.square(np.log(values)).sum() / 4
-            for rate in 0.5 ** np.arange(4 if gain < 0.02 * len(m) else 50):
-                trial = (
-                    m + root @ (rate * step),
-                    root @ (vectors * values ** (-rate / 2)) @ vectors.T,
-                )
+            step = vectors @ (point.slope @ vectors / values)
+            gain = point.slope @ step / 2 + np.square(np.log(values)).sum() / 4
+            for rate in 0.5 ** np.arange(4 if gain < 0.02 * size else 50):
+                spread = root @ (vectors * values ** (-rate / 2)) @ vectors.T
+                trial, budget = Rooted(m + root @ (rate * step), spread), budget - 1
                 if gain < 0.004:
                     return trial
-                if (found := assess(*trial))[0] > bound:
-                    (m, root), (bound, slope, curvature) = trial, found
+                if (found := _assess(terms, *trial)).bound > point.bound:
+                    point = found
                     break
             else:  # What is left is the error of the quadrature, unless it is large.
-                if gain > 1 + 0.1 * len(m):
-                    break
-                return m, root
-    raise ValueError(
-        "No Gaussian fits this posterior: its log-density is not finite and smooth around the "
-        "mode. Check the values given, or use method='sampling'."
-    )
+                return point.gaussian if gain <= 1 + 0.1 * size else None
+    return None

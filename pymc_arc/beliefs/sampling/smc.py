@@ -48,7 +48,8 @@ def move(target: Target, points: np.ndarray, rng: np.random.Generator) -> np.nda
     """
     count, size = points.shape
     covariance = np.atleast_2d(np.cov(points.T))
-    shrink = min(1.0, 2 * size / count)
+    # Shrinking would hide a thin ridge, as unscaled features give, so it is only for few draws.
+    shrink = min(1.0, 2 * size / count) if count < 50 * size else 0.0
     root = roots.square_root((1 - shrink) * covariance + shrink * np.diag(np.diagonal(covariance)))
     if not np.diagonal(covariance).all():
         return None
