@@ -76,7 +76,7 @@ def main():
             rates = read_rates(args.path)[: args.tests]
         except (OSError, ValueError) as error:
             parser.error(f"cannot read {args.path}: {error}")
-    bandit = declare()
+    bandit = declare(compile=True)
     lost = np.array([clicks_lost(bandit.copy(rng), x, rng) for x in track(rates, "Playing tests")])
     even = VIEWS * (rates.max(axis=1) - rates.mean(axis=1))
     print(f"Clicks lost per test, over {len(rates)} tests of {ROUNDS * VIEWS:,} views:")

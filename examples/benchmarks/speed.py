@@ -126,7 +126,7 @@ def compare(case, turns, with_vowpal_wabbit):
     """Microseconds a round for ARC and for its peer, their ratio, and Vowpal Wabbit's."""
     model, arms, features, outcomes = case(np.random.default_rng(0))
     count, binary, outcomes = outcomes.shape[1], outcomes.dtype == bool, (1 * outcomes).tolist()
-    bandit = arc.Bandit(model, arms, outcome="y", horizon=ROUNDS, random_seed=0)
+    bandit = arc.Bandit(model, arms, outcome="y", horizon=ROUNDS, random_seed=0, compile=True)
     players = [
         lambda: ours(bandit.copy()),
         lambda: mabwiser(count) if features is None else bayesianbandits(features, binary),

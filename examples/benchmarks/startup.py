@@ -14,6 +14,8 @@ import pymc as pm
 
 import pymc_arc as arc
 
+WAYS = {"decide": "First decision", "compile": "With compile=True", "sample": "pm.sample"}
+
 
 def measure(what):
     with pm.Model(coords={"headline": ["A", "B", "C"]}) as model:
@@ -23,7 +25,7 @@ def measure(what):
     if what == "sample":
         pm.sample(model=model, progressbar=False, random_seed=0)
     else:
-        arc.Bandit(model, arms="headline", outcome="click", horizon=10_000).choose()
+        arc.Bandit(model, arms="headline", outcome="click", compile=what == "compile" or "auto").choose()
     print(time.perf_counter() - begun)
 
 
@@ -38,13 +40,10 @@ def in_new_process(what, cache):
 
 def main():
     print(f"PyMC {pm.__version__}")
-    with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
-        for cache in ("cold", "warm"):
-            decide, sample = in_new_process("decide", ours), in_new_process("sample", theirs)
-            print(
-                f"{cache}: first decision {decide:.1f} s, pm.sample {sample:.1f} s, "
-                f"ratio {decide / sample:.2f}"
-            )
+    for what, name in WAYS.items():
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (in_new_process(what, cache) for _ in range(2))
+        print(f"{name}: cold {cold:.2f} s, warm {warm:.2f} s")
 
 
 if __name__ == "__main__":
