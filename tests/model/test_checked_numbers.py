@@ -152,6 +152,7 @@ def test_a_rate_as_the_reward_of_waiting_times():
 def test_too_many_arms_for_draws_are_refused_at_declaration():
     with pm.Model(coords={"arm": range(2001)}) as model:
         pm.Bernoulli("y", pm.Beta("p", 1, 1, dims="arm"), dims="arm")
-    for options in ({"method": "sampling"}, {"method": "moment"}, {"reward": lambda p: p**2}):
+    moment = {"method": "moment", "reward": lambda p: p > 0.5}
+    for options in ({"method": "sampling"}, moment, {"reward": lambda p: p**2}):
         with pytest.raises(arc.ModelError, match="2,001 arms"):
             arc.Bandit(model, "arm", outcome="y", **options)
