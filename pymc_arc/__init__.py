@@ -2,7 +2,7 @@
 
 from pymc_arc.bandit import Bandit
 from pymc_arc.beliefs.drift import Forgetting, LinearDrift
-from pymc_arc.errors import AccuracyWarning, ModelError
+from pymc_arc.errors import AccuracyWarning, ModelError, SurpriseWarning
 from pymc_arc.policies.arc import ARC
 from pymc_arc.policies.bayes_ucb import BayesUCB
 from pymc_arc.policies.boltzmann import Boltzmann
@@ -30,6 +30,7 @@ __all__ = [
     "KnowledgeGradient",
     "LinearDrift",
     "ModelError",
+    "SurpriseWarning",
     "ThompsonSampling",
     "compare_posteriors",
     "plot_allocation",

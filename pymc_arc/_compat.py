@@ -1,4 +1,4 @@
-"""Every branch on the version of PyMC, PyTensor or ArviZ, and every use of their private names."""
+"""Every branch on the version of PyMC, PyTensor, ArviZ or Bambi, and all their private names."""
 
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.distributions.mixture import _BaseMixtureRV
 from pymc.distributions.transforms import _default_transform
 from pytensor.graph import Apply, FunctionGraph
@@ -95,19 +96,30 @@ def model_subgraph(graph: FunctionGraph, outputs: Sequence[Any]) -> FunctionGrap
     return part
 
 
+def bambi_components(model: Any) -> list[Any]:
+    """The parameters of a Bambi model that have a formula."""
+    newer = hasattr(type(model), "conditional_parameters")
+    return list(
+        (model.conditional_parameters if newer else model.distributional_components).values()
+    )
+
+
+def bambi_response(model: Any) -> Any:
+    newer = hasattr(type(model), "response_term")
+    return model.response_term if newer else model.response_component.term
+
+
 def _arviz_uses_datatree() -> bool:
     return int(version("arviz").split(".")[0]) >= 1
 
 
-def posterior_container(
-    draws: Mapping[str, np.ndarray], coords: Mapping[str, Any], dims: Mapping[str, list[str]]
-) -> Any:
-    """Wrap (chain, draw, ...) arrays in the type that ``pm.sample`` returns."""
+def fit_container(groups: Mapping[str, xr.Dataset]) -> Any:
+    """Datasets by group, in the type that ``pm.sample`` returns."""
+    if _arviz_uses_datatree():
+        return xr.DataTree.from_dict(dict(groups))
     import arviz as az
 
-    if _arviz_uses_datatree():
-        return az.from_dict({"posterior": dict(draws)}, coords=dict(coords), dims=dict(dims))
-    return az.from_dict(posterior=dict(draws), coords=dict(coords), dims=dict(dims))
+    return az.InferenceData(**groups)
 
 
 def forest_figure(fits: Mapping[str, Any], var_names: Sequence[str]) -> Any:

@@ -14,14 +14,15 @@ from pymc_arc import limits
 from pymc_arc.beliefs.drift import Drift
 from pymc_arc.beliefs.protocol import Dynamics
 from pymc_arc.beliefs.routes import RouteOptions
-from pymc_arc.model.problem import Context, Problem
-from pymc_arc.model.source import Source
+from pymc_arc.model.declaration import as_table, declare
+from pymc_arc.model.problem import Context, Terms
 from pymc_arc.model.values import generator, whole_number
 from pymc_arc.policies.arc import ARC
 from pymc_arc.policies.protocol import Policy, check_policy
 from pymc_arc.records import reports
 from pymc_arc.records.learner import Learner
 from pymc_arc.records.pending import Decision, Ledger, Pending
+from pymc_arc.records.posterior import posterior
 from pymc_arc.storage import saved
 
 
@@ -33,10 +34,11 @@ class Bandit:
 
     Parameters
     ----------
-    model : pm.Model
+    model : pm.Model or bambi.Model
         Whatever it already observes is history. It is copied, and never changed.
-    arms : str, DataFrame or dict
-        A dimension of the outcome, or a table with one row of ``pm.Data`` values per arm.
+    arms : str, list, DataFrame or dict
+        A dimension of the outcome; a list of dimensions, for their grid; a list of labels for its
+        first axis; or a table with one row of values per arm, for ``pm.Data`` or predictors.
     outcome : str or list of str, optional
         What a pull shows. By default, the model's observed variables.
     reward : callable or str, optional
@@ -45,7 +47,12 @@ class Bandit:
     reveals : dict, optional
         For arms that are a dimension: the other arms that a pull of each also shows.
     context : dict, optional
-        Default values of the context inputs. Any ``pm.Data`` named here is such an input.
+        Default values of the context inputs. Any ``pm.Data`` named here is such an input, and
+        with None it has no default.
+    data : DataFrame or dict, optional
+        What the model was built from. Each column that it uses is treated as a ``pm.Data``.
+    optional : list of str, optional
+        Outcomes that a pull may not show.
     policy : optional
         By default, ``ARC()``.
     horizon : int, optional
@@ -53,7 +60,7 @@ class Bandit:
     method : {"auto", "conjugate", "moment", "sampling"}
         How to hold the posterior.
     idata : optional
-        A fit of this model, to start from in place of fitting again.
+        A fit of this model, to start from in place of fitting again. It is checked first.
     drift : Forgetting or LinearDrift, optional
         Applied once per round, after the round's outcome.
     random_seed : int or numpy.random.Generator, optional
@@ -71,13 +78,15 @@ class Bandit:
 
     def __init__(
         self,
-        model: pm.Model,
+        model: Any,
         arms: Any,
         *,
         outcome: str | Sequence[str] | None = None,
         reward: Callable[..., Any] | str | None = None,
         reveals: Mapping[Any, Any] | None = None,
         context: Mapping[str, Any] | None = None,
+        data: Any = None,
+        optional: Sequence[str] | None = None,
         policy: Policy | None = None,
         horizon: int | None = None,
         method: str = "auto",
@@ -95,7 +104,9 @@ class Bandit:
         options = options._replace(by_means=self._policy._chooses_by_means)
         self._rng, self._lock, self._ledger = generator(random_seed), threading.RLock(), Ledger()
         seed = int(self._rng.integers(2**52))
-        self._declared = Problem(Source(model), arms, outcome, reward, reveals, context)
+        self._declared = declare(
+            model, arms, data, Terms(outcome, reward, reveals, context, optional)
+        )
         learner = Learner.declare(self._declared, options, idata, drift, horizon, seed)
         self._learner = learner.prepared_for(self._policy)
 
@@ -190,15 +201,16 @@ class Bandit:
             if entry:
                 ledger.remove(entry.decision.id)
 
-    def update_many(self, frame: pd.DataFrame) -> None:
+    def update_many(self, frame: Any) -> None:
         """Learn from all the rows of a frame, or from none if one is refused.
 
         The columns are ``arm`` (or the arm table's own), each outcome and each context input.
-        Others are ignored. Each row settles a pending decision, as a label does in ``update``.
+        Others are ignored, unless they contradict a ``pm.Data``. Each row settles a pending
+        decision, as a label does in ``update``. The frame may be of pandas, Polars or Arrow.
         """
         with self._lock:
             pulls = self._learner.read(frame)
-            self._learner.learn(pulls)
+            self._learner.look_and_learn(pulls)
             self._ledger.settle(pulls)
 
     def advance(self, rounds: int = 1) -> None:
@@ -210,7 +222,7 @@ class Bandit:
     def add_arms(self, table: Any) -> None:
         """Add rows to the arm table. A dict's rows are numbered on from the present count."""
         with self._lock:
-            self._learner = self._learner.with_more_arms(table).prepared_for(self._policy)
+            self._learner = self._learner.with_more_arms(as_table(table)).prepared_for(self._policy)
 
     # Looking
 
@@ -257,11 +269,28 @@ class Bandit:
         with self._lock:
             return reports.evaluated_dynamics(self._learner, context)
 
-    def posterior(self, draws: int = 1000, *, random_seed: Any = None) -> Any:
-        """One chain of posterior draws, in the type that ``pm.sample`` returns."""
+    def posterior(
+        self,
+        draws: int = 1000,
+        *,
+        random_seed: Any = None,
+        log_likelihood: bool = False,
+        rewards: bool = False,
+        context: Any = None,
+    ) -> Any:
+        """One chain of posterior draws, in the type that ``pm.sample`` returns.
+
+        Parameters
+        ----------
+        log_likelihood : bool
+            Add ``observed_data`` and ``log_likelihood``, over the model's data and the history
+            together, under the outcome's name: ready for ``az.loo`` and ``az.compare``.
+        rewards : bool
+            Add ``expected_reward``, by arm, at ``context``.
+        """
         draws = whole_number(draws, "draws")
         with self._lock:
-            return reports.posterior(self._learner, draws, random_seed)
+            return posterior(self._learner, draws, random_seed, log_likelihood, rewards, context)
 
     @property
     def history(self) -> pd.DataFrame:

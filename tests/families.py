@@ -33,6 +33,7 @@ def beta_bernoulli():
 
 def uniform_binomial():
     pm.Binomial("y", [5, 10, 20], pm.Uniform("p", 0, 1, shape=3), dims="arm")
+    return {"reward": "y"}
 
 
 def gamma_poisson():

@@ -18,7 +18,7 @@ import pymc_arc as arc
 
 # The arms' expected rewards under NUTS are read through the package's own graph of the model.
 from pymc_arc.bandit import detach
-from pymc_arc.model.export import read_fit
+from pymc_arc.model.fits import read_fit
 
 PUBLISHED = {
     "eight_schools": "eight_schools-eight_schools_noncentered",

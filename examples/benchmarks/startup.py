@@ -25,7 +25,9 @@ def measure(what):
     if what == "sample":
         pm.sample(model=model, progressbar=False, random_seed=0)
     else:
-        arc.Bandit(model, arms="headline", outcome="click", compile=what == "compile" or "auto").choose()
+        arc.Bandit(
+            model, arms="headline", outcome="click", compile=what == "compile" or "auto"
+        ).choose()
     print(time.perf_counter() - begun)
 
 

@@ -1,6 +1,5 @@
 """Check a belief's expected rewards against its own draws before they are trusted."""
 
-import warnings
 from contextlib import suppress
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from pymc_arc import limits
 from pymc_arc.beliefs.conjugate.closed_form import ClosedForm
 from pymc_arc.beliefs.protocol import Belief, State
-from pymc_arc.errors import AccuracyWarning, ModelError
+from pymc_arc.errors import AccuracyWarning, ModelError, warn
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.model import audit, tails
 from pymc_arc.model.problem import Rows
@@ -56,11 +55,10 @@ def _predictive_is_refuted(belief: Belief, start: State) -> bool:
 
 
 def _warn(belief: Belief, arm: int, finding: str) -> None:
-    warnings.warn(
+    warn(
         f"The expected reward of arm {belief.problem.arms.labels[arm]!r} may be infinite: "
         f"{finding}. Use a prior or an outcome with lighter tails, or bound the reward.",
         AccuracyWarning,
-        stacklevel=5,
     )
 
 

@@ -23,6 +23,7 @@ from pymc_arc.model.reward import SIMULATIONS, ExpectedReward
 # A tuple of arrays, whose fields only its belief knows. An update makes a new one.
 State: TypeAlias = Any
 Past: TypeAlias = Callable[[], Rows]  # The whole history, the newest rows included.
+Fit: TypeAlias = list[np.ndarray] | None  # Draws of each latent, from the analyst's `idata`.
 
 INTERVAL = (0.025, 0.975)
 
@@ -112,7 +113,7 @@ class Belief(ABC):
         return lines
 
     @abstractmethod
-    def start(self, seed: int, idata: Any) -> State:
+    def start(self, seed: int, fit: Fit) -> State:
         """The posterior given what the model already observes."""
 
     @abstractmethod

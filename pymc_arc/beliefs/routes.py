@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_arc.beliefs import checks
+from pymc_arc.beliefs import checks, trust
 from pymc_arc.beliefs.conjugate.closed_form import conjugate_belief
 from pymc_arc.beliefs.drift import Drift
 from pymc_arc.beliefs.moment import suitability
 from pymc_arc.beliefs.moment.belief import Moment
 from pymc_arc.beliefs.moment.single_index import SingleIndex
-from pymc_arc.beliefs.protocol import Belief, Declined, State
+from pymc_arc.beliefs.protocol import Belief, Declined, Fit, State
 from pymc_arc.beliefs.sampling.belief import Sampling
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.program import CompileMode
 from pymc_arc.model.density import Density
-from pymc_arc.model.export import read_fit
+from pymc_arc.model.fits import read_users_fit
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.reward import Averaging, ExpectedReward
 from pymc_arc.model.values import whole_number
@@ -67,15 +67,15 @@ class Builder:
     """Builds the beliefs of one problem."""
 
     def __init__(self, problem: Problem, options: RouteOptions) -> None:
-        self._problem, self._options = problem, options
+        self.problem, self._options = problem, options
 
     @cached_property
     def density(self) -> Density:
-        return Density(self._problem, self._options.compile)
+        return Density(self.problem, self._options.compile)
 
     def _unchecked(self, method: str, averaging: Averaging) -> Belief:
         options = self._options
-        rewards = ExpectedReward(self._problem, options.compile, averaging)
+        rewards = ExpectedReward(self.problem, options.compile, averaging)
         if method == "conjugate":
             return conjugate_belief(rewards, options.drift)
         if method == "sampling":
@@ -101,15 +101,27 @@ class Builder:
 
 
 def choose_route(problem: Problem, options: RouteOptions, seed: int, idata: Any) -> Route:
-    auto, builder, reasons = options.method == "auto", Builder(problem, options), []
-    if idata is not None:
-        read_fit(problem, idata)
+    """A fit is the start only if it passes as one of this model. An exact route needs none."""
+    trust.require_described(problem)
+    builder = Builder(problem, options)
+    if idata is None:
+        return _first_route(builder, options, seed, None)
+    fit = read_users_fit(problem, idata)
+    passes = trust.passes_as_posterior(builder.density, idata, fit)
+    route = _first_route(builder, options, seed, fit if passes else None)
+    if not passes:
+        trust.warn_if_corrected(route.belief, route.start, idata, fit)
+    return route
+
+
+def _first_route(builder: Builder, options: RouteOptions, seed: int, fit: Fit) -> Route:
+    auto, problem, reasons = options.method == "auto", builder.problem, []
     for method in METHODS if auto else [options.method]:
         try:
             if auto and method == "moment":
-                has_fit = idata is not None and not options.diffuses
+                has_fit = fit is not None and not options.diffuses
                 suitability.require_gaussian_shape(problem, builder.density, has_fit)
-            belief, start = builder.build(method, lambda x: x.start(seed, idata))
+            belief, start = builder.build(method, lambda x: x.start(seed, fit))
             if auto and isinstance(belief, Moment):
                 suitability.require_concave(belief, start)
                 suitability.require_close(belief, start)

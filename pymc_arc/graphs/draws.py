@@ -8,7 +8,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.truncated import TruncatedRV
 from pytensor.graph import Apply
-from pytensor.tensor.random.basic import CategoricalRV, MultinomialRV, NegBinomialRV, PoissonRV
+from pytensor.tensor.random.basic import (
+    BinomialRV,
+    CategoricalRV,
+    MultinomialRV,
+    NegBinomialRV,
+    PoissonRV,
+)
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_arc.graphs.operations import Function, Host, implementation
@@ -33,6 +39,12 @@ def _poisson(op: Any, node: Apply, host: Host) -> Function:
     return lambda rng, size, mean: _draw(op, rng, size, np.minimum(mean, _LARGEST_COUNT))
 
 
+@implementation.register(BinomialRV)
+def _binomial(op: Any, node: Apply, host: Host) -> Function:
+    """A ``pm.Data`` may hold a number of trials as a float, which NumPy refuses."""
+    return lambda rng, size, n, p: _draw(op, rng, size, np.rint(n).astype(np.int64), p)
+
+
 @implementation.register(NegBinomialRV)
 def _negative_binomial(op: Any, node: Apply, host: Host) -> Function:
     return lambda rng, size, n, p: _draw(op, rng, size, n, np.maximum(p, (1 + n) / _LARGEST_COUNT))
@@ -51,7 +63,7 @@ def _categorical(op: Any, node: Apply, host: Host) -> Function:
 @implementation.register(MultinomialRV)
 def _multinomial(op: Any, node: Apply, host: Host) -> Function:
     """PyTensor 2 draws these one at a time."""
-    return lambda rng, size, n, p: [rng, rng.multinomial(n, p, size)]
+    return lambda rng, size, n, p: [rng, rng.multinomial(np.rint(n).astype(np.int64), p, size)]
 
 
 @implementation.register(TruncatedRV)

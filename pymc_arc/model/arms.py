@@ -1,83 +1,34 @@
-"""The two ways to say what an arm is: an element of a dimension, or a row of a table."""
+"""The arms: their labels, their rows of a table, and what a pull of each shows."""
 
 from collections.abc import Hashable, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-import pytensor.scalar as ps
-import pytensor.tensor as pt
-from pytensor.graph.traversal import toposort
-from pytensor.tensor.basic import Alloc, ARange
-from pytensor.tensor.math import Dot
-from pytensor.tensor.shape import Reshape
 
 from pymc_arc import limits
-from pymc_arc._compat import Increment, Lookup, keeps_first_axis
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.rebuild import (
-    Tensor,
-    core_op,
-    is_lookup,
-    scalar_op,
-    value_inputs,
-)
+from pymc_arc.model.frames import in_pandas
 from pymc_arc.model.source import Source
-from pymc_arc.model.values import as_numbers, at_row, plain_label, suggestion
-
-OUT_OF_TRIALS = (pm.Binomial, pm.BetaBinomial, pm.Multinomial, pm.DirichletMultinomial)
-
-
-class Input(NamedTuple):
-    """A ``pm.Data`` whose value comes from the arm table or from the context."""
-
-    name: str
-    shape: tuple[int, ...]  # Of one row's value.
-    rowwise: bool  # Whether the model's own value has one such entry per row.
-    whole: bool  # Whether it is an index or a number of trials.
-    signed: bool  # Whether it may be negative.
-
-    @property
-    def dtype(self) -> str:
-        return "int64" if self.whole else "float64"
-
-    def symbol(self, rows: bool) -> Tensor:
-        shape = (None, *self.shape) if rows else self.shape
-        return pt.TensorType(self.dtype, shape)(self.name)
-
-    def present(self, value: np.ndarray) -> Any:
-        """One value for a user to hold: a Python number, or an array of its own."""
-        return (
-            value.astype(self.dtype) if self.shape else int(value) if self.whole else float(value)
-        )
-
-    def parse(self, values: Any, rows: Sequence[Any] | None = None) -> np.ndarray:
-        """Check one value per entry of ``rows``, or a single value. Returns rows of floats."""
-        numbers = as_numbers(values, self.name, self.shape, rows)
-        bad = np.isnan(numbers)
-        cause = "is missing"
-        if not bad.any() and self.whole:
-            bad = ~np.isfinite(numbers) | (numbers != np.floor(numbers))
-            bad |= (numbers < 0) & (not self.signed)
-            cause = "must be a whole number of 0 or more, as the model indexes or counts by it"
-        if bad.any():
-            where = at_row(rows, int(np.argwhere(bad)[0][0]))
-            raise ValueError(f"{where}{self.name!r} {cause}; got {numbers[bad][0]}.")
-        return numbers
+from pymc_arc.model.values import plain_label, suggestion
 
 
 class Arms:
     """The arms' labels, their rows of the table, and the other arms that each pull shows."""
 
     def __init__(
-        self, labels: Sequence[Hashable], table: dict[str, np.ndarray], reveals: Any = None
+        self,
+        labels: Sequence[Hashable],
+        table: dict[str, np.ndarray],
+        reveals: Any = None,
+        grid: Sequence[str] = (),
     ) -> None:
         limits.require(len(labels), limits.ARMS, "arms")
         self.labels = [plain_label(x) for x in labels]
         self.count = len(self.labels)
         self.positions = {label: i for i, label in enumerate(self.labels)}
         self.table = table
+        self.grid = tuple(grid)  # The dims whose labels each arm's is a tuple of.
         if not self.count:
             raise ModelError("There are no arms: give at least one.")
         if len(self.positions) < self.count:
@@ -125,6 +76,8 @@ class Arms:
             raise ValueError(f"There is no arm {plain_label(label)!r}. {hint}") from None
 
     def index(self, name: str) -> pd.Index:
+        if self.grid:
+            return pd.MultiIndex.from_tuples(self.labels, names=self.grid)
         return pd.Index(self.labels, name=name, tupleize_cols=False)
 
 
@@ -140,6 +93,7 @@ def dimension_labels(source: Source, dim: str) -> list[Any]:
 class Table(NamedTuple):
     labels: list[Any]
     columns: dict[Any, Any]
+    numbered: bool = False  # Whether the columns are arrays of floats, with no labels left in them.
 
 
 def table_columns(table: Any) -> Table:
@@ -152,9 +106,10 @@ def table_columns(table: Any) -> Table:
         return Table(list(table.index), {name: table[name] for name in table.columns})
     if not isinstance(table, Mapping) or not table:
         raise ModelError(
-            "`arms` must be the name of a dimension, or a table (a DataFrame or a dict of arrays) "
-            "with a column for at least one pm.Data."
+            "`arms` must be the name of a dimension, a list of such names or of labels, or a table "
+            "(a DataFrame or a dict of arrays) with a column for at least one pm.Data."
         )
+    table = {name: in_pandas(x) for name, x in table.items()}
     lengths = {
         name: len(x) if isinstance(x, Sized) and np.iterable(x) else None
         for name, x in table.items()
@@ -164,52 +119,3 @@ def table_columns(table: Any) -> Table:
     count = max(n or 0 for n in lengths.values())
     limits.require(count, limits.ARMS, "arms")
     return Table(list(range(count)), dict(table))
-
-
-def along_rows(graphs: Sequence[Tensor]) -> set[Tensor]:
-    """The variables whose first axis may be the first axis of ``graphs``.
-
-    The walk does not enter what is looked up by a row's index, such as group-level data.
-    """
-    found, stack = set(), list(graphs)
-    while stack:
-        x = stack.pop()
-        if x in found:
-            continue
-        found.add(x)
-        if x.owner is None:
-            continue
-        inputs = value_inputs(x.owner)
-        if is_lookup(x.owner) and not keeps_first_axis(x.owner):
-            inputs = inputs[1:]
-        elif isinstance(core_op(x.owner), Dot) and x.ndim <= 2:
-            left, right = inputs
-            inputs = [right] if left.ndim == 1 or left.type.broadcastable[0] else [left]
-        stack.extend(inputs)
-    return found
-
-
-def used_as_whole_numbers(graphs: Sequence[Tensor]) -> set[Tensor]:
-    """The variables that end up as an index, a size or a count of trials."""
-    stack = []
-    for node in toposort(graphs):
-        op = core_op(node)
-        if isinstance(op, Increment):
-            stack.extend(node.inputs[2:])
-        elif isinstance(op, Lookup | Alloc | Reshape):
-            stack.extend(node.inputs[1:])
-        elif isinstance(op, ARange | ps.AND | ps.OR | ps.Invert) or (
-            isinstance(op, ps.Cast) and op.o_type.dtype.startswith("int")
-        ):
-            stack.extend(node.inputs)
-        elif isinstance(node.op, OUT_OF_TRIALS):
-            stack.append(node.op.dist_params(node)[0])
-    found = set()
-    while stack:
-        x = stack.pop()
-        if x not in found and not getattr(x.type, "dtype", "float").startswith("float"):
-            found.add(x)
-            if x.owner and not isinstance(scalar_op(x), ps.basic.LogicalComparison):
-                looked_up = isinstance(core_op(x.owner), Lookup | Increment)
-                stack.extend(x.owner.inputs[:1] if looked_up else value_inputs(x.owner))
-    return found

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, partial
+from itertools import compress
 
 import numpy as np
 import pymc as pm
@@ -12,6 +13,7 @@ from pymc_arc.errors import ModelError
 from pymc_arc.graphs import stability
 from pymc_arc.graphs.batching import over_batch, with_batch_axis
 from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
+from pymc_arc.graphs.logp import without_draws
 from pymc_arc.graphs.program import DEAR, CompileMode, Program
 from pymc_arc.graphs.rebuild import Tensor, rebuild, substitute
 from pymc_arc.graphs.spelling import plain
@@ -77,6 +79,7 @@ class Density:
 
     def __init__(self, problem: Problem, mode: CompileMode = False) -> None:
         self.problem, self._mode = problem, mode
+        self._likelihoods: dict[tuple[bool, ...], LogDensity] = {}
         source, model = problem.source, problem.source.model
         self._rvs = [model[x.name] for x in problem.latents]
         self.value_variables = [model.rvs_to_values[rv] for rv in self._rvs]
@@ -135,43 +138,54 @@ class Density:
         source, model = self.problem.source, self.problem.source.model
         variables = [*self._rvs, *(model[name] for name in source.observed), *model.potentials]
         try:
-            terms = model.logp(variables, sum=False)
+            terms = self._over_flat(model.logp(variables, sum=False))
+            return [without_draws(x).sum() for x in terms]
         except (NotImplementedError, RuntimeError, KeyError) as error:
             raise ModelError(
                 f"PyMC cannot derive the log-density of this model ({error!r}). Check it with "
                 "model.copy().logp()."
             ) from error
-        return [x.sum() for x in self._over_flat(terms)]
 
     @cached_property
     def start(self) -> LogDensity:
         return LogDensity(pt.add(*self.start_terms), self.flat, [], self._observed, self._mode)
 
-    @cached_property
-    def _rows(self) -> LogDensity:
-        problem, weight = self.problem, pt.dvector("weight")
-        ys = [pt.tensor(dtype="float64", shape=x.symbol.type.shape) for x in problem.outcomes]
-        terms = [x.rows.log_density(y) for x, y in zip(problem.outcomes, ys)]
-        total = pt.add(*((weight * x.sum(axis=tuple(range(1, x.ndim)))).sum() for x in terms))
-        seen = {x.symbol: y.astype(x.symbol.dtype) for x, y in zip(problem.outcomes, ys)}
-        [total] = self.of_flat(substitute([total], seen))
-        cost = sum(int(np.prod(x.rows.shape)) for x in problem.outcomes)
-        return LogDensity(
-            total, self.flat, [weight, *ys, *problem.layout.row_symbols], cost, self._mode
-        )
+    def _rows(self, shown: tuple[bool, ...]) -> LogDensity:
+        """The likelihood of rows that show some of the outcomes."""
+        if shown not in self._likelihoods:
+            problem, weight = self.problem, pt.dvector("weight")
+            ys = [pt.tensor(dtype="float64", shape=x.symbol.type.shape) for x in problem.outcomes]
+            terms = [x.rows.log_density(y) for x, y in compress(zip(problem.outcomes, ys), shown)]
+            total = pt.add(*((weight * x.sum(axis=tuple(range(1, x.ndim)))).sum() for x in terms))
+            seen = {x.symbol: y.astype(x.symbol.dtype) for x, y in zip(problem.outcomes, ys)}
+            [total] = self.of_flat(substitute([total], seen))
+            cost = sum(int(np.prod(x.rows.shape)) for x in problem.outcomes)
+            data = [weight, *ys, *problem.layout.row_symbols]
+            self._likelihoods[shown] = LogDensity(total, self.flat, data, cost, self._mode)
+        return self._likelihoods[shown]
 
     @property
     def differentiable(self) -> bool:
-        return self.continuous and self.start.differentiable and self._rows.differentiable
+        every = (True,) * len(self.problem.outcomes)
+        return self.continuous and self.start.differentiable and self._rows(every).differentiable
+
+    def _by_outcomes_shown(self, rows: Rows) -> list[tuple[tuple[bool, ...], Rows]]:
+        if not self.problem.optional:
+            return [((True,) * len(rows.values), rows)] if len(rows.arm) else []
+        shown = np.column_stack(self.problem.shown(rows))
+        patterns = [x for x in np.unique(shown, axis=0) if x.any()]
+        return [(tuple(x.tolist()), rows.take((shown == x).all(axis=1))) for x in patterns]
 
     def likelihood(
         self, points: np.ndarray, rows: Rows, gradient: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """The weighted log-likelihood of some rows at each point, and perhaps its gradient."""
-        if not len(rows.arm):
-            return np.zeros(len(points)), np.zeros((len(points), self.size * gradient))
-        data = [rows.weight, *rows.values, *self.problem.row_values(rows.arm, rows.context)]
-        return self._rows(points, data, gradient)
+        values, slopes = np.zeros(len(points)), np.zeros((len(points), self.size * gradient))
+        for shown, own in self._by_outcomes_shown(rows):
+            data = [own.weight, *own.values, *self.problem.row_values(own.arm, own.context)]
+            value, slope = self._rows(shown)(points, data, gradient)
+            values, slopes = values + value, slopes + slope
+        return values, slopes
 
     def posterior(
         self, points: np.ndarray, rows: Rows, gradient: bool = False

@@ -1,7 +1,9 @@
-"""Arms declared as a dimension of the outcome."""
+"""Arms declared as a dimension of the outcome, as a grid of several, or as its first axis."""
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from itertools import product, takewhile
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -10,74 +12,151 @@ from pytensor.graph import Apply
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 
+from pymc_arc import limits
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.batching import vectorised
-from pymc_arc.graphs.rebuild import Tensor, core_op, rebuild, remake, take_rows, used
-from pymc_arc.model import arms as arm_tools
-from pymc_arc.model.arms import Arms
+from pymc_arc.graphs.rebuild import Tensor, core_op, rebuild, remake, scalar_op, take_rows, used
+from pymc_arc.graphs.rows import along_rows
+from pymc_arc.model.arms import Arms, dimension_labels
+from pymc_arc.model.diagnosis import GP_RECIPE, is_process
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.layout import Layout
 from pymc_arc.model.source import Source
+from pymc_arc.model.values import plain_label
+
+Axes: TypeAlias = tuple[int | None, ...]  # Where a variable has each of the arms' dims, if it does.
 
 
 class DimensionLayout(Layout):
     """Arm i observes element i of each outcome."""
 
     def __init__(
-        self, source: Source, dim: str, outcomes: list[str], reveals: Any, context: Mapping
+        self, source: Source, arms: Any, outcomes: list[str], reveals: Any, context: Mapping
     ) -> None:
-        super().__init__(source)
-        self.name, self.columns = dim, []
-        self.arms = Arms(arm_tools.dimension_labels(source, dim), {}, reveals)
-        whole = arm_tools.used_as_whole_numbers([source.distributions[x] for x in outcomes])
-        self.context = [self._input(self._data_name(x, "Context"), False, whole) for x in context]
+        super().__init__(source, [source.distributions[x] for x in outcomes])
+        self.columns = []
+        self._read_arms(arms, outcomes[0], reveals)
+        names = [self._data_name(x, "Context") for x in context]
+        self.context = [self.input(x, False) for x in names]
+        self.reading = [frozenset([name]) for name in names]
         self.symbols = [item.symbol(rows=False) for item in self.context]
         self.row_symbols = [pt.lvector("arm"), *(item.symbol(rows=True) for item in self.context)]
-        self._opened = {source.symbols[i.name]: x for i, x in zip(self.context, self.symbols)}
-        self._axes = {name: self._arm_axis(name) for name in outcomes}
-        for name, axis in self._axes.items():
-            shape = source.shapes[name]
-            symbol = self._declare_outcome(name, shape[:axis] + shape[axis + 1 :])
-            self._opened[source.symbols[name]] = _move_axis(symbol, 0, axis)
-        self._open = source.opener(self._opened)
+        opened = {source.inputs[name]: x for name, x in zip(names, self.symbols)}
+        self._axes = {name: self._arm_axes(name) for name in outcomes}
+        self._by_arm: dict[tuple[Tensor, Axes], Tensor] = {}
+        for name, axes in self._axes.items():
+            symbol = self._declare_outcome(name, self._row_shape(name))
+            opened[source.symbols[name]] = spread = self._on_grid(symbol, axes)
+            self._by_arm[spread, axes] = symbol
+        self._open = source.opener(opened)
         self._blank = {x: pt.zeros(x.type.shape, x.dtype) for x in self.symbols}
         self._taken = {x: x for x in self.outcomes.values()}
         self._at_rows: dict[Tensor, Tensor] = {}
 
-    def _arm_axis(self, name: str) -> int:
-        source, dim = self.source, self.name
-        dims, shape = source.dims(name), source.shapes[name]
-        if dim in dims:
-            return dims.index(dim)
-        if not any(dims) and shape[:1] == (self.arms.count,):
-            reached = arm_tools.along_rows([source.distributions[name]])
-            by_arm = (x for n, x in source.symbols.items() if source.dims(n)[:1] == (dim,))
+    def _read_arms(self, arms: Any, outcome: str, reveals: Any) -> None:
+        source, named = self.source, isinstance(arms, str)
+        self.name = arms if named else "arm"
+        self._dims: Sequence[str | None] = [arms] if named else list(arms)
+        known = [isinstance(x, str) and x in source.model.dim_lengths for x in self._dims]
+        if named or (known and all(known)):
+            axes = [dimension_labels(source, str(dim)) for dim in self._dims]
+            self._grid = tuple(map(len, axes))
+            limits.require(math.prod(self._grid), limits.ARMS, "arms")
+            if len(set(self._dims)) < len(self._dims):
+                raise ModelError(f"`arms` names a dimension twice: {arms}.")
+            labels = axes[0] if named else list(product(*(map(plain_label, x) for x in axes)))
+            self.arms = Arms(labels, {}, reveals, () if named else arms)
+        else:
+            self.arms, self._grid = Arms(self._dims, {}, reveals), (len(self._dims),)
+            self._dims = (*source.dims(outcome), None)[:1]
+            self._require_same_order(source.labels(self._dims, 0))
+
+    def _require_same_order(self, coords: Sequence[Any]) -> None:
+        if any(self.arms.positions.get(x, i) != i for i, x in enumerate(coords)):
+            raise ModelError(
+                f"The labels in `arms` are not in the order of the dimension {self._dims[0]!r}, "
+                f"which has {list(coords)[:12]}. Pass arms={self._dims[0]!r}."
+            )
+
+    def _arm_axes(self, name: str) -> Axes:
+        source, dims, shape = self.source, self.source.dims(name), self.source.shapes[name]
+        if self._dims == (None,):
+            if shape[:1] == self._grid:
+                return (0,)
+            raise ModelError(
+                f"`arms` has {self.arms.count} labels for the first axis of {name!r}, whose shape "
+                f"is {shape}. Give one label per element, or give `arms` as a table of pm.Data "
+                f"values. The model's dimensions are {list(source.model.dim_lengths)}."
+            )
+        if all(dim in dims for dim in self._dims):
+            if tuple(shape[dims.index(x)] for x in self._dims) == self._grid:
+                return tuple(map(dims.index, self._dims))
+            raise ModelError(f"`arms` needs one label for each element of {self._dims[0]!r}.")
+        if not any(dims) and shape[: len(self._grid)] == self._grid:
+            reached, lead = along_rows([source.distributions[name]]), self._dims[0]
+            symbols = [*source.symbols.items(), *source.inputs.items()]
+            by_arm = (x for n, x in symbols if source.dims(n)[:1] == (lead,))
             if name not in source.observed or not reached.isdisjoint(by_arm):
-                return 0
+                return tuple(range(len(self._grid)))
+        dim = self._dims[0] if len(self._dims) == 1 else tuple(self._dims)
         raise ModelError(
             f"The outcome {name!r} does not have the arm dimension {dim!r}. Add an unobserved "
             f"variable with dims={dim!r} and name it in `outcome`, or give `arms` as a table of "
             "pm.Data values."
         )
 
+    def _arm_axes_of_input(self, name: str) -> int:
+        source, dims = self.source, self.source.input_dims[name]
+        if any(dims):
+            return len(list(takewhile(lambda dim: dim and dim in self._dims, dims)))
+        fits = source.data[name].shape[: len(self._grid)] == self._grid
+        return len(self._grid) if fits and source.inputs[name] in along_rows(self._graphs) else 0
+
+    def _row_shape(self, name: str) -> tuple[int, ...]:
+        return tuple(n for i, n in enumerate(self.source.shapes[name]) if i not in self._axes[name])
+
+    def _on_grid(self, x: Tensor, axes: Axes) -> Tensor:
+        """From one axis over the arms, which is the first, to the model's own axes."""
+        if len(axes) > 1:
+            x = x.reshape((*self._grid, *x.type.shape[1:]))
+        first = tuple(range(len(axes)))
+        return x if axes == first else pt.moveaxis(x, first, axes)
+
+    def _arms_first(self, x: Tensor, axes: Axes) -> Tensor:
+        """The other way, done before any elementwise operation."""
+        if axes == (0,):
+            return x
+        if (x, axes) not in self._by_arm:
+            if scalar_op(x) is not None:
+                found = remake(x.owner, [self._arms_first(y, axes) for y in x.owner.inputs])[0]
+            else:
+                found = self._pick_arms(x, axes)
+            self._by_arm[x, axes] = found
+        return self._by_arm[x, axes]
+
+    def _pick_arms(self, x: Tensor, axes: Axes) -> Tensor:
+        places = dict(zip(axes, np.indices(self._grid).reshape(len(axes), -1)))
+        varying = [a for a in axes if a is not None and not x.type.broadcastable[a]]
+        x = x.dimshuffle(*varying or "x", *(a for a in range(x.ndim) if a not in axes))
+        return x[tuple(places[a] for a in varying)] if varying and len(axes) > 1 else x
+
     def distribution(self, name: str) -> Distribution:
-        rv, axis, shape = (
-            self.source.distributions[name],
-            self._axes[name],
-            self.source.shapes[name],
-        )
-        row = shape[:axis] + shape[axis + 1 :]
-        if axis < len(shape) - rv.owner.op.ndim_supp:
-            found = Distribution.read(rv, shape[1:])
-            return found.with_leaves(
-                [_move_axis(x, axis, 0) for x in self._open(found.leaves)], row
-            )
-        if not isinstance(rv.owner.op, pm.MvNormal) or row:
+        rv, axes, row = self.source.distributions[name], self._axes[name], self._row_shape(name)
+        if max(a or 0 for a in axes) < rv.ndim - rv.owner.op.ndim_supp:
+            found = Distribution.read(rv, self.source.shapes[name][1:])
+            leaves = [self._arms_first(x, axes) for x in self._open(found.leaves)]
+            return found.with_leaves(leaves, row)
+        if not isinstance(rv.owner.op, pm.MvNormal) or rv.ndim > 1:
             raise ModelError(
                 f"The outcome {name!r} is one joint draw over all arms, so an arm cannot observe "
                 f"its own element. Give it a separate draw per arm: dims=({self.name!r}, ...)."
             )
         mu, cov = self._open(rv.owner.op.dist_params(rv.owner))
+        if is_process([cov]):
+            raise ModelError(
+                f"The outcome {name!r} has a Gaussian process integrated out, so each pull would "
+                f"meet a new process and teach nothing of the last. {GP_RECIPE}"
+            )
         if self.arms.shown:
             self.crosswise[name] = cov
         return Distribution(pt.random.normal, [mu, pt.sqrt(pt.diagonal(cov))], (), "float64")
@@ -85,11 +164,16 @@ class DimensionLayout(Layout):
     def variable(self, name: str) -> Tensor:
         if name in self.outcomes:
             return self.outcomes[name]
-        [graph], dims = (
-            self._open(self.source.read([self.source.model[name]])),
-            self.source.dims(name),
-        )
-        return _move_axis(graph, dims.index(self.name), 0) if self.name in dims else graph
+        source = self.source
+        if name in source.inputs:
+            graph, dims = source.inputs[name], source.input_dims[name]
+        else:
+            [graph], dims = source.read([source.model[name]]), source.dims(name)
+        [graph] = self._open([graph])
+        axes = tuple(dims.index(x) if x and x in dims else None for x in self._dims)
+        if not any(dims) and graph.ndim >= len(axes) > 1:
+            axes = tuple(range(len(axes)))
+        return self._arms_first(graph, axes) if set(axes) != {None} else graph
 
     def at_rows(self, graphs: Sequence[Tensor]) -> list[Tensor]:
         for graph in graphs:
@@ -128,7 +212,3 @@ def _keeps_arms_apart(node: Apply) -> bool:
     if isinstance(op, DimShuffle):
         return op.new_order[0] == 0
     return isinstance(op, Elemwise) or (isinstance(op, CAReduce) and 0 not in (op.axis or [0]))
-
-
-def _move_axis(x: Tensor, source: int, destination: int) -> Tensor:
-    return x if source == destination else pt.moveaxis(x, source, destination)

@@ -118,8 +118,7 @@ class Distribution:
     def is_plain(self) -> bool:
         """Whether it is one of PyMC's own distributions, and is not made of others."""
         nested = any(isinstance(part, Distribution) for part in self.parts)
-        own = type(self.op).__module__.startswith(("pymc.", "pytensor."))
-        return own and not (nested or self.is_custom or isinstance(self.op, pm.Interpolated))
+        return is_pymcs_own(self.op) and not (nested or isinstance(self.op, pm.Interpolated))
 
     def bounds(self) -> Bounds:
         """Outside these its log-density is minus infinity. They may depend on the latents."""
@@ -171,6 +170,11 @@ class Distribution:
         full = [x if len(x) == rows else np.broadcast_to(x, (rows, *x.shape[1:])) for x in leaves]
         y = self._sampler(rows, *full, rng=rng)[0].astype(float)
         return np.where(np.isinf(leaves[1]), np.nan, y) if isinstance(self.op, pm.Normal) else y
+
+
+def is_pymcs_own(op: Any) -> bool:
+    custom = isinstance(op, CustomDistRV | CustomSymbolicDistRV)
+    return type(op).__module__.startswith(("pymc.", "pytensor.")) and not custom
 
 
 def last_axis_length(x: Tensor) -> int:

@@ -7,9 +7,12 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.rebuild import Tensor
-from pymc_arc.model.arms import Arms, Input
+from pymc_arc.graphs.rebuild import Tensor, used
+from pymc_arc.graphs.rows import along_rows, indexed_dims, used_as_whole_numbers
+from pymc_arc.model.arms import Arms
+from pymc_arc.model.diagnosis import why_constant
 from pymc_arc.model.distribution import Distribution
+from pymc_arc.model.inputs import Field, Input, Levels
 from pymc_arc.model.source import Source
 from pymc_arc.model.values import suggestion
 
@@ -28,25 +31,68 @@ class Layout:
     outcomes: dict[str, Tensor]  # The whole-level symbol of each outcome.
     crosswise: dict[str, Tensor]  # The covariance of outcomes whose noise is shared between arms.
 
-    def __init__(self, source: Source) -> None:
+    reading: list[frozenset[str]]  # The inputs from which each of ``symbols`` is made.
+
+    def __init__(self, source: Source, graphs: list[Tensor]) -> None:
+        """``graphs`` are the source's, of all that the inputs may enter."""
         self.source, self.outcomes, self.crosswise = source, {}, {}
+        self._graphs, self._whole = graphs, used_as_whole_numbers(graphs)
 
     def _declare_outcome(self, name: str, shape: tuple[int, ...]) -> Tensor:
         dtype = self.source.symbols[name].dtype
         self.outcomes[name] = pt.TensorType(dtype, (None, *shape))(name)
         return self.outcomes[name]
 
-    def _input(self, name: str, rowwise: bool, whole: set[Tensor]) -> Input:
-        value = self.source.data[name]
-        counts = self.source.symbols[name] in whole
-        return Input(name, value.shape[rowwise:], rowwise, counts, bool((value < 0).any()))
+    def _arm_axes_of_input(self, name: str) -> int:
+        return 0
+
+    def input(self, name: str, rowwise: bool) -> Input:
+        """How one of the model's data is read, if it is an input."""
+        source, value = self.source, self.source.data[name]
+        shape, levels = value.shape[rowwise:], source.levels.get(name)
+        whole = source.inputs[name] in self._whole or name in source.origin.counts or bool(levels)
+        levels = levels or (self._levels_indexed(name) if whole else None)
+        entries = source.labels(source.input_dims[name], rowwise) if len(shape) == 1 else ()
+        field = Field(name, shape, levels, entries, self._arm_axes_of_input(name))
+        return Input(field, rowwise, whole, bool((value < 0).any()))
+
+    def _levels_indexed(self, name: str) -> Levels | None:
+        """The labels of the one dimension that an input indexes variables along."""
+        source, model = self.source, self.source.model
+        variables = [*model.free_RVs, *model.deterministics, *model.data_vars]
+        dims = dict(zip(source.read(variables), (source.dims(x.name) for x in variables)))
+        found = indexed_dims(self._graphs, source.inputs[name], dims)
+        labels = {model.coords.get(dim) for dim in found} - {None}
+        return Levels(labels.pop(), positions=True, shown=False) if len(labels) == 1 else None
 
     def _data_name(self, name: Any, role: str) -> str:
-        full = self.source.full_name(name)
-        if full not in self.source.data:
-            hint = suggestion(name, list(self.source.data), "model's pm.Data")
-            raise ModelError(f"{role} {name!r} is not a pm.Data of the model. {hint}")
-        return str(full)
+        source, kind = self.source, self.source.origin.inputs_are
+        if (full := name if name in source.data else source.full_name(name)) in source.data:
+            return str(full)
+        hint = suggestion(name, list(source.data), f"model's inputs ({kind})")
+        arrays = [x.data for x in along_rows(self._graphs) if isinstance(x, pt.TensorConstant)]
+        if unmatched := [x for x in arrays if x.tobytes() in source.unmatched]:
+            hint += (
+                f" The model uses {why_constant(source, min(unmatched, key=np.ndarray.tobytes))}"
+            )
+        elif "__obs__" in source.model.coords and not source.origin.features:
+            hint += " This is the PyMC model inside a Bambi one: pass the bambi.Model itself."
+        elif not source.origin.columns:
+            hint += " If the model was built from plain arrays, pass their frame as `data`."
+        raise ModelError(f"{role} {name!r} is not a {kind} of the model. {hint}")
+
+    def inputs_read(self, graphs: Sequence[Tensor]) -> set[str]:
+        """The names of the columns and context inputs on which whole-level graphs depend."""
+        found = used(graphs, self.symbols)
+        return {
+            name for x, names in zip(self.symbols, self.reading) if x in found for name in names
+        }
+
+    @property
+    def context_symbols(self) -> list[Tensor]:
+        """Those of ``row_symbols`` that change with the context."""
+        own, names = self.row_symbols[-len(self.reading) :], {x.name for x in self.context}
+        return [x for x, reads in zip(own, self.reading) if reads & names]
 
     def distribution(self, name: str) -> Distribution:
         """An outcome's distribution at the whole level."""

@@ -1,25 +1,26 @@
 """A bandit problem as read from a model: its arms, unknowns, outcomes and reward."""
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from copy import deepcopy
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.graph import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.rebuild import Tensor, is_distribution, rebuild, used
-from pymc_arc.graphs.spelling import plain
+from pymc_arc.graphs.rebuild import Tensor, used
 from pymc_arc.model.arms import Table, table_columns
+from pymc_arc.model.diagnosis import missing_values
 from pymc_arc.model.dimension import DimensionLayout
 from pymc_arc.model.distribution import Distribution
+from pymc_arc.model.inputs import Field
 from pymc_arc.model.layout import Layout
+from pymc_arc.model.reward_function import read_reward, reward_names
 from pymc_arc.model.source import Latent, Source
 from pymc_arc.model.table import TableLayout
 from pymc_arc.model.values import suggestion
@@ -66,40 +67,35 @@ class Outcome(NamedTuple):
     symbol: Tensor
     whole: Distribution  # For every arm, at one context.
     rows: Distribution  # For any arm and context in each row.
+    field: Field
+
+
+class Terms(NamedTuple):
+    """The arguments of ``Bandit`` that say what a pull shows and earns."""
+
+    outcome: Any = None
+    reward: Any = None
+    reveals: Any = None
+    context: Any = None
+    optional: Any = None
 
 
 class Problem:
     """The declaration of a bandit, checked and turned into graphs. It never changes."""
 
-    def __init__(
-        self, source: Source, arms: Any, outcome: Any, reward: Any, reveals: Any, context: Any
-    ) -> None:
-        self.source = source
-        names = _outcome_names(source, outcome)
-        context = {} if context is None else context
-        if not hasattr(context, "keys"):
-            raise ModelError("`context` must map the names of pm.Data to default values.")
-        context = deepcopy(dict(context))
-        self._declaration = names, reward, reveals, context
-        named = _reward_names(source, reward)
-        self.layout: Layout
-        if isinstance(arms, str):
-            self.layout = DimensionLayout(source, arms, names, reveals, context)
-        elif reveals:
-            raise ModelError(
-                "`reveals` needs arms that are a dimension. With a table, make each outcome row "
-                "a vector, and set a Normal's sigma to inf where it is not shown."
-            )
-        else:
-            self.layout = TableLayout(source, arms, names, named, context)
-        layout = self.layout
+    def __init__(self, source: Source, arms: Any, terms: Terms) -> None:
+        names, context = _outcome_names(source, terms.outcome), _defaults(terms.context)
+        self.source, self.terms = source, terms._replace(outcome=names, context=context)
+        named = reward_names(source, terms.reward)
+        self.layout = layout = _layout(source, arms, self.terms, named)
         self.arms = layout.arms
         self.outcomes = [self._read_outcome(name) for name in names]
-        self.reward = self._read_reward(reward, named)
+        self.reward = read_reward(terms.reward, layout, [x.whole for x in self.outcomes])
         self.latents = self._relevant_latents()
         self.symbols = [latent.symbol for latent in self.latents]
         self.context_width = sum(int(np.prod(item.shape)) for item in layout.context)
-        given = {source.full_name(name): value for name, value in context.items()}
+        self.optional = self._read_optional(terms.optional)
+        given = {self.input_name(name): x for name, x in context.items() if x is not None}
         try:
             self.defaults = {
                 i.name: i.parse(given[i.name]) for i in layout.context if i.name in given
@@ -108,24 +104,40 @@ class Problem:
             raise ModelError(f"In `context`: {error}") from None
         self._check()
 
+    def input_name(self, name: Any) -> Any:
+        return name if name in self.source.data else self.source.full_name(name)
+
     def with_more_arms(self, table: Any) -> "Problem":
         """The same problem with rows added to its arm table."""
         arms = self.arms
         if not arms.table:
             raise ModelError("Only a table of arms can grow; these arms are a dimension.")
-        labels, columns = table_columns(table)
+        labels, columns, numbered = table_columns(table)
         if isinstance(table, Mapping):
             labels = [arms.count + i for i in labels]
-        columns = {self.source.full_name(name): x for name, x in columns.items()}
+        kept = [x for x in columns if x in arms.table or not self.source.origin.is_unused(x)]
+        columns = {self.input_name(name): columns[name] for name in kept}
         if columns.keys() != arms.table.keys():
             raise ModelError(f"New arms need the columns {list(arms.table)}, not {list(columns)}.")
-        joined = {
-            item.name: np.concatenate(
-                [arms.table[item.name], item.parse(columns[item.name], labels)]
-            )
-            for item in self.layout.columns
-        }
-        return Problem(self.source, Table([*arms.labels, *labels], joined), *self._declaration)
+        joined = {}
+        for item in self.layout.columns:
+            new = (item.checked if numbered else item.parse)(columns[item.name], labels)
+            joined[item.name] = np.concatenate([arms.table[item.name], new])
+        return Problem(self.source, Table([*arms.labels, *labels], joined, True), self.terms)
+
+    def _read_optional(self, optional: Any) -> frozenset[str]:
+        listed = [optional] if isinstance(optional, str) else optional or []
+        if not isinstance(listed, Collection) or not all(isinstance(x, str) for x in listed):
+            raise ModelError("`optional` must be a list of the names of outcomes.")
+        names = frozenset(map(self.source.full_name, listed))
+        leaves = [x for outcome in self.outcomes for x in outcome.whole.leaves]
+        for name in sorted(names):
+            if name not in self.layout.outcomes:
+                hint = suggestion(name, list(self.layout.outcomes), "outcomes")
+                raise ModelError(f"`optional` names {name!r}, which is not an outcome. {hint}")
+            if used(leaves, [self.layout.outcomes[name]]) or name in self.layout.crosswise:
+                raise ModelError(f"{name!r} cannot be optional, as other outcomes depend on it.")
+        return names
 
     def _read_outcome(self, name: str) -> Outcome:
         try:
@@ -139,61 +151,12 @@ class Problem:
                 "Write the outcome with another, such as an MvNormal in place of a time series."
             ) from error
         rows = whole.with_leaves(self.layout.at_rows(whole.leaves))
-        return Outcome(name, self.layout.outcomes[name], whole, rows)
-
-    def _read_reward(self, reward: Any, named: list[str]) -> Tensor:
-        if reward is None:
-            if len(self.outcomes) > 1 or self.outcomes[0].whole.shape not in ((), (1,)):
-                names = ", ".join(repr(x.name) for x in self.outcomes)
-                raise ModelError(
-                    f"A pull shows several numbers ({names}), so say how they make one reward: "
-                    "pass `reward`, a function of them."
-                )
-            graph = self.outcomes[0].symbol
-        elif isinstance(reward, str):
-            graph = self._reward_variable(named[0])
-        else:
-            graph = self._call_reward(reward)
-        if graph.type.shape[1:] == (1,):
-            graph = graph.squeeze(1)
-        if any(map(is_distribution, ancestors([graph]))):
-            raise ModelError(
-                "`reward` uses a random variable directly. Take model variables as parameters of "
-                "the function, by name."
-            )
-        return rebuild([graph.astype("float64")], {x: x for x in self._shared_nodes()}, plain)[0]
-
-    def _shared_nodes(self) -> set[Tensor]:
-        return set(ancestors([x for outcome in self.outcomes for x in outcome.whole.leaves]))
-
-    def _reward_variable(self, name: str) -> Tensor:
-        if name in self.source.observed and name not in self.layout.outcomes:
-            raise ModelError(f"`reward` uses the observed variable {name!r}: add it to `outcome`.")
-        if name not in self.source.model and name not in self.arms.table:
-            hint = suggestion(name, list(self.source.model.named_vars), "model's variables")
-            raise ModelError(f"`reward` names {name!r}, which is not in the model. {hint}")
-        return self.layout.variable(name)
-
-    def _call_reward(self, reward: Callable[..., Any]) -> Tensor:
-        source, positional = self.source, []
-        keywords: dict[str, Tensor] = {}
-        for key, parameter in inspect.signature(reward).parameters.items():
-            name = source.full_name(key)
-            if parameter.kind is parameter.VAR_KEYWORD:  # For names that are not identifiers.
-                hidden = set(source.observed) - set(self.layout.outcomes)
-                for name in {*source.model.named_vars, *self.arms.table} - hidden:
-                    keywords.setdefault(name, self.layout.variable(name))
-            elif parameter.kind is parameter.POSITIONAL_ONLY:
-                positional.append(self._reward_variable(name))
-            elif parameter.default is parameter.empty or name in source.model:
-                keywords[key] = self._reward_variable(name)
-        try:
-            return pt.as_tensor_variable(reward(*positional, **keywords))
-        except (TypeError, ValueError, KeyError, IndexError, NotImplementedError) as error:
-            raise ModelError(
-                f"`reward` failed on PyTensor variables ({type(error).__name__}: {error}). Write "
-                "it with arithmetic and pm.math: pm.math.switch for `if`, and pm.math.eq for `==`."
-            ) from error
+        source, dims = self.source, [x for x in self.source.dims(name) if x != self.layout.name]
+        entries = source.labels(dims, -1) if len(whole.shape) == 1 else ()
+        entries = entries if (len(entries),) == whole.shape else ()
+        levels = source.origin.levels.get(name) if source.origin.features else None
+        field = Field(name, whole.shape, levels, entries)
+        return Outcome(name, self.layout.outcomes[name], whole, rows, field)
 
     def _relevant_latents(self) -> list[Latent]:
         """The unknowns that bear on the data or the reward, parents first."""
@@ -220,8 +183,13 @@ class Problem:
             raise ModelError("An outcome or a context is named 'arm', which is the label's column.")
         if not used(leaves, self.symbols):
             raise ModelError(f"{names} depends on no unknown, so there is nothing to learn.")
-        columns = layout.symbols[: len(layout.columns)]
-        if columns and not used([*leaves, self.reward], columns):
+        for name in {x.name for x in layout.context + layout.columns} & layout.outcomes.keys():
+            raise ModelError(
+                f"The distribution of {name!r} uses its own observed values, which a pull does not "
+                "have beforehand. Put what is known in advance in a column of its own."
+            )
+        read = layout.inputs_read([*leaves, self.reward])
+        if layout.columns and read.isdisjoint(self.arms.table):
             raise ModelError(
                 f"Neither {names} nor the reward depends on the arm inputs "
                 f"{list(self.arms.table)}, so all arms are the same. Use them in the model."
@@ -276,7 +244,14 @@ class Problem:
     def may_be_infinite(self) -> set[str]:
         """The inputs of a Normal's sigma, for which infinity means "not shown"."""
         sigmas = [x.whole.parts[1] for x in self.outcomes if x.whole.shown() is not None]
-        return {x.name for x in used(sigmas, self.layout.symbols)}
+        return self.layout.inputs_read(sigmas)
+
+    @cached_property
+    def reward_inputs(self) -> set[str]:
+        """The inputs on which an arm's expected reward depends."""
+        ys = used([self.reward], self.layout.outcomes.values())
+        earning = [x for x in self.outcomes if x.symbol in ys or (ys and self.chained)]
+        return self.layout.inputs_read([self.reward, *(y for x in earning for y in x.whole.leaves)])
 
     @cached_property
     def no_rows(self) -> Rows:
@@ -314,6 +289,20 @@ class Problem:
         contexts = np.broadcast_to(context, (len(arm), self.context_width))
         return self.layout.row_values(arm, self.split_context(contexts))
 
+    def likelihood_inputs(self, rows: Rows) -> list[np.ndarray]:
+        """The values of the rows-level symbols, and then of the outcomes' own."""
+        ys = (np.nan_to_num(y).astype(x.symbol.dtype) for x, y in zip(self.outcomes, rows.values))
+        return [*self.row_values(rows.arm, rows.context), *ys]
+
+    def shown(self, rows: Rows) -> list[np.ndarray]:
+        """For each outcome, whether each row shows it. Only an optional one may be left out."""
+        return [
+            ~np.isnan(y).all(axis=tuple(range(1, y.ndim)))
+            if x.name in self.optional
+            else np.broadcast_to(True, len(y))
+            for x, y in zip(self.outcomes, rows.values)
+        ]
+
     def existing(self, name: str) -> tuple[Distribution, np.ndarray] | None:
         """The distribution of data that the model already observes, and its rows; or None for a
         composite distribution, which only its log-density describes.
@@ -341,6 +330,9 @@ def _outcome_names(source: Source, outcome: Any) -> list[str]:
     if not names or not all(isinstance(x, str) for x in given):
         raise ModelError("`outcome` must be the name of a random variable, or a list of names.")
     for name in names:
+        whole = name.removesuffix("_observed")
+        if f"{whole}_unobserved" in source.distributions:
+            raise ModelError(missing_values(name))
         if name not in source.distributions:
             hint = suggestion(name, list(source.distributions), "model's random variables")
             raise ModelError(f"The outcome {name!r} is not a random variable of the model. {hint}")
@@ -349,11 +341,21 @@ def _outcome_names(source: Source, outcome: Any) -> list[str]:
     return [name for name in source.distributions if name in names]
 
 
-def _reward_names(source: Source, reward: Any) -> list[str]:
-    if reward is None:
-        return []
-    if isinstance(reward, str):
-        return [source.full_name(reward)]
-    if not callable(reward):
-        raise ModelError("`reward` must be a function of model variables, or the name of one.")
-    return [source.full_name(name) for name in inspect.signature(reward).parameters]
+def _defaults(context: Any) -> dict[Any, Any]:
+    if context is not None and not hasattr(context, "keys"):
+        raise ModelError(
+            "`context` must map the names of pm.Data to default values, or to None for no default."
+        )
+    return deepcopy({} if context is None else dict(context))
+
+
+def _layout(source: Source, arms: Any, terms: Terms, named: list[str]) -> Layout:
+    is_list = isinstance(arms, list | tuple | range | pd.Index) and not isinstance(arms, Table)
+    if isinstance(arms, str) or is_list or (isinstance(arms, np.ndarray) and arms.ndim == 1):
+        return DimensionLayout(source, arms, terms.outcome, terms.reveals, terms.context)
+    if terms.reveals:
+        raise ModelError(
+            "`reveals` needs arms that are a dimension. With a table, make each outcome row "
+            "a vector, and set a Normal's sigma to inf where it is not shown."
+        )
+    return TableLayout(source, arms, terms.outcome, named, terms.context)

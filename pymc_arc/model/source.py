@@ -1,6 +1,5 @@
 """A private copy of the user's model, read as plain graphs over named symbols."""
 
-import warnings
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,17 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
+from pymc.distributions.distribution import PartialObservedRV
 from pymc.pytensorf import constant_fold
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import ancestors, graph_inputs
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from pymc_arc._compat import default_transform, detached_view, model_subgraph
+from pymc_arc._compat import default_transform
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.interpreter import evaluate
 from pymc_arc.graphs.rebuild import Tensor, is_distribution, rebuild, remake
 from pymc_arc.graphs.spelling import lower, plain
+from pymc_arc.model.constants import Matcher, Part, Unmatched, assembled, per_row_constants
+from pymc_arc.model.copies import copy_model
+from pymc_arc.model.origin import Origin
 
 
 class Latent(NamedTuple):
@@ -42,21 +44,6 @@ class Latent(NamedTuple):
         return int(np.prod(self.shape))
 
 
-def copy_model(model: pm.Model, without: Collection[str] = ()) -> pm.Model:
-    """Copy a model and its data, leaving out some variables and all that depends on them."""
-    # PyMC declines to copy initial values, so they travel beside the graph.
-    with warnings.catch_warnings():  # The warning is for those who go on to use a copy's GP.
-        warnings.filterwarnings("ignore", "Detected variables likely created by GP")
-        graph, memo = fgraph_from_model(detached_view(model))
-    gone = {memo[model[name]] for name in without}
-    kept = [x for x in graph.outputs if gone.isdisjoint(ancestors([x]))]
-    copy = model_from_fgraph(model_subgraph(graph, kept))
-    for rv, value in model.rvs_to_initial_values.items():
-        if value is not None and rv.name in copy.named_vars:
-            copy.set_initval(copy[rv.name], value)
-    return copy
-
-
 def dressed(tensor: Tensor, like: Tensor) -> Tensor:
     """A tensor in the guise of a model variable, which may be a ``pymc.dims`` one."""
     if not hasattr(like.type, "dims"):
@@ -74,17 +61,57 @@ def _kind(transform: Any) -> tuple[Any, ...]:
     return getattr(transform, "name", None), getattr(bounds, "__qualname__", None)
 
 
-class Source:
-    """The model's variables as graphs in which each random variable and ``pm.Data`` is a symbol."""
+def _widest(dtype: Any) -> str:
+    return {"f": "float64", "b": "bool"}.get(np.dtype(dtype).kind, "int64")
 
-    def __init__(self, model: pm.Model) -> None:
-        if not isinstance(model, pm.Model):
-            raise ModelError(f"`model` must be a pm.Model, not a {type(model).__name__}.")
-        self.prefix = f"{model.name}::" if model.name else ""
+
+def _require_one_distribution(rv: Tensor) -> None:
+    op = rv.owner.op
+    if isinstance(op, PartialObservedRV):
+        raise ModelError(
+            f"{rv.name.rpartition('_')[0]!r} is a joint draw with missing values. Drop those rows "
+            "from the data."
+        )
+    if type(op).__module__.startswith("pymc_extras.model.marginal"):
+        raise ModelError(
+            f"{rv.name!r} comes from pymc_extras.marginalize, whose rows cannot be taken one at a "
+            "time. Write the sum over the latent's values into its distribution instead: "
+            "pm.Mixture(name, their probabilities, [the distribution at each value])."
+        )
+
+
+class Source:
+    """The model's variables as graphs in which each random variable and each datum is a symbol.
+
+    Parameters
+    ----------
+    model
+    origin
+        Arrays in the graph that came from its columns are data too, as a ``pm.Data`` is.
+    named
+        The inputs that the user names. A column of a ``pm.Data`` matrix may be one, by its label.
+    prefix
+        What the names of the variables begin with, if not the model's own name.
+    """
+
+    def __init__(
+        self,
+        model: pm.Model,
+        origin: Origin | None = None,
+        named: Collection[Any] = (),
+        prefix: str | None = None,
+    ) -> None:
+        self.prefix = prefix or (f"{model.name}::" if model.name else "")
+        self.origin = origin or Origin()
         original, model = model, copy_model(model)
         self.model = model
+        self.symbols: dict[str, Tensor] = {}  # Of the random variables.
         self.data: dict[str, np.ndarray] = {}
-        self.symbols: dict[str, Tensor] = {}
+        self.inputs: dict[str, Tensor] = {}  # The symbols of the data,
+        self.features: dict[str, Tensor] = {}  # and of the origin's features.
+        self.input_dims: dict[str, tuple[str | None, ...]] = {}
+        self.levels = dict(self.origin.levels)
+        self.unmatched: dict[bytes, str] = {}  # Why each per-row constant is not data.
         self._named: dict[Tensor, Tensor] = {}
         self._plain: dict[Tensor, Tensor] = {}
         self._frozen: dict[Tensor, Tensor] = {}
@@ -93,11 +120,8 @@ class Source:
         for length in model.dim_lengths.values():
             if isinstance(length, SharedVariable):
                 self._named[length] = pt.constant(length.get_value(), dtype="int64")
-        for variable in sorted(model.data_vars, key=lambda x: declared[x.name]):
-            value = variable.get_value() if hasattr(variable, "get_value") else variable.data
-            self.data[variable.name] = value = np.array(value)
-            symbol = self._declare(variable, (None, *value.shape[1:])[: value.ndim])
-            self._frozen[symbol] = pt.constant(value.astype(symbol.dtype))
+        self._read_data(sorted(model.data_vars, key=lambda x: declared[x.name]), named)
+        self._read_constants()
         self.distributions: dict[str, Tensor] = {}
         self.observed: dict[str, np.ndarray] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}
@@ -111,20 +135,69 @@ class Source:
             if isinstance(x, TensorSharedVariable) and x not in model.data_vars:
                 self._named[x] = pt.constant(x.get_value(), dtype=x.dtype)
 
+    def _symbol(self, name: str, value: np.ndarray) -> Tensor:
+        """One for data, which ``freeze`` replaces by their value."""
+        symbol = pt.TensorType(_widest(value.dtype), (None, *value.shape[1:])[: value.ndim])(name)
+        self._frozen[symbol] = pt.constant(value.astype(symbol.dtype))
+        return symbol
+
+    def _add_input(self, name: str, value: np.ndarray, dims: tuple[str | None, ...] = ()) -> Tensor:
+        self.data[name], self.input_dims[name] = value, dims
+        return self.inputs.setdefault(name, self._symbol(name, value))
+
+    def _read_data(self, variables: Sequence[Tensor], named: Collection[Any]) -> None:
+        columns = set(named) - {x.name for x in variables}
+        matrices = [x for x in variables if x.type.ndim == 2]
+        wanted = [x for x in matrices if columns & set(self.labels(self.dims(x.name), 1))]
+        for x in variables:
+            value = np.array(x.get_value() if hasattr(x, "get_value") else x.data)
+            dims = self.dims(x.name)
+            if wanted == [x]:
+                pairs = zip(self.labels(dims, 1), value.T)
+                graph = pt.stack([self._add_input(*pair, dims[:1]) for pair in pairs], axis=1)
+            else:
+                graph = self._add_input(x.name, value, dims)
+            self._named[x] = dressed(graph, x)
+
+    def _read_constants(self) -> None:
+        origin, model, matcher = self.origin, self.model, Matcher(self.origin)
+        for name, column in origin.columns.items() if origin.features else ():
+            self._add_input(name, column)
+        found = {}
+        for x in per_row_constants([*model.basic_RVs, *model.deterministics], matcher.lengths):
+            try:
+                found[x] = matcher.parts(x.data)
+            except Unmatched as reason:
+                self.unmatched[x.data.tobytes()] = str(reason)
+        named = [part for parts in found.values() for part in parts if part.name is not None]
+        symbols = [self._symbol_of(part, matcher) for part in named]
+        for x, parts in found.items():
+            if rows := [s for s, part in zip(symbols, named) if len(part.values) == len(x.data)]:
+                self._named[x] = assembled(
+                    parts, partial(self._symbol_of, matcher=matcher), rows[0]
+                )
+
+    def _symbol_of(self, part: Part, matcher: Matcher) -> Tensor:
+        name = str(part.name)
+        if name in self.origin.features:
+            return self.features.setdefault(name, self._symbol(name, matcher.arrays[name]))
+        if name not in self.origin.levels:
+            return self._add_input(name, matcher.arrays[name])
+        _, first = np.unique(self.origin.columns[name], return_index=True)
+        codes = part.values[first].astype(int).tolist()
+        if name in self.inputs and (self.data[name] != part.values).any():
+            raise ModelError(f"The model numbers the labels of {name!r} in two ways; use one.")
+        self.levels[name] = self.origin.levels[name]._replace(codes=codes)
+        return self._add_input(name, part.values.astype(int))
+
     def _declare(self, variable: Tensor, shape: tuple[int | None, ...]) -> Tensor:
-        dtype = "float64" if variable.type.dtype.startswith("float") else "int64"
-        dtype = "bool" if variable.type.dtype == "bool" else dtype
-        symbol = self.symbols[variable.name] = pt.TensorType(dtype, shape)(variable.name)
-        self._named[variable] = dressed(symbol, variable)
+        symbol = pt.TensorType(_widest(variable.type.dtype), shape)(variable.name)
+        self.symbols[variable.name], self._named[variable] = symbol, dressed(symbol, variable)
         return symbol
 
     def _read_random_variable(self, rv: Tensor) -> None:
         name = rv.name
-        if name.endswith("_unobserved") and name.replace("_unob", "_ob") in self.model:
-            raise ModelError(
-                f"{name.removesuffix('_unobserved')!r} has missing values, which PyMC turns "
-                "into a latent per row. Drop those rows from the data."
-            )
+        _require_one_distribution(rv)
         inputs = rebuild(rv.owner.inputs, self._named)
         opened = remake(rv.owner, inputs)[rv.index]
         [self.distributions[name]] = rebuild(lower([opened]), self._plain, plain)
@@ -156,8 +229,10 @@ class Source:
 
     def opener(self, opened: dict[Tensor, Tensor]) -> Callable[[Sequence[Tensor]], list[Tensor]]:
         """A function that replaces some symbols as given, and every other datum by its value."""
-        constants = {x: self._frozen[x] for x in self.symbols.values() if x in self._frozen}
-        return partial(rebuild, memo=constants | opened)
+        own = [*self.symbols.values(), *self.inputs.values(), *self.features.values()]
+        return partial(
+            rebuild, memo={x: self._frozen[x] for x in own if x in self._frozen} | opened
+        )
 
     def example_latents(self, graphs: Sequence[Tensor]) -> dict[Tensor, np.ndarray]:
         """Arbitrary values for the unobserved variables in some graphs, to try them out with."""
@@ -171,11 +246,15 @@ class Source:
 
     def full_name(self, name: Any) -> Any:
         """A variable's name as the model holds it, with a named model's prefix."""
-        prefixed = f"{self.prefix}{name}"
+        name, prefixed = self.origin.aliases.get(name, name), f"{self.prefix}{name}"
         return prefixed if name not in self.model.named_vars and prefixed in self.model else name
 
     def dims(self, name: str) -> tuple[str | None, ...]:
         return tuple(self.model.named_vars_to_dims.get(name) or ())
+
+    def labels(self, dims: Sequence[str | None], axis: int) -> Sequence[Any]:
+        """The coords of one of some dims, or none."""
+        return self.model.coords.get(dims[axis]) or () if -len(dims) <= axis < len(dims) else ()
 
     def latent(self, name: str) -> Latent:
         rv, distribution = self.model[name], self.distributions[name]

@@ -119,10 +119,11 @@ class Support:
             at = tuple(np.argwhere(bad)[0])
             low, high = (float(np.broadcast_to(x, y.shape)[at]) for x in (limits.low, limits.high))
             got = "is missing" if np.isnan(y[at]) else f"cannot be {y[at]:g}"
+            advice = f" {may_be_optional(self._name)}" if np.isnan(y[at]) and self._inputs else ""
             kind = "whole" if self._distribution.discrete else "finite"
             raise ValueError(
                 f"{where(at[0])}{self._name!r} {got}: this {self._distribution.name} outcome must "
-                f"be a {kind} number {_span(low, high)}."
+                f"be a {kind} number {_span(low, high)}.{advice}"
             )
         if not np.isnan(limits.total).all():
             self._check_total(y.sum(axis=-1), limits.total, where)
@@ -154,7 +155,8 @@ class Support:
             return rows[~np.isfinite(logs).any(axis=0)]
 
         self._typical = self._typical or [x[:1] for x in conceivable()]
-        if not len(rows := unexplained(np.arange(len(y)), self._typical)):
+        given = np.flatnonzero(~np.isnan(y).all(axis=tuple(range(1, y.ndim))))
+        if not len(given) or not len(rows := unexplained(given, self._typical)):
             return
         thetas, step = conceivable(), max(1, 1_000_000 // y[rows].size)
         for start in range(0, len(thetas[0]), step):
@@ -165,6 +167,10 @@ class Support:
             f"{self._distribution.name} outcome has no density there, for any value of the "
             "unknowns that was tried."
         )
+
+
+def may_be_optional(name: str) -> str:
+    return f"If a pull may not show it, declare the bandit with optional=[{name!r}]."
 
 
 def _span(low: float, high: float) -> str:

@@ -17,12 +17,13 @@ def plain_label(label: Any) -> Any:
     return label.item() if isinstance(label, np.generic) else label
 
 
+def folded(name: Any) -> str:
+    """A name without its case, its spaces, a byte order mark, or its Unicode form."""
+    return "".join(unicodedata.normalize("NFKC", str(name)).casefold().strip("\ufeff").split())
+
+
 def suggestion(given: Any, known: Sequence[Any], what: str = "arms") -> str:
     """A sentence on what may have been meant in place of ``given``."""
-
-    def folded(x: Any) -> str:
-        return "".join(unicodedata.normalize("NFKC", str(x)).casefold().split())
-
     for label in known:
         if folded(label) == folded(given):
             if isinstance(label, str) != isinstance(given, str):

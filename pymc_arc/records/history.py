@@ -100,18 +100,16 @@ class History:
 
     def frame(self) -> pd.DataFrame:
         problem, pulls = self.problem, self.pulls(self.records())
-        columns = {"arm": problem.arms.index("arm").take(pulls.arm)}
+        labels = problem.arms.index("arm").take(pulls.arm)
+        columns = {"arm": labels.to_flat_index()}
+        columns |= {dim: labels.get_level_values(dim) for dim in problem.arms.grid}
         for outcome, values in zip(problem.outcomes, pulls.values):
             if problem.arms.shown:
                 revealing = problem.arms.shown
                 cells = [x if arm in revealing else x[arm] for arm, x in zip(pulls.arm, values)]
                 columns[outcome.name] = pd.Series(cells, dtype=object)
             else:
-                columns[outcome.name] = _column(values.astype(outcome.symbol.dtype))
+                columns[outcome.name] = outcome.field.column(values, outcome.symbol.dtype)
         for item, values in zip(problem.layout.context, problem.split_context(pulls.context)):
-            columns[item.name] = _column(values.astype(item.dtype))
+            columns[item.name] = item.field.column(values, item.dtype)
         return pd.DataFrame(columns)
-
-
-def _column(values: np.ndarray) -> pd.Series:
-    return pd.Series(values) if values.ndim == 1 else pd.Series(list(values), dtype=object)

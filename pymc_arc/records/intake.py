@@ -1,17 +1,20 @@
 """Turn the contexts, outcomes and frames that users pass into checked arrays."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_arc.errors import ModelError
+from pymc_arc.errors import ModelError, SurpriseWarning, warn
 from pymc_arc.memo import Memo
+from pymc_arc.model.frames import are_similar, as_frame, in_pandas, near_miss
+from pymc_arc.model.inputs import NEW_LEVEL, Field
 from pymc_arc.model.problem import Context, Problem
-from pymc_arc.model.support import Conceivable, Limits, Support, Where
+from pymc_arc.model.support import Conceivable, Limits, Support, Where, may_be_optional
 from pymc_arc.model.values import as_numbers, at_row, plain_label, suggestion
+from pymc_arc.records.columns import Given, find_arms, fixed_data, require_unchanged
 from pymc_arc.records.history import Pulls, value_shapes
 
 _NUMBERS = frozenset({int, float, bool, np.int64, np.int32, np.float64, np.float32, np.bool_})
@@ -35,6 +38,7 @@ class Intake:
             except ValueError as error:
                 raise ModelError(str(error)) from None
         whole = [item.whole for item in layout.context for _ in range(int(np.prod(item.shape)))]
+        self._fixed_data = fixed_data(problem)
         self._indexes, self._tried = np.array(whole, dtype=bool), Memo(1024)
         self.scalar = value_shapes(problem) == [()]
         self._whole = problem.outcomes[0].rows.discrete
@@ -43,7 +47,11 @@ class Intake:
         if not problem.context_width and not problem.chained:  # The limits depend on the arm alone.
             every = problem.row_values(np.arange(problem.arms.count), ())
             self._fixed = [x.limits([*every, *problem.no_rows.values]) for x in self._supports]
-            if self.scalar and self._supports[0].is_interval:
+            if (
+                self.scalar
+                and self._supports[0].is_interval
+                and not problem.outcomes[0].field.levels
+            ):
                 [limits], zeros = self._fixed, np.zeros(problem.arms.count)
                 self._low = np.where(limits.shown, limits.low, np.inf) + zeros
                 self._high = limits.high + zeros
@@ -57,9 +65,9 @@ class Intake:
         value = float(observed)
         return None if self._whole and not value.is_integer() else value
 
-    def context(self, context: Any) -> Context:
-        """One context, with the defaults filled in."""
-        problem = self.problem
+    def context(self, context: Any, needed: Collection[str] | None = None) -> Context:
+        """One context, with the defaults filled in. An input not ``needed`` may be absent."""
+        problem, context = self.problem, in_pandas(context)
         if context is None and not problem.context_width:
             return ()
         if isinstance(context, pd.DataFrame) and len(context) == 1:
@@ -67,20 +75,25 @@ class Intake:
         context = {} if context is None else context
         if not isinstance(context, Mapping | pd.Series):
             raise ValueError(f"A context must map names to values; got {type(context).__name__}.")
-        given = {problem.source.full_name(name): value for name, value in context.items()}
-        names = [item.name for item in problem.layout.context]
+        given, fields = Given(problem, context), [item.field for item in problem.layout.context]
+        names = [x.name for x in fields]
         for name in given if isinstance(context, Mapping) else ():  # A row may have more columns.
-            if name not in names:
+            spread = any(name in x.entries and given.has(x) for x in fields)
+            if name not in names and not spread and not problem.source.origin.is_unused(name):
                 hint = suggestion(name, names, "context inputs")
                 raise ValueError(
                     f"{name!r} is not a context input. {hint} To make a pm.Data one, name it in "
                     "the bandit's `context`."
                 )
-        return tuple(self._join(given, None)[0].tolist())
+        return tuple(self._join(given, None, needed)[0].tolist())
+
+    def reward_context(self, context: Any) -> Context:
+        """A context for the expected rewards alone."""
+        return self.context(context, self.problem.reward_inputs)
 
     def context_for_each(self, count: int, context: Any) -> list[Context]:
         """From one context, or from a frame of ``count`` rows."""
-        if not isinstance(context, pd.DataFrame):
+        if not isinstance(context := in_pandas(context), pd.DataFrame):
             return [self.context(context)] * count
         if len(context) != count:
             raise ValueError(f"`context` has {len(context)} rows, for {count} decisions.")
@@ -88,23 +101,24 @@ class Intake:
 
     def contexts(self, frame: pd.DataFrame) -> np.ndarray:
         """One context per row."""
-        return self._join(self._columns(frame), frame.index)
+        return self._join(Given(self.problem, frame), None)
 
-    def _join(self, given: Mapping[str, Any], rows: Any) -> np.ndarray:
+    def _join(
+        self, given: Given, arm: np.ndarray | None, needed: Collection[str] | None = None
+    ) -> np.ndarray:
+        problem, rows = self.problem, given.rows
+        for name in given.keys() & self._fixed_data:
+            require_unchanged(problem, name, given, arm)
         count = 1 if rows is None else len(rows)
         parts = [np.zeros((count, 0))]
-        for item in self.problem.layout.context:
-            if item.name in given:
-                part = item.parse(given[item.name], rows)
-            elif item.name in self.problem.defaults and not _near_miss(item.name, given):
-                part = self.problem.defaults[item.name].repeat(count, axis=0)
+        for item, usual in zip(problem.layout.context, self._usual):
+            if given.has(item.field):
+                part = item.parse(given.values_of(item.field), rows)
             else:
-                raise ValueError(
-                    f"The context input {item.name!r} has no value{_near_miss(item.name, given)}. "
-                    "Pass it, or give the bandit a default with `context`."
-                )
+                self._require_default(item.name, given, needed is None or item.name in needed)
+                part = usual[None].repeat(count, axis=0)
             part = part.reshape(count, int(np.prod(item.shape)))
-            if np.isinf(part).any() and item.name not in self.problem.may_be_infinite:
+            if np.isinf(part).any() and item.name not in problem.may_be_infinite:
                 where = at_row(rows, int(np.argwhere(np.isinf(part))[0][0]))
                 raise ValueError(f"{where}The context input {item.name!r} must be finite.")
             parts.append(part + 0.0)
@@ -112,6 +126,26 @@ class Intake:
         if self._indexes.any():
             self._check_indexes(contexts, rows)
         return contexts
+
+    @cached_property
+    def _usual(self) -> list[np.ndarray]:
+        return self.problem.split_context(np.array(self.problem.usual_context))
+
+    def _require_default(self, name: str, given: Given, needed: bool) -> None:
+        problem = self.problem
+        if (needed and name not in problem.defaults) or near_miss(name, given):
+            raise ValueError(
+                f"The context input {name!r} has no value{given.lacks(name)} Pass it, or give the "
+                "bandit a default with `context`."
+            )
+        taken = {"arm", *self._names, *problem.arms.grid, *problem.source.data}
+        for other in given.keys() - taken - {problem.layout.name}:
+            if are_similar(name, other) and not problem.source.origin.is_unused(other):
+                warn(
+                    f"The context input {name!r} takes its default, though there is a column "
+                    f"{other!r}. Rename that column if it is meant, or else drop it.",
+                    SurpriseWarning,
+                )
 
     def _check_indexes(self, contexts: np.ndarray, rows: Any) -> None:
         """Try the model out at each new value of the inputs that it may index by."""
@@ -124,20 +158,8 @@ class Intake:
             except IndexError as error:
                 raise ValueError(
                     f"{at_row(rows, int(row))}The context indexes outside a variable of the model: "
-                    f"{error}."
+                    f"{error}. {NEW_LEVEL}"
                 ) from None
-
-    def _columns(self, frame: pd.DataFrame) -> dict[Any, Any]:
-        problem = self.problem
-        wanted = {"arm", problem.layout.name, *self._names, *problem.arms.table}
-        wanted |= {item.name for item in problem.layout.context}
-        columns = {}
-        for i, label in enumerate(frame.columns):
-            name = label if label in wanted else problem.source.full_name(label)
-            if name in wanted and name in columns:
-                raise ValueError(f"The frame has two columns named {name!r}.")
-            columns[name] = frame.iloc[:, i] if name in wanted else None
-        return columns
 
     def available(self, available: Any) -> np.ndarray:
         """A mask over the arms, from labels or from a mask."""
@@ -161,110 +183,66 @@ class Intake:
 
     def pull(self, arm: int, observed: Any, context: Context, conceivable: Conceivable) -> Pulls:
         """One pull, from a value or a mapping by outcome name."""
-        full_name, names = self.problem.source.full_name, self._names
-        named = isinstance(observed, pd.Series) and {*map(full_name, observed.index)} >= {*names}
-        if isinstance(observed, Mapping) or named:
-            observed = {full_name(name): value for name, value in observed.items()}
-            for name in () if named else observed.keys() - names:
-                raise ValueError(
-                    f"{name!r} is not an outcome. {suggestion(name, names, 'outcomes')}"
-                )
-        elif len(names) == 1:
+        problem, names = self.problem, self._names
+        is_row = isinstance(observed, pd.Series) and self._shows_all(Given(problem, observed))
+        if not (is_row or (isinstance(observed, Mapping) and not self._is_one_value(observed))):
+            if len(names) > 1:
+                raise ValueError(f"A pull shows {names}: pass a dict with a value for each.")
             observed = {names[0]: observed}
-        else:
-            raise ValueError(f"A pull shows {names}: pass a dict with a value for each.")
-        return self._pulls(
-            np.array([arm]), np.array([context], dtype=float), observed, None, conceivable
-        )
+        given, pulled = Given(problem, observed), np.array([arm])
+        for name in given.keys() & self._fixed_data if is_row else ():
+            require_unchanged(problem, name, given, pulled)
+        for name in () if is_row else given.keys() - self._outcome_columns:
+            raise ValueError(f"{name!r} is not an outcome. {suggestion(name, names, 'outcomes')}")
+        return self._pulls(pulled, np.array([context], dtype=float), given, conceivable)
+
+    @cached_property
+    def _outcome_columns(self) -> set[str]:
+        made_from = (x.reads for x in self.problem.source.origin.responses.values())
+        return set(self._names).union(*made_from)
+
+    def _shows_all(self, given: Given) -> bool:
+        needed = set(self._names) - self.problem.optional
+        return needed <= given.keys() and not given.keys().isdisjoint(self._names)
+
+    def _is_one_value(self, observed: Mapping[Any, Any]) -> bool:
+        """Whether a mapping is a vector by the names of its entries."""
+        [outcome, *others] = self.problem.outcomes
+        return not others and bool(observed) and observed.keys() == set(outcome.field.entries)
 
     def frame(self, frame: Any, conceivable: Conceivable) -> Pulls:
-        frame = as_frame(frame)
-        columns, rows = self._columns(frame), frame.index
-        return self._pulls(
-            self._arms(columns, rows), self._join(columns, rows), columns, rows, conceivable
-        )
-
-    def _arms(self, columns: Mapping[str, Any], rows: Any) -> np.ndarray:
-        arms, layout = self.problem.arms, self.problem.layout
-        labels = columns.get("arm", columns.get(layout.name))
-        has_table = bool(arms.table) and arms.table.keys() <= columns.keys()
-        if labels is None and not has_table:
-            instead = f", or the columns {list(arms.table)}" if arms.table else ""
-            raise ValueError(
-                f"The frame needs a column 'arm'{instead}{_near_miss('arm', columns)}."
-            )
-        if labels is None or (
-            "arm" in arms.table and has_table and not labels.isin(arms.labels).all()
-        ):
-            return self._match(columns, rows)
-        codes, distinct = pd.factorize(labels, use_na_sentinel=True)
-        positions = np.empty(len(distinct), np.intp)
-        if len(codes) and codes.min() < 0:
-            raise ValueError(f"{at_row(rows, int(codes.argmin()))}The arm is missing.")
-        for code, label in enumerate(distinct):
-            try:
-                positions[code] = arms.position(label)
-            except ValueError as error:
-                raise ValueError(f"{at_row(rows, int((codes == code).argmax()))}{error}") from None
-        found = positions[codes]
-        for item in layout.columns:
-            if item.name in columns and item.name != "arm":
-                agrees = np.isclose(
-                    item.parse(columns[item.name], rows), arms.table[item.name][found], 1e-6, 0
-                )
-                if not agrees.all():
-                    row = int(np.argwhere(~agrees)[0][0])
-                    raise ValueError(
-                        f"{at_row(rows, row)}{item.name!r} is not that of arm "
-                        f"{arms.labels[found[row]]!r}."
-                    )
-        return found
-
-    def _match(self, columns: Mapping[str, Any], rows: Any) -> np.ndarray:
-        """Find arms by their rows of the table."""
-        arms, items = self.problem.arms, self.problem.layout.columns
-        table = np.column_stack([x.reshape(arms.count, -1) for x in arms.table.values()])
-        given = np.column_stack(
-            [
-                i.parse(columns[i.name], rows).reshape(len(rows), int(np.prod(i.shape)))
-                for i in items
-            ]
-        )
-        codes = (
-            pd.DataFrame(given).groupby(list(range(given.shape[1])), sort=False).ngroup().to_numpy()
-        )
-        exact = {row: i for i, row in reversed(list(enumerate(map(tuple, table.tolist()))))}
-        positions = []
-        for first in np.unique(codes, return_index=True)[1]:
-            position = exact.get(tuple(given[first].tolist()))
-            near = (
-                np.isclose(table, given[first], 1e-6, 0).all(axis=1) if position is None else None
-            )
-            if near is not None and near.sum() != 1:
-                raise ValueError(
-                    f"{at_row(rows, int(first))}No arm has {list(arms.table)} = "
-                    f"{given[first].tolist()}. Add it with add_arms."
-                )
-            positions.append(position if near is None else near.argmax())
-        return np.array(positions, dtype=np.intp)[codes]
+        problem, frame = self.problem, as_frame(frame)
+        if not len(frame):
+            nothing = tuple(np.zeros((0, *shape)) for shape in value_shapes(problem))
+            return Pulls(problem.no_rows.arm, problem.no_rows.context, nothing)
+        given = Given(problem, frame)
+        arm = find_arms(problem, given)
+        return self._pulls(arm, self._join(given, arm), given, conceivable)
 
     def _pulls(
-        self,
-        arm: np.ndarray,
-        context: np.ndarray,
-        given: Mapping[str, Any],
-        rows: Any,
-        conceivable: Conceivable,
+        self, arm: np.ndarray, context: np.ndarray, given: Given, conceivable: Conceivable
     ) -> Pulls:
-        problem, values = self.problem, []
-        for outcome in problem.outcomes:
-            if outcome.name not in given:
-                raise ValueError(
-                    f"The outcome {outcome.name!r} is missing{_near_miss(outcome.name, given)}."
-                )
-            read = partial(self._revealed, arm) if problem.arms.shown else as_numbers
-            values.append(read(given[outcome.name], outcome.name, outcome.whole.shape, rows))
-        return self.checked(Pulls(arm, context, tuple(values)), partial(at_row, rows), conceivable)
+        shapes = zip(self.problem.outcomes, value_shapes(self.problem))
+        values = tuple(self._outcome(x.field, shape, arm, given) for x, shape in shapes)
+        return self.checked(Pulls(arm, context, values), partial(at_row, given.rows), conceivable)
+
+    def _outcome(
+        self, field: Field, shape: tuple[int, ...], arm: np.ndarray, given: Given
+    ) -> np.ndarray:
+        problem, name, rows = self.problem, field.name, given.rows
+        response, optional = problem.source.origin.responses.get(name), name in problem.optional
+        if given.has(field) and problem.arms.shown:
+            return self._revealed(arm, given[name], name, field.shape, rows)
+        if given.has(field):
+            cells = given.values_of(field)
+            return field.numbers(_filled(cells, shape, rows) if optional else cells, rows)
+        if response and response.reads <= given.keys():
+            columns = {x: as_numbers(given[x], x, (), rows) for x in response.reads}
+            return response.compute(columns).astype(float).reshape(len(arm), *shape)
+        if optional and not any(are_similar(name, x) for x in given.keys() - self._names):
+            return np.full((len(arm), *shape), np.nan)
+        advice = "" if optional or not self._names[1:] else f" {may_be_optional(name)}"
+        raise ValueError(f"The outcome {name!r} is missing{given.lacks(name)}{advice}")
 
     def _revealed(
         self, arm: np.ndarray, cells: Any, name: str, shape: tuple[int, ...], rows: Any
@@ -288,7 +266,7 @@ class Intake:
                         f"A pull of {arms.labels[own]!r} does not show {arms.labels[other]!r}, so "
                         f"{name!r} must be NaN there."
                     )
-                if own not in given:
+                if own not in given and name not in self.problem.optional:
                     raise ValueError(
                         f"{name!r} is missing for the arm pulled, {arms.labels[own]!r}."
                     )
@@ -299,41 +277,41 @@ class Intake:
     def checked(self, pulls: Pulls, where: Where, conceivable: Conceivable | None = None) -> Pulls:
         """Refuse impossible values: by their bounds, and with ``conceivable`` by their density."""
         problem, rows = self.problem, pulls.rows(self.problem)
-        if self._fixed is None:
-            inputs = [*problem.row_values(rows.arm, rows.context), *rows.values]
-            limits = [support.limits(inputs) for support in self._supports]
-        else:
-            limits = [x.take(rows.arm) for x in self._fixed]
 
         def place(row: int) -> str:
             label = plain_label(problem.arms.labels[rows.arm[row]])
             return f"{where(int(rows.pull[row]))}For arm {label!r}, "
 
-        values = [s.check(y, x, place) for s, y, x in zip(self._supports, rows.values, limits)]
+        if self._fixed is None:
+            inputs = problem.row_values(rows.arm, rows.context)
+            _require_design(problem, inputs, place)
+            limits = [support.limits([*inputs, *rows.values]) for support in self._supports]
+        else:
+            limits = [x.take(rows.arm) for x in self._fixed]
+        for k, shown in enumerate(problem.shown(rows) if problem.optional else ()):
+            padded = np.expand_dims(shown, tuple(range(1, rows.values[k].ndim)))
+            limits[k] = limits[k]._replace(shown=limits[k].shown & padded)
+        values = tuple(s.check(y, x, place) for s, y, x in zip(self._supports, rows.values, limits))
         for support, y in zip(self._supports, values):
             if conceivable and len(y) and not support.is_interval:
-                seen = (
-                    np.nan_to_num(v).astype(x.symbol.dtype)
-                    for x, v in zip(problem.outcomes, values)
-                )
-                inputs = [*problem.row_values(rows.arm, rows.context), *seen]
+                inputs = problem.likelihood_inputs(rows._replace(values=values))
                 support.require_density(y, inputs, conceivable, place)
-        return pulls if problem.arms.shown else pulls._replace(values=tuple(values))
+        return pulls if problem.arms.shown else pulls._replace(values=values)
 
 
-def as_frame(frame: Any) -> pd.DataFrame:
-    if isinstance(frame, Mapping):
-        return pd.DataFrame(
-            {k: list(x) if getattr(x, "ndim", 1) > 1 else x for k, x in frame.items()}
-        )
-    if isinstance(frame, Sequence) and all(isinstance(x, Mapping) for x in frame):
-        return pd.DataFrame(list(frame))
-    if not isinstance(frame, pd.DataFrame):
-        raise ValueError(f"Expected a DataFrame, not a {type(frame).__name__}.")
-    return frame
+def _filled(cells: Any, shape: tuple[int, ...], rows: Any) -> Any:
+    """One None or NaN stands for a whole vector that was not shown."""
+
+    def fill(cell: Any) -> Any:
+        return np.full(shape, np.nan) if pd.isna(cell) is True else cell
+
+    if not shape or isinstance(cells, pd.DataFrame):
+        return cells
+    return fill(cells) if rows is None else [fill(x) for x in cells]
 
 
-def _near_miss(name: str, given: Mapping[Any, Any]) -> str:
-    """A remark on a key that differs from ``name`` only in case or spaces."""
-    near = [key for key in given if str(key).strip().casefold() == name.strip().casefold()]
-    return f" (there is a {near[0]!r}, which differs in case or spaces)" if near else ""
+def _require_design(problem: Problem, inputs: Sequence[np.ndarray], where: Where) -> None:
+    """A formula may turn a finite context into no number, as a logarithm does."""
+    for name, values in zip(reversed(problem.source.features), reversed(inputs)):
+        if (bad := ~np.isfinite(values)).any():
+            raise ValueError(f"{where(int(np.argwhere(bad)[0][0]))}the {name} is not finite.")

@@ -11,6 +11,7 @@ from pymc_arc.beliefs import checks
 from pymc_arc.beliefs.drift import Drift
 from pymc_arc.beliefs.protocol import Belief, State
 from pymc_arc.beliefs.routes import RouteOptions, choose_route, with_more_arms
+from pymc_arc.beliefs.surprise import Watch
 from pymc_arc.graphs.program import foreseeing
 from pymc_arc.model.problem import Context, Problem, Rows
 from pymc_arc.policies.protocol import Policy
@@ -35,6 +36,7 @@ class Learner:
     seed: int
     intake: Intake
     history: History
+    watch: Watch
     clock: int = 0  # Rounds of drift so far.
     has_means: bool = False  # Whether every expected reward is known to be finite.
 
@@ -52,7 +54,7 @@ class Learner:
         belief, start, reasons = choose_route(problem, options, seed, idata)
         drift = None if drift is None else drift._sized(belief, start)
         fields = belief, reasons, start, start, drift, horizon, seed, intake, History(problem)
-        return cls(problem, options, *fields)
+        return cls(problem, options, *fields, Watch.of(problem))
 
     def copy(self, seed: int | None = None) -> "Learner":
         history = History(self.problem, self.history.records())
@@ -71,6 +73,7 @@ class Learner:
             state=state,
             intake=self.intake if same else Intake(problem),
             history=History(problem, records),
+            watch=Watch(self.watch.watched),
             has_means=same and self.has_means and not len(self.history),
         )
 
@@ -151,10 +154,20 @@ class Learner:
         return self.intake.frame(frame, self._conceivable)
 
     def learn_pull(self, arm: int, context: Context, observed: Any) -> None:
-        if (value := self.intake.plain_value(arm, observed)) is not None:
+        value = self.intake.plain_value(arm, observed)
+        if value is not None and self.watch.expects(arm, value, len(self.history)):
             self._atomically(self._absorb_one, arm, context, value)
         else:
-            self.learn(self.intake.pull(arm, observed, context, self._conceivable))
+            self.look_and_learn(self.intake.pull(arm, observed, context, self._conceivable))
+
+    def look_and_learn(self, pulls: Pulls) -> None:
+        """Learn pulls that a user hands in, with a warning if the belief all but ruled one out."""
+        watch, history = self.watch, self.history
+        if watch.watched and len((rows := pulls.rows(self.problem)).arm):
+            watch = watch.renewed(self.belief, self.state, len(history), history.recent_contexts)
+            watch = watch.after(self.belief, self.state, rows)
+        self.learn(pulls)
+        self.watch = watch
 
     def learn(self, pulls: Pulls) -> None:
         if len(pulls.arm):

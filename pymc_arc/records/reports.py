@@ -10,9 +10,9 @@ import pymc as pm
 from pymc_arc.beliefs.drift import LinearDrift, round_dynamics
 from pymc_arc.beliefs.protocol import Dynamics
 from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.model.export import PosteriorWriter, conditioned_model
+from pymc_arc.model.declaration import remember
+from pymc_arc.model.export import conditioned_model
 from pymc_arc.model.problem import Context
-from pymc_arc.model.values import generator
 from pymc_arc.policies.protocol import Policy
 from pymc_arc.records.learner import Learner
 from pymc_arc.records.pending import Ledger
@@ -37,7 +37,7 @@ def scores(learner: Learner, ledger: Ledger, policy: Policy, context: Any) -> pd
 
 
 def summary(learner: Learner, context: Any) -> pd.DataFrame:
-    parsed = learner.intake.context(context)
+    parsed = learner.intake.reward_context(context)
     learner.require_means()
     found = learner.belief.describe(learner.state, parsed, learner.past)
     pulls = np.bincount(learner.history.arms(), minlength=len(found.mean))
@@ -63,14 +63,7 @@ def evaluated_dynamics(learner: Learner, context: Any) -> Dynamics:
     return Dynamics(*(np.array(x, dtype=float) for x in found))
 
 
-def posterior(learner: Learner, draws: int, random_seed: Any) -> Any:
-    belief, seed = learner.belief, [learner.seed, learner.clock, 0]
-    rng = np.random.default_rng(seed) if random_seed is None else generator(random_seed)
-    write = belief.derived.get("writer", lambda: PosteriorWriter(learner.problem))
-    return write(belief.report(learner.state, draws, rng, learner.past))
-
-
 def conditioned(learner: Learner) -> pm.Model:
     if isinstance(learner.drift, LinearDrift):
         raise ValueError("Under LinearDrift the unknowns move, so no one model has them.")
-    return conditioned_model(learner.problem, learner.past())
+    return remember(conditioned_model(learner.problem, learner.past()), learner.problem)

@@ -11,7 +11,7 @@ from pymc.distributions.censored import CensoredRV
 from pymc.distributions.truncated import TruncatedRV
 
 from pymc_arc.graphs.bounds import Bounds
-from pymc_arc.model.arms import OUT_OF_TRIALS
+from pymc_arc.graphs.rows import OUT_OF_TRIALS
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.support import TINY
 

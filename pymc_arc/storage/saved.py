@@ -117,7 +117,7 @@ def _problem(header: Header, arrays: Arrays, declared: Problem, present: Learner
     if len(labels) == count:
         return problem
     added = {name: x[count:] for name, x in columns.items()}
-    return problem.with_more_arms(Table([_decode(x) for x in labels[count:]], added))
+    return problem.with_more_arms(Table([_decode(x) for x in labels[count:]], added, True))
 
 
 def _state(belief: Belief, arrays: Arrays, kind: str) -> State:

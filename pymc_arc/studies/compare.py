@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_arc._compat import fit_container
 from pymc_arc.bandit import Bandit, detach
 from pymc_arc.beliefs.sampling.nuts import sample_posterior
+from pymc_arc.model.fits import posterior_of
 from pymc_arc.model.values import generator
 
 DRAWS = 4000
@@ -22,8 +24,11 @@ def reference_fit(bandit: Bandit, reference: Any, random_seed: Any) -> Any:
             generator(learner.seed if random_seed is None else random_seed),
             learner.options,
         )
-        return sample_posterior(
+        fit = sample_posterior(
             bandit.to_model(), DRAWS, rng, options.sampler_options, options.progressbar
+        )
+        return fit_container(
+            {"posterior": learner.problem.source.origin.exported(posterior_of(fit))}
         )
     try:
         reference["posterior"]
@@ -63,6 +68,7 @@ def compare_posteriors(
     rows = {}
     for name in shared_unknowns(bandit, fit):
         ours, theirs = own[name], fit["posterior"][name].transpose("chain", "draw", ...)
+        theirs = theirs.transpose(*ours.dims) if set(theirs.dims) == set(ours.dims) else theirs
         if ours.shape[2:] != theirs.shape[2:]:
             raise ValueError(
                 f"{name!r} has shape {theirs.shape[2:]} in `reference`, not {ours.shape[2:]}."

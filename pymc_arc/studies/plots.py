@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import matplotlib
 import numpy as np
 import xarray as xr
 
@@ -78,7 +79,9 @@ def plot_scores(bandit: Bandit, context: Any = None, *, ax: Any = None) -> Any:
     ax.plot(scores["score"], places + 0.18, "k|", markersize=10, label="Score")
     ax.set_yticks(places, [_text(x) for x in scores.index])
     ax.use_sticky_edges = False
-    ax.set(xlabel="Reward", ylabel=_text(scores.index.name), ylim=(len(scores) - 0.5, -0.5))
+    ax.set(
+        xlabel="Reward", ylabel=_text(", ".join(scores.index.names)), ylim=(len(scores) - 0.5, -0.5)
+    )
     ax.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax.figure
 
@@ -141,4 +144,7 @@ def plot_posteriors(
     name = "NUTS" if reference is None else "reference"
     name = f"{name} ({reference.method})" if isinstance(reference, Bandit) else name
     names = [var_names] if isinstance(var_names, str) else var_names or shared_unknowns(bandit, fit)
-    return forest_figure({bandit.method: bandit.posterior(DRAWS), name: fit}, names)
+    with matplotlib.rc_context({"text.parse_math": False}):
+        figure = forest_figure({bandit.method: bandit.posterior(DRAWS), name: fit}, names)
+        figure.draw_without_rendering()  # Tick labels take the setting when they are first made.
+    return figure

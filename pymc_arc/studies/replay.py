@@ -11,10 +11,10 @@ from pymc_arc.bandit import Bandit, detach
 from pymc_arc.errors import AccuracyWarning
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import substitute, used
+from pymc_arc.model.frames import as_frame
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.values import as_numbers, at_row, suggestion
 from pymc_arc.records.history import Pulls
-from pymc_arc.records.intake import as_frame
 
 _ENOUGH_ROWS = 100
 _ENOUGH_EVENTS = 10
@@ -99,14 +99,21 @@ def _rewards(problem: Problem, pulls: Pulls) -> np.ndarray:
     )
     run = Interpreter([*(x.symbol for x in problem.outcomes), *problem.layout.symbols], [graph])
     rewards = np.empty(len(pulls.arm))
-    for i, (arm, context) in enumerate(zip(pulls.arm, pulls.context.tolist())):
+
+    def earned(i: int, blank: float) -> float:
         ys = [
             np.broadcast_to(
-                np.nan_to_num(y[i]).astype(x.symbol.dtype), (problem.arms.count, *x.whole.shape)
+                np.nan_to_num(y[i], nan=blank).astype(x.symbol.dtype),
+                (problem.arms.count, *x.whole.shape),
             )
             for x, y in zip(problem.outcomes, pulls.values)
         ]
-        rewards[i] = run(*ys, *problem.values(tuple(context)))[0][arm]
+        return run(*ys, *problem.values(tuple(pulls.context[i].tolist())))[0][pulls.arm[i]]
+
+    for i in range(len(rewards)):
+        rewards[i] = earned(i, 0)
+        if problem.optional and earned(i, 1) != rewards[i]:
+            raise ValueError(f"Row {i}: the reward depends on an outcome that is not shown.")
     return rewards
 
 

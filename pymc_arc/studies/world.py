@@ -10,9 +10,9 @@ from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.conjugate.block import unflatten
 from pymc_arc.beliefs.drift import LinearDrift
 from pymc_arc.beliefs.protocol import Belief
+from pymc_arc.model.frames import as_frame, in_pandas
 from pymc_arc.model.problem import Context
 from pymc_arc.model.values import suggestion
-from pymc_arc.records.intake import as_frame
 from pymc_arc.records.learner import Learner
 
 
@@ -77,7 +77,7 @@ def context_source(
     learner: Learner, contexts: Any, rounds: int
 ) -> Callable[[np.random.Generator], list[Context]]:
     """A function that gives one run's contexts."""
-    intake = learner.intake
+    intake, contexts = learner.intake, in_pandas(contexts)
     if callable(contexts):
         return lambda rng: [intake.context(contexts(rng)) for _ in range(rounds)]
     if isinstance(contexts, Mapping):

@@ -13,6 +13,7 @@ from pymc_arc.beliefs.conjugate.recognise import existing_terms, outcome_terms, 
 from pymc_arc.beliefs.protocol import (
     Belief,
     Description,
+    Fit,
     Past,
     State,
     finite_with_shapes,
@@ -66,7 +67,7 @@ class Conjugate(Belief):
         """The design of each outcome, with one row per arm."""
         return self._designs.get(context, lambda: self._read(context)) if context else self._example
 
-    def start(self, seed: int, idata: object) -> State:
+    def start(self, seed: int, fit: Fit) -> State:
         state = self.product.prior
         for term, y in self._existing.items():
             if designs := self.product.read([term], [], len(y)):
@@ -114,8 +115,12 @@ class Conjugate(Belief):
 
     def _absorb(self, state: State, rows: Rows, designs: Designs, row: np.ndarray) -> State:
         values, designs, seen = dict(zip(self.terms, rows.values)), dict(designs), {}
+        shown = dict(zip(self.terms, self.problem.shown(rows)))
         for term, design in designs.items():
             seen[term] = Observed(row, values[term], rows.weight)
+            if term.name in self.problem.optional:  # Any valid value serves, at no weight.
+                y = np.where(shown[term], values[term].T, 1.0).T
+                seen[term] = Observed(row, y, rows.weight * shown[term])
             if term.crosswise is not None:
                 designs[term], seen[term] = decorrelated(
                     term, design, seen[term], rows.arm, rows.pull

@@ -34,7 +34,7 @@ FAMILIES: list[type[Block]] = [
 
 def outcome_terms(problem: Problem) -> list[Term]:
     layout, count = problem.layout, problem.arms.count
-    context = layout.row_symbols[len(layout.row_symbols) - len(layout.context) :]
+    context = layout.context_symbols
     example = problem.row_values(np.arange(count), problem.example_context)
     terms = []
     for outcome in problem.outcomes:

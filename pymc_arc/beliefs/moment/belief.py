@@ -4,10 +4,9 @@ Each observation updates the Gaussian. That leaves errors from the early, wide u
 is refitted to the whole history whenever the history has doubled, at a constant amortised cost.
 """
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -24,6 +23,7 @@ from pymc_arc.beliefs.protocol import (
     Declined,
     Description,
     Dynamics,
+    Fit,
     Past,
     describe_draws,
     finite_with_shapes,
@@ -33,13 +33,12 @@ from pymc_arc.beliefs.protocol import (
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.roots import Rooted
 from pymc_arc.beliefs.sampling import smc
-from pymc_arc.errors import AccuracyWarning
+from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.graphs.batching import with_batch_axis
 from pymc_arc.graphs.program import DEAR, Program, number
 from pymc_arc.graphs.rebuild import Graph, substitute
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
-from pymc_arc.model.export import read_fit
 from pymc_arc.model.problem import Context, Rows
 from pymc_arc.model.reward import ExpectedReward
 
@@ -110,15 +109,15 @@ class Moment(Belief):
         if not self.density.differentiable:
             raise Declined("the log-density has no gradient")
 
-    def start(self, seed: int, idata: Any) -> Matched:
+    def start(self, seed: int, fit: Fit) -> Matched:
         density = self.density
         self.require_gradients()
         if self.exact_start:
             return Matched(*self.exact_start, np.zeros(2))
         observed = sum(x.size for x in self.problem.source.observed.values())
         tally = np.array([min(observed, _EARLY), 0.0])
-        if idata is not None:
-            points = density.unconstrain(read_fit(self.problem, idata))
+        if fit is not None:
+            points = density.unconstrain(fit)
             if len(points) <= 2 * density.size:
                 raise Declined("`idata` has too few draws to give a covariance")
             return Matched(
@@ -220,11 +219,10 @@ class Moment(Belief):
                 true is None
                 or self.discrepancy(points, true, self.problem.example_context)[0] > 0.5
             ):
-                warnings.warn(
+                warn(
                     "The Gaussian that decisions use is a poor fit to this posterior. Check it "
                     "with compare_posteriors, or use method='sampling'.",
                     AccuracyWarning,
-                    stacklevel=7,
                 )
             return points if true is None else true
 

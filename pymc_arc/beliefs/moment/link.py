@@ -78,7 +78,11 @@ class Link:
         [outcome, *others], layout, flat = problem.outcomes, problem.layout, density.flat
         if others or outcome.rows.shape or problem.arms.shown or rewards.graph is None:
             raise Declined
-        if outcome.rows.is_mixture or any(x.ndim != 1 for x in outcome.rows.leaves):
+        if (
+            problem.optional
+            or outcome.rows.is_mixture
+            or any(x.ndim != 1 for x in outcome.rows.leaves)
+        ):
             raise Declined
         if (mean := rewards.atom(outcome).mean) is None:
             raise Declined

@@ -10,6 +10,7 @@ from pymc_arc.beliefs.cloud import Cloud
 from pymc_arc.beliefs.protocol import (
     Belief,
     Description,
+    Fit,
     Past,
     describe_draws,
 )
@@ -18,7 +19,8 @@ from pymc_arc.beliefs.sampling import smc
 from pymc_arc.beliefs.sampling.nuts import UNCOMPILED, sample_posterior
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
-from pymc_arc.model.export import conditioned_model, read_fit
+from pymc_arc.model.export import conditioned_model
+from pymc_arc.model.fits import read_fit
 from pymc_arc.model.problem import Context, Rows
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.progress import progress
@@ -58,10 +60,10 @@ class Sampling(Belief):
             f"Weighted draws of {self.density.size} parameters, refreshed as the weights thin out."
         )
 
-    def start(self, seed: int, idata: Any) -> Draws:
+    def start(self, seed: int, fit: Fit) -> Draws:
         rng, nothing = np.random.default_rng(seed), self.problem.no_rows
-        if idata is not None:
-            points = self.density.unconstrain(read_fit(self.problem, idata))
+        if fit is not None:
+            points = self.density.unconstrain(fit)
             count = min(len(points), self._asked or 4 * DRAWS)
             points = points[np.arange(count) * len(points) // count]
         elif (drawn := self.density.prior_draws(self._count, rng)) is not None:

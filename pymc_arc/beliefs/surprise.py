@@ -1,0 +1,182 @@
+"""Notice an outcome that the belief all but ruled out.
+
+Most outcomes lie in a range that is simulated now and then, and cost two comparisons. Another is
+a surprise if no value of the unknowns, from a belief stretched to twice its width, either
+simulates anything near it or gives it a likelihood within e^-25 of a typical outcome's.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_arc import limits
+from pymc_arc.beliefs.protocol import Belief, State
+from pymc_arc.errors import SurpriseWarning, warn
+from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
+from pymc_arc.graphs.stability import guarded
+from pymc_arc.model.problem import Context, Outcome, Problem, Rows
+
+_RULED_OUT = -25.0
+_LOOKED_AT = 8  # Of a batch, so many of the furthest rows.
+
+
+class Range(NamedTuple):
+    """By arm, and by element of the outcome."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def around(cls, values: np.ndarray, margin: float, whole: bool) -> "Range":
+        low, high = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
+        room = margin * (high - low) + whole
+        return cls(low - room, high + room)
+
+    def excess(self, y: np.ndarray) -> np.ndarray:
+        """How far outside each row is, in widths."""
+        outside = np.fmax(self.low - y, y - self.high) / (self.high - self.low + 1e-300)
+        return np.nan_to_num(outside, nan=0.0).max(axis=tuple(range(1, y.ndim)), initial=0.0)
+
+
+class Watch(NamedTuple):
+    """The outcomes that have been no surprise yet, and what is unremarkable for each."""
+
+    watched: tuple[int, ...]
+    ranges: tuple[Range, ...] = ()
+    until: float = 0  # The length of history from which the ranges are out of date.
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Watch":
+        """One draw of a category says too little to be a surprise."""
+        kinds = [x.whole.op for x in problem.outcomes]
+        plain = pm.Bernoulli | pm.Categorical
+        return cls(tuple(k for k, op in enumerate(kinds) if not isinstance(op, plain)))
+
+    def expects(self, arm: int, value: float, played: int) -> bool:
+        """The quick test, for a single scalar outcome."""
+        if not self.watched:
+            return True
+        if played >= self.until:
+            return False
+        low, high = self.ranges[0]
+        return low.item(arm) <= value <= high.item(arm)
+
+    def renewed(
+        self, belief: Belief, state: State, played: int, recent: Callable[[int], list[Context]]
+    ) -> "Watch":
+        if played < self.until or not self.watched:
+            return self
+        problem, rng = belief.problem, np.random.default_rng(0)
+        shapes = [(problem.arms.count, *x.whole.shape) for x in problem.outcomes]
+        ranges = [Range(*np.broadcast_to(np.inf, (2, *shape))) for shape in shapes]
+        if problem.arms.count > limits.ARMS_FROM_DRAWS:  # All share the range that has passed.
+            return Watch(self.watched, tuple(ranges), np.inf)
+        contexts = dict.fromkeys([problem.usual_context, *recent(3 * bool(problem.context_width))])
+        with np.errstate(all="ignore"), suppress(ValueError, OverflowError):
+            thetas = belief.draw(state, 64, rng)
+            ys = zip(*(belief.rewards.simulate(thetas, context, rng) for context in contexts))
+            ranges = [
+                Range.around(np.concatenate(y), 0.5, x.whole.discrete)
+                for x, y in zip(problem.outcomes, ys)
+            ]
+        return Watch(self.watched, tuple(ranges), max(4, 3 * played))
+
+    def after(self, belief: Belief, state: State, rows: Rows) -> "Watch":
+        """Warn of the first surprise in each outcome. Ranges widen to take in the rest."""
+        watched, ranges = list(self.watched), list(self.ranges)
+        for k in self.watched:
+            (low, high), y = ranges[k], rows.values[k]
+            if y.min() >= low.max() and y.max() <= high.min():
+                continue
+            with np.errstate(all="ignore"):
+                excess = Range(low[rows.arm], high[rows.arm]).excess(y)
+            excess = np.where(np.isinf(low[rows.arm]).reshape(len(y), -1)[:, 0], _size(y), excess)
+            if len(far := np.flatnonzero(excess > 0)):
+                furthest = rows.take(far[np.argsort(-excess[far])[:_LOOKED_AT]])
+                if message := _finding(belief, state, k, furthest):
+                    warn(message, SurpriseWarning)
+                    watched.remove(k)
+                ranges[k] = _widened(ranges[k], furthest.arm, furthest.values[k])
+        return Watch(tuple(watched), tuple(ranges), self.until)
+
+
+def _size(y: np.ndarray) -> np.ndarray:
+    """Where there is no range yet, the largest values are looked at first."""
+    return np.nan_to_num(1 + np.abs(y)).reshape(len(y), -1).max(axis=1)
+
+
+def _widened(old: Range, arm: np.ndarray, y: np.ndarray) -> Range:
+    shared = len(old.low) > limits.ARMS_FROM_DRAWS
+    arm, (low, high) = (
+        (0 * arm, (x[:1].copy() for x in old)) if shared else (arm, map(np.array, old))
+    )
+    high[np.isinf(low)] = -np.inf
+    room = np.nan_to_num(np.fmax(high[arm] - y, y - low[arm]), neginf=0.0) / 2
+    np.fmin.at(low, arm, np.where(y < low[arm], y - room, y))
+    np.fmax.at(high, arm, np.where(y > high[arm], y + room, y))
+    return Range(*(np.broadcast_to(x, old.low.shape) for x in (low, high)))
+
+
+def _stretched(belief: Belief, state: State, rng: np.random.Generator) -> list[np.ndarray]:
+    density = belief.density
+    count = int(np.clip(500_000 // density.size, 6, 512))
+    points = density.unconstrain(belief.draw(state, count, rng))
+    for latent, span in zip(belief.problem.latents, density.spans):
+        if latent.symbol.dtype == "float64":
+            own = points[:, span.start : span.stop]
+            own += (own - np.median(own, axis=0)) * 24 / np.sqrt(count)
+    return density.constrain(points)
+
+
+def _graphs(problem: Problem, outcome: Outcome) -> tuple[Interpreter, Interpreter]:
+    """For many values of the unknowns: the parameters of some rows, and their log-density."""
+    y = pt.tensor(dtype="float64", shape=outcome.symbol.type.shape)
+    inputs = [*problem.layout.row_symbols, *(x.symbol for x in problem.outcomes)]
+    terms = outcome.rows.log_density(y)
+    by_row = guarded([terms.sum(axis=tuple(range(1, terms.ndim)))])
+    return (
+        batch_interpreter(problem.symbols, inputs, outcome.rows.leaves),
+        batch_interpreter([*problem.symbols, y], inputs, by_row),
+    )
+
+
+def _finding(belief: Belief, state: State, k: int, rows: Rows) -> str | None:
+    problem, rng, y = belief.problem, np.random.default_rng(0), rows.values[k]
+    outcome, inputs = problem.outcomes[k], problem.likelihood_inputs(rows)
+    parameters, log_density = belief.derived.get(("rows", k), lambda: _graphs(problem, outcome))
+    with np.errstate(all="ignore"):
+        try:
+            thetas = _stretched(belief, state, rng)
+            replicas = _replicas(outcome, parameters(*thetas, *inputs), len(thetas[0]), y, rng)
+        except (ValueError, OverflowError, NotImplementedError):  # So far out, nothing can be told.
+            return None
+        [typical] = log_density(*thetas, replicas, *inputs)
+        [own] = log_density(*thetas, np.broadcast_to(y, replicas.shape), *inputs)
+        typical = np.median(np.nan_to_num(typical, nan=-np.inf), axis=0)
+        unlikely = np.fmax.reduce(own, axis=0) - typical < _RULED_OUT
+        far = Range.around(replicas, 0.1, outcome.whole.discrete).excess(y) > 0
+    if not (unlikely & far).any():
+        return None
+    row = int((unlikely & far).argmax())
+    middle = np.array2string(np.median(replicas[:, row], axis=0), precision=3)
+    return (
+        f"The belief all but ruled out {outcome.name!r} = {y[row].tolist()} for arm "
+        f"{problem.arms.labels[rows.arm[row]]!r}: it expected about {middle}. The value is learnt "
+        "as given. Check its units, its number of trials and its context, and then the prior."
+    )
+
+
+def _replicas(
+    outcome: Outcome,
+    leaves: Sequence[np.ndarray],
+    count: int,
+    y: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    flat = [np.broadcast_to(x, (count, len(y), *x.shape[2:])) for x in leaves]
+    flat = [x.reshape(-1, *x.shape[2:]) for x in flat]
+    return outcome.rows.sample(flat, count * len(y), rng).reshape(count, *y.shape)

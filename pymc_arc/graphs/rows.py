@@ -1,0 +1,101 @@
+"""What a graph does with the first axis of its inputs, and which of them it indexes by."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pymc as pm
+import pytensor.scalar as ps
+from pytensor.graph import Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor import TensorType
+from pytensor.tensor.basic import Alloc, ARange
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Reshape
+
+from pymc_arc._compat import Increment, Lookup, index_of, keeps_first_axis
+from pymc_arc.graphs.rebuild import Tensor, core_op, is_lookup, scalar_op, value_inputs
+
+OUT_OF_TRIALS = (pm.Binomial, pm.BetaBinomial, pm.Multinomial, pm.DirichletMultinomial)
+
+
+def along_rows(graphs: Sequence[Tensor]) -> set[Tensor]:
+    """The variables whose first axis may be the first axis of ``graphs``.
+
+    The walk does not enter what is looked up by a row's index, such as group-level data.
+    """
+    found, stack = set(), list(graphs)
+    while stack:
+        x = stack.pop()
+        if x in found:
+            continue
+        found.add(x)
+        if x.owner is None:
+            continue
+        inputs = value_inputs(x.owner)
+        if is_lookup(x.owner) and not keeps_first_axis(x.owner):
+            inputs = inputs[1:]
+        elif isinstance(core_op(x.owner), Dot) and x.ndim <= 2:
+            left, right = inputs
+            inputs = [right] if left.ndim == 1 or left.type.broadcastable[0] else [left]
+        stack.extend(inputs)
+    return found
+
+
+def used_as_whole_numbers(graphs: Sequence[Tensor]) -> set[Tensor]:
+    """The variables that end up as an index, a size or a count of trials."""
+    stack = []
+    for node in toposort(graphs):
+        op = core_op(node)
+        if isinstance(op, Increment):
+            stack.extend(node.inputs[2:])
+        elif isinstance(op, Lookup | Alloc | Reshape):
+            stack.extend(node.inputs[1:])
+        elif isinstance(op, ARange | ps.AND | ps.OR | ps.Invert) or (
+            isinstance(op, ps.Cast) and op.o_type.dtype.startswith("int")
+        ):
+            stack.extend(node.inputs)
+        elif isinstance(node.op, OUT_OF_TRIALS):
+            stack.append(node.op.dist_params(node)[0])
+    found = set()
+    while stack:
+        x = stack.pop()
+        if x not in found and not getattr(x.type, "dtype", "float").startswith("float"):
+            found.add(x)
+            if x.owner and not isinstance(scalar_op(x), ps.basic.LogicalComparison):
+                looked_up = isinstance(core_op(x.owner), Lookup | Increment)
+                stack.extend(x.owner.inputs[:1] if looked_up else value_inputs(x.owner))
+    return found
+
+
+def indexed_dims(
+    graphs: Sequence[Tensor], index: Tensor, dims: Mapping[Tensor, Sequence[str | None]]
+) -> set[str]:
+    """The dimensions along which ``index`` picks elements, given those of some variables."""
+    found: set[str] = set()
+    for node in toposort(graphs):
+        if isinstance(node.op, Lookup):
+            entries = [x for x in index_of(node.op, node.inputs[1:]) if x is not None]
+            for axis, entry in enumerate(entries):
+                if isinstance(entry, Variable) and _undressed(entry) is index:
+                    found.update(_dims_of(node.inputs[0], axis, dims))
+    return found
+
+
+def _undressed(x: Any) -> Tensor:
+    """Without casts, and without axes that were added for broadcasting."""
+    while x.owner and (
+        isinstance(core_op(x.owner), ps.Cast | DimShuffle) or not isinstance(x.type, TensorType)
+    ):
+        x = x.owner.inputs[0]
+    return x
+
+
+def _dims_of(x: Tensor, axis: int, dims: Mapping[Tensor, Sequence[str | None]]) -> Iterator[str]:
+    if named := (*dims.get(x, ())[axis : axis + 1], None)[0]:
+        yield named
+    elif scalar_op(x) is not None:
+        for operand in x.owner.inputs:
+            yield from _dims_of(operand, axis, dims)
+    elif x.owner and isinstance(x.owner.op, DimShuffle) and x.owner.op.new_order[axis] != "x":
+        yield from _dims_of(x.owner.inputs[0], x.owner.op.new_order[axis], dims)

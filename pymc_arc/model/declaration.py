@@ -1,0 +1,105 @@
+"""From the arguments of ``Bandit`` to a ``Problem``, whatever kind of model it is given."""
+
+from collections.abc import Mapping
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pytensor.graph import graph_inputs
+
+from pymc_arc.errors import AccuracyWarning, ModelError, SurpriseWarning, warn
+from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.rebuild import used
+from pymc_arc.graphs.rows import OUT_OF_TRIALS
+from pymc_arc.model.bambi import Bambi, is_bambi
+from pymc_arc.model.copies import copy_model, graft
+from pymc_arc.model.frames import in_pandas
+from pymc_arc.model.origin import Origin
+from pymc_arc.model.problem import Problem, Terms
+from pymc_arc.model.source import Source
+
+_PARENTS: WeakKeyDictionary[pm.Model, Problem] = WeakKeyDictionary()
+
+
+def remember(model: pm.Model, parent: Problem) -> pm.Model:
+    """Note that a model is a bandit's own, conditioned. It lacks the unobserved outcomes, which
+    ``pm.sample`` would sample, and gets them back if it becomes a bandit itself.
+    """
+    _PARENTS[model] = parent
+    return model
+
+
+def declare(model: Any, arms: Any, data: Any, terms: Terms) -> Problem:
+    origin, prefix = Origin(data), None
+    if is_bambi(model):
+        if data is not None:
+            raise ModelError("A Bambi model has its own data, so leave out `data`.")
+        origin = Bambi(model)
+        model = origin.model
+    elif not isinstance(model, pm.Model):
+        raise ModelError(
+            f"`model` must be a pm.Model or a bambi.Model, not a {type(model).__name__}."
+        )
+    elif parent := _PARENTS.get(model):
+        model, donor, prefix = copy_model(model), parent.source.model, parent.source.prefix
+        graft(model, donor, {x: x for x in donor.named_vars if x not in model.named_vars})
+        origin = parent.source.origin if data is None else origin
+        if terms.outcome is None:
+            terms = terms._replace(outcome=[x.name for x in parent.outcomes])
+    arms = origin.arm_table(as_table(arms))
+    named = [*_names(arms), *_names(terms.context)]
+    problem = Problem(Source(model, origin, named, prefix), arms, terms)
+    _warn_of_unequal_trials(problem)
+    _warn_of_centred_intercept(problem)
+    return problem
+
+
+def as_table(arms: Any) -> Any:
+    """A frame that has no index is a dict of columns."""
+    found = in_pandas(arms)
+    return dict(found.items()) if found is not arms and isinstance(found, pd.DataFrame) else found
+
+
+def _names(given: Any) -> list[Any]:
+    return list(given.keys()) if isinstance(given, Mapping | pd.DataFrame) else []
+
+
+def _warn_of_unequal_trials(problem: Problem) -> None:
+    [outcome, *_] = problem.outcomes
+    if problem.terms.reward is not None or not isinstance(outcome.whole.op, OUT_OF_TRIALS):
+        return
+    if used(outcome.whole.parts[:1], problem.symbols):
+        return
+    blanks = problem.source.example_latents(outcome.whole.parts[:1])
+    read = Interpreter([*blanks, *problem.layout.symbols], outcome.whole.parts[:1])
+    [trials] = read(*blanks.values(), *problem.values(problem.usual_context))
+    if trials.min() < trials.max():
+        warn(
+            f"The number of trials of {outcome.name!r} differs by arm, from {trials.min():g} to "
+            f"{trials.max():g}, so the default reward, its count, favours the arms with more. To "
+            "compare rates, pass the probability's name as `reward`; to keep the count, pass "
+            f"reward={outcome.name!r}.",
+            SurpriseWarning,
+        )
+
+
+def _warn_of_centred_intercept(problem: Problem) -> None:
+    """An outcome added to the PyMC model inside a Bambi one may misread its intercept."""
+    source = problem.source
+    if "__obs__" not in source.model.coords or "Intercept" not in source.symbols:
+        return
+    added = [x.whole.leaves for x in problem.outcomes if x.name not in source.observed]
+    if not any(used(leaves, [source.symbols["Intercept"]]) for leaves in added):
+        return
+    for x in graph_inputs([source.distributions[name] for name in source.observed]):
+        design = getattr(x, "data", None)
+        if np.ndim(design) == 2 and np.any(design) and np.allclose(np.mean(design, axis=0), 0):
+            warn(
+                "Inside a Bambi model, 'Intercept' belongs to centred predictors, so an outcome "
+                "written with the formula's own terms is off by their means times their slopes. "
+                "Pass the bambi.Model itself, with a table of its predictors as `arms`.",
+                AccuracyWarning,
+            )
+            return

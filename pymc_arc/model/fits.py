@@ -1,0 +1,103 @@
+"""Read draws of the latents out of what ``pm.sample`` returns, and write them into the same."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pytensor.graph import ancestors
+
+from pymc_arc.errors import ModelError
+from pymc_arc.graphs.interpreter import batch_interpreter
+from pymc_arc.model.problem import Problem
+from pymc_arc.model.source import Latent, Source
+
+
+def group(idata: Any, name: str) -> xr.Dataset | None:
+    try:
+        found = idata[name]
+    except (KeyError, TypeError, IndexError):
+        return None
+    return found if isinstance(found, xr.Dataset | None) else getattr(found, "dataset", None)
+
+
+def posterior_of(idata: Any) -> xr.Dataset:
+    if (posterior := group(idata, "posterior")) is None:
+        raise ModelError("`idata` must be the result of pm.sample, with a posterior.")
+    return xr.Dataset(posterior.data_vars)
+
+
+def read_fit(problem: Problem, idata: Any) -> list[np.ndarray]:
+    """The latents' draws in a fit of the PyMC model, with chains joined."""
+    posterior = posterior_of(idata)
+    return problem.arrange({x.name: _draws(problem.source, x, posterior) for x in problem.latents})
+
+
+def read_users_fit(problem: Problem, idata: Any) -> list[np.ndarray]:
+    """The same from a fit of the model as the analyst holds it, which may be Bambi's."""
+    return read_fit(problem, {"posterior": problem.source.origin.imported(posterior_of(idata))})
+
+
+def _draws(source: Source, latent: Latent, posterior: xr.Dataset) -> np.ndarray:
+    name, dims = latent.name, source.dims(latent.name)
+    if name not in posterior:
+        inside_bambi = "__obs__" in source.model.coords and not source.origin.features
+        way = "the bambi.Model itself with Bambi's fit" if inside_bambi else "a fit of this model"
+        raise ModelError(f"`idata` has no draws of {name!r}; pass {way}.")
+    array = posterior[name].transpose("chain", "draw", ...)
+    if set(dims) == set(array.dims[2:]) and len(dims) == array.ndim - 2:
+        array = array.transpose("chain", "draw", *dims)
+    if array.shape[2:] != latent.shape:
+        raise ModelError(
+            f"{name!r} has shape {array.shape[2:]} in `idata` and {latent.shape} in the model; "
+            "pass a fit of this model."
+        )
+    for dim in set(dims) & set(array.indexes):
+        labels, found = source.model.coords.get(dim), list(array.indexes[dim])
+        if labels is not None and found != list(labels):
+            if set(found) != set(labels):
+                raise ModelError(f"`idata` and the model have different labels for {dim!r}.")
+            array = array.isel({dim: [found.index(x) for x in labels]})
+    if not np.isfinite(array).all():
+        raise ModelError(f"`idata` has draws of {name!r} that are not finite.")
+    return array.to_numpy().reshape(-1, *latent.shape)
+
+
+def coordinate(labels: Sequence[Any]) -> Any:
+    """Labels as an index that keeps each as it is, a tuple included."""
+    return pd.Index(list(labels), tupleize_cols=False)
+
+
+def one_chain(values: np.ndarray, dims: Sequence[str], coords: Any = None) -> xr.DataArray:
+    """Draws on the first axis. An axis that has no coords is numbered."""
+    dims, values = ["chain", "draw", *dims], np.array(values)[None]
+    numbers = {dim: np.arange(n) for dim, n in zip(dims, values.shape)}
+    return xr.DataArray(values, numbers | (coords or {}), dims)
+
+
+class PosteriorWriter:
+    """Turns draws of the latents into a posterior group, Deterministics included."""
+
+    def __init__(self, problem: Problem) -> None:
+        source, model = problem.source, problem.source.model
+        self._source = source
+        absent = {source.symbols[rv.name] for rv in model.free_RVs} - set(problem.symbols)
+        graphs = zip(model.deterministics, source.freeze(source.read(model.deterministics)))
+        derived = {x.name: graph for x, graph in graphs if absent.isdisjoint(ancestors([graph]))}
+        self._names = [*(x.name for x in problem.latents), *derived]
+        self._derive = batch_interpreter(problem.symbols, [], list(derived.values()))
+
+    def __call__(self, thetas: Sequence[np.ndarray]) -> xr.Dataset:
+        count, arrays = len(thetas[0]), [*thetas, *self._derive(*thetas)]
+        variables = {
+            name: self._variable(name, np.broadcast_to(x, (count, *x.shape[1:])))
+            for name, x in zip(self._names, arrays)
+        }
+        return self._source.origin.exported(xr.Dataset(variables))
+
+    def _variable(self, name: str, values: np.ndarray) -> xr.DataArray:
+        named = [*self._source.dims(name), *[None] * values.ndim][: values.ndim - 1]
+        dims = [dim or f"{name}_dim_{i}" for i, dim in enumerate(named)]
+        labels = {dim: self._source.model.coords.get(dim) for dim in dims}
+        return one_chain(values, dims, {k: (k, coordinate(x)) for k, x in labels.items() if x})

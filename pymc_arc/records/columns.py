@@ -1,0 +1,157 @@
+"""Find in a frame the columns that a bandit needs, and refuse any wrongly ignored."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_arc.graphs.rebuild import used
+from pymc_arc.model.frames import near_miss, why_missing
+from pymc_arc.model.inputs import Field
+from pymc_arc.model.problem import Problem
+from pymc_arc.model.values import at_row
+
+
+class Given(Mapping[Hashable, Any]):
+    """Values by the model's names: the columns of a frame, or the entries of one row."""
+
+    def __init__(self, problem: Problem, given: Any) -> None:
+        self._frame = given if isinstance(given, pd.DataFrame) else None
+        self.rows = None if self._frame is None else given.index
+        self._values: dict[Hashable, Any] = {}
+        self._twice: set[Hashable] = set()
+        own = {"arm", problem.layout.name, *problem.arms.table}
+        for label, value in given.items():
+            name = label if label in own else problem.input_name(label)
+            self._twice |= {name} & self._values.keys()
+            self._values[name] = value
+
+    def __getitem__(self, name: Hashable) -> Any:
+        if name in self._twice:
+            raise ValueError(f"The frame has two columns named {name!r}.")
+        return self._values[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._values
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def has(self, field: Field) -> bool:
+        return field.name in self or self._is_spread(field)
+
+    def _is_spread(self, field: Field) -> bool:
+        """Whether a vector is given as a column for each of its entries."""
+        return bool(field.entries) and not field.arm_axes and all(x in self for x in field.entries)
+
+    def values_of(self, field: Field) -> Any:
+        if field.name in self:
+            return self[field.name]
+        entries = {x: self[x] for x in field.entries}
+        return entries if self.rows is None else pd.DataFrame(entries)
+
+    def lacks(self, name: str) -> str:
+        """The end of a sentence that says that a name is missing."""
+        if self._frame is None:
+            return f"{near_miss(name, self)}."
+        return why_missing(name, self._frame)
+
+
+def find_arms(problem: Problem, given: Given) -> np.ndarray:
+    """The position of each row's arm."""
+    arms, rows, items = problem.arms, given.rows, problem.layout.columns
+    if arms.grid and all(dim in given for dim in arms.grid):
+        return _by_label(problem, pd.Series(zip(*(given[dim] for dim in arms.grid))), rows)
+    labels = given.get("arm" if "arm" in given else problem.layout.name)
+    has_table = bool(items) and all(given.has(x.field) for x in items)
+    if labels is None and not has_table:
+        instead = list(arms.table or arms.grid)
+        wanted = [x for x in [*instead, problem.layout.name] if x not in given]
+        cause = max(map(given.lacks, ["arm", *wanted]), key=len)
+        other = f", or the columns {instead}" if instead else ""
+        raise ValueError(f"The frame needs a column 'arm'{other}{cause}")
+    if labels is None or ("arm" in arms.table and has_table and not labels.isin(arms.labels).all()):
+        return _by_row(problem, given)
+    found = _by_label(problem, labels, rows)
+    for item in items:
+        if given.has(item.field) and item.name != "arm":
+            values = item.parse(given.values_of(item.field), rows)
+            if not (agrees := np.isclose(values, arms.table[item.name][found], 1e-6, 0)).all():
+                row = int(np.argwhere(~agrees)[0][0])
+                raise ValueError(
+                    f"{at_row(rows, row)}{item.name!r} is not that of arm "
+                    f"{arms.labels[found[row]]!r}."
+                )
+    return found
+
+
+def _by_label(problem: Problem, labels: pd.Series, rows: Any) -> np.ndarray:
+    codes, distinct = pd.factorize(labels, use_na_sentinel=True)
+    positions = np.empty(len(distinct), np.intp)
+    if len(codes) and codes.min() < 0:
+        raise ValueError(f"{at_row(rows, int(codes.argmin()))}The arm is missing.")
+    for code, label in enumerate(distinct):
+        try:
+            positions[code] = problem.arms.position(label)
+        except ValueError as error:
+            raise ValueError(f"{at_row(rows, int((codes == code).argmax()))}{error}") from None
+    return positions[codes]
+
+
+def _by_row(problem: Problem, given: Given) -> np.ndarray:
+    """Find arms by their rows of the table."""
+    arms, rows, items = problem.arms, given.rows, problem.layout.columns
+    table = np.column_stack([x.reshape(arms.count, -1) for x in arms.table.values()])
+    parsed = [item.parse(given.values_of(item.field), rows) for item in items]
+    wanted = np.column_stack([x.reshape(len(x), -1) for x in parsed])
+    codes = pd.DataFrame(wanted).groupby(list(range(table.shape[1])), sort=False).ngroup()
+    exact = {row: i for i, row in reversed(list(enumerate(map(tuple, table.tolist()))))}
+    positions = []
+    for first in np.unique(codes, return_index=True)[1]:
+        position = exact.get(tuple(wanted[first].tolist()))
+        near = np.isclose(table, wanted[first], 1e-6, 0).all(axis=1) if position is None else None
+        if near is not None and near.sum() != 1:
+            shown = [np.asarray(x.present(y[first])).tolist() for x, y in zip(items, parsed)]
+            raise ValueError(
+                f"{at_row(rows, int(first))}No arm has {list(arms.table)} = {shown}. Add it with "
+                "add_arms."
+            )
+        positions.append(position if near is None else near.argmax())
+    return np.array(positions, dtype=np.intp)[codes]
+
+
+def fixed_data(problem: Problem) -> list[str]:
+    """The data on which the likelihood depends, and which are not inputs."""
+    source = problem.source
+    inputs = {x.name for x in problem.layout.context + problem.layout.columns}
+    likelihoods = [source.distributions[x.name] for x in problem.outcomes]
+    read = used(likelihoods, source.inputs.values())
+    return [name for name, x in source.inputs.items() if x in read and name not in inputs]
+
+
+def require_unchanged(problem: Problem, name: str, given: Given, arm: np.ndarray | None) -> None:
+    """Refuse values of a fixed datum that are not the model's own."""
+    own = problem.source.data[name].astype(float)
+    field = problem.layout.input(name, False).field
+    try:
+        values = field.numbers(given[name], given.rows)
+    except ValueError:  # One entry for each row, as a group's own value is.
+        field = field._replace(shape=own.shape[1:], entries=())
+        values = field.numbers(given[name], given.rows)
+        same = (np.isclose(values[:, None], np.unique(own, axis=0), 1e-6, 0)).any(axis=1)
+    else:
+        same = np.isclose(values, own, 1e-6, 0)
+        if field.arm_axes and arm is not None and own.shape[0] == problem.arms.count:
+            same = same[np.arange(len(arm)), arm]
+        elif field.arm_axes:
+            same = same.reshape(len(same), -1).any(axis=1)
+    if not same.all():
+        raise ValueError(
+            f"{at_row(given.rows, int(np.argwhere(~same)[0][0]))}{name!r} differs from the value "
+            "of that pm.Data in the model, and would be ignored. To make it an input, declare the "
+            f"bandit with context={{{name!r}: None}}; or else leave it out."
+        )

@@ -1,0 +1,73 @@
+"""The posterior as an ArviZ object, with the groups that were asked for."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_arc._compat import fit_container
+from pymc_arc.model.fits import PosteriorWriter, coordinate, one_chain
+from pymc_arc.model.pointwise import pointwise
+from pymc_arc.model.problem import Problem
+from pymc_arc.model.values import generator
+from pymc_arc.records.learner import Learner
+
+
+def posterior(
+    learner: Learner,
+    draws: int,
+    random_seed: Any,
+    log_likelihood: bool,
+    rewards: bool,
+    context: Any,
+) -> Any:
+    if context is not None and not rewards:
+        raise ValueError("`context` is for the expected rewards: pass rewards=True with it.")
+    belief, seed = learner.belief, [learner.seed, learner.clock, 0]
+    rng = np.random.default_rng(seed) if random_seed is None else generator(random_seed)
+    write = belief.derived.get("writer", lambda: PosteriorWriter(learner.problem))
+    thetas = belief.report(learner.state, draws, rng, learner.past)
+    groups = {"posterior": write(thetas)}
+    if rewards:
+        expected = belief.rewards(thetas, learner.intake.reward_context(context))
+        groups["posterior"] = _with_rewards(groups["posterior"], learner.problem, expected)
+    if log_likelihood:
+        groups |= _likelihood_groups(learner, thetas)
+    return fit_container({name: x.assign_attrs(_ATTRIBUTES[name]) for name, x in groups.items()})
+
+
+_DRAWN = {"sample_dims": ["chain", "draw"]}
+_ATTRIBUTES = {"posterior": _DRAWN, "log_likelihood": _DRAWN, "observed_data": {}}
+
+
+def _with_rewards(posterior: xr.Dataset, problem: Problem, expected: np.ndarray) -> xr.Dataset:
+    arms = problem.arms
+    if "expected_reward" in posterior:
+        raise ValueError("The model has a variable of its own named 'expected_reward'.")
+    if arms.grid:
+        axes = {dim: coordinate(dict.fromkeys(x)) for dim, x in zip(arms.grid, zip(*arms.labels))}
+    else:
+        dim, labels = problem.layout.name, coordinate(arms.labels)
+        while dim in posterior.variables and not labels.equals(posterior.indexes.get(dim)):
+            dim += "_"
+        axes = {dim: labels}
+    values = expected.reshape(-1, *map(len, axes.values()))
+    coords = {dim: (dim, x) for dim, x in axes.items()}
+    return posterior.assign(expected_reward=one_chain(values, list(axes), coords))
+
+
+def _likelihood_groups(learner: Learner, thetas: Sequence[np.ndarray]) -> dict[str, xr.Dataset]:
+    problem, observed, logs = learner.problem, {}, {}
+    if learner.drift is not None or problem.layout.crosswise:
+        raise ValueError(
+            "With `drift`, or with noise that arms share, the observations have no likelihoods of "
+            "their own under one posterior. Declare the bandit without, and pass it `history`."
+        )
+    for k, outcome in enumerate(problem.outcomes):
+        found, name = pointwise(problem, k, thetas, learner.past()), outcome.name
+        dims = [f"{name}_dim_{i}" for i in range(found.observed.ndim)]
+        numbers = {dim: np.arange(n) for dim, n in zip(dims, found.observed.shape)}
+        observed[name] = xr.DataArray(found.observed, numbers, dims)
+        logs[name] = one_chain(found.log_likelihood, dims[:1])
+    return {"observed_data": xr.Dataset(observed), "log_likelihood": xr.Dataset(logs)}

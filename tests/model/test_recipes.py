@@ -1,0 +1,142 @@
+"""Models that are refused, and the recipe in each refusal, followed."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import pymc_arc as arc
+
+X, ARMS = np.linspace(0, 3, 6)[:, None], np.array([[0.4], [2.0], [4.0]])
+Y = np.array([0.1, 0.9, 1.2, 0.4, -0.6, -1.0])
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+
+
+def process(kind):
+    with pm.Model(coords={"row": range(6)}) as model:
+        length, x = pm.LogNormal("length", 0, 0.3), pm.Data("X", X)
+        gp = getattr(pm.gp, kind)(cov_func=pm.gp.cov.Exponential(1, length))
+        if kind == "Latent":
+            pm.Normal("y", gp.prior("f", x), 0.5, observed=Y, dims="row")
+        else:
+            gp.marginal_likelihood("y", x, Y, sigma=0.5, dims="row")
+    return model, gp
+
+
+def exact_process(x, y):
+    """The mean and sd at the arms, over a grid of length scales."""
+    weights, moments = [], []
+    for log in np.linspace(-1.5, 1.5, 61):
+        k = np.exp(-np.abs(np.subtract.outer(*[np.append(x, ARMS)] * 2)) / np.exp(log) / 2)
+        seen, cross = k[:-3, :-3] + 0.25 * np.eye(len(y)), k[-3:, :-3]
+        mean = cross @ np.linalg.solve(seen, y)
+        moments.append([mean, mean**2 + 1 - np.diag(cross @ np.linalg.solve(seen, cross.T))])
+        weights.append(stats.multivariate_normal(cov=seen).pdf(y) * stats.norm(0, 0.3).pdf(log))
+    mean, square = np.average(moments, axis=0, weights=weights)
+    return mean, np.sqrt(square - mean**2)
+
+
+@pytest.mark.parametrize("kind", ["Latent", "Marginal"])
+def test_a_process_takes_no_table(kind):
+    with pytest.raises(arc.ModelError, match=r"Gaussian process.*gp\.conditional"):
+        arc.Bandit(process(kind)[0], {"X": ARMS})
+
+
+@pytest.mark.parametrize("outcome", ["y", "f_arm"])
+def test_a_process_that_is_integrated_out_is_no_outcome(outcome):
+    model, gp = process("Marginal")
+    with model:
+        model.add_coord("arm", range(3))
+        gp.conditional("f_arm", ARMS, dims="arm")
+    with pytest.raises(arc.ModelError, match=r"integrated out.*gp\.conditional"):
+        arc.Bandit(model, "row" if outcome == "y" else "arm", outcome=outcome)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["Latent", "Marginal"])
+def test_a_process_as_a_latent_over_the_arms(kind):
+    model, gp = process(kind)
+    with model:
+        model.add_coord("arm", ["a", "b", "c"])
+        pm.Normal("next", gp.conditional("f_arm", ARMS, dims="arm"), 0.5, dims="arm")
+    bandit = arc.Bandit(model, "arm", outcome="next", random_seed=0, progressbar=False)
+    bandit.update_many({"arm": ["c", "c", "b"], "next": [1.0, 1.3, 0.2]})
+    mean, sd = exact_process(np.append(X, [4, 4, 2]), np.append(Y, [1.0, 1.3, 0.2]))
+    assert_allclose((bandit.summary()["mean"] - mean) / sd, 0, atol=0.15)
+    assert_allclose(bandit.summary()["sd"], sd, rtol=0.1)
+
+
+def test_marginalize_is_refused_every_time_and_a_mixture_serves():
+    extras = pytest.importorskip("pymc_extras")
+    with pm.Model() as model:
+        x = pm.Data("x", X.ravel())
+        z = pm.Bernoulli("z", pm.Beta("w", 2, 4), shape=x.shape)
+        pm.Normal("y", pm.Normal("b", 1) * x + 3 * z, 1, observed=Y, shape=x.shape)
+    with pytest.raises(arc.ModelError, match=r"one element per row.*pm\.Mixture"):
+        arc.Bandit(model, {"x": [0.0, 1.0]})
+    for _ in range(3):
+        with pytest.raises(arc.ModelError, match=r"marginalize.*pm\.Mixture"):
+            arc.Bandit(extras.marginalize(model, ["z"]), {"x": [0.0, 1.0]})
+    with pm.Model() as mixture:
+        w, mean = pm.Beta("w", 2, 4), pm.Normal("b", 1) * pm.Data("x", X.ravel())
+        pm.Mixture("y", [1 - w, w], [pm.Normal.dist(mean), pm.Normal.dist(mean + 3)])
+    bandit = arc.Bandit(mixture, {"x": X.ravel()}, outcome="y", random_seed=0)
+    bandit.update_many({"x": X.ravel(), "y": Y})
+    w, b = np.meshgrid(np.linspace(0.001, 0.999, 200), np.linspace(-4, 5, 300))
+    terms = [
+        (1 - w) * stats.norm.pdf(y - b * x) + w * stats.norm.pdf(y - b * x - 3)
+        for [x], y in zip(X, Y)
+    ]
+    weights = stats.beta(2, 4).pdf(w) * stats.norm.pdf(b - 1) * np.prod(terms, axis=0)
+    expected = [np.average(b * x + 3 * w, weights=weights) for [x] in X]
+    assert_allclose((bandit.summary()["mean"] - expected) / bandit.summary()["sd"], 0, atol=0.15)
+
+
+def test_censoring_by_a_potential_is_refused_and_censored_serves():
+    times, late = np.array([0.5, 2.0, 1.0, 2.0, 0.2, 0.7]), np.array([0, 1, 0, 1, 0, 0], bool)
+    with pm.Model() as model:
+        rate = pm.Gamma("rate", 3, 3) * pm.Data("x", np.ones(6))
+        pm.Exponential("t", rate[~late], observed=times[~late])
+        pm.Potential("survived", -rate[late] * times[late])
+    with pytest.raises(arc.ModelError, match=r"mask.*'survived'.*pm\.Censored"):
+        arc.Bandit(model, {"x": [1.0, 2.0]})
+    with pm.Model() as model:
+        rate = pm.Deterministic("own", pm.Gamma("rate", 3, 3) * pm.Data("x", np.ones(6)))
+        end = pm.Data("end", np.full(6, 2.0))
+        pm.Censored("t", pm.Exponential.dist(rate), None, end, observed=times)
+    bandit = arc.Bandit(model, {"x": [1.0, 2.0]}, reward="own", context={"end": 2})
+    assert_allclose(bandit.summary()["mean"], 7 / (3 + times.sum()) * np.array([1, 2]), rtol=0.03)
+
+
+def custom(logp):
+    with pm.Model(coords={"arm": range(3)}) as model:
+        t = pm.CustomDist(
+            "t", logp=logp, random=lambda rng, size: rng.normal(size=size), dims="arm"
+        )
+        pm.Normal("y", t, dims="arm")
+    return model
+
+
+@pytest.mark.parametrize(
+    "logp", [pt.zeros_like, lambda x: 0 * x, lambda x: -((x - 2) ** 2) / 2, lambda x: -8 * x**2]
+)
+def test_a_log_density_that_does_not_describe_its_variable(logp):
+    with pytest.raises(arc.ModelError, match="does not describe"):
+        arc.Bandit(custom(logp), "arm", outcome="y")
+
+
+def test_a_log_density_that_does():
+    found = arc.Bandit(custom(lambda x: -(x**2) / 2), "arm", outcome="y")
+    assert_allclose(found.summary()["sd"], 1, rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_bart_is_refused():
+    bart = pytest.importorskip("pymc_bart")
+    with pm.Model(coords={"row": range(6)}) as model:
+        pm.Normal("y", bart.BART("f", X, Y, m=3, dims="row"), 1, observed=Y, dims="row")
+    with pytest.raises(arc.ModelError, match="BART"):
+        arc.Bandit(model, "row")
