@@ -16,3 +16,15 @@ def data():
     if not folder.is_dir():
         pytest.skip("the real data sets in ../shared/data are absent")
     return folder
+
+
+@pytest.fixture
+def scattered(monkeypatch):
+    """Scattered points stand in for NUTS where any draws serve, as compiling it takes seconds."""
+
+    def scatter(self, rows, rng):
+        noise = rng.normal(0, 0.01, (200, self.density.size)) * self.density.continuous
+        return self.density.initial_point + noise
+
+    monkeypatch.setattr("pymc_arc.beliefs.sampling.belief.Sampling._sample", scatter)
+    monkeypatch.setattr("pymc_arc.beliefs.sampling.belief._FLOOR", 0)

@@ -54,6 +54,7 @@ def test_pricing(run, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.slow
 def test_hierarchical(run, tmp_path):
     assert number("from NUTS:", run("hierarchical", "--rounds", 40)) < 0.25
     assert (tmp_path / "hierarchical.png").exists()
@@ -83,6 +84,7 @@ def test_paper_experiments(run, tmp_path):
     assert (tmp_path / "informative.png").exists()
 
 
+@pytest.mark.slow
 def test_regret_suite(run):
     out = run("regret_suite", "--quick", "--problems", "2 Bernoulli", "30 arms, 5 features")
     assert number(r"over Thompson's \|\s+\|", out) < 0.9

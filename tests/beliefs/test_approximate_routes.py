@@ -264,6 +264,7 @@ def fitted():
     return player, model, fit
 
 
+@pytest.mark.slow
 def test_comparison_with_an_independent_fit():
     player, _, fit = fitted()
     table = arc.compare_posteriors(player, fit)

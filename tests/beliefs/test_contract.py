@@ -251,9 +251,16 @@ def simulated(bandit, monkeypatch):
     return pulls[-PULLS - 1 : -1], policy.mean
 
 
-@pytest.mark.parametrize("mode", [False, pytest.param(True, marks=pytest.mark.slow)])
+# Compiled, a non-linear latent would add only the average over draws, which "heavy tails" has.
+CASES = [
+    pytest.param(reward, mode, marks=[pytest.mark.slow] * (mode or reward == "non-linear latent"))
+    for reward, mode in product(REWARDS, [False, True])
+    if (reward, mode) != ("non-linear latent", True)
+]
+
+
 @pytest.mark.parametrize("form", ["dimension", "table"])
-@pytest.mark.parametrize("reward", REWARDS)
+@pytest.mark.parametrize(("reward", "mode"), CASES)
 def test_every_way_to_update_gives_the_grid_posterior(grid, reward, form, mode, monkeypatch):
     single = declare(grid.family, reward, form, mode)
     assert single.method == grid.family.method

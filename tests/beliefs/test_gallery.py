@@ -4,11 +4,13 @@ import warnings
 
 import numpy as np
 import pytest
+from analysts_models import UNEDITED
+from false_warnings import warnings_of
 from gallery import against_nuts, against_published, declare, play
 from gallery_models import MODELS
+from unedited import measure
 
 import pymc_arc as arc
-from pymc_arc.beliefs.sampling import belief as sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_arc.AccuracyWarning")
 
@@ -29,15 +31,7 @@ SAMPLED = {
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_every_model_takes_its_route_and_plays(name, monkeypatch, tmp_path):
-    """Scattered points stand in for NUTS here, as compiling it for each model takes minutes."""
-
-    def scatter(self, rows, rng):
-        noise = rng.normal(0, 0.01, (200, self.density.size)) * self.density.continuous
-        return self.density.initial_point + noise
-
-    monkeypatch.setattr(sampling.Sampling, "_sample", scatter)
-    monkeypatch.setattr(sampling, "_FLOOR", 0)
+def test_every_model_takes_its_route_and_plays(name, scattered, tmp_path):
     bandit = declare(name)
     assert bandit.method == ("sampling" if name in SAMPLED else "moment")
     assert any(reason in bandit.explain() for reason in SAMPLED.get(name, "Gaussian").split("|"))
@@ -49,6 +43,7 @@ def test_every_model_takes_its_route_and_plays(name, monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["negative_binomial", "eight_schools"])
+@pytest.mark.slow
 def test_accuracy_against_nuts(name):
     bandit = declare(name)
     play(bandit, 20)
@@ -66,6 +61,27 @@ def test_accuracy_against_posteriordb(name, data):
     assert sd < 0.2
 
 
+@pytest.mark.slow
 def test_the_default_reference_is_nuts():
     table = arc.compare_posteriors(declare("logistic"))
     assert (table[["mean_difference", "sd_difference"]].abs() < 0.15).all(axis=None)
+
+
+@pytest.mark.parametrize("name", UNEDITED)
+@pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning", "ignore::FutureWarning")
+def test_every_unedited_model_plays(name, scattered):
+    bandit = arc.Bandit(**UNEDITED[name](np.random.default_rng(1), None), random_seed=0)
+    play(bandit, 2)
+    assert np.isfinite(bandit.scores()).all(axis=None)
+    assert len(bandit.history) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::FutureWarning")
+def test_a_bambi_model_against_its_own_fit():
+    _, before, after = measure("bambi_spline", rounds=20)
+    assert max(*before, *after) < 0.15
+
+
+def test_a_right_prior_and_a_right_fit_raise_no_warning():
+    assert [warnings_of(seed) for seed in range(5)] == [[]] * 5

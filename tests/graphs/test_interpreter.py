@@ -29,6 +29,13 @@ ROWS, ROW = pt.tensor("rows", dtype="int64", shape=(3,)), pt.lscalar("row")
 INPUTS = [A, B, ROWS, ROW]
 
 
+@pytest.fixture(autouse=True)
+def no_c_compiler():
+    """The reference is PyTensor's Python code, which would compile the insides of some ops."""
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+        yield
+
+
 def positive_definite(a):
     return a @ a.T + np.eye(3)
 

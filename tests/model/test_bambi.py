@@ -81,17 +81,6 @@ MODELS = {
 }
 
 
-@pytest.fixture
-def without_nuts(monkeypatch):
-    """Any draws serve to compare two ways to predict from them."""
-
-    def scatter(self, rows, rng):
-        return self.density.initial_point + rng.normal(0, 0.03, (200, self.density.size))
-
-    monkeypatch.setattr(sampling.Sampling, "_sample", scatter)
-    monkeypatch.setattr(sampling, "_FLOOR", 0)
-
-
 def declare(name, arms=ARMS, frame=FRAME, **options):
     formula, arguments, *_ = MODELS[name]
     model = bmb.Model(bmb.Formula(*np.atleast_1d(formula).tolist()), frame, **arguments)
@@ -109,7 +98,7 @@ def predicted(model, fit, mean, context):
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning", "ignore::pymc_arc.AccuracyWarning")
-def test_rewards_and_likelihoods_are_bambis(name, without_nuts):
+def test_rewards_and_likelihoods_are_bambis(name, scattered):
     (model, bandit), (*_, column, mean) = declare(name, method="sampling"), MODELS[name]
     assert not model.built
     model.build()

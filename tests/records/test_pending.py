@@ -133,6 +133,7 @@ def test_threads_may_share_a_bandit(declare):
     assert not player.pending
 
 
+@pytest.mark.slow
 def test_memory_grows_only_by_the_history():
     player = bandit(clicks, compile=True)
     play(player, 1000)

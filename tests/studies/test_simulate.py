@@ -78,6 +78,7 @@ def test_a_batch_of_runs_learns_and_scores_as_single_bandits_do(declare, options
 @pytest.mark.parametrize(
     ("name", "published", "runs"), [("2 Bernoulli", 2.78, 4000), ("10 Gaussian", 69.3, 300)]
 )
+@pytest.mark.slow
 def test_thompson_loses_what_an_independent_prototype_did_and_arc_less(name, published, runs):
     problem = SUITE[name]
     ours, thompson = simulate(problem.bandit(problem.rounds), runs=runs, horizon=None).regret[

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.parametrize("name", FAMILIES)
 
 @cache
 def fresh(name):
-    return FAMILIES[name].bandit(policy=arc.ARC(temperature=0.7, discount=0.5))
+    return FAMILIES[name].bandit(policy=arc.ARC(temperature=0.7, discount=0.5), compile=False)
 
 
 def learnt(name, bandit=None):
