@@ -106,8 +106,8 @@ def table_columns(table: Any) -> Table:
         return Table(list(table.index), {name: table[name] for name in table.columns})
     if not isinstance(table, Mapping) or not table:
         raise ModelError(
-            "`arms` must be the name of a dimension, a list of such names or of labels, or a table "
-            "(a DataFrame or a dict of arrays) with a column for at least one pm.Data."
+            "`arms` must be a list of labels or of dims, the name of a dimension, or a table (a "
+            "DataFrame or a dict of arrays) with a column for at least one pm.Data."
         )
     table = {name: in_pandas(x) for name, x in table.items()}
     lengths = {

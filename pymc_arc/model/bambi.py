@@ -49,7 +49,7 @@ class Bambi(Origin):
                 spec.build()
         self.model: pm.Model = spec.backend.model
         components, response = bambi_components(spec), bambi_response(spec)
-        self._parameters = [_name(x) for x in components]
+        self.hidden = {_name(x) for x in components}
         self._known = set(spec.data.columns)
         self._centrings: list[_Centring] = []
         self._scales: dict[str, str] = {}  # The name of each group effect's sd.
@@ -196,7 +196,6 @@ class Bambi(Origin):
         return self._shifted(posterior.assign(offsets), 1.0)
 
     def exported(self, posterior: xr.Dataset) -> xr.Dataset:
-        posterior = posterior.drop_vars(self._parameters, errors="ignore")
         groups = [x for x in posterior.dims if str(x).endswith("__factor_dim")]
         return self._shifted(posterior, -1.0).transpose(..., *groups)
 
@@ -226,7 +225,7 @@ def _response_levels(response: Any, rv: Any) -> Levels:
         codes = [0] * len(others) + [1]
         numbers = any(isinstance(x, int | float) for x in labels)
         return Levels(labels, not numbers, shown=len(labels) == 2, codes=codes)
-    labels = [plain_label(x) for x in response.levels]
+    labels = [plain_label(x) for x in response.term.components[0].levels]
     return Levels(labels, all(isinstance(x, str) for x in labels), shown=True)
 
 

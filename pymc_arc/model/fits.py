@@ -83,7 +83,8 @@ class PosteriorWriter:
         source, model = problem.source, problem.source.model
         self._source = source
         absent = {source.symbols[rv.name] for rv in model.free_RVs} - set(problem.symbols)
-        graphs = zip(model.deterministics, source.freeze(source.read(model.deterministics)))
+        shown = [x for x in model.deterministics if x.name not in source.origin.hidden]
+        graphs = zip(shown, source.freeze(source.read(shown)))
         derived = {x.name: graph for x, graph in graphs if absent.isdisjoint(ancestors([graph]))}
         self._names = [*(x.name for x in problem.latents), *derived]
         self._derive = batch_interpreter(problem.symbols, [], list(derived.values()))

@@ -35,6 +35,8 @@ class Origin:
         Outcomes that are made from columns.
     aliases
         Other names for variables of the model.
+    hidden
+        Deterministics that the analyst's fits leave out.
     """
 
     inputs_are = "pm.Data"
@@ -46,6 +48,7 @@ class Origin:
         self.counts: set[str] = set()
         self.responses: dict[str, Feature] = {}
         self.aliases: dict[str, str] = {}
+        self.hidden: set[str] = set()
         data = {} if data is None else in_pandas(data)
         if not isinstance(data, Mapping | pd.DataFrame):
             raise ModelError("`data` must be a DataFrame, or a dict of arrays.")

@@ -19,22 +19,23 @@ def reference_fit(bandit: Bandit, reference: Any, random_seed: Any) -> Any:
     if isinstance(reference, Bandit):
         return reference.posterior(DRAWS)
     if reference is None:
-        learner, _ = detach(bandit)
-        rng, options = (
-            generator(learner.seed if random_seed is None else random_seed),
-            learner.options,
-        )
-        fit = sample_posterior(
-            bandit.to_model(), DRAWS, rng, options.sampler_options, options.progressbar
-        )
-        return fit_container(
-            {"posterior": learner.problem.source.origin.exported(posterior_of(fit))}
-        )
+        return _by_nuts(bandit, random_seed)
     try:
         reference["posterior"]
     except (KeyError, TypeError, IndexError):
         raise ValueError("`reference` must be a Bandit, or a fit with a posterior.") from None
     return reference
+
+
+def _by_nuts(bandit: Bandit, random_seed: Any) -> Any:
+    (learner, _), model = detach(bandit), bandit.to_model()
+    origin, options = learner.problem.source.origin, learner.options
+    rng = generator(learner.seed if random_seed is None else random_seed)
+    names = [
+        x.name for x in [*model.free_RVs, *model.deterministics] if x.name not in origin.hidden
+    ]
+    fit = sample_posterior(model, DRAWS, rng, options.sampler_options, options.progressbar, names)
+    return fit_container({"posterior": origin.exported(posterior_of(fit))})
 
 
 def shared_unknowns(bandit: Bandit, fit: Any) -> list[str]:

@@ -117,3 +117,15 @@ def test_an_explosive_transition_is_refused_when_it_overflows():
     with pytest.raises(ValueError, match="overflows"):
         player.advance(5000)
     assert_allclose(player.summary()["sd"], 1)
+
+
+def test_a_little_forgetting_only_reweights_the_draws():
+    drift = arc.Forgetting(1000)
+    players = [bandit(shared, drift=drift, method=x) for x in ("conjugate", "sampling")]
+    moves = []
+    for player in players:
+        player.update("a", 1.0)
+        before = player.summary()[["mean", "sd"]]
+        player.advance(400)
+        moves.append((player.summary()[["mean", "sd"]] - before).loc["a"])
+    assert_allclose(moves[1], moves[0], rtol=0.15)

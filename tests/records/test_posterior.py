@@ -38,7 +38,6 @@ def test_the_likelihood_is_of_the_data_and_the_history(method, again):
     assert_allclose(fit["posterior"]["expected_reward"], a + b * [-1, 1])
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_loo_and_compare_rank_two_models_of_one_history():
     fits = {sd: line(sd).posterior(2000, log_likelihood=True) for sd in (0.1, 3)}
     assert az.compare({f"sd {sd}": fit for sd, fit in fits.items()}).index[0] == "sd 3"
