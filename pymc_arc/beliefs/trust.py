@@ -27,7 +27,9 @@ def _other_data(problem: Problem, idata: Any) -> str | None:
             theirs = np.sort(observed[label].to_numpy(), axis=None)  # type: ignore[index]
             pooled = [x.ravel() for n, x in source.observed.items() if n.startswith(name)]
             ours = [np.sort(x, axis=None) for x in (source.observed[name], np.concatenate(pooled))]
-            if not any(x.shape == theirs.shape and np.allclose(x, theirs) for x in ours):
+            if not any(
+                x.shape == theirs.shape and np.allclose(x, theirs, equal_nan=True) for x in ours
+            ):
                 return str(name)
     return None
 

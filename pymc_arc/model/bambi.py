@@ -150,7 +150,10 @@ class Bambi(Origin):
                 if pd.api.types.is_bool_dtype(column):
                     self._templates[name] = column[:0]
                 continue
-            self._templates[name] = distinct = column.drop_duplicates().sort_values()
+            distinct = column.drop_duplicates().sort_values()
+            if getattr(column.dtype, "ordered", False):  # Then levels with no rows count too.
+                distinct = pd.Series(column.dtype.categories, dtype=column.dtype)
+            self._templates[name] = distinct
             labels = [plain_label(x) for x in distinct]
             self.levels[name] = Levels(labels, positions=False, shown=True)
             self.columns[name] = pd.Index(labels).get_indexer(column.to_numpy())

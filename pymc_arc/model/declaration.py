@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph import graph_inputs
 
 from pymc_arc.errors import AccuracyWarning, ModelError, SurpriseWarning, warn
@@ -94,8 +95,8 @@ def _warn_of_centred_intercept(problem: Problem) -> None:
     if not any(used(leaves, [source.symbols["Intercept"]]) for leaves in added):
         return
     for x in graph_inputs([source.distributions[name] for name in source.observed]):
-        design = getattr(x, "data", None)
-        if np.ndim(design) == 2 and np.any(design) and np.allclose(np.mean(design, axis=0), 0):
+        design = x.data if isinstance(x, pt.TensorConstant) else np.zeros(0)
+        if design.ndim == 2 and design.any() and np.allclose(design.mean(axis=0), 0):
             warn(
                 "Inside a Bambi model, 'Intercept' belongs to centred predictors, so an outcome "
                 "written with the formula's own terms is off by their means times their slopes. "

@@ -152,7 +152,8 @@ class DimensionLayout(Layout):
                 f"its own element. Give it a separate draw per arm: dims=({self.name!r}, ...)."
             )
         mu, cov = self._open(rv.owner.op.dist_params(rv.owner))
-        if is_process([cov]):
+        learnt = name in self.source.observed or used([cov], self.source.symbols.values())
+        if learnt and is_process([cov]):
             raise ModelError(
                 f"The outcome {name!r} has a Gaussian process integrated out, so each pull would "
                 f"meet a new process and teach nothing of the last. {GP_RECIPE}"

@@ -1,6 +1,6 @@
 """Read draws of the latents out of what ``pm.sample`` returns, and write them into the same."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -64,7 +64,7 @@ def _draws(source: Source, latent: Latent, posterior: xr.Dataset) -> np.ndarray:
     return array.to_numpy().reshape(-1, *latent.shape)
 
 
-def coordinate(labels: Sequence[Any]) -> Any:
+def coordinate(labels: Iterable[Any]) -> Any:
     """Labels as an index that keeps each as it is, a tuple included."""
     return pd.Index(list(labels), tupleize_cols=False)
 

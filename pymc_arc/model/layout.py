@@ -77,6 +77,8 @@ class Layout:
             )
         elif "__obs__" in source.model.coords and not source.origin.features:
             hint += " This is the PyMC model inside a Bambi one: pass the bambi.Model itself."
+        elif name in source.origin.columns:
+            hint += " No array in the model equals that column of `data`, row for row."
         elif not source.origin.columns:
             hint += " If the model was built from plain arrays, pass their frame as `data`."
         raise ModelError(f"{role} {name!r} is not a {kind} of the model. {hint}")

@@ -154,7 +154,7 @@ class Problem:
         source, dims = self.source, [x for x in self.source.dims(name) if x != self.layout.name]
         entries = source.labels(dims, -1) if len(whole.shape) == 1 else ()
         entries = entries if (len(entries),) == whole.shape else ()
-        levels = source.origin.levels.get(name) if source.origin.features else None
+        levels = source.levels.get(name)
         field = Field(name, whole.shape, levels, entries)
         return Outcome(name, self.layout.outcomes[name], whole, rows, field)
 

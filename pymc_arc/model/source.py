@@ -110,7 +110,7 @@ class Source:
         self.inputs: dict[str, Tensor] = {}  # The symbols of the data,
         self.features: dict[str, Tensor] = {}  # and of the origin's features.
         self.input_dims: dict[str, tuple[str | None, ...]] = {}
-        self.levels = dict(self.origin.levels)
+        self.levels = dict(self.origin.levels) if self.origin.features else {}
         self.unmatched: dict[bytes, str] = {}  # Why each per-row constant is not data.
         self._named: dict[Tensor, Tensor] = {}
         self._plain: dict[Tensor, Tensor] = {}
@@ -181,14 +181,16 @@ class Source:
         name = str(part.name)
         if name in self.origin.features:
             return self.features.setdefault(name, self._symbol(name, matcher.arrays[name]))
-        if name not in self.origin.levels:
-            return self._add_input(name, matcher.arrays[name])
-        _, first = np.unique(self.origin.columns[name], return_index=True)
-        codes = part.values[first].astype(int).tolist()
-        if name in self.inputs and (self.data[name] != part.values).any():
-            raise ModelError(f"The model numbers the labels of {name!r} in two ways; use one.")
-        self.levels[name] = self.origin.levels[name]._replace(codes=codes)
-        return self._add_input(name, part.values.astype(int))
+        values = part.values.astype(int) if name in self.origin.levels else matcher.arrays[name]
+        if name in self.data and not np.array_equal(self.data[name], values):
+            raise ModelError(
+                f"The model holds {name!r} in two forms, such as a pm.Data and an array of other "
+                "values. Give one of them another name."
+            )
+        if name in self.origin.levels:
+            _, first = np.unique(self.origin.columns[name], return_index=True)
+            self.levels[name] = self.origin.levels[name]._replace(codes=values[first].tolist())
+        return self._add_input(name, values)
 
     def _declare(self, variable: Tensor, shape: tuple[int | None, ...]) -> Tensor:
         symbol = pt.TensorType(_widest(variable.type.dtype), shape)(variable.name)

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.model.frames import near_miss, why_missing
 from pymc_arc.model.inputs import Field
 from pymc_arc.model.problem import Problem
-from pymc_arc.model.values import at_row
+from pymc_arc.model.values import at_row, folded
 
 
 class Given(Mapping[Hashable, Any]):
@@ -133,25 +134,55 @@ def fixed_data(problem: Problem) -> list[str]:
     return [name for name, x in source.inputs.items() if x in read and name not in inputs]
 
 
-def require_unchanged(problem: Problem, name: str, given: Given, arm: np.ndarray | None) -> None:
-    """Refuse values of a fixed datum that are not the model's own."""
+def require_unchanged(
+    problem: Problem, fixed: list[str], given: Given, arm: np.ndarray | None
+) -> None:
+    """Refuse values of the fixed data that are not the model's own."""
+    for name in fixed:
+        if name in given and not (same := _are_own(problem, name, given, arm)).all():
+            raise ValueError(
+                f"{at_row(given.rows, int(np.argwhere(~same)[0][0]))}{name!r} differs from the "
+                "value of that pm.Data in the model, and would be ignored. To make it an input, "
+                f"declare the bandit with context={{{name!r}: None}}; or else leave it out."
+            )
+
+
+def _are_own(problem: Problem, name: str, given: Given, arm: np.ndarray | None) -> np.ndarray:
     own = problem.source.data[name].astype(float)
     field = problem.layout.input(name, False).field
     try:
-        values = field.numbers(given[name], given.rows)
-    except ValueError:  # One entry for each row, as a group's own value is.
-        field = field._replace(shape=own.shape[1:], entries=())
-        values = field.numbers(given[name], given.rows)
-        same = (np.isclose(values[:, None], np.unique(own, axis=0), 1e-6, 0)).any(axis=1)
-    else:
-        same = np.isclose(values, own, 1e-6, 0)
-        if field.arm_axes and arm is not None and own.shape[0] == problem.arms.count:
-            same = same[np.arange(len(arm)), arm]
-        elif field.arm_axes:
-            same = same.reshape(len(same), -1).any(axis=1)
-    if not same.all():
-        raise ValueError(
-            f"{at_row(given.rows, int(np.argwhere(~same)[0][0]))}{name!r} differs from the value "
-            "of that pm.Data in the model, and would be ignored. To make it an input, declare the "
-            f"bandit with context={{{name!r}: None}}; or else leave it out."
+        same = np.isclose(field.numbers(given[name], given.rows), own, 1e-6, 0)
+    except ValueError:
+        return _are_entries(field, own, given)
+    if field.arm_axes and arm is not None and own.shape[0] == problem.arms.count:
+        return same[np.arange(len(arm)), arm]
+    return same.reshape(len(same), -1).any(axis=1) if field.arm_axes else same
+
+
+def _are_entries(field: Field, own: np.ndarray, given: Given) -> np.ndarray:
+    """A row may repeat one entry of a datum, such as its own group's. Text is no such value."""
+    try:
+        values = field._replace(shape=own.shape[1:], entries=()).numbers(
+            given[field.name], given.rows
         )
+    except ValueError:
+        return np.ones(1, bool)
+    distinct, places = np.unique(values, axis=0, return_inverse=True)
+    entries = np.atleast_1d(own)
+    close = (np.isclose(x, entries, 1e-6, 0).reshape(len(entries), -1) for x in distinct)
+    return np.array([x.all(axis=1).any() for x in close])[places.ravel()]
+
+
+def warn_of_counts(problem: Problem, given: Given) -> None:
+    """A column that seems to say how often each row occurred is not read as that."""
+    known = {*problem.source.data, *problem.layout.outcomes, *problem.arms.table}
+    for name in given.keys() - known:
+        if folded(name) in ("count", "counts", "freq", "frequency"):
+            values = given[name]
+            if values.dtype.kind in "iu" and (values != 1).any():
+                warn(
+                    f"The column {name!r} is ignored, so each row is one pull. If a row occurred "
+                    f"that many times, pass frame.loc[frame.index.repeat(frame[{name!r}])] without "
+                    "the column; or else drop it.",
+                    SurpriseWarning,
+                )

@@ -14,7 +14,7 @@ from pymc_arc.model.inputs import NEW_LEVEL, Field
 from pymc_arc.model.problem import Context, Problem
 from pymc_arc.model.support import Conceivable, Limits, Support, Where, may_be_optional
 from pymc_arc.model.values import as_numbers, at_row, plain_label, suggestion
-from pymc_arc.records.columns import Given, find_arms, fixed_data, require_unchanged
+from pymc_arc.records.columns import Given, find_arms, fixed_data, require_unchanged, warn_of_counts
 from pymc_arc.records.history import Pulls, value_shapes
 
 _NUMBERS = frozenset({int, float, bool, np.int64, np.int32, np.float64, np.float32, np.bool_})
@@ -67,9 +67,10 @@ class Intake:
 
     def context(self, context: Any, needed: Collection[str] | None = None) -> Context:
         """One context, with the defaults filled in. An input not ``needed`` may be absent."""
-        problem, context = self.problem, in_pandas(context)
+        problem = self.problem
         if context is None and not problem.context_width:
             return ()
+        context = in_pandas(context)
         if isinstance(context, pd.DataFrame) and len(context) == 1:
             return tuple(self.contexts(context)[0].tolist())
         context = {} if context is None else context
@@ -107,8 +108,7 @@ class Intake:
         self, given: Given, arm: np.ndarray | None, needed: Collection[str] | None = None
     ) -> np.ndarray:
         problem, rows = self.problem, given.rows
-        for name in given.keys() & self._fixed_data:
-            require_unchanged(problem, name, given, arm)
+        require_unchanged(problem, self._fixed_data, given, arm)
         count = 1 if rows is None else len(rows)
         parts = [np.zeros((count, 0))]
         for item, usual in zip(problem.layout.context, self._usual):
@@ -190,8 +190,7 @@ class Intake:
                 raise ValueError(f"A pull shows {names}: pass a dict with a value for each.")
             observed = {names[0]: observed}
         given, pulled = Given(problem, observed), np.array([arm])
-        for name in given.keys() & self._fixed_data if is_row else ():
-            require_unchanged(problem, name, given, pulled)
+        require_unchanged(problem, self._fixed_data if is_row else [], given, pulled)
         for name in () if is_row else given.keys() - self._outcome_columns:
             raise ValueError(f"{name!r} is not an outcome. {suggestion(name, names, 'outcomes')}")
         return self._pulls(pulled, np.array([context], dtype=float), given, conceivable)
@@ -217,6 +216,7 @@ class Intake:
             return Pulls(problem.no_rows.arm, problem.no_rows.context, nothing)
         given = Given(problem, frame)
         arm = find_arms(problem, given)
+        warn_of_counts(problem, given)
         return self._pulls(arm, self._join(given, arm), given, conceivable)
 
     def _pulls(
@@ -231,9 +231,9 @@ class Intake:
     ) -> np.ndarray:
         problem, name, rows = self.problem, field.name, given.rows
         response, optional = problem.source.origin.responses.get(name), name in problem.optional
-        if given.has(field) and problem.arms.shown:
+        if name in given and problem.arms.shown:
             return self._revealed(arm, given[name], name, field.shape, rows)
-        if given.has(field):
+        if given.has(field) and not problem.arms.shown:
             cells = given.values_of(field)
             return field.numbers(_filled(cells, shape, rows) if optional else cells, rows)
         if response and response.reads <= given.keys():

@@ -95,8 +95,10 @@ def test_codes_of_a_text_column_and_a_flag():
         (lambda a, b: a + np.log(X**2) @ b, SALES, "a column 0 that equals no column"),
         (lambda a, b: a * SALES.price.values + b[0] * SALES.sold.values, SALES, "own observed"),
         (SPELLINGS["values"], [1, 2], "must be a DataFrame"),
+        (SPELLINGS["values"], SALES.head(20), "No array in the model equals"),
+        (lambda a, b: a * pm.Data("price", X[:, 0] / 2) + b[0] * X[:, 0], SALES, "in two forms"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_an_array_that_cannot_be_told_is_refused(mean, data, message):
     with pytest.raises(arc.ModelError, match=message):

@@ -109,3 +109,12 @@ def test_a_default_beside_a_similar_column_is_warned_of(column):
     found.update_many({"arm": ["a"], "y": [5], "weekday": [2]})
     with pytest.warns(arc.SurpriseWarning, match=f"'visits' takes its default.*'{column}'"):
         found.update_many({"arm": ["a"], "y": [5], column: [20]})
+
+
+def test_a_column_of_counts_is_warned_of():
+    frame = pd.DataFrame({"arm": list("aabb"), "y": [1, 0, 1, 0], "count": [30, 968, 80, 918]})
+    with pytest.warns(arc.SurpriseWarning, match="frame.index.repeat"):
+        fresh(clicks).update_many(frame)
+    found = fresh(clicks)
+    found.update_many(frame.loc[frame.index.repeat(frame["count"])].drop(columns="count"))
+    assert_allclose(found.summary()["mean"], [0.031, 0.081, 0.5])

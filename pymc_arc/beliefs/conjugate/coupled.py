@@ -1,7 +1,6 @@
 """What policies see of any conjugate posterior, at O(K p²) for K arms and p parameters."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +10,14 @@ from pymc_arc import limits
 from pymc_arc.beliefs.conjugate.block import Shown
 from pymc_arc.beliefs.conjugate.predictive import PredictiveReward
 from pymc_arc.beliefs.conjugate.product import Designs
+from pymc_arc.beliefs.conjugate.view import View
 from pymc_arc.beliefs.protocol import State
 from pymc_arc.beliefs.reward_dynamics import Coupled, orthogonal, side_by_side
-from pymc_arc.graphs.batching import over_batch
-from pymc_arc.graphs.program import CHEAP, DEAR, CompileMode, Program
+from pymc_arc.graphs.program import CompileMode
 from pymc_arc.graphs.rebuild import Graph
 from pymc_arc.graphs.symbols import flattened
 from pymc_arc.memo import Memo
 from pymc_arc.model.problem import Context
-from pymc_arc.model.reward import require_finite
 
 
 class _Scene(NamedTuple):
@@ -29,12 +27,12 @@ class _Scene(NamedTuple):
     inputs: list[np.ndarray]  # Those, and then what each block's pulls show.
 
 
-class CoupledView:
+class CoupledView(View):
     def __init__(
         self, predictive: PredictiveReward, designs: Callable[[Context], Designs], mode: CompileMode
     ) -> None:
-        self._predictive, self._product, self._designs = predictive, predictive.product, designs
-        self._problem, self._mode, self._scenes = predictive.problem, mode, Memo(64)
+        super().__init__(predictive, mode)
+        self._designs, self._scenes = designs, Memo(64)
         self._dense = any(block.dense for block in self._product.blocks)
         size, count = self._product.size, self._problem.arms.count
         if not self._dense:  # A dense block has met this limit by itself.
@@ -75,20 +73,8 @@ class CoupledView:
         outputs = Coupled(f, pt.concatenate(loadings, axis=1), side_by_side(evidence))
         return [*product.symbols, *given, *flattened(shown)], list(outputs)
 
-    @cached_property
-    def _one(self) -> Program:
-        price = CHEAP if self._predictive.multilinear else DEAR
-        return Program(*self.graph(), self._mode, price)
-
-    @cached_property
-    def _runs(self) -> Program:
-        return Program(*over_batch(self.graph(), self._product.symbols), self._mode)
-
     def __call__(self, state: State, context: Context) -> Coupled:
-        program = self._runs if self._product.has_runs(state) else self._one
-        f, loadings, evidence = program(*state, *self.inputs(context))
-        if not self._predictive.affine:
-            require_finite(f, self._problem)
+        f, loadings, evidence = self._run(state, self.inputs(context))
         return Coupled(f, loadings, orthogonal(evidence) if self._dense else evidence)
 
     def rewards(self, m: np.ndarray, context: Context) -> np.ndarray:

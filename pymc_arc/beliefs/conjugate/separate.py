@@ -9,11 +9,12 @@ import pytensor.tensor as pt
 from pymc_arc.beliefs.conjugate.grouped import Entries, Grouped, Scalar
 from pymc_arc.beliefs.conjugate.predictive import PredictiveReward
 from pymc_arc.beliefs.conjugate.product import Designs
+from pymc_arc.beliefs.conjugate.view import View
 from pymc_arc.beliefs.protocol import Declined, State
 from pymc_arc.beliefs.reward_dynamics import Links, Separate
 from pymc_arc.graphs.batching import over_batch
 from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.program import CHEAP, DEAR, CompileMode, Program
+from pymc_arc.graphs.program import CompileMode
 from pymc_arc.graphs.rebuild import Graph, Tensor
 from pymc_arc.graphs.structure import stays_in_rows
 from pymc_arc.graphs.symbols import Grouping, flattened, symbols_like
@@ -31,15 +32,13 @@ class _Wiring(NamedTuple):
     slopes: Any  # Of an affine f, by group.
 
 
-class SeparateView:
+class SeparateView(View):
     """Raises ``Declined`` if some group bears on the rewards of several arms."""
 
     def __init__(self, predictive: PredictiveReward, designs: Designs, mode: CompileMode) -> None:
-        self._predictive, self._product, self._mode = predictive, predictive.product, mode
-        self._problem, self._count = problem, count = (
-            predictive.problem,
-            predictive.problem.arms.count,
-        )
+        super().__init__(predictive, mode)
+        problem = predictive.problem
+        self._count = count = problem.arms.count
         blocks: list[Any] = self._product.blocks
         if problem.context_width or not all(isinstance(block, Grouped) for block in blocks):
             raise Declined
@@ -98,20 +97,8 @@ class SeparateView:
             steps.append(Grouping(wires.link, self._steps).total(step))
         return [*product.symbols, *given, *flattened(wiring)], [f, sum(variances), sum(steps)]
 
-    @cached_property
-    def _one(self) -> Program:
-        price = CHEAP if self._predictive.multilinear else DEAR
-        return Program(*self.graph(), self._mode, price)
-
-    @cached_property
-    def _runs(self) -> Program:
-        return Program(*over_batch(self.graph(), self._product.symbols), self._mode)
-
     def __call__(self, state: State, context: Context = ()) -> Separate:
-        program = self._runs if self._product.has_runs(state) else self._one
-        f, variance, step = program(*state, *self._inputs)
-        if not self._predictive.affine:
-            require_finite(f, self._problem)
+        f, variance, step = self._run(state, self._inputs)
         return Separate(f, variance, step, self._links)
 
     @cached_property
