@@ -6,12 +6,24 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 from pymc.exceptions import SamplingError
 
 from pymc_arc.errors import AccuracyWarning
 
-# Options under which `pm.sample` runs in Python alone.
-UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "nuts_sampler": "pymc"}
+
+def sample_uncompiled(
+    model: pm.Model,
+    draws: int,
+    rng: np.random.Generator,
+    options: Mapping[str, Any],
+    progressbar: bool,
+    names: Sequence[str] | None = None,
+) -> Any:
+    """``sample_posterior`` in Python alone, which ``compile_kwargs`` would not ensure."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        options = {"nuts_sampler": "pymc", **options}
+        return sample_posterior(model, draws, rng, options, progressbar, names)
 
 
 def sample_posterior(
