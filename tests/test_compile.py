@@ -58,6 +58,7 @@ def test_true_interprets_no_step_of_a_round(monkeypatch):
     monkeypatch.setattr(program.Program, "_interpret", None)
     for _ in range(20):
         player.update(player.choose(), 1)
+        player.cancel(player.choose(available=["a", "b"]))
     assert player.history["y"].sum() == 20
 
 
@@ -73,7 +74,7 @@ def test_auto_turns_to_the_compiler_at_the_same_round_each_time(monkeypatch):
         rounds.append([])
         play(player := bandit(clicks), program.CHEAP + 10)
     assert rounds[0] == rounds[1]
-    assert len(rounds[0]) >= 3 and min(rounds[0]) > program.CHEAP * 0.9
+    assert len(rounds[0]) == 3 and min(rounds[0]) > program.CHEAP * 0.9
 
 
 @pytest.mark.slow

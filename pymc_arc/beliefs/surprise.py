@@ -83,7 +83,7 @@ class Watch(NamedTuple):
                 Range.around(np.concatenate(y), 0.5, x.whole.discrete)
                 for x, y in zip(problem.outcomes, ys)
             ]
-        return Watch(self.watched, tuple(ranges), max(4, 3 * played))
+        return Watch(self.watched, tuple(ranges), max(4, played * (3 if played < 30 else 8)))
 
     def after(self, belief: Belief, state: State, rows: Rows) -> "Watch":
         """Warn of the first surprise in each outcome. Ranges widen to take in the rest."""

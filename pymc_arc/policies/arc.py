@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from pymc_arc.beliefs.drift import round_dynamics
+from pymc_arc.beliefs.reward_dynamics import RewardDynamics
 from pymc_arc.graphs.program import DEAR, Program, number
 from pymc_arc.model.values import real_number, whole_number
 from pymc_arc.policies import temperature
 from pymc_arc.policies.choice import best, masked, softmax, with_uniform
-from pymc_arc.policies.premium import Rule, general, weighted_learning
+from pymc_arc.policies.premium import Rule, general, premium_and_best, weighted_learning
 from pymc_arc.policies.protocol import Policy, Scores
 from pymc_arc.policies.round import Round
 from pymc_arc.policies.smooth_max import SmoothMax, check_smooth_max, nu_at, shannon
@@ -62,37 +63,33 @@ class ARC(Policy):
         if self.smooth_max is not shannon:
             check_smooth_max(self.smooth_max)
 
-    @property
-    def _auto(self) -> bool:
-        return self.rho is None and isinstance(self.temperature, str)
-
-    def _temperature(self, now: Round, f: np.ndarray) -> Any:
-        """λ; or under the default rule, the multiple of the sd of its gap that each arm's is."""
-        if self._auto:
-            return 0.54 * min(f.shape[-1], 50) ** -0.1
-        return temperature.value(self.temperature, self.rho, now, f.shape[:-1])
+    def _rule(self, now: Round, f: np.ndarray) -> Rule:
+        weight = now.future_weight(self.discount)
+        if self.rho is None and isinstance(self.temperature, str):
+            return Rule(self.smooth_max, True, weight, 0.54 * min(f.shape[-1], 50) ** -0.1)
+        width = temperature.value(self.temperature, self.rho, now, f.shape[:-1])
+        return Rule(self.smooth_max, False, weight, width)
 
     def _scores(self, now: Round) -> Scores:
         (arms, *elsewhere), shares = now.anticipated(self.future_contexts)
-        f, compiler = arms.mean, now.belief.compiler
-        rule = Rule(
-            self.smooth_max, self._auto, now.future_weight(self.discount), self._temperature(now, f)
-        )
-        premium, width = weighted_learning(compiler, arms, rule)
-        if elsewhere:
-            others = (weighted_learning(compiler, each, rule)[0] for each in elsewhere)
-            premium = np.dot(shares, [premium, *others])
-        if not rule.auto and _has_first_order_terms(now):
-            premium = premium + _first_order_terms(now, rule)
-        if not self.randomize:
-            probability = best(now, f, premium)
-        elif self.smooth_max is shannon:
-            probability = softmax(f + premium, width, now.available)
-        else:
-            probability = nu_at(self.smooth_max, masked(f + premium, now.available), width)
+        f, rule = arms.mean, self._rule(now, arms.mean)
+        plain = rule.auto and not (elsewhere or self.randomize) and now.available is None
+        if not (plain and (found := premium_and_best(now.belief.compiler, arms, rule))):
+            premium, width = _premium(now, [arms, *elsewhere], shares, rule)
+            found = premium, self._probability(now, f, premium, width)
+        premium, probability = found
         if self.min_probability:
             probability = with_uniform(probability, self._floor(f, now.available), now.available)
         return Scores(f, premium, probability)
+
+    def _probability(
+        self, now: Round, f: np.ndarray, premium: np.ndarray, width: np.ndarray
+    ) -> np.ndarray:
+        if not self.randomize:
+            return best(now, f, premium)
+        if self.smooth_max is shannon:
+            return softmax(f + premium, width, now.available)
+        return nu_at(self.smooth_max, masked(f + premium, now.available), width)
 
     def _floor(self, mean: np.ndarray, available: np.ndarray | None) -> float:
         count = mean.shape[-1] if available is None else int(available.sum())
@@ -102,6 +99,20 @@ class ARC(Policy):
                 f"at most {1 / count:.4g}."
             )
         return min(count * self.min_probability, 1.0)
+
+
+def _premium(
+    now: Round, by_context: list[RewardDynamics], shares: list[float], rule: Rule
+) -> tuple[np.ndarray, np.ndarray]:
+    """W L, averaged over the contexts, and the temperature of a draw at the first."""
+    (premium, width), *others = (
+        weighted_learning(now.belief.compiler, x, rule) for x in by_context
+    )
+    if others:
+        premium = np.dot(shares, [premium, *(x for x, _ in others)])
+    if not rule.auto and _has_first_order_terms(now):
+        premium = premium + _first_order_terms(now, rule)
+    return premium, width
 
 
 def _has_first_order_terms(now: Round) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.graphs.batching import over_batch
-from pymc_arc.graphs.rebuild import Graph
+from pymc_arc.graphs.rebuild import Graph, Tensor
 from pymc_arc.policies.round import Round
 
 
@@ -14,12 +14,17 @@ def masked(values: np.ndarray, available: np.ndarray | None) -> np.ndarray:
     return values if available is None else np.where(available, values, -np.inf)
 
 
-def _best_graph(runs: bool) -> Graph:
-    mean, premium = inputs = [pt.dvector("mean"), pt.dvector("premium")]
+def leading(mean: Tensor, premium: Tensor) -> Tensor:
+    """Equal shares for the arms with the highest sum."""
     score = mean + premium
     rounding = 1e-13 * abs(mean) + 1e-9 * abs(premium)  # That does not break a tie.
     leads = (score >= (score - rounding).max()).astype("float64")
-    graph = inputs, [leads * (1 / leads.sum())]
+    return leads * (1 / leads.sum())
+
+
+def _best_graph(runs: bool) -> Graph:
+    inputs = [pt.dvector("mean"), pt.dvector("premium")]
+    graph = inputs, [leading(*inputs)]
     return over_batch(graph, inputs) if runs else graph
 
 

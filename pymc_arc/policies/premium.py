@@ -3,6 +3,7 @@
 With S_λ(a) = λ S(a / λ), L is the second-order change in S_λ(f) over one pull of each arm.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics, Separate
 from pymc_arc.graphs.batching import over_batch
 from pymc_arc.graphs.program import Compiler, number
 from pymc_arc.graphs.rebuild import Graph, Tensor
+from pymc_arc.policies.choice import leading
 from pymc_arc.policies.smooth_max import SmoothMax, derivatives, shannon
 
 _FEW = 64  # Up to this many coupled arms, one K by K product is the quicker way.
@@ -105,7 +107,7 @@ def _coupled(arms: Coupled, rule: Rule, few: bool) -> list[Tensor]:
     return [rule.weight / 2 * learning, (nu * gaps.temperature).sum()]
 
 
-def _graph(layout: str, smooth_max: SmoothMax, auto: bool, runs: bool) -> Graph:
+def _graph(layout: str, smooth_max: SmoothMax, auto: bool, runs: bool, chooses: bool) -> Graph:
     """The model enters only through the inputs, so one compilation serves every bandit."""
     (given_weight, weight), (given, temperature) = number("float64"), number("float64")
     by_run = [pt.dscalar("temperature")] if runs and not auto else []
@@ -113,28 +115,42 @@ def _graph(layout: str, smooth_max: SmoothMax, auto: bool, runs: bool) -> Graph:
     rule, f = Rule(smooth_max, auto, weight, temperature), pt.dvector("f")
     if layout == "separate":
         arrays = [f, pt.dvector("variance"), pt.dvector("step")]
-        outputs = _separate(Separate(*arrays), rule)
+        premium, width = _separate(Separate(*arrays), rule)
     else:
         arrays = [f, pt.dmatrix("loadings"), pt.dmatrix("evidence")]
-        outputs = _coupled(Coupled(*arrays), rule, layout == "few")
-    graph = [*arrays, given_weight, given], outputs
+        premium, width = _coupled(Coupled(*arrays), rule, layout == "few")
+    graph = [*arrays, given_weight, given], [premium, leading(f, premium) if chooses else width]
     return over_batch(graph, [*arrays, *by_run]) if runs else graph
+
+
+def _run(
+    compiler: Compiler, arms: RewardDynamics, rule: Rule, chooses: bool
+) -> Sequence[np.ndarray]:
+    f = arms.mean
+    if isinstance(arms, Separate):
+        layout, spread, learning = "separate", arms.variance, arms.step
+    else:
+        layout, spread = "few" if f.shape[-1] <= _FEW else "many", arms.loadings
+        learning = arms.evidence.reshape(*f.shape[:-1], -1, spread.shape[-1])
+    run = compiler.program(_graph, layout, rule.smooth_max, rule.auto, f.ndim > 1, chooses)
+    return run(f, spread, learning, float(rule.weight), rule.temperature)
 
 
 def weighted_learning(
     compiler: Compiler, arms: RewardDynamics, rule: Rule
 ) -> tuple[np.ndarray, np.ndarray]:
     """W L without its first-order terms, and the temperature of a randomised draw."""
-    f = arms.mean
-    layout = "separate" if isinstance(arms, Separate) else "few" if f.shape[-1] <= _FEW else "many"
-    run = compiler.program(_graph, layout, rule.smooth_max, rule.auto, f.ndim > 1)
-    numbers = float(rule.weight), rule.temperature
-    if isinstance(arms, Coupled):
-        rows = arms.evidence.reshape(*f.shape[:-1], -1, arms.loadings.shape[-1])
-        found, width = run(f, arms.loadings, rows, *numbers)
-        return found if found.shape == f.shape else found.reshape(*f.shape, -1).sum(-1), width
-    if arms.links is None:
-        found, width = run(f, arms.variance, arms.step, *numbers)
-        return found, width
-    per_step, width = run(f, arms.variance, np.ones(f.shape), *numbers)
+    shape = arms.mean.shape
+    if isinstance(arms, Coupled) or arms.links is None:
+        found, width = _run(compiler, arms, rule, False)
+        return found if found.shape == shape else found.reshape(*shape, -1).sum(-1), width
+    per_step, width = _run(compiler, arms._replace(step=np.ones(shape)), rule, False)
     return arms.by_pull(per_step[..., arms.links.seen] * arms.step), width
+
+
+def premium_and_best(
+    compiler: Compiler, arms: RewardDynamics, rule: Rule
+) -> Sequence[np.ndarray] | None:
+    """W L and the best arms' shares in one call, if each pull shows just one thing."""
+    single = arms.links is None if isinstance(arms, Separate) else arms.evidence.shape[-2] == 1
+    return _run(compiler, arms, rule, True) if single else None

@@ -97,7 +97,8 @@ class Learner:
         return self
 
     def _rehearse_choice(self, policy: Policy, context: Context, rng: np.random.Generator) -> None:
-        policy._choose(self.round(context, needs_means=False), rng)
+        for available in (None, np.ones(self.problem.arms.count, bool)):
+            policy._choose(self.round(context, False, available), rng)
 
     def _rehearse_update(self, policy: Policy, context: Context, rng: np.random.Generator) -> None:
         belief = self.belief

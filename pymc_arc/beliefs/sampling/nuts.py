@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 from pymc.exceptions import SamplingError
 
+from pymc_arc._compat import arviz_uncompiled
 from pymc_arc.errors import AccuracyWarning
 
 
@@ -21,7 +22,7 @@ def sample_uncompiled(
     names: Sequence[str] | None = None,
 ) -> Any:
     """``sample_posterior`` in Python alone, which ``compile_kwargs`` would not ensure."""
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), arviz_uncompiled():
         options = {"nuts_sampler": "pymc", **options}
         return sample_posterior(model, draws, rng, options, progressbar, names)
 
