@@ -89,14 +89,7 @@ class Watch(NamedTuple):
         """Warn of the first surprise in each outcome. Ranges widen to take in the rest."""
         watched, ranges = list(self.watched), list(self.ranges)
         for k in self.watched:
-            (low, high), y = ranges[k], rows.values[k]
-            if y.min() >= low.max() and y.max() <= high.min():
-                continue
-            with np.errstate(all="ignore"):
-                excess = Range(low[rows.arm], high[rows.arm]).excess(y)
-            excess = np.where(np.isinf(low[rows.arm]).reshape(len(y), -1)[:, 0], _size(y), excess)
-            if len(far := np.flatnonzero(excess > 0)):
-                furthest = rows.take(far[np.argsort(-excess[far])[:_LOOKED_AT]])
+            if len((furthest := _furthest(ranges[k], rows, k)).arm):
                 if message := _finding(belief, state, k, furthest):
                     warn(message, SurpriseWarning)
                     watched.remove(k)
@@ -104,9 +97,18 @@ class Watch(NamedTuple):
         return Watch(tuple(watched), tuple(ranges), self.until)
 
 
-def _size(y: np.ndarray) -> np.ndarray:
-    """Where there is no range yet, the largest values are looked at first."""
-    return np.nan_to_num(1 + np.abs(y)).reshape(len(y), -1).max(axis=1)
+def _furthest(usual: Range, rows: Rows, k: int) -> Rows:
+    """The rows that are the furthest outside their arm's range, or the largest if it has none."""
+    y, cell = rows.values[k], tuple(range(1, rows.values[k].ndim))
+    rows = rows.take(
+        np.flatnonzero(((y < usual.low.max()) | (y > usual.high.min())).any(axis=cell))
+    )
+    y, own = rows.values[k], Range(usual.low[rows.arm], usual.high[rows.arm])
+    with np.errstate(all="ignore"):
+        size = np.nan_to_num(1 + np.abs(y)).max(axis=cell)
+        excess = np.where(np.isinf(own.low).any(axis=cell), size, own.excess(y))
+    far = np.flatnonzero(excess > 0)
+    return rows.take(far[np.argsort(-excess[far])[:_LOOKED_AT]])
 
 
 def _widened(old: Range, arm: np.ndarray, y: np.ndarray) -> Range:

@@ -151,6 +151,7 @@ def weighted_learning(
 def premium_and_best(
     compiler: Compiler, arms: RewardDynamics, rule: Rule
 ) -> Sequence[np.ndarray] | None:
-    """W L and the best arms' shares in one call, if each pull shows just one thing."""
+    """W L and the best arms' shares in one call, for one run whose pulls each show one thing."""
     single = arms.links is None if isinstance(arms, Separate) else arms.evidence.shape[-2] == 1
-    return _run(compiler, arms, rule, True) if single else None
+    few = arms.mean.ndim == 1 and len(arms.mean) <= _FEW  # With more, the call is not the cost.
+    return _run(compiler, arms, rule, True) if single and few else None
