@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
+from pytensor.gradient import DisconnectedGrad, disconnected_grad
+from pytensor.graph.traversal import toposort
 
 from pymc_arc.graphs.batching import vectorised
 from pymc_arc.graphs.rebuild import Tensor
@@ -112,6 +113,11 @@ def rule(
     point = pt.tensor(dtype="float64", shape=nodes.type.shape[1:])
     weights = widths * pt.exp(over_nodes(law.log_density(point), point, nodes))
     return nodes, weights / weights.sum(axis=0, keepdims=True)
+
+
+def has_rule(graph: Tensor) -> bool:
+    """Whether a graph holds the fixed nodes of a rule."""
+    return any(isinstance(node.op, DisconnectedGrad) for node in toposort([graph]))
 
 
 def _count_nodes(

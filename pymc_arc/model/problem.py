@@ -289,6 +289,12 @@ class Problem:
         contexts = np.broadcast_to(context, (len(arm), self.context_width))
         return self.layout.row_values(arm, self.split_context(contexts))
 
+    def every_arm(self, context: Context) -> list[np.ndarray]:
+        """The same with a row for each arm. A table is not copied for that."""
+        if self.arms.table:
+            return self.values(context)
+        return self.row_values(np.arange(self.arms.count), context)
+
     def likelihood_inputs(self, rows: Rows) -> list[np.ndarray]:
         """The values of the rows-level symbols, and then of the outcomes' own."""
         ys = (np.nan_to_num(y).astype(x.symbol.dtype) for x, y in zip(self.outcomes, rows.values))

@@ -12,14 +12,15 @@ from pymc_arc.graphs.batching import over_batch
 from pymc_arc.graphs.expectation import Atom, NoRule, expectation
 from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.graphs.program import DEAR, CompileMode, Program
-from pymc_arc.graphs.quadrature import COARSE, Resolution
+from pymc_arc.graphs.quadrature import COARSE, Resolution, has_rule
 from pymc_arc.graphs.rebuild import Tensor, substitute, used
 from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.model.atoms import conditional_atom, evident_mean
 from pymc_arc.model.problem import Context, Outcome, Problem
 
 SIMULATIONS = 512
-_CHUNK = 40_000  # Draws times arms in one evaluation, which a quadrature rule multiplies.
+_CHUNK = 40_000  # Draws times arms in one evaluation.
+_CHUNK_OF_RULES = 1024  # The same where a rule multiplies them, so that they stay in the cache.
 
 
 class Averaging(Enum):
@@ -158,10 +159,16 @@ class ExpectedReward:
         found = self.earned(many, self.simulate(many, context, rng), context)
         return found.reshape(len(thetas[0]), times, -1)
 
+    @cached_property
+    def _chunk(self) -> int:
+        if self.graph is None:
+            return 8 * _CHUNK // SIMULATIONS
+        return _CHUNK_OF_RULES if has_rule(self.graph) else _CHUNK
+
     def unchecked(self, thetas: Sequence[np.ndarray], context: Context) -> np.ndarray:
         """The expected rewards, (draws, arms), for draws of the unknowns."""
         count, draws = self.problem.arms.count, len(thetas[0])
-        step = max(1, (8 * _CHUNK // SIMULATIONS if self.graph is None else _CHUNK) // count)
+        step = max(1, self._chunk // count)
         values, rewards = self.problem.values(context), np.empty((draws, count))
         rng = np.random.default_rng(0) if self.graph is None else None
         for start in range(0, draws, step):

@@ -60,7 +60,7 @@ class Conjugate(Belief):
 
     def _read(self, context: Context) -> Designs:
         count = self.problem.arms.count
-        values = self.problem.row_values(np.arange(count), context)
+        values = self.problem.every_arm(context)
         return self.product.read(self.terms, values, count)
 
     def designs(self, context: Context) -> Designs:

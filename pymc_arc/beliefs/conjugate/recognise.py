@@ -35,7 +35,7 @@ FAMILIES: list[type[Block]] = [
 def outcome_terms(problem: Problem) -> list[Term]:
     layout, count = problem.layout, problem.arms.count
     context = layout.context_symbols
-    example = problem.row_values(np.arange(count), problem.example_context)
+    example = problem.every_arm(problem.example_context)
     terms = []
     for outcome in problem.outcomes:
         crosswise = layout.crosswise.get(outcome.name)
