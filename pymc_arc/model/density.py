@@ -21,7 +21,7 @@ from pymc_arc.graphs.stability import stabilise, zero_wins
 from pymc_arc.model.problem import Context, Problem, Rows
 from pymc_arc.model.source import dressed
 
-_CHUNK = 200_000  # Draws times rows in one evaluation: few enough to stay in the cache.
+_CHUNK = 64_000  # Draws times rows in one evaluation: few enough to stay in the cache.
 
 
 class LogDensity:
