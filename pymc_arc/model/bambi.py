@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph import graph_inputs
 
 from pymc_arc._compat import bambi_components, bambi_response
 from pymc_arc.errors import ModelError
@@ -21,12 +23,25 @@ from pymc_arc.graphs.interpreter import evaluate
 from pymc_arc.model.copies import copy_model, graft
 from pymc_arc.model.inputs import Levels
 from pymc_arc.model.origin import Feature, Origin
+from pymc_arc.model.source import Source
 from pymc_arc.model.values import plain_label, suggestion
+
+CENTRED = "In the PyMC model inside a Bambi one, 'Intercept' belongs to centred predictors"
 
 
 def is_bambi(model: Any) -> bool:
     """Bambi is optional, and is never imported here: whoever has its model has done that."""
     return "bambi" in sys.modules and isinstance(model, sys.modules["bambi"].Model)
+
+
+def is_centred_inside(source: Source) -> bool:
+    """Whether the PyMC model inside a Bambi one was handed over, with centred predictors."""
+    inside = "__obs__" in source.model.coords and "Intercept" in source.symbols
+    if not inside or isinstance(source.origin, Bambi):
+        return False
+    roots = graph_inputs([source.distributions[name] for name in source.observed])
+    designs = (x.data for x in roots if isinstance(x, pt.TensorConstant) and x.ndim == 2)
+    return any(x.any() and np.allclose(x.mean(axis=0), 0) for x in designs)
 
 
 def _name(term: Any) -> str:

@@ -4,17 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph import graph_inputs
 
 from pymc_arc.errors import AccuracyWarning, ModelError, SurpriseWarning, warn
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.rows import OUT_OF_TRIALS
-from pymc_arc.model.bambi import Bambi, is_bambi
+from pymc_arc.model.bambi import CENTRED, Bambi, is_bambi, is_centred_inside
 from pymc_arc.model.copies import copy_model, graft
 from pymc_arc.model.frames import in_pandas
 from pymc_arc.model.origin import Origin
@@ -89,18 +86,10 @@ def _warn_of_unequal_trials(problem: Problem) -> None:
 def _warn_of_centred_intercept(problem: Problem) -> None:
     """An outcome added to the PyMC model inside a Bambi one may misread its intercept."""
     source = problem.source
-    if "__obs__" not in source.model.coords or "Intercept" not in source.symbols:
-        return
-    added = [x.whole.leaves for x in problem.outcomes if x.name not in source.observed]
-    if not any(used(leaves, [source.symbols["Intercept"]]) for leaves in added):
-        return
-    for x in graph_inputs([source.distributions[name] for name in source.observed]):
-        design = x.data if isinstance(x, pt.TensorConstant) else np.zeros(0)
-        if design.ndim == 2 and design.any() and np.allclose(design.mean(axis=0), 0):
-            warn(
-                "Inside a Bambi model, 'Intercept' belongs to centred predictors, so an outcome "
-                "written with the formula's own terms is off by their means times their slopes. "
-                "Pass the bambi.Model itself, with a table of its predictors as `arms`.",
-                AccuracyWarning,
-            )
-            return
+    added = [y for x in problem.outcomes if x.name not in source.observed for y in x.whole.leaves]
+    if added and is_centred_inside(source) and used(added, [source.symbols["Intercept"]]):
+        warn(
+            f"{CENTRED}, so an outcome written with the formula's own terms is off by their means "
+            "times their slopes. Pass the bambi.Model itself, with its predictors as `arms`.",
+            AccuracyWarning,
+        )

@@ -69,7 +69,7 @@ class Layout:
         source, kind = self.source, self.source.origin.inputs_are
         if (full := name if name in source.data else source.full_name(name)) in source.data:
             return str(full)
-        hint = suggestion(name, list(source.data), f"model's inputs ({kind})")
+        hint = suggestion(name, list(source.data), "names") if source.data else "It has none."
         arrays = [x.data for x in along_rows(self._graphs) if isinstance(x, pt.TensorConstant)]
         if unmatched := [x for x in arrays if x.tobytes() in source.unmatched]:
             hint += (

@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_arc._compat import fit_container
+from pymc_arc.errors import AccuracyWarning, warn
+from pymc_arc.model.bambi import CENTRED, is_centred_inside
 from pymc_arc.model.fits import PosteriorWriter, coordinate, one_chain
 from pymc_arc.model.pointwise import pointwise
 from pymc_arc.model.problem import Problem
@@ -24,6 +26,12 @@ def posterior(
 ) -> Any:
     if context is not None and not rewards:
         raise ValueError("`context` is for the expected rewards: pass rewards=True with it.")
+    if is_centred_inside(learner.problem.source):
+        warn(
+            f"{CENTRED}, so Bambi's `predict` would misread these draws. For draws that it takes, "
+            "declare the bandit with the bambi.Model itself.",
+            AccuracyWarning,
+        )
     belief, seed = learner.belief, [learner.seed, learner.clock, 0]
     rng = np.random.default_rng(seed) if random_seed is None else generator(random_seed)
     write = belief.derived.get("writer", lambda: PosteriorWriter(learner.problem))

@@ -191,7 +191,9 @@ def test_an_outcome_added_to_the_model_inside_is_warned_of():
     with model.backend.model as inner:
         pm.Normal("next", inner["Intercept"] + inner["age"] * np.array([20, 30]), inner["sigma"])
     with pytest.warns(arc.AccuracyWarning, match="centred predictors"):
-        arc.Bandit(inner, ["young", "old"], outcome="next")
+        bandit = arc.Bandit(inner, ["young", "old"], outcome="next")
+    with pytest.warns(arc.AccuracyWarning, match="`predict` would misread"):
+        bandit.posterior(10)
 
 
 @pytest.mark.parametrize(
