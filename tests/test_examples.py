@@ -35,6 +35,7 @@ def test_headlines_simulated(run, tmp_path):
     assert (tmp_path / "headlines.png").exists()
 
 
+@pytest.mark.slow
 def test_headlines_on_the_real_tests(run, data):
     out = run("headlines", data / "upworthy.csv")
     assert number("ARC:", out) <= 21
@@ -60,6 +61,7 @@ def test_hierarchical(run, tmp_path):
     assert (tmp_path / "hierarchical.png").exists()
 
 
+@pytest.mark.slow
 def test_open_bandit(run, data):
     out = run("open_bandit", *data.glob("open_bandit_*.csv"))
     assert out.count("effective sample size") >= 6
@@ -78,6 +80,7 @@ def test_the_exact_solver_gives_the_published_values(run, tmp_path):
     assert {x.name for x in tmp_path.iterdir()} == {"value.png", "probability.png"}
 
 
+@pytest.mark.slow
 def test_paper_experiments(run, tmp_path):
     out = run("paper_experiments", "--problems", "informative")
     assert number(r"\| ARC \|", out) < number(r"\| Thompson \|", out)

@@ -164,7 +164,9 @@ def _finding(belief: Belief, state: State, k: int, rows: Rows) -> str | None:
     if not (unlikely & far).any():
         return None
     row = int((unlikely & far).argmax())
-    middle = np.array2string(np.median(replicas[:, row], axis=0), precision=3)
+    middle = np.array2string(
+        np.median(replicas[:, row], axis=0), formatter={"all": "{:.3g}".format}
+    )
     return (
         f"The belief all but ruled out {outcome.name!r} = {y[row].tolist()} for arm "
         f"{problem.arms.labels[rows.arm[row]]!r}: it expected about {middle}. The value is learnt "

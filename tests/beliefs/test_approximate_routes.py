@@ -166,6 +166,7 @@ def test_the_generalised_linear_shortcut_agrees_with_the_general_route():
 
 
 @pytest.mark.parametrize("method", ["auto", "sampling"])
+@pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning")
 def test_logits_of_forty_keep_their_gradients(method):
     def declare():
         pm.Binomial("y", 5, logit_p=pm.Normal("a", [40, -40, 0], 1), dims="arm")
@@ -197,6 +198,7 @@ def test_a_support_that_depends_on_the_unknowns():
     assert abs(player.summary()["mean"]["a"] - mean) < 0.15 * sd
 
 
+@pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning")
 def test_an_outlier_triggers_a_refresh():
     player = bandit(gaussian, method="sampling")
     player.update("a", 14.0)
@@ -212,6 +214,7 @@ def test_most_updates_only_reweight(monkeypatch):
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, RuntimeError])
+@pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning")
 def test_a_fit_that_fails_leaves_the_bandit_as_it_was(monkeypatch, failure):
     def fail(*args, **kwargs):
         raise failure

@@ -76,6 +76,7 @@ def test_forgetting_weights_each_outcome_by_its_age(method):
 
 
 @pytest.mark.parametrize("method", ["conjugate", "moment"])
+@pytest.mark.slow
 def test_long_forgetting_with_an_arm_never_pulled(method):
     player = bandit(shared, drift=arc.Forgetting(5), method=method)
     player.update_many({"arm": ["a", "b"] * 1500, "y": 1.0})

@@ -30,7 +30,9 @@ SAMPLED = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in SAMPLED)) for x in MODELS]
+)
 def test_every_model_takes_its_route_and_plays(name, scattered, tmp_path):
     bandit = declare(name)
     assert bandit.method == ("sampling" if name in SAMPLED else "moment")
@@ -55,6 +57,7 @@ def test_accuracy_against_nuts(name):
 
 
 @pytest.mark.parametrize("name", ["kidiq", "eight_schools"])
+@pytest.mark.slow
 def test_accuracy_against_posteriordb(name, data):
     mean, sd = against_published(declare(name, data), name, data)
     assert mean < 0.25
@@ -69,6 +72,7 @@ def test_the_default_reference_is_nuts():
 
 @pytest.mark.parametrize("name", UNEDITED)
 @pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning", "ignore::FutureWarning")
+@pytest.mark.slow
 def test_every_unedited_model_plays(name, scattered):
     bandit = arc.Bandit(**UNEDITED[name](np.random.default_rng(1), None), random_seed=0)
     play(bandit, 2)

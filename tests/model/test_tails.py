@@ -37,7 +37,7 @@ PAIRS = {
 }
 
 
-@pytest.mark.parametrize("method", ["auto", "sampling"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("sampling", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("infinite", "finite", "declare", "reward"), PAIRS.values(), ids=list(PAIRS)
 )

@@ -173,6 +173,7 @@ def differentiated(a):
     return arc.shannon(a)
 
 
+@pytest.mark.slow
 def test_a_decisions_probability_is_its_frequency():
     player = informed(
         gaussian, arc.ARC(temperature=0.6, discount=0.5, randomize=True, min_probability=0.2)
@@ -231,6 +232,7 @@ def known_and_unknown():
     pm.Normal("y", pt.stack([0.0, pm.Normal("theta", -0.5, 0.5)]), 1, dims="arm")
 
 
+@pytest.mark.slow
 def test_arc_learns_completely_where_the_knowledge_gradient_stops():
     """The unknown arm looks worse, but is better."""
     player = bandit(known_and_unknown, 2)

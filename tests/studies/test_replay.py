@@ -19,6 +19,7 @@ def log(rows, seed):
     )
 
 
+@pytest.mark.slow
 def test_intervals_cover_a_known_value_at_their_stated_rate():
     player = bandit(clicks, policy=arc.EpsilonGreedy(0.3))
     player.update("c", 1)
@@ -28,6 +29,7 @@ def test_intervals_cover_a_known_value_at_their_stated_rate():
     assert 0.92 <= np.mean([x.lower <= value <= x.upper for x in found]) <= 0.98
 
 
+@pytest.mark.slow
 def test_a_learning_policy_earns_what_it_does_in_simulation():
     player = fresh(clicks)
     found = [arc.replay(player.copy(seed), log(1000, seed)) for seed in range(100)]

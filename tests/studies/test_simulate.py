@@ -88,6 +88,7 @@ def test_thompson_loses_what_an_independent_prototype_did_and_arc_less(name, pub
     assert ours.mean() < 0.9 * thompson.mean()
 
 
+@pytest.mark.slow
 def test_arc_is_within_a_tenth_of_the_bayes_optimum():
     found = simulate(
         SUITE["2 Bernoulli"].bandit(100), {"ARC": arc.ARC()}, runs=20_000, horizon=None
@@ -106,6 +107,7 @@ def assert_same_results(executor):
         )
 
 
+@pytest.mark.slow
 def test_a_process_pool():
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert_same_results(pool)
@@ -116,6 +118,7 @@ def test_a_thread_pool():
         assert_same_results(pool)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster():
     distributed = pytest.importorskip("distributed")
     options = {

@@ -46,7 +46,7 @@ def mode_of(name, rows):
     return link(optimize.minimize(cost, np.zeros(3)).x.sum())
 
 
-@pytest.mark.parametrize("form", ["dimension", "table"])
+@pytest.mark.parametrize("form", ["dimension", pytest.param("table", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", MODELS)
 def test_they_are_learnt_from_the_first_pull_on(name, form):
     found, rng, (_, link, law) = declare(name, form), np.random.default_rng(1), MODELS[name]
