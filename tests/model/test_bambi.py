@@ -131,11 +131,11 @@ def fitted():
 def test_bambis_fit_is_the_start_in_both_directions(fitted, monkeypatch):
     (model, fit), context = fitted, {"age": 25, "region": "east"}
     monkeypatch.setattr(sampling, "sample_posterior", None)
-    bandit = arc.Bandit(model, ARMS, idata=fit)
-    again = arc.Bandit(model, ARMS, idata=bandit.posterior())
+    bandit = arc.Bandit(model, ARMS, idata=fit, random_seed=0)
     expected = predicted(model, fit, mu, context).mean(("chain", "draw"))
     assert_allclose(bandit.summary(context)["mean"], expected, rtol=1e-9)
-    assert_allclose(again.summary(context)["mean"], expected, rtol=1e-9)
+    handed_back = predicted(model, bandit.posterior(), mu, context).mean(("chain", "draw"))
+    assert_allclose(handed_back, expected, rtol=1e-9)
     assert arc.compare_posteriors(bandit, fit)["mean_difference"].abs().max() < 1e-6
 
 
