@@ -1,6 +1,7 @@
 """Weighted posterior draws: the route for any model that PyMC can sample."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from pymc_arc.beliefs.protocol import (
 )
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.sampling import smc
-from pymc_arc.beliefs.sampling.nuts import sample_posterior, sample_uncompiled
+from pymc_arc.beliefs.sampling.nuts import sample_posterior, uncompiled
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
 from pymc_arc.model.export import conditioned_model
@@ -79,8 +80,9 @@ class Sampling(Belief):
 
     def _sample(self, rows: Rows, rng: np.random.Generator) -> np.ndarray:
         model, names = conditioned_model(self.problem, rows), [x.name for x in self.problem.latents]
-        sample = sample_posterior if self.compiler.mode else sample_uncompiled
-        fit = sample(model, self._count, rng, self._options, self.progressbar, names)
+        options = self._options if self.compiler.mode else {"nuts_sampler": "pymc"} | self._options
+        with nullcontext() if self.compiler.mode else uncompiled():
+            fit = sample_posterior(model, self._count, rng, options, self.progressbar, names)
         return self.density.unconstrain(read_fit(self.problem, fit))
 
     def update(self, state: Draws, rows: Rows, past: Past) -> Draws:

@@ -1,7 +1,8 @@
 """Fit a model with PyMC's own samplers, and pass their diagnostics on as warnings."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,11 @@ from pymc_arc._compat import arviz_uncompiled
 from pymc_arc.errors import AccuracyWarning
 
 
-def sample_uncompiled(
-    model: pm.Model,
-    draws: int,
-    rng: np.random.Generator,
-    options: Mapping[str, Any],
-    progressbar: bool,
-    names: Sequence[str] | None = None,
-) -> Any:
-    """``sample_posterior`` in Python alone, which ``compile_kwargs`` would not ensure."""
+@contextmanager
+def uncompiled() -> Iterator[None]:
+    """Within this PyMC's own samplers run in Python, which ``compile_kwargs`` would not ensure."""
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), arviz_uncompiled():
-        options = {"nuts_sampler": "pymc", **options}
-        return sample_posterior(model, draws, rng, options, progressbar, names)
+        yield
 
 
 def sample_posterior(
