@@ -20,7 +20,7 @@ class Problem(NamedTuple):
     runs: int
     truth: Callable | None = None  # (runs, rng, data folder) -> values by name
 
-    def bandit(self, horizon):
+    def bandit(self, horizon, **options):
         with pm.Model(coords={"arm": range(self.arms)}) as model:
             arguments = self.declare() or {}
         return arc.Bandit(
@@ -30,7 +30,7 @@ class Problem(NamedTuple):
             horizon=horizon,
             progressbar=False,
             random_seed=0,
-            **arguments,
+            **arguments | options,
         )
 
 

@@ -32,7 +32,7 @@ def runs_of(policy, problem, runs):
     return min(runs, affordable.get(policy, runs))
 
 
-def final_regrets(problem, seed, data, share):
+def final_regrets(problem, policies, seed, data, share):
     runs, rng = max(4, int(share * problem.runs)), np.random.default_rng(seed)
     planned, open_ended = problem.bandit(problem.rounds), problem.bandit(None)
     if problem.truth:
@@ -41,7 +41,7 @@ def final_regrets(problem, seed, data, share):
         drawn = planned.posterior(runs, random_seed=rng)["posterior"]
         truth = {rv.name: drawn[rv.name].to_numpy()[0] for rv in planned.to_model().free_RVs}
     regrets = {}
-    for name, policy in (OURS | RIVALS).items():
+    for name, policy in policies.items():
         count = runs_of(name, problem, runs)
         result = arc.simulate(
             open_ended if name == "No horizon" else planned,
@@ -86,7 +86,7 @@ def main():
     row(*["---"] * (2 + len(OURS) + len(RIVALS)))
     for name in args.problems:
         found = results[name] = final_regrets(
-            SUITE[name], args.seed, args.data, 0.02 if args.quick else 1
+            SUITE[name], OURS | RIVALS, args.seed, args.data, 0.02 if args.quick else 1
         )
         counts = "{} ({}, {})".format(*(len(found[x]) for x in ("ARC", "Bayes-UCB", "IDS")))
         row(name, counts, *map(with_error, found.values()))

@@ -9,6 +9,7 @@ from pymc_arc.policies.boltzmann import Boltzmann
 from pymc_arc.policies.epsilon_greedy import EpsilonGreedy
 from pymc_arc.policies.information_directed import InformationDirected
 from pymc_arc.policies.knowledge_gradient import KnowledgeGradient
+from pymc_arc.policies.protocol import Policy
 from pymc_arc.policies.smooth_max import shannon, two_scale
 from pymc_arc.policies.thompson import ThompsonSampling
 from pymc_arc.records.pending import Decision
@@ -30,6 +31,7 @@ __all__ = [
     "KnowledgeGradient",
     "LinearDrift",
     "ModelError",
+    "Policy",
     "SurpriseWarning",
     "ThompsonSampling",
     "compare_posteriors",

@@ -2,7 +2,8 @@
 
 import os
 import threading
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any, Literal
 
@@ -16,10 +17,13 @@ from pymc_arc.beliefs.protocol import Dynamics
 from pymc_arc.beliefs.routes import RouteOptions
 from pymc_arc.model.declaration import as_table, declare
 from pymc_arc.model.problem import Context, Terms
-from pymc_arc.model.values import generator, whole_number
+from pymc_arc.model.values import flag, generator, whole_number
 from pymc_arc.policies.arc import ARC
-from pymc_arc.policies.protocol import Policy, check_policy
+from pymc_arc.policies.protocol import Policy
+from pymc_arc.policies.round import Mask
+from pymc_arc.policies.scoring import scoring
 from pymc_arc.records import reports
+from pymc_arc.records.availability import read_mask, require_enough, without
 from pymc_arc.records.learner import Learner
 from pymc_arc.records.pending import Decision, Ledger, Pending
 from pymc_arc.records.posterior import posterior
@@ -98,56 +102,60 @@ class Bandit:
         progressbar: bool = True,
         compile: Literal["auto"] | bool = "auto",
     ) -> None:
-        self._policy = check_policy(ARC() if policy is None else policy)
+        self._policy = ARC() if policy is None else policy
+        self._scoring = scoring(self._policy)
         horizon = None if horizon is None else whole_number(horizon, "horizon")
         options = RouteOptions.checked(method, drift, draws, sampler_options, progressbar, compile)
-        options = options._replace(by_means=self._policy._chooses_by_means)
+        options = options._replace(by_means=self._scoring._chooses_by_means)
         self._rng, self._lock, self._ledger = generator(random_seed), threading.RLock(), Ledger()
         seed = int(self._rng.integers(2**52))
         self._declared = declare(
             model, arms, data, Terms(outcome, reward, reveals, context, optional)
         )
         learner = Learner.declare(self._declared, options, idata, drift, horizon, seed)
-        self._learner = learner.prepared_for(self._policy)
+        self._learner = learner.prepared_for(self._scoring)
 
     # Deciding
 
     def choose(self, context: Any = None, *, available: Any = None) -> Decision:
-        """Choose an arm, from the ``available`` labels if they are given.
+        """Choose an arm. The decision is pending until it is passed to ``update`` or ``cancel``.
 
-        The decision is pending until it is passed to ``update`` or ``cancel``.
+        ``available`` limits the choice: it is a list of labels, a flag for each arm, or a dict of
+        flags by label.
         """
         with self._lock:
-            intake = self._learner.intake
-            mask = None if available is None else intake.available(available)
+            mask = None if available is None else self._mask(available)
             self._ledger.require_room(1)
-            return self._decide(intake.context(context), mask)
+            return self._decide(self._learner.intake.context(context), mask)
 
-    def choose_many(self, n: int, context: Any = None, *, available: Any = None) -> list[Decision]:
+    def choose_many(
+        self, n: int, context: Any = None, *, available: Any = None, distinct: bool = False
+    ) -> list[Decision]:
         """Make ``n`` decisions, each counting the earlier ones as pending.
 
-        ``context`` is one mapping, or a DataFrame of ``n`` rows.
+        ``context`` is one mapping, or a DataFrame of ``n`` rows. With ``distinct``, no arm is
+        chosen twice among these.
         """
-        n = whole_number(n, "n", 0)
+        n, distinct = whole_number(n, "n", 0), flag(distinct, "distinct")
         limits.require(n, limits.BATCH, "decisions in a batch", ValueError)
-        with self._lock:
-            intake, ledger = self._learner.intake, self._ledger
-            mask = None if available is None else intake.available(available)
-            ledger.require_room(n)
-            contexts = intake.context_for_each(n, context)
-            issued, random_state = ledger.issued, self._rng.bit_generator.state
-            try:
-                return [self._decide(each, mask) for each in contexts]
-            except BaseException:
-                ledger.withdraw_since(issued)
-                self._rng.bit_generator.state = random_state
-                raise
+        with self._lock, self._ledger.all_or_none(), _rewinding(self._rng):
+            mask, arms, decisions = self._mask(available), self._learner.problem.arms, []
+            self._ledger.require_room(n)
+            if distinct:
+                require_enough(arms, mask, n)
+            for each in self._learner.intake.context_for_each(n, context):
+                decisions.append(self._decide(each, mask))
+                mask = without(arms, mask, decisions[-1].arm) if distinct else mask
+            return decisions
 
-    def _decide(self, context: Context, available: np.ndarray | None) -> Decision:
-        learner, policy = self._learner, self._policy
+    def _mask(self, available: Any) -> Mask:
+        return read_mask(self._learner.problem.arms, available)
+
+    def _decide(self, context: Context, available: Mask) -> Decision:
+        learner, policy = self._learner, self._scoring
         now = learner.round(context, policy._chooses_by_means, available, self._ledger)
         arm, probability = policy._choose(now, self._rng)
-        return self._ledger.issue(learner.problem, arm, context, probability)
+        return self._ledger.issue(learner.problem, arm, context, probability, available)
 
     @property
     def pending(self) -> Mapping[int, Decision]:
@@ -222,7 +230,10 @@ class Bandit:
     def add_arms(self, table: Any) -> None:
         """Add rows to the arm table. A dict's rows are numbered on from the present count."""
         with self._lock:
-            self._learner = self._learner.with_more_arms(as_table(table)).prepared_for(self._policy)
+            self._learner = self._learner.with_more_arms(as_table(table)).prepared_for(
+                self._scoring
+            )
+            self._ledger.extend_masks(self._learner.problem.arms.count)
 
     # Looking
 
@@ -243,10 +254,12 @@ class Bandit:
         """What was recognised, and what ruled out any cheaper route."""
         return reports.explanation(self._learner)
 
-    def scores(self, context: Any = None) -> pd.DataFrame:
+    def scores(self, context: Any = None, *, available: Any = None) -> pd.DataFrame:
         """By arm: ``expected_reward``, ``premium``, their sum ``score``, and ``probability``."""
         with self._lock:
-            return reports.scores(self._learner, self._ledger, self._policy, context)
+            return reports.scores(
+                self._learner, self._ledger, self._scoring, context, self._mask(available)
+            )
 
     def summary(self, context: Any = None) -> pd.DataFrame:
         """By arm: ``pulls``; the ``mean``, ``sd`` and central 95% interval (``lower``, ``upper``)
@@ -333,13 +346,24 @@ class Bandit:
         """Take on the state in a file saved by a bandit of the same declaration. Returns self."""
         with self._lock:
             found = saved.load(path, self._declared, self._learner)
-            self._learner = found.learner.prepared_for(self._policy)
+            self._learner = found.learner.prepared_for(self._scoring)
             self._ledger, self._rng = found.ledger, found.rng
             return self
 
     def __repr__(self) -> str:
         count, pulls = self._learner.problem.arms.count, len(self._learner.history)
         return f"<Bandit: {count} arms, {self.method}, {pulls} pulls, {len(self.pending)} pending>"
+
+
+@contextmanager
+def _rewinding(rng: np.random.Generator) -> Iterator[None]:
+    """A failure within this gives back the random numbers that were taken."""
+    state = rng.bit_generator.state
+    try:
+        yield
+    except BaseException:
+        rng.bit_generator.state = state
+        raise
 
 
 def detach(bandit: Bandit) -> tuple[Learner, np.random.Generator]:

@@ -93,6 +93,31 @@ def test_regret_suite(run):
     assert number(r"over Thompson's \|\s+\|", out) < 0.9
 
 
+@pytest.mark.slow
+def test_hard_suite(run):
+    out = run("hard_suite", "--quick", "--parts", "wrong", "changing")
+    assert number(r"over Thompson's \|\s+\|", out) < 0.65
+    assert number(r"by round \| 8 \|", out) < 80
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning")
+def test_real_data(data):
+    import real_data
+
+    import pymc_arc as arc
+
+    rng, policy = np.random.default_rng(0), arc.ARC()
+    assert real_data.buchwald_hartwig(data, policy, 60, rng).regret.mean() < 7.5
+    assert real_data.mushroom(data, policy, 2, rng, rounds=600).regret.mean() < 900
+    assert real_data.shuttle(data, policy, 2, rng, rounds=300).regret.mean() < 100
+
+
+def test_reactions(run):
+    out = run("reactions", "--runs", 3)
+    assert number(r"ARC .* 50:", out) > number(r"random .* 50:", out)
+
+
 def test_late_outcomes():
     from headlines import clicks_lost, declare, simulate_rates
 

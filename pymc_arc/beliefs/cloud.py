@@ -14,7 +14,9 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 from pymc_arc import limits
-from pymc_arc.beliefs.reward_dynamics import Coupled, odds, with_reveals
+from pymc_arc.beliefs.reward_dynamics import Coupled, odds, orthogonal, with_reveals
+from pymc_arc.beliefs.roots import Rooted
+from pymc_arc.beliefs.widening import GaussianPrior, Overlap
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
 from pymc_arc.model.problem import Context
@@ -121,27 +123,53 @@ class Cloud:
         return with_reveals(np.concatenate(parts, axis=1), self._density.problem.arms)
 
     def dynamics(
-        self, weights: np.ndarray, contexts: Sequence[Context], pulled: int
+        self,
+        weights: np.ndarray,
+        contexts: Sequence[Context],
+        pulled: int,
+        prior: GaussianPrior | None = None,
+        power: float = 1.0,
     ) -> list[Coupled]:
+        """With a ``prior``, as they would be to first order with its density to that power."""
         rewards = np.concatenate([self.rewards(context) for context in contexts], axis=1)
-        mean = weights @ rewards
-        z, loadings = _whiten(rewards - mean, weights, np.abs(mean))
+        z, (mean, loadings) = _whiten(rewards, weights)
         evidence = [self.evidence(context, weights, z) for context in contexts[:pulled]]
+        if prior is not None:
+            shift, root = self._widened(z, weights, prior, power)
+            mean, loadings = mean + loadings @ shift, loadings @ root
+            evidence = [orthogonal(x @ root) for x in evidence]
         evidence += evidence[:1] * (len(contexts) - pulled)
         parts = zip(np.split(mean, len(contexts)), np.split(loadings, len(contexts)), evidence)
         return [Coupled(*part) for part in parts]
 
+    def _widened(
+        self, z: np.ndarray, weights: np.ndarray, prior: GaussianPrior, power: float
+    ) -> Rooted:
+        """The law of z, through its regression on the unknowns. No new draw is evaluated, as a
+        model may overflow far outside its prior.
+        """
+        standard, gaussian = _whiten(self.points, weights)
+        overlap = Overlap(gaussian, prior, exact=False)
+        slopes = (weights[:, None] * z).T @ standard @ overlap.axes
+        mean, variance = overlap.in_axes(power)
+        covariance = np.eye(len(slopes)) + (slopes * (variance - 1)) @ slopes.T
+        return Rooted(slopes @ mean, np.linalg.cholesky(covariance))
 
-def _whiten(
-    centred: np.ndarray, weights: np.ndarray, size: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Uncorrelated z of unit variance, and loadings, with ``centred = z @ loadings.T``."""
+    def gaussian(self, weights: np.ndarray) -> Rooted:
+        """The one with the draws' mean and covariance."""
+        return _whiten(self.points, weights)[1]
+
+
+def _whiten(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, Rooted]:
+    """Uncorrelated z of unit variance, such that ``values = m + z @ root.T``."""
+    centred = values - (m := weights @ values)
     sd = np.sqrt(weights @ np.square(centred))
-    sd[sd <= 1e-13 * size] = 0.0
+    sd[sd <= 1e-13 * np.abs(m)] = 0.0
     scaled = centred / np.where(sd > 0, sd, np.inf)
-    values, vectors = np.linalg.eigh(scaled.T @ (weights[:, None] * scaled))
-    kept = values > 1e-10
+    variances, vectors = np.linalg.eigh(scaled.T @ (weights[:, None] * scaled))
+    kept = variances > 1e-10
     if not kept.any():
-        return np.zeros((len(centred), 1)), np.zeros((len(sd), 1))
-    roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
-    return scaled @ (vectors / roots), np.ascontiguousarray(sd[:, None] * vectors * roots)
+        return np.zeros((len(centred), 1)), Rooted(m, np.zeros((len(sd), 1)))
+    roots, vectors = np.sqrt(variances[kept]), vectors[:, kept]
+    root = np.ascontiguousarray(sd[:, None] * vectors * roots)
+    return scaled @ (vectors / roots), Rooted(m, root)

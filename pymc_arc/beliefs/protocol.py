@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from pymc_arc import limits
 from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics
+from pymc_arc.beliefs.widening import Widening
 from pymc_arc.graphs.program import Compiler
 from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.graphs.symbols import constants_like
@@ -156,6 +157,16 @@ class Belief(ABC):
         """The same at several contexts, over one z. Only the first ``pulled`` need evidence."""
 
     @abstractmethod
+    def widening(self, state: State) -> Widening:
+        """What wider priors would make of the same data, the model's own included."""
+
+    def widened_dynamics(
+        self, state: State, power: float, contexts: Sequence[Context], pulled: int
+    ) -> list[Coupled]:
+        """``coupled_dynamics`` under a wider prior, where ``widening`` gives no state."""
+        raise NotImplementedError
+
+    @abstractmethod
     def draw(self, state: State, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         """Draws of each latent, as decisions see them."""
 
@@ -170,6 +181,12 @@ class Belief(ABC):
     ) -> np.ndarray:
         """Draws of the arms' expected rewards, on a new first axis."""
         return self.rewards(self.draw(state, count, rng), context)
+
+    def chance_of_more(self, state: State, arm: int, levels: np.ndarray) -> np.ndarray | None:
+        """That an arm's expected reward is above each level, if it is independent of the other
+        arms' and has a distribution function.
+        """
+        return None
 
     def quantile(
         self, state: State, context: Context, level: float, rng: np.random.Generator
@@ -237,11 +254,15 @@ def finite_with_shapes(state: Sequence[np.ndarray], shapes: Sequence[tuple[int, 
     return [x.shape for x in state] == list(shapes) and all(np.isfinite(x).all() for x in state)
 
 
-def chance_of_best(rewards: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """The share of draws in which each arm is the best, with ties split evenly."""
+def share_of_best(rewards: np.ndarray) -> np.ndarray:
+    """For each draw, 1 for the best arm, with ties split evenly."""
     top = rewards.max(axis=-1, keepdims=True)
     best = rewards >= top - 1e-13 * np.abs(top)
-    return np.average(best / best.sum(axis=-1, keepdims=True), axis=0, weights=weights)
+    return best / best.sum(axis=-1, keepdims=True)
+
+
+def chance_of_best(rewards: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    return np.average(share_of_best(rewards), axis=0, weights=weights)
 
 
 def describe_draws(rewards: np.ndarray, weights: np.ndarray | None = None) -> Description:

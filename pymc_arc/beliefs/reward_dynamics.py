@@ -5,11 +5,10 @@ is formed. Arrays may have leading axes, one entry per simulated run.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
-import scipy.linalg
 
 from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.model.arms import Arms
@@ -45,11 +44,17 @@ class Separate(NamedTuple):
 
     def by_pull(self, per_step: np.ndarray) -> np.ndarray:
         """Add up a value per step into one per pulled arm."""
-        if self.links is None:
-            return per_step
+        return per_step if self.links is None else self._by_arm(self.links.pulled, per_step)
+
+    def _by_arm(self, arm: np.ndarray, per_step: np.ndarray) -> np.ndarray:
         total = np.zeros_like(self.mean)
-        np.add.at(total.T, self.links.pulled, per_step.T)
+        np.add.at(total.T, arm, per_step.T)
         return total
+
+    def scaled(self, factor: Any) -> "Separate":
+        """The same with every variance multiplied by a factor, one for each run."""
+        factor = np.asarray(factor)[..., None]
+        return Separate(self.mean, factor * self.variance, factor * self.step, self.links)
 
     def after(self, pulls: np.ndarray) -> "Separate":
         """The same once so many pulls of each arm have come back, with f as it is now."""
@@ -59,9 +64,9 @@ class Separate(NamedTuple):
             variance = self.variance / gain
             return Separate(self.mean, variance, variance * information / (gain + information))
         pulled, seen = self.links
-        gain = 1 + np.bincount(seen, pulls[pulled] * information, len(self.mean))
+        gain = 1 + self._by_arm(seen, pulls[..., pulled] * information)
         variance = self.variance / gain
-        step = variance[seen] * information / (gain[seen] + information)
+        step = variance[..., seen] * information / (gain[..., seen] + information)
         return Separate(self.mean, variance, step, self.links)
 
 
@@ -79,6 +84,10 @@ class Coupled(NamedTuple):
     @property
     def variance(self) -> np.ndarray:
         return np.square(self.loadings).sum(axis=-1)
+
+    def scaled(self, factor: Any) -> "Coupled":
+        """The same with every variance multiplied by a factor, one for each run."""
+        return Coupled(self.mean, np.sqrt(factor)[..., None, None] * self.loadings, self.evidence)
 
     def signals(self) -> np.ndarray:
         """Rows s such that pulling arm i moves f by ``loadings @ s[i].T @ noise``."""
@@ -128,9 +137,13 @@ def after_pending(
     by_context: Sequence[Coupled], waiting: Sequence[tuple[np.ndarray, np.ndarray]]
 ) -> list[Coupled]:
     """Dynamics over the same z, once the ``waiting`` (evidence, pulls per arm) have come back."""
-    size = by_context[0].loadings.shape[-1]
-    rows = [(e[n > 0] * np.sqrt(n[n > 0])[:, None, None]).reshape(-1, size) for e, n in waiting]
-    root = np.linalg.qr(np.concatenate([np.eye(size), *rows]), mode="r")
-    shrink = scipy.linalg.solve_triangular(root, np.eye(size))
-    evidence = orthogonal(by_context[0].evidence @ shrink)
+    *runs, count, size = by_context[0].loadings.shape
+    rows = [np.broadcast_to(np.eye(size), (*runs, size, size))]
+    for each, pulls in waiting:
+        pulled = pulls.reshape(-1, count).any(axis=0)
+        scaled = each[..., pulled, :, :] * np.sqrt(pulls[..., pulled, None, None])
+        rows.append(scaled.reshape(*runs, -1, size))
+    shrink = np.linalg.inv(np.linalg.qr(np.concatenate(rows, axis=-2), mode="r"))
+    own = by_context[0].evidence
+    evidence = orthogonal((own.reshape(*runs, -1, size) @ shrink).reshape(own.shape))
     return [Coupled(x.mean, x.loadings @ shrink, evidence) for x in by_context]

@@ -1,6 +1,7 @@
 """The model's own log-density over a flat vector of unconstrained parameters, for many at once."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from itertools import compress
 
@@ -15,7 +16,7 @@ from pymc_arc.graphs.batching import over_batch, with_batch_axis
 from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.graphs.logp import without_draws
 from pymc_arc.graphs.program import DEAR, CompileMode, Program
-from pymc_arc.graphs.rebuild import Tensor, rebuild, substitute
+from pymc_arc.graphs.rebuild import Tensor, rebuild, substitute, used
 from pymc_arc.graphs.spelling import plain
 from pymc_arc.graphs.stability import stabilise, zero_wins
 from pymc_arc.model.problem import Context, Problem, Rows
@@ -254,21 +255,35 @@ class Density:
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> np.ndarray | None:
         """Exact draws of the start, or None if it is more than a prior that can be simulated."""
-        problem, source = self.problem, self.problem.source
+        source = self.problem.source
         if source.model.potentials or any(x.size for x in source.observed.values()):
             return None
-        if any(x.constrained for x in problem.latents):
+        if len(self._drawable) < len(self.problem.latents):
             return None
-        try:
-            return self.unconstrain(
-                [np.array(x) for x in zip(*(self._prior(rng=rng) for _ in range(count)))]
-            )
-        except NotImplementedError:
-            return None
+        return self.unconstrain(list(self._draw_prior(count, rng).values()))
+
+    def partial_prior_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws of the prior alone, with NaN for what is discrete or cannot be drawn."""
+        drawn, symbols = self._draw_prior(count, rng), self.problem.symbols
+        blanks = self.constrain(np.zeros((count, self.size)))
+        points = self.unconstrain([drawn.get(x, blank) for x, blank in zip(symbols, blanks)])
+        for symbol, span in zip(symbols, self.spans):
+            if symbol not in drawn or symbol.dtype != "float64":
+                points[:, span] = np.nan
+        return points
+
+    def _draw_prior(self, count: int, rng: np.random.Generator) -> dict[Tensor, np.ndarray]:
+        draw = Interpreter([], list(self._drawable.values()))
+        return dict(zip(self._drawable, map(np.array, zip(*(draw(rng=rng) for _ in range(count))))))
 
     @cached_property
-    def _prior(self) -> Interpreter:
+    def _drawable(self) -> dict[Tensor, Tensor]:
+        """For each latent whose prior can be simulated, the graph that does so."""
         drawn: dict[Tensor, Tensor] = {}
         for latent in self.problem.latents:
-            [drawn[latent.symbol]] = substitute([latent.prior], drawn)
-        return Interpreter([], list(drawn.values()))
+            [graph] = substitute([latent.prior], drawn)
+            if not (latent.constrained or used([graph], self.problem.symbols)):
+                with suppress(NotImplementedError, ValueError), np.errstate(all="ignore"):
+                    Interpreter([], [graph])(rng=np.random.default_rng(0))
+                    drawn[latent.symbol] = graph
+        return drawn

@@ -93,6 +93,7 @@ class Problem:
         self.reward = read_reward(terms.reward, layout, [x.whole for x in self.outcomes])
         self.latents = self._relevant_latents()
         self.symbols = [latent.symbol for latent in self.latents]
+        self.unknowns = sum(latent.size for latent in self.latents)
         self.context_width = sum(int(np.prod(item.shape)) for item in layout.context)
         self.optional = self._read_optional(terms.optional)
         given = {self.input_name(name): x for name, x in context.items() if x is not None}

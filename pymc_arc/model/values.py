@@ -105,6 +105,13 @@ def real_number(value: Any, name: str, low: float, high: float, closed: bool = F
     raise ValueError(f"`{name}` must be a number in {interval}; got {value!r}.")
 
 
+def flag(value: Any, name: str) -> bool:
+    """Check an argument that is true or false."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"`{name}` must be True or False; got {value!r}.")
+    return bool(value)
+
+
 def generator(random_seed: Any) -> np.random.Generator:
     """A generator of our own, so that its state can be saved and nobody else advances it."""
     if isinstance(random_seed, np.random.Generator):

@@ -1,24 +1,29 @@
 """Asymptotic Randomised Control, the method of Samuel Cohen and Tanut Treetanthiploet."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 
 from pymc_arc.beliefs.drift import round_dynamics
-from pymc_arc.beliefs.reward_dynamics import RewardDynamics
 from pymc_arc.graphs.program import DEAR, Program, number
-from pymc_arc.model.values import real_number, whole_number
+from pymc_arc.model.values import flag, real_number, whole_number
 from pymc_arc.policies import temperature
 from pymc_arc.policies.choice import best, masked, softmax, with_uniform
 from pymc_arc.policies.premium import Rule, general, premium_and_best, weighted_learning
-from pymc_arc.policies.protocol import Policy, Scores
-from pymc_arc.policies.round import Round
+from pymc_arc.policies.round import Mask, Round
+from pymc_arc.policies.scenes import Scene, anticipated, averaged
+from pymc_arc.policies.scoring import Scores, Scoring
 from pymc_arc.policies.smooth_max import SmoothMax, check_smooth_max, nu_at, shannon
+
+# Where rounds differ, plain greedy play teaches much for nothing, so L counts for only this share.
+_VARIED = 0.4
 
 
 @dataclass(frozen=True, kw_only=True)
-class ARC(Policy):
+class ARC(Scoring):
     """Score each arm by α = f + W L: its expected reward, plus a premium for what it teaches.
 
     L is the second-order gain, from one pull, in a smooth maximum of the expected rewards, and W
@@ -40,8 +45,15 @@ class ARC(Policy):
     min_probability : float
         The least probability of each available arm, for logs that will be evaluated later.
     future_contexts : int
-        How many of the latest contexts stand in for those in which learning will pay off. With
-        0, learning is valued at the present context alone.
+        How many of the latest contexts, and lists of available arms, stand in for the rounds in
+        which learning will pay off. With 0, learning is valued by the present round alone.
+    doubt : float
+        The chance that the prior is too sure of itself. It moves the premium and the choice, and
+        never the posterior. With 0, ``rho`` or a set ``temperature``, the model is taken at its
+        word.
+    goal : {"total", "best"}
+        "best" plays to name the best arm at the end, whatever is earned on the way: it pulls the
+        arm with the largest L.
     """
 
     temperature: Any = "auto"
@@ -51,6 +63,8 @@ class ARC(Policy):
     smooth_max: SmoothMax = shannon
     min_probability: float = 0
     future_contexts: int = 16
+    doubt: float = 0.1
+    goal: str = "total"
 
     def __post_init__(self) -> None:
         temperature.check(self.temperature, self.rho)
@@ -58,29 +72,87 @@ class ARC(Policy):
             real_number(self.discount, "discount", 0, 1)
         real_number(self.min_probability, "min_probability", 0, 1, closed=True)
         whole_number(self.future_contexts, "future_contexts", 0)
-        if not isinstance(self.randomize, bool | np.bool_):
-            raise ValueError(f"`randomize` must be True or False; got {self.randomize!r}.")
+        if real_number(self.doubt, "doubt", 0, 1, closed=True) == 1:
+            raise ValueError("`doubt` must be less than 1, or the prior would count for nothing.")
+        if not isinstance(self.goal, str) or self.goal not in ("total", "best"):
+            raise ValueError(f"`goal` must be 'total' or 'best'; got {self.goal!r}.")
+        flag(self.randomize, "randomize")
         if self.smooth_max is not shannon:
             check_smooth_max(self.smooth_max)
 
-    def _rule(self, now: Round, f: np.ndarray) -> Rule:
-        weight = now.future_weight(self.discount)
-        if self.rho is None and isinstance(self.temperature, str):
-            return Rule(self.smooth_max, True, weight, 0.54 * min(f.shape[-1], 50) ** -0.1)
-        width = temperature.value(self.temperature, self.rho, now, f.shape[:-1])
-        return Rule(self.smooth_max, False, weight, width)
+    @property
+    def _is_auto(self) -> bool:
+        return self.rho is None and isinstance(self.temperature, str)
+
+    @property
+    def _doubt(self) -> float:
+        return float(self.doubt) if self._is_auto else 0.0
+
+    def _rule(self, now: Round, scene: Scene) -> Rule:
+        weight, shape = now.future_weight(self.discount), scene.arms.mean.shape
+        weight = max(weight, 1) if self.goal == "best" else weight
+        if not self._is_auto:
+            width = temperature.value(self.temperature, self.rho, now, shape[:-1])
+            return Rule(self.smooth_max, False, weight, width)
+        count = shape[-1] if scene.available is None else np.count_nonzero(scene.available)
+        caution = _caution(self.doubt, weight, now.belief.problem.unknowns)
+        return Rule(
+            self.smooth_max, True, caution * weight, caution * 0.54 * min(count, 50) ** -0.1
+        )
+
+    def _scenes(self, now: Round) -> list[Scene]:
+        if self.goal == "best":  # An arm that cannot be pulled may still win.
+            now = now._replace(available=None, masks=())
+        return anticipated(now, self.future_contexts)
+
+    def _probabilities(self, now: Round) -> np.ndarray:
+        return self._judged(now, self._scenes(now)).probability
 
     def _scores(self, now: Round) -> Scores:
-        (arms, *elsewhere), shares = now.anticipated(self.future_contexts)
-        f, rule = arms.mean, self._rule(now, arms.mean)
-        plain = rule.auto and not (elsewhere or self.randomize) and now.available is None
-        if not (plain and (found := premium_and_best(now.belief.compiler, arms, rule))):
-            premium, width = _premium(now, [arms, *elsewhere], shares, rule)
+        """Where doubt moves f, the difference is shown as part of the premium."""
+        f, premium, probability = self._judged(now, self._scenes(now))
+        mean = now.reward_dynamics().mean
+        f = mean.max(axis=-1, keepdims=True) if self.goal == "best" else f
+        return Scores(
+            mean,
+            premium + (f - mean) if self._doubt or self.goal == "best" else premium,
+            probability,
+        )
+
+    def _judged(self, now: Round, scenes: list[Scene]) -> Scores:
+        arms = scenes[0].arms
+        f = arms.mean if self.goal == "total" else np.zeros(arms.mean.shape)
+        rule = self._rule(now, scenes[0])
+        plain = rule.auto and f is arms.mean and now.available is None and not self.randomize
+        if not (
+            plain
+            and len(scenes) == 1
+            and (found := premium_and_best(now.belief.compiler, arms, rule))
+        ):
+            premium, width = self._premium(now, scenes)
             found = premium, self._probability(now, f, premium, width)
         premium, probability = found
         if self.min_probability:
             probability = with_uniform(probability, self._floor(f, now.available), now.available)
         return Scores(f, premium, probability)
+
+    def _premium(self, now: Round, scenes: list[Scene]) -> tuple[np.ndarray, np.ndarray]:
+        """W L, averaged over the scenes, and the temperature of a draw in the first."""
+        first = self._rule(now, scenes[0])
+        premiums, widths = zip(
+            *(
+                weighted_learning(
+                    now.belief.compiler, x.playable(), self._rule(now, x) if first.auto else first
+                )
+                for x in scenes
+            )
+        )
+        premium = averaged(scenes, premiums)
+        if self._doubt and scenes[1:]:
+            premium = premium * max(_VARIED, *(x.share for x in scenes))
+        if not first.auto and _has_first_order_terms(now):
+            premium = premium + _first_order_terms(now, first, scenes[0].available)
+        return premium, widths[0]
 
     def _probability(
         self, now: Round, f: np.ndarray, premium: np.ndarray, width: np.ndarray
@@ -101,18 +173,13 @@ class ARC(Policy):
         return min(count * self.min_probability, 1.0)
 
 
-def _premium(
-    now: Round, by_context: list[RewardDynamics], shares: list[float], rule: Rule
-) -> tuple[np.ndarray, np.ndarray]:
-    """W L, averaged over the contexts, and the temperature of a draw at the first."""
-    (premium, width), *others = (
-        weighted_learning(now.belief.compiler, x, rule) for x in by_context
-    )
-    if others:
-        premium = np.dot(shares, [premium, *(x for x, _ in others)])
-    if not rule.auto and _has_first_order_terms(now):
-        premium = premium + _first_order_terms(now, rule)
-    return premium, width
+def _caution(doubt: float, weight: float, unknowns: int) -> float:
+    """What every sd is multiplied by. The more pulls are left for each unknown, the more it costs
+    to have given up on the best arm after a run of bad luck.
+    """
+    if weight <= 200 * unknowns:
+        return 1.0
+    return math.sqrt(1 + min(3 * doubt, 0.3) * math.log(weight / (200 * unknowns)))
 
 
 def _has_first_order_terms(now: Round) -> bool:
@@ -120,18 +187,20 @@ def _has_first_order_terms(now: Round) -> bool:
     return belief.global_dynamics and (now.drift is not None or not belief.first_order_cancels)
 
 
-def _first_order_terms(now: Round, rule: Rule) -> np.ndarray:
-    """What the paper's W L in full has beyond the short form."""
-    belief = now.belief
+def _first_order_terms(now: Round, rule: Rule, available: Mask) -> np.ndarray:
+    """What the paper's W L in full has beyond the short form, in the present round."""
+    belief, scene = now.belief, Scene(now.reward_dynamics(), available, 1.0)
 
     def make() -> Program:
         dynamics = round_dynamics(belief, now.state, now.start, now.context, now.drift)
-        given, width = number("float64")
-        graph = general(dynamics, width, rule.smooth_max)
+        (given, width), handicap = number("float64"), pt.dvector()
+        graph = general(dynamics._replace(f=dynamics.f - handicap), width, rule.smooth_max)
         # The graph holds this context's numbers, so with contexts there are too many to compile.
         mode = False if now.context else belief.compiler.mode
-        return Program([dynamics.m, dynamics.d, given], [graph], mode, DEAR)
+        return Program([dynamics.m, dynamics.d, given, handicap], [graph], mode, DEAR)
 
-    definition = belief.derived.get((now.context, rule.smooth_max), make)
-    [full] = definition(*belief.coordinates(now.state, now.context), float(rule.temperature))
-    return rule.weight * full - weighted_learning(belief.compiler, now.reward_dynamics(), rule)[0]
+    definition, f = belief.derived.get((now.context, rule.smooth_max), make), scene.arms.mean
+    width = float(rule.temperature)
+    far_behind = (np.ptp(f) + 200 * width) * (np.zeros(len(f)) if available is None else ~available)
+    [full] = definition(*belief.coordinates(now.state, now.context), width, far_behind)
+    return rule.weight * full - weighted_learning(belief.compiler, scene.playable(), rule)[0]

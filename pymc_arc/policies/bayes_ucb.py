@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from pymc_arc.model.values import real_number
 from pymc_arc.policies.choice import best
-from pymc_arc.policies.protocol import Policy, Scores
 from pymc_arc.policies.round import Round
+from pymc_arc.policies.scoring import Scores, Scoring
 
 
 @dataclass(frozen=True)
-class BayesUCB(Policy):
+class BayesUCB(Scoring):
     """In round t of T, choose the highest 1 - 1 / (t log(T)^c) quantile of expected reward.
 
     The level is at least one half. With no horizon, or past it, t stands in for T.

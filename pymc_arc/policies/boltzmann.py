@@ -7,12 +7,12 @@ import numpy as np
 
 from pymc_arc.policies import temperature
 from pymc_arc.policies.choice import masked, softmax
-from pymc_arc.policies.protocol import Policy, Scores
 from pymc_arc.policies.round import Round
+from pymc_arc.policies.scoring import Scores, Scoring
 
 
 @dataclass(frozen=True)
-class Boltzmann(Policy):
+class Boltzmann(Scoring):
     """Choose each arm with probability proportional to exp(f / λ).
 
     Parameters

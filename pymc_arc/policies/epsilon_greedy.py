@@ -6,12 +6,12 @@ import numpy as np
 
 from pymc_arc.model.values import real_number
 from pymc_arc.policies.choice import best, with_uniform
-from pymc_arc.policies.protocol import Policy, Scores
 from pymc_arc.policies.round import Round
+from pymc_arc.policies.scoring import Scores, Scoring
 
 
 @dataclass(frozen=True)
-class EpsilonGreedy(Policy):
+class EpsilonGreedy(Scoring):
     """With probability ``epsilon`` choose any arm; otherwise the highest expected reward."""
 
     epsilon: float

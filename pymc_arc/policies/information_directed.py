@@ -7,12 +7,12 @@ import numpy as np
 from pymc_arc.beliefs.reward_dynamics import RewardDynamics, Separate
 from pymc_arc.model.values import whole_number
 from pymc_arc.policies.choice import masked
-from pymc_arc.policies.protocol import Policy, Scores
 from pymc_arc.policies.round import Round
+from pymc_arc.policies.scoring import Scores, Scoring
 
 
 @dataclass(frozen=True)
-class InformationDirected(Policy):
+class InformationDirected(Scoring):
     """Choose from the mixture of at most two arms with the least squared regret per information.
 
     Parameters

@@ -6,17 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from pymc_arc.beliefs.reward_dynamics import Coupled, Separate
+from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics, Separate
 from pymc_arc.model.values import real_number
 from pymc_arc.policies.choice import best
-from pymc_arc.policies.protocol import Policy, Scores
-from pymc_arc.policies.round import Round
+from pymc_arc.policies.round import MASKS, Round
+from pymc_arc.policies.scenes import averaged, by_availability
+from pymc_arc.policies.scoring import Scores, Scoring
 
 _PAIRS = 50  # Antithetic pairs of draws, for a pull that shows several things.
 
 
 @dataclass(frozen=True)
-class KnowledgeGradient(Policy):
+class KnowledgeGradient(Scoring):
     """Score each arm by f plus the rounds left times the expected rise in the largest f.
 
     The change in f is taken as Gaussian, with its true covariance. The rise then has a closed
@@ -33,9 +34,14 @@ class KnowledgeGradient(Policy):
 
     def _scores(self, now: Round) -> Scores:
         arms = now.reward_dynamics()
-        rise = _separate(arms, now) if isinstance(arms, Separate) else _coupled(arms, now)
+        scenes = by_availability(now, arms, MASKS)
+        rise = averaged(scenes, [_rise(x.playable(), now) for x in scenes])
         premium = now.future_weight(self.discount) * rise
         return Scores(arms.mean, premium, best(now, arms.mean, premium))
+
+
+def _rise(arms: RewardDynamics, now: Round) -> np.ndarray:
+    return _separate(arms, now) if isinstance(arms, Separate) else _coupled(arms, now)
 
 
 def _best_of_others(mean: np.ndarray) -> np.ndarray:

@@ -1,41 +1,84 @@
-"""What every policy provides."""
+"""What a policy of your own provides, and what it may look at."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pymc_arc.policies.choice import pick, pick_each
+from pymc_arc.model.values import whole_number
 from pymc_arc.policies.round import Round
 
 
-class Scores(NamedTuple):
-    mean: np.ndarray
-    premium: np.ndarray
-    probability: np.ndarray
+class View:
+    """What a policy sees of one decision. Arrays are read-only, and in the order of the arms.
+
+    Attributes
+    ----------
+    mean, sd : ndarray
+        The posterior mean and sd of each arm's expected reward, at the decision's context.
+    available : ndarray of bool
+    round : int
+        The number of this pull, from 1. Pending decisions count.
+    horizon : int or None
+    """
+
+    def __init__(self, now: Round) -> None:
+        self._now = now
+
+    @cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        arms = self._now.reward_dynamics()
+        return _read_only(arms.mean), _read_only(np.sqrt(arms.variance))
+
+    @cached_property
+    def _noise(self) -> np.random.Generator:
+        return self._now.noise()
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._moments[0]
+
+    @property
+    def sd(self) -> np.ndarray:
+        return self._moments[1]
+
+    @property
+    def available(self) -> np.ndarray:
+        now = self._now
+        every = np.ones(now.belief.problem.arms.count, bool)
+        return _read_only(every if now.available is None else now.available)
+
+    @property
+    def round(self) -> int:
+        return self._now.played + 1
+
+    @property
+    def horizon(self) -> int | None:
+        return self._now.horizon
+
+    def draws(self, n: int) -> np.ndarray:
+        """``n`` joint posterior draws of the expected rewards, as (n, arms)."""
+        now, n = self._now, whole_number(n, "n")
+        return _read_only(now.belief.reward_draws(now.state, now.context, n, self._noise))
+
+
+def _read_only(values: np.ndarray) -> np.ndarray:
+    values = values.copy()
+    values.flags.writeable = False
+    return values
 
 
 class Policy(ABC):
-    """A rule for choosing. It holds settings but no state, so bandits may share one."""
+    """A rule for choosing. Subclass it, and write ``probabilities``.
 
-    _chooses_by_means = True  # Whether a choice needs the expected rewards, and not only draws.
+    A policy should hold settings but no state: bandits may share one, and may ask it about
+    decisions that they do not make.
+    """
 
     @abstractmethod
-    def _scores(self, now: Round) -> Scores:
-        """Each arm's expected reward, the premium added to it, and its chance of being chosen."""
+    def probabilities(self, view: View) -> ArrayLike:
+        """The chance of choosing each arm. They must add up to 1.
 
-    def _choose(self, now: Round, rng: np.random.Generator) -> tuple[int, float]:
-        """An arm, and the probability with which it was chosen."""
-        probability = self._scores(now).probability
-        arm = pick(probability, rng.random())
-        return arm, probability.item(arm)
-
-    def _choose_runs(self, now: Round, rng: np.random.Generator) -> Any:
-        """An arm for each run of a simulation."""
-        return pick_each(self._scores(now).probability, rng)
-
-
-def check_policy(policy: Any) -> Policy:
-    if not isinstance(policy, Policy):
-        raise ValueError(f"A policy must be an instance such as ARC(); got {policy!r}.")
-    return policy
+        What is given to unavailable arms goes to the others, in proportion.
+        """

@@ -1,15 +1,24 @@
 """Everything that a policy may look at when it decides."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from pymc_arc.beliefs.doubt import Doubt, first_doubt
 from pymc_arc.beliefs.drift import Drift
 from pymc_arc.beliefs.protocol import Belief, State
-from pymc_arc.beliefs.reward_dynamics import RewardDynamics, Separate, after_pending
+from pymc_arc.beliefs.reward_dynamics import RewardDynamics
 from pymc_arc.model.problem import Context
+
+Mask: TypeAlias = np.ndarray | None  # Which arms are available. None if all are.
+MASKS = 16  # How many decisions' masks are remembered.
+
+
+def remembered(masks: tuple[Mask, ...], new: Mask, earlier: int) -> tuple[Mask, ...]:
+    """The latest decisions' masks, oldest first; or none, if they all allowed every arm."""
+    masks = (*(masks or [None] * min(earlier, MASKS)), new)[-MASKS:]
+    return () if all(x is None for x in masks) else masks
 
 
 class Waiting(NamedTuple):
@@ -30,41 +39,21 @@ class Round(NamedTuple):
     seed: int
     context: Context
     played: int  # Rounds before this one.
-    available: np.ndarray | None
+    available: Mask
     pending: Sequence[Waiting]
     recent: Callable[[int], list[Context]]  # Gives the latest contexts.
+    masks: tuple[Mask, ...]
+    doubt: Doubt
 
     def reward_dynamics(self) -> RewardDynamics:
         return self.belief.reward_dynamics(self.state, self.context)
 
-    def anticipated(self, future: int) -> tuple[Sequence[RewardDynamics], list[float]]:
-        """The reward dynamics as they will be when the pending pulls are back, and their weights.
-
-        The first is at this context, and the others at the ``future`` latest ones. All have the
-        evidence of a pull made at this context.
-        """
-        if self.context:
-            return self._over_contexts(
-                Counter([self.context, *(self.recent(future) if future else [])])
-            )
-        arms = self.reward_dynamics()
-        if not self.pending:
-            return [arms], [1.0]
-        [waiting] = self.pending
-        if isinstance(arms, Separate):
-            return [arms.after(waiting.pulls)], [1.0]
-        return after_pending([arms], [(arms.evidence, waiting.pulls)]), [1.0]
-
-    def _over_contexts(
-        self, counts: Counter[Context]
-    ) -> tuple[Sequence[RewardDynamics], list[float]]:
-        pulled = list(dict.fromkeys([self.context, *(x.context for x in self.pending)]))
-        contexts = list(dict.fromkeys([*pulled, *counts]))
-        found = dict(zip(contexts, self.belief.coupled_dynamics(self.state, contexts, len(pulled))))
-        each = [found[x]._replace(evidence=found[self.context].evidence) for x in counts]
-        if self.pending:
-            each = after_pending(each, [(found[x.context].evidence, x.pulls) for x in self.pending])
-        return each, [count / counts.total() for count in counts.values()]
+    def doubting(self, chance: float) -> "Round":
+        """The same for a policy whose doubt may not be that of the bandit's own."""
+        if chance == self.doubt.chance:
+            return self
+        doubt = first_doubt(chance, self.drift)
+        return self._replace(doubt=doubt if doubt.due else doubt.weighed(self.belief, self.state))
 
     def noise(self) -> np.random.Generator:
         """Random numbers for estimates. They are fixed for the round, so ``scores`` shows the

@@ -93,6 +93,9 @@ class History:
         weight = keep ** (clock - records[:, 1])
         return self.pulls(records[weight > 1e-9]).rows(self.problem, weight[weight > 1e-9])
 
+    def latest(self, count: int) -> Rows:
+        return self.pulls(self.records(max(0, len(self) - count))).rows(self.problem)
+
     def recent_contexts(self, count: int) -> list[Context]:
         """The latest contexts, made up to ``count`` from the model's own observed rows."""
         recent = self.records(max(0, len(self) - count))[:, 2 : self._ends[1]].tolist()

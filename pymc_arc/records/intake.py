@@ -161,26 +161,6 @@ class Intake:
                     f"{error}. {NEW_LEVEL}"
                 ) from None
 
-    def available(self, available: Any) -> np.ndarray:
-        """A mask over the arms, from labels or from a mask."""
-        arms = self.problem.arms
-        labels = arms.listed(available)
-        mask = np.zeros(arms.count, bool)
-        flags = bool(labels) and all(isinstance(x, bool | np.bool_) for x in labels)
-        if flags and not all(isinstance(x, bool) for x in arms.labels):
-            if isinstance(available, pd.Series):
-                labels = list(available.index[available.to_numpy(bool)])
-            elif len(labels) == arms.count:
-                labels = [label for label, flag in zip(arms.labels, labels) if flag]
-            else:
-                raise ValueError(
-                    f"`available` as a mask needs {arms.count} entries, not {len(labels)}."
-                )
-        mask[[arms.position(label) for label in labels]] = True
-        if not mask.any():
-            raise ValueError("`available` allows no arm; list at least one.")
-        return mask
-
     def pull(self, arm: int, observed: Any, context: Context, conceivable: Conceivable) -> Pulls:
         """One pull, from a value or a mapping by outcome name."""
         problem, names = self.problem, self._names

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from pymc_arc.beliefs import checks
-from pymc_arc.beliefs.drift import Drift
+from pymc_arc.beliefs import checks, dispersion
+from pymc_arc.beliefs.doubt import NO_DOUBT, Doubt, first_doubt
+from pymc_arc.beliefs.drift import Drift, Forgetting
 from pymc_arc.beliefs.protocol import Belief, State
 from pymc_arc.beliefs.routes import RouteOptions, choose_route, with_more_arms
 from pymc_arc.beliefs.surprise import Watch
+from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.graphs.program import foreseeing
 from pymc_arc.model.problem import Context, Problem, Rows
-from pymc_arc.policies.protocol import Policy
-from pymc_arc.policies.round import Round
+from pymc_arc.policies.round import Mask, Round
+from pymc_arc.policies.scoring import Scoring
 from pymc_arc.records.history import History, Pulls, pull_of
 from pymc_arc.records.intake import Intake
 from pymc_arc.records.pending import Ledger
@@ -39,6 +41,8 @@ class Learner:
     watch: Watch
     clock: int = 0  # Rounds of drift so far.
     has_means: bool = False  # Whether every expected reward is known to be finite.
+    doubt: Doubt = NO_DOUBT
+    warns: bool = True  # Whether a conflict with the prior is still to be warned of.
 
     @classmethod
     def declare(
@@ -60,6 +64,14 @@ class Learner:
         history = History(self.problem, self.history.records())
         return replace(self, history=history, seed=self.seed if seed is None else seed)
 
+    def doubting(self, chance: float) -> "Learner":
+        """Take on a policy's doubt, unless it is already held. Returns self."""
+        if chance != self.doubt.chance:
+            self.doubt = first_doubt(chance, self.drift)
+            if not self.doubt.due:
+                self._weigh()
+        return self
+
     def moved_to(
         self, belief: Belief, start: State, state: State, records: np.ndarray
     ) -> "Learner":
@@ -75,6 +87,7 @@ class Learner:
             history=History(problem, records),
             watch=Watch(self.watch.watched),
             has_means=same and self.has_means and not len(self.history),
+            doubt=NO_DOUBT,
         )
 
     def with_more_arms(self, table: Any) -> "Learner":
@@ -84,11 +97,12 @@ class Learner:
 
     # Before the first call
 
-    def prepared_for(self, policy: Policy) -> "Learner":
+    def prepared_for(self, policy: Scoring) -> "Learner":
         """Meet the limits now, check the means, and compile if that was asked for. Returns self."""
         if self.options.by_means:
             self.belief.require_room()
         self.has_means = self.has_means or self._refusal_of_means() is None
+        self.doubting(policy._doubt)
         if self.options.compile is True:
             for step in (self._rehearse_choice, self._rehearse_update):
                 # What cannot be done at this context is refused when a caller asks for it.
@@ -96,11 +110,11 @@ class Learner:
                     step(policy, self.problem.usual_context, np.random.default_rng(0))
         return self
 
-    def _rehearse_choice(self, policy: Policy, context: Context, rng: np.random.Generator) -> None:
+    def _rehearse_choice(self, policy: Scoring, context: Context, rng: np.random.Generator) -> None:
         for available in (None, np.ones(self.problem.arms.count, bool)):
             policy._choose(self.round(context, False, available), rng)
 
-    def _rehearse_update(self, policy: Policy, context: Context, rng: np.random.Generator) -> None:
+    def _rehearse_update(self, policy: Scoring, context: Context, rng: np.random.Generator) -> None:
         belief = self.belief
         ys = belief.rewards.simulate(belief.draw(self.state, 1, rng), context, rng)
         pull = pull_of(self.problem, 0, context, [y[0] for y in ys])
@@ -123,7 +137,7 @@ class Learner:
         self,
         context: Context,
         needs_means: bool = True,
-        available: np.ndarray | None = None,
+        available: Mask = None,
         ledger: Ledger | None = None,
     ) -> Round:
         if needs_means and not self.has_means:
@@ -141,6 +155,8 @@ class Learner:
             available,
             ledger.pulls(self.problem.arms.count) if ledger and waiting else (),
             self.history.recent_contexts,
+            ledger.masks if ledger else (),
+            self.doubt,
         )
 
     # Learning
@@ -163,11 +179,17 @@ class Learner:
 
     def look_and_learn(self, pulls: Pulls) -> None:
         """Learn pulls that a user hands in, with a warning if the belief all but ruled one out."""
-        watch, history = self.watch, self.history
+        watch, history, warned = self.watch, self.history, not self.warns
         if watch.watched and len((rows := pulls.rows(self.problem)).arm):
             watch = watch.renewed(self.belief, self.state, len(history), history.recent_contexts)
             watch = watch.after(self.belief, self.state, rows)
-        self.learn(pulls)
+        if watch.watched != self.watch.watched:  # That warning names the prior too.
+            self.warns = False
+        try:
+            self.learn(pulls)
+        except BaseException:
+            self.warns = not warned
+            raise
         self.watch = watch
 
     def learn(self, pulls: Pulls) -> None:
@@ -178,17 +200,45 @@ class Learner:
         self._atomically(self._drift, rounds)
 
     def _atomically(self, step: Callable[..., None], *arguments: Any) -> None:
-        state, clock, size = self.state, self.clock, len(self.history.data)
+        state, doubt, clock, size = self.state, self.doubt, self.clock, len(self.history.data)
         try:
             step(*arguments)
+            if len(self.history) >= doubt.due:
+                self._weigh()
+                self._warn_of_conflict()
+            elif self.drift is not None:
+                self.doubt = doubt.following(self.belief, self.state)
         except BaseException:
-            self.state, self.clock = state, clock
+            self.state, self.doubt, self.clock = state, doubt, clock
             del self.history.data[size:]
             raise
 
+    def _weigh(self) -> None:
+        recent = None
+        if self.drift is None and dispersion.has_fixed_noise(self.problem):
+            recent = self.history.latest(dispersion.WINDOW)
+        half_life = self.drift.half_life if isinstance(self.drift, Forgetting) else np.inf
+        self.doubt = self.doubt.weighed(
+            self.belief, self.state, len(self.history), recent, half_life
+        )
+
+    def _warn_of_conflict(self) -> None:
+        if self.warns and self.doubt.overrules_prior:
+            warn(self.doubt.findings()[0], SurpriseWarning)
+            self.warns = False
+
+    def _update(self, step: Callable[..., State], *seen: Any) -> None:
+        """Take one of the belief's steps, from the user's state and from the doubted one."""
+        self.state = step(self.state, *seen, self.past)
+        doubt = self.doubt
+        if doubt.state is not None and self.drift is None and len(self.history) < doubt.due:
+            self.doubt = doubt.following(
+                self.belief, self.state, lambda x: step(x, *seen, self.past)
+            )
+
     def _absorb_one(self, arm: int, context: Context, value: float) -> None:
         self.history.append(arm, self.clock, context, value)
-        self.state = self.belief.update_one(self.state, arm, context, value, self.past)
+        self._update(self.belief.update_one, arm, context, value)
         self._drift(1)
 
     def _absorb(self, pulls: Pulls) -> None:
@@ -200,7 +250,7 @@ class Learner:
             self._absorb_one(int(pulls.arm[0]), tuple(pulls.context[0].tolist()), float(first))
         else:
             self.history.extend(pulls, self.clock)
-            self.state = self.belief.update(self.state, pulls.rows(self.problem), self.past)
+            self._update(self.belief.update, pulls.rows(self.problem))
             self._drift(count)
 
     def _drift(self, rounds: int) -> None:

@@ -2,6 +2,7 @@
 
 from collections import Counter, OrderedDict
 from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 
 from pymc_arc import limits
 from pymc_arc.model.problem import Context, Problem
-from pymc_arc.policies.round import Waiting
+from pymc_arc.policies.round import Mask, Waiting, remembered
 from pymc_arc.records.history import Pulls
 
 _CONTEXTS = 24  # The most distinct pending contexts that a decision looks at.
@@ -61,8 +62,8 @@ def inputs_of(problem: Problem, arm: int, context: Context) -> dict[str, Any]:
 class Ledger:
     """Pending decisions, oldest first."""
 
-    def __init__(self, issued: int = 0) -> None:
-        self.issued = issued
+    def __init__(self, issued: int = 0, masks: tuple[Mask, ...] = ()) -> None:
+        self.issued, self.masks = issued, masks
         self.entries: OrderedDict[int, Entry] = OrderedDict()
         self._by_arm: dict[int, dict[int, None]] = {}
         self._by_context: dict[Context, Counter[int]] = {}
@@ -85,16 +86,33 @@ class Ledger:
                 "drop them with cancel or expire."
             )
 
-    def issue(self, problem: Problem, arm: int, context: Context, probability: float) -> Decision:
+    def issue(
+        self, problem: Problem, arm: int, context: Context, probability: float, available: Mask
+    ) -> Decision:
         decision = self.add(problem, self.issued, arm, context, probability)
+        if self.masks or available is not None:
+            self.masks = remembered(self.masks, available, self.issued)
         self.issued += 1
         return decision
 
-    def withdraw_since(self, issued: int) -> None:
-        """Undo the decisions made since so many had been."""
-        for id in range(issued, self.issued):
-            self.remove(id)
-        self.issued = issued
+    @contextmanager
+    def all_or_none(self) -> Iterator[None]:
+        """Decisions made within this are withdrawn if it fails."""
+        issued, masks = self.issued, self.masks
+        try:
+            yield
+        except BaseException:
+            for id in range(issued, self.issued):
+                self.remove(id)
+            self.issued, self.masks = issued, masks
+            raise
+
+    def extend_masks(self, count: int) -> None:
+        """Arms have been added, up to ``count``. They are taken to have been available."""
+        self.masks = tuple(
+            x if x is None else np.pad(x, (0, count - len(x)), constant_values=True)
+            for x in self.masks
+        )
 
     def expire(self, age: int) -> list[Decision]:
         old = [x.decision for id, x in self.entries.items() if self.issued - 1 - id >= age]
@@ -159,7 +177,7 @@ class Ledger:
         return list(map(Waiting, sorted(contexts), table))
 
     def copy(self, problem: Problem) -> "Ledger":
-        ledger = Ledger(self.issued)
+        ledger = Ledger(self.issued, self.masks)
         for id, (decision, arm, context) in self.entries.items():
             ledger.add(problem, id, arm, context, decision.probability)
         return ledger

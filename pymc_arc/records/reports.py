@@ -13,7 +13,8 @@ from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.model.declaration import remember
 from pymc_arc.model.export import conditioned_model
 from pymc_arc.model.problem import Context
-from pymc_arc.policies.protocol import Policy
+from pymc_arc.policies.round import Mask
+from pymc_arc.policies.scoring import Scoring
 from pymc_arc.records.learner import Learner
 from pymc_arc.records.pending import Ledger
 
@@ -21,7 +22,7 @@ from pymc_arc.records.pending import Ledger
 def explanation(learner: Learner) -> str:
     belief = learner.belief
     lines = [f"Method: {belief.method}.", belief.explain(), *learner.reasons, *belief.caveats()]
-    return "\n".join(lines)
+    return "\n".join([*lines, *learner.doubt.findings()])
 
 
 def _by_arm(learner: Learner, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
@@ -29,8 +30,10 @@ def _by_arm(learner: Learner, columns: Mapping[str, np.ndarray]) -> pd.DataFrame
     return pd.DataFrame(columns, index=problem.arms.index(problem.layout.name), copy=True)
 
 
-def scores(learner: Learner, ledger: Ledger, policy: Policy, context: Any) -> pd.DataFrame:
-    found = policy._scores(learner.round(learner.intake.context(context), ledger=ledger))
+def scores(
+    learner: Learner, ledger: Ledger, policy: Scoring, context: Any, available: Mask
+) -> pd.DataFrame:
+    found = policy._scores(learner.round(learner.intake.context(context), True, available, ledger))
     columns = {"expected_reward": found.mean, "premium": found.premium}
     columns |= {"score": found.mean + found.premium, "probability": found.probability}
     return _by_arm(learner, columns)

@@ -1,16 +1,19 @@
 """A bandit's state as the header and arrays of a file, and back."""
 
 import os
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pymc_arc import limits
+from pymc_arc.beliefs.doubt import Doubt
 from pymc_arc.beliefs.protocol import Belief, Declined, State
 from pymc_arc.beliefs.routes import METHODS, Builder
 from pymc_arc.model.arms import Table
 from pymc_arc.model.problem import Problem
+from pymc_arc.policies.round import Mask
 from pymc_arc.records.history import History
 from pymc_arc.records.learner import Learner
 from pymc_arc.records.pending import Ledger
@@ -62,6 +65,7 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
         "clock": learner.clock,
         "issued": ledger.issued,
         "seed": learner.seed,
+        "warns": learner.warns,
         "random_state": saved.rng.bit_generator.state,
     }
     pending = [
@@ -72,6 +76,9 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
         "pending": np.array(pending, dtype=float).reshape(-1, 3 + problem.context_width),
         **{f"state {i}": x for i, x in enumerate(learner.state)},
         **{f"start {i}": x for i, x in enumerate(learner.start)},
+        "doubt": np.array(learner.doubt.numbers(), dtype=float),
+        **{f"wider {i}": x for i, x in enumerate(learner.doubt.state or ())},
+        "masks": _packed(ledger.masks, problem.arms.count),
         **{f"column {name}": x for name, x in problem.arms.table.items()},
     }
     write(path, header, arrays)
@@ -88,7 +95,9 @@ def load(path: str | os.PathLike[str], declared: Problem, present: Learner) -> S
         learner = _learner(header, arrays, _belief(header, arrays, problem, present), present)
         rng = np.random.default_rng()
         rng.bit_generator.state = header["random_state"]
-        return Saved(learner, _ledger(header["issued"], arrays["pending"], problem), rng)
+        ledger = _ledger(header["issued"], arrays["pending"], problem)
+        ledger.masks = _unpacked(arrays["masks"], problem.arms.count) if "masks" in arrays else ()
+        return Saved(learner, ledger, rng)
     except _Mismatch as error:
         raise ValueError(
             f"{path} was saved for a different model. It differs in its {error}."
@@ -155,7 +164,32 @@ def _learner(header: Header, arrays: Arrays, belief: Belief, present: Learner) -
     learner = present.moved_to(belief, start, state, records)
     learner.intake.checked(blank.pulls(records), lambda row: f"in row {row} of its history: ")
     learner.clock, learner.seed = header["clock"], header["seed"]
+    learner.warns = bool(header.get("warns", True))
+    if "doubt" in arrays:
+        learner.doubt = _doubt(arrays, belief)
     return learner
+
+
+def _doubt(arrays: Arrays, belief: Belief) -> Doubt:
+    wider = _state(belief, arrays, "wider") if "wider 0" in arrays else None
+    chance, due, trust, power, noise = arrays["doubt"].tolist()
+    holds = 0 <= chance < 1 and due >= 0 and 0 <= trust <= 1 and 0 < power <= 1 <= noise < 1e6
+    require(holds, "its doubt is not valid")
+    return Doubt(chance, due, trust, power, noise, wider)
+
+
+def _packed(masks: Sequence[Mask], count: int) -> np.ndarray:
+    """A row for each mask, of eight arms to a number."""
+    rows = [np.ones(count, bool) if x is None else x for x in masks]
+    return np.packbits(np.array(rows, dtype=bool).reshape(-1, count), axis=1)
+
+
+def _unpacked(packed: np.ndarray, count: int) -> tuple[Mask, ...]:
+    fits = packed.shape[1:] == (-(-count // 8),) and np.isin(packed, np.arange(256)).all()
+    require(fits, "its tables have the wrong size")
+    masks = np.unpackbits(packed.astype(np.uint8), axis=1, count=count).astype(bool)
+    require(masks.any(axis=1).all(), "a decision had no arm available")
+    return tuple(None if x.all() else x for x in masks)
 
 
 def _ledger(issued: int, pending: np.ndarray, problem: Problem) -> Ledger:

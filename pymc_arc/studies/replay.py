@@ -14,6 +14,7 @@ from pymc_arc.graphs.rebuild import substitute, used
 from pymc_arc.model.frames import as_frame
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.values import as_numbers, at_row, suggestion
+from pymc_arc.policies.scoring import scoring
 from pymc_arc.records.history import Pulls
 
 _ENOUGH_ROWS = 100
@@ -61,10 +62,11 @@ def replay(
     rewards, weights = _rewards(learner.problem, pulls), np.empty(len(log))
     # The least propensity would make acceptance exact, but one rare row would then stall it.
     accepts = rng.random(len(log)) / np.quantile(logged, 0.05)
+    policy, learner.warns = scoring(bandit.policy), False
     known: dict[Any, np.ndarray] = {}
     for i, (arm, context) in enumerate(zip(pulls.arm, map(tuple, pulls.context.tolist()))):
         if context not in known:
-            known[context] = bandit.policy._scores(learner.round(context)).probability
+            known[context] = policy._probabilities(learner.round(context))
         weights[i] = known[context][arm] / logged[i]
         if learn and accepts[i] < weights[i]:
             learner.learn(pulls.take(slice(i, i + 1)))

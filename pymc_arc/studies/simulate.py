@@ -1,7 +1,7 @@
 """Play policies against the same simulated truths, and record the reward that each loses."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
 from copy import copy
 from functools import lru_cache
@@ -15,25 +15,27 @@ from threadpoolctl import threadpool_limits
 from pymc_arc.bandit import Bandit, detach
 from pymc_arc.beliefs.reward_dynamics import Separate
 from pymc_arc.graphs.program import foreseeing
-from pymc_arc.model.problem import Context, Problem
 from pymc_arc.model.values import generator, whole_number
-from pymc_arc.policies.protocol import Policy, check_policy
+from pymc_arc.policies.protocol import Policy
+from pymc_arc.policies.scoring import Scoring, scoring
 from pymc_arc.progress import progress
-from pymc_arc.records.history import pull_of
 from pymc_arc.records.learner import Learner
-from pymc_arc.studies.world import context_source, truths
+from pymc_arc.studies.runs import Played, Schedule, play_alone, play_together
+from pymc_arc.studies.world import context_source, masks_by_round, truths
 
-_AHEAD = 128  # Rounds of outcomes drawn at once, for runs played one at a time.
+
+class _Player(NamedTuple):
+    policy: Scoring
+    learner: Learner  # With that policy's doubt.
+    batched: bool
+    size: int  # Of a block of runs.
 
 
 class _Study(NamedTuple):
-    learner: Learner
-    policies: list[Policy]
-    contexts: Callable[[np.random.Generator], list[Context]]
-    rounds: int
+    players: list[_Player]
+    schedule: Schedule
+    runs: int
     seed: int
-    batched: bool
-    steps: int  # How many times each policy decides, for one run or for a block of them.
 
 
 class _Task(NamedTuple):
@@ -52,6 +54,8 @@ def simulate(
     horizon: int | None = None,
     truth: Mapping[str, Any] | None = None,
     contexts: Any = None,
+    available: Any = None,
+    batch_size: int = 1,
     random_seed: int | np.random.Generator | None = None,
     executor: Any = None,
     progressbar: bool = True,
@@ -73,6 +77,11 @@ def simulate(
     contexts : DataFrame, dict or callable, optional
         A frame with one row per round is played in order; from any other, rows are drawn at
         random. A dict is one fixed context. A callable takes a Generator and returns a context.
+    available : optional
+        As for ``choose``; or a two-dimensional array or a frame of flags, with a row per round.
+        Regret is then against the best available arm.
+    batch_size : int
+        How many decisions are made before their outcomes come back.
     random_seed : int or numpy.random.Generator, optional
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Where to run. The results do not depend on it.
@@ -82,7 +91,9 @@ def simulate(
     -------
     xarray.Dataset
         Over (``policy``, ``run``, ``round``): the cumulative ``regret`` in expected reward, and
-        ``choice``, the position in the coordinate ``arm`` of the arm played.
+        ``choice``, the position in the coordinate ``arm`` of the arm played. Over (``policy``,
+        ``run``): ``simple_regret``, what each further pull would lose on the arm with the highest
+        posterior mean at the end.
     """
     if not isinstance(policies, Mapping) or not policies:
         raise ValueError("`policies` must be a dict of one or more policies by name.")
@@ -91,36 +102,51 @@ def simulate(
     if horizon is None and left <= 0:
         raise ValueError("Pass `horizon`: the bandit has none, or has reached it.")
     rounds = whole_number(left if horizon is None else horizon, "horizon")
-    thetas, belief = truths(base, truth, runs, rounds, rng), base.belief
-    batched = belief.batches and base.drift is None and all(x.shape[1] == 1 for x in thetas)
-    rules = [check_policy(policy) for policy in policies.values()]
-    size = _block_size(base, runs) if batched else -(-runs // 16)
-    steps = rounds * (-(-runs // size) if batched else runs)
+    thetas = truths(base, truth, runs, rounds, rng)
+    masks = masks_by_round(base.problem.arms, available, rounds)
     source = context_source(base, contexts, rounds)
-    study = _Study(base, rules, source, rounds, int(rng.integers(2**63)), batched, steps)
-    tasks = [
-        _Task(policy, first, [x[first : first + size] for x in thetas])
-        for policy in range(len(rules))
-        for first in range(0, runs, size)
-    ]
-    shape = (len(rules), runs, rounds)
-    regret, choice, done = np.empty(shape), np.empty(shape, np.int32), 0
-    with progress("Simulating", len(rules) * runs, progressbar) as report, threadpool_limits(1):
-        for task, (lost, arms) in zip(tasks, _results(study, tasks, executor)):
-            np.cumsum(lost, axis=1, out=regret[task.policy, task.first : task.first + size])
-            choice[task.policy, task.first : task.first + size] = arms
-            report(done := done + len(arms))
+    schedule = Schedule(source, masks, whole_number(batch_size, "batch_size"))
+    players = [_player(base, scoring(policy), thetas) for policy in policies.values()]
+    study = _Study(players, schedule, runs, int(rng.integers(2**63)))
+    with threadpool_limits(1):
+        played = _collected(study, thetas, executor, progressbar)
     dims = ("policy", "run", "round")
     coords = {"policy": list(policies), "run": np.arange(runs), "round": np.arange(1, rounds + 1)}
-    coords["arm"] = belief.problem.arms.index("arm").to_numpy()
-    return xr.Dataset({"regret": (dims, regret), "choice": (dims, choice)}, coords)
+    coords["arm"] = base.problem.arms.index("arm").to_numpy()
+    regret = np.cumsum(played.lost, axis=2, out=played.lost)
+    found = {"regret": (dims, regret), "choice": (dims, played.arm)}
+    return xr.Dataset({**found, "simple_regret": (dims[:2], played.named)}, coords)
+
+
+def _player(base: Learner, policy: Scoring, thetas: list[np.ndarray]) -> _Player:
+    runs, still = len(thetas[0]), base.drift is None and all(x.shape[1] == 1 for x in thetas)
+    batched = base.belief.batches and policy._takes_runs and still
+    size = _block_size(base, runs) if batched else -(-runs // 16)
+    return _Player(policy, copy(base).doubting(policy._doubt), batched, size)
+
+
+def _collected(study: _Study, thetas: list[np.ndarray], executor: Any, progressbar: bool) -> Played:
+    """Every policy's runs, with policies on the first axis."""
+    tasks = [
+        _Task(policy, first, [x[first : first + player.size] for x in thetas])
+        for policy, player in enumerate(study.players)
+        for first in range(0, study.runs, player.size)
+    ]
+    shape, done = (len(study.players), study.runs, study.schedule.rounds), 0
+    whole = Played(np.empty(shape), np.empty(shape, np.int32), np.empty(shape[:2]))
+    with progress("Simulating", shape[0] * shape[1], progressbar) as report:
+        for task, block in zip(tasks, _results(study, tasks, executor)):
+            for field, part in zip(whole, block):
+                field[task.policy, task.first : task.first + len(part)] = part
+            report(done := done + len(block.arm))
+    return whole
 
 
 def _quiet_copy(bandit: Bandit) -> Learner:
     """What the bandit has learnt, with refits that show no progress of their own."""
     learner, _ = detach(bandit)
     learner.belief = copy(learner.belief)
-    learner.belief.progressbar = False
+    learner.belief.progressbar = learner.warns = False
     return learner
 
 
@@ -133,9 +159,7 @@ def _block_size(learner: Learner, runs: int) -> int:
     return -(-runs // (blocks + (blocks % 2 and runs >= 100)))
 
 
-def _results(
-    study: _Study, tasks: list[_Task], executor: Any
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _results(study: _Study, tasks: list[_Task], executor: Any) -> Iterator[Played]:
     if executor is None:
         yield from (_play(study, task) for task in tasks)
         return
@@ -158,90 +182,19 @@ def _unpack(payload: bytes) -> _Study:
     return study
 
 
-def _work(payload: bytes, task: _Task, parent: int) -> tuple[np.ndarray, np.ndarray]:
+def _work(payload: bytes, task: _Task, parent: int) -> Played:
     study = _unpack(payload)
     with nullcontext() if os.getpid() == parent else threadpool_limits(1):
         return _play(study, task)
 
 
-def _play(study: _Study, task: _Task) -> tuple[np.ndarray, np.ndarray]:
-    """The reward lost and the arm played, by run and round."""
-    if study.batched:
-        return _play_together(study, task)
-    with foreseeing(study.steps):
-        runs = (
-            _play_alone(study, task.policy, task.first + i, list(thetas))
-            for i, thetas in enumerate(zip(*task.thetas))
-        )
-        lost, arms = zip(*runs)
-    return np.array(lost), np.array(arms)
-
-
-def _play_together(study: _Study, task: _Task) -> tuple[np.ndarray, np.ndarray]:
-    policy, belief, problem = (
-        study.policies[task.policy],
-        study.learner.belief,
-        study.learner.problem,
-    )
-    world, rng = np.random.default_rng([study.seed, task.first]).spawn(2)
-    first = study.learner.round((), policy._chooses_by_means)._replace(
-        seed=int(rng.integers(2**52))
-    )
-    thetas = [x[:, 0] for x in task.thetas]
-    rewards, parameters = belief.rewards(thetas, ()), belief.rewards.parameters(0, thetas, ())
-    state = tuple(np.repeat(x[None], len(rewards), axis=0) for x in first.state)
-    played = np.empty((study.rounds, len(rewards)), np.int32)
-    with foreseeing(study.steps):
-        for t in range(study.rounds):
-            played[t] = arms = policy._choose_runs(
-                first._replace(state=state, played=first.played + t), rng
-            )
-            state = belief.update_runs(state, arms, _outcomes(problem, parameters, arms, world))
-    lost = rewards.max(axis=1, keepdims=True) - rewards
-    return np.take_along_axis(lost, played.T, axis=1), played.T
-
-
-def _outcomes(
-    problem: Problem, parameters: list[np.ndarray], arms: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """What each run's pull shows of the one scalar outcome."""
-    distribution, count = problem.outcomes[0].whole, len(arms)
-    if not problem.arms.shown:
-        return distribution.sample([x[np.arange(count), arms] for x in parameters], count, rng)
-    every = [x.reshape(-1, *x.shape[2:]) for x in parameters]
-    values = distribution.sample(every, count * problem.arms.count, rng).reshape(count, -1)
-    return np.where(problem.arms.shown_by(arms), values, np.nan)
-
-
-def _play_alone(
-    study: _Study, policy: int, run: int, thetas: list[np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    world, rng = np.random.default_rng([study.seed, run]).spawn(2)
-    learner, rule = study.learner.copy(int(generator(rng).integers(2**52))), study.policies[policy]
-    contexts = study.contexts(world)
-    lost, played = np.empty(study.rounds), np.empty(study.rounds, np.int32)
-    for t, (rewards, ys) in enumerate(_rounds(learner, thetas, contexts, world)):
-        now = learner.round(contexts[t], rule._chooses_by_means)
-        played[t] = arm = int(rule._choose_runs(now, rng))
-        lost[t] = rewards.max() - rewards[arm]
-        learner.learn(pull_of(learner.problem, arm, contexts[t], ys))
-    return lost, played
-
-
-def _rounds(
-    learner: Learner, thetas: list[np.ndarray], contexts: list[Context], rng: np.random.Generator
-) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-    """For each round, every arm's expected reward and outcomes."""
-    rewards, moving = learner.belief.rewards, any(len(x) > 1 for x in thetas)
-    ahead = (
-        max(1, _AHEAD // (1 + rewards.problem.arms.count // 1000)) if len(set(contexts)) == 1 else 1
-    )
-    for start in range(0, len(contexts), ahead):
-        count, context = min(ahead, len(contexts) - start), contexts[start]
-        now = [x[start : start + count] if len(x) > 1 else x.repeat(count, axis=0) for x in thetas]
-        expected, ys = (
-            rewards(now if moving else thetas, context),
-            rewards.simulate(now, context, rng),
-        )
-        for i in range(count):
-            yield expected[i if moving else 0], [y[i] for y in ys]
+def _play(study: _Study, task: _Task) -> Played:
+    player, schedule = study.players[task.policy], study.schedule
+    given = player.learner, player.policy, schedule
+    if player.batched:
+        with foreseeing(schedule.rounds * -(-study.runs // player.size)):
+            return play_together(*given, [x[:, 0] for x in task.thetas], [study.seed, task.first])
+    with foreseeing(schedule.rounds * study.runs):
+        runs = enumerate(zip(*task.thetas), task.first)
+        each = [play_alone(*given, list(thetas), [study.seed, run]) for run, thetas in runs]
+    return Played(*map(np.array, zip(*each)))

@@ -1,4 +1,4 @@
-"""The world that simulated policies meet: true parameters, and a context for each round."""
+"""The world that simulated policies meet: true parameters, and each round's context and arms."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,9 +10,12 @@ from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.conjugate.block import unflatten
 from pymc_arc.beliefs.drift import LinearDrift
 from pymc_arc.beliefs.protocol import Belief
+from pymc_arc.model.arms import Arms
 from pymc_arc.model.frames import as_frame, in_pandas
 from pymc_arc.model.problem import Context
 from pymc_arc.model.values import suggestion
+from pymc_arc.policies.round import Mask
+from pymc_arc.records.availability import read_mask
 from pymc_arc.records.learner import Learner
 
 
@@ -97,3 +100,16 @@ def context_source(
     if len(table) == rounds:
         return lambda rng: table
     return lambda rng: [table[i] for i in rng.integers(len(table), size=rounds)]
+
+
+def masks_by_round(arms: Arms, available: Any, rounds: int) -> list[Mask]:
+    table = in_pandas(available)
+    if isinstance(table, pd.DataFrame):
+        rows = table.to_dict("records")
+    elif isinstance(table, np.ndarray) and table.ndim == 2 and np.isin(table, (0, 1)).all():
+        rows = list(table.astype(bool))
+    else:
+        return [read_mask(arms, available)] * rounds
+    if len(rows) != rounds:
+        raise ValueError(f"`available` has {len(rows)} rows, for {rounds} rounds.")
+    return [read_mask(arms, row) for row in rows]

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 import pymc_arc as arc
 from pymc_arc.beliefs.conjugate.closed_form import ClosedForm
 from pymc_arc.beliefs.conjugate.recognise import FAMILIES as CONJUGATE
-from pymc_arc.policies.protocol import Policy, Scores
+from pymc_arc.policies.scoring import Scores, Scoring
 from pymc_arc.records.learner import Learner
 from tests.grid import by_python, counts, half_line, interval, line, product_grid, simplex
 
@@ -220,7 +220,7 @@ def grid(request):
     return Grid(FAMILIES[request.param])
 
 
-class InTurn(Policy):
+class InTurn(Scoring):
     """Plays the arms in turn, and keeps the expected rewards of the last round."""
 
     def _scores(self, now):

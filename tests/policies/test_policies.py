@@ -16,6 +16,7 @@ import pymc_arc as arc
 from pymc_arc.beliefs.reward_dynamics import Coupled, Separate
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.policies import premium
+from pymc_arc.policies.scoring import scoring
 from pymc_arc.policies.smooth_max import derivatives
 from tests.declare import ROUTES, bandit, clicks, fresh, gaussian, learning, play, shared
 
@@ -36,7 +37,8 @@ POLICIES = [
 
 def with_policy(declare, policy, horizon=None, random_seed=None):
     player = fresh(declare, random_seed)
-    player._policy, player._learner.horizon = policy, horizon
+    player._policy, player._scoring, player._learner.horizon = policy, scoring(policy), horizon
+    player._learner.doubting(player._scoring._doubt)
     return player
 
 

@@ -5,12 +5,15 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 from problems import SUITE
 
 import pymc_arc as arc
+from pymc_arc.beliefs.surprise import Watch
+from pymc_arc.model.distribution import Distribution
 from tests.declare import ROUTES, bandit, clicks, contextual, fresh, gaussian, shared
 from tests.policies.test_policies import POLICIES
 
@@ -169,3 +172,59 @@ def test_the_truth_moves_under_linear_drift():
 def test_a_bad_study(options, message):
     with pytest.raises(ValueError, match=message):
         simulate(fresh(clicks), **options)
+
+
+class Alone(arc.ARC):
+    """The same policy, which as a user's own is played one run at a time."""
+
+    def probabilities(self, view):
+        return super().probabilities(view)
+
+
+@pytest.mark.parametrize("batch_size", [1, 7])
+@pytest.mark.parametrize("reveals", [None, {"a": ["b"]}])
+@pytest.mark.parametrize("shift", [0.0, 1.0])
+def test_runs_together_choose_as_a_bandit_does_in_batches(shift, reveals, batch_size, monkeypatch):
+    def declare():
+        own = pm.Normal("t", [0, 0.1, 0.3], [0.3, 0.2, 0.1], dims="arm")
+        pm.Normal("y", own + pm.Normal("base") * shift if shift else own, 1, dims="arm")
+
+    player, truth = bandit(declare, horizon=30, reveals=reveals), np.array([1.5, 0.9, -0.3])
+    available = np.arange(30)[:, None] % 4 != np.arange(3)
+    monkeypatch.setattr(Distribution, "sample", lambda self, leaves, *_: np.array(leaves[0]))
+    found = arc.simulate(
+        player,
+        {"together": arc.ARC(), "alone": Alone()},
+        runs=2,
+        truth={"t": [truth] * 2} | ({"base": [0, 0]} if shift else {}),
+        available=available,
+        batch_size=batch_size,
+        progressbar=False,
+    )
+    arms, player._learner.warns, player._learner.watch = [], False, Watch(())
+    for start in range(0, 30, batch_size):
+        for decision in [player.choose(available=x) for x in available[start : start + batch_size]]:
+            arms.append(arm := "abc".index(decision.arm))
+            player.update(decision, [*truth[:2], np.nan] if reveals and not arm else truth[arm])
+    assert (found.choice == np.array(arms)).all()
+    lost = np.where(available, truth, -np.inf).max(axis=1) - truth[arms]
+    assert np.allclose(found.regret, lost.cumsum())
+    assert np.allclose(found.simple_regret, truth.max() - truth[player.summary()["mean"].argmax()])
+
+
+def test_the_goal_of_the_best_arm_names_a_better_one():
+    policies = {"best": arc.ARC(goal="best"), "total": arc.ARC()}
+    found = arc.simulate(
+        bandit(gaussian, 10, horizon=60), policies, runs=2000, random_seed=0, progressbar=False
+    )
+    best, total = found.simple_regret.mean("run")
+    assert 0 < best < 0.8 * total
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"batch_size": 0}, "batch_size"), ({"available": np.ones((4, 3))}, "4 rows, for 5 rounds")],
+)
+def test_a_bad_schedule_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        arc.simulate(fresh(clicks), TWO, runs=2, horizon=5, **options)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from pymc_arc.beliefs.protocol import (
     finite_with_shapes,
 )
 from pymc_arc.beliefs.reward_dynamics import Coupled
+from pymc_arc.beliefs.widening import Widening
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.program import CHEAP, DEAR, Program
@@ -143,6 +145,17 @@ class Conjugate(Belief):
         [(block, own)] = self.product.parts(state)
         return tuple(block.diffuse(own, transition, noise))
 
+    def widening(self, state: State) -> Widening:
+        parts = [block.widening(own) for block, own in self.product.parts(state)]
+
+        def widened(power: Any) -> State | None:
+            """None if it makes no difference, as for a uniform prior."""
+            found = tuple(flattened(x.state(power) for x in parts if x.state))
+            same = (np.abs(a - b) <= 1e-12 * np.abs(b) for a, b in zip(found, state))
+            return None if all(x.all() for x in same) else found
+
+        return Widening(lambda power: sum(x.evidence(power) for x in parts), widened)
+
     def adopt(self, other: Belief, state: State) -> State:
         """New arms may tie together parameters that were independent, and then d is a matrix."""
         assert isinstance(other, Conjugate)
@@ -164,13 +177,16 @@ class Conjugate(Belief):
     def _invert(self, state: State, uniform: np.ndarray) -> list[np.ndarray]:
         draws: dict[str, np.ndarray] = {}
         for (block, own), part in zip(self.product.parts(state), self.product.by_block(uniform)):
-            draws.update(
-                zip((x.name for x in block.latents), block.values(block.invert(own, part)))
-            )
+            m = block.invert(own, part).reshape(-1, block.size)
+            draws.update(zip((x.name for x in block.latents), block.values(m)))
         return self.problem.arrange(draws)
 
     def draw(self, state: State, count: int, rng: np.random.Generator) -> list[np.ndarray]:
-        return self._invert(state, np.maximum(rng.random((count, self.product.size)), 1e-300))
+        """If the state has runs, each draw is a row for every run."""
+        runs = state[0].shape[: self.product.has_runs(state)]
+        return self._invert(
+            state, np.maximum(rng.random((count, *runs, self.product.size)), 1e-300)
+        )
 
     @cached_property
     def _nodes(self) -> np.ndarray:

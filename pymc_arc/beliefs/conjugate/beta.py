@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import betaincinv
+from scipy.special import betainc, betaincinv, betaln
 
 from pymc_arc.beliefs.conjugate.block import (
     Term,
@@ -77,8 +77,20 @@ class Beta(Scalar):
             return Atom(m, [Component(1.0, _bernoulli, [m])])
         return Atom(n * m, [Component(1.0, _beta_binomial, [n, m, d])])
 
+    def wider_prior(self, power: np.ndarray) -> Estimate:
+        m, d = self.prior
+        total = 2 + power * (1 / d - 2)
+        return Estimate((1 + power * (m / d - 1)) / total, 1 / total)
+
+    def log_density(self, state: Estimate, at: np.ndarray) -> np.ndarray:
+        alpha, beta = state.m / state.d, (1 - state.m) / state.d
+        return (alpha * np.log(at) + beta * np.log1p(-at) - betaln(alpha, beta))[..., 0]
+
     def quantile(self, m: np.ndarray, d: np.ndarray, level: Any) -> np.ndarray:
         return betaincinv(m / d, (1 - m) / d, level)
+
+    def level(self, m: np.ndarray, d: np.ndarray, value: np.ndarray) -> np.ndarray:
+        return betainc(m / d, (1 - m) / d, np.clip(value, 0, 1))
 
     def random(
         self, m: np.ndarray, d: np.ndarray, size: tuple[int, ...], rng: np.random.Generator

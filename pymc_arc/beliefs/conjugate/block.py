@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from pymc_arc.beliefs.protocol import Declined
+from pymc_arc.beliefs.widening import Widening
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.expectation import Atom
 from pymc_arc.graphs.interpreter import evaluate
@@ -152,6 +153,10 @@ class Block(ABC):
     @abstractmethod
     def change_in_d(self, state: Posterior, shown: Shown) -> Tensor:
         """b: what a pull of each arm adds to d."""
+
+    @abstractmethod
+    def widening(self, state: Posterior) -> Widening:
+        """On arrays, which may have a leading axis of runs."""
 
     # Drawing. A state may have a leading axis of runs, which comes after the axis of draws.
 

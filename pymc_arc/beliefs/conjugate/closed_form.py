@@ -94,6 +94,10 @@ class ClosedForm(Conjugate):
         ms = [block.sample(own, count, rng) for block, own in self.product.parts(state)]
         return self._view.rewards(np.concatenate(ms, axis=-1) if ms[1:] else ms[0], context)
 
+    def chance_of_more(self, state: State, arm: int, levels: np.ndarray) -> np.ndarray | None:
+        view = self._separate
+        return view.chance_of_more(state, arm, levels) if view and view.is_monotone else None
+
     def _exact_quantile(self, state: State, context: Context, level: float) -> np.ndarray | None:
         if self.affine and self._gaussian:
             found = self.reward_dynamics(state, context)

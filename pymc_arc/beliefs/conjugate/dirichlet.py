@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import betaincinv
+from scipy.special import betaincinv, gammaln
 
 from pymc_arc.beliefs.conjugate.block import (
     Term,
@@ -80,6 +80,14 @@ class Dirichlet(Grouped):
             return Law(log_density, "count", 0.0, categories=self._width)
 
         return Atom((m * categories).sum(axis=-1), [Component(1.0, law, [m])])
+
+    def wider_prior(self, power: np.ndarray) -> Estimate:
+        a = 1 + power * (self.prior.m / self.prior.d - 1)
+        return Estimate(a / a.sum(axis=-1, keepdims=True), 1 / a.sum(axis=-1, keepdims=True))
+
+    def log_density(self, state: Estimate, at: np.ndarray) -> np.ndarray:
+        a = state.m / state.d
+        return (a * np.log(at) - gammaln(a)).sum(axis=-1) + gammaln(1 / state.d[..., 0])
 
     def invert(self, state: Estimate, uniform: np.ndarray) -> np.ndarray:
         """By breaking a stick."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import gammaincinv
+from scipy.special import gammainc, gammaincinv, gammaln
 
 from pymc_arc.beliefs.conjugate.block import (
     Term,
@@ -29,6 +29,11 @@ def shape_and_rate(latent: Latent, latents: Sequence[Latent]) -> tuple[np.ndarra
     require_positive(latent, *shape, last)
     inverse = isinstance(latent.prior.owner.op, pm.InverseGamma)
     return shape[0] if shape else np.ones_like(last), last if inverse else 1 / last
+
+
+def gamma_log_density(shape: np.ndarray, mean: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Without the term that depends on ``at`` alone."""
+    return shape * (np.log(shape * at / mean) - at / mean) - gammaln(shape)
 
 
 def _negative_binomial(exposure: Tensor, m: Tensor, d: Tensor) -> Law:
@@ -57,9 +62,14 @@ class _Gamma(Scalar):
         counts = any(isinstance(term.op, pm.Poisson) for term in terms) or not terms
         return all_are(latents, pm.Gamma | pm.Exponential) and counts == (cls is GammaPoisson)
 
-    def _prior(self) -> tuple[np.ndarray, np.ndarray]:
-        shapes, rates = zip(*(shape_and_rate(x, self.latents) for x in self.latents))
-        return column(shapes), column(rates)
+    def __init__(self, latents: Sequence[Latent], terms: Sequence[Term]) -> None:
+        super().__init__(latents, terms)
+        shapes, rates = zip(*(shape_and_rate(x, latents) for x in latents))
+        self._shape, self._rate = column(shapes), column(rates)
+        self.prior = self.estimate(self._shape, self._rate)
+
+    @abstractmethod
+    def estimate(self, shape: np.ndarray, rate: np.ndarray) -> Estimate: ...
 
     @abstractmethod
     def shape(self, m: Any, d: Any) -> Any:
@@ -68,12 +78,22 @@ class _Gamma(Scalar):
     def variance(self, state: Estimate) -> Tensor:
         return state.m**2 / self.shape(state.m, state.d)
 
+    def wider_prior(self, power: np.ndarray) -> Estimate:
+        return self.estimate(1 + power * (self._shape - 1), power * self._rate)
+
+    def log_density(self, state: Estimate, at: np.ndarray) -> np.ndarray:
+        return gamma_log_density(self.shape(*state), state.m, at)[..., 0]
+
     def is_valid(self, state: Estimate) -> bool:
         return bool(((state.m > 0) & (state.d > 0)).all())
 
     def quantile(self, m: np.ndarray, d: np.ndarray, level: Any) -> np.ndarray:
         shape = self.shape(m, d)
         return np.maximum(gammaincinv(shape, level) * m / shape, 1e-300)
+
+    def level(self, m: np.ndarray, d: np.ndarray, value: np.ndarray) -> np.ndarray:
+        shape = self.shape(m, d)
+        return gammainc(shape, np.maximum(value, 0) * shape / m)
 
     def random(
         self, m: np.ndarray, d: np.ndarray, size: tuple[int, ...], rng: np.random.Generator
@@ -87,11 +107,12 @@ class GammaPoisson(_Gamma):
 
     def __init__(self, latents: Sequence[Latent], terms: Sequence[Term]) -> None:
         super().__init__(latents, terms)
-        shape, rate = self._prior()
-        self.prior = Estimate(shape / rate, 1 / rate)
         for term in terms:
             term.require(pm.Poisson, "Poisson")
         self._rates = {t: Selector(t, t.parts[0], self.symbols, 1.0, "rate") for t in terms}
+
+    def estimate(self, shape: np.ndarray, rate: np.ndarray) -> Estimate:
+        return Estimate(shape / rate, 1 / rate)
 
     def shape(self, m: Any, d: Any) -> Any:
         return m / d
@@ -113,8 +134,6 @@ class GammaWaiting(_Gamma):
 
     def __init__(self, latents: Sequence[Latent], terms: Sequence[Term]) -> None:
         super().__init__(latents, terms)
-        shape, rate = self._prior()
-        self.prior = Estimate(shape / rate, 1 / shape)
         self._readers = {term: self._read(term) for term in terms}
 
     def _read(self, term: Term) -> tuple[Selector, Known]:
@@ -122,6 +141,9 @@ class GammaWaiting(_Gamma):
         *shape, scale = term.parts
         known = Known(term, shape[0] if shape else 1.0, self.latents, "shape")
         return Selector(term, scale, self.symbols, -1.0, "rate"), known
+
+    def estimate(self, shape: np.ndarray, rate: np.ndarray) -> Estimate:
+        return Estimate(shape / rate, 1 / shape)
 
     def shape(self, m: Any, d: Any) -> Any:
         return 1 / d

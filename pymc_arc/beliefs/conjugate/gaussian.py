@@ -4,7 +4,7 @@ m is the mean and d the covariance. The state holds a square root of d.
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from pymc_arc.beliefs.conjugate.readers import Known
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.beliefs.reward_dynamics import padded
 from pymc_arc.beliefs.roots import Rooted
+from pymc_arc.beliefs.widening import GaussianPrior, Overlap, Widening
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.coefficients import Coefficients
 from pymc_arc.graphs.expectation import Atom, row_noise, row_quadratic
@@ -189,6 +190,19 @@ class Gaussian(Block):
 
     def change_in_d(self, state: Rooted, shown: Measured) -> Tensor:
         return -roots.learnt(state.root, self.evidence(state, shown))
+
+    @cached_property
+    def _whitened_prior(self) -> GaussianPrior:
+        return GaussianPrior.of(self.prior)
+
+    def overlap(self, state: Rooted) -> Overlap:
+        return Overlap(state, self._whitened_prior, exact=True)
+
+    def widening(self, state: Rooted) -> Widening:
+        if all(map(np.array_equal, state, self.prior)):  # This spares two factorisations.
+            return Widening(np.zeros_like, lambda power: Rooted(state.m, state.root / power**0.5))
+        overlap = self.overlap(state)
+        return Widening(overlap.evidence, overlap.posterior)
 
     def invert(self, state: Rooted, uniform: np.ndarray) -> np.ndarray:
         return state.m + deviations(state.root, ndtri(uniform))

@@ -6,15 +6,18 @@ m is a weighted average. So one rule, ``pool``, is their update and their forget
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.beliefs.conjugate.block import Block, Coordinates, Observed, Term
+from pymc_arc.beliefs.widening import Widening
 from pymc_arc.graphs.expectation import Atom
+from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import Tensor
-from pymc_arc.graphs.symbols import Grouping, mapped, take
+from pymc_arc.graphs.symbols import Grouping, flattened, mapped, take
 from pymc_arc.model.arms import Arms
 
 
@@ -93,6 +96,14 @@ class Grouped(Block):
     def predict(self, term: Term, state: Estimate, design: Membership) -> Atom:
         """The predictive distribution, from the state of each element's own group."""
 
+    @abstractmethod
+    def wider_prior(self, power: np.ndarray) -> Estimate:
+        """Arrays for the prior's density raised to a power, which has two last axes of 1."""
+
+    @abstractmethod
+    def log_density(self, state: Estimate, at: np.ndarray) -> np.ndarray:
+        """Of each group, at a value of m, on arrays. What depends on ``at`` alone is left out."""
+
     # All that follows is derived from the above.
 
     def _tally(self, state: Estimate, power: Any = 1.0) -> Tally:
@@ -113,6 +124,33 @@ class Grouped(Block):
 
     def forget(self, state: Estimate, start: Estimate, keep: Tensor) -> Estimate:
         return self._pooled(self._tally(state, keep), self._tally(start, 1 - keep), Grouping())
+
+    @cached_property
+    def _swap_priors(self) -> Interpreter:
+        """Pool a new prior in, and the old one out."""
+        state, old, new = given = [self.symbols_for(self.prior) for _ in range(3)]
+        both = self.pool(self._tally(state), self._tally(new), Grouping())
+        swapped = self._pooled(both, self._tally(old, -1.0), Grouping())
+        return Interpreter(flattened(given), list(swapped))
+
+    def widening(self, state: Estimate) -> Widening:
+        def prior(power: Any) -> Estimate:
+            return self.wider_prior(np.asarray(power)[..., None, None])
+
+        def posterior(power: Any) -> Estimate:
+            pairs = zip([*state, *self.prior, *prior(power)], [*state] * 3)
+            flat = [np.broadcast_to(x, own.shape).reshape(-1, own.shape[-1]) for x, own in pairs]
+            found = self._swap_priors(*flat)
+            return Estimate(*(x.reshape(own.shape) for x, own in zip(found, state)))
+
+        def marginal(before: Estimate, after: Estimate) -> np.ndarray:
+            """By Bayes' rule, the data's log-probability less their log-likelihood at m."""
+            return (self.log_density(before, state.m) - self.log_density(after, state.m)).sum(-1)
+
+        def evidence(power: float) -> np.ndarray:
+            return marginal(prior(power), posterior(power)) - marginal(self.prior, state)
+
+        return Widening(evidence, posterior)
 
     def coordinates(self, state: Estimate) -> Coordinates:
         return Coordinates(state.m.ravel(), state.d.ravel())
@@ -184,6 +222,10 @@ class Scalar(Grouped):
 
     @abstractmethod
     def quantile(self, m: np.ndarray, d: np.ndarray, level: Any) -> np.ndarray: ...
+
+    @abstractmethod
+    def level(self, m: np.ndarray, d: np.ndarray, value: np.ndarray) -> np.ndarray:
+        """The distribution function: the inverse of ``quantile``."""
 
     @abstractmethod
     def random(

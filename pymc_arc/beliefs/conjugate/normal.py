@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from pymc_arc.beliefs.conjugate.block import (
     Term,
@@ -39,6 +39,11 @@ def precision(scale: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     """Of a latent seen through ``scale``. A known outcome, even with no noise, tells nothing."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(scale == 0, 0.0, np.where(sigma > 0, (scale / sigma) ** 2, np.nan))
+
+
+def normal_log_density(mean: np.ndarray, variance: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Without its constant."""
+    return -(np.log(variance) + (at - mean) ** 2 / variance) / 2
 
 
 class Normal(Scalar):
@@ -95,11 +100,20 @@ class Normal(Scalar):
         d = np.maximum(transition[:, None] ** 2 * state.d + noise[:, None], 1e-300)
         return Estimate(transition[:, None] * state.m, d)
 
+    def wider_prior(self, power: np.ndarray) -> Estimate:
+        return Estimate(self.prior.m, self.prior.d / power)
+
+    def log_density(self, state: Estimate, at: np.ndarray) -> np.ndarray:
+        return normal_log_density(state.m, state.d, at)[..., 0]
+
     def is_valid(self, state: Estimate) -> bool:
         return bool((state.d > 0).all())
 
     def quantile(self, m: np.ndarray, d: np.ndarray, level: Any) -> np.ndarray:
         return m + np.sqrt(d) * ndtri(level)
+
+    def level(self, m: np.ndarray, d: np.ndarray, value: np.ndarray) -> np.ndarray:
+        return ndtr((value - m) / np.sqrt(d))
 
     def random(
         self, m: np.ndarray, d: np.ndarray, size: tuple[int, ...], rng: np.random.Generator

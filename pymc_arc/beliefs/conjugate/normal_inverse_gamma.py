@@ -12,9 +12,9 @@ import pytensor.tensor as pt
 from scipy.special import gammaincinv, ndtri
 
 from pymc_arc.beliefs.conjugate.block import Term, require_positive
-from pymc_arc.beliefs.conjugate.gamma import shape_and_rate
+from pymc_arc.beliefs.conjugate.gamma import gamma_log_density, shape_and_rate
 from pymc_arc.beliefs.conjugate.grouped import Estimate, Grouped, Membership, Tally
-from pymc_arc.beliefs.conjugate.normal import precision
+from pymc_arc.beliefs.conjugate.normal import normal_log_density, precision
 from pymc_arc.beliefs.conjugate.readers import Selector
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.graphs.coefficients import Coefficients
@@ -168,6 +168,15 @@ class NormalInverseGamma(Grouped):
         mean = design.offset + design.scale * state.m[..., 0]
         relative = design.noise**2 + design.scale**2 * state.d[..., 0]
         return student_atom(mean, relative, state.m[..., 1], state.d[..., 1])
+
+    def wider_prior(self, power: np.ndarray) -> Estimate:
+        """Only the mean's prior is widened, as the data soon overrule that of the noise."""
+        return Estimate(self.prior.m, self.prior.d / power**_MEAN)
+
+    def log_density(self, state: Estimate, at: np.ndarray) -> np.ndarray:
+        (m, d), mean, tau = state, at[..., 0], at[..., 1]
+        of_noise = gamma_log_density(1 / d[..., 1], m[..., 1], tau)
+        return normal_log_density(m[..., 0], d[..., 0] / tau, mean) + of_noise
 
     def means(self, m: Tensor, d: Tensor) -> list[Tensor]:
         own = self._noise.mean(m[1::2], d[1::2])

@@ -26,6 +26,7 @@ from pymc_arc.beliefs.conjugate.normal_inverse_gamma import (
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.beliefs.reward_dynamics import side_by_side
 from pymc_arc.beliefs.roots import Rooted
+from pymc_arc.beliefs.widening import Widening
 from pymc_arc.graphs.expectation import Atom
 from pymc_arc.graphs.rebuild import Tensor, substitute, used
 from pymc_arc.graphs.structure import degree
@@ -157,6 +158,18 @@ class ScaledGaussian(Block):
         alpha = state.alpha[0]
         last = (-shown.events / (alpha * (alpha + shown.events)))[:, None, None]
         return side_by_side([self._unit.change_in_d(state.at_unit, Measured(shown.rows)), last])
+
+    def widening(self, state: Scaled) -> Widening:
+        """Only the coefficients' prior is widened. The misfit that this relieves was noise."""
+        overlap, (shape, rate) = self._unit.overlap(state.at_unit), state.gamma.T
+
+        def new_rate(power: Any) -> np.ndarray:
+            return np.maximum(rate - overlap.relief(power) / 2, self.prior.gamma[1])
+
+        return Widening(
+            lambda power: overlap.volume(power) + shape * np.log(rate / new_rate(power)),
+            lambda power: Scaled(*overlap.posterior(power), np.stack([shape, new_rate(power)], -1)),
+        )
 
     def invert(self, state: Scaled, uniform: np.ndarray) -> np.ndarray:
         tau = draw_precision(state.tau, 1 / state.alpha, uniform[..., -1:])

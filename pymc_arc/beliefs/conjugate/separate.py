@@ -128,6 +128,20 @@ class SeparateView(View):
         [(block, own)], [wiring] = self._product.parts(state), self._wiring
         return self.rewards(block.invert(own, np.where(wiring.slopes[:, 0] < 0, 1 - level, level)))
 
+    def chance_of_more(self, state: State, arm: int, levels: np.ndarray) -> np.ndarray | None:
+        """For monotone rewards. None for one that is known."""
+        [(block, own)], [wiring], intercept = (
+            self._product.parts(state),
+            self._wiring,
+            self._inputs[0],
+        )
+        holder = np.arange(self._count) if wiring.holder is None else wiring.holder
+        for group in np.flatnonzero((holder == arm) & (wiring.slopes[:, 0] != 0)):
+            slope = wiring.slopes[group, 0]
+            below = block.level(own.m[group], own.d[group], (levels - intercept[arm]) / slope)
+            return 1 - below if slope > 0 else below
+        return None
+
 
 def _unless_in_order(index: np.ndarray, count: int) -> np.ndarray | None:
     return None if np.array_equal(index, np.arange(count)) else index

@@ -9,15 +9,13 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_arc import limits
 from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.cloud import Cloud, normal_nodes
-from pymc_arc.beliefs.conjugate.block import all_are
-from pymc_arc.beliefs.conjugate.gaussian_prior import gaussian_prior
 from pymc_arc.beliefs.moment import tempering, variational
+from pymc_arc.beliefs.prior_shape import exact_prior, stand_in
 from pymc_arc.beliefs.protocol import (
     Belief,
     Declined,
@@ -33,6 +31,7 @@ from pymc_arc.beliefs.protocol import (
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.roots import Rooted
 from pymc_arc.beliefs.sampling import smc
+from pymc_arc.beliefs.widening import GaussianPrior, Overlap, Widening
 from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.graphs.batching import with_batch_axis
 from pymc_arc.graphs.program import DEAR, Program, number
@@ -87,13 +86,8 @@ class Moment(Belief):
     @cached_property
     def exact_start(self) -> Rooted | None:
         """The mean and root of the start, if it is a Gaussian prior and nothing more."""
-        source, latents = self.problem.source, self.problem.latents
-        if source.model.potentials or source.observed or any(x.constrained for x in latents):
-            return None
-        try:
-            return gaussian_prior(latents) if all_are(latents, pm.Normal | pm.MvNormal) else None
-        except Declined:
-            return None
+        source = self.problem.source
+        return None if source.model.potentials or source.observed else exact_prior(self.problem)
 
     @cached_property
     def _start_term(self) -> variational.Expected:
@@ -192,6 +186,18 @@ class Moment(Belief):
         self, state: Matched, contexts: Sequence[Context], pulled: int
     ) -> list[Coupled]:
         return self._cloud(state).dynamics(self._even, contexts, pulled)
+
+    @cached_property
+    def prior(self) -> GaussianPrior:
+        return stand_in(self.density)
+
+    def widening(self, state: Matched) -> Widening:
+        return Widening(Overlap(state.gaussian, self.prior, exact=False).evidence, None)
+
+    def widened_dynamics(
+        self, state: Matched, power: float, contexts: Sequence[Context], pulled: int
+    ) -> list[Coupled]:
+        return self._cloud(state).dynamics(self._even, contexts, pulled, self.prior, power)
 
     def draw(self, state: Matched, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         m, root = state.gaussian

@@ -19,6 +19,7 @@ from pymc_arc.beliefs.moment.normal_rules import Rule, narrow_rule, trapezoid, w
 from pymc_arc.beliefs.protocol import Dynamics, Past, gaussian_dynamics, gaussian_symbols
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.roots import Rooted
+from pymc_arc.beliefs.widening import Overlap, Widening
 from pymc_arc.graphs.program import number
 from pymc_arc.graphs.rebuild import Graph, Tensor, substitute
 from pymc_arc.memo import Memo
@@ -147,6 +148,11 @@ class SingleIndex(Moment):
         self, state: Matched, contexts: Sequence[Context], pulled: int
     ) -> list[Coupled]:
         return [self.reward_dynamics(state, context) for context in contexts]
+
+    def widening(self, state: Matched) -> Widening:
+        """The wider state is never due for a refit, which would bring the user's prior back."""
+        overlap, tally = Overlap(state.gaussian, self.prior, exact=False), np.array([1e300, 0.0])
+        return Widening(overlap.evidence, lambda power: Matched(*overlap.posterior(power), tally))
 
     def _rows_term(self, rows: Rows) -> variational.Expected:
         rows, link = rows.merged(), self._link

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_arc.beliefs.cloud import Cloud
+from pymc_arc.beliefs.prior_shape import stand_in
 from pymc_arc.beliefs.protocol import (
     Belief,
     Description,
@@ -18,6 +19,7 @@ from pymc_arc.beliefs.protocol import (
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.sampling import smc
 from pymc_arc.beliefs.sampling.nuts import sample_posterior, uncompiled
+from pymc_arc.beliefs.widening import GaussianPrior, Overlap, Widening
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
 from pymc_arc.model.export import conditioned_model
@@ -142,6 +144,20 @@ class Sampling(Belief):
         self, state: Draws, contexts: Sequence[Context], pulled: int
     ) -> list[Coupled]:
         return self._cloud(state).dynamics(smc.normalised(state.log_weights), contexts, pulled)
+
+    @cached_property
+    def _prior(self) -> GaussianPrior:
+        return stand_in(self.density)
+
+    def widening(self, state: Draws) -> Widening:
+        gaussian = self._cloud(state).gaussian(smc.normalised(state.log_weights))
+        return Widening(Overlap(gaussian, self._prior, exact=False).evidence, None)
+
+    def widened_dynamics(
+        self, state: Draws, power: float, contexts: Sequence[Context], pulled: int
+    ) -> list[Coupled]:
+        weights = smc.normalised(state.log_weights)
+        return self._cloud(state).dynamics(weights, contexts, pulled, self._prior, power)
 
     def draw(self, state: Draws, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         chosen = smc.resample(smc.normalised(state.log_weights), count, rng)

@@ -1,0 +1,253 @@
+"""A widened posterior against the model declared wide, and what doubt does and does not move."""
+
+import warnings
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import pymc_arc as arc
+from tests.declare import ROUTES, bandit, fresh, play
+
+TABLE = np.array([[1.0, 0.2], [0.4, -1.0], [1.0, 1.0]])
+ARM = np.array([0, 0, 1, 2, 2, 1, 0])
+REAL, WHOLE = [2.1, 1.4, 0.3, 2.2, 3.0, 0.1, 1.9], [1, 1, 0, 1, 1, 0, 1]
+
+
+def normal(power):
+    pm.Normal("y", pm.Normal("t", 0.3, 0.7 / power**0.5, dims="arm"), 1.5, dims="arm")
+
+
+def linear(power):
+    pm.Normal("y", TABLE @ pm.Normal("t", 0.3, 0.7 / power**0.5, shape=2), 1.5, dims="arm")
+
+
+def zero_sum(power):
+    effect = pm.ZeroSumNormal("t", 0.7 / power**0.5, dims="arm")
+    pm.Normal("y", pm.Normal("base", 0.3, 1 / power**0.5) + effect, 1.5, dims="arm")
+
+
+def beta(power):
+    pm.Bernoulli("y", pm.Beta("t", 1 + 2 * power, 1 + 9 * power, dims="arm"), dims="arm")
+
+
+def dirichlet(power):
+    p = pm.Dirichlet("t", 1 + power * np.array([4.0, 1.0, -0.5]), shape=(3, 3))
+    pm.Categorical("y", p, dims="arm")
+
+
+def poisson(power):
+    pm.Poisson("y", pm.Gamma("t", 1 + 3 * power, 5 * power, dims="arm"), dims="arm")
+
+
+def waiting(power):
+    pm.Exponential("y", pm.Gamma("t", 1 + 3 * power, 2 * power, dims="arm"), dims="arm")
+
+
+def unknown_noises(power):
+    sd = pm.InverseGamma("v", 3, 2, dims="arm") ** 0.5
+    pm.Normal("y", pm.Normal("t", 0.3, sd * 0.7 / power**0.5, dims="arm"), sd, dims="arm")
+
+
+def unknown_noise(power):
+    sd = pm.InverseGamma("v", 3, 2) ** 0.5
+    pm.Normal("y", TABLE @ pm.Normal("t", 0.3, sd * 0.7 / power**0.5, shape=2), sd, dims="arm")
+
+
+FAMILIES = [normal, linear, zero_sum, beta, dirichlet, poisson, waiting, unknown_noises]
+FAMILIES += [unknown_noise]
+
+
+def log_marginal(learner, rows):
+    """By simple Monte Carlo over the prior."""
+    belief = learner.belief
+    points = belief.density.unconstrain(
+        belief.draw(learner.start, 100_000, np.random.default_rng(0))
+    )
+    return special.logsumexp(belief.density.likelihood(points, rows)[0]) - np.log(len(points))
+
+
+@pytest.mark.parametrize("declare", FAMILIES)
+def test_a_widened_posterior_is_that_of_the_model_declared_wide(declare):
+    y = WHOLE if declare in (beta, dirichlet, poisson) else REAL
+    own, wide = (
+        bandit(partial(declare, x), arms=[0, 1, 2], policy=arc.ARC(doubt=0)) for x in (1, 0.25)
+    )
+    for each in (own, wide):
+        each.update_many({"arm": ARM, "y": y})
+    own, wide = own._learner, wide._learner
+    widening = own.belief.widening(own.state)
+    found = own.belief.coordinates(widening.state(0.25), ())
+    for ours, theirs in zip(found, wide.belief.coordinates(wide.state, ())):
+        assert_allclose(ours, theirs, atol=1e-12)
+    expected = log_marginal(wide, own.past()) - log_marginal(own, own.past())
+    assert widening.evidence(0.25) == pytest.approx(expected, abs=0.1)
+    runs = own.belief.widening(tuple(map(np.stack, zip(own.start, own.state))))
+    assert_allclose(runs.evidence(0.25), [0, widening.evidence(0.25)], atol=1e-9)
+    second = tuple(x[1] for x in runs.state(np.array([0.5, 0.25])))
+    assert_allclose(own.belief.coordinates(second, ())[1], found[1], atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["moment", "sampling"])
+def test_an_approximate_route_widens_as_the_exact_one_does(method):
+    exact, other = (bandit(partial(linear, 1), method=x) for x in ("conjugate", method))
+    for each in (exact, other):
+        each.update_many({"arm": np.array(list("abc"))[ARM], "y": REAL})
+    exact, other = exact._learner, other._learner
+    assert other.doubt.power == exact.doubt.power < 1
+    assert other.doubt.trust == pytest.approx(exact.doubt.trust, abs=0.03)
+    ours, theirs = (x.doubt.reward_dynamics(x.belief, x.state, ()) for x in (other, exact))
+    assert_allclose(ours.mean, theirs.mean, atol=0.1)
+    assert_allclose(ours.variance, theirs.variance, rtol=0.12)
+
+
+def test_only_the_prior_is_widened_and_not_the_models_data():
+    def declare(sd):
+        t = pm.Normal("t", 0, sd, dims="arm")
+        pm.Normal("earlier", t[ARM], 1, observed=REAL)
+        pm.Normal("y", t, 1, dims="arm")
+
+    learner = bandit(partial(declare, 1))._learner
+    wide = bandit(partial(declare, learner.doubt.power**-0.5))._learner
+    assert learner.doubt.power < 1
+    assert_allclose(learner.doubt.state, wide.state)
+
+
+def pessimist():
+    pm.Bernoulli("y", pm.Beta("p", 2, 200, dims="arm"), dims="arm")
+
+
+def pessimistic_odds():
+    pm.Bernoulli("y", logit_p=pm.Normal("a", -4, 0.3, dims="arm"), dims="arm")
+
+
+def pessimistic_hierarchy():
+    effect = pm.HalfNormal("scale", 0.05) * pm.Normal("z", 0, 1, dims="arm")
+    pm.Bernoulli("y", logit_p=pm.Normal("base", -4, 0.2) + effect, dims="arm")
+    return {"draws": 500}
+
+
+@pytest.mark.parametrize("declare", [pessimist, pessimistic_odds, pessimistic_hierarchy])
+def test_a_conflict_is_told_once_and_moves_no_posterior(declare, tmp_path):
+    player = fresh(declare)
+    assert "conflict" not in player.explain()
+    with pytest.warns(arc.SurpriseWarning, match="conflict with the prior") as caught:
+        play(player, 70)
+    assert len(caught) == 1
+    assert "doubt has taken over" in player.explain()
+    trusting = bandit(declare, policy=arc.ARC(doubt=0))
+    for row in player.history.itertuples():
+        trusting.update(row.arm, row.y)
+    assert "conflict" not in trusting.explain()
+    assert_allclose(player.scores().expected_reward, trusting.scores().expected_reward)
+    assert (player.scores().premium > trusting.scores().premium).any()
+    player.save(tmp_path / "file")
+    twin = fresh(declare).restore(tmp_path / "file")
+    assert play(twin, 30) == play(player, 30)  # And neither warns again.
+    pd.testing.assert_frame_equal(twin.scores(), player.scores(), check_exact=True)
+
+
+def test_a_warning_raised_as_an_error_loses_nothing():
+    player = fresh(pessimist)
+    before = player.scores()
+    with warnings.catch_warnings(action="error"), pytest.raises(arc.SurpriseWarning):
+        player.update_many({"arm": ["a"] * 40, "y": [1] * 40})
+    pd.testing.assert_frame_equal(player.scores(), before)
+
+
+@pytest.mark.parametrize("drift", [None, arc.Forgetting(20)])
+@pytest.mark.parametrize("declare", [normal, linear, beta])
+def test_the_doubted_state_keeps_up_between_weighings(declare, drift):
+    player = bandit(partial(declare, 1), drift=drift)
+    learner, rng = player._learner, np.random.default_rng(0)
+    learner.doubt = learner.doubt._replace(due=np.inf)
+    for arm in rng.choice(list("abc"), 6):
+        player.update(arm, rng.integers(2))
+        player.update_many({"arm": [arm, "a"], "y": [1, 0]})
+    expected = learner.belief.widening(learner.state).state(learner.doubt.power)
+    for ours, theirs in zip(
+        *(learner.belief.coordinates(x, ()) for x in (learner.doubt.state, expected))
+    ):
+        assert_allclose(ours, theirs)
+
+
+NOISES = {
+    "Normal": (lambda t: pm.Normal("y", t, 1, dims="arm"), lambda f: stats.norm(20, f**0.5)),
+    "LogNormal": (
+        lambda t: pm.LogNormal("y", t / 10, 0.2, dims="arm"),
+        lambda f: stats.lognorm(0.2 * f**0.5, scale=np.exp(2)),
+    ),
+    "Poisson": (
+        lambda t: pm.Poisson("y", pm.math.exp(t / 7), dims="arm"),
+        lambda f: stats.nbinom(18 / (f - 0.999), 1 / (f + 0.001)),
+    ),
+    "Binomial": (
+        lambda t: pm.Binomial("y", 100, logit_p=t / 5 - 4, dims="arm"),
+        lambda f: stats.betabinom(100, *[(99 / (f - 0.999) - 1) / 2] * 2),
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning")
+@pytest.mark.parametrize("name", NOISES)
+def test_scatter_beyond_the_model_is_measured(name):
+    observe, law = NOISES[name]
+    start = bandit(lambda: observe(pm.Normal("t", 20, 3, dims="arm")))
+    for factor in (1, 4):
+        player = start.copy()
+        player.update_many({"arm": list("abc") * 80, "y": law(factor).rvs(240, random_state=0)})
+        assert player._learner.doubt.noise == factor
+        assert ("4 times the variance" in player.explain()) == (factor == 4)
+
+
+@pytest.mark.parametrize("declare", ROUTES.values())
+def test_a_set_temperature_takes_the_prior_at_its_word(declare):
+    for options in ({"rho": 0.5}, {"temperature": 0.1}):
+        assert not bandit(declare, policy=arc.ARC(doubt=0.5, **options))._learner.doubt.chance
+
+
+def test_a_wider_prior_with_no_mean_is_passed_over():
+    def declare():
+        pm.LogNormal("y", pm.Normal("t", 0, 25, dims="arm"), 1, dims="arm")
+
+    assert np.isfinite(bandit(declare).scores()).all(axis=None)
+
+
+@cache
+def regrets(sd, shift):
+    def declare():
+        pm.Normal("y", pm.Normal("t", 0, sd, dims="arm"), 1, dims="arm")
+
+    policies = {"ARC": arc.ARC(), "trusting": arc.ARC(doubt=0), "Thompson": arc.ThompsonSampling()}
+    truth = {"t": np.random.default_rng(0).normal(shift, 1, (250, 10))}
+    found = arc.simulate(
+        bandit(declare, 10, horizon=500),
+        policies,
+        runs=250,
+        truth=truth,
+        random_seed=0,
+        progressbar=False,
+    )
+    return found.regret.isel(round=-1).mean("run").to_series()
+
+
+@pytest.mark.parametrize(("sd", "shift"), [(0.3, 0), (1, 3), (1, -3)])
+def test_doubt_beats_thompson_under_a_wrong_prior(sd, shift):
+    found = regrets(sd, shift)
+    assert found["ARC"] < min(0.9 * found["Thompson"], found["trusting"])
+
+
+def test_doubt_costs_little_under_a_right_prior():
+    assert regrets(1, 0)["ARC"] < 1.1 * regrets(1, 0)["trusting"]
+
+
+@pytest.mark.parametrize(
+    "options", [{"doubt": 1}, {"doubt": -0.1}, {"doubt": True}, {"goal": "sum"}]
+)
+def test_bad_options_are_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        arc.ARC(**options)
