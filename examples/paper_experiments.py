@@ -1,7 +1,8 @@
 """The three simulations of Cohen and Treetanthiploet: python examples/paper_experiments.py [--full]
 
 Each has 50 arms. The full size is 2,000 rounds and 1,000 runs, of which IDS plays 30. ARC at a
-given rho is the paper's rule, with its discount of 0.9995; "ARC" alone is this package's default.
+given rho is the paper's rule, with its discount of 0.9995; "ARC" alone has this package's
+temperature and, as the paper has no doubt, none.
 """
 
 import argparse
@@ -36,7 +37,7 @@ def experiment(name, runs, rounds, ids_runs):
         for rho in RHOS[name]
     }
     studies = [
-        ({"ARC": arc.ARC(), **rivals}, rounds, runs),
+        ({"ARC": arc.ARC(doubt=0), **rivals}, rounds, runs),
         (ids, rounds, ids_runs),
         (paper, None, runs),
     ]

@@ -14,7 +14,13 @@ from pymc_arc.policies.smooth_max import shannon, two_scale
 from pymc_arc.policies.thompson import ThompsonSampling
 from pymc_arc.records.pending import Decision
 from pymc_arc.studies.compare import compare_posteriors
-from pymc_arc.studies.plots import plot_allocation, plot_posteriors, plot_regret, plot_scores
+from pymc_arc.studies.plots import (
+    plot_allocation,
+    plot_lift,
+    plot_posteriors,
+    plot_regret,
+    plot_scores,
+)
 from pymc_arc.studies.replay import replay
 from pymc_arc.studies.simulate import simulate
 
@@ -36,6 +42,7 @@ __all__ = [
     "ThompsonSampling",
     "compare_posteriors",
     "plot_allocation",
+    "plot_lift",
     "plot_posteriors",
     "plot_regret",
     "plot_scores",

@@ -27,6 +27,7 @@ from pymc_arc.records.availability import read_mask, require_enough, without
 from pymc_arc.records.learner import Learner
 from pymc_arc.records.pending import Decision, Ledger, Pending
 from pymc_arc.records.posterior import posterior
+from pymc_arc.records.verdict import Recommendation, recommendation
 from pymc_arc.storage import saved
 
 
@@ -148,6 +149,16 @@ class Bandit:
                 mask = without(arms, mask, decisions[-1].arm) if distinct else mask
             return decisions
 
+    def allocation(self, n: int, context: Any = None, *, available: Any = None) -> pd.Series:
+        """The policy's split of the next ``n`` pulls, if no outcome comes back in between.
+
+        The shares, by arm, add up to 1. No decision is made, and the cost hardly grows with ``n``.
+        """
+        n = whole_number(n, "n")
+        with self._lock:
+            mask = self._mask(available)
+            return reports.allocation(self._learner, self._ledger, self._scoring, n, context, mask)
+
     def _mask(self, available: Any) -> Mask:
         return read_mask(self._learner.problem.arms, available)
 
@@ -169,11 +180,19 @@ class Bandit:
         with self._lock:
             self._ledger.remove(self._ledger.find(decision).decision.id)
 
-    def expire(self, age: int) -> list[Decision]:
-        """Cancel, and return, the pending decisions after which ``age`` or more were made."""
+    def expire(self, age: int, observed: Any = None) -> list[Decision]:
+        """Cancel, and return, the pending decisions after which ``age`` or more were made.
+
+        With ``observed`` they are settled with it, as when no purchase in time counts as a 0.
+        """
         age = whole_number(age, "age", 0)
         with self._lock:
-            return self._ledger.expire(age)
+            old = self._ledger.older(age)
+            if observed is not None:
+                self._learner.look_and_learn(self._learner.read_for_each(old, observed))
+            for entry in old:
+                self._ledger.remove(entry.decision.id)
+            return [entry.decision for entry in old]
 
     # Learning
 
@@ -209,16 +228,35 @@ class Bandit:
             if entry:
                 ledger.remove(entry.decision.id)
 
-    def update_many(self, frame: Any) -> None:
+    def update_many(
+        self,
+        frame: Any,
+        *,
+        totals: Hashable = None,
+        weights: Hashable = None,
+        rounds: int | None = None,
+    ) -> None:
         """Learn from all the rows of a frame, or from none if one is refused.
 
         The columns are ``arm`` (or the arm table's own), each outcome and each context input.
         Others are ignored, unless they contradict a ``pm.Data``. Each row settles a pending
         decision, as a label does in ``update``. The frame may be of pandas, Polars or Arrow.
+
+        Parameters
+        ----------
+        totals : str, optional
+            A column of how many pulls each row stands for. Its outcomes are then their sums. A
+            Normal outcome of unknown noise also needs ``<outcome>_squares``.
+        weights : str, optional
+            A column of how many times each row occurred. ``arc_weight`` is always read as one.
+        rounds : int, optional
+            Learn the rows as of one moment, and then let so many rounds of drift pass. By default
+            each pull is a round, in the order of the rows.
         """
+        rounds = None if rounds is None else whole_number(rounds, "rounds", 0)
         with self._lock:
-            pulls = self._learner.read(frame)
-            self._learner.look_and_learn(pulls)
+            pulls = self._learner.read(frame, totals, weights)
+            self._learner.look_and_learn(pulls, rounds)
             self._ledger.settle(pulls)
 
     def advance(self, rounds: int = 1) -> None:
@@ -261,12 +299,21 @@ class Bandit:
                 self._learner, self._ledger, self._scoring, context, self._mask(available)
             )
 
-    def summary(self, context: Any = None) -> pd.DataFrame:
+    def summary(self, context: Any = None, *, control: Hashable = None) -> pd.DataFrame:
         """By arm: ``pulls``; the ``mean``, ``sd`` and central 95% interval (``lower``, ``upper``)
         of its expected reward; and ``p_best``. Pending pulls do not count.
+
+        With the label of a ``control``, also each arm's expected reward less that one's: its mean
+        ``lift``, its interval (``lift_lower``, ``lift_upper``), and ``p_better``.
         """
         with self._lock:
-            return reports.summary(self._learner, context)
+            return reports.summary(self._learner, context, control)
+
+    def recommend(self, context: Any = None, *, available: Any = None) -> Recommendation:
+        """The ``arm`` to settle on now, its ``p_best``, and the ``expected_loss`` per pull."""
+        with self._lock:
+            parsed = self._learner.intake.reward_context(context)
+            return recommendation(self._learner, parsed, self._mask(available))
 
     @property
     def dynamics(self) -> Dynamics:
@@ -351,8 +398,11 @@ class Bandit:
             return self
 
     def __repr__(self) -> str:
-        count, pulls = self._learner.problem.arms.count, len(self._learner.history)
-        return f"<Bandit: {count} arms, {self.method}, {pulls} pulls, {len(self.pending)} pending>"
+        return f"<{reports.caption(self._learner, self._ledger)}>"
+
+    def _repr_html_(self) -> str:
+        with self._lock:
+            return reports.html(self._learner, self._ledger)
 
 
 @contextmanager

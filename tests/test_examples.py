@@ -113,6 +113,24 @@ def test_real_data(data):
     assert real_data.shuttle(data, policy, 2, rng, rounds=300).regret.mean() < 100
 
 
+def test_ab_test(run, tmp_path):
+    out = run("ab_test")
+    assert "Stop, and choose free trial" in out
+    assert (tmp_path / "lift.png").exists()
+    rows = [f"{day};{x};900;{k}" for day in (1, 2) for x, k in zip("ABC", (40, 42, 41))]
+    (tmp_path / "days.csv").write_text("\n".join(["Day;Variant;visitors;conversions", *rows]))
+    out = run("ab_test", "days.csv")
+    assert number("1: A", out) == pytest.approx(33, abs=2)
+    assert "still above" in out
+
+
+@pytest.mark.slow
+def test_experiments_benchmark(run):
+    out = run("experiments", "--share", 0.1, "--parts", "splits", "stopping")
+    assert number("Ratio:", out) < 1
+    assert number("over the threshold:", out) < 1
+
+
 def test_reactions(run):
     out = run("reactions", "--runs", 3)
     assert number(r"ARC .* 50:", out) > number(r"random .* 50:", out)

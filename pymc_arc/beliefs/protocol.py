@@ -25,6 +25,7 @@ from pymc_arc.model.reward import SIMULATIONS, ExpectedReward
 State: TypeAlias = Any
 Past: TypeAlias = Callable[[], Rows]  # The whole history, the newest rows included.
 Fit: TypeAlias = list[np.ndarray] | None  # Draws of each latent, from the analyst's `idata`.
+Weighted: TypeAlias = tuple[np.ndarray, np.ndarray | None]  # Draws, and any weights.
 
 INTERVAL = (0.025, 0.975)
 
@@ -78,6 +79,7 @@ class Belief(ABC):
     # Whether `dynamics` holds at every (m, d), and not only near the state that it was given.
     global_dynamics = False
     progressbar = False  # Whether long updates show their progress.
+    _reported = 8192  # How many draws a report rests on.
 
     def __init__(self, rewards: ExpectedReward) -> None:
         self.rewards, self.problem = rewards, rewards.problem
@@ -200,10 +202,20 @@ class Belief(ABC):
         near, far = np.quantile(draws, [0.9, 0.99], axis=0)
         return far + (far - near) * (ndtri(level) - ndtri(0.99)) / (ndtri(0.99) - ndtri(0.9))
 
+    def reported_rewards(self, state: State, context: Context, past: Past) -> Weighted:
+        """Draws of the expected rewards for people to read. They are the same on every call."""
+        count = int(np.clip(40_000_000 // self.problem.arms.count, 40, self._reported))
+        return self.rewards(
+            self.report(state, count, np.random.default_rng(0), past), context
+        ), None
+
+    def reported_means(self, state: State, context: Context, of_draws: np.ndarray) -> np.ndarray:
+        """The average of those draws, unless something better is known."""
+        return of_draws
+
     def describe(self, state: State, context: Context, past: Past) -> Description:
-        count = int(np.clip(40_000_000 // self.problem.arms.count, 40, 8192))
-        thetas = self.report(state, count, np.random.default_rng(0), past)
-        return describe_draws(self.rewards(thetas, context))
+        found = describe_draws(*self.reported_rewards(state, context, past))
+        return found._replace(mean=self.reported_means(state, context, found.mean))
 
     def coordinates(self, state: State, context: Context) -> tuple[np.ndarray, np.ndarray]:
         """The present values of m and d."""

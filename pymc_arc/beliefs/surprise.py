@@ -56,7 +56,7 @@ class Watch(NamedTuple):
         plain = pm.Bernoulli | pm.Categorical
         return cls(tuple(k for k, op in enumerate(kinds) if not isinstance(op, plain)))
 
-    def expects(self, arm: int, value: float, played: int) -> bool:
+    def expects(self, arm: int, value: float, played: float) -> bool:
         """The quick test, for a single scalar outcome."""
         if not self.watched:
             return True

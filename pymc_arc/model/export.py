@@ -43,11 +43,11 @@ def _observe(model: pm.Model, problem: Problem, k: int, rows: Rows, latents: dic
     if outcome.name in problem.layout.crosswise:
         pm.Potential(name, _crosswise(problem, outcome, rows, y, known), model=model)
         return
-    distribution = outcome.rows.with_leaves(substitute(outcome.rows.leaves, known))
     if np.isnan(y).any() or (rows.weight != 1).any():
-        terms = distribution.log_density(pt.constant(y))
+        [terms] = substitute([outcome.rows.log_density(pt.constant(y))], known)
         pm.Potential(name, (terms.T * rows.weight).sum(), model=model)
     else:
+        distribution = outcome.rows.with_leaves(substitute(outcome.rows.leaves, known))
         model.register_rv(distribution.build(len(y)), name, observed=y.astype(distribution.dtype))
 
 

@@ -49,15 +49,17 @@ class Rows(NamedTuple):
 
     def merged(self) -> "Rows":
         """The same likelihood, with equal rows joined into one of their total weight."""
-        count = len(self.arm)
-        if count < 2:
+        if len(self.arm) < 2:
             return self
-        table = np.column_stack(
-            [self.arm, self.context, *(x.reshape(count, -1) for x in self.values)]
-        )
-        keys = np.ascontiguousarray(table).view(np.dtype((np.void, 8 * table.shape[1]))).ravel()
-        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+        first, group = distinct(self.arm, self.context, *self.values)
         return self.take(first)._replace(weight=np.bincount(group, self.weight))
+
+
+def distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first place of each distinct row, and which of those every row is."""
+    table = np.column_stack([x.reshape(len(x), x.size // len(x)) for x in columns]).astype(float)
+    keys = np.ascontiguousarray(table).view(np.dtype((np.void, 8 * table.shape[1]))).ravel()
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
 class Outcome(NamedTuple):

@@ -1,6 +1,7 @@
 """Asymptotic Randomised Control, the method of Samuel Cohen and Tanut Treetanthiploet."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ from pymc_arc.policies import temperature
 from pymc_arc.policies.choice import best, masked, softmax, with_uniform
 from pymc_arc.policies.premium import Rule, general, premium_and_best, weighted_learning
 from pymc_arc.policies.round import Mask, Round
-from pymc_arc.policies.scenes import Scene, anticipated, averaged
+from pymc_arc.policies.scenes import Scene, after, anticipated, averaged
 from pymc_arc.policies.scoring import Scores, Scoring
 from pymc_arc.policies.smooth_max import SmoothMax, check_smooth_max, nu_at, shannon
 
@@ -107,6 +108,15 @@ class ARC(Scoring):
 
     def _probabilities(self, now: Round) -> np.ndarray:
         return self._judged(now, self._scenes(now)).probability
+
+    def _in_a_batch(self, now: Round) -> Callable[[int, np.ndarray], np.ndarray]:
+        scenes = self._scenes(now)  # They are dear, and pending pulls only shrink them.
+
+        def probabilities(count: int, pulls: np.ndarray) -> np.ndarray:
+            later = now._replace(played=now.played + count)
+            return self._judged(later, after(scenes, pulls) if count else scenes).probability
+
+        return probabilities
 
     def _scores(self, now: Round) -> Scores:
         """Where doubt moves f, the difference is shown as part of the premium."""

@@ -26,6 +26,8 @@ class Boltzmann(Scoring):
     temperature: Any = "auto"
     rho: float | None = None
 
+    _minds_the_round = False
+
     def __post_init__(self) -> None:
         temperature.check(self.temperature, self.rho)
 

@@ -16,6 +16,8 @@ class EpsilonGreedy(Scoring):
 
     epsilon: float
 
+    _minds_the_round = False
+
     def __post_init__(self) -> None:
         real_number(self.epsilon, "epsilon", 0, 1, closed=True)
 

@@ -28,6 +28,8 @@ class InformationDirected(Scoring):
     gain: str = "variance"
     draws: int = 512
 
+    _minds_the_round = False
+
     def __post_init__(self) -> None:
         if self.gain not in ("variance", "entropy"):
             raise ValueError(f"`gain` must be 'variance' or 'entropy'; got {self.gain!r}.")

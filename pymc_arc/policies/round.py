@@ -16,7 +16,12 @@ MASKS = 16  # How many decisions' masks are remembered.
 
 
 def remembered(masks: tuple[Mask, ...], new: Mask, earlier: int) -> tuple[Mask, ...]:
-    """The latest decisions' masks, oldest first; or none, if they all allowed every arm."""
+    """The latest decisions' masks, oldest first; or none, if they all allowed every arm.
+
+    One that allows a single arm is a forced pull, and says nothing of later choices.
+    """
+    if new is not None and np.count_nonzero(new) == 1:
+        return masks
     masks = (*(masks or [None] * min(earlier, MASKS)), new)[-MASKS:]
     return () if all(x is None for x in masks) else masks
 
@@ -47,6 +52,11 @@ class Round(NamedTuple):
 
     def reward_dynamics(self) -> RewardDynamics:
         return self.belief.reward_dynamics(self.state, self.context)
+
+    def with_pending(self, count: int, pulls: np.ndarray) -> "Round":
+        """The same after ``count`` more decisions at this context, of so many of each arm."""
+        pending = [*self.pending, Waiting(self.context, pulls)] if count else self.pending
+        return self._replace(played=self.played + count, pending=pending)
 
     def doubting(self, chance: float) -> "Round":
         """The same for a policy whose doubt may not be that of the bandit's own."""

@@ -78,6 +78,11 @@ def _anticipated(now: Round, future: int, doubt: Doubt) -> list[Scene]:
     return [Scene(arms, mask, share) for arms, (_, mask, share) in zip(each, pairs)]
 
 
+def after(scenes: Sequence[Scene], pulls: np.ndarray) -> list[Scene]:
+    """The same once more pulls, made in the present round, have come back."""
+    return [x._replace(arms=y) for x, y in zip(scenes, _after([x.arms for x in scenes], pulls))]
+
+
 def _after(each: Sequence[RewardDynamics], pulls: np.ndarray) -> Sequence[RewardDynamics]:
     if isinstance(first := each[0], Separate):
         return [first.after(pulls)] * len(each)

@@ -1,6 +1,7 @@
 """What bandits and studies ask of a policy. The built-in ones answer this directly."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ class Scores(NamedTuple):
 class Scoring(Policy):
     _chooses_by_means = True  # Whether a choice needs the expected rewards, and not only draws.
     _takes_runs = True  # Whether the state may have a leading axis of runs.
+    _minds_the_round = True  # Whether the count of pulls, or of pending ones, moves a choice.
 
     @property
     def _doubt(self) -> float:
@@ -31,6 +33,10 @@ class Scoring(Policy):
 
     def _probabilities(self, now: Round) -> np.ndarray:
         return self._scores(now).probability
+
+    def _in_a_batch(self, now: Round) -> Callable[[int, np.ndarray], np.ndarray]:
+        """The probabilities once so many more decisions are pending, in all and by arm."""
+        return lambda count, pulls: self._probabilities(now.with_pending(count, pulls))
 
     def probabilities(self, view: View) -> np.ndarray:
         """The chance of choosing each arm. A policy of your own may build on this."""

@@ -24,7 +24,7 @@ class ThompsonSampling(Scoring):
     weighted by it. It is never zero.
     """
 
-    _chooses_by_means = False
+    _chooses_by_means = _minds_the_round = False
 
     def _draws(self, now: Round, count: int, rng: np.random.Generator) -> np.ndarray:
         draws = now.belief.reward_draws(now.state, now.context, min(count, _budget(now)), rng)

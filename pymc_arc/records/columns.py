@@ -11,7 +11,8 @@ from pymc_arc.graphs.rebuild import used
 from pymc_arc.model.frames import near_miss, why_missing
 from pymc_arc.model.inputs import Field
 from pymc_arc.model.problem import Problem
-from pymc_arc.model.values import at_row, folded
+from pymc_arc.model.values import as_numbers, at_row, folded
+from pymc_arc.records.history import WEIGHT
 
 
 class Given(Mapping[Hashable, Any]):
@@ -19,7 +20,7 @@ class Given(Mapping[Hashable, Any]):
 
     def __init__(self, problem: Problem, given: Any) -> None:
         self._frame = given if isinstance(given, pd.DataFrame) else None
-        self.rows = None if self._frame is None else given.index
+        self.rows: Any = None if self._frame is None else given.index
         self._values: dict[Hashable, Any] = {}
         self._twice: set[Hashable] = set()
         own = {"arm", problem.layout.name, *problem.arms.table}
@@ -173,6 +174,39 @@ def _are_entries(field: Field, own: np.ndarray, given: Given) -> np.ndarray:
     return np.array([x.all(axis=1).any() for x in close])[places.ravel()]
 
 
+def counts(problem: Problem, given: Given, name: Hashable, argument: str) -> np.ndarray:
+    """The column that an argument names, of numbers of pulls."""
+    if not isinstance(name, Hashable):
+        raise ValueError(f"`{argument}` must be the name of a column; got a {type(name).__name__}.")
+    layout, own = problem.layout, problem.input_name(name)
+    if own in ["arm", *layout.outcomes, *(x.name for x in layout.context + layout.columns)]:
+        raise ValueError(
+            f"`{argument}` names {name!r}, which the model already reads, so it would count twice. "
+            "Leave that argument out, or name another column."
+        )
+    if own not in given:
+        raise ValueError(
+            f"`{argument}` names {name!r}, which is not a column{given.lacks(str(name))}"
+        )
+    values, whole = as_numbers(given[own], str(name), (), given.rows), argument == "totals"
+    if (bad := ~((values >= 0) & (values <= 2**53)) | (whole & (values != np.floor(values)))).any():
+        kind, row = "whole number" if whole else "finite number", int(bad.argmax())
+        raise ValueError(
+            f"{at_row(given.rows, row)}{name!r} must be a {kind} of 0 or more; got {values[row]:g}."
+        )
+    return values
+
+
+def row_weights(problem: Problem, given: Given, name: Hashable) -> np.ndarray:
+    """The product of the named column and the one that a history has."""
+    weight = (
+        counts(problem, given, WEIGHT, "weights") if WEIGHT in given else np.ones(len(given.rows))
+    )
+    if name is None or (isinstance(name, str) and name == WEIGHT):
+        return weight
+    return weight * counts(problem, given, name, "weights")
+
+
 def warn_of_counts(problem: Problem, given: Given) -> None:
     """A column that seems to say how often each row occurred is not read as that."""
     known = {*problem.source.data, *problem.layout.outcomes, *problem.arms.table}
@@ -182,7 +216,7 @@ def warn_of_counts(problem: Problem, given: Given) -> None:
             if values.dtype.kind in "iu" and (values != 1).any():
                 warn(
                     f"The column {name!r} is ignored, so each row is one pull. If a row occurred "
-                    f"that many times, pass frame.loc[frame.index.repeat(frame[{name!r}])] without "
-                    "the column; or else drop it.",
+                    f"that many times, pass weights={name!r}, and if it is a sum over that many, "
+                    f"totals={name!r}; or else drop it.",
                     SurpriseWarning,
                 )

@@ -6,16 +6,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from pymc_arc.errors import ModelError, SurpriseWarning, warn
 from pymc_arc.memo import Memo
 from pymc_arc.model.frames import are_similar, as_frame, in_pandas, near_miss
 from pymc_arc.model.inputs import NEW_LEVEL, Field
-from pymc_arc.model.problem import Context, Problem
+from pymc_arc.model.problem import Context, Outcome, Problem, Rows
 from pymc_arc.model.support import Conceivable, Limits, Support, Where, may_be_optional
 from pymc_arc.model.values import as_numbers, at_row, plain_label, suggestion
-from pymc_arc.records.columns import Given, find_arms, fixed_data, require_unchanged, warn_of_counts
-from pymc_arc.records.history import Pulls, value_shapes
+from pymc_arc.records.columns import (
+    Given,
+    counts,
+    find_arms,
+    fixed_data,
+    require_unchanged,
+    row_weights,
+    warn_of_counts,
+)
+from pymc_arc.records.history import History, Pulls, value_shapes
+from pymc_arc.records.totals import needs_squares, split
 
 _NUMBERS = frozenset({int, float, bool, np.int64, np.int32, np.float64, np.float32, np.bool_})
 
@@ -173,7 +183,8 @@ class Intake:
         require_unchanged(problem, self._fixed_data if is_row else [], given, pulled)
         for name in () if is_row else given.keys() - self._outcome_columns:
             raise ValueError(f"{name!r} is not an outcome. {suggestion(name, names, 'outcomes')}")
-        return self._pulls(pulled, np.array([context], dtype=float), given, conceivable)
+        contexts, values = np.array([context], dtype=float), self._outcomes(pulled, given)
+        return self.checked(Pulls(pulled, contexts, values, np.ones(1)), lambda i: "", conceivable)
 
     @cached_property
     def _outcome_columns(self) -> set[str]:
@@ -189,22 +200,72 @@ class Intake:
         [outcome, *others] = self.problem.outcomes
         return not others and bool(observed) and observed.keys() == set(outcome.field.entries)
 
-    def frame(self, frame: Any, conceivable: Conceivable) -> Pulls:
+    def frame(
+        self, frame: Any, conceivable: Conceivable, totals: Any = None, weights: Any = None
+    ) -> Pulls:
+        """``totals`` and ``weights`` name columns. A row of no pulls is left out."""
         problem, frame = self.problem, as_frame(frame)
         if not len(frame):
-            nothing = tuple(np.zeros((0, *shape)) for shape in value_shapes(problem))
-            return Pulls(problem.no_rows.arm, problem.no_rows.context, nothing)
+            return History(problem).pulls()
         given = Given(problem, frame)
-        arm = find_arms(problem, given)
-        warn_of_counts(problem, given)
-        return self._pulls(arm, self._join(given, arm), given, conceivable)
+        arm, weight = find_arms(problem, given), row_weights(problem, given, weights)
+        if totals is None and weights is None:
+            warn_of_counts(problem, given)
+        context = self._join(given, arm)
+        pulls = Pulls(arm, context, self._outcomes(arm, given, totals is not None), weight)
+        where: Where = partial(at_row, given.rows)
+        if totals is not None:
+            pulls, where = self._split(pulls, given, counts(problem, given, totals, "totals"))
+        elif not weight.all():
+            [kept] = np.nonzero(weight)
+            pulls, where = pulls.take(kept), lambda i: at_row(given.rows, kept[i])
+        return self.checked(pulls, where, conceivable) if len(pulls.arm) else pulls
 
-    def _pulls(
-        self, arm: np.ndarray, context: np.ndarray, given: Given, conceivable: Conceivable
-    ) -> Pulls:
-        shapes = zip(self.problem.outcomes, value_shapes(self.problem))
-        values = tuple(self._outcome(x.field, shape, arm, given) for x, shape in shapes)
-        return self.checked(Pulls(arm, context, values), partial(at_row, given.rows), conceivable)
+    def _split(self, sums: Pulls, given: Given, count: np.ndarray) -> tuple[Pulls, Where]:
+        problem, rows = self.problem, given.rows
+        squares = [self._squares(x, sums.arm, given) for x in problem.outcomes]
+        for name, y in zip(self._names, sums.values):
+            for row in np.flatnonzero(
+                (count == 0) & np.nan_to_num(y).reshape(len(y), -1).any(1)
+            ).tolist():
+                raise ValueError(
+                    f"{at_row(rows, row)}with no pulls, the total of {name!r} must be 0."
+                )
+        [kept] = np.nonzero(count * sums.weight)
+        if not len(kept):
+            return sums.take(kept), str
+        squares = [x if x is None else x[kept] for x in squares]
+        pulls = split(
+            problem, sums.take(kept), squares, count[kept], lambda i: at_row(rows, kept[i])
+        )
+        row = kept[pulls.total]
+        return (
+            pulls,
+            lambda i: f"{at_row(rows, row[i])}{count[row[i]]:.0f} pulls cannot have these totals. ",
+        )
+
+    def _squares(self, outcome: Outcome, arm: np.ndarray, given: Given) -> np.ndarray | None:
+        name, needed = f"{outcome.name}_squares", needs_squares(self.problem, outcome)
+        name = name if name in given else name.removeprefix(self.problem.source.prefix)
+        if name in given and isinstance(outcome.rows.op, pm.Normal):
+            shape = value_shapes(self.problem)[self._names.index(outcome.name)]
+            return self._outcome(outcome.field._replace(name=name), shape, arm, given)
+        if needed:
+            raise ValueError(
+                f"The noise of {outcome.name!r} is unknown, so totals also need its sum of "
+                f"squares, as the column {name!r}{given.lacks(name)}"
+            )
+        return None
+
+    def _outcomes(
+        self, arm: np.ndarray, given: Given, summed: bool = False
+    ) -> tuple[np.ndarray, ...]:
+        """A sum of labelled levels is a number."""
+        fields = [
+            x.field._replace(levels=None) if summed else x.field for x in self.problem.outcomes
+        ]
+        shapes = value_shapes(self.problem)
+        return tuple(self._outcome(x, shape, arm, given) for x, shape in zip(fields, shapes))
 
     def _outcome(
         self, field: Field, shape: tuple[int, ...], arm: np.ndarray, given: Given
@@ -254,6 +315,13 @@ class Intake:
                 raise ValueError(f"{at_row(rows, i)}{error}") from None
         return values
 
+    def limits(self, rows: Rows) -> list[Limits]:
+        """Those of each outcome."""
+        if self._fixed is not None:
+            return [x.take(rows.arm) for x in self._fixed]
+        inputs = self.problem.row_values(rows.arm, rows.context)
+        return [support.limits([*inputs, *rows.values]) for support in self._supports]
+
     def checked(self, pulls: Pulls, where: Where, conceivable: Conceivable | None = None) -> Pulls:
         """Refuse impossible values: by their bounds, and with ``conceivable`` by their density."""
         problem, rows = self.problem, pulls.rows(self.problem)
@@ -262,12 +330,9 @@ class Intake:
             label = plain_label(problem.arms.labels[rows.arm[row]])
             return f"{where(int(rows.pull[row]))}For arm {label!r}, "
 
-        if self._fixed is None:
-            inputs = problem.row_values(rows.arm, rows.context)
-            _require_design(problem, inputs, place)
-            limits = [support.limits([*inputs, *rows.values]) for support in self._supports]
-        else:
-            limits = [x.take(rows.arm) for x in self._fixed]
+        if self._fixed is None and problem.source.features:
+            _require_design(problem, problem.row_values(rows.arm, rows.context), place)
+        limits = self.limits(rows)
         for k, shown in enumerate(problem.shown(rows) if problem.optional else ()):
             padded = np.expand_dims(shown, tuple(range(1, rows.values[k].ndim)))
             limits[k] = limits[k]._replace(shown=limits[k].shown & padded)

@@ -1,11 +1,13 @@
 """A belief's state with the history behind it, and the steps that change the two together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
 from pymc_arc.beliefs import checks, dispersion
 from pymc_arc.beliefs.doubt import NO_DOUBT, Doubt, first_doubt
@@ -18,9 +20,10 @@ from pymc_arc.graphs.program import foreseeing
 from pymc_arc.model.problem import Context, Problem, Rows
 from pymc_arc.policies.round import Mask, Round
 from pymc_arc.policies.scoring import Scoring
+from pymc_arc.records import timing
 from pymc_arc.records.history import History, Pulls, pull_of
 from pymc_arc.records.intake import Intake
-from pymc_arc.records.pending import Ledger
+from pymc_arc.records.pending import Entry, Ledger
 
 
 @dataclass(eq=False)
@@ -43,6 +46,7 @@ class Learner:
     has_means: bool = False  # Whether every expected reward is known to be finite.
     doubt: Doubt = NO_DOUBT
     warns: bool = True  # Whether a conflict with the prior is still to be warned of.
+    summed: bool = False  # Whether the history has made-up outcomes, that only add up rightly.
 
     @classmethod
     def declare(
@@ -151,7 +155,7 @@ class Learner:
             self.horizon,
             self.seed,
             context,
-            len(self.history) + waiting,
+            self.history.played + waiting,
             available,
             ledger.pulls(self.problem.arms.count) if ledger and waiting else (),
             self.history.recent_contexts,
@@ -161,56 +165,72 @@ class Learner:
 
     # Learning
 
-    def past(self) -> Rows:
-        return self.history.rows(self.clock, 1.0 if self.drift is None else self.drift._keep)
+    def past(self, start: int = 0) -> Rows:
+        return self.history.rows(self.clock, 1.0 if self.drift is None else self.drift._keep, start)
 
     def _conceivable(self) -> list[np.ndarray]:
         return checks.conceivable(self.belief, self.state)
 
-    def read(self, frame: Any) -> Pulls:
-        return self.intake.frame(frame, self._conceivable)
+    def read(self, frame: Any, totals: Any = None, weights: Any = None) -> Pulls:
+        return self.intake.frame(frame, self._conceivable, totals, weights)
+
+    def read_for_each(self, entries: Sequence[Entry], observed: Any) -> Pulls:
+        """The same outcome for each of some decisions."""
+        pulls, read = (
+            History(self.problem),
+            cache(partial(self.intake.pull, observed=observed, conceivable=self._conceivable)),
+        )
+        for entry in entries:
+            pulls.extend(read(entry.arm, context=entry.context), 0)
+        return pulls.pulls()
 
     def learn_pull(self, arm: int, context: Context, observed: Any) -> None:
         value = self.intake.plain_value(arm, observed)
-        if value is not None and self.watch.expects(arm, value, len(self.history)):
+        if value is not None and self.watch.expects(arm, value, self.history.weight):
             self._atomically(self._absorb_one, arm, context, value)
         else:
             self.look_and_learn(self.intake.pull(arm, observed, context, self._conceivable))
 
-    def look_and_learn(self, pulls: Pulls) -> None:
+    def look_and_learn(self, pulls: Pulls, rounds: int | None = None) -> None:
         """Learn pulls that a user hands in, with a warning if the belief all but ruled one out."""
         watch, history, warned = self.watch, self.history, not self.warns
         if watch.watched and len((rows := pulls.rows(self.problem)).arm):
-            watch = watch.renewed(self.belief, self.state, len(history), history.recent_contexts)
+            watch = watch.renewed(self.belief, self.state, history.played, history.recent_contexts)
             watch = watch.after(self.belief, self.state, rows)
         if watch.watched != self.watch.watched:  # That warning names the prior too.
             self.warns = False
         try:
-            self.learn(pulls)
+            self.learn(pulls, rounds)
         except BaseException:
             self.warns = not warned
             raise
         self.watch = watch
 
-    def learn(self, pulls: Pulls) -> None:
+    def learn(self, pulls: Pulls, rounds: int | None = None) -> None:
+        """With ``rounds``, as of one moment, and then so many pass. Otherwise each is a round."""
         if len(pulls.arm):
-            self._atomically(self._absorb, pulls)
+            self._atomically(self._absorb, pulls, rounds)
+            clicks = all(isinstance(x.rows.op, pm.Bernoulli) for x in self.problem.outcomes)
+            self.summed |= pulls.total is not None and not clicks
+        elif rounds:
+            self.advance(rounds)
 
     def advance(self, rounds: int) -> None:
         self._atomically(self._drift, rounds)
 
     def _atomically(self, step: Callable[..., None], *arguments: Any) -> None:
-        state, doubt, clock, size = self.state, self.doubt, self.clock, len(self.history.data)
+        state, doubt, clock, history = self.state, self.doubt, self.clock, self.history
+        size, weight = len(history.data), history.weight
         try:
             step(*arguments)
-            if len(self.history) >= doubt.due:
+            if history.weight >= doubt.due:
                 self._weigh()
                 self._warn_of_conflict()
             elif self.drift is not None:
                 self.doubt = doubt.following(self.belief, self.state)
         except BaseException:
-            self.state, self.doubt, self.clock = state, doubt, clock
-            del self.history.data[size:]
+            self.state, self.doubt, self.clock, history.weight = state, doubt, clock, weight
+            del history.data[size:]
             raise
 
     def _weigh(self) -> None:
@@ -219,7 +239,7 @@ class Learner:
             recent = self.history.latest(dispersion.WINDOW)
         half_life = self.drift.half_life if isinstance(self.drift, Forgetting) else np.inf
         self.doubt = self.doubt.weighed(
-            self.belief, self.state, len(self.history), recent, half_life
+            self.belief, self.state, self.history.played, recent, half_life
         )
 
     def _warn_of_conflict(self) -> None:
@@ -231,7 +251,7 @@ class Learner:
         """Take one of the belief's steps, from the user's state and from the doubted one."""
         self.state = step(self.state, *seen, self.past)
         doubt = self.doubt
-        if doubt.state is not None and self.drift is None and len(self.history) < doubt.due:
+        if doubt.state is not None and self.drift is None and self.history.weight < doubt.due:
             self.doubt = doubt.following(
                 self.belief, self.state, lambda x: step(x, *seen, self.past)
             )
@@ -241,17 +261,37 @@ class Learner:
         self._update(self.belief.update_one, arm, context, value)
         self._drift(1)
 
-    def _absorb(self, pulls: Pulls) -> None:
-        count, first = len(pulls.arm), pulls.values[0][0]
-        if count > 1 and self.drift is not None:
-            for i in range(count):
-                self._absorb(pulls.take(slice(i, i + 1)))
-        elif count == 1 and self.intake.scalar and not np.isnan(first):
+    def _absorb(self, pulls: Pulls, rounds: int | None) -> None:
+        first, lone = pulls.values[0][0], pulls.is_lone and rounds is None
+        if lone and self.intake.scalar and not np.isnan(first):
             self._absorb_one(int(pulls.arm[0]), tuple(pulls.context[0].tolist()), float(first))
-        else:
+        elif lone or rounds is not None or self.drift is None:
             self.history.extend(pulls, self.clock)
             self._update(self.belief.update, pulls.rows(self.problem))
-            self._drift(count)
+            self._drift(round(pulls.weight.sum()) if rounds is None else rounds)
+        elif isinstance(self.drift, Forgetting):
+            self._absorb_faded(pulls, self.drift._keep)
+        else:
+            for row, count in timing.row_by_row(pulls):
+                self._absorb_evenly(row, count)
+
+    def _absorb_faded(self, pulls: Pulls, keep: float) -> None:
+        """Let all their rounds pass, and then learn each pull at the weight that it has left."""
+        clocks, start = self.clock + timing.typical_rounds(pulls, keep), len(self.history)
+        self._drift(round(pulls.weight.sum()))
+        self.history.extend(pulls, clocks)
+        if len((rows := self.past(start)).arm):
+            self._update(self.belief.update, rows)
+
+    def _absorb_evenly(self, pulls: Pulls, rounds: int) -> None:
+        """An equal part of each pull in each round."""
+        if pulls.is_lone and rounds == 1:
+            return self._absorb(pulls, None)
+        self.history.extend(pulls, self.clock)
+        part = pulls._replace(weight=pulls.weight / max(rounds, 1)).rows(self.problem)
+        for _ in range(max(rounds, 1)):
+            self._update(self.belief.update, part)
+            self._drift(min(rounds, 1))
 
     def _drift(self, rounds: int) -> None:
         self.clock += rounds

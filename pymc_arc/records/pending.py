@@ -114,19 +114,19 @@ class Ledger:
             for x in self.masks
         )
 
-    def expire(self, age: int) -> list[Decision]:
-        old = [x.decision for id, x in self.entries.items() if self.issued - 1 - id >= age]
-        for decision in old:
-            self.remove(decision.id)
-        return old
+    def older(self, age: int) -> list[Entry]:
+        """Those after which ``age`` or more decisions were made."""
+        return [x for id, x in self.entries.items() if self.issued - 1 - id >= age]
 
     def settle(self, pulls: Pulls) -> None:
         """Each pull settles its arm's oldest decision, if there is one."""
-        for arm, context in zip(pulls.arm, pulls.context):
+        counts = np.diff(np.rint(pulls.weight.cumsum()), prepend=0)
+        for arm, context, count in zip(pulls.arm, pulls.context, counts):
             if not self.entries:
                 break
-            if entry := self.oldest(arm, tuple(context.tolist())):
+            while count > 0 and (entry := self.oldest(arm, tuple(context.tolist()))):
                 self.remove(entry.decision.id)
+                count -= 1
 
     def remove(self, id: int) -> None:
         _, arm, context = self.entries.pop(id)

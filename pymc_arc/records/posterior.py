@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_arc import limits
 from pymc_arc._compat import fit_container
 from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.model.bambi import CENTRED, is_centred_inside
 from pymc_arc.model.fits import PosteriorWriter, coordinate, one_chain
 from pymc_arc.model.pointwise import pointwise
-from pymc_arc.model.problem import Problem
+from pymc_arc.model.problem import Problem, Rows
 from pymc_arc.model.values import generator
 from pymc_arc.records.learner import Learner
 
@@ -72,10 +73,25 @@ def _likelihood_groups(learner: Learner, thetas: Sequence[np.ndarray]) -> dict[s
             "With `drift`, or with noise that arms share, the observations have no likelihoods of "
             "their own under one posterior. Declare the bandit without, and pass it `history`."
         )
+    rows = _one_for_each_pull(learner, len(thetas[0]))
     for k, outcome in enumerate(problem.outcomes):
-        found, name = pointwise(problem, k, thetas, learner.past()), outcome.name
+        found, name = pointwise(problem, k, thetas, rows), outcome.name
         dims = [f"{name}_dim_{i}" for i in range(found.observed.ndim)]
         numbers = {dim: np.arange(n) for dim, n in zip(dims, found.observed.shape)}
         observed[name] = xr.DataArray(found.observed, numbers, dims)
         logs[name] = one_chain(found.log_likelihood, dims[:1])
     return {"observed_data": xr.Dataset(observed), "log_likelihood": xr.Dataset(logs)}
+
+
+def _one_for_each_pull(learner: Learner, draws: int) -> Rows:
+    rows = learner.past()
+    if learner.summed or (rows.weight % 1).any():
+        raise ValueError(
+            "The history has totals or fractional weights, which do not tell each pull's own "
+            "likelihood. Pass a new bandit the pulls themselves."
+        )
+    if (rows.weight == 1).all():
+        return rows
+    size = draws * int(rows.weight.sum())
+    limits.require(size, limits.DENSE_ELEMENTS, "log-likelihoods of a draw and a pull", ValueError)
+    return rows.take(np.repeat(np.arange(len(rows.arm)), rows.weight.astype(int)))

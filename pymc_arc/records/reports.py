@@ -1,6 +1,7 @@
 """What a bandit shows of what it has learnt."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,14 @@ from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.model.declaration import remember
 from pymc_arc.model.export import conditioned_model
 from pymc_arc.model.problem import Context
+from pymc_arc.policies.allocation import split
 from pymc_arc.policies.round import Mask
 from pymc_arc.policies.scoring import Scoring
 from pymc_arc.records.learner import Learner
 from pymc_arc.records.pending import Ledger
+from pymc_arc.records.verdict import lifts
+
+_SHOWN = 12
 
 
 def explanation(learner: Learner) -> str:
@@ -39,12 +44,41 @@ def scores(
     return _by_arm(learner, columns)
 
 
-def summary(learner: Learner, context: Any) -> pd.DataFrame:
+def allocation(
+    learner: Learner, ledger: Ledger, policy: Scoring, n: int, context: Any, available: Mask
+) -> pd.Series:
+    now = learner.round(
+        learner.intake.context(context), policy._chooses_by_means, available, ledger
+    )
+    return _by_arm(learner, {"share": split(policy, now, n)})["share"]
+
+
+def summary(learner: Learner, context: Any, control: Any) -> pd.DataFrame:
     parsed = learner.intake.reward_context(context)
+    control = None if control is None else learner.problem.arms.position(control)
     learner.require_means()
     found = learner.belief.describe(learner.state, parsed, learner.past)
-    pulls = np.bincount(learner.history.arms(), minlength=len(found.mean))
-    return _by_arm(learner, {"pulls": pulls, **found._asdict()})
+    against = {} if control is None else lifts(learner, parsed, control, found.mean)
+    return _by_arm(learner, {"pulls": learner.history.by_arm(), **found._asdict(), **against})
+
+
+def caption(learner: Learner, ledger: Ledger) -> str:
+    count, method, pulls = learner.problem.arms.count, learner.belief.method, learner.history.played
+    return f"Bandit: {count} arms, {method}, {pulls} pulls, {len(ledger.entries)} pending"
+
+
+def html(learner: Learner, ledger: Ledger) -> str:
+    """The most pulled arms, with the moments that decisions use if they can be had at once."""
+    table = _by_arm(learner, {"pulls": learner.history.by_arm()})
+    with suppress(ValueError):
+        learner.belief.require_room()
+        arms = learner.round(learner.intake.reward_context(None)).reward_dynamics()
+        table = table.assign(mean=arms.mean, sd=np.sqrt(arms.variance))
+    top = table.iloc[np.sort(np.argsort(-table["pulls"].to_numpy(), kind="stable")[:_SHOWN])]
+    more = f"<p>The {_SHOWN} most pulled arms are shown.</p>" if len(top) < len(table) else ""
+    body = top.to_html(escape=True, border=0, float_format="{:.4g}".format) + more
+    plain = "tex2jax_ignore mathjax_ignore"  # So that a notebook leaves dollar signs as they are.
+    return f'<div class="{plain}"><p>{caption(learner, ledger)}</p>{body}</div>'
 
 
 def _dynamics(learner: Learner, context: Context) -> Dynamics:

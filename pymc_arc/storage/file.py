@@ -8,21 +8,22 @@ import stat
 import struct
 import uuid
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from pymc_arc import limits
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"PYMC-ARC"
 _PREFIX = struct.Struct("<8sIQQ")  # The magic, the version, and the header's and arrays' bytes.
 _DIGEST = hashlib.sha256().digest_size
 
+Header: TypeAlias = dict[str, Any]
+Arrays: TypeAlias = dict[str, np.ndarray]
 
-def write(
-    path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, np.ndarray]
-) -> None:
+
+def write(path: str | os.PathLike[str], header: Header, arrays: Arrays) -> None:
     """Write beside the target and then rename, so that a reader sees the old file or the new."""
     target = Path(os.path.realpath(path))
     blocks = [np.ascontiguousarray(x, dtype="<f8") for x in arrays.values()]
@@ -44,7 +45,7 @@ def write(
         scratch.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read(path: str | os.PathLike[str]) -> tuple[Header, Arrays]:
     """Sizes are checked against the file's own before anything is read or allocated for them."""
     if not stat.S_ISREG(os.stat(path).st_mode):
         raise ValueError(f"{path} is not a file.")
@@ -74,7 +75,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nda
             offset += 8 * count
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"{path} is damaged: {error}.") from None
-    return header, arrays
+    return header | {"version": version}, arrays
 
 
 def require(holds: Any, complaint: str) -> None:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,12 @@ from pymc_arc.beliefs.routes import METHODS, Builder
 from pymc_arc.model.arms import Table
 from pymc_arc.model.problem import Problem
 from pymc_arc.policies.round import Mask
-from pymc_arc.records.history import History
+from pymc_arc.records.history import ARM, CLOCK, History
 from pymc_arc.records.learner import Learner
 from pymc_arc.records.pending import Ledger
-from pymc_arc.storage.file import read, require, write
+from pymc_arc.storage.file import Arrays, Header, read, require, write
 from pymc_arc.storage.fingerprint import difference, fingerprint
-
-Header: TypeAlias = dict[str, Any]
-Arrays: TypeAlias = dict[str, np.ndarray]
+from pymc_arc.storage.migration import migrated
 
 
 class Saved(NamedTuple):
@@ -66,6 +64,7 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
         "issued": ledger.issued,
         "seed": learner.seed,
         "warns": learner.warns,
+        "summed": learner.summed,
         "random_state": saved.rng.bit_generator.state,
     }
     pending = [
@@ -87,6 +86,7 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
 def load(path: str | os.PathLike[str], declared: Problem, present: Learner) -> Saved:
     header, arrays = read(path)
     try:
+        header, arrays = migrated(header, arrays)
         problem = _problem(header, arrays, declared, present)
         if differs := difference(header["declaration"], _fingerprint(present, problem)):
             raise _Mismatch(differs)
@@ -96,7 +96,7 @@ def load(path: str | os.PathLike[str], declared: Problem, present: Learner) -> S
         rng = np.random.default_rng()
         rng.bit_generator.state = header["random_state"]
         ledger = _ledger(header["issued"], arrays["pending"], problem)
-        ledger.masks = _unpacked(arrays["masks"], problem.arms.count) if "masks" in arrays else ()
+        ledger.masks = _unpacked(arrays["masks"], problem.arms.count)
         return Saved(learner, ledger, rng)
     except _Mismatch as error:
         raise ValueError(
@@ -157,16 +157,19 @@ def _require_pulls(arms: np.ndarray, contexts: np.ndarray, problem: Problem) -> 
 def _learner(header: Header, arrays: Arrays, belief: Belief, present: Learner) -> Learner:
     records, blank = arrays["history"], History(belief.problem)
     require(records.shape[1:] == (blank.width,), "its tables have the wrong size")
-    arms, clocks = records[:, :2].T
-    _require_pulls(arms, records[:, 2 : 2 + belief.problem.context_width], belief.problem)
-    require((clocks <= header["clock"]).all(), "its history lies in the future")
+    pulls, clocks = blank.pulls(records), records[:, CLOCK]
+    _require_pulls(records[:, ARM], pulls.context, belief.problem)
+    require(
+        (np.diff(clocks, prepend=0, append=header["clock"]) >= 0).all(),
+        "its history is out of order",
+    )
+    require(((pulls.weight > 0) & (pulls.weight < np.inf)).all(), "a weight is invalid")
     start, state = _state(belief, arrays, "start"), _state(belief, arrays, "state")
     learner = present.moved_to(belief, start, state, records)
-    learner.intake.checked(blank.pulls(records), lambda row: f"in row {row} of its history: ")
+    learner.intake.checked(pulls, lambda row: f"in row {row} of its history: ")
     learner.clock, learner.seed = header["clock"], header["seed"]
-    learner.warns = bool(header.get("warns", True))
-    if "doubt" in arrays:
-        learner.doubt = _doubt(arrays, belief)
+    learner.warns, learner.summed = bool(header["warns"]), bool(header["summed"])
+    learner.doubt = _doubt(arrays, belief)
     return learner
 
 

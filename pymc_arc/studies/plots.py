@@ -86,6 +86,30 @@ def plot_scores(bandit: Bandit, context: Any = None, *, ax: Any = None) -> Any:
     return ax.figure
 
 
+def plot_lift(bandit: Bandit, control: Any, context: Any = None, *, ax: Any = None) -> Any:
+    """Each other arm's expected reward less the control's, with its 95% interval and the chance
+    that it is better. Of many arms, the 30 with the largest lifts.
+    """
+    if control is None:
+        raise ValueError("`control` must be the label of an arm.")
+    table = bandit.summary(context, control=control)
+    table = table[[label != control for label in table.index]]
+    table = table.nlargest(_MOST_ARMS, "lift") if len(table) > _MOST_ARMS else table
+    ax, places = _axes(ax, 1.5 + 0.35 * len(table)), np.arange(len(table))
+    ax.axvline(0, color="0.4", lw=1, ls="--")
+    ax.hlines(places, table["lift_lower"], table["lift_upper"], lw=2)
+    ax.plot(table["lift"], places, "o")
+    ax.set_yticks(places, [_text(x) for x in table.index])
+    chances = ax.secondary_yaxis("right")
+    chances.set_yticks(places, [f"{x:.1%}" for x in table["p_better"]])
+    chances.set_ylabel("Chance better")
+    ax.set(
+        xlabel=f"Lift over {_text(control)}, with its 95% interval",
+        ylim=(max(len(table), 1) - 0.5, -0.5),
+    )
+    return ax.figure
+
+
 def plot_allocation(
     source: Bandit | xr.Dataset, policy: str | None = None, *, ax: Any = None
 ) -> Any:
@@ -96,7 +120,8 @@ def plot_allocation(
     """
     if isinstance(source, Bandit):
         learner, _ = detach(source)
-        labels, choice = learner.problem.arms.labels, learner.history.arms()[None]
+        labels, pulls = learner.problem.arms.labels, learner.history.pulls()
+        choice, weight = pulls.arm[None], pulls.weight
     else:
         policy = source["policy"].to_numpy()[0] if policy is None else policy
         if policy not in source.indexes["policy"]:
@@ -107,14 +132,12 @@ def plot_allocation(
             list(source["arm"].to_numpy()),
             source["choice"].sel(policy=policy).to_numpy(),
         )
+        weight = np.ones(choice.shape[1])
     if not choice.size:
         raise ValueError("There is nothing to plot: the bandit has had no updates.")
-    pulls = np.bincount(choice.ravel(), minlength=len(labels))
-    top, rounds = (
-        np.sort(np.argsort(-pulls, kind="stable")[:_MOST_BANDS]),
-        np.arange(1, choice.shape[1] + 1),
-    )
-    shares = [(choice == arm).mean(axis=0).cumsum() / rounds for arm in top]
+    counts = np.bincount(choice.ravel(), np.tile(weight, len(choice)), len(labels))
+    top, rounds = np.sort(np.argsort(-counts, kind="stable")[:_MOST_BANDS]), weight.cumsum()
+    shares = [((choice == arm).mean(axis=0) * weight).cumsum() / rounds for arm in top]
     names, colours = [_text(labels[arm]) for arm in top], [f"C{i}" for i in range(len(top))]
     if len(labels) > len(top):
         shares, names, colours = (

@@ -1,24 +1,24 @@
 """Estimate from a log what a policy would have earned."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import t as student
 
 from pymc_arc.bandit import Bandit, detach
-from pymc_arc.errors import AccuracyWarning
-from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.rebuild import substitute, used
+from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.model.frames import as_frame
-from pymc_arc.model.problem import Problem
 from pymc_arc.model.values import as_numbers, at_row, suggestion
-from pymc_arc.policies.scoring import scoring
-from pymc_arc.records.history import Pulls
+from pymc_arc.policies.scoring import Scoring, scoring
+from pymc_arc.records.history import WEIGHT, Pulls
+from pymc_arc.records.learner import Learner
+from pymc_arc.studies.earnings import Earnings
+from pymc_arc.studies.interval import interval
 
 _ENOUGH_ROWS = 100
 _ENOUGH_EVENTS = 10
+_PATHS = 5  # How many times a policy that learns goes through the log.
+_SHARED = 0.7  # How much of the variance between paths is taken to be left in their mean.
 
 
 class Replay(NamedTuple):
@@ -38,7 +38,8 @@ def replay(
 
     Each row's reward is weighted by the policy's probability of the logged arm, over the logged
     probability, and the weights are normalised. The policy learns only from rows accepted in
-    proportion to that weight, so it sees a history like one that it would have made.
+    proportion to that weight, so it sees a history like one that it would have made. What it
+    learns is partly luck, so it goes through the log five times, from different rows.
 
     Parameters
     ----------
@@ -57,21 +58,44 @@ def replay(
         If the effective sample size is below 100, the interval rests on fewer than 10 effective
         events, or the weights' average is not near 1.
     """
-    log, (learner, rng) = as_frame(log), detach(bandit)
-    pulls, logged, before = learner.read(log), _propensities(log, propensity), len(learner.history)
-    rewards, weights = _rewards(learner.problem, pulls), np.empty(len(log))
-    # The least propensity would make acceptance exact, but one rare row would then stall it.
-    accepts = rng.random(len(log)) / np.quantile(logged, 0.05)
-    policy, learner.warns = scoring(bandit.policy), False
+    log, (learner, rng), policy = as_frame(log), detach(bandit), scoring(bandit.policy)
+    pulls, logged, learner.warns = learner.read(log), _propensities(log, propensity), False
+    if len(pulls.arm) != len(log) or (pulls.weight != 1).any():
+        raise ValueError(f"A log needs a row for each pull, so {WEIGHT!r} must be 1 throughout.")
+    earnings = Earnings(learner.problem)
+    rewards, paths = earnings.of(pulls), []
+    for k in range(_PATHS if learn else 1):
+        # The least propensity would make acceptance exact, but one rare row would then stall it.
+        bars = (
+            rng.random(len(log)) / np.quantile(logged, 0.05) if learn else np.full(len(log), np.inf)
+        )
+        first = (
+            k * len(log) // _PATHS if learner.drift is None else 0
+        )  # Under drift, order matters.
+        own = learner.copy(int(rng.integers(2**52))) if k else learner.copy()
+        paths.append(
+            (_follow(own, policy, pulls, logged * bars, first) / logged, own.history.played)
+        )
+    bounds = earnings.bounds(pulls, learner.intake.limits(pulls.rows(learner.problem)), rewards)
+    weights, played = map(np.array, zip(*paths))
+    return _estimate(rewards, weights, bounds, round(played.mean()) - learner.history.played)
+
+
+def _follow(
+    learner: Learner, policy: Scoring, pulls: Pulls, bars: np.ndarray, first: int
+) -> np.ndarray:
+    """The policy's probability of each logged arm. It learns where that passes the row's bar."""
+    arms, contexts = pulls.arm.tolist(), [*map(tuple, pulls.context.tolist())]
+    found = np.empty(len(arms))
     known: dict[Any, np.ndarray] = {}
-    for i, (arm, context) in enumerate(zip(pulls.arm, map(tuple, pulls.context.tolist()))):
-        if context not in known:
+    for i in [*range(first, len(arms)), *range(first)]:
+        if (context := contexts[i]) not in known:
             known[context] = policy._probabilities(learner.round(context))
-        weights[i] = known[context][arm] / logged[i]
-        if learn and accepts[i] < weights[i]:
+        found[i] = chance = known[context].item(arms[i])
+        if chance > bars[i]:
             learner.learn(pulls.take(slice(i, i + 1)))
             known.clear()
-    return _estimate(rewards, weights, len(learner.history) - before)
+    return found
 
 
 def _propensities(log: pd.DataFrame, name: str) -> np.ndarray:
@@ -88,66 +112,42 @@ def _propensities(log: pd.DataFrame, name: str) -> np.ndarray:
     return values
 
 
-def _rewards(problem: Problem, pulls: Pulls) -> np.ndarray:
-    """The reward that each logged pull earned."""
-    if unknown := used([problem.reward], problem.symbols):
-        raise ValueError(
-            f"The reward uses the unknown {unknown[0].name!r}, which a log does not show. Write it "
-            "as a function of outcomes and inputs."
-        )
-    [graph] = substitute(
-        [problem.reward],
-        {x: x.type.make_constant(np.zeros(x.type.shape, x.dtype)) for x in problem.symbols},
-    )
-    run = Interpreter([*(x.symbol for x in problem.outcomes), *problem.layout.symbols], [graph])
-    rewards = np.empty(len(pulls.arm))
-
-    def earned(i: int, blank: float) -> float:
-        ys = [
-            np.broadcast_to(
-                np.nan_to_num(y[i], nan=blank).astype(x.symbol.dtype),
-                (problem.arms.count, *x.whole.shape),
-            )
-            for x, y in zip(problem.outcomes, pulls.values)
-        ]
-        return run(*ys, *problem.values(tuple(pulls.context[i].tolist())))[0][pulls.arm[i]]
-
-    for i in range(len(rewards)):
-        rewards[i] = earned(i, 0)
-        if problem.optional and earned(i, 1) != rewards[i]:
-            raise ValueError(f"Row {i}: the reward depends on an outcome that is not shown.")
-    return rewards
+def _estimate(
+    rewards: np.ndarray, by_path: np.ndarray, bounds: tuple[float, float], rounds: int
+) -> Replay:
+    if not len(by_path := by_path[by_path.any(axis=1)]):
+        _warn("The policy chooses none of the logged arms: the effective sample size is 0")
+        return Replay(np.nan, *bounds, 0.0, rounds)
+    weights, count = by_path.mean(axis=0), len(by_path)
+    estimate, size = float(np.average(rewards, weights=weights)), _effective(by_path).mean()
+    _warn_of_weakness(rewards - estimate, weights, size)
+    between = np.var(by_path @ rewards / by_path.sum(axis=1), ddof=1) if count > 1 else 0.0
+    # The paths share one log, so their luck does not average out as independent paths' would.
+    variance = _SHARED * between
+    return Replay(estimate, *interval(rewards, weights, bounds, variance), float(size), rounds)
 
 
-def _estimate(rewards: np.ndarray, weights: np.ndarray, rounds: int) -> Replay:
-    def warn(finding: str) -> None:
-        warnings.warn(f"{finding}, so do not trust this estimate.", AccuracyWarning, stacklevel=4)
+def _effective(weights: np.ndarray) -> np.ndarray:
+    """How many equal ones they are worth."""
+    weights = weights / weights.max(axis=-1, keepdims=True)
+    return weights.sum(axis=-1) ** 2 / np.square(weights).sum(axis=-1)
 
-    if not weights.any():
-        warn("The policy chooses none of the logged arms: the effective sample size is 0")
-        return Replay(np.nan, -np.inf, np.inf, 0.0, rounds)
-    estimate = float(np.average(rewards, weights=weights))
-    size = float(weights.sum() ** 2 / np.square(weights).sum())
-    squares = np.square(weights * (rewards - estimate) / weights.sum())
-    events = (
-        np.square((squares / squares.max()).sum()) / np.square(squares / squares.max()).sum()
-        if squares.any()
-        else 0.0
-    )
+
+def _warn(finding: str) -> None:
+    warn(f"{finding}, so do not trust this estimate.", AccuracyWarning)
+
+
+def _warn_of_weakness(gaps: np.ndarray, weights: np.ndarray, size: float) -> None:
+    squares = np.square(weights * gaps)
+    events = _effective(squares) if squares.any() else 0.0
     if size < _ENOUGH_ROWS:
-        warn(f"The effective sample size is only {size:.0f}")
+        _warn(f"The effective sample size is only {size:.0f}")
     elif events < _ENOUGH_EVENTS:
-        warn(
+        _warn(
             f"The effective sample size is {size:.0f}, but only {events:.0f} rewards vary in effect"
         )
     elif abs(weights.mean() - 1) > 0.02 + 4 * weights.std() / np.sqrt(len(weights)):
-        warn(
+        _warn(
             f"The weights average {weights.mean():.2f}, not 1: the propensities are wrong, or "
             "the log lacks arms that the policy chooses"
         )
-    half = (
-        student.ppf(0.975, size - 1) * np.sqrt(squares.sum() * size / (size - 1))
-        if size > 1.001
-        else np.inf
-    )
-    return Replay(estimate, float(estimate - half), float(estimate + half), size, rounds)

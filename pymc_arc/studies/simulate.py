@@ -98,7 +98,7 @@ def simulate(
     if not isinstance(policies, Mapping) or not policies:
         raise ValueError("`policies` must be a dict of one or more policies by name.")
     runs, rng, base = whole_number(runs, "runs"), generator(random_seed), _quiet_copy(bandit)
-    left = (base.horizon or 0) - len(base.history)
+    left = (base.horizon or 0) - base.history.played
     if horizon is None and left <= 0:
         raise ValueError("Pass `horizon`: the bandit has none, or has reached it.")
     rounds = whole_number(left if horizon is None else horizon, "horizon")

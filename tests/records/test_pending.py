@@ -36,7 +36,7 @@ def test_a_batch_from_the_prior_is_spread_and_repeats(declare):
     ],
 )
 def test_a_pending_pull_counts_as_one_that_came_back_unsurprising(declare, options):
-    waiting = bandit(declare, horizon=50, **options)
+    waiting = bandit(declare, horizon=50, policy=arc.ARC(doubt=0), **options)
     settled = waiting.copy()
     for arm in "aac":
         waiting.choose(available=arm)
@@ -45,7 +45,7 @@ def test_a_pending_pull_counts_as_one_that_came_back_unsurprising(declare, optio
 
 
 def test_pending_pulls_count_at_their_own_contexts():
-    waiting = bandit(contextual, policy=arc.ARC(future_contexts=0))
+    waiting = bandit(contextual, policy=arc.ARC(future_contexts=0, doubt=0))
     settled = waiting.copy()
     for arm, x in [(0, 0.1), (1, 3.0), (1, -1.0)]:
         waiting.choose({"x": x}, available=[arm])

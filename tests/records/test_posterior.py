@@ -39,7 +39,8 @@ def test_the_likelihood_is_of_the_data_and_the_history(method, again):
 
 
 def test_loo_and_compare_rank_two_models_of_one_history():
-    fits = {sd: line(sd).posterior(2000, log_likelihood=True) for sd in (0.1, 3)}
+    with pytest.warns(arc.SurpriseWarning, match="conflict with the prior"):
+        fits = {sd: line(sd).posterior(2000, log_likelihood=True) for sd in (0.1, 3)}
     assert az.compare({f"sd {sd}": fit for sd, fit in fits.items()}).index[0] == "sd 3"
     design = np.column_stack([np.ones(32), np.append(X, [-1, 1] * 10)])
     precision = np.linalg.inv(9 * design @ design.T + np.eye(32))

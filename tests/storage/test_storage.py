@@ -106,7 +106,7 @@ def test_a_different_model_is_refused(saved, make, message):
 def test_a_newer_version_and_a_foreign_file_are_refused(saved, tmp_path):
     data, path = saved.read_bytes(), tmp_path / "other"
     for content, message in [
-        (data[:8] + struct.pack("<I", 2) + data[12:], "version 2, newer"),
+        (data[:8] + struct.pack("<I", 99) + data[12:], "version 99, newer"),
         (pickle.dumps(list(range(50))), "not a saved bandit"),
         (data[:12] + struct.pack("<QQ", 2**62, 2**62) + data[28:], "damaged"),
     ]:
@@ -135,8 +135,11 @@ def test_truncated_and_altered_files_are_refused(saved, place, flip):
         lambda header, arrays: header.update(labels=None),
         lambda header, arrays: arrays.update({"state 0": np.full((3, 1), 2.0)}),
         lambda header, arrays: arrays.update({"state 1": np.ones(3)}),
-        lambda header, arrays: arrays.update(history=arrays["history"] + [9, 0, 0]),
-        lambda header, arrays: arrays.update(history=arrays["history"] + [0, 0, 0.5]),
+        lambda header, arrays: arrays.update(history=arrays["history"] + [9, 0, 0, 0]),
+        lambda header, arrays: arrays.update(history=arrays["history"] + [0, 0, 0, 0.5]),
+        lambda header, arrays: arrays.update(history=arrays["history"] * [1, 1, -1, 1]),
+        lambda header, arrays: arrays.update(doubt=arrays["doubt"] * [1, 1, 1, 0, 1]),
+        lambda header, arrays: arrays.update(masks=np.zeros((1, 1))),
         lambda header, arrays: arrays.update(pending=np.ones(3)),
     ],
 )

@@ -54,3 +54,13 @@ def test_posteriors():
     figure = arc.plot_posteriors(bandit(clicks, method="moment"), fresh(clicks))
     assert isinstance(figure, Figure)
     assert any("conjugate" in text.get_text() for text in figure.findobj(plt.Text))
+
+
+def test_lift():
+    player = fresh(clicks)
+    player.update_many({"arm": list("abc"), "n": [50, 50, 50], "y": [20, 25, 15]}, totals="n")
+    [ax], table = arc.plot_lift(player, "a").axes, player.summary(control="a")[1:]
+    assert [x.get_text() for x in ax.get_yticklabels()] == ["b", "c"]
+    drawn = [x[:, 0].tolist() for x in ax.collections[0].get_segments()]
+    assert drawn == table[["lift_lower", "lift_upper"]].to_numpy().tolist()
+    assert arc.plot_allocation(player).axes[0].get_xlim()[1] == 150

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
+from scipy import stats
 
 import pymc_arc as arc
 from tests.declare import bandit, clicks, contextual, fresh
@@ -45,7 +47,7 @@ def test_a_learning_policy_earns_what_it_does_in_simulation():
     )
     value = 0.7 - played.regret[0, :, -1].mean().item() / 200
     assert np.mean([x.estimate for x in found]) == pytest.approx(value, abs=0.012)
-    assert np.mean([x.lower <= value <= x.upper for x in found]) >= 0.87
+    assert np.mean([x.lower <= value <= x.upper for x in found]) >= 0.92
     assert len(player.history) == 0
 
 
@@ -77,8 +79,30 @@ def test_weak_evidence_is_warned_of(frame, message):
         ),
         (log(5, 0).drop(columns="propensity"), "needs one column"),
         (log(0, 0), "no rows"),
+        (log(5, 0).assign(arc_weight=2), "a row for each pull"),
     ],
 )
 def test_a_bad_log(frame, message):
     with pytest.raises(ValueError, match=message):
         arc.replay(fresh(clicks), frame)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_arc.AccuracyWarning")
+@pytest.mark.parametrize("count", [0, 1, 4, 30, 500, 999, 1000])
+@pytest.mark.parametrize("price", [1, -3])
+def test_clicks_of_equal_weight_have_clopper_and_pearsons_interval(count, price):
+    frame = pd.DataFrame({"arm": "a", "y": np.arange(1000) < count, "propensity": 1 / 3})
+    found = arc.replay(bandit(clicks, reward=lambda y: price * y), frame, learn=False)
+    expected = np.sort(price * np.array(stats.binomtest(count, 1000).proportion_ci()))
+    assert [found.lower, found.upper] == pytest.approx(expected, abs=0.003 * np.ptp(expected))
+    assert min(price, 0) <= found.lower <= found.estimate <= found.upper <= max(price, 0)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_arc.AccuracyWarning")
+def test_intervals_cover_under_heavy_tails():
+    player = bandit(lambda: pm.LogNormal("y", pm.Normal("t", dims="arm"), 2, dims="arm"))
+    frame = pd.DataFrame({"arm": list("abc") * 50, "propensity": 1 / 3})
+    ys = np.random.default_rng(0).lognormal(0, 2, (300, 150))
+    found = pd.DataFrame([arc.replay(player, frame.assign(y=y), learn=False) for y in ys])
+    assert (found.lower > 0).all()
+    assert ((found.lower <= np.exp(2)) & (np.exp(2) <= found.upper)).mean() >= 0.92

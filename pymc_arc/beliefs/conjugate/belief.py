@@ -13,7 +13,6 @@ from pymc_arc.beliefs.conjugate.product import Designs, Product
 from pymc_arc.beliefs.conjugate.recognise import existing_terms, outcome_terms, recognise
 from pymc_arc.beliefs.protocol import (
     Belief,
-    Description,
     Fit,
     Past,
     State,
@@ -202,6 +201,5 @@ class Conjugate(Belief):
         cloud = self._clouds.get(b"".join(x.tobytes() for x in state), make)
         return cloud.dynamics(np.full(len(self._nodes), 1 / len(self._nodes)), contexts, pulled)
 
-    def describe(self, state: State, context: Context, past: Past) -> Description:
-        found = super().describe(state, context, past)
-        return found._replace(mean=self.reward_dynamics(state, context).mean)
+    def reported_means(self, state: State, context: Context, of_draws: np.ndarray) -> np.ndarray:
+        return self.reward_dynamics(state, context).mean

@@ -1,6 +1,6 @@
 """A conjugate posterior whose f has a formula or a one-dimensional rule."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -21,6 +21,7 @@ from pymc_arc.beliefs.protocol import (
     Dynamics,
     Past,
     State,
+    Weighted,
     chance_of_best,
 )
 from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics, Separate
@@ -123,14 +124,23 @@ class ClosedForm(Conjugate):
         variance = (Separate if self._separate else Coupled)(f, spread, learning).variance
         return np.where(variance < 1e200, np.sqrt(variance), np.inf)
 
+    def _reported_in_parts(self, state: State, context: Context) -> Iterator[np.ndarray]:
+        count = int(np.clip(2_000_000 // self.problem.arms.count, 2, 2000))
+        rng = np.random.default_rng(0)
+        return (self.reward_draws(state, context, count, rng) for _ in range(10))
+
+    def reported_rewards(self, state: State, context: Context, past: Past) -> Weighted:
+        if not self.affine:
+            return super().reported_rewards(state, context, past)
+        return np.concatenate([*self._reported_in_parts(state, context)]), None
+
     def describe(self, state: State, context: Context, past: Past) -> Description:
         if not self.affine:
             return super().describe(state, context, past)
         lower, upper = (self._exact_quantile(state, context, level) for level in INTERVAL)
         if lower is None or upper is None:
             return super().describe(state, context, past)._replace(sd=self._sd(state, context))
-        count, rng = int(np.clip(2_000_000 // len(lower), 2, 2000)), np.random.default_rng(0)
-        chances = [chance_of_best(self.reward_draws(state, context, count, rng)) for _ in range(10)]
+        chances = [*map(chance_of_best, self._reported_in_parts(state, context))]
         mean = self.reward_dynamics(state, context).mean
         return Description(mean, self._sd(state, context), lower, upper, np.mean(chances, axis=0))
 

@@ -19,11 +19,9 @@ from pymc_arc.beliefs.prior_shape import exact_prior, stand_in
 from pymc_arc.beliefs.protocol import (
     Belief,
     Declined,
-    Description,
     Dynamics,
     Fit,
     Past,
-    describe_draws,
     finite_with_shapes,
     gaussian_dynamics,
     gaussian_symbols,
@@ -64,7 +62,7 @@ def _forgetting() -> Graph:
 
 
 class Moment(Belief):
-    method = "moment"
+    method, _reported = "moment", _REPORTED
 
     def __init__(self, rewards: ExpectedReward, density: Density, diffuses: bool = False) -> None:
         super().__init__(rewards)
@@ -241,10 +239,6 @@ class Moment(Belief):
             return self.draw(state, count, rng)
         points = self._report(state, max(count, _REPORTED), past)
         return self.density.constrain(rng.permutation(points)[:count])
-
-    def describe(self, state: Matched, context: Context, past: Past) -> Description:
-        thetas = self.report(state, _REPORTED, np.random.default_rng(0), past)
-        return describe_draws(self.rewards(thetas, context))
 
     def coordinates(self, state: Matched, context: Context) -> tuple[np.ndarray, np.ndarray]:
         if self.rewards.graph is None:

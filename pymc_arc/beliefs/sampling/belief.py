@@ -11,10 +11,9 @@ from pymc_arc.beliefs.cloud import Cloud
 from pymc_arc.beliefs.prior_shape import stand_in
 from pymc_arc.beliefs.protocol import (
     Belief,
-    Description,
     Fit,
     Past,
-    describe_draws,
+    Weighted,
 )
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.sampling import smc
@@ -170,10 +169,8 @@ class Sampling(Belief):
             smc.resample(smc.normalised(state.log_weights), count, rng)
         ]
 
-    def describe(self, state: Draws, context: Context, past: Past) -> Description:
-        return describe_draws(
-            self._cloud(state).rewards(context), smc.normalised(state.log_weights)
-        )
+    def reported_rewards(self, state: Draws, context: Context, past: Past) -> Weighted:
+        return self._cloud(state).rewards(context), smc.normalised(state.log_weights)
 
     def state_from(self, arrays: Sequence[np.ndarray]) -> Draws | None:
         count = len(arrays[0]) if arrays and arrays[0].ndim else 0
