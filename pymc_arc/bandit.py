@@ -1,12 +1,11 @@
 """The bandit: the one object that changes, over a belief whose states do not."""
 
 import os
-import threading
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import deepcopy
 from typing import Any, Literal
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -16,26 +15,25 @@ from pymc_arc.beliefs.drift import Drift
 from pymc_arc.beliefs.protocol import Dynamics
 from pymc_arc.beliefs.routes import RouteOptions
 from pymc_arc.model.declaration import as_table, declare
-from pymc_arc.model.problem import Context, Terms
+from pymc_arc.model.problem import Terms
 from pymc_arc.model.values import flag, generator, whole_number
 from pymc_arc.policies.arc import ARC
 from pymc_arc.policies.protocol import Policy
-from pymc_arc.policies.round import Mask
 from pymc_arc.policies.scoring import scoring
-from pymc_arc.records import reports
-from pymc_arc.records.availability import read_mask, require_enough, without
+from pymc_arc.records import changes, reports
 from pymc_arc.records.learner import Learner
-from pymc_arc.records.pending import Decision, Ledger, Pending
+from pymc_arc.records.live import Live
+from pymc_arc.records.pending import Decision, Entry, Pending
 from pymc_arc.records.posterior import posterior
 from pymc_arc.records.verdict import Recommendation, recommendation
-from pymc_arc.storage import saved
+from pymc_arc.storage.files import Files
 
 
 class Bandit:
     """Sequential decisions under a PyMC model.
 
     Every method that refuses its input raises a ``ValueError`` and leaves the bandit as it was.
-    Threads may share a bandit.
+    Threads may share a bandit, and its decisions wait for no update or report.
 
     Parameters
     ----------
@@ -104,17 +102,18 @@ class Bandit:
         compile: Literal["auto"] | bool = "auto",
     ) -> None:
         self._policy = ARC() if policy is None else policy
-        self._scoring = scoring(self._policy)
+        rule, rng = scoring(self._policy), generator(random_seed)
         horizon = None if horizon is None else whole_number(horizon, "horizon")
         options = RouteOptions.checked(method, drift, draws, sampler_options, progressbar, compile)
-        options = options._replace(by_means=self._scoring._chooses_by_means)
-        self._rng, self._lock, self._ledger = generator(random_seed), threading.RLock(), Ledger()
-        seed = int(self._rng.integers(2**52))
-        self._declared = declare(
-            model, arms, data, Terms(outcome, reward, reveals, context, optional)
-        )
-        learner = Learner.declare(self._declared, options, idata, drift, horizon, seed)
-        self._learner = learner.prepared_for(self._scoring)
+        options, seed = options._replace(by_means=rule._chooses_by_means), int(rng.integers(2**52))
+        problem = declare(model, arms, data, Terms(outcome, reward, reveals, context, optional))
+        self._live = Live(Learner.declare(problem, options, idata, drift, horizon, seed), rule, rng)
+        self._files = Files(problem)
+
+    @property
+    def _learner(self) -> Learner:
+        """The last finished state, with whatever other processes have added."""
+        return self._live.caught_up().learner
 
     # Deciding
 
@@ -124,10 +123,7 @@ class Bandit:
         ``available`` limits the choice: it is a list of labels, a flag for each arm, or a dict of
         flags by label.
         """
-        with self._lock:
-            mask = None if available is None else self._mask(available)
-            self._ledger.require_room(1)
-            return self._decide(self._learner.intake.context(context), mask)
+        return self._live.choose(context, available)
 
     def choose_many(
         self, n: int, context: Any = None, *, available: Any = None, distinct: bool = False
@@ -139,60 +135,39 @@ class Bandit:
         """
         n, distinct = whole_number(n, "n", 0), flag(distinct, "distinct")
         limits.require(n, limits.BATCH, "decisions in a batch", ValueError)
-        with self._lock, self._ledger.all_or_none(), _rewinding(self._rng):
-            mask, arms, decisions = self._mask(available), self._learner.problem.arms, []
-            self._ledger.require_room(n)
-            if distinct:
-                require_enough(arms, mask, n)
-            for each in self._learner.intake.context_for_each(n, context):
-                decisions.append(self._decide(each, mask))
-                mask = without(arms, mask, decisions[-1].arm) if distinct else mask
-            return decisions
+        return self._live.choose_many(
+            n, lambda x: x.context_for_each(n, context), available, distinct
+        )
 
     def allocation(self, n: int, context: Any = None, *, available: Any = None) -> pd.Series:
         """The policy's split of the next ``n`` pulls, if no outcome comes back in between.
 
         The shares, by arm, add up to 1. No decision is made, and the cost hardly grows with ``n``.
         """
-        n = whole_number(n, "n")
-        with self._lock:
-            mask = self._mask(available)
-            return reports.allocation(self._learner, self._ledger, self._scoring, n, context, mask)
-
-    def _mask(self, available: Any) -> Mask:
-        return read_mask(self._learner.problem.arms, available)
-
-    def _decide(self, context: Context, available: Mask) -> Decision:
-        learner, policy = self._learner, self._scoring
-        now = learner.round(context, policy._chooses_by_means, available, self._ledger)
-        arm, probability = policy._choose(now, self._rng)
-        return self._ledger.issue(learner.problem, arm, context, probability, available)
+        n, policy = whole_number(n, "n"), self._live.policy
+        return reports.allocation(
+            policy, self._live.round(context, available, policy._chooses_by_means), n
+        )
 
     @property
     def pending(self) -> Mapping[int, Decision]:
         """The decisions that wait for an outcome, by ``id``, oldest first."""
-        return Pending(self._ledger, self._lock)
+        return Pending(self._live.present_ledger)
 
     def cancel(self, decision: Decision) -> None:
         """Give up on a decision's outcome."""
         if not isinstance(decision, Decision):
             raise ValueError("`cancel` takes a Decision; for an id, pass bandit.pending[id].")
-        with self._lock:
-            self._ledger.remove(self._ledger.find(decision).decision.id)
+        self._live.cancel(decision)
 
     def expire(self, age: int, observed: Any = None) -> list[Decision]:
         """Cancel, and return, the pending decisions after which ``age`` or more were made.
 
         With ``observed`` they are settled with it, as when no purchase in time counts as a 0.
         """
-        age = whole_number(age, "age", 0)
-        with self._lock:
-            old = self._ledger.older(age)
-            if observed is not None:
-                self._learner.look_and_learn(self._learner.read_for_each(old, observed))
-            for entry in old:
-                self._ledger.remove(entry.decision.id)
-            return [entry.decision for entry in old]
+        old: list[Entry] = []
+        self._live.change(changes.of_expiry, old, whole_number(age, "age", 0), observed)
+        return [entry.decision for entry in old]
 
     # Learning
 
@@ -204,29 +179,15 @@ class Bandit:
         Parameters
         ----------
         decision_or_label : Decision or hashable
-            A label settles that arm's oldest pending decision, if it has one.
+            A label settles that arm's oldest pending decision, if it has one. An id is not a
+            label: pass ``bandit.pending[id]``.
         observed
             A value, or a dict by outcome name. For an arm that reveals others, an array over all
             arms, with NaN for those not shown.
         context : mapping, optional
             By default, that of the decision settled, or else the bandit's defaults.
         """
-        with self._lock:
-            learner, ledger = self._learner, self._ledger
-            given = None if context is None else learner.intake.context(context)
-            if isinstance(decision_or_label, Decision):
-                entry: Any = ledger.find(decision_or_label)
-                arm = entry.arm
-                if given is not None and given != entry.context:
-                    raise ValueError(f"Decision {entry.decision.id} was made in another context.")
-            else:
-                arm = learner.problem.arms.position(decision_or_label)
-                entry = ledger.oldest(arm, given)
-            if given is None:
-                given = entry.context if entry else learner.intake.context(None)
-            learner.learn_pull(arm, given, observed)
-            if entry:
-                ledger.remove(entry.decision.id)
+        self._live.change(changes.of_pull, decision_or_label, observed, context)
 
     def update_many(
         self,
@@ -235,6 +196,7 @@ class Bandit:
         totals: Hashable = None,
         weights: Hashable = None,
         rounds: int | None = None,
+        ids: Hashable = None,
     ) -> None:
         """Learn from all the rows of a frame, or from none if one is refused.
 
@@ -252,33 +214,35 @@ class Bandit:
         rounds : int, optional
             Learn the rows as of one moment, and then let so many rounds of drift pass. By default
             each pull is a round, in the order of the rows.
+        ids : str, optional
+            A column of decisions' ids. Each row settles that very decision, and needs no arm or
+            context. A repeat with the same outcome is skipped, and with another is refused.
         """
         rounds = None if rounds is None else whole_number(rounds, "rounds", 0)
-        with self._lock:
-            pulls = self._learner.read(frame, totals, weights)
-            self._learner.look_and_learn(pulls, rounds)
-            self._ledger.settle(pulls)
+        if ids is None:
+            return self._live.change(changes.of_frame, frame, totals, weights, rounds)
+        if totals is not None or weights is not None:
+            raise ValueError("With `ids` each row is one pull, so it has no `totals` or `weights`.")
+        self._live.change(changes.of_ids, frame, ids, rounds)
 
     def advance(self, rounds: int = 1) -> None:
         """Let the drift run without a pull. Such rounds do not count towards the horizon."""
-        rounds = whole_number(rounds, "rounds", 0)
-        with self._lock:
-            self._learner.advance(rounds)
+        self._live.change(changes.of_drift, whole_number(rounds, "rounds", 0))
 
     def add_arms(self, table: Any) -> None:
         """Add rows to the arm table. A dict's rows are numbered on from the present count."""
-        with self._lock:
-            self._learner = self._learner.with_more_arms(as_table(table)).prepared_for(
-                self._scoring
+        with (live := self._live).learning:
+            live.require_unshared(
+                "Declare the bandit with its new arms, and connect with relearn=True."
             )
-            self._ledger.extend_masks(self._learner.problem.arms.count)
+            live.take_on(live.learner.with_more_arms(as_table(table)), live.ledger, None)
 
     # Looking
 
     @property
     def method(self) -> str:
         """The route in use: "conjugate", "moment" or "sampling"."""
-        return self._learner.belief.method
+        return self._live.learner.belief.method
 
     @property
     def policy(self) -> Policy:
@@ -286,7 +250,7 @@ class Bandit:
 
     @property
     def horizon(self) -> int | None:
-        return self._learner.horizon
+        return self._live.learner.horizon
 
     def explain(self) -> str:
         """What was recognised, and what ruled out any cheaper route."""
@@ -294,10 +258,7 @@ class Bandit:
 
     def scores(self, context: Any = None, *, available: Any = None) -> pd.DataFrame:
         """By arm: ``expected_reward``, ``premium``, their sum ``score``, and ``probability``."""
-        with self._lock:
-            return reports.scores(
-                self._learner, self._ledger, self._scoring, context, self._mask(available)
-            )
+        return reports.scores(self._live.policy, self._live.round(context, available))
 
     def summary(self, context: Any = None, *, control: Hashable = None) -> pd.DataFrame:
         """By arm: ``pulls``; the ``mean``, ``sd`` and central 95% interval (``lower``, ``upper``)
@@ -306,14 +267,11 @@ class Bandit:
         With the label of a ``control``, also each arm's expected reward less that one's: its mean
         ``lift``, its interval (``lift_lower``, ``lift_upper``), and ``p_better``.
         """
-        with self._lock:
-            return reports.summary(self._learner, context, control)
+        return reports.summary(self._learner, context, control)
 
     def recommend(self, context: Any = None, *, available: Any = None) -> Recommendation:
         """The ``arm`` to settle on now, its ``p_best``, and the ``expected_loss`` per pull."""
-        with self._lock:
-            parsed = self._learner.intake.reward_context(context)
-            return recommendation(self._learner, parsed, self._mask(available))
+        return recommendation(self._learner, context, available)
 
     @property
     def dynamics(self) -> Dynamics:
@@ -321,13 +279,11 @@ class Bandit:
 
         They are at the default context. An input with no default takes the model's first value.
         """
-        with self._lock:
-            return reports.dynamics(self._learner)
+        return reports.dynamics(self._learner)
 
     def evaluate_dynamics(self, context: Any = None) -> Dynamics:
         """The fields of ``dynamics`` as dense arrays, at the present state."""
-        with self._lock:
-            return reports.evaluated_dynamics(self._learner, context)
+        return reports.evaluated_dynamics(self._learner, context)
 
     def posterior(
         self,
@@ -349,74 +305,90 @@ class Bandit:
             Add ``expected_reward``, by arm, at ``context``.
         """
         draws = whole_number(draws, "draws")
-        with self._lock:
-            return posterior(self._learner, draws, random_seed, log_likelihood, rewards, context)
+        return posterior(self._learner, draws, random_seed, log_likelihood, rewards, context)
 
     @property
     def history(self) -> pd.DataFrame:
         """The updates so far, as a frame that ``update_many`` accepts."""
-        with self._lock:
-            return self._learner.history.frame()
+        return self._learner.history.frame()
 
     def to_model(self) -> pm.Model:
         """A new ``pm.Model`` that also observes the history, as ``<outcome>_history``."""
-        with self._lock:
-            return reports.conditioned(self._learner)
+        return reports.conditioned(self._learner)
 
     # Keeping
 
     def copy(self, random_seed: Any = None) -> "Bandit":
-        """An independent bandit in the same state. Without a seed, it makes the same choices."""
-        with self._lock:
-            twin = object.__new__(Bandit)
-            twin.__setstate__(self.__getstate__())
-            twin._rng = deepcopy(self._rng) if random_seed is None else generator(random_seed)
-            seed = None if random_seed is None else int(twin._rng.integers(2**52))
-            twin._learner = self._learner.copy(seed)
-            twin._ledger = self._ledger.copy(self._learner.problem)
-            return twin
+        """An independent bandit in the same state, and in no database. Without a seed, it makes
+        the same choices.
+        """
+        twin = object.__new__(Bandit)
+        twin._policy, twin._files, twin._live = (
+            self._policy,
+            self._files.copy(),
+            self._live.detached(),
+        )
+        if random_seed is not None:
+            twin._live.reseed(generator(random_seed))
+        return twin
 
     __copy__ = copy
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_lock"}
+    def __deepcopy__(self, memo: Any) -> "Bandit":
+        return self.copy()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _lock=threading.RLock())
+    def __getstate__(self) -> bytes:
+        """A model's graphs and a reward hold functions, which only cloudpickle can carry."""
+        return cloudpickle.dumps(self.__dict__)
+
+    def __setstate__(self, state: bytes) -> None:
+        self.__dict__.update(cloudpickle.loads(state))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the belief, history, pending decisions and random state to one file, atomically."""
-        with self._lock:
-            saved.save(path, saved.Saved(self._learner, self._ledger, self._rng))
+        """Write the belief, history, pending decisions and random state to one file, atomically.
 
-    def restore(self, path: str | os.PathLike[str]) -> "Bandit":
-        """Take on the state in a file saved by a bandit of the same declaration. Returns self."""
-        with self._lock:
-            found = saved.load(path, self._declared, self._learner)
-            self._learner = found.learner.prepared_for(self._scoring)
-            self._ledger, self._rng = found.ledger, found.rng
-            return self
+        It warns if the file has changed since this bandit read or wrote it.
+        """
+        self._files.save(path, self._live)
+
+    def restore(self, path: str | os.PathLike[str], *, relearn: bool = False) -> "Bandit":
+        """Take on the state in a file saved by a bandit of the same declaration. Returns self.
+
+        With ``relearn`` the declaration may differ. The file's history is then learnt again, by
+        label, and its pending decisions are kept.
+        """
+        self._files.restore(path, self._live, flag(relearn, "relearn"))
+        return self
+
+    def connect(self, url: Any, *, name: str = "bandit", relearn: bool = False) -> "Bandit":
+        """Keep this bandit in a database, which any number of processes may share. Returns self.
+
+        Parameters
+        ----------
+        url : str or sqlalchemy.URL
+            Such as ``sqlite:///bandit.db`` or ``postgresql://user@host/database``.
+        name : str
+            Tells apart the bandits of one database.
+        relearn : bool
+            Allow a declaration that differs from the stored one, and learn the history again.
+        """
+        try:
+            from pymc_arc.storage.database.connect import connect
+        except ModuleNotFoundError as error:
+            advice = '`connect` needs the `database` extra: pip install ".[database]" in a clone.'
+            raise ModuleNotFoundError(advice, name=error.name) from None
+        connect(self._live, url, name, flag(relearn, "relearn"))
+        return self
 
     def __repr__(self) -> str:
-        return f"<{reports.caption(self._learner, self._ledger)}>"
+        return f"<{reports.caption(self._live.learner, self._live.ledger)}>"
 
     def _repr_html_(self) -> str:
-        with self._lock:
-            return reports.html(self._learner, self._ledger)
-
-
-@contextmanager
-def _rewinding(rng: np.random.Generator) -> Iterator[None]:
-    """A failure within this gives back the random numbers that were taken."""
-    state = rng.bit_generator.state
-    try:
-        yield
-    except BaseException:
-        rng.bit_generator.state = state
-        raise
+        return reports.html(self._live.learner, self._live.ledger)
 
 
 def detach(bandit: Bandit) -> tuple[Learner, np.random.Generator]:
     """For studies: copies of what a bandit has learnt, and of its generator."""
-    with bandit._lock:
-        return bandit._learner.copy(), deepcopy(bandit._rng)
+    learner = bandit._learner.copy()
+    with bandit._live.lock:
+        return learner, deepcopy(bandit._live.rng)

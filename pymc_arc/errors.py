@@ -8,6 +8,10 @@ class ModelError(ValueError):
     """A declaration that cannot be used as a bandit. The message says what to change."""
 
 
+class DatabaseError(ConnectionError, ValueError):
+    """The database was locked or away. As after any refusal, the bandit is as it was."""
+
+
 class AccuracyWarning(UserWarning):
     """A result was computed, but a diagnostic says that it may not be trustworthy."""
 

@@ -52,7 +52,7 @@ def test_private_names_of_other_packages_are_in_compat_alone():
 def test_studies_use_no_private_attribute_of_a_bandit():
     own = [x.attr for _, x in nodes(ast.Attribute, "bandit.py") if ast.unparse(x.value) == "self"]
     private = set(filter(is_private, own))
-    assert "_learner" in private
+    assert "_live" in private
     for path, x in nodes(ast.Attribute, "studies"):
         assert x.attr not in private or ast.unparse(x.value) == "self", (path, x.attr)
 

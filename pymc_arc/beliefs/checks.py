@@ -6,11 +6,10 @@ import numpy as np
 
 from pymc_arc import limits
 from pymc_arc.beliefs.conjugate.closed_form import ClosedForm
-from pymc_arc.beliefs.protocol import Belief, State
+from pymc_arc.beliefs.protocol import Belief, Past, State
 from pymc_arc.errors import AccuracyWarning, ModelError, warn
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.model import audit, tails
-from pymc_arc.model.problem import Rows
 from pymc_arc.model.reward import Averaging, no_finite_mean
 
 # Far from the draws, a model's graph or a sampler may raise. Then nothing can be told.
@@ -79,11 +78,11 @@ def require_outcome_means(belief: Belief, start: State) -> None:
         _warn(belief, heavy[0].arm, finding)
 
 
-def refusal_of_mean(belief: Belief, state: State, history: Rows) -> ModelError | None:
+def refusal_of_mean(belief: Belief, state: State, past: Past) -> ModelError | None:
     """Why the posterior gives some reward no mean, if it gives none. More data may mend that."""
     if not _can_probe(belief):
         return None
-    problem, worst = belief.problem, tails.Tail()
+    problem, worst, history = belief.problem, tails.Tail(), past().merged()
     with np.errstate(all="ignore"):
         for context in problem.trial_contexts if belief.rewards.graph is not None else ():
             with suppress(*_UNTOLD):

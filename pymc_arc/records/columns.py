@@ -197,6 +197,36 @@ def counts(problem: Problem, given: Given, name: Hashable, argument: str) -> np.
     return values
 
 
+def decision_ids(given: Given, name: Hashable) -> np.ndarray:
+    if not isinstance(name, Hashable) or name not in given:
+        raise ValueError(f"`ids` must name a column, and {name!r} does not{given.lacks(str(name))}")
+    if WEIGHT in given and (given[WEIGHT] != 1).any():
+        raise ValueError(f"With `ids` each row is one pull, so {WEIGHT!r} must be 1.")
+    ids = as_numbers(given[name], str(name), (), given.rows)
+    for row in np.flatnonzero(~((ids >= 0) & (ids < 2**53) & (ids == np.floor(ids)))).tolist():
+        raise ValueError(f"{at_row(given.rows, row)}{ids[row]:g} is not the id of a decision.")
+    return ids.astype(np.int64)
+
+
+def require_as_decided(
+    problem: Problem, given: Given, arm: np.ndarray, context: np.ndarray
+) -> None:
+    """Refuse a row whose own arm or context, if it has one, is not that of its decision."""
+    layout, agree = problem.layout, {}
+    names_arm = "arm" in given or layout.name in given
+    if names_arm or any(
+        x and all(y in given for y in x) for x in (problem.arms.grid, problem.arms.table)
+    ):
+        agree["arm"] = find_arms(problem, given) == arm
+    for item, own in zip(layout.context, problem.split_context(context)):
+        if given.has(item.field):
+            same = np.isclose(item.parse(given.values_of(item.field), given.rows), own, 1e-6, 0)
+            agree[item.name] = same[np.arange(len(arm)), arm] if item.field.arm_axes else same
+    for name, same in agree.items():
+        for row in np.argwhere(~same)[:1, 0].tolist():
+            raise ValueError(f"{at_row(given.rows, row)}Its {name!r} is not that of its decision.")
+
+
 def row_weights(problem: Problem, given: Given, name: Hashable) -> np.ndarray:
     """The product of the named column and the one that a history has."""
     weight = (

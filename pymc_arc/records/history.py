@@ -2,7 +2,8 @@
 
 from array import array
 from bisect import bisect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,22 @@ import pandas as pd
 from pymc_arc.model.problem import Context, Problem, Rows
 
 WEIGHT = "arc_weight"  # The column of a frame that says how many pulls each row is.
-ARM, CLOCK, PULLS, CONTEXT = range(4)  # The columns of a record. The outcomes follow the context.
+NO_DECISION = -1
+# The columns of a record. The outcomes follow the context.
+ARM, CLOCK, PULLS, DECISION, CONTEXT = range(5)
+
+
+class Pull(NamedTuple):
+    """One value of a single scalar outcome."""
+
+    arm: int
+    context: Context
+    value: float
+    decision: int = NO_DECISION
+
+    def in_arrays(self) -> "Pulls":
+        arm, context, value, decision = (np.array([x]) for x in self)
+        return Pulls(arm, context.astype(float), (value,), np.ones(1), None, decision)
 
 
 class Pulls(NamedTuple):
@@ -22,15 +38,18 @@ class Pulls(NamedTuple):
     values: tuple[np.ndarray, ...]
     weight: np.ndarray  # How many times each occurred.
     total: np.ndarray | None = None  # If they were made from totals, from which one, in order.
+    decision: Any = None  # The id that each settled, or NO_DECISION. None if none did.
 
     @property
     def is_lone(self) -> bool:
         return len(self.weight) == 1 and self.weight.item() == 1
 
     def take(self, index: Any) -> "Pulls":
-        values, total = tuple(x[index] for x in self.values), self.total
-        total = None if total is None else total[index]
-        return Pulls(self.arm[index], self.context[index], values, self.weight[index], total)
+        values = tuple(x[index] for x in self.values)
+        total, decision = (x if x is None else x[index] for x in (self.total, self.decision))
+        return Pulls(
+            self.arm[index], self.context[index], values, self.weight[index], total, decision
+        )
 
     def rows(self, problem: Problem) -> Rows:
         """One row for each arm shown."""
@@ -61,51 +80,96 @@ def value_shapes(problem: Problem) -> list[tuple[int, ...]]:
     return [(*lead, *outcome.whole.shape) for outcome in problem.outcomes]
 
 
-class History:
-    """A record is an arm, the clock when it was learnt, a weight, a context and the outcomes."""
+class Earlier(NamedTuple):
+    """The first records of a history, left where they are stored until they are needed."""
 
-    def __init__(self, problem: Problem, records: np.ndarray | None = None) -> None:
+    size: int
+    by_arm: np.ndarray
+    load: Callable[[], np.ndarray]
+
+
+class History:
+    """A record is an arm, the clock when it was learnt, a weight, the id of any decision that it
+    settled, a context and the outcomes.
+    """
+
+    def __init__(
+        self, problem: Problem, records: np.ndarray | None = None, earlier: Earlier | None = None
+    ) -> None:
         self.problem, self._shapes = problem, value_shapes(problem)
         sizes = [CONTEXT, problem.context_width, *(int(np.prod(shape)) for shape in self._shapes)]
         self._ends = np.cumsum(sizes).tolist()
         self.width = self._ends[-1]
-        self.data = array("d", b"" if records is None else records.tobytes())
-        self.weight = 0.0 if records is None else float(records[:, PULLS].sum())
+        self._data = array("d", b"" if records is None else records.tobytes())
+        self._stop = len(self._data)  # What lies beyond is a later draft's.
+        self._earlier = earlier or Earlier(0, np.zeros(1), partial(np.zeros, (0, self.width)))
+        self.weight = float(self._held()[:, PULLS].sum() + self._earlier.by_arm.sum())
+
+    def draft(self) -> "History":
+        """One that may grow without changing this. Only the latest draft may be used."""
+        twin = object.__new__(History)
+        twin.__dict__ = self.__dict__.copy()
+        return twin
 
     def __len__(self) -> int:
-        return len(self.data) // self.width
+        return self._earlier.size + self._stop // self.width
 
     @property
     def played(self) -> int:
         """The number of pulls."""
         return round(self.weight)
 
-    def append(self, arm: int, clock: int, context: Context, value: float) -> None:
-        """One value of a single scalar outcome."""
-        self.data.extend((arm, clock, 1.0, *context, value))
+    def append(self, pull: Pull, clock: int) -> None:
+        arm, context, value, decision = pull
+        del self._data[self._stop :]
+        self._data.extend((arm, clock, 1.0, decision, *context, value))
+        self._stop += self.width
         self.weight += 1
 
-    def extend(self, pulls: Pulls, clock: Any) -> None:
+    def as_records(self, pulls: Pulls, clock: Any) -> np.ndarray:
         records = np.empty((len(pulls.arm), self.width))
         records[:, ARM], records[:, CLOCK], records[:, PULLS] = pulls.arm, clock, pulls.weight
+        records[:, DECISION] = NO_DECISION if pulls.decision is None else pulls.decision
         for part, start, end in zip([pulls.context, *pulls.values], self._ends, self._ends[1:]):
             records[:, start:end] = part.reshape(len(records), end - start)
-        self.data.frombytes(memoryview(records).cast("B"))
+        return records
+
+    def extend(self, pulls: Pulls, clock: Any) -> None:
+        del self._data[self._stop :]
+        self._data.frombytes(memoryview(self.as_records(pulls, clock)).cast("B"))
+        self._stop = len(self._data)
         self.weight += float(pulls.weight.sum())
 
+    def _held(self, start: int = 0) -> np.ndarray:
+        return np.frombuffer(self._data[start * self.width : self._stop]).reshape(-1, self.width)
+
     def records(self, start: int = 0) -> np.ndarray:
-        return np.frombuffer(self.data[start * self.width :]).reshape(-1, self.width)
+        if start >= self._earlier.size:
+            return self._held(start - self._earlier.size)
+        return np.concatenate([self._earlier.load()[start:], self._held()])
 
     def pulls(self, records: np.ndarray | None = None) -> Pulls:
         records = self.records() if records is None else records
         _, context, *values = np.split(records, self._ends[:-1], axis=1)
-        shaped = (x.reshape(len(x), *shape) for x, shape in zip(values, self._shapes))
-        return Pulls(records[:, ARM].astype(np.intp), context, tuple(shaped), records[:, PULLS])
+        shaped = tuple(x.reshape(len(x), *shape) for x, shape in zip(values, self._shapes))
+        arm = records[:, ARM].astype(np.intp)
+        return Pulls(arm, context, shaped, records[:, PULLS], None, records[:, DECISION])
+
+    def settled(self, ids: np.ndarray) -> Pulls:
+        """The pulls that settled any of some decisions. A repeat is most often of a late one."""
+        for count in (len(ids), 100 * len(ids), len(self)):
+            records = self.records(max(0, len(self) - count))
+            records = records[np.isin(records[:, DECISION], ids)]
+            if len(records) == len(np.unique(ids)):
+                break
+        return self.pulls(records)
 
     def by_arm(self) -> np.ndarray:
         """The number of pulls of each arm: whole, unless some weights were not."""
-        pulls = self.pulls()
-        counts = np.bincount(pulls.arm, pulls.weight, self.problem.arms.count)
+        pulls = self.pulls(self._held())
+        counts = (
+            np.bincount(pulls.arm, pulls.weight, self.problem.arms.count) + self._earlier.by_arm
+        )
         whole = np.rint(counts)
         return whole.astype(int) if np.allclose(counts, whole, 1e-12, 1e-9) else counts
 
@@ -114,8 +178,9 @@ class History:
         if keep == 1:
             return self.pulls(self.records(start)).rows(self.problem)
         oldest = clock - np.log(1e-9 / max(self.weight / (len(self) or 1), 1)) / np.log(keep)
-        clocks = range(CLOCK, len(self.data), self.width)
-        records = self.records(bisect(clocks, oldest, lo=start, key=self.data.__getitem__))
+        stale = bisect(range(CLOCK, self._stop, self.width), oldest, key=self._data.__getitem__)
+        records = self.records(max(start, stale and stale + self._earlier.size))
+        records = records[records[:, CLOCK] > oldest]
         records[:, PULLS] *= keep ** (clock - records[:, CLOCK])
         return self.pulls(records).rows(self.problem)
 

@@ -20,6 +20,7 @@ from pymc_arc.records.columns import (
     counts,
     find_arms,
     fixed_data,
+    require_as_decided,
     require_unchanged,
     row_weights,
     warn_of_counts,
@@ -220,6 +221,15 @@ class Intake:
             [kept] = np.nonzero(weight)
             pulls, where = pulls.take(kept), lambda i: at_row(given.rows, kept[i])
         return self.checked(pulls, where, conceivable) if len(pulls.arm) else pulls
+
+    def outcomes_of(
+        self, arm: np.ndarray, context: np.ndarray, given: Given, conceivable: Conceivable
+    ) -> Pulls:
+        """Rows that settle decisions, whose arms and contexts are known."""
+        require_as_decided(self.problem, given, arm, context)
+        require_unchanged(self.problem, self._fixed_data, given, arm)
+        pulls = Pulls(arm, context, self._outcomes(arm, given), np.ones(len(arm)))
+        return self.checked(pulls, partial(at_row, given.rows), conceivable)
 
     def _split(self, sums: Pulls, given: Given, count: np.ndarray) -> tuple[Pulls, Where]:
         problem, rows = self.problem, given.rows

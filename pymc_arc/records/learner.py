@@ -1,9 +1,8 @@
 """A belief's state with the history behind it, and the steps that change the two together."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import pymc as pm
 
 from pymc_arc.beliefs import checks, dispersion
 from pymc_arc.beliefs.doubt import NO_DOUBT, Doubt, first_doubt
-from pymc_arc.beliefs.drift import Drift, Forgetting
+from pymc_arc.beliefs.drift import Drift, Forgetting, LinearDrift
 from pymc_arc.beliefs.protocol import Belief, State
 from pymc_arc.beliefs.routes import RouteOptions, choose_route, with_more_arms
 from pymc_arc.beliefs.surprise import Watch
@@ -21,14 +20,14 @@ from pymc_arc.model.problem import Context, Problem, Rows
 from pymc_arc.policies.round import Mask, Round
 from pymc_arc.policies.scoring import Scoring
 from pymc_arc.records import timing
-from pymc_arc.records.history import History, Pulls, pull_of
+from pymc_arc.records.history import NO_DECISION, History, Pull, Pulls, pull_of
 from pymc_arc.records.intake import Intake
-from pymc_arc.records.pending import Entry, Ledger
+from pymc_arc.records.pending import Ledger
 
 
 @dataclass(eq=False)
 class Learner:
-    """A step that fails, or is interrupted, leaves it as it was."""
+    """A step that fails may leave it half changed, so a bandit takes each on a ``draft``."""
 
     problem: Problem
     options: RouteOptions
@@ -47,6 +46,8 @@ class Learner:
     doubt: Doubt = NO_DOUBT
     warns: bool = True  # Whether a conflict with the prior is still to be warned of.
     summed: bool = False  # Whether the history has made-up outcomes, that only add up rightly.
+    shelves: tuple[Any, ...] = ()  # Stored rows of arms or levels that are no longer declared.
+    position: int = 0  # In a database's log, that of the last event learnt.
 
     @classmethod
     def declare(
@@ -68,6 +69,13 @@ class Learner:
         history = History(self.problem, self.history.records())
         return replace(self, history=history, seed=self.seed if seed is None else seed)
 
+    def draft(self) -> "Learner":
+        """A cheap copy, of which only the latest may be used."""
+        twin = object.__new__(Learner)
+        twin.__dict__ = self.__dict__.copy()
+        twin.history = self.history.draft()
+        return twin
+
     def doubting(self, chance: float) -> "Learner":
         """Take on a policy's doubt, unless it is already held. Returns self."""
         if chance != self.doubt.chance:
@@ -76,9 +84,7 @@ class Learner:
                 self._weigh()
         return self
 
-    def moved_to(
-        self, belief: Belief, start: State, state: State, records: np.ndarray
-    ) -> "Learner":
+    def moved_to(self, belief: Belief, start: State, state: State, history: History) -> "Learner":
         """The same declaration with another state, which may be of more arms or another route."""
         problem, same = belief.problem, belief is self.belief
         return replace(
@@ -88,7 +94,7 @@ class Learner:
             start=start,
             state=state,
             intake=self.intake if same else Intake(problem),
-            history=History(problem, records),
+            history=history,
             watch=Watch(self.watch.watched),
             has_means=same and self.has_means and not len(self.history),
             doubt=NO_DOUBT,
@@ -97,7 +103,7 @@ class Learner:
     def with_more_arms(self, table: Any) -> "Learner":
         belief, start = with_more_arms(self.belief, self.start, self.options, table)
         state = belief.adopt(self.belief, self.state)
-        return self.moved_to(belief, start, state, self.history.records())
+        return self.moved_to(belief, start, state, History(belief.problem, self.history.records()))
 
     # Before the first call
 
@@ -127,7 +133,7 @@ class Learner:
     def _refusal_of_means(self) -> ValueError | None:
         if self.options.diffuses:  # The belief is then a Gaussian, whatever the prior was.
             return None
-        return checks.refusal_of_mean(self.belief, self.state, self.past().merged())
+        return checks.refusal_of_mean(self.belief, self.state, self.past)
 
     def require_means(self) -> None:
         """A prior may give the reward no mean, and the data may then mend that."""
@@ -165,73 +171,75 @@ class Learner:
 
     # Learning
 
-    def past(self, start: int = 0) -> Rows:
-        return self.history.rows(self.clock, 1.0 if self.drift is None else self.drift._keep, start)
+    @property
+    def keep(self) -> float:
+        return 1.0 if self.drift is None else self.drift._keep
 
-    def _conceivable(self) -> list[np.ndarray]:
+    def past(self, start: int = 0) -> Rows:
+        return self.history.rows(self.clock, self.keep, start)
+
+    def conceivable(self) -> list[np.ndarray]:
         return checks.conceivable(self.belief, self.state)
 
     def read(self, frame: Any, totals: Any = None, weights: Any = None) -> Pulls:
-        return self.intake.frame(frame, self._conceivable, totals, weights)
+        return self.intake.frame(frame, self.conceivable, totals, weights)
 
-    def read_for_each(self, entries: Sequence[Entry], observed: Any) -> Pulls:
-        """The same outcome for each of some decisions."""
-        pulls, read = (
-            History(self.problem),
-            cache(partial(self.intake.pull, observed=observed, conceivable=self._conceivable)),
-        )
-        for entry in entries:
-            pulls.extend(read(entry.arm, context=entry.context), 0)
-        return pulls.pulls()
-
-    def learn_pull(self, arm: int, context: Context, observed: Any) -> None:
+    def read_pull(self, arm: int, context: Context, observed: Any, decision: int) -> Pull | Pulls:
         value = self.intake.plain_value(arm, observed)
         if value is not None and self.watch.expects(arm, value, self.history.weight):
-            self._atomically(self._absorb_one, arm, context, value)
-        else:
-            self.look_and_learn(self.intake.pull(arm, observed, context, self._conceivable))
+            return Pull(arm, context, value, decision)
+        pulls = self.intake.pull(arm, observed, context, self.conceivable)
+        return pulls._replace(decision=np.array([decision]))
 
-    def look_and_learn(self, pulls: Pulls, rounds: int | None = None) -> None:
-        """Learn pulls that a user hands in, with a warning if the belief all but ruled one out."""
-        watch, history, warned = self.watch, self.history, not self.warns
-        if watch.watched and len((rows := pulls.rows(self.problem)).arm):
-            watch = watch.renewed(self.belief, self.state, history.played, history.recent_contexts)
-            watch = watch.after(self.belief, self.state, rows)
-        if watch.watched != self.watch.watched:  # That warning names the prior too.
+    def look_and_learn(self, pulls: Pull | Pulls | None, rounds: int | None = None) -> None:
+        """Learn what a user hands in, with a warning if the belief all but ruled it out."""
+        watch, history = self.watch, self.history
+        if type(pulls) is Pulls and watch.watched and len((rows := pulls.rows(self.problem)).arm):
+            renewed = watch.renewed(
+                self.belief, self.state, history.played, history.recent_contexts
+            )
+            self.watch = renewed.after(self.belief, self.state, rows)
+            self.warns &= self.watch.watched == watch.watched  # That warning names the prior too.
+        self.learn(pulls, rounds)
+        if self.warns and self.doubt.overrules_prior:
+            warn(self.doubt.findings()[0], SurpriseWarning)
             self.warns = False
-        try:
-            self.learn(pulls, rounds)
-        except BaseException:
-            self.warns = not warned
-            raise
-        self.watch = watch
 
-    def learn(self, pulls: Pulls, rounds: int | None = None) -> None:
+    def learn(self, pulls: Pull | Pulls | None, rounds: int | None = None) -> None:
         """With ``rounds``, as of one moment, and then so many pass. Otherwise each is a round."""
-        if len(pulls.arm):
-            self._atomically(self._absorb, pulls, rounds)
-            clicks = all(isinstance(x.rows.op, pm.Bernoulli) for x in self.problem.outcomes)
-            self.summed |= pulls.total is not None and not clicks
-        elif rounds:
-            self.advance(rounds)
+        if isinstance(pulls, Pull):
+            self._absorb_one(pulls)
+        elif pulls is not None and len(pulls.arm):
+            self._absorb(pulls, rounds)
+            self._note_totals(pulls)
+        else:
+            self._drift(rounds or 0)
+        self._keep_doubt_up()
 
-    def advance(self, rounds: int) -> None:
-        self._atomically(self._drift, rounds)
+    def relearn(self, pulls: Pulls, clocks: np.ndarray, now: int) -> None:
+        """Learn pulls whose times are known, and let the clock run on to ``now``."""
+        if isinstance(self.drift, LinearDrift):
+            moments, starts = np.unique(np.floor(clocks), return_index=True)
+            for moment, start, stop in zip(moments, starts, [*starts[1:], None]):
+                self._drift(int(moment) - self.clock)
+                self._absorb(pulls.take(slice(start, stop)), 0)
+            self._drift(now - self.clock)
+        else:
+            self._absorb_faded(pulls, clocks, now)
+        self._note_totals(pulls)
+        self._keep_doubt_up()
 
-    def _atomically(self, step: Callable[..., None], *arguments: Any) -> None:
-        state, doubt, clock, history = self.state, self.doubt, self.clock, self.history
-        size, weight = len(history.data), history.weight
-        try:
-            step(*arguments)
-            if history.weight >= doubt.due:
-                self._weigh()
-                self._warn_of_conflict()
-            elif self.drift is not None:
-                self.doubt = doubt.following(self.belief, self.state)
-        except BaseException:
-            self.state, self.doubt, self.clock, history.weight = state, doubt, clock, weight
-            del history.data[size:]
-            raise
+    def _note_totals(self, pulls: Pulls) -> None:
+        if pulls.total is not None:
+            self.summed |= not all(
+                isinstance(x.rows.op, pm.Bernoulli) for x in self.problem.outcomes
+            )
+
+    def _keep_doubt_up(self) -> None:
+        if self.history.weight >= self.doubt.due:
+            self._weigh()
+        elif self.drift is not None:
+            self.doubt = self.doubt.following(self.belief, self.state)
 
     def _weigh(self) -> None:
         recent = None
@@ -242,11 +250,6 @@ class Learner:
             self.belief, self.state, self.history.played, recent, half_life
         )
 
-    def _warn_of_conflict(self) -> None:
-        if self.warns and self.doubt.overrules_prior:
-            warn(self.doubt.findings()[0], SurpriseWarning)
-            self.warns = False
-
     def _update(self, step: Callable[..., State], *seen: Any) -> None:
         """Take one of the belief's steps, from the user's state and from the doubted one."""
         self.state = step(self.state, *seen, self.past)
@@ -256,32 +259,36 @@ class Learner:
                 self.belief, self.state, lambda x: step(x, *seen, self.past)
             )
 
-    def _absorb_one(self, arm: int, context: Context, value: float) -> None:
-        self.history.append(arm, self.clock, context, value)
-        self._update(self.belief.update_one, arm, context, value)
+    def _absorb_one(self, pull: Pull) -> None:
+        self.history.append(pull, self.clock)
+        self._update(self.belief.update_one, pull.arm, pull.context, pull.value)
         self._drift(1)
 
     def _absorb(self, pulls: Pulls, rounds: int | None) -> None:
         first, lone = pulls.values[0][0], pulls.is_lone and rounds is None
         if lone and self.intake.scalar and not np.isnan(first):
-            self._absorb_one(int(pulls.arm[0]), tuple(pulls.context[0].tolist()), float(first))
-        elif lone or rounds is not None or self.drift is None:
+            decision = NO_DECISION if pulls.decision is None else int(pulls.decision[0])
+            context = tuple(pulls.context[0].tolist())
+            self._absorb_one(Pull(int(pulls.arm[0]), context, float(first), decision))
+        elif lone or rounds is not None:
             self.history.extend(pulls, self.clock)
             self._update(self.belief.update, pulls.rows(self.problem))
-            self._drift(round(pulls.weight.sum()) if rounds is None else rounds)
-        elif isinstance(self.drift, Forgetting):
-            self._absorb_faded(pulls, self.drift._keep)
-        else:
+            self._drift(1 if rounds is None else rounds)
+        elif isinstance(self.drift, LinearDrift):
             for row, count in timing.row_by_row(pulls):
                 self._absorb_evenly(row, count)
+        else:
+            clocks = self.clock + timing.typical_rounds(pulls, self.keep)
+            self._absorb_faded(pulls, clocks, self.clock + timing.duration(pulls))
 
-    def _absorb_faded(self, pulls: Pulls, keep: float) -> None:
+    def _absorb_faded(self, pulls: Pulls, clocks: np.ndarray, now: int) -> None:
         """Let all their rounds pass, and then learn each pull at the weight that it has left."""
-        clocks, start = self.clock + timing.typical_rounds(pulls, keep), len(self.history)
-        self._drift(round(pulls.weight.sum()))
-        self.history.extend(pulls, clocks)
-        if len((rows := self.past(start)).arm):
-            self._update(self.belief.update, rows)
+        self._drift(now - self.clock)
+        if len(pulls.arm):
+            start = len(self.history)
+            self.history.extend(pulls, clocks)
+            if len((rows := self.past(start)).arm):
+                self._update(self.belief.update, rows)
 
     def _absorb_evenly(self, pulls: Pulls, rounds: int) -> None:
         """An equal part of each pull in each round."""

@@ -1,8 +1,8 @@
 """Decisions, and the ledger of those that still wait for an outcome."""
 
-from collections import Counter, OrderedDict
-from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from collections import Counter, OrderedDict, defaultdict, deque
+from collections.abc import Callable, Container, Hashable, Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from pymc_arc import limits
 from pymc_arc.model.problem import Context, Problem
 from pymc_arc.policies.round import Mask, Waiting, remembered
-from pymc_arc.records.history import Pulls
+from pymc_arc.records.history import NO_DECISION, Pulls
 
 _CONTEXTS = 24  # The most distinct pending contexts that a decision looks at.
 
@@ -38,6 +38,9 @@ class Decision:
     inputs: dict[str, Any] = field(compare=False)
     probability: float
 
+    # Ids issued after a restore may also have been issued before the crash. This tells them apart.
+    _run = None
+
     def __init__(self, id: int, arm: Hashable, inputs: dict[str, Any], probability: float) -> None:
         # A frozen dataclass's own way to set fields would be a tenth of the time of a round.
         self.__dict__.update(id=id, arm=arm, inputs=inputs, probability=probability)
@@ -47,6 +50,10 @@ class Entry(NamedTuple):
     decision: Decision
     arm: int
     context: Context
+
+
+def already_closed(id: int) -> ValueError:
+    return ValueError(f"Decision {id} was already settled, cancelled or expired.")
 
 
 def inputs_of(problem: Problem, arm: int, context: Context) -> dict[str, Any]:
@@ -62,17 +69,26 @@ def inputs_of(problem: Problem, arm: int, context: Context) -> dict[str, Any]:
 class Ledger:
     """Pending decisions, oldest first."""
 
-    def __init__(self, issued: int = 0, masks: tuple[Mask, ...] = ()) -> None:
-        self.issued, self.masks = issued, masks
+    def __init__(self, issued: int = 0, masks: tuple[Mask, ...] = (), run: int = 0) -> None:
+        self.issued, self.masks, self.run = issued, masks, run
+        self.lock: Any = nullcontext()  # To hold while reading it, where threads share it.
+        self.claimed: Container[int] = ()  # What an update that is under way will settle.
         self.entries: OrderedDict[int, Entry] = OrderedDict()
         self._by_arm: dict[int, dict[int, None]] = {}
         self._by_context: dict[Context, Counter[int]] = {}
 
     def add(
-        self, problem: Problem, id: int, arm: int, context: Context, probability: float
+        self,
+        problem: Problem,
+        id: int,
+        arm: int,
+        context: Context,
+        probability: float,
+        run: int = 0,
     ) -> Decision:
         inputs = inputs_of(problem, arm, context) if context or problem.arms.table else {}
         decision = Decision(id, problem.arms.labels[arm], inputs, probability)
+        decision.__dict__["_run"] = run
         self.entries[id] = Entry(decision, arm, context)
         self._by_arm.setdefault(arm, {})[id] = None
         if context:
@@ -89,23 +105,20 @@ class Ledger:
     def issue(
         self, problem: Problem, arm: int, context: Context, probability: float, available: Mask
     ) -> Decision:
-        decision = self.add(problem, self.issued, arm, context, probability)
+        decision = self.add(problem, self.issued, arm, context, probability, self.run)
         if self.masks or available is not None:
             self.masks = remembered(self.masks, available, self.issued)
         self.issued += 1
         return decision
 
-    @contextmanager
-    def all_or_none(self) -> Iterator[None]:
-        """Decisions made within this are withdrawn if it fails."""
-        issued, masks = self.issued, self.masks
-        try:
-            yield
-        except BaseException:
-            for id in range(issued, self.issued):
-                self.remove(id)
-            self.issued, self.masks = issued, masks
-            raise
+    def mark(self) -> tuple[int, tuple[Mask, ...]]:
+        return self.issued, self.masks
+
+    def withdraw(self, mark: tuple[int, tuple[Mask, ...]]) -> None:
+        """Undo the decisions made since the mark."""
+        for id in range(mark[0], self.issued):
+            self.remove(id)
+        self.issued, self.masks = mark
 
     def extend_masks(self, count: int) -> None:
         """Arms have been added, up to ``count``. They are taken to have been available."""
@@ -118,18 +131,36 @@ class Ledger:
         """Those after which ``age`` or more decisions were made."""
         return [x for id, x in self.entries.items() if self.issued - 1 - id >= age]
 
-    def settle(self, pulls: Pulls) -> None:
-        """Each pull settles its arm's oldest decision, if there is one."""
+    def oldest_for(self, pulls: Pulls) -> tuple[np.ndarray, list[int]]:
+        """Each pull settles its arm's oldest decision; if possible, its oldest at that context.
+
+        Returns the id for each row that is one pull, and all the ids.
+        """
+        queues: defaultdict[Any, deque[int]] = defaultdict(deque)
+        arms = [*self._by_arm.keys() & set(pulls.arm.tolist())]
+        for id in (id for arm in arms for id in self._by_arm[arm]):
+            _, arm, context = self.entries[id]
+            queues[arm].append(id)
+            queues[arm, context].append(id)
         counts = np.diff(np.rint(pulls.weight.cumsum()), prepend=0)
-        for arm, context, count in zip(pulls.arm, pulls.context, counts):
-            if not self.entries:
+        own, most = np.full(len(counts), float(NO_DECISION)), sum(map(len, queues.values())) // 2
+        taken: dict[int, None] = {}
+        for row in np.flatnonzero(np.isin(pulls.arm, arms)):
+            arm, goal = pulls.arm.item(row), len(taken) + counts[row]
+            for queue in queues[arm, tuple(pulls.context[row].tolist())], queues[arm]:
+                while queue and len(taken) < goal:
+                    taken[queue.popleft()] = None
+            if len(taken) == goal and pulls.weight[row] == counts[row] == 1:
+                own[row] = next(reversed(taken))
+            if len(taken) == most:
                 break
-            while count > 0 and (entry := self.oldest(arm, tuple(context.tolist()))):
-                self.remove(entry.decision.id)
-                count -= 1
+        return own, list(taken)
 
     def remove(self, id: int) -> None:
-        _, arm, context = self.entries.pop(id)
+        """It may have gone already, if another process closed it."""
+        if (entry := self.entries.pop(id, None)) is None:
+            return
+        _, arm, context = entry
         waiting = self._by_arm[arm]
         del waiting[id]
         if not waiting:
@@ -141,10 +172,21 @@ class Ledger:
 
     def find(self, decision: Decision) -> Entry:
         entry = self.entries.get(decision.id)
-        if entry is not None and (entry.decision is decision or entry.decision == decision):
+        if entry is not None and entry.decision is decision:
+            return entry
+        if (
+            entry is not None
+            and entry.decision._run
+            and decision._run not in (None, entry.decision._run)
+        ):
+            raise ValueError(
+                f"Decision {decision.id} was made after the save that this bandit was restored "
+                "from, so it is lost, and its id is now another's. Pass its arm in its place."
+            )
+        if entry is not None and entry.decision == decision:
             return entry
         if entry is None and isinstance(decision.id, int) and 0 <= decision.id < self.issued:
-            raise ValueError(f"Decision {decision.id} was already settled, cancelled or expired.")
+            raise already_closed(decision.id)
         raise ValueError(f"Decision {decision.id!r} was not made by this bandit.")
 
     def oldest(self, arm: int, context: Context | None) -> Entry | None:
@@ -177,27 +219,29 @@ class Ledger:
         return list(map(Waiting, sorted(contexts), table))
 
     def copy(self, problem: Problem) -> "Ledger":
-        ledger = Ledger(self.issued, self.masks)
+        ledger = Ledger(self.issued, self.masks, self.run)
         for id, (decision, arm, context) in self.entries.items():
-            ledger.add(problem, id, arm, context, decision.probability)
+            ledger.add(problem, id, arm, context, decision.probability, decision._run or 0)
         return ledger
 
 
 class Pending(Mapping[int, Decision]):
-    """A read-only view of the ledger. Decisions may be settled while one iterates over it."""
+    """A read-only view of a bandit's ledger, which may change while one iterates over it."""
 
-    def __init__(self, ledger: Ledger, lock: Any) -> None:
-        self._entries, self._lock = ledger.entries, lock
+    def __init__(self, ledger: Callable[[], Ledger]) -> None:
+        self._ledger = ledger
 
     def __getitem__(self, id: int) -> Decision:
-        return self._entries[id].decision
+        with (ledger := self._ledger()).lock:
+            return ledger.entries[id].decision
 
     def __len__(self) -> int:
-        return len(self._entries)
+        with (ledger := self._ledger()).lock:
+            return len(ledger.entries)
 
     def _snapshot(self) -> dict[int, Decision]:
-        with self._lock:
-            return {id: entry.decision for id, entry in self._entries.items()}
+        with (ledger := self._ledger()).lock:
+            return {id: entry.decision for id, entry in ledger.entries.items()}
 
     def __iter__(self) -> Iterator[int]:
         return iter(self._snapshot())

@@ -13,9 +13,9 @@ from pymc_arc.beliefs.protocol import Dynamics
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.model.declaration import remember
 from pymc_arc.model.export import conditioned_model
-from pymc_arc.model.problem import Context
+from pymc_arc.model.problem import Context, Problem
 from pymc_arc.policies.allocation import split
-from pymc_arc.policies.round import Mask
+from pymc_arc.policies.round import Round
 from pymc_arc.policies.scoring import Scoring
 from pymc_arc.records.learner import Learner
 from pymc_arc.records.pending import Ledger
@@ -30,27 +30,19 @@ def explanation(learner: Learner) -> str:
     return "\n".join([*lines, *learner.doubt.findings()])
 
 
-def _by_arm(learner: Learner, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    problem = learner.problem
+def _by_arm(problem: Problem, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=problem.arms.index(problem.layout.name), copy=True)
 
 
-def scores(
-    learner: Learner, ledger: Ledger, policy: Scoring, context: Any, available: Mask
-) -> pd.DataFrame:
-    found = policy._scores(learner.round(learner.intake.context(context), True, available, ledger))
+def scores(policy: Scoring, now: Round) -> pd.DataFrame:
+    found = policy._scores(now)
     columns = {"expected_reward": found.mean, "premium": found.premium}
     columns |= {"score": found.mean + found.premium, "probability": found.probability}
-    return _by_arm(learner, columns)
+    return _by_arm(now.belief.problem, columns)
 
 
-def allocation(
-    learner: Learner, ledger: Ledger, policy: Scoring, n: int, context: Any, available: Mask
-) -> pd.Series:
-    now = learner.round(
-        learner.intake.context(context), policy._chooses_by_means, available, ledger
-    )
-    return _by_arm(learner, {"share": split(policy, now, n)})["share"]
+def allocation(policy: Scoring, now: Round, n: int) -> pd.Series:
+    return _by_arm(now.belief.problem, {"share": split(policy, now, n)})["share"]
 
 
 def summary(learner: Learner, context: Any, control: Any) -> pd.DataFrame:
@@ -59,7 +51,9 @@ def summary(learner: Learner, context: Any, control: Any) -> pd.DataFrame:
     learner.require_means()
     found = learner.belief.describe(learner.state, parsed, learner.past)
     against = {} if control is None else lifts(learner, parsed, control, found.mean)
-    return _by_arm(learner, {"pulls": learner.history.by_arm(), **found._asdict(), **against})
+    return _by_arm(
+        learner.problem, {"pulls": learner.history.by_arm(), **found._asdict(), **against}
+    )
 
 
 def caption(learner: Learner, ledger: Ledger) -> str:
@@ -69,7 +63,7 @@ def caption(learner: Learner, ledger: Ledger) -> str:
 
 def html(learner: Learner, ledger: Ledger) -> str:
     """The most pulled arms, with the moments that decisions use if they can be had at once."""
-    table = _by_arm(learner, {"pulls": learner.history.by_arm()})
+    table = _by_arm(learner.problem, {"pulls": learner.history.by_arm()})
     with suppress(ValueError):
         learner.belief.require_room()
         arms = learner.round(learner.intake.reward_context(None)).reward_dynamics()

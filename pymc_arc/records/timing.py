@@ -20,10 +20,16 @@ def _spans(pulls: Pulls) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return row, ends - rounds, rounds
 
 
+def duration(pulls: Pulls) -> int:
+    return int(_spans(pulls)[2].sum())
+
+
 def typical_rounds(pulls: Pulls, keep: float) -> np.ndarray:
     """For each pull, the round at which it would be forgotten as much as it is over its span."""
     row, first, rounds = _spans(pulls)
-    rounds, rate = np.maximum(rounds, 1), min(np.log(keep), -1e-18)
+    if keep == 1:
+        return (first + np.maximum(rounds - 1, 0))[row]
+    rounds, rate = np.maximum(rounds, 1), np.log(keep)
     kept = np.expm1(rounds * rate) / (rounds * np.expm1(rate))
     return (first + np.clip(rounds - 1 - np.log(kept) / rate, 0, rounds - 1))[row]
 

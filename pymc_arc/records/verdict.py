@@ -2,13 +2,14 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pymc_arc.beliefs.protocol import chance_of_best, describe_draws
 from pymc_arc.model.problem import Context
 from pymc_arc.policies.choice import masked
-from pymc_arc.policies.round import Mask
+from pymc_arc.records.availability import read_mask
 from pymc_arc.records.learner import Learner
 
 
@@ -31,7 +32,11 @@ class Recommendation:
     expected_loss: float
 
 
-def recommendation(learner: Learner, context: Context, available: Mask) -> Recommendation:
+def recommendation(learner: Learner, given: Any, listed: Any) -> Recommendation:
+    context, available = (
+        learner.intake.reward_context(given),
+        read_mask(learner.problem.arms, listed),
+    )
     learner.require_means()
     belief, state = learner.belief, learner.state
     rewards, weights = belief.reported_rewards(state, context, learner.past)

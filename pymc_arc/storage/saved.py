@@ -1,51 +1,47 @@
 """A bandit's state as the header and arrays of a file, and back."""
 
-import os
-from collections.abc import Sequence
+import secrets
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pymc_arc import limits
 from pymc_arc.beliefs.doubt import Doubt
 from pymc_arc.beliefs.protocol import Belief, Declined, State
 from pymc_arc.beliefs.routes import METHODS, Builder
 from pymc_arc.model.arms import Table
 from pymc_arc.model.problem import Problem
 from pymc_arc.policies.round import Mask
-from pymc_arc.records.history import ARM, CLOCK, History
+from pymc_arc.records.history import ARM, CLOCK, CONTEXT, PULLS, History
 from pymc_arc.records.learner import Learner
+from pymc_arc.records.live import Held
 from pymc_arc.records.pending import Ledger
-from pymc_arc.storage.file import Arrays, Header, read, require, write
+from pymc_arc.storage.file import Arrays, Header, require
 from pymc_arc.storage.fingerprint import difference, fingerprint
+from pymc_arc.storage.legend import Legend, Shelf, encoded
 from pymc_arc.storage.migration import migrated
 
+# A pending decision is its id, its arm, its probability, its run, and then its context.
+PENDING_ARM, PENDING = 1, 4
 
-class Saved(NamedTuple):
-    learner: Learner
-    ledger: Ledger
+
+class Mismatch(ValueError):
+    """What was stored is whole, but is of another declaration."""
+
+
+class Stored(NamedTuple):
+    """All that does not depend on the model, checked."""
+
+    shelves: list[Shelf]  # The first is the history.
+    pending: np.ndarray
+    masks: tuple[Mask, ...]
+    clock: int
+    issued: int
+    seed: int
+    summed: bool
     rng: np.random.Generator
-
-
-class _Mismatch(ValueError):
-    """The file is whole, but is of another declaration."""
-
-
-def _encode(label: Any) -> Any:
-    if isinstance(label, tuple):
-        return [_encode(x) for x in label]
-    if isinstance(label, pd.Timestamp):
-        return {"time": label.isoformat()}
-    return label if isinstance(label, str | int | float | None) else {"text": str(label)}
-
-
-def _decode(label: Any) -> Any:
-    if isinstance(label, dict) and "text" in label:
-        raise _Mismatch(f"arms: declare the added arm {label['text']} before restoring")
-    if isinstance(label, dict):
-        return pd.Timestamp(label["time"])
-    return tuple(map(_decode, label)) if isinstance(label, list) else label
 
 
 def _fingerprint(learner: Learner, problem: Problem) -> dict[str, Any]:
@@ -54,137 +50,95 @@ def _fingerprint(learner: Learner, problem: Problem) -> dict[str, Any]:
     return learner.belief.derived.get("fingerprint", lambda: fingerprint(problem, learner.drift))
 
 
-def save(path: str | os.PathLike[str], saved: Saved) -> None:
-    learner, ledger, problem = saved.learner, saved.ledger, saved.learner.problem
-    header = {
+def contents(held: Held) -> tuple[Header, Arrays]:
+    (learner, ledger, rng), problem = held, held.learner.problem
+    header, arrays = Legend.of(problem).contents()
+    header |= {
         "declaration": _fingerprint(learner, problem),
         "method": learner.belief.method,
-        "labels": [_encode(x) for x in problem.arms.labels],
         "clock": learner.clock,
         "issued": ledger.issued,
         "seed": learner.seed,
         "warns": learner.warns,
         "summed": learner.summed,
-        "random_state": saved.rng.bit_generator.state,
+        "random_state": rng.bit_generator.state,
+        "shelves": [],
     }
     pending = [
-        (x.decision.id, x.arm, x.decision.probability, *x.context) for x in ledger.entries.values()
+        (id, x.arm, x.decision.probability, x.decision._run, *x.context)
+        for id, x in ledger.entries.items()
     ]
-    arrays = {
+    arrays |= {
         "history": learner.history.records(),
-        "pending": np.array(pending, dtype=float).reshape(-1, 3 + problem.context_width),
-        **{f"state {i}": x for i, x in enumerate(learner.state)},
-        **{f"start {i}": x for i, x in enumerate(learner.start)},
-        "doubt": np.array(learner.doubt.numbers(), dtype=float),
-        **{f"wider {i}": x for i, x in enumerate(learner.doubt.state or ())},
+        "pending": np.array(pending, dtype=float).reshape(-1, PENDING + problem.context_width),
         "masks": _packed(ledger.masks, problem.arms.count),
-        **{f"column {name}": x for name, x in problem.arms.table.items()},
+        "doubt": np.array(learner.doubt.numbers(), dtype=float),
     }
-    write(path, header, arrays)
-
-
-def load(path: str | os.PathLike[str], declared: Problem, present: Learner) -> Saved:
-    header, arrays = read(path)
-    try:
-        header, arrays = migrated(header, arrays)
-        problem = _problem(header, arrays, declared, present)
-        if differs := difference(header["declaration"], _fingerprint(present, problem)):
-            raise _Mismatch(differs)
-        counters = header["clock"], header["issued"], header["seed"]
-        require(all(type(n) is int and 0 <= n < 2**53 for n in counters), "a counter is invalid")
-        learner = _learner(header, arrays, _belief(header, arrays, problem, present), present)
-        rng = np.random.default_rng()
-        rng.bit_generator.state = header["random_state"]
-        ledger = _ledger(header["issued"], arrays["pending"], problem)
-        ledger.masks = _unpacked(arrays["masks"], problem.arms.count)
-        return Saved(learner, ledger, rng)
-    except _Mismatch as error:
-        raise ValueError(
-            f"{path} was saved for a different model. It differs in its {error}."
-        ) from None
-    except (ValueError, KeyError, TypeError, IndexError, OverflowError, AttributeError) as error:
-        raise ValueError(f"{path} is damaged: {error}.") from None
-
-
-def _problem(header: Header, arrays: Arrays, declared: Problem, present: Learner) -> Problem:
-    """The declared problem, with any arms that the file has added."""
-    labels = header["labels"]
-    columns = {name[7:]: x for name, x in arrays.items() if name.startswith("column ")}
-
-    def begins_with(problem: Problem) -> bool:
-        count, table = problem.arms.count, problem.arms.table
-        return (
-            columns.keys() == table.keys()
-            and labels[:count] == [_encode(x) for x in problem.arms.labels]
-            and all(np.array_equal(columns[name][:count], x) for name, x in table.items())
-        )
-
-    problem = present.problem if begins_with(present.problem) else declared
-    count = problem.arms.count
-    if not begins_with(problem) or (len(labels) > count and not columns):
-        raise _Mismatch("arms")
-    if len(labels) == count:
-        return problem
-    added = {name: x[count:] for name, x in columns.items()}
-    return problem.with_more_arms(Table([_decode(x) for x in labels[count:]], added, True))
-
-
-def _state(belief: Belief, arrays: Arrays, kind: str) -> State:
-    state = belief.state_from([x for name, x in arrays.items() if name.startswith(kind)])
-    require(state is not None, "its belief is not valid")
-    return state
-
-
-def _belief(header: Header, arrays: Arrays, problem: Problem, present: Learner) -> Belief:
-    """One on the route that the file's state is of."""
-    method = header["method"]
-    if method not in METHODS or present.options.method not in ("auto", method):
-        raise _Mismatch(f"method, {method!r}")
-    if problem is present.problem and method == present.belief.method:
-        return present.belief
-    try:
-        builder = Builder(problem, present.options)
-        return builder.build(method, lambda belief: _state(belief, arrays, "start"))[0]
-    except Declined:
-        raise _Mismatch(f"method, {method!r}") from None
-
-
-def _require_pulls(arms: np.ndarray, contexts: np.ndarray, problem: Problem) -> None:
-    require(np.isin(arms, np.arange(problem.arms.count)).all(), "it names an unknown arm")
-    require(not np.isnan(contexts).any(), "a context is missing")
-
-
-def _learner(header: Header, arrays: Arrays, belief: Belief, present: Learner) -> Learner:
-    records, blank = arrays["history"], History(belief.problem)
-    require(records.shape[1:] == (blank.width,), "its tables have the wrong size")
-    pulls, clocks = blank.pulls(records), records[:, CLOCK]
-    _require_pulls(records[:, ARM], pulls.context, belief.problem)
-    require(
-        (np.diff(clocks, prepend=0, append=header["clock"]) >= 0).all(),
-        "its history is out of order",
-    )
-    require(((pulls.weight > 0) & (pulls.weight < np.inf)).all(), "a weight is invalid")
-    start, state = _state(belief, arrays, "start"), _state(belief, arrays, "state")
-    learner = present.moved_to(belief, start, state, records)
-    learner.intake.checked(pulls, lambda row: f"in row {row} of its history: ")
-    learner.clock, learner.seed = header["clock"], header["seed"]
-    learner.warns, learner.summed = bool(header["warns"]), bool(header["summed"])
-    learner.doubt = _doubt(arrays, belief)
-    return learner
-
-
-def _doubt(arrays: Arrays, belief: Belief) -> Doubt:
-    wider = _state(belief, arrays, "wider") if "wider 0" in arrays else None
-    chance, due, trust, power, noise = arrays["doubt"].tolist()
-    holds = 0 <= chance < 1 and due >= 0 and 0 <= trust <= 1 and 0 < power <= 1 <= noise < 1e6
-    require(holds, "its doubt is not valid")
-    return Doubt(chance, due, trust, power, noise, wider)
+    states = {"state": learner.state, "start": learner.start, "wider": learner.doubt.state or ()}
+    arrays |= {f"{kind} {i}": x for kind, state in states.items() for i, x in enumerate(state)}
+    for i, (legend, records) in enumerate(learner.shelves):
+        labels, columns = legend.contents(f"shelf {i} ")
+        header["shelves"].append(labels)
+        arrays |= columns | {f"shelf {i} history": records}
+    return header, arrays
 
 
 def _packed(masks: Sequence[Mask], count: int) -> np.ndarray:
     """A row for each mask, of eight arms to a number."""
     rows = [np.ones(count, bool) if x is None else x for x in masks]
     return np.packbits(np.array(rows, dtype=bool).reshape(-1, count), axis=1)
+
+
+@contextmanager
+def blaming(source: Any) -> Iterator[None]:
+    """Say which file, or database, could not be opened."""
+    try:
+        yield
+    except Mismatch as error:
+        raise Mismatch(
+            f"{source} was saved for a different model. It differs in its {error}. To learn its "
+            "history again under this one, pass relearn=True."
+        ) from None
+    except (ValueError, KeyError, TypeError, IndexError, OverflowError, AttributeError) as error:
+        raise ValueError(f"{source} is damaged: {error}.") from None
+
+
+def stored(header: Header, arrays: Arrays) -> Stored:
+    header, arrays = migrated(header, arrays)
+    counters = clock, issued, _ = header["clock"], header["issued"], header["seed"]
+    require(all(type(n) is int and 0 <= n < 2**53 for n in counters), "a counter is invalid")
+    parts = [("", header), *((f"shelf {i} ", x) for i, x in enumerate(header["shelves"]))]
+    shelves = [
+        Shelf(Legend.read(x, arrays, prefix), arrays[f"{prefix}history"]) for prefix, x in parts
+    ]
+    for legend, records in shelves:
+        _require_rows(records, legend, ARM, CONTEXT, sum(x.size for x in legend.outcomes))
+        in_order = np.diff(records[:, CLOCK], prepend=0, append=clock) >= 0
+        require(in_order.all(), "its history is out of order")
+        require(
+            ((records[:, PULLS] > 0) & (records[:, PULLS] < np.inf)).all(), "a weight is invalid"
+        )
+    _require_pending(arrays["pending"], shelves[0].legend, issued)
+    masks, rng = _unpacked(arrays["masks"], len(header["labels"])), np.random.default_rng()
+    rng.bit_generator.state = header["random_state"]
+    return Stored(shelves, arrays["pending"], masks, *counters, bool(header["summed"]), rng)
+
+
+def _require_rows(rows: np.ndarray, legend: Legend, arm: int, context: int, outcomes: int) -> None:
+    """``arm`` and ``context`` are the first columns of those, and ``outcomes`` how many follow."""
+    end = context + sum(x.size for x in legend.context)
+    require(rows.shape[1:] == (end + outcomes,), "its tables have the wrong size")
+    require(np.isin(rows[:, arm], np.arange(len(legend.labels))).all(), "it names an unknown arm")
+    require(np.isfinite(rows[:, :context]).all(), "a row is invalid")
+    require(not np.isnan(rows[:, context:end]).any(), "a context is missing")
+
+
+def _require_pending(pending: np.ndarray, legend: Legend, issued: int) -> None:
+    _require_rows(pending, legend, PENDING_ARM, PENDING, 0)
+    ids, _, probabilities, _ = pending[:, :PENDING].T
+    in_order = (np.diff([-1, *ids, issued]) >= 1).all() and not (ids % 1).any()
+    require(in_order, "its ids are out of order")
+    require(((probabilities > 0) & (probabilities <= 1)).all(), "a probability is invalid")
 
 
 def _unpacked(packed: np.ndarray, count: int) -> tuple[Mask, ...]:
@@ -195,15 +149,86 @@ def _unpacked(packed: np.ndarray, count: int) -> tuple[Mask, ...]:
     return tuple(None if x.all() else x for x in masks)
 
 
-def _ledger(issued: int, pending: np.ndarray, problem: Problem) -> Ledger:
-    fits = pending.shape[1:] == (3 + problem.context_width,) and len(pending) <= limits.PENDING
-    require(fits, "its tables have the wrong size")
-    (ids, arms, probabilities), contexts = pending[:, :3].T, pending[:, 3:]
-    _require_pulls(arms, contexts, problem)
-    in_order = (np.diff([-1, *ids, issued]) >= 1).all() and not (ids % 1).any()
-    require(in_order, "its ids are out of order")
-    require(((probabilities > 0) & (probabilities <= 1)).all(), "a probability is invalid")
-    ledger = Ledger(issued)
-    for id, arm, probability, *context in pending.tolist():
-        ledger.add(problem, int(id), int(arm), tuple(context), probability)
-    return ledger
+def ledger(found: Stored, problem: Problem) -> Ledger:
+    """Its later decisions are of a new run."""
+    made = Ledger(found.issued, found.masks, 1 + secrets.randbits(52))
+    for id, arm, probability, run, *context in found.pending.tolist():
+        made.add(problem, int(id), int(arm), tuple(context), probability, int(run))
+    return made
+
+
+def opened(header: Header, arrays: Arrays, present: Learner, declared: Problem | None) -> Held:
+    """Given the problem as it was ``declared``, any arms that were added to it come back too."""
+    header, arrays = migrated(header, arrays)
+    found = stored(header, arrays)
+    (legend, records), *shelves = found.shelves
+    problem = _problem(legend, present.problem, declared)
+    if differs := difference(header["declaration"], _fingerprint(present, problem)):
+        raise Mismatch(differs)
+    if differs := legend.relabelled(Legend.of(problem)):
+        raise Mismatch(f"labels for {differs!r}")
+    belief, history = _belief(header, arrays, problem, present), History(problem, records)
+    start, state = _state(belief, arrays, "start"), _state(belief, arrays, "state")
+    learner = present.moved_to(belief, start, state, history)
+    learner.intake.checked(history.pulls(records), lambda row: f"in row {row} of its history: ")
+    learner.clock, learner.seed, learner.summed = found.clock, found.seed, found.summed
+    learner.warns, learner.doubt = bool(header["warns"]), _doubt(arrays, belief)
+    learner.shelves = tuple(shelves)
+    return Held(learner, ledger(found, problem), found.rng)
+
+
+def _decoded(label: Any) -> Any:
+    if isinstance(label, dict) and "text" in label:
+        raise Mismatch(f"arms: declare the added arm {label['text']} before restoring")
+    if isinstance(label, dict):
+        return pd.Timestamp(label["time"])
+    return tuple(map(_decoded, label)) if isinstance(label, list) else label
+
+
+def _problem(legend: Legend, present: Problem, declared: Problem | None) -> Problem:
+    labels, columns = legend.labels, legend.table
+
+    def begins_with(problem: Problem) -> bool:
+        count, table = problem.arms.count, problem.arms.table
+        return (
+            columns.keys() == table.keys()
+            and labels[:count] == [encoded(x) for x in problem.arms.labels]
+            and all(np.array_equal(columns[name][:count], x) for name, x in table.items())
+        )
+
+    problem = declared if declared and not begins_with(present) else present
+    count = problem.arms.count
+    if not begins_with(problem) or (len(labels) > count and not (columns and declared)):
+        raise Mismatch("arms")
+    if len(labels) == count:
+        return problem
+    added = {name: x[count:] for name, x in columns.items()}
+    return problem.with_more_arms(Table([_decoded(x) for x in labels[count:]], added, True))
+
+
+def _state(belief: Belief, arrays: Arrays, kind: str) -> State:
+    state = belief.state_from([x for name, x in arrays.items() if name.startswith(kind)])
+    require(state is not None, "its belief is not valid")
+    return state
+
+
+def _belief(header: Header, arrays: Arrays, problem: Problem, present: Learner) -> Belief:
+    """One on the route that the stored state is of."""
+    method = header["method"]
+    if method not in METHODS or present.options.method not in ("auto", method):
+        raise Mismatch(f"method, {method!r}")
+    if problem is present.problem and method == present.belief.method:
+        return present.belief
+    try:
+        builder = Builder(problem, present.options)
+        return builder.build(method, lambda belief: _state(belief, arrays, "start"))[0]
+    except Declined:
+        raise Mismatch(f"method, {method!r}") from None
+
+
+def _doubt(arrays: Arrays, belief: Belief) -> Doubt:
+    wider = _state(belief, arrays, "wider") if "wider 0" in arrays else None
+    chance, due, trust, power, noise = arrays["doubt"].tolist()
+    holds = 0 <= chance < 1 and due >= 0 and 0 <= trust <= 1 and 0 < power <= 1 <= noise < 1e6
+    require(holds, "its doubt is not valid")
+    return Doubt(chance, due, trust, power, noise, wider)

@@ -59,7 +59,7 @@ def replay(
         events, or the weights' average is not near 1.
     """
     log, (learner, rng), policy = as_frame(log), detach(bandit), scoring(bandit.policy)
-    pulls, logged, learner.warns = learner.read(log), _propensities(log, propensity), False
+    pulls, logged = learner.read(log), _propensities(log, propensity)
     if len(pulls.arm) != len(log) or (pulls.weight != 1).any():
         raise ValueError(f"A log needs a row for each pull, so {WEIGHT!r} must be 1 throughout.")
     earnings = Earnings(learner.problem)

@@ -146,7 +146,7 @@ def _quiet_copy(bandit: Bandit) -> Learner:
     """What the bandit has learnt, with refits that show no progress of their own."""
     learner, _ = detach(bandit)
     learner.belief = copy(learner.belief)
-    learner.belief.progressbar = learner.warns = False
+    learner.belief.progressbar = False
     return learner
 
 

@@ -168,6 +168,7 @@ def test_the_doubted_state_keeps_up_between_weighings(declare, drift):
     for arm in rng.choice(list("abc"), 6):
         player.update(arm, rng.integers(2))
         player.update_many({"arm": [arm, "a"], "y": [1, 0]})
+    learner = player._learner
     expected = learner.belief.widening(learner.state).state(learner.doubt.power)
     for ours, theirs in zip(
         *(learner.belief.coordinates(x, ()) for x in (learner.doubt.state, expected))

@@ -37,8 +37,8 @@ POLICIES = [
 
 def with_policy(declare, policy, horizon=None, random_seed=None):
     player = fresh(declare, random_seed)
-    player._policy, player._scoring, player._learner.horizon = policy, scoring(policy), horizon
-    player._learner.doubting(player._scoring._doubt)
+    player._policy, player._live.policy, player._learner.horizon = policy, scoring(policy), horizon
+    player._learner.doubting(player._live.policy._doubt)
     return player
 
 

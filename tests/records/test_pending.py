@@ -143,4 +143,4 @@ def test_memory_grows_only_by_the_history():
     gc.collect()
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert held < 1.1 * 101_000 * 3 * 8  # The arm, the clock and the outcome.
+    assert held < 1.1 * 101_000 * 5 * 8  # The arm, clock, weight, decision and outcome.

@@ -135,9 +135,9 @@ def test_truncated_and_altered_files_are_refused(saved, place, flip):
         lambda header, arrays: header.update(labels=None),
         lambda header, arrays: arrays.update({"state 0": np.full((3, 1), 2.0)}),
         lambda header, arrays: arrays.update({"state 1": np.ones(3)}),
-        lambda header, arrays: arrays.update(history=arrays["history"] + [9, 0, 0, 0]),
-        lambda header, arrays: arrays.update(history=arrays["history"] + [0, 0, 0, 0.5]),
-        lambda header, arrays: arrays.update(history=arrays["history"] * [1, 1, -1, 1]),
+        lambda header, arrays: arrays.update(history=arrays["history"] + [9, 0, 0, 0, 0]),
+        lambda header, arrays: arrays.update(history=arrays["history"] + [0, 0, 0, 0, 0.5]),
+        lambda header, arrays: arrays.update(history=arrays["history"] * [1, 1, -1, 1, 1]),
         lambda header, arrays: arrays.update(doubt=arrays["doubt"] * [1, 1, 1, 0, 1]),
         lambda header, arrays: arrays.update(masks=np.zeros((1, 1))),
         lambda header, arrays: arrays.update(pending=np.ones(3)),
@@ -146,7 +146,8 @@ def test_truncated_and_altered_files_are_refused(saved, place, flip):
 def test_wrong_contents_under_a_right_checksum_are_refused(saved, alter, tmp_path):
     header, arrays = file.read(saved)
     alter(header, arrays)
-    file.write(tmp_path / "state", header, arrays)
+    del header["checksum"]
+    file.replace(tmp_path / "state", file.pack(header, arrays))
     with pytest.raises(ValueError, match="damaged"):
         fresh(clicks).restore(tmp_path / "state")
 

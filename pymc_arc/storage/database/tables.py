@@ -1,0 +1,73 @@
+"""The schema. ``docs/storage.md`` says what each column holds."""
+
+from typing import Any
+
+import sqlalchemy as sa
+
+VERSION = 1
+METADATA = sa.MetaData()
+
+
+def _key(*names: str) -> list[sa.Column[Any]]:
+    numbers = (sa.Column(x, sa.BigInteger, primary_key=True, autoincrement=False) for x in names)
+    return [sa.Column("bandit", sa.Text, primary_key=True), *numbers]
+
+
+def _now() -> sa.Column[Any]:
+    return sa.Column("at", sa.DateTime(timezone=True), server_default=sa.func.now(), nullable=False)
+
+
+SCHEMA = sa.Table("arc_schema", METADATA, sa.Column("version", sa.Integer, nullable=False))
+
+DECISIONS = sa.Table(
+    "arc_decisions",
+    METADATA,
+    *_key("id"),
+    _now(),
+    sa.Column("declaration", sa.BigInteger, nullable=False),
+    sa.Column("arm", sa.Text, nullable=False),
+    sa.Column("context", sa.Text),
+    sa.Column("probability", sa.Double, nullable=False),
+    sa.Column("available", sa.Text),
+    sqlite_with_rowid=False,
+)
+
+EVENTS = sa.Table(
+    "arc_events",
+    METADATA,
+    *_key("position"),
+    _now(),
+    sa.Column("call", sa.BigInteger, nullable=False),
+    sa.Column("kind", sa.Text, nullable=False),
+    sa.Column("decision", sa.BigInteger),
+    sa.Column("declaration", sa.BigInteger),
+    sa.Column("arm", sa.Text),
+    sa.Column("context", sa.Text),
+    sa.Column("outcome", sa.Text),
+    sa.Column("weight", sa.Double),
+    sa.Column("total", sa.BigInteger),
+    sa.Column("clock", sa.Double),
+    sa.Column("rounds", sa.BigInteger),
+    sa.UniqueConstraint("bandit", "decision"),  # So a decision is settled once.
+    sqlite_with_rowid=False,
+)
+
+DECLARATIONS = sa.Table(
+    "arc_declarations",
+    METADATA,
+    *_key("declaration"),
+    _now(),
+    sa.Column("first_id", sa.BigInteger, nullable=False),
+    sa.Column("connections", sa.BigInteger, nullable=False),
+    sa.Column("legend", sa.LargeBinary, nullable=False),
+)
+
+SNAPSHOTS = sa.Table(
+    "arc_snapshots",
+    METADATA,
+    *_key("declaration", "number"),
+    sa.Column("position", sa.BigInteger, nullable=False),
+    sa.Column("length", sa.BigInteger, nullable=False),
+    sa.Column("state", sa.LargeBinary),
+    sa.Column("records", sa.LargeBinary, nullable=False),
+)
