@@ -20,6 +20,7 @@ from pymc_arc.model.problem import Context, Rows
 
 _WIDTHS = (1.0, 4.0, 16.0, 64.0)  # The variance of each copy of the prior, over the user's.
 _NOISES = (1.0, 2.0, 4.0, 16.0)  # The same for the noise.
+_AVERSION = 1.5  # The order of the mean of the widths: too narrow costs more than too wide.
 _GROWTH = 0.25  # They are weighed again when the history has grown by this share.
 _OVERRULED = 0.02  # With less weight than this left, the user's prior no longer counts.
 
@@ -53,13 +54,14 @@ class Doubt(NamedTuple):
         widening, noise = belief.widening(state), np.float64(1.0)
         with np.errstate(all="ignore"):
             weights = self._weights([0.0, *(widening.evidence(1 / x) for x in _WIDTHS[1:])])
-        found = self._replace(trust=weights[..., 0])._at(widening, 1 / _nearest(weights @ _WIDTHS))
+        width = (weights @ np.power(_WIDTHS, _AVERSION)) ** (1 / _AVERSION)
+        found = self._replace(trust=weights[..., 0])._at(widening, 1 / _nearest(width))
         if recent is not None and recent.arm.size:
             with suppress(ValueError):  # So wide a belief may overflow.
                 scatter = dispersion.scatter(belief, found.state or state, recent)
                 noise = _nearest(self._weights([*map(scatter.evidence, _NOISES)]) @ _NOISES)
         if (noise != 1).any():  # Against weaker data, the same prior counts for more.
-            found = found._at(widening, np.minimum(found.power * noise, 1.0))
+            found = found._at(widening, found.power * noise)
         size = belief.problem.unknowns  # A weighing's cost grows with that.
         wait = max(1, min(size // 8, 200), int(min(_GROWTH * pulls, half_life / 2)))
         return found._replace(due=pulls + wait, noise=noise if (noise != 1).any() else 1.0)

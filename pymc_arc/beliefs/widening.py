@@ -1,4 +1,4 @@
-"""What a posterior would be, had its prior's density been raised to a power below 1."""
+"""What a posterior would be, had its prior's density been raised to some power."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -229,6 +229,6 @@ def _belief(header: Header, arrays: Arrays, problem: Problem, present: Learner) 
 def _doubt(arrays: Arrays, belief: Belief) -> Doubt:
     wider = _state(belief, arrays, "wider") if "wider 0" in arrays else None
     chance, due, trust, power, noise = arrays["doubt"].tolist()
-    holds = 0 <= chance < 1 and due >= 0 and 0 <= trust <= 1 and 0 < power <= 1 <= noise < 1e6
+    holds = 0 <= chance < 1 and due >= 0 and 0 <= trust <= 1 and 0 < power <= noise < 1e6
     require(holds, "its doubt is not valid")
     return Doubt(chance, due, trust, power, noise, wider)

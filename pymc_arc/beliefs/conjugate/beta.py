@@ -14,7 +14,7 @@ from pymc_arc.beliefs.conjugate.block import (
     fixed_parameters,
     require_positive,
 )
-from pymc_arc.beliefs.conjugate.grouped import Estimate, Membership, Scalar, column
+from pymc_arc.beliefs.conjugate.grouped import Estimate, Membership, Scalar, column, tempered
 from pymc_arc.beliefs.conjugate.readers import Trials
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.graphs.expectation import Atom, Component
@@ -79,8 +79,8 @@ class Beta(Scalar):
 
     def wider_prior(self, power: np.ndarray) -> Estimate:
         m, d = self.prior
-        total = 2 + power * (1 / d - 2)
-        return Estimate((1 + power * (m / d - 1)) / total, 1 / total)
+        alpha, beta = tempered(m / d, power), tempered((1 - m) / d, power)
+        return Estimate(alpha / (alpha + beta), 1 / (alpha + beta))
 
     def log_density(self, state: Estimate, at: np.ndarray) -> np.ndarray:
         alpha, beta = state.m / state.d, (1 - state.m) / state.d

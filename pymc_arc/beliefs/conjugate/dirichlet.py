@@ -13,7 +13,7 @@ from pymc_arc.beliefs.conjugate.block import (
     fixed_parameters,
     require_positive,
 )
-from pymc_arc.beliefs.conjugate.grouped import Estimate, Grouped, Membership
+from pymc_arc.beliefs.conjugate.grouped import Estimate, Grouped, Membership, tempered
 from pymc_arc.beliefs.conjugate.readers import Trials
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.graphs.expectation import Atom, Component
@@ -82,7 +82,7 @@ class Dirichlet(Grouped):
         return Atom((m * categories).sum(axis=-1), [Component(1.0, law, [m])])
 
     def wider_prior(self, power: np.ndarray) -> Estimate:
-        a = 1 + power * (self.prior.m / self.prior.d - 1)
+        a = tempered(self.prior.m / self.prior.d, power)
         return Estimate(a / a.sum(axis=-1, keepdims=True), 1 / a.sum(axis=-1, keepdims=True))
 
     def log_density(self, state: Estimate, at: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from pymc_arc.beliefs.conjugate.block import (
     fixed_parameters,
     require_positive,
 )
-from pymc_arc.beliefs.conjugate.grouped import Estimate, Membership, Scalar, column
+from pymc_arc.beliefs.conjugate.grouped import Estimate, Membership, Scalar, column, tempered
 from pymc_arc.beliefs.conjugate.readers import Known, Selector
 from pymc_arc.graphs.expectation import Atom, Component
 from pymc_arc.graphs.quadrature import Law
@@ -79,7 +79,7 @@ class _Gamma(Scalar):
         return state.m**2 / self.shape(state.m, state.d)
 
     def wider_prior(self, power: np.ndarray) -> Estimate:
-        return self.estimate(1 + power * (self._shape - 1), power * self._rate)
+        return self.estimate(tempered(self._shape, power), power * self._rate)
 
     def log_density(self, state: Estimate, at: np.ndarray) -> np.ndarray:
         return gamma_log_density(self.shape(*state), state.m, at)[..., 0]

@@ -239,5 +239,10 @@ class Scalar(Grouped):
         return self.random(state.m[..., 0], state.d[..., 0], (count, *state.m.shape[:-1]), rng)
 
 
+def tempered(shape: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """The shape parameter of ``x ** (shape - 1)`` to a power, kept from falling to 0."""
+    return np.maximum(1 + power * (shape - 1), np.minimum(shape, 1))
+
+
 def column(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return np.concatenate([x.ravel() for x in arrays])[:, None]
