@@ -1,8 +1,16 @@
 """The examples run at their quick sizes, and say what they should."""
 
 import importlib
+import json
+import os
 import re
+import socket
+import subprocess
 import sys
+import time
+from contextlib import closing, suppress
+from http.client import HTTPConnection
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -129,6 +137,38 @@ def test_experiments_benchmark(run):
     out = run("experiments", "--share", 0.1, "--parts", "splits", "stopping")
     assert number("Ratio:", out) < 1
     assert number("over the threshold:", out) < 1
+
+
+@pytest.mark.slow
+def test_service(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    root = Path(__file__).parents[1]
+    command = [sys.executable, root / "examples" / "service.py", "--port", str(port)]
+    environment = os.environ | {"PYTHONPATH": str(root), "ARC_DATABASE": f"sqlite:///{tmp_path}/db"}
+
+    def call(method, path, **body):
+        with closing(HTTPConnection("127.0.0.1", port, timeout=200)) as connection:
+            connection.request(method, path, json.dumps(body), {"Content-Type": "application/json"})
+            answer = connection.getresponse()
+            return answer.status, json.load(answer)
+
+    with subprocess.Popen(command, env=environment) as server:
+        try:
+            for _ in range(2000):
+                with suppress(ConnectionRefusedError):
+                    call("GET", "/summary")
+                    break
+                assert server.poll() is None
+                time.sleep(0.1)
+            ids = [call("POST", "/decide")[1]["id"] for _ in range(20)]
+            assert ids == list(range(20))
+            assert {call("POST", "/outcome", id=x, click=x < 2)[0] for x in ids * 2} == {200}
+            assert call("POST", "/outcome", id=0, click=False)[0] == 409
+            assert sum(x["pulls"] for x in call("GET", "/summary")[1].values()) == 20
+        finally:
+            server.terminate()
 
 
 def test_reactions(run):

@@ -96,7 +96,9 @@ class ARC(Scoring):
             width = temperature.value(self.temperature, self.rho, now, shape[:-1])
             return Rule(self.smooth_max, False, weight, width)
         count = shape[-1] if scene.available is None else np.count_nonzero(scene.available)
-        caution = _caution(self.doubt, weight, now.belief.problem.unknowns)
+        # An open-ended weight is generous already, so there the past stands in for the future.
+        left = now.played if now.is_open_ended(self.discount) else weight
+        caution = _caution(self.doubt, left, now.belief.problem.unknowns)
         return Rule(
             self.smooth_max, True, caution * weight, caution * 0.54 * min(count, 50) ** -0.1
         )
@@ -183,13 +185,13 @@ class ARC(Scoring):
         return min(count * self.min_probability, 1.0)
 
 
-def _caution(doubt: float, weight: float, unknowns: int) -> float:
+def _caution(doubt: float, left: float, unknowns: int) -> float:
     """What every sd is multiplied by. The more pulls are left for each unknown, the more it costs
     to have given up on the best arm after a run of bad luck.
     """
-    if weight <= 200 * unknowns:
+    if left <= 200 * unknowns:
         return 1.0
-    return math.sqrt(1 + min(3 * doubt, 0.3) * math.log(weight / (200 * unknowns)))
+    return math.sqrt(1 + min(3 * doubt, 0.3) * math.log(left / (200 * unknowns)))
 
 
 def _has_first_order_terms(now: Round) -> bool:

@@ -71,11 +71,12 @@ class Round(NamedTuple):
         """
         return np.random.default_rng([self.seed, self.played])
 
+    def is_open_ended(self, discount: float | None) -> bool:
+        return discount is None if self.horizon is None else self.played >= self.horizon
+
     def future_weight(self, discount: float | None = None) -> float:
         """The weight of one round's gain in knowledge: the discounted number of later rounds."""
-        if self.horizon is not None and self.played < self.horizon:
-            left = self.horizon - self.played - 1
-            return left if discount is None else discount * (1 - discount**left) / (1 - discount)
-        if self.horizon is None and discount is not None:
-            return discount / (1 - discount)
-        return 6 * self.played + 200
+        if self.is_open_ended(discount):
+            return 6 * self.played + 200
+        left = np.inf if self.horizon is None else self.horizon - self.played - 1
+        return left if discount is None else discount * (1 - discount**left) / (1 - discount)

@@ -1,4 +1,4 @@
-"""The saved file: a header and arrays under a checksum. ``docs/storage.md`` describes it."""
+"""The saved file: a header and arrays under a checksum. ``docs/service.md`` describes it."""
 
 import hashlib
 import json

@@ -4,7 +4,7 @@ import os
 import time
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
@@ -12,23 +12,55 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
 from pymc_arc.errors import DatabaseError
+from pymc_arc.memo import Memo
 from pymc_arc.storage.database import tables
 
 T = TypeVar("T")
 
 PATIENCE = 8.0  # Seconds for which a call keeps trying.
 _ATTEMPT = 2  # Seconds for which one try waits for a lock or a connection.
+_IDLE = 2  # Connections.
 _SET_UP = 0x415243  # PostgreSQL's advisory lock for making the tables.
-_OPEN: weakref.WeakSet[sa.Engine] = weakref.WeakSet()
+_OPEN: "weakref.WeakSet[_Connections]" = weakref.WeakSet()
 
 
 class Taken(Exception):
     """Another process wrote the same key first."""
 
 
+class _Connections:
+    """Keeps idle connections open, as taking one from SQLAlchemy's pool costs what a query does."""
+
+    def __init__(self, engine: sa.Engine) -> None:
+        self.engine = engine
+        self._idle: list[sa.Connection] = []
+
+    def run(self, work: Callable[..., T], *arguments: Any) -> T:
+        try:
+            connection = self._idle.pop()
+        except IndexError:
+            connection = self.engine.connect()
+        try:
+            found = work(connection, *arguments)
+        except BaseException:
+            connection.close()
+            raise
+        if len(self._idle) < _IDLE and self in _OPEN:
+            self._idle.append(connection)
+        else:
+            connection.close()
+        return found
+
+    def close(self) -> None:
+        with suppress(IndexError):
+            while True:
+                self._idle.pop().close()
+        self.engine.dispose()
+
+
 def _close_all() -> None:
-    for engine in list(_OPEN):
-        engine.dispose()
+    for connections in list(_OPEN):
+        connections.close()
 
 
 if hasattr(os, "register_at_fork"):  # No connection may be carried into a child.
@@ -53,9 +85,13 @@ def _parsed(url: Any) -> sa.URL:
     return found
 
 
+def _is_in_memory(url: sa.URL) -> bool:
+    return url.get_backend_name() == "sqlite" and url.database in (None, "", ":memory:")
+
+
 def _sqlite(url: sa.URL) -> sa.Engine:
     """A write-ahead log lets readers go on while one writes. Each commit is synced to the disk."""
-    in_memory = url.database in (None, "", ":memory:")
+    in_memory = _is_in_memory(url)
     if not in_memory and "uri" not in url.query:  # The process may change its folder.
         url = url.set(database=os.path.abspath(str(url.database)))
     engine = sa.create_engine(
@@ -69,8 +105,6 @@ def _sqlite(url: sa.URL) -> sa.Engine:
         pool_reset_on_return=None,
     )
     _on_connecting(engine, "PRAGMA journal_mode=WAL", "PRAGMA synchronous=FULL")
-    if not in_memory:
-        _OPEN.add(engine)
     return engine
 
 
@@ -88,8 +122,9 @@ def _postgresql(url: sa.URL) -> sa.Engine:
         f"SET lock_timeout = '{_ATTEMPT}s'",
         "SET idle_in_transaction_session_timeout = '60s'",  # A frozen client must not block others.
         "SET default_transaction_isolation = 'read committed'",
+        "SET plan_cache_mode = force_generic_plan",  # Every query goes by a key, so plan it once,
+        "SET enable_seqscan = off",  # and not for the size that the tables have at first.
     )
-    _OPEN.add(engine)
     return engine
 
 
@@ -112,10 +147,13 @@ class Database:
         self.insert: Any = sqlite.insert if self._is_sqlite else postgresql.insert
         place = f" at {url.host}" if url.host else ""
         self.name = f"the database {url.database or ':memory:'!r}{place}"
-        weakref.finalize(self, self._engine.dispose)
+        self._connections, self._compiled = _Connections(self._engine), Memo(8)
+        weakref.finalize(self, self._connections.close)
+        if not _is_in_memory(url):
+            _OPEN.add(self._connections)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self._engine not in _OPEN:
+        if _is_in_memory(self._engine.url):
             raise ValueError("A database in memory cannot go to another process; use a file.")
         return Database, (self._engine.url, True)
 
@@ -124,9 +162,8 @@ class Database:
         deadline = time.monotonic() + PATIENCE
         while True:
             try:
-                with self._engine.connect() as connection:
-                    self._reached = True
-                    return work(connection, *arguments)
+                found, self._reached = self._connections.run(work, *arguments), True
+                return found
             except sa.exc.IntegrityError:
                 raise Taken from None
             except (sa.exc.DBAPIError, sa.exc.TimeoutError) as error:
@@ -137,6 +174,16 @@ class Database:
                 state = "is locked or away" if may_pass else "cannot be used"
                 raise DatabaseError(f"The bandit is as it was, since {self.name} {state}: {cause}")
             time.sleep(0.05)
+
+    def rows(self, connection: sa.Connection, statement: Any, values: dict[str, Any]) -> Any:
+        """Run a frequent statement. It is compiled once, and its values need no converting."""
+        text, order = self._compiled.about(statement, lambda: self._compile(statement))
+        bound = tuple([values[x] for x in order]) if order else values
+        return connection.exec_driver_sql(text, bound).all()
+
+    def _compile(self, statement: Any) -> tuple[str, list[str] | None]:
+        compiled = statement.compile(self._engine)
+        return compiled.string, compiled.positiontup
 
     def _without_password(self, message: str) -> str:
         url = self._engine.url

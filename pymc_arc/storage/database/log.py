@@ -62,7 +62,9 @@ def _claim(insert: Any, table: sa.Table) -> sa.Executable:
         *(sa.bindparam(x.name, type_=x.type) for x in own),
     ]
     last = sa.select(sa.func.max(number)).where(_from(table, "least")).scalar_subquery()
-    row = sa.select(sa.func.coalesce(last + 1, sa.bindparam("least")), *values).where(sa.true())
+    row = sa.select(
+        sa.func.coalesce(last + sa.literal_column("1"), sa.bindparam("least")), *values
+    ).where(sa.true())
     statement = insert(table).from_select([number, table.c.bandit, *own], row)
     return statement.on_conflict_do_nothing(index_elements=table.primary_key).returning(number)
 
@@ -94,7 +96,7 @@ class Log:
     def news(self, id: int, position: int) -> tuple[list[Made], list[Event]]:
         """The decisions and the events from these on, in order."""
         given = {"name": self.name, "id": id, "position": position}
-        found = self.database.run(lambda connection: connection.execute(_NEWS, given).all())
+        found = self.database.run(self.database.rows, _NEWS, given)
         rows = sorted(map(Event._make, found), key=lambda x: x.position)
         made: list[Any] = [x for x in rows if x.kind == "decision"]
         return (
@@ -132,9 +134,8 @@ class Log:
         self, connection: sa.Connection, table: sa.Table, row: Any, given: dict[str, Any]
     ) -> int:
         statement, values = _claim(self.database.insert, table), row._asdict() | given
-        del values[_number(table).name]
         values["name"] = self.name
-        while not (found := connection.execute(statement, values).all()):
+        while not (found := self.database.rows(connection, statement, values)):
             pass
         return int(found[0][0])
 

@@ -1,4 +1,4 @@
-"""The schema. ``docs/storage.md`` says what each column holds."""
+"""The schema. ``docs/service.md`` says what each column holds."""
 
 from typing import Any
 
@@ -48,7 +48,8 @@ EVENTS = sa.Table(
     sa.Column("total", sa.BigInteger),
     sa.Column("clock", sa.Double),
     sa.Column("rounds", sa.BigInteger),
-    sa.UniqueConstraint("bandit", "decision"),  # So a decision is settled once.
+    # So a decision is settled once. In the other order, a planner would read the log through it.
+    sa.UniqueConstraint("decision", "bandit"),
     sqlite_with_rowid=False,
 )
 
