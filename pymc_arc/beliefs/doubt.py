@@ -9,7 +9,6 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from pymc_arc.beliefs import dispersion
 from pymc_arc.beliefs.drift import Drift, LinearDrift
@@ -37,7 +36,7 @@ class Doubt(NamedTuple):
 
     @property
     def overrules_prior(self) -> bool:
-        return bool(self.trust < _OVERRULED)
+        return self.trust < _OVERRULED
 
     def numbers(self) -> tuple[Any, ...]:
         return self.chance, self.due, self.trust, self.power, self.noise
@@ -55,7 +54,9 @@ class Doubt(NamedTuple):
         with np.errstate(all="ignore"):
             weights = self._weights([0.0, *(widening.evidence(1 / x) for x in _WIDTHS[1:])])
         width = (weights @ np.power(_WIDTHS, _AVERSION)) ** (1 / _AVERSION)
-        found = self._replace(trust=weights[..., 0])._at(widening, 1 / _nearest(width))
+        found = self._replace(trust=weights[:, 0] if weights.ndim > 1 else float(weights[0]))._at(
+            widening, 1 / _nearest(width)
+        )
         if recent is not None and recent.arm.size:
             with suppress(ValueError):  # So wide a belief may overflow.
                 scatter = dispersion.scatter(belief, found.state or state, recent)
@@ -67,11 +68,12 @@ class Doubt(NamedTuple):
         return found._replace(due=pulls + wait, noise=noise if (noise != 1).any() else 1.0)
 
     def _weights(self, evidence: Sequence[Any]) -> np.ndarray:
-        before = np.log(
-            [1 - self.chance, *[self.chance / (len(evidence) - 1)] * (len(evidence) - 1)]
-        )
-        logs = np.stack(np.broadcast_arrays(*evidence), axis=-1)
-        return softmax(before + np.nan_to_num(logs, nan=-1e300, posinf=1e300), axis=-1)
+        """Of the user's model and its copies, on the last axis."""
+        logs = np.array(np.broadcast_arrays(*evidence)).T.clip(-1e300, 1e300)
+        logs[np.isnan(logs)] = -1e300
+        weights = np.exp(logs - logs.max(axis=-1, keepdims=True))
+        weights[..., 1:] *= self.chance / (len(evidence) - 1) / (1 - self.chance)
+        return weights / weights.sum(axis=-1, keepdims=True)
 
     def _at(self, widening: Widening, power: Any) -> "Doubt":
         if np.all(power == 1):

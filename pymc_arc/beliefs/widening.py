@@ -23,6 +23,9 @@ class GaussianPrior(NamedTuple):
 
     @classmethod
     def of(cls, prior: Rooted) -> "GaussianPrior":
+        sds = np.diagonal(prior.root)
+        if sds.all() and np.count_nonzero(prior.root) == len(sds):
+            return cls(prior.m, np.diag(1 / sds), len(sds))
         whiten = roots.anchor(prior).whiten
         return cls(prior.m, whiten, float(np.vdot(whiten.T, prior.root)))
 
@@ -68,3 +71,13 @@ class Overlap:
         (mean, variance), root = self.in_axes(power), self._posterior.root @ self.axes
         m = self._posterior.m + (root @ mean[..., None])[..., 0]
         return Rooted(m, root * np.sqrt(variance)[..., None, :])
+
+
+def of_gaussian(
+    posterior: Rooted, own: Rooted | None, prior: Callable[[], GaussianPrior], exact: bool
+) -> tuple[Callable[[float], Any], Callable[[Any], Rooted]]:
+    """The two functions of a ``Widening``. The prior's ``own`` state needs no factorisation."""
+    if own is not None and all(map(np.array_equal, posterior, own)):
+        return lambda power: 0.0, lambda power: Rooted(own.m, own.root / np.sqrt(power))
+    overlap = Overlap(posterior, prior(), exact)
+    return overlap.evidence, overlap.posterior

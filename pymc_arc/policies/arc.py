@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from pymc_arc.policies.smooth_max import SmoothMax, check_smooth_max, nu_at, sha
 
 # Where rounds differ, plain greedy play teaches much for nothing, so L counts for only this share.
 _VARIED = 0.4
+_LONG = 200  # From so many pulls left for each unknown, doubt makes ARC more cautious.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +83,7 @@ class ARC(Scoring):
         if self.smooth_max is not shannon:
             check_smooth_max(self.smooth_max)
 
-    @property
+    @cached_property
     def _is_auto(self) -> bool:
         return self.rho is None and isinstance(self.temperature, str)
 
@@ -96,12 +98,19 @@ class ARC(Scoring):
             width = temperature.value(self.temperature, self.rho, now, shape[:-1])
             return Rule(self.smooth_max, False, weight, width)
         count = shape[-1] if scene.available is None else np.count_nonzero(scene.available)
-        # An open-ended weight is generous already, so there the past stands in for the future.
-        left = now.played if now.is_open_ended(self.discount) else weight
-        caution = _caution(self.doubt, left, now.belief.problem.unknowns)
+        many = _LONG * now.belief.problem.unknowns
+        caution = self._caution(now, weight, many) if weight > many else 1.0
         return Rule(
             self.smooth_max, True, caution * weight, caution * 0.54 * min(count, 50) ** -0.1
         )
+
+    def _caution(self, now: Round, weight: float, many: float) -> float:
+        """What every sd is multiplied by. The more pulls are left, the more it costs to have given
+        up on the best arm after a run of bad luck.
+        """
+        # An open-ended weight is generous already, so there the past stands in for the future.
+        left = now.played if now.is_open_ended(self.discount) else weight
+        return math.sqrt(1 + min(3 * self.doubt, 0.3) * math.log(max(left / many, 1)))
 
     def _scenes(self, now: Round) -> list[Scene]:
         if self.goal == "best":  # An arm that cannot be pulled may still win.
@@ -121,26 +130,27 @@ class ARC(Scoring):
         return probabilities
 
     def _scores(self, now: Round) -> Scores:
-        """Where doubt moves f, the difference is shown as part of the premium."""
+        """Where doubt or the goal moves f, the difference is shown as part of the premium."""
         f, premium, probability = self._judged(now, self._scenes(now))
         mean = now.reward_dynamics().mean
-        f = mean.max(axis=-1, keepdims=True) if self.goal == "best" else f
-        return Scores(
-            mean,
-            premium + (f - mean) if self._doubt or self.goal == "best" else premium,
-            probability,
-        )
+        if self.goal == "best":
+            premium = premium + (mean.max(axis=-1, keepdims=True) - mean)
+        elif self._doubt:
+            premium = premium + (f - mean)
+        return Scores(mean, premium, probability)
 
     def _judged(self, now: Round, scenes: list[Scene]) -> Scores:
-        arms = scenes[0].arms
-        f = arms.mean if self.goal == "total" else np.zeros(arms.mean.shape)
-        rule = self._rule(now, scenes[0])
-        plain = rule.auto and f is arms.mean and now.available is None and not self.randomize
-        if not (
-            plain
+        arms, earns, found = scenes[0].arms, self.goal == "total", None
+        f = arms.mean if earns else np.zeros(arms.mean.shape)
+        if (
+            earns
+            and self._is_auto
             and len(scenes) == 1
-            and (found := premium_and_best(now.belief.compiler, arms, rule))
+            and now.available is None
+            and not self.randomize
         ):
+            found = premium_and_best(now.belief.compiler, arms, self._rule(now, scenes[0]))
+        if not found:
             premium, width = self._premium(now, scenes)
             found = premium, self._probability(now, f, premium, width)
         premium, probability = found
@@ -183,15 +193,6 @@ class ARC(Scoring):
                 f"at most {1 / count:.4g}."
             )
         return min(count * self.min_probability, 1.0)
-
-
-def _caution(doubt: float, left: float, unknowns: int) -> float:
-    """What every sd is multiplied by. The more pulls are left for each unknown, the more it costs
-    to have given up on the best arm after a run of bad luck.
-    """
-    if left <= 200 * unknowns:
-        return 1.0
-    return math.sqrt(1 + min(3 * doubt, 0.3) * math.log(left / (200 * unknowns)))
 
 
 def _has_first_order_terms(now: Round) -> bool:

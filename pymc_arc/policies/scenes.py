@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from pymc_arc.beliefs.doubt import NO_DOUBT, Doubt
+from pymc_arc.beliefs.doubt import NO_DOUBT
 from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics, Separate, after_pending
 from pymc_arc.errors import ModelError
 from pymc_arc.model.problem import Context
@@ -54,23 +54,25 @@ def anticipated(now: Round, future: int) -> list[Scene]:
     when the pending pulls are back.
     """
     try:
-        return _anticipated(now, future, now.doubt)
+        if now.context:
+            return _over_contexts(now, future)
+        arms = now.doubt.reward_dynamics(now.belief, now.state, ())
     except ModelError:  # A wider prior may give the reward no mean.
-        return _anticipated(now, future, NO_DOUBT)
+        if now.doubt is NO_DOUBT:
+            raise
+        return anticipated(now._replace(doubt=NO_DOUBT), future)
+    for waiting in now.pending:
+        arms = _after([arms], waiting.pulls)[0]
+    return by_availability(now, arms, future) if now.masks else [Scene(arms, now.available, 1.0)]
 
 
-def _anticipated(now: Round, future: int, doubt: Doubt) -> list[Scene]:
-    if not now.context:
-        arms = doubt.reward_dynamics(now.belief, now.state, ())
-        for waiting in now.pending:
-            arms = _after([arms], waiting.pulls)[0]
-        return by_availability(now, arms, future)
+def _over_contexts(now: Round, future: int) -> list[Scene]:
     recent = now.recent(future)[::-1] if future else []
     pairs = _tally([now.context, *recent], [now.available, *now.masks[::-1][:future]])
     pulled = list(dict.fromkeys([now.context, *(x.context for x in now.pending)]))
     contexts = list(dict.fromkeys([*pulled, *(context for context, _, _ in pairs)]))
     found = dict(
-        zip(contexts, doubt.coupled_dynamics(now.belief, now.state, contexts, len(pulled)))
+        zip(contexts, now.doubt.coupled_dynamics(now.belief, now.state, contexts, len(pulled)))
     )
     each = [found[x]._replace(evidence=found[now.context].evidence) for x, _, _ in pairs]
     if now.pending:

@@ -33,9 +33,12 @@ class ThompsonSampling(Scoring):
     def _winner(self, now: Round, draw: np.ndarray, rng: np.random.Generator) -> Any:
         return pick_each(best(now, np.ascontiguousarray(draw), np.zeros(draw.shape)), rng)
 
+    def _probabilities(self, now: Round) -> np.ndarray:
+        return chance_of_best(self._draws(now, 4096, now.noise()))
+
     def _scores(self, now: Round) -> Scores:
-        mean, draws = now.reward_dynamics().mean, self._draws(now, 4096, now.noise())
-        return Scores(mean, np.zeros(mean.shape), chance_of_best(draws))
+        mean = now.reward_dynamics().mean
+        return Scores(mean, np.zeros(mean.shape), self._probabilities(now))
 
     def _choose(self, now: Round, rng: np.random.Generator) -> tuple[int, float]:
         draws = self._draws(now, _DRAWS, rng)

@@ -95,6 +95,8 @@ def of_ids(learner: Learner, ledger: Ledger, frame: Any, column: Any, rounds: in
     pulls = learner.intake.outcomes_of(arm[place], context[place], given, learner.conceivable)
     first = np.flatnonzero(is_pending & ~pd.Index(ids).duplicated())
     _require_repeats(pulls, earlier, first, place, ids, frame.index)
+    if not len(first):  # The whole batch was delivered before, and its rounds have passed.
+        return Change()
     return Change(pulls._replace(decision=ids).take(first), ids[first].tolist(), rounds)
 
 

@@ -138,3 +138,11 @@ def test_a_bandit_pickles(route, duplicate):
     play(player, 5)
     player.choose()
     assert play(duplicate(player), 8) == play(player, 8)
+
+
+def test_a_batch_delivered_twice_lets_its_rounds_pass_once():
+    player = bandit(clicks, drift=arc.Forgetting(1))
+    decision = player.choose()
+    for _ in range(2):
+        player.update_many({"id": [0], "y": [1]}, ids="id", rounds=1)
+    assert player.summary()["mean"][decision.arm] == pytest.approx(1.5 / 2.5)

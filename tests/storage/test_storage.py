@@ -4,6 +4,7 @@ import json
 import multiprocessing
 import os
 import pickle
+import shutil
 import signal
 import struct
 import tempfile
@@ -20,6 +21,7 @@ from numpy.testing import assert_allclose
 
 import pymc_arc as arc
 from pymc_arc.storage import file
+from pymc_arc.storage.migration import migrated
 from tests.declare import ROUTES, bandit, clicks, contextual, fresh, gaussian, play
 
 FIXTURES = Path(__file__).parents[1] / "saved"
@@ -65,6 +67,44 @@ def test_version_1_files_open(route, saved_by):
     assert_allclose(player.scores()["expected_reward"], expected["expected_reward"], rtol=1e-6)
     player.update(player.pending[31], 1)
     assert player.choose().id == 32
+
+
+def assert_shows(player, expected):
+    assert player.history.to_dict("list") == expected["history"]
+    assert [[x.id, x.arm] for x in player.pending.values()] == expected["pending"]
+    assert_allclose(player.scores()["expected_reward"], expected["expected_reward"], rtol=1e-6)
+    player.update_many({"id": [0, 31], "y": [expected["history"]["y"][0], 1]}, ids="id")
+    assert len(player.history) == len(expected["history"]["y"]) + 1
+    assert player.choose().id == 33
+
+
+@pytest.mark.parametrize("saved_by", ["pymc5", "pymc6"])
+@pytest.mark.parametrize("route", ROUTES)
+def test_version_2_files_open(route, saved_by):
+    """Each has weights, ids, masks and doubt, and a row of an arm "d" that is gone."""
+    path = FIXTURES / f"v2-{route}-{saved_by}.arc"
+    assert_shows(
+        fresh(ROUTES[route]).restore(path), json.loads(path.with_suffix(".json").read_text())
+    )
+    assert (bandit(ROUTES[route], 4).restore(path, relearn=True).history.arm == "d").sum() == 1
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_schema_1_databases_open(route, tmp_path):
+    """The files of PyMC 6, each under its route's name. Then another process cancelled id 32."""
+    shutil.copy(FIXTURES / "schema1.sqlite", tmp_path / "db")
+    expected = json.loads((FIXTURES / f"v2-{route}-pymc6.json").read_text())
+    expected["pending"].pop()
+    assert_shows(fresh(ROUTES[route]).connect(f"sqlite:///{tmp_path}/db", name=route), expected)
+    wider = bandit(ROUTES[route], 4).connect(f"sqlite:///{tmp_path}/db", name=route, relearn=True)
+    assert (wider.history.arm == "d").sum() == 1
+
+
+def test_a_version_1_batch_is_migrated_to_one_round_a_row():
+    header, arrays = file.read(FIXTURES / "v1-conjugate-pymc6.arc")
+    arrays["history"][5:9, 1] = 5
+    history = migrated(header, arrays)[1]["history"]
+    assert history[:, 1:4].tolist() == [[clock, 1, -1] for clock in range(30)]
 
 
 @pytest.fixture(scope="module")

@@ -21,7 +21,7 @@ from pymc_arc.beliefs.conjugate.readers import Known
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.beliefs.reward_dynamics import padded
 from pymc_arc.beliefs.roots import Rooted
-from pymc_arc.beliefs.widening import GaussianPrior, Overlap, Widening
+from pymc_arc.beliefs.widening import GaussianPrior, Overlap, Widening, of_gaussian
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.coefficients import Coefficients
 from pymc_arc.graphs.expectation import Atom, row_noise, row_quadratic
@@ -199,10 +199,7 @@ class Gaussian(Block):
         return Overlap(state, self._whitened_prior, exact=True)
 
     def widening(self, state: Rooted) -> Widening:
-        if all(map(np.array_equal, state, self.prior)):  # This spares two factorisations.
-            return Widening(np.zeros_like, lambda power: Rooted(state.m, state.root / power**0.5))
-        overlap = self.overlap(state)
-        return Widening(overlap.evidence, overlap.posterior)
+        return Widening(*of_gaussian(state, self.prior, lambda: self._whitened_prior, exact=True))
 
     def invert(self, state: Rooted, uniform: np.ndarray) -> np.ndarray:
         return state.m + deviations(state.root, ndtri(uniform))

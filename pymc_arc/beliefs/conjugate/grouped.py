@@ -6,7 +6,7 @@ m is a weighted average. So one rule, ``pool``, is their update and their forget
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -133,24 +133,45 @@ class Grouped(Block):
         swapped = self._pooled(both, self._tally(old, -1.0), Grouping())
         return Interpreter(flattened(given), list(swapped))
 
+    @cached_property
+    def _is_flat(self) -> bool:
+        return all(
+            map(
+                np.allclose,
+                self.wider_prior(np.full((1, 1), 0.5)),
+                self.prior,
+                [1e-12] * 2,
+                [0] * 2,
+            )
+        )
+
     def widening(self, state: Estimate) -> Widening:
+        if self._is_flat:
+            return Widening(lambda power: 0.0, lambda power: state)
+
         def prior(power: Any) -> Estimate:
             return self.wider_prior(np.asarray(power)[..., None, None])
 
-        def posterior(power: Any) -> Estimate:
-            pairs = zip([*state, *self.prior, *prior(power)], [*state] * 3)
-            flat = [np.broadcast_to(x, own.shape).reshape(-1, own.shape[-1]) for x, own in pairs]
-            found = self._swap_priors(*flat)
-            return Estimate(*(x.reshape(own.shape) for x, own in zip(found, state)))
+        def posterior(new: Estimate) -> Estimate:
+            given = [*state, *self.prior, *new]
+            if state.m.ndim > 2:  # The runs' groups go one after another.
+                given = [
+                    np.broadcast_to(x, own.shape).reshape(-1, own.shape[-1])
+                    for x, own in zip(given, state * 3)
+                ]
+            return Estimate(
+                *(x.reshape(own.shape) for x, own in zip(self._swap_priors(*given), state))
+            )
 
         def marginal(before: Estimate, after: Estimate) -> np.ndarray:
             """By Bayes' rule, the data's log-probability less their log-likelihood at m."""
             return (self.log_density(before, state.m) - self.log_density(after, state.m)).sum(-1)
 
-        def evidence(power: float) -> np.ndarray:
-            return marginal(prior(power), posterior(power)) - marginal(self.prior, state)
-
-        return Widening(evidence, posterior)
+        users = cache(lambda: marginal(self.prior, state))
+        return Widening(
+            lambda power: marginal(new := prior(power), posterior(new)) - users(),
+            lambda power: posterior(prior(power)),
+        )
 
     def coordinates(self, state: Estimate) -> Coordinates:
         return Coordinates(state.m.ravel(), state.d.ravel())

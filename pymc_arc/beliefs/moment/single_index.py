@@ -19,7 +19,7 @@ from pymc_arc.beliefs.moment.normal_rules import Rule, narrow_rule, trapezoid, w
 from pymc_arc.beliefs.protocol import Dynamics, Past, gaussian_dynamics, gaussian_symbols
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.roots import Rooted
-from pymc_arc.beliefs.widening import Overlap, Widening
+from pymc_arc.beliefs.widening import Widening, of_gaussian
 from pymc_arc.graphs.program import number
 from pymc_arc.graphs.rebuild import Graph, Tensor, substitute
 from pymc_arc.memo import Memo
@@ -151,8 +151,8 @@ class SingleIndex(Moment):
 
     def widening(self, state: Matched) -> Widening:
         """The wider state is never due for a refit, which would bring the user's prior back."""
-        overlap, tally = Overlap(state.gaussian, self.prior, exact=False), np.array([1e300, 0.0])
-        return Widening(overlap.evidence, lambda power: Matched(*overlap.posterior(power), tally))
+        evidence, wider = of_gaussian(state.gaussian, self.exact_start, lambda: self.prior, False)
+        return Widening(evidence, lambda power: Matched(*wider(power), np.array([1e300, 0.0])))
 
     def _rows_term(self, rows: Rows) -> variational.Expected:
         rows, link = rows.merged(), self._link

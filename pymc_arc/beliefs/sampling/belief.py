@@ -149,6 +149,8 @@ class Sampling(Belief):
         return stand_in(self.density)
 
     def widening(self, state: Draws) -> Widening:
+        if self.density.size > len(state.points) // 2:  # Too few draws to tell their covariance.
+            return Widening(lambda power: -np.inf, None)
         gaussian = self._cloud(state).gaussian(smc.normalised(state.log_weights))
         return Widening(Overlap(gaussian, self._prior, exact=False).evidence, None)
 
