@@ -136,7 +136,7 @@ class Bandit:
         n, distinct = whole_number(n, "n", 0), flag(distinct, "distinct")
         limits.require(n, limits.BATCH, "decisions in a batch", ValueError)
         return self._live.choose_many(
-            n, lambda x: x.context_for_each(n, context), available, distinct
+            n, lambda x: x.contexts.for_each(n, context), available, distinct
         )
 
     def allocation(self, n: int, context: Any = None, *, available: Any = None) -> pd.Series:

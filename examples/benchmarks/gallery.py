@@ -36,7 +36,7 @@ def declare(name, data=None, **options):
 def play(bandit, rounds):
     """Returns the seconds per round."""
     learner, _ = detach(bandit)
-    belief, context = learner.belief, learner.intake.context(None)
+    belief, context = learner.belief, learner.intake.contexts.one(None)
     rng, spent = np.random.default_rng(2), 0.0
     truth = [x.repeat(rounds + 1, axis=0) for x in belief.draw(learner.state, 1, rng)]
     ys = dict(
@@ -63,7 +63,9 @@ def against_nuts(bandit, draws=1500):
         progressbar=False, quiet=True, compute_convergence_checks=False,
     )  # fmt: skip
     learner, _ = detach(bandit)
-    rewards = learner.belief.rewards(read_fit(learner.problem, fit), learner.intake.context(None))
+    rewards = learner.belief.rewards(
+        read_fit(learner.problem, fit), learner.intake.contexts.one(None)
+    )
     mean, sd = rewards.mean(axis=0), rewards.std(axis=0)
     used = np.max(np.abs(bandit.scores()["expected_reward"] - mean) / sd)
     return *errors(bandit.summary(), mean, sd), used

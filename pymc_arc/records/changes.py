@@ -23,7 +23,7 @@ class Change(NamedTuple):
 def of_pull(
     learner: Learner, ledger: Ledger, which: Decision | Hashable, observed: Any, context: Any
 ) -> Change:
-    given = None if context is None else learner.intake.context(context)
+    given = None if context is None else learner.intake.contexts.one(context)
     entry: Entry | None
     with ledger.lock:
         if isinstance(which, Decision):
@@ -36,7 +36,7 @@ def of_pull(
             entry = ledger.oldest(arm, given)
         ledger.claimed = closed = (entry.decision.id,) if entry else ()
     if given is None:
-        given = entry.context if entry else learner.intake.context(None)
+        given = entry.context if entry else learner.intake.contexts.one(None)
     return Change(
         learner.read_pull(arm, given, observed, entry.decision.id if entry else NO_DECISION), closed
     )

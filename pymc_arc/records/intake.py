@@ -1,6 +1,6 @@
-"""Turn the contexts, outcomes and frames that users pass into checked arrays."""
+"""Turn the outcomes and frames that users pass into checked arrays."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_arc.errors import ModelError, SurpriseWarning, warn
-from pymc_arc.memo import Memo
-from pymc_arc.model.frames import are_similar, as_frame, in_pandas, near_miss
-from pymc_arc.model.inputs import NEW_LEVEL, Field
+from pymc_arc.errors import ModelError
+from pymc_arc.model.frames import are_similar, as_frame
+from pymc_arc.model.inputs import Field
 from pymc_arc.model.problem import Context, Outcome, Problem, Rows
 from pymc_arc.model.support import Conceivable, Limits, Support, Where, may_be_optional
 from pymc_arc.model.values import as_numbers, at_row, plain_label, suggestion
@@ -25,6 +24,7 @@ from pymc_arc.records.columns import (
     row_weights,
     warn_of_counts,
 )
+from pymc_arc.records.contexts import ContextReader
 from pymc_arc.records.history import History, Pulls, value_shapes
 from pymc_arc.records.totals import needs_squares, split
 
@@ -48,9 +48,8 @@ class Intake:
                 support.check(y, support.limits([]), lambda i: f"In row {i} of the model's data, ")
             except ValueError as error:
                 raise ModelError(str(error)) from None
-        whole = [item.whole for item in layout.context for _ in range(int(np.prod(item.shape)))]
         self._fixed_data = fixed_data(problem)
-        self._indexes, self._tried = np.array(whole, dtype=bool), Memo(1024)
+        self.contexts = ContextReader(problem, self._fixed_data)
         self.scalar = value_shapes(problem) == [()]
         self._whole = problem.outcomes[0].rows.discrete
         self._fixed: list[Limits] | None = None
@@ -75,102 +74,6 @@ class Intake:
             return None
         value = float(observed)
         return None if self._whole and not value.is_integer() else value
-
-    def context(self, context: Any, needed: Collection[str] | None = None) -> Context:
-        """One context, with the defaults filled in. An input not ``needed`` may be absent."""
-        problem = self.problem
-        if context is None and not problem.context_width:
-            return ()
-        context = in_pandas(context)
-        if isinstance(context, pd.DataFrame) and len(context) == 1:
-            return tuple(self.contexts(context)[0].tolist())
-        context = {} if context is None else context
-        if not isinstance(context, Mapping | pd.Series):
-            raise ValueError(f"A context must map names to values; got {type(context).__name__}.")
-        given, fields = Given(problem, context), [item.field for item in problem.layout.context]
-        names = [x.name for x in fields]
-        for name in given if isinstance(context, Mapping) else ():  # A row may have more columns.
-            spread = any(name in x.entries and given.has(x) for x in fields)
-            if name not in names and not spread and not problem.source.origin.is_unused(name):
-                hint = suggestion(name, names, "context inputs")
-                raise ValueError(
-                    f"{name!r} is not a context input. {hint} To make a pm.Data one, name it in "
-                    "the bandit's `context`."
-                )
-        return tuple(self._join(given, None, needed)[0].tolist())
-
-    def reward_context(self, context: Any) -> Context:
-        """A context for the expected rewards alone."""
-        return self.context(context, self.problem.reward_inputs)
-
-    def context_for_each(self, count: int, context: Any) -> list[Context]:
-        """From one context, or from a frame of ``count`` rows."""
-        if not isinstance(context := in_pandas(context), pd.DataFrame):
-            return [self.context(context)] * count
-        if len(context) != count:
-            raise ValueError(f"`context` has {len(context)} rows, for {count} decisions.")
-        return [tuple(row) for row in self.contexts(context).tolist()]
-
-    def contexts(self, frame: pd.DataFrame) -> np.ndarray:
-        """One context per row."""
-        return self._join(Given(self.problem, frame), None)
-
-    def _join(
-        self, given: Given, arm: np.ndarray | None, needed: Collection[str] | None = None
-    ) -> np.ndarray:
-        problem, rows = self.problem, given.rows
-        require_unchanged(problem, self._fixed_data, given, arm)
-        count = 1 if rows is None else len(rows)
-        parts = [np.zeros((count, 0))]
-        for item, usual in zip(problem.layout.context, self._usual):
-            if given.has(item.field):
-                part = item.parse(given.values_of(item.field), rows)
-            else:
-                self._require_default(item.name, given, needed is None or item.name in needed)
-                part = usual[None].repeat(count, axis=0)
-            part = part.reshape(count, int(np.prod(item.shape)))
-            if np.isinf(part).any() and item.name not in problem.may_be_infinite:
-                where = at_row(rows, int(np.argwhere(np.isinf(part))[0][0]))
-                raise ValueError(f"{where}The context input {item.name!r} must be finite.")
-            parts.append(part + 0.0)
-        contexts = np.concatenate(parts, axis=1)
-        if self._indexes.any():
-            self._check_indexes(contexts, rows)
-        return contexts
-
-    @cached_property
-    def _usual(self) -> list[np.ndarray]:
-        return self.problem.split_context(np.array(self.problem.usual_context))
-
-    def _require_default(self, name: str, given: Given, needed: bool) -> None:
-        problem = self.problem
-        if (needed and name not in problem.defaults) or near_miss(name, given):
-            raise ValueError(
-                f"The context input {name!r} has no value{given.lacks(name)} Pass it, or give the "
-                "bandit a default with `context`."
-            )
-        taken = {"arm", *self._names, *problem.arms.grid, *problem.source.data}
-        for other in given.keys() - taken - {problem.layout.name}:
-            if are_similar(name, other) and not problem.source.origin.is_unused(other):
-                warn(
-                    f"The context input {name!r} takes its default, though there is a column "
-                    f"{other!r}. Rename that column if it is meant, or else drop it.",
-                    SurpriseWarning,
-                )
-
-    def _check_indexes(self, contexts: np.ndarray, rows: Any) -> None:
-        """Try the model out at each new value of the inputs that it may index by."""
-        for row in np.unique(contexts[:, self._indexes], axis=0, return_index=True)[1]:
-            context = tuple(contexts[row].tolist())
-            try:
-                self._tried.get(
-                    contexts[row, self._indexes].tobytes(), partial(self.problem.try_out, context)
-                )
-            except IndexError as error:
-                raise ValueError(
-                    f"{at_row(rows, int(row))}The context indexes outside a variable of the model: "
-                    f"{error}. {NEW_LEVEL}"
-                ) from None
 
     def pull(self, arm: int, observed: Any, context: Context, conceivable: Conceivable) -> Pulls:
         """One pull, from a value or a mapping by outcome name."""
@@ -212,7 +115,7 @@ class Intake:
         arm, weight = find_arms(problem, given), row_weights(problem, given, weights)
         if totals is None and weights is None:
             warn_of_counts(problem, given)
-        context = self._join(given, arm)
+        context = self.contexts.read(given, arm)
         pulls = Pulls(arm, context, self._outcomes(arm, given, totals is not None), weight)
         where: Where = partial(at_row, given.rows)
         if totals is not None:

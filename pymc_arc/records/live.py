@@ -35,7 +35,7 @@ class Store(Protocol):
     def catch_up(self, live: "Live", briefly: bool = False) -> None:
         """Take in what they did. ``briefly`` leaves any slow learning to go on behind."""
 
-    def record(self, live: "Live", entries: Sequence[Entry], masks: Sequence[Mask]) -> int:
+    def record(self, entries: Sequence[Entry], masks: Sequence[Mask]) -> int:
         """Commit decisions, and return the id that the first was given."""
 
     def commit(self, live: "Live", plan: Plan, arguments: Sequence[Any]) -> None: ...
@@ -103,17 +103,19 @@ class Live:
         with self.caught_up().lock:
             learner = self.learner
             mask = read_mask(learner.problem.arms, available)
-            return learner.round(learner.intake.context(context), needs_means, mask, self.ledger)
+            return learner.round(
+                learner.intake.contexts.one(context), needs_means, mask, self.ledger
+            )
 
     # Deciding
 
     def choose(self, context: Any, available: Any) -> Decision:
         if self.store is not None:
-            return self.choose_many(1, lambda intake: [intake.context(context)], available)[0]
+            return self.choose_many(1, lambda intake: [intake.contexts.one(context)], available)[0]
         with self.lock:
             mask = None if available is None else read_mask(self.learner.problem.arms, available)
             self.ledger.require_room(1)
-            return self._decide(self.learner.intake.context(context), mask)
+            return self._decide(self.learner.intake.contexts.one(context), mask)
 
     def choose_many(
         self,
@@ -145,10 +147,10 @@ class Live:
             return [replace(x, id=x.id + shift) for x in made] if shift else made
 
     def _recorded(self, made: list[Decision], masks: list[Mask]) -> int:
+        """Commit decisions, and return by how much their ids have moved."""
         assert self.store is not None
-        return (
-            self.store.record(self, [self.ledger.entries[x.id] for x in made], masks) - made[0].id
-        )
+        entries = [self.ledger.entries[x.id] for x in made]
+        return self.store.record(entries, masks) - made[0].id
 
     def _decide(self, context: Context, available: Mask) -> Decision:
         learner, policy = self.learner, self.policy

@@ -39,7 +39,7 @@ def posterior(
     thetas = belief.report(learner.state, draws, rng, learner.past)
     groups = {"posterior": write(thetas)}
     if rewards:
-        expected = belief.rewards(thetas, learner.intake.reward_context(context))
+        expected = belief.rewards(thetas, learner.intake.contexts.for_rewards(context))
         groups["posterior"] = _with_rewards(groups["posterior"], learner.problem, expected)
     if log_likelihood:
         groups |= _likelihood_groups(learner, thetas)

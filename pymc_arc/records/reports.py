@@ -46,7 +46,7 @@ def allocation(policy: Scoring, now: Round, n: int) -> pd.Series:
 
 
 def summary(learner: Learner, context: Any, control: Any) -> pd.DataFrame:
-    parsed = learner.intake.reward_context(context)
+    parsed = learner.intake.contexts.for_rewards(context)
     control = None if control is None else learner.problem.arms.position(control)
     learner.require_means()
     found = learner.belief.describe(learner.state, parsed, learner.past)
@@ -66,7 +66,7 @@ def html(learner: Learner, ledger: Ledger) -> str:
     table = _by_arm(learner.problem, {"pulls": learner.history.by_arm()})
     with suppress(ValueError):
         learner.belief.require_room()
-        arms = learner.round(learner.intake.reward_context(None)).reward_dynamics()
+        arms = learner.round(learner.intake.contexts.for_rewards(None)).reward_dynamics()
         table = table.assign(mean=arms.mean, sd=np.sqrt(arms.variance))
     top = table.iloc[np.sort(np.argsort(-table["pulls"].to_numpy(), kind="stable")[:_SHOWN])]
     more = f"<p>The {_SHOWN} most pulled arms are shown.</p>" if len(top) < len(table) else ""
@@ -88,7 +88,7 @@ def dynamics(learner: Learner) -> Dynamics:
 
 
 def evaluated_dynamics(learner: Learner, context: Any) -> Dynamics:
-    parsed = learner.intake.context(context)
+    parsed = learner.intake.contexts.one(context)
     graphs, values = _dynamics(learner, parsed), learner.belief.coordinates(learner.state, parsed)
     found = Interpreter([graphs.m, graphs.d], graphs)(*values)
     return Dynamics(*(np.array(x, dtype=float) for x in found))

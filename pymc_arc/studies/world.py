@@ -82,7 +82,7 @@ def context_source(
     """A function that gives one run's contexts."""
     intake, contexts = learner.intake, in_pandas(contexts)
     if callable(contexts):
-        return lambda rng: [intake.context(contexts(rng)) for _ in range(rounds)]
+        return lambda rng: [intake.contexts.one(contexts(rng)) for _ in range(rounds)]
     if isinstance(contexts, Mapping):
         shapes = {item.name: item.shape for item in intake.problem.layout.context}
         by_round = any(
@@ -92,9 +92,9 @@ def context_source(
     elif isinstance(contexts, list):
         contexts = as_frame(contexts)
     if not isinstance(contexts, pd.DataFrame):
-        fixed = intake.context(contexts)
+        fixed = intake.contexts.one(contexts)
         return lambda rng: [fixed] * rounds
-    table = [tuple(row) for row in intake.contexts(contexts).tolist()]
+    table = [tuple(row) for row in intake.contexts.by_row(contexts).tolist()]
     if not table:
         raise ValueError("`contexts` has no rows.")
     if len(table) == rounds:

@@ -169,7 +169,7 @@ class Database:
             except (sa.exc.DBAPIError, sa.exc.TimeoutError) as error:
                 cause = self._without_password(str(getattr(error, "orig", error)))
                 passing = sa.exc.OperationalError | sa.exc.InterfaceError | sa.exc.TimeoutError
-                may_pass = isinstance(error, passing) and (self._reached or "locked" in cause)
+                may_pass = isinstance(error, passing) and (self._reached or "lock" in cause)
             if not may_pass or time.monotonic() > deadline:
                 state = "is locked or away" if may_pass else "cannot be used"
                 raise DatabaseError(f"The bandit is as it was, since {self.name} {state}: {cause}")

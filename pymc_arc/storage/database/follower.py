@@ -103,7 +103,7 @@ class Follower:
 
     # Writing
 
-    def record(self, live: Live, entries: Sequence[Entry], masks: Sequence[Mask]) -> int:
+    def record(self, entries: Sequence[Entry], masks: Sequence[Mask]) -> int:
         rows = [*map(self._writer.decision, entries, masks)]
         return self.log.add_decisions(rows, entries[0].decision.id)
 
