@@ -187,7 +187,7 @@ class Bandit:
         context : mapping, optional
             By default, that of the decision settled, or else the bandit's defaults.
         """
-        self._live.change(changes.of_pull, decision_or_label, observed, context)
+        self._live.settle(decision_or_label, observed, context)
 
     def update_many(
         self,

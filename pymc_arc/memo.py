@@ -21,6 +21,9 @@ class Memo:
             entries.pop(list(entries)[0], None)  # noqa: RUF015 (another thread may be adding one)
         return found
 
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._entries
+
     def about(self, subject: object, make: Callable[[], T]) -> T:
         """By the identity of something that never changes. It is held, so no other gets its id."""
         return self.get(id(subject), lambda: (make(), subject))[0]

@@ -74,7 +74,7 @@ def test_auto_turns_to_the_compiler_at_the_same_round_each_time(monkeypatch):
         rounds.append([])
         play(player := bandit(clicks), program.CHEAP + 10)
     assert rounds[0] == rounds[1]
-    assert len(rounds[0]) == 3 and min(rounds[0]) > program.CHEAP * 0.9
+    assert len(rounds[0]) == 2 and min(rounds[0]) > program.CHEAP * 0.9
 
 
 @pytest.mark.slow

@@ -42,7 +42,7 @@ def play(bandit, rounds, outcome):
 
 @numba.njit
 def by_hand(truth, rounds):
-    """The default rule on the paper's classical bandit, with ties going to the first arm."""
+    """The rule with no doubt on the paper's classical bandit, with ties going to the first arm."""
     runs, count = truth.shape
     regret, c = np.empty((runs, rounds)), 0.54 * 50**-0.1
     w, q = np.empty(count), np.empty(count)
@@ -73,7 +73,7 @@ def by_hand(truth, rounds):
 
 def study(bandit, truth, **options):
     return arc.simulate(
-        bandit, {"ARC": arc.ARC()}, runs=len(truth), truth={"mu": truth}, random_seed=0,
+        bandit, {"ARC": arc.ARC(doubt=0)}, runs=len(truth), truth={"mu": truth}, random_seed=0,
         progressbar=False, **options,
     )  # fmt: skip
 

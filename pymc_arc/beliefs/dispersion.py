@@ -38,7 +38,7 @@ def has_fixed_noise(problem: Problem) -> bool:
 
 
 def scatter(belief: Belief, state: State, rows: Rows) -> Scatter:
-    """If the state has runs, then so do the arms and the values of the rows."""
+    """If the state has runs, then so do the rows."""
     distribution, [y] = belief.problem.outcomes[0].rows, rows.values
     with np.errstate(all="ignore"):
         first, *second = _parameters(belief, state, rows)
@@ -57,10 +57,16 @@ def scatter(belief: Belief, state: State, rows: Rows) -> Scatter:
 def _parameters(belief: Belief, state: State, rows: Rows) -> Sequence[np.ndarray]:
     """Those of each row's outcome, with draws on a new first axis."""
     problem, thetas = belief.problem, belief.draw(state, _DRAWS, np.random.default_rng(0))
-    if rows.arm.ndim > 1:
+    if rows.arm.ndim > 1 and not problem.context_width:
         by_arm = belief.rewards.parameters(0, thetas, ())
         by_run = (x.reshape(_DRAWS, len(rows.arm), -1) for x in by_arm)
         return [np.take_along_axis(x, rows.arm[None], axis=-1) for x in by_run]
     inputs, leaves = problem.layout.row_symbols, problem.outcomes[0].rows.leaves
     run = belief.derived.get("leaves", lambda: batch_interpreter(problem.symbols, inputs, leaves))
-    return run(*thetas, *problem.row_values(rows.arm, rows.context))
+    if rows.arm.ndim == 1:
+        return run(*thetas, *problem.row_values(rows.arm, rows.context))
+    each = [
+        run(*(x[i :: len(rows.arm)] for x in thetas), *problem.row_values(arm, context))
+        for i, (arm, context) in enumerate(zip(rows.arm, rows.context))
+    ]
+    return [np.stack(x, axis=1) for x in zip(*each)]

@@ -14,7 +14,7 @@ from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics
 from pymc_arc.beliefs.widening import Widening
 from pymc_arc.graphs.program import Compiler
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.rebuild import Graph, Tensor
 from pymc_arc.graphs.symbols import constants_like
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
@@ -26,6 +26,12 @@ State: TypeAlias = Any
 Past: TypeAlias = Callable[[], Rows]  # The whole history, the newest rows included.
 Fit: TypeAlias = list[np.ndarray] | None  # Draws of each latent, from the analyst's `idata`.
 Weighted: TypeAlias = tuple[np.ndarray, np.ndarray | None]  # Draws, and any weights.
+# Continues the graphs of some reward dynamics. It is given them, and returns its own further inputs
+# and its outputs. With contexts, the mean and the loadings have a first axis over those.
+Sequel: TypeAlias = Callable[[RewardDynamics], Graph]
+# Runs both, on a state, any contexts and the sequel's inputs. The contexts have a row for each, and
+# the pull is made at the first. It gives the sequel's one output, or None if it cannot.
+Fused: TypeAlias = Callable[..., np.ndarray | None]
 
 INTERVAL = (0.025, 0.975)
 
@@ -55,6 +61,15 @@ class Dynamics(NamedTuple):
     mu: Any
     sigma_sigma_t: Any
     b: Any
+
+
+class RunPulls(NamedTuple):
+    """One pull in each run of a simulation."""
+
+    arms: np.ndarray
+    values: np.ndarray  # With reveals, a column per arm, which is NaN if it was not shown.
+    context: Any
+    past: Callable[[int], Rows]  # The whole history of one run.
 
 
 class Description(NamedTuple):
@@ -130,10 +145,8 @@ class Belief(ABC):
         contexts, one = np.array([context], dtype=float), np.ones(1)
         return self.update(state, Rows(np.array([arm]), contexts, (value * one,), one, one), past)
 
-    def update_runs(self, state: State, arms: np.ndarray, values: np.ndarray) -> State:
-        """Condition each run on its own pull. With reveals, ``values`` has a column per arm,
-        and is NaN for those not shown.
-        """
+    def update_runs(self, state: State, pulls: RunPulls) -> State:
+        """Condition each run on its own pull."""
         raise NotImplementedError
 
     @abstractmethod
@@ -151,6 +164,10 @@ class Belief(ABC):
     def reward_dynamics(self, state: State, context: Context) -> RewardDynamics:
         """The expected rewards, and what each pull would teach about them."""
         return self.coupled_dynamics(state, [context], 1)[0]
+
+    def fused(self, sequel: Sequel, runs: bool) -> Fused | None:
+        """The reward dynamics and their sequel as one program, if they can be."""
+        return None
 
     @abstractmethod
     def coupled_dynamics(
@@ -170,7 +187,7 @@ class Belief(ABC):
 
     @abstractmethod
     def draw(self, state: State, count: int, rng: np.random.Generator) -> list[np.ndarray]:
-        """Draws of each latent, as decisions see them."""
+        """Draws of each latent, as decisions see them. With runs, each is a row for every run."""
 
     def report(
         self, state: State, count: int, rng: np.random.Generator, past: Past
@@ -182,7 +199,12 @@ class Belief(ABC):
         self, state: State, context: Context, count: int, rng: np.random.Generator
     ) -> np.ndarray:
         """Draws of the arms' expected rewards, on a new first axis."""
-        return self.rewards(self.draw(state, count, rng), context)
+        found = self.rewards(self.draw(state, count, rng), context)
+        return found.reshape(count, *self.runs(state), -1)
+
+    def runs(self, state: State) -> tuple[int, ...]:
+        """The leading axis of runs in a state, if it has one."""
+        return ()
 
     def chance_of_more(self, state: State, arm: int, levels: np.ndarray) -> np.ndarray | None:
         """That an arm's expected reward is above each level, if it is independent of the other
@@ -225,7 +247,7 @@ class Belief(ABC):
     def norm(self, state: State, context: Context) -> np.ndarray | float:
         """The operator norm of d."""
         _, d = self.coordinates(state, context)
-        return np.linalg.eigvalsh(d)[-1]
+        return np.linalg.eigvalsh(d)[..., -1]
 
     def dynamics(self, state: State, context: Context) -> Dynamics:
         """The dynamics of a pull, as graphs of m and d alone. Here the gains are constants."""

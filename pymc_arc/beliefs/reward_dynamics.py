@@ -97,6 +97,13 @@ class Coupled(NamedTuple):
 RewardDynamics: TypeAlias = Separate | Coupled
 
 
+def at_each_context(flat: Coupled, count: int) -> Coupled:
+    """From graphs whose rows are the ``count`` arms at one context after another."""
+    mean, loadings, evidence = flat
+    by_context = loadings.reshape((-1, count, loadings.shape[1]))
+    return Coupled(mean.reshape((-1, count)), by_context, evidence[:count])
+
+
 def orthogonal(evidence: np.ndarray) -> np.ndarray:
     """The same information in orthogonal rows, of which there are at most k."""
     if evidence.shape[-2] == 1:

@@ -52,6 +52,11 @@ def triangular(root: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(lower * np.where(np.diagonal(lower) < 0, -1.0, 1.0))
 
 
+def deviations(root: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """``root @ z`` for draws on the first axis, and any runs on the second."""
+    return np.moveaxis(np.moveaxis(z, 0, -2) @ root.mT, -2, 0)
+
+
 def diffuse(belief: Rooted, transition: np.ndarray, noise: np.ndarray) -> Rooted:
     """The Kalman prediction step, on arrays."""
     if transition.ndim == 1:

@@ -18,7 +18,7 @@ from pymc_arc.beliefs.protocol import Belief, State
 from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.graphs.stability import guarded
-from pymc_arc.model.problem import Context, Outcome, Problem, Rows
+from pymc_arc.model.problem import Outcome, Problem, Rows, as_contexts
 
 _RULED_OUT = -25.0
 _LOOKED_AT = 8  # Of a batch, so many of the furthest rows.
@@ -66,7 +66,7 @@ class Watch(NamedTuple):
         return low.item(arm) <= value <= high.item(arm)
 
     def renewed(
-        self, belief: Belief, state: State, played: int, recent: Callable[[int], list[Context]]
+        self, belief: Belief, state: State, played: int, recent: Callable[[int], np.ndarray]
     ) -> "Watch":
         if played < self.until or not self.watched:
             return self
@@ -75,7 +75,8 @@ class Watch(NamedTuple):
         ranges = [Range(*np.broadcast_to(np.inf, (2, *shape))) for shape in shapes]
         if problem.arms.count > limits.ARMS_FROM_DRAWS:  # All share the range that has passed.
             return Watch(self.watched, tuple(ranges), np.inf)
-        contexts = dict.fromkeys([problem.usual_context, *recent(3 * bool(problem.context_width))])
+        latest = as_contexts(recent(3 * bool(problem.context_width)))
+        contexts = dict.fromkeys([problem.usual_context, *latest])
         with np.errstate(all="ignore"), suppress(ValueError, OverflowError):
             thetas = belief.draw(state, 64, rng)
             ys = zip(*(belief.rewards.simulate(thetas, context, rng) for context in contexts))

@@ -65,9 +65,11 @@ class _Meter:
         return self.may_compile and self._work >= self._price
 
 
-def number(dtype: str) -> tuple[Tensor, Tensor]:
-    """An input that takes a Python number as it is, and the same as a tensor."""
-    symbol = ps.get_scalar_type(dtype)()
+def number(dtype: str, runs: bool = False) -> tuple[Tensor, Tensor]:
+    """An input that takes a Python number as it is, and the same as a tensor. One that is to be
+    given an axis of ``runs`` must itself be a tensor.
+    """
+    symbol = pt.scalar(dtype=dtype) if runs else ps.get_scalar_type(dtype)()
     return symbol, pt.as_tensor(symbol)
 
 

@@ -90,6 +90,12 @@ class Layout:
             name for x, names in zip(self.symbols, self.reading) if x in found for name in names
         }
 
+    def symbols_of(self, name: str) -> list[Tensor] | None:
+        """An input's symbols at both levels, or None if a feature is also made from it."""
+        count = len(self.reading)
+        own = [i for i, names in enumerate(self.reading) if name in names]
+        return None if own[1:] else [self.symbols[own[0]], self.row_symbols[own[0] - count]]
+
     @property
     def context_symbols(self) -> list[Tensor]:
         """Those of ``row_symbols`` that change with the context."""

@@ -18,7 +18,7 @@ from pymc_arc.model.arms import Table, table_columns
 from pymc_arc.model.diagnosis import missing_values
 from pymc_arc.model.dimension import DimensionLayout
 from pymc_arc.model.distribution import Distribution
-from pymc_arc.model.inputs import Field
+from pymc_arc.model.inputs import Field, Input
 from pymc_arc.model.layout import Layout
 from pymc_arc.model.reward_function import read_reward, reward_names
 from pymc_arc.model.source import Latent, Source
@@ -26,6 +26,18 @@ from pymc_arc.model.table import TableLayout
 from pymc_arc.model.values import suggestion
 
 Context: TypeAlias = tuple[float, ...]  # Every context input, flattened and joined.
+
+
+class RunContexts:
+    """In a simulation of many runs at once, it stands for a context: each run has its own."""
+
+    def __init__(self, by_run: np.ndarray) -> None:
+        self.by_run = by_run
+
+
+def as_contexts(rows: np.ndarray) -> list[Any]:
+    """From an array with a row for each context, or a matrix for each of many runs'."""
+    return [*map(RunContexts, rows)] if rows.ndim > 2 else [*map(tuple, rows.tolist())]
 
 
 class Rows(NamedTuple):
@@ -235,13 +247,12 @@ class Problem:
         beside = tuple(x + step for x, step in zip(self.usual_context, steps))
         return list(dict.fromkeys([self.usual_context, beside]))
 
-    def observed_contexts(self, count: int) -> list[Context]:
+    def observed_contexts(self, count: int) -> np.ndarray:
         """The contexts of ``count`` rows that the model observes, if it observes any."""
         seen = any(self.source.observed.get(x.name, np.zeros(0)).size for x in self.outcomes)
         if not (seen and count and self.context_width):
-            return []
-        parts = [x.reshape(count, -1) for x in self.layout.example_context(count)]
-        return [tuple(row) for row in np.concatenate(parts, axis=1).tolist()]
+            return np.zeros((0, self.context_width))
+        return np.hstack([x.reshape(count, -1) for x in self.layout.example_context(count)])
 
     @cached_property
     def may_be_infinite(self) -> set[str]:
@@ -274,18 +285,27 @@ class Problem:
         kept = {x.name for x in self.latents} | set(self.layout.outcomes)
         return [rv.name for rv in self.source.model.free_RVs if rv.name not in kept]
 
+    @cached_property
+    def context_spans(self) -> list[tuple[Input, slice]]:
+        """Where each input lies in a flat context."""
+        items = self.layout.context
+        ends = np.cumsum([0, *(np.prod(item.shape) for item in items)], dtype=int).tolist()
+        return list(zip(items, map(slice, ends, ends[1:])))
+
     def split_context(self, context: np.ndarray) -> list[np.ndarray]:
         """Flat contexts, on the last axis, as one array per input."""
-        parts, start = [], 0
-        for item in self.layout.context:
-            end = start + int(np.prod(item.shape))
-            parts.append(context[..., start:end].reshape((*context.shape[:-1], *item.shape)))
-            start = end
-        return parts
+        lead = context.shape[:-1]
+        return [context[..., span].reshape(lead + item.shape) for item, span in self.context_spans]
 
-    def values(self, context: Context) -> list[np.ndarray]:
-        """The values of the whole-level symbols."""
-        return self.layout.values(self.split_context(np.array(context, dtype=float)))
+    def values(self, context: Context | RunContexts) -> list[np.ndarray]:
+        """The values of the whole-level symbols, with a first axis of runs if there are any."""
+        if not isinstance(context, RunContexts):
+            return self.layout.values(self.split_context(np.array(context, dtype=float)))
+        if not self.arms.table:
+            return self.layout.values(self.split_context(context.by_run))
+        runs, count = len(context.by_run), self.arms.count
+        rows = self.row_values(np.tile(np.arange(count), runs), context.by_run.repeat(count, 0))
+        return [x.reshape(runs, count, *x.shape[1:]) for x in rows]
 
     def row_values(self, arm: np.ndarray, context: np.ndarray | Context) -> list[np.ndarray]:
         """The values of the rows-level symbols."""

@@ -15,8 +15,9 @@ from pymc_arc.graphs.program import DEAR, CompileMode, Program
 from pymc_arc.graphs.quadrature import COARSE, Resolution, has_rule
 from pymc_arc.graphs.rebuild import Tensor, substitute, used
 from pymc_arc.graphs.structure import nonlinearity
+from pymc_arc.memo import Memo
 from pymc_arc.model.atoms import conditional_atom, evident_mean
-from pymc_arc.model.problem import Context, Outcome, Problem
+from pymc_arc.model.problem import Context, Outcome, Problem, RunContexts
 
 SIMULATIONS = 512
 _CHUNK = 40_000  # Draws times arms in one evaluation.
@@ -53,6 +54,7 @@ class ExpectedReward:
     ) -> None:
         self.problem, self.mode = problem, mode
         self.averaging, self._resolution = averaging, resolution
+        self._by_run = Memo(8)
 
     def atom(self, outcome: Outcome) -> Atom:
         return conditional_atom(outcome.whole, self.averaging is Averaging.FORMULA)
@@ -122,8 +124,20 @@ class ExpectedReward:
     def parameters(self, k: int, given: Sequence[np.ndarray], context: Context) -> list[np.ndarray]:
         """Outcome k's parameters, (draws, arms, ...), given the unknowns and earlier outcomes."""
         lead = (len(given[0]), self.problem.arms.count)
-        leaves = self._parameters[k](*given, *self.problem.values(context))
+        if isinstance(context, RunContexts):
+            leaves = self._in_each_run(self.problem.outcomes[0].whole.leaves, given, context)
+        else:
+            leaves = self._parameters[k](*given, *self.problem.values(context))
         return [np.broadcast_to(x, lead + x.shape[2:]) for x in leaves]
+
+    def _in_each_run(
+        self, graphs: Sequence[Tensor], thetas: Sequence[np.ndarray], context: RunContexts
+    ) -> list[np.ndarray]:
+        """The draws take the runs' contexts in turn."""
+        symbols, turns = self.problem.symbols + self.problem.layout.symbols, len(thetas[0])
+        run = self._by_run.get(tuple(graphs), lambda: batch_interpreter(symbols, [], graphs))
+        values = self.problem.values(context)
+        return run(*thetas, *(np.resize(x, (turns, *x.shape[1:])) for x in values))
 
     def simulate(
         self, thetas: Sequence[np.ndarray], context: Context, rng: np.random.Generator
@@ -168,6 +182,9 @@ class ExpectedReward:
     def unchecked(self, thetas: Sequence[np.ndarray], context: Context) -> np.ndarray:
         """The expected rewards, (draws, arms), for draws of the unknowns."""
         count, draws = self.problem.arms.count, len(thetas[0])
+        if isinstance(context, RunContexts):
+            [found] = self._in_each_run([self.graph], thetas, context)
+            return np.broadcast_to(found, (draws, count))
         step = max(1, self._chunk // count)
         values, rewards = self.problem.values(context), np.empty((draws, count))
         rng = np.random.default_rng(0) if self.graph is None else None

@@ -60,6 +60,7 @@ class LimitReader:
             for graph, loose in loosest
         ]
         self._run = Interpreter(inputs, substitute(graphs, ones))
+        self.reads = set(used(graphs, inputs))
 
     def __call__(self, values: Sequence[np.ndarray]) -> Limits:
         low, high, shown, total = self._run(*values)

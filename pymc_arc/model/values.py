@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+NUMBERS = frozenset({int, float, bool, np.int64, np.int32, np.float64, np.float32, np.bool_})
+
 
 def plain_label(label: Any) -> Any:
     """A NumPy scalar as the Python value that it equals."""

@@ -10,12 +10,14 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.beliefs.drift import round_dynamics
+from pymc_arc.beliefs.protocol import Belief
 from pymc_arc.graphs.program import DEAR, Program, number
 from pymc_arc.model.values import flag, real_number, whole_number
 from pymc_arc.policies import temperature
 from pymc_arc.policies.choice import best, masked, softmax, with_uniform
-from pymc_arc.policies.premium import Rule, general, premium_and_best, weighted_learning
-from pymc_arc.policies.round import Mask, Round
+from pymc_arc.policies.one_step import OneStep, Settings
+from pymc_arc.policies.premium import Rule, general, weighted_learning
+from pymc_arc.policies.round import Mask, Round, future_weight
 from pymc_arc.policies.scenes import Scene, after, anticipated, averaged
 from pymc_arc.policies.scoring import Scores, Scoring
 from pymc_arc.policies.smooth_max import SmoothMax, check_smooth_max, nu_at, shannon
@@ -91,26 +93,39 @@ class ARC(Scoring):
     def _doubt(self) -> float:
         return float(self.doubt) if self._is_auto else 0.0
 
-    def _rule(self, now: Round, scene: Scene) -> Rule:
-        weight, shape = now.future_weight(self.discount), scene.arms.mean.shape
-        weight = max(weight, 1) if self.goal == "best" else weight
-        if not self._is_auto:
-            width = temperature.value(self.temperature, self.rho, now, shape[:-1])
-            return Rule(self.smooth_max, False, weight, width)
-        count = shape[-1] if scene.available is None else np.count_nonzero(scene.available)
-        many = _LONG * now.belief.problem.unknowns
-        caution = self._caution(now, weight, many) if weight > many else 1.0
-        return Rule(
-            self.smooth_max, True, caution * weight, caution * 0.54 * min(count, 50) ** -0.1
-        )
+    @cached_property
+    def _is_plain(self) -> bool:
+        """Whether a decision can be one step."""
+        return self._is_auto and self.goal == "total" and not self.randomize
 
-    def _caution(self, now: Round, weight: float, many: float) -> float:
-        """What every sd is multiplied by. The more pulls are left, the more it costs to have given
-        up on the best arm after a run of bad luck.
+    @property
+    def _takes_contexts_by_run(self) -> bool:  # type: ignore[override]
+        return self._is_plain
+
+    def _rule(self, now: Round, scene: Scene) -> Rule:
+        shape = scene.arms.mean.shape
+        if self._is_auto:
+            count = shape[-1] if scene.available is None else np.count_nonzero(scene.available)
+            numbers = self._by_default(now.horizon, now.played, count, now.belief.problem.unknowns)
+            return Rule(self.smooth_max, True, *numbers)
+        width = temperature.value(self.temperature, self.rho, now, shape[:-1])
+        weight = max(now.future_weight(self.discount), self.goal == "best")
+        return Rule(self.smooth_max, False, weight, width)
+
+    def _by_default(
+        self, horizon: int | None, played: int, count: Any, unknowns: int
+    ) -> tuple[float, float]:
+        """W, and the multiple of its gap's sd that is an arm's temperature, for so many arms.
+
+        Both allow for caution, by which every sd is multiplied: the more pulls are left, the more
+        it costs to have given up on the best arm after a run of bad luck.
         """
-        # An open-ended weight is generous already, so there the past stands in for the future.
-        left = now.played if now.is_open_ended(self.discount) else weight
-        return math.sqrt(1 + min(3 * self.doubt, 0.3) * math.log(max(left / many, 1)))
+        weight, is_guess = future_weight(horizon, played, self.discount)
+        weight, caution = max(weight, 1) if self.goal == "best" else weight, 1.0
+        # A guessed weight is generous already, so there the past stands in for the future.
+        if (length := (played if is_guess else weight) / (_LONG * unknowns)) > 1:
+            caution = math.sqrt(1 + min(3 * self.doubt, 0.3) * math.log(length))
+        return caution * weight, caution * 0.54 * min(count, 50) ** -0.1
 
     def _scenes(self, now: Round) -> list[Scene]:
         if self.goal == "best":  # An arm that cannot be pulled may still win.
@@ -118,7 +133,24 @@ class ARC(Scoring):
         return anticipated(now, self.future_contexts)
 
     def _probabilities(self, now: Round) -> np.ndarray:
-        return self._judged(now, self._scenes(now)).probability
+        found = None
+        if self._is_plain and not (now.pending or now.masks) and now.available is None:
+            belief, runs = now.belief, bool(now.belief.runs(now.state))
+            step = belief.derived.get((self, runs), lambda: self._one_step(belief, runs))
+            found = step(now.state, now.doubt, now.horizon, now.played, now.context, now.recent)
+        if found is None:
+            return self._judged(now, self._scenes(now)).probability
+        return self._floored(found, None)
+
+    def _one_step(self, belief: Belief, runs: bool) -> OneStep:
+        least = _VARIED if self.doubt else 1.0
+        settings = Settings(self.smooth_max, self._by_default, self.future_contexts, least)
+        return OneStep(belief, settings, runs)
+
+    def _shortcut(self, belief: Belief) -> OneStep | None:
+        if not self._is_plain or self.min_probability:
+            return None
+        return belief.derived.get((self, False), lambda: self._one_step(belief, False))
 
     def _in_a_batch(self, now: Round) -> Callable[[int, np.ndarray], np.ndarray]:
         scenes = self._scenes(now)  # They are dear, and pending pulls only shrink them.
@@ -140,23 +172,11 @@ class ARC(Scoring):
         return Scores(mean, premium, probability)
 
     def _judged(self, now: Round, scenes: list[Scene]) -> Scores:
-        arms, earns, found = scenes[0].arms, self.goal == "total", None
-        f = arms.mean if earns else np.zeros(arms.mean.shape)
-        if (
-            earns
-            and self._is_auto
-            and len(scenes) == 1
-            and now.available is None
-            and not self.randomize
-        ):
-            found = premium_and_best(now.belief.compiler, arms, self._rule(now, scenes[0]))
-        if not found:
-            premium, width = self._premium(now, scenes)
-            found = premium, self._probability(now, f, premium, width)
-        premium, probability = found
-        if self.min_probability:
-            probability = with_uniform(probability, self._floor(f, now.available), now.available)
-        return Scores(f, premium, probability)
+        mean = scenes[0].arms.mean
+        f = mean if self.goal == "total" else np.zeros(mean.shape)
+        premium, width = self._premium(now, scenes)
+        probability = self._probability(now, f, premium, width)
+        return Scores(f, premium, self._floored(probability, now.available))
 
     def _premium(self, now: Round, scenes: list[Scene]) -> tuple[np.ndarray, np.ndarray]:
         """W L, averaged over the scenes, and the temperature of a draw in the first."""
@@ -185,14 +205,16 @@ class ARC(Scoring):
             return softmax(f + premium, width, now.available)
         return nu_at(self.smooth_max, masked(f + premium, now.available), width)
 
-    def _floor(self, mean: np.ndarray, available: np.ndarray | None) -> float:
-        count = mean.shape[-1] if available is None else int(available.sum())
+    def _floored(self, probability: np.ndarray, available: Mask) -> np.ndarray:
+        if not self.min_probability:
+            return probability
+        count = probability.shape[-1] if available is None else int(available.sum())
         if count * self.min_probability > 1 + 1e-12:
             raise ValueError(
                 f"min_probability={self.min_probability} is too large for {count} arms; it can be "
                 f"at most {1 / count:.4g}."
             )
-        return min(count * self.min_probability, 1.0)
+        return with_uniform(probability, min(count * self.min_probability, 1.0), available)
 
 
 def _has_first_order_terms(now: Round) -> bool:

@@ -57,15 +57,19 @@ def _invert(probability: np.ndarray, uniform: Any) -> Any:
     return (edges > uniform * edges[..., -1:]).argmax(axis=-1)
 
 
-def pick(probability: np.ndarray, uniform: float) -> int:
-    likeliest = probability.argmax()
-    return int(likeliest if probability.item(likeliest) == 1 else _invert(probability, uniform))
+def pick(probability: np.ndarray, rng: np.random.Generator) -> tuple[int, float]:
+    """An arm, and its probability."""
+    arm, uniform = int(probability.argmax()), rng.random()
+    if probability.item(arm) == 1:
+        return arm, 1.0
+    arm = int(_invert(probability, uniform))
+    return arm, probability.item(arm)
 
 
 def pick_each(probability: np.ndarray, rng: np.random.Generator) -> Any:
     """An arm for each run, if there are runs."""
     if probability.ndim == 1:
-        return pick(probability, rng.random())
+        return pick(probability, rng)[0]
     arms, uniform = probability.argmax(axis=1), rng.random(len(probability))
     mixed = np.flatnonzero(probability[np.arange(len(arms)), arms] != 1)
     if len(mixed):

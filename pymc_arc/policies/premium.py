@@ -12,13 +12,11 @@ from pytensor.gradient import disconnected_grad, jacobian
 
 from pymc_arc.beliefs.protocol import Dynamics
 from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics, Separate
-from pymc_arc.graphs.batching import over_batch
+from pymc_arc.graphs.batching import over_batch, vectorised
 from pymc_arc.graphs.program import Compiler, number
 from pymc_arc.graphs.rebuild import Graph, Tensor
-from pymc_arc.policies.choice import leading
 from pymc_arc.policies.smooth_max import SmoothMax, derivatives, shannon
 
-_FEW = 64  # Up to this many coupled arms, one K by K product is the quicker way.
 _FAR = -200.0  # Arms this many temperatures behind the leader all count as hopeless.
 
 
@@ -90,68 +88,85 @@ def _separate(arms: Separate, rule: Rule) -> list[Tensor]:
     return [rule.weight / 2 * curvature * arms.step, (nu * gaps.temperature).sum()]
 
 
-def _coupled(arms: Coupled, rule: Rule, few: bool) -> list[Tensor]:
+def _coupled(arms: Coupled, rule: Rule, projected: Tensor | None) -> list[Tensor]:
     """The same for arms that share parameters, by row of evidence: O(K p²) under Shannon's."""
-    centred, rows = arms.loadings - _leaders(arms.mean) @ arms.loadings, arms.evidence
+    pi, rows = _leaders(arms.mean), arms.evidence
+    centred = arms.loadings - _mix(pi, arms.loadings)
     gaps = _gaps(arms.mean, (centred * centred).sum(axis=1), rule)
-    moves = centred * gaps.emphasis[:, None]
     if rule.smooth_max is shannon:
         e = pt.exp(gaps.y)
-        nu = e / e.sum()
-        moves = (moves - nu @ moves) * pt.sqrt(e if rule.auto else nu)[:, None]
-        gains = (rows @ moves.T) ** 2 if few else (rows @ (moves.T @ moves)) * rows
+        nu, share = e / e.sum(), e if rule.auto else e / e.sum()
+        moves = centred if projected is None else projected - _mix(pi, projected)
+        moves = moves * gaps.emphasis[:, None]
+        moves = moves - _mix(nu, moves)
+        if projected is None:
+            gains = ((rows @ ((moves.T * share) @ moves)) * rows).sum(axis=1)
+        else:
+            gains = _mix(share, moves * moves)
     else:
-        nu, eta = derivatives(rule.smooth_max, gaps.y)
-        gains = (rows @ (moves.T @ eta @ moves)) * rows / (nu.max() if rule.auto else 1.0)
-    learning = gains.sum(axis=1) / (1 + (rows * rows).sum(axis=1))
+        (nu, eta), moves = derivatives(rule.smooth_max, gaps.y), centred * gaps.emphasis[:, None]
+        gains = ((rows @ (moves.T @ eta @ moves)) * rows).sum(axis=1)
+        gains = gains / (nu.max() if rule.auto else 1.0)
+    learning = gains / (1 + (rows * rows).sum(axis=1))
     return [rule.weight / 2 * learning, (nu * gaps.temperature).sum()]
 
 
-def _graph(layout: str, smooth_max: SmoothMax, auto: bool, runs: bool, chooses: bool) -> Graph:
+def _mix(weights: Tensor, rows: Tensor) -> Tensor:
+    """``weights @ rows``, in a form that is quicker over a batch of small matrices."""
+    return (weights[:, None] * rows).sum(axis=0)
+
+
+def are_few(arms: int, size: int) -> bool:
+    """Whether one K by K product is the quicker way for coupled arms."""
+    return arms <= max(64, 2 * size)
+
+
+def short_form(arms: RewardDynamics, rule: Rule, few: bool) -> list[Tensor]:
+    """W L without its first-order terms, and the temperature of a randomised draw.
+
+    Coupled arms have their evidence as one matrix of rows, and the result is by row. Their mean
+    and loadings may have a first axis of contexts.
+    """
+    if isinstance(arms, Separate):
+        return _separate(arms, rule)
+    mean, loadings, rows = arms
+    if mean.ndim == 1:
+        return _coupled(arms, rule, loadings @ rows.T if few else None)
+    projected = (loadings.reshape((-1, rows.shape[1])) @ rows.T).reshape((*mean.shape, -1))
+    one, own = Coupled(pt.dvector(), pt.dmatrix(), rows), pt.dmatrix()
+    each = {one.mean: mean, one.loadings: loadings, own: projected}
+    return vectorised(_coupled(one, rule, own if few else None), each)
+
+
+def _graph(layout: str, smooth_max: SmoothMax, auto: bool, runs: bool) -> Graph:
     """The model enters only through the inputs, so one compilation serves every bandit."""
     (given_weight, weight), (given, temperature) = number("float64"), number("float64")
     by_run = [pt.dscalar("temperature")] if runs and not auto else []
     given, temperature = by_run * 2 or (given, temperature)
-    rule, f = Rule(smooth_max, auto, weight, temperature), pt.dvector("f")
-    if layout == "separate":
-        arrays = [f, pt.dvector("variance"), pt.dvector("step")]
-        premium, width = _separate(Separate(*arrays), rule)
-    else:
-        arrays = [f, pt.dmatrix("loadings"), pt.dmatrix("evidence")]
-        premium, width = _coupled(Coupled(*arrays), rule, layout == "few")
-    graph = [*arrays, given_weight, given], [premium, leading(f, premium) if chooses else width]
+    kind, array = (Separate, pt.dvector) if layout == "separate" else (Coupled, pt.dmatrix)
+    arrays, rule = [pt.dvector(), array(), array()], Rule(smooth_max, auto, weight, temperature)
+    graph = [*arrays, given_weight, given], short_form(kind(*arrays), rule, layout == "few")
     return over_batch(graph, [*arrays, *by_run]) if runs else graph
 
 
-def _run(
-    compiler: Compiler, arms: RewardDynamics, rule: Rule, chooses: bool
-) -> Sequence[np.ndarray]:
+def _run(compiler: Compiler, arms: RewardDynamics, rule: Rule) -> Sequence[np.ndarray]:
     f = arms.mean
     if isinstance(arms, Separate):
         layout, spread, learning = "separate", arms.variance, arms.step
     else:
-        layout, spread = "few" if f.shape[-1] <= _FEW else "many", arms.loadings
+        layout, spread = "few" if are_few(*arms.loadings.shape[-2:]) else "many", arms.loadings
         learning = arms.evidence.reshape(*f.shape[:-1], -1, spread.shape[-1])
-    run = compiler.program(_graph, layout, rule.smooth_max, rule.auto, f.ndim > 1, chooses)
+    run = compiler.program(_graph, layout, rule.smooth_max, rule.auto, f.ndim > 1)
     return run(f, spread, learning, float(rule.weight), rule.temperature)
 
 
 def weighted_learning(
     compiler: Compiler, arms: RewardDynamics, rule: Rule
 ) -> tuple[np.ndarray, np.ndarray]:
-    """W L without its first-order terms, and the temperature of a randomised draw."""
+    """``short_form`` on arrays, by arm."""
     shape = arms.mean.shape
     if isinstance(arms, Coupled) or arms.links is None:
-        found, width = _run(compiler, arms, rule, False)
+        found, width = _run(compiler, arms, rule)
         return found if found.shape == shape else found.reshape(*shape, -1).sum(-1), width
-    per_step, width = _run(compiler, arms._replace(step=np.ones(shape)), rule, False)
+    per_step, width = _run(compiler, arms._replace(step=np.ones(shape)), rule)
     return arms.by_pull(per_step[..., arms.links.seen] * arms.step), width
-
-
-def premium_and_best(
-    compiler: Compiler, arms: RewardDynamics, rule: Rule
-) -> Sequence[np.ndarray] | None:
-    """W L and the best arms' shares in one call, for one run whose pulls each show one thing."""
-    single = arms.links is None if isinstance(arms, Separate) else arms.evidence.shape[-2] == 1
-    few = arms.mean.ndim == 1 and len(arms.mean) <= _FEW  # With more, the call is not the cost.
-    return _run(compiler, arms, rule, True) if single and few else None

@@ -46,7 +46,7 @@ class Round(NamedTuple):
     played: int  # Rounds before this one.
     available: Mask
     pending: Sequence[Waiting]
-    recent: Callable[[int], list[Context]]  # Gives the latest contexts.
+    recent: Callable[[int], np.ndarray]  # Gives the latest contexts, a row for each.
     masks: tuple[Mask, ...]
     doubt: Doubt
 
@@ -71,12 +71,15 @@ class Round(NamedTuple):
         """
         return np.random.default_rng([self.seed, self.played])
 
-    def is_open_ended(self, discount: float | None) -> bool:
-        return discount is None if self.horizon is None else self.played >= self.horizon
-
     def future_weight(self, discount: float | None = None) -> float:
-        """The weight of one round's gain in knowledge: the discounted number of later rounds."""
-        if self.is_open_ended(discount):
-            return 6 * self.played + 200
-        left = np.inf if self.horizon is None else self.horizon - self.played - 1
-        return left if discount is None else discount * (1 - discount**left) / (1 - discount)
+        return future_weight(self.horizon, self.played, discount)[0]
+
+
+def future_weight(horizon: int | None, played: int, discount: float | None) -> tuple[float, bool]:
+    """The weight of one round's gain in knowledge, which is the discounted number of later
+    rounds; and whether that number is only a guess, as the end is open.
+    """
+    if discount is None if horizon is None else played >= horizon:
+        return 6 * played + 200, True
+    left = np.inf if horizon is None else horizon - played - 1
+    return left if discount is None else discount * (1 - discount**left) / (1 - discount), False

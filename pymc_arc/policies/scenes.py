@@ -9,7 +9,7 @@ import numpy as np
 from pymc_arc.beliefs.doubt import NO_DOUBT
 from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics, Separate, after_pending
 from pymc_arc.errors import ModelError
-from pymc_arc.model.problem import Context
+from pymc_arc.model.problem import Context, as_contexts
 from pymc_arc.policies.round import Mask, Round
 
 _HOPELESS = -1e120
@@ -67,7 +67,7 @@ def anticipated(now: Round, future: int) -> list[Scene]:
 
 
 def _over_contexts(now: Round, future: int) -> list[Scene]:
-    recent = now.recent(future)[::-1] if future else []
+    recent = as_contexts(now.recent(future)[::-1])
     pairs = _tally([now.context, *recent], [now.available, *now.masks[::-1][:future]])
     pulled = list(dict.fromkeys([now.context, *(x.context for x in now.pending)]))
     contexts = list(dict.fromkeys([*pulled, *(context for context, _, _ in pairs)]))

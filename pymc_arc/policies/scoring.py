@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_arc.beliefs.protocol import Belief
 from pymc_arc.policies.choice import pick, pick_each
+from pymc_arc.policies.one_step import OneStep
 from pymc_arc.policies.protocol import Policy, View
 from pymc_arc.policies.round import Round
 
@@ -20,6 +22,7 @@ class Scores(NamedTuple):
 class Scoring(Policy):
     _chooses_by_means = True  # Whether a choice needs the expected rewards, and not only draws.
     _takes_runs = True  # Whether the state may have a leading axis of runs.
+    _takes_contexts_by_run = False  # Whether each of those may also have its own context.
     _minds_the_round = True  # Whether the count of pulls, or of pending ones, moves a choice.
 
     @property
@@ -34,6 +37,10 @@ class Scoring(Policy):
     def _probabilities(self, now: Round) -> np.ndarray:
         return self._scores(now).probability
 
+    def _shortcut(self, belief: Belief) -> OneStep | None:
+        """A way to the same probabilities that needs no ``Round``."""
+        return None
+
     def _in_a_batch(self, now: Round) -> Callable[[int, np.ndarray], np.ndarray]:
         """The probabilities once so many more decisions are pending, in all and by arm."""
         return lambda count, pulls: self._probabilities(now.with_pending(count, pulls))
@@ -44,9 +51,7 @@ class Scoring(Policy):
 
     def _choose(self, now: Round, rng: np.random.Generator) -> tuple[int, float]:
         """An arm, and the probability with which it was chosen."""
-        probability = self._probabilities(now)
-        arm = pick(probability, rng.random())
-        return arm, probability.item(arm)
+        return pick(self._probabilities(now), rng)
 
     def _choose_runs(self, now: Round, rng: np.random.Generator) -> Any:
         """An arm for each run of a simulation."""

@@ -25,6 +25,7 @@ class ThompsonSampling(Scoring):
     """
 
     _chooses_by_means = _minds_the_round = False
+    _takes_contexts_by_run = True
 
     def _draws(self, now: Round, count: int, rng: np.random.Generator) -> np.ndarray:
         draws = now.belief.reward_draws(now.state, now.context, min(count, _budget(now)), rng)

@@ -1,5 +1,6 @@
 """Turn the contexts that users pass into checked numbers."""
 
+import math
 from collections.abc import Collection, Mapping
 from functools import cached_property, partial
 from typing import Any
@@ -12,7 +13,8 @@ from pymc_arc.memo import Memo
 from pymc_arc.model.frames import are_similar, in_pandas, near_miss
 from pymc_arc.model.inputs import NEW_LEVEL
 from pymc_arc.model.problem import Context, Problem
-from pymc_arc.model.values import at_row, suggestion
+from pymc_arc.model.support import HUGE
+from pymc_arc.model.values import NUMBERS, at_row, suggestion
 from pymc_arc.records.columns import (
     Given,
     require_unchanged,
@@ -24,12 +26,19 @@ class ContextReader:
         self.problem, self._fixed_data, layout = problem, fixed_data, problem.layout
         whole = [item.whole for item in layout.context for _ in range(int(np.prod(item.shape)))]
         self._indexes, self._tried = np.array(whole, dtype=bool), Memo(1024)
+        self._numeric = [
+            (x.name, x.shape, x.whole)
+            for x in layout.context
+            if not x.field.levels or x.field.levels.positions
+        ]
 
     def one(self, context: Any, needed: Collection[str] | None = None) -> Context:
         """One context, with the defaults filled in. An input not ``needed`` may be absent."""
         problem = self.problem
         if context is None and not problem.context_width:
             return ()
+        if type(context) is dict and (found := self._plain(context)) is not None:
+            return found
         context = in_pandas(context)
         if isinstance(context, pd.DataFrame) and len(context) == 1:
             return tuple(self.by_row(context)[0].tolist())
@@ -47,6 +56,24 @@ class ContextReader:
                     "the bandit's `context`."
                 )
         return tuple(self.read(given, None, needed)[0].tolist())
+
+    def _plain(self, context: dict[Any, Any]) -> Context | None:
+        """From a number or an array for each input, if they surely need no closer look."""
+        values: list[float] = []
+        indexes: list[float] = []
+        for name, shape, whole in self._numeric:
+            value = context.get(name)
+            if type(value) in NUMBERS and not shape and abs(value) < HUGE:  # type: ignore[arg-type]
+                own = [float(value) + 0.0]  # type: ignore[arg-type]
+            elif type(value) is np.ndarray and value.shape == shape and value.dtype.char in "dl":
+                own = (value.ravel() + 0.0).tolist()
+            else:
+                return None
+            values += own
+            indexes += own if whole else ()
+        is_all = len(context) == len(self._numeric) == len(self.problem.layout.context)
+        is_known = not indexes or np.array(indexes).tobytes() in self._tried
+        return tuple(values) if is_all and is_known and math.isfinite(sum(values)) else None
 
     def for_rewards(self, context: Any) -> Context:
         """A context for the expected rewards alone."""

@@ -119,10 +119,12 @@ class History:
         """The number of pulls."""
         return round(self.weight)
 
-    def append(self, pull: Pull, clock: int) -> None:
+    def append(self, pull: tuple[int, Context, float, int], clock: int) -> None:
+        """From the fields of a ``Pull``."""
         arm, context, value, decision = pull
-        del self._data[self._stop :]
-        self._data.extend((arm, clock, 1.0, decision, *context, value))
+        if len(self._data) > self._stop:
+            del self._data[self._stop :]
+        self._data.fromlist([arm, clock, 1.0, decision, *context, value])
         self._stop += self.width
         self.weight += 1
 
@@ -187,10 +189,14 @@ class History:
     def latest(self, count: int) -> Rows:
         return self.pulls(self.records(max(0, len(self) - count))).rows(self.problem)
 
-    def recent_contexts(self, count: int) -> list[Context]:
+    def recent_contexts(self, count: int) -> np.ndarray:
         """The latest contexts, made up to ``count`` from the model's own observed rows."""
-        recent = self.records(max(0, len(self) - count))[:, CONTEXT : self._ends[1]].tolist()
-        return [*map(tuple, recent), *self.problem.observed_contexts(count - len(recent))]
+        start = self._stop // self.width - count
+        records = self._held(start) if start >= 0 else self.records(max(0, len(self) - count))
+        recent = records[:, CONTEXT : self._ends[1]]
+        if len(recent) == count:
+            return recent
+        return np.concatenate([recent, self.problem.observed_contexts(count - len(recent))])
 
     def frame(self) -> pd.DataFrame:
         problem, pulls = self.problem, self.pulls()

@@ -1,5 +1,6 @@
 """Turn the outcomes and frames that users pass into checked arrays."""
 
+from array import array
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -13,7 +14,7 @@ from pymc_arc.model.frames import are_similar, as_frame
 from pymc_arc.model.inputs import Field
 from pymc_arc.model.problem import Context, Outcome, Problem, Rows
 from pymc_arc.model.support import Conceivable, Limits, Support, Where, may_be_optional
-from pymc_arc.model.values import as_numbers, at_row, plain_label, suggestion
+from pymc_arc.model.values import NUMBERS, as_numbers, at_row, plain_label, suggestion
 from pymc_arc.records.columns import (
     Given,
     counts,
@@ -27,8 +28,6 @@ from pymc_arc.records.columns import (
 from pymc_arc.records.contexts import ContextReader
 from pymc_arc.records.history import History, Pulls, value_shapes
 from pymc_arc.records.totals import needs_squares, split
-
-_NUMBERS = frozenset({int, float, bool, np.int64, np.int32, np.float64, np.float32, np.bool_})
 
 
 class Intake:
@@ -53,9 +52,9 @@ class Intake:
         self.scalar = value_shapes(problem) == [()]
         self._whole = problem.outcomes[0].rows.discrete
         self._fixed: list[Limits] | None = None
-        self._low = self._high = None
-        if not problem.context_width and not problem.chained:  # The limits depend on the arm alone.
-            every = problem.row_values(np.arange(problem.arms.count), ())
+        self._low = self._high = array("d")  # By arm. They are quicker to index than NumPy's.
+        if self._depend_on_arm_alone():
+            every = problem.row_values(np.arange(problem.arms.count), problem.example_context)
             self._fixed = [x.limits([*every, *problem.no_rows.values]) for x in self._supports]
             if (
                 self.scalar
@@ -63,14 +62,23 @@ class Intake:
                 and not problem.outcomes[0].field.levels
             ):
                 [limits], zeros = self._fixed, np.zeros(problem.arms.count)
-                self._low = np.where(limits.shown, limits.low, np.inf) + zeros
-                self._high = limits.high + zeros
+                self._low = array("d", (np.where(limits.shown, limits.low, np.inf) + zeros).data)
+                self._high = array("d", (limits.high + zeros).data)
+
+    def _depend_on_arm_alone(self) -> bool:
+        """Whether the limits do. Features that are made from a context need checks of their own."""
+        problem = self.problem
+        if problem.chained or not problem.context_width:
+            return not problem.chained
+        varying = problem.layout.context_symbols
+        fixed = all(x.limits.reads.isdisjoint(varying) for x in self._supports)
+        return fixed and not problem.source.features
 
     def plain_value(self, arm: int, observed: Any) -> float | None:
         """A number that is surely a possible value of the one outcome, or else None."""
-        if self._low is None or self._high is None or type(observed) not in _NUMBERS:
+        if not self._low or type(observed) not in NUMBERS:
             return None
-        if not self._low.item(arm) <= observed <= self._high.item(arm):
+        if not self._low[arm] <= observed <= self._high[arm]:
             return None
         value = float(observed)
         return None if self._whole and not value.is_integer() else value

@@ -17,12 +17,13 @@ from pymc_arc.beliefs.surprise import Watch
 from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.graphs.program import foreseeing
 from pymc_arc.model.problem import Context, Problem, Rows
+from pymc_arc.policies.one_step import OneStep
 from pymc_arc.policies.round import Mask, Round
 from pymc_arc.policies.scoring import Scoring
 from pymc_arc.records import timing
 from pymc_arc.records.history import NO_DECISION, History, Pull, Pulls, pull_of
 from pymc_arc.records.intake import Intake
-from pymc_arc.records.pending import Ledger
+from pymc_arc.records.pending import Entry, Ledger
 
 
 @dataclass(eq=False)
@@ -47,6 +48,7 @@ class Learner:
     warns: bool = True  # Whether a conflict with the prior is still to be warned of.
     summed: bool = False  # Whether the history has made-up outcomes, that only add up rightly.
     shelves: tuple[Any, ...] = ()  # Stored rows of arms or levels that are no longer declared.
+    shortcut: OneStep | None = None  # That of the bandit's policy.
     position: int = 0  # In a database's log, that of the last event learnt.
 
     @classmethod
@@ -98,6 +100,7 @@ class Learner:
             watch=Watch(self.watch.watched),
             has_means=same and self.has_means and not len(self.history),
             doubt=NO_DOUBT,
+            shortcut=None,
         )
 
     def with_more_arms(self, table: Any) -> "Learner":
@@ -113,6 +116,7 @@ class Learner:
             self.belief.require_room()
         self.has_means = self.has_means or self._refusal_of_means() is None
         self.doubting(policy._doubt)
+        self.shortcut = policy._shortcut(self.belief) if self.options.by_means else None
         if self.options.compile is True:
             for step in (self._rehearse_choice, self._rehearse_update):
                 # What cannot be done at this context is refused when a caller asks for it.
@@ -169,6 +173,13 @@ class Learner:
             self.doubt,
         )
 
+    def shares(self, context: Context) -> np.ndarray | None:
+        """The policy's probabilities by its shortcut, with nothing pending or unavailable."""
+        if self.shortcut is None or not self.has_means:
+            return None
+        played, recent = round(self.history.weight), self.history.recent_contexts
+        return self.shortcut(self.state, self.doubt, self.horizon, played, context, recent)
+
     # Learning
 
     @property
@@ -190,6 +201,19 @@ class Learner:
             return Pull(arm, context, value, decision)
         pulls = self.intake.pull(arm, observed, context, self.conceivable)
         return pulls._replace(decision=np.array([decision]))
+
+    def after_usual(self, entry: Entry, observed: Any) -> "Learner | None":
+        """A draft that has learnt a decision's outcome, if that takes just the belief's step."""
+        (decision, arm, context), played = entry, self.history.weight
+        if self.drift is not None or played + 1 >= self.doubt.due:
+            return None
+        value = self.intake.plain_value(arm, observed)
+        if value is None or not self.watch.expects(arm, value, played):
+            return None
+        draft = self.draft()
+        draft.history.append((arm, context, value, decision.id), self.clock)
+        draft._update(self.belief.update_one, arm, context, value)
+        return draft
 
     def look_and_learn(self, pulls: Pull | Pulls | None, rounds: int | None = None) -> None:
         """Learn what a user hands in, with a warning if the belief all but ruled it out."""

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from pymc_arc.model.problem import Context
+from pymc_arc.policies.choice import pick
 from pymc_arc.policies.round import Mask, Round
 from pymc_arc.policies.scoring import Scoring
 from pymc_arc.records.availability import read_mask, require_enough, without
-from pymc_arc.records.changes import Change
+from pymc_arc.records.changes import Change, of_pull
 from pymc_arc.records.learner import Learner
 from pymc_arc.records.pending import Decision, Entry, Ledger
 
@@ -113,9 +114,11 @@ class Live:
         if self.store is not None:
             return self.choose_many(1, lambda intake: [intake.contexts.one(context)], available)[0]
         with self.lock:
-            mask = None if available is None else read_mask(self.learner.problem.arms, available)
-            self.ledger.require_room(1)
-            return self._decide(self.learner.intake.contexts.one(context), mask)
+            learner, ledger = self.learner, self.ledger
+            mask = None if available is None else read_mask(learner.problem.arms, available)
+            if ledger.entries:
+                ledger.require_room(1)
+            return self._decide(learner.intake.contexts.one(context), mask)
 
     def choose_many(
         self,
@@ -153,10 +156,14 @@ class Live:
         return self.store.record(entries, masks) - made[0].id
 
     def _decide(self, context: Context, available: Mask) -> Decision:
-        learner, policy = self.learner, self.policy
-        now = learner.round(context, policy._chooses_by_means, available, self.ledger)
-        arm, probability = policy._choose(now, self.rng)
-        return self.ledger.issue(learner.problem, arm, context, probability, available)
+        learner, ledger, policy = self.learner, self.ledger, self.policy
+        is_usual = available is None and not ledger.entries and not ledger.masks
+        if is_usual and (shares := learner.shares(context)) is not None:
+            arm, probability = pick(shares, self.rng)
+        else:
+            now = learner.round(context, policy._chooses_by_means, available, ledger)
+            arm, probability = policy._choose(now, self.rng)
+        return ledger.issue(learner.problem, arm, context, probability, available)
 
     def cancel(self, decision: Decision) -> None:
         if self.store is not None:
@@ -171,6 +178,22 @@ class Live:
             self.ledger.remove(self.ledger.find(decision).decision.id)
 
     # Learning
+
+    def settle(self, which: Any, observed: Any, context: Any) -> None:
+        """Learn one pull. The usual one, of a decision as it was issued, needs no plan."""
+        with self.learning:  # While that is held, nothing else removes a decision that is claimed.
+            ledger, draft = self.ledger, None
+            if type(which) is Decision and context is None and self.store is None:
+                try:
+                    with self.lock:
+                        entry, ledger.claimed = ledger.entries.get(which.id), (which.id,)
+                    if entry is not None and entry.decision is which:
+                        draft = self.learner.after_usual(entry, observed)
+                    if draft is not None:
+                        return self.publish(draft, (which.id,))
+                finally:
+                    ledger.claimed = ()
+            self.change(of_pull, which, observed, context)
 
     def change(self, plan: Plan, *arguments: Any) -> None:
         with self.learning:

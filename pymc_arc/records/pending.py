@@ -1,6 +1,6 @@
 """Decisions, and the ledger of those that still wait for an outcome."""
 
-from collections import Counter, OrderedDict, defaultdict, deque
+from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Container, Hashable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ from pymc_arc.records.history import NO_DECISION, Pulls
 _CONTEXTS = 24  # The most distinct pending contexts that a decision looks at.
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True)
 class Decision:
     """A choice that has been made.
 
@@ -41,10 +41,6 @@ class Decision:
     # Ids issued after a restore may also have been issued before the crash. This tells them apart.
     _run = None
 
-    def __init__(self, id: int, arm: Hashable, inputs: dict[str, Any], probability: float) -> None:
-        # A frozen dataclass's own way to set fields would be a tenth of the time of a round.
-        self.__dict__.update(id=id, arm=arm, inputs=inputs, probability=probability)
-
 
 class Entry(NamedTuple):
     decision: Decision
@@ -61,8 +57,9 @@ def inputs_of(problem: Problem, arm: int, context: Context) -> dict[str, Any]:
     for item in problem.layout.columns:
         inputs[item.name] = item.present(table[item.name][arm])
     if context:
-        for item, value in zip(problem.layout.context, problem.split_context(np.array(context))):
-            inputs[item.name] = item.present(value)
+        for item, span in problem.context_spans:
+            value = np.array(context[span])
+            inputs[item.name] = item.present(value.reshape(item.field.shape))
     return inputs
 
 
@@ -75,7 +72,7 @@ class Ledger:
         self.claimed: Container[int] = ()  # What an update that is under way will settle.
         self.entries: OrderedDict[int, Entry] = OrderedDict()
         self._by_arm: dict[int, dict[int, None]] = {}
-        self._by_context: dict[Context, Counter[int]] = {}
+        self._by_context: dict[Context, dict[int, int]] = {}
 
     def add(
         self,
@@ -87,12 +84,14 @@ class Ledger:
         run: int = 0,
     ) -> Decision:
         inputs = inputs_of(problem, arm, context) if context or problem.arms.table else {}
-        decision = Decision(id, problem.arms.labels[arm], inputs, probability)
-        decision.__dict__["_run"] = run
+        decision, label = object.__new__(Decision), problem.arms.labels[arm]
+        # A frozen dataclass's own way to set fields would be a tenth of the time of a round.
+        decision.__dict__.update(id=id, arm=label, inputs=inputs, probability=probability, _run=run)
         self.entries[id] = Entry(decision, arm, context)
         self._by_arm.setdefault(arm, {})[id] = None
         if context:
-            self._by_context.setdefault(context, Counter())[arm] += 1
+            counts = self._by_context.setdefault(context, {})
+            counts[arm] = counts.get(arm, 0) + 1
         return decision
 
     def require_room(self, count: int) -> None:
@@ -166,8 +165,8 @@ class Ledger:
         if not waiting:
             del self._by_arm[arm]
         if context:
-            self._by_context[context][arm] -= 1
-            if not self._by_context[context].total():
+            (counts := self._by_context[context])[arm] -= 1
+            if not any(counts.values()):
                 del self._by_context[context]
 
     def find(self, decision: Decision) -> Entry:
@@ -194,7 +193,7 @@ class Ledger:
         waiting = self._by_arm.get(arm)
         if not waiting:
             return None
-        if context and self._by_context.get(context, Counter())[arm]:
+        if context and self._by_context.get(context, {}).get(arm):
             return next(self.entries[id] for id in waiting if self.entries[id].context == context)
         return self.entries[next(iter(waiting))]
 

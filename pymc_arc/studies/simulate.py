@@ -20,7 +20,8 @@ from pymc_arc.policies.protocol import Policy
 from pymc_arc.policies.scoring import Scoring, scoring
 from pymc_arc.progress import progress
 from pymc_arc.records.learner import Learner
-from pymc_arc.studies.runs import Played, Schedule, play_alone, play_together
+from pymc_arc.studies.runs import Played, Schedule, play_alone
+from pymc_arc.studies.together import play_together
 from pymc_arc.studies.world import context_source, masks_by_round, truths
 
 
@@ -106,7 +107,7 @@ def simulate(
     masks = masks_by_round(base.problem.arms, available, rounds)
     source = context_source(base, contexts, rounds)
     schedule = Schedule(source, masks, whole_number(batch_size, "batch_size"))
-    players = [_player(base, scoring(policy), thetas) for policy in policies.values()]
+    players = [_player(base, scoring(policy), thetas, schedule) for policy in policies.values()]
     study = _Study(players, schedule, runs, int(rng.integers(2**63)))
     with threadpool_limits(1):
         played = _collected(study, thetas, executor, progressbar)
@@ -118,9 +119,14 @@ def simulate(
     return xr.Dataset({**found, "simple_regret": (dims[:2], played.named)}, coords)
 
 
-def _player(base: Learner, policy: Scoring, thetas: list[np.ndarray]) -> _Player:
+def _player(
+    base: Learner, policy: Scoring, thetas: list[np.ndarray], schedule: Schedule
+) -> _Player:
     runs, still = len(thetas[0]), base.drift is None and all(x.shape[1] == 1 for x in thetas)
-    batched = base.belief.batches and policy._takes_runs and still
+    batched = policy._takes_runs and still and base.has_means and base.belief.batches
+    if base.problem.context_width:
+        is_usual = schedule.batch_size == 1 and all(x is None for x in schedule.masks)
+        batched = batched and is_usual and policy._takes_contexts_by_run
     size = _block_size(base, runs) if batched else -(-runs // 16)
     return _Player(policy, copy(base).doubting(policy._doubt), batched, size)
 
@@ -152,9 +158,11 @@ def _quiet_copy(bandit: Bandit) -> Learner:
 
 def _block_size(learner: Learner, runs: int) -> int:
     """Enough runs to hide Python's overhead, and few enough that they stay in the cache."""
-    arms = learner.belief.reward_dynamics(learner.state, ())
+    arms = learner.belief.reward_dynamics(learner.state, learner.problem.usual_context)
     spread = arms.variance if isinstance(arms, Separate) else arms.loadings
-    elements = max(spread.size, *(x.size for x in learner.state))
+    elements = max(
+        spread.size * (8 if learner.problem.context_width else 1), *(x.size for x in learner.state)
+    )
     blocks = -(-runs // int(np.clip(100_000 // elements, 1, 256)))
     return -(-runs // (blocks + (blocks % 2 and runs >= 100)))
 

@@ -235,9 +235,9 @@ def simulated(bandit, monkeypatch):
     pulls, policy = [], InTurn()
     together, alone = ClosedForm.update_runs, Learner.learn
 
-    def update_runs(self, state, arms, values):
-        pulls.append((arms[-1], values[-1]))
-        return together(self, state, arms, values)
+    def update_runs(self, state, of_runs):
+        pulls.append((of_runs.arms[-1], of_runs.values[-1]))
+        return together(self, state, of_runs)
 
     def learn(self, one_pull):
         pulls.append((one_pull.arm[0], one_pull.values[0][0]))

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from problems import SUITE
 
 import pymc_arc as arc
+from pymc_arc.beliefs.protocol import RunPulls
 from pymc_arc.beliefs.surprise import Watch
 from pymc_arc.model.distribution import Distribution
 from tests.declare import ROUTES, bandit, clicks, contextual, fresh, gaussian, shared
@@ -64,9 +65,8 @@ def test_a_batch_of_runs_learns_and_scores_as_single_bandits_do(declare, options
     for arms in ([0, 1], [1, 1], [2, 0]):
         values = rng.normal(size=(2, 3))
         shown = np.where(belief.problem.arms.shown_by(np.array(arms)), values, np.nan)
-        state = belief.update_runs(
-            state, np.array(arms), shown if options else values[[0, 1], arms]
-        )
+        seen = shown if options else values[[0, 1], arms]
+        state = belief.update_runs(state, RunPulls(np.array(arms), seen, (), None))
         for player, arm, row in zip(players, arms, values):
             player.update("abc"[arm], row if options and arm == 0 else row[arm])
     found = policy._scores(players[0]._learner.round(())._replace(state=state))

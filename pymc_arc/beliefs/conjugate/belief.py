@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_arc.beliefs.by_context import ByContext, affine_columns
 from pymc_arc.beliefs.cloud import Cloud, uniform_nodes
 from pymc_arc.beliefs.conjugate.block import Observed
 from pymc_arc.beliefs.conjugate.gaussian import decorrelated
@@ -68,6 +69,23 @@ class Conjugate(Belief):
         """The design of each outcome, with one row per arm."""
         return self._designs.get(context, lambda: self._read(context)) if context else self._example
 
+    @cached_property
+    def affine_columns(self) -> np.ndarray:
+        """Those of a context in which the designs and the expected rewards are affine."""
+        linear = all(x.gaussian and x.dense for x in self.product.blocks)
+        if not linear or self.rewards.graph is None:
+            return np.zeros(self.problem.context_width, bool)
+        terms = [x for x in self.terms if x in self.product.owner]
+        means, noises = ([x.parts[k] for x in terms] for k in (0, 1))
+        return affine_columns(self.problem, [*means, self.rewards.graph], noises)
+
+    @cached_property
+    def _design_inputs(self) -> ByContext:
+        return ByContext(self._read_inputs, self.affine_columns)
+
+    def _read_inputs(self, context: Context) -> list[np.ndarray]:
+        return flattened(self.designs(context).values())
+
     def start(self, seed: int, fit: Fit) -> State:
         state = self.product.prior
         for term, y in self._existing.items():
@@ -97,7 +115,7 @@ class Conjugate(Belief):
     def update_one(
         self, state: State, arm: int, context: Context, value: float, past: Past
     ) -> State:
-        design = flattened(self.designs(context).values()) if context else self._example_inputs
+        design = self._design_inputs.at(context) if context else self._example_inputs
         return tuple(self._one_pull(*state, arm, value, *design))
 
     def update(self, state: State, rows: Rows, past: Past) -> State:
@@ -181,11 +199,11 @@ class Conjugate(Belief):
         return self.problem.arrange(draws)
 
     def draw(self, state: State, count: int, rng: np.random.Generator) -> list[np.ndarray]:
-        """If the state has runs, each draw is a row for every run."""
-        runs = state[0].shape[: self.product.has_runs(state)]
-        return self._invert(
-            state, np.maximum(rng.random((count, *runs, self.product.size)), 1e-300)
-        )
+        uniform = rng.random((count, *self.runs(state), self.product.size))
+        return self._invert(state, np.maximum(uniform, 1e-300))
+
+    def runs(self, state: State) -> tuple[int, ...]:
+        return tuple(state[0].shape[: self.product.has_runs(state)])
 
     @cached_property
     def _nodes(self) -> np.ndarray:

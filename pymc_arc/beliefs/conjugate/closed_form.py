@@ -19,7 +19,10 @@ from pymc_arc.beliefs.protocol import (
     Declined,
     Description,
     Dynamics,
+    Fused,
     Past,
+    RunPulls,
+    Sequel,
     State,
     Weighted,
     chance_of_best,
@@ -41,21 +44,24 @@ class ClosedForm(Conjugate):
 
     def __init__(self, rewards: ExpectedReward, drift: str | None) -> None:
         super().__init__(rewards, drift)
-        problem, blocks = self.problem, self.product.blocks
+        blocks = self.product.blocks
         self.predictive = PredictiveReward(rewards, self.product, self.terms, self._example)
         self._gaussian, self.affine = all(x.gaussian for x in blocks), self.predictive.affine
         self.first_order_cancels = self.affine or self._gaussian
-        scalar = [term.shape for term in self.terms] == [()] and not problem.context_width
+        scalar = [term.shape for term in self.terms] == [()]
         self._may_batch = self.affine and scalar and len(blocks) == 1
 
     @property
     def batches(self) -> bool:
+        if self.problem.context_width:
+            return self._may_batch and bool(self.affine_columns.all()) and self._coupled.fuses
         dense = self._may_batch and self.product.blocks[0].dense
         return not self.problem.arms.shown if dense else self._may_batch and bool(self._separate)
 
     @cached_property
     def _coupled(self) -> CoupledView:
-        return CoupledView(self.predictive, self.designs, self.compiler.mode)
+        affine = self.affine_columns & self.affine
+        return CoupledView(self.predictive, self.designs, affine, self.compiler.mode)
 
     @cached_property
     def _separate(self) -> SeparateView | None:
@@ -73,6 +79,9 @@ class ClosedForm(Conjugate):
     def reward_dynamics(self, state: State, context: Context) -> RewardDynamics:
         return self._view(state, context)
 
+    def fused(self, sequel: Sequel, runs: bool) -> Fused | None:
+        return self._view.fused(sequel, runs) if self._view.fuses else None
+
     def coupled_dynamics(
         self, state: State, contexts: Sequence[Context], pulled: int
     ) -> list[Coupled]:
@@ -80,12 +89,14 @@ class ClosedForm(Conjugate):
 
     @cached_property
     def _pull_in_each_run(self) -> Program:
-        graph = self.product.pull_in_each_run(self._example, bool(self.problem.arms.shown))
+        reveals, varies = bool(self.problem.arms.shown), bool(self.problem.context_width)
+        graph = self.product.pull_in_each_run(self._example, reveals, varies)
         return Program(*graph, self.compiler.mode)
 
-    def update_runs(self, state: State, arms: np.ndarray, values: np.ndarray) -> State:
-        seen = [values] if self.problem.arms.shown else [arms, values]
-        return tuple(self._pull_in_each_run(*state, *seen, *self._example_inputs))
+    def update_runs(self, state: State, pulls: RunPulls) -> State:
+        seen = [pulls.values] if self.problem.arms.shown else [pulls.arms, pulls.values]
+        design = self._design_inputs.at(pulls.context) if pulls.context else self._example_inputs
+        return tuple(self._pull_in_each_run(*state, *seen, *design))
 
     def reward_draws(
         self, state: State, context: Context, count: int, rng: np.random.Generator

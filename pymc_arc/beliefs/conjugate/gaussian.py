@@ -20,7 +20,7 @@ from pymc_arc.beliefs.conjugate.normal import gaussian_atom, residual
 from pymc_arc.beliefs.conjugate.readers import Known
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.beliefs.reward_dynamics import padded
-from pymc_arc.beliefs.roots import Rooted
+from pymc_arc.beliefs.roots import Rooted, deviations
 from pymc_arc.beliefs.widening import GaussianPrior, Overlap, Widening, of_gaussian
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.coefficients import Coefficients
@@ -210,8 +210,3 @@ class Gaussian(Block):
 
     def is_valid(self, state: Rooted) -> bool:
         return True
-
-
-def deviations(root: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """``root @ z`` for draws on the first axis, and any runs on the second."""
-    return np.moveaxis(np.moveaxis(z, 0, -2) @ root.mT, -2, 0)

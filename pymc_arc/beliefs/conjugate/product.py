@@ -126,8 +126,10 @@ class Product:
         after = self._observe(designs, dict.fromkeys(designs, Observed(row, y, pt.constant(1.0))))
         return [*self.symbols, arm, value, *flattened(designs.values())], after
 
-    def pull_in_each_run(self, example: Designs, reveals: bool) -> Graph:
-        """The same over runs. With reveals, from a value for each arm, NaN where not shown."""
+    def pull_in_each_run(self, example: Designs, reveals: bool, varies: bool) -> Graph:
+        """The same over runs, each with its own designs if the context ``varies``. With reveals,
+        from a value for each arm, NaN where not shown.
+        """
         designs = self.design_symbols(example)
         if reveals:
             given = [y := pt.dvector("y")]
@@ -136,8 +138,9 @@ class Product:
             given = [arm := pt.lscalar("arm"), y := pt.dscalar("y")]
             seen = Observed(arm, y, pt.constant(1.0))
         after = self._observe(designs, dict.fromkeys(designs, seen))
-        inputs = [*self.symbols, *given]
-        return over_batch(([*inputs, *flattened(designs.values())], after), inputs)
+        own = [*self.symbols, *given]
+        inputs = [*own, *flattened(designs.values())]
+        return over_batch((inputs, after), inputs if varies else own)
 
     def batch(self, example: Designs) -> Graph:
         """From any number of observations of each term."""

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.conjugate.block import Block, Coordinates, Observed, Term, unflatten
-from pymc_arc.beliefs.conjugate.gaussian import Gaussian, Measured, Regression, deviations
+from pymc_arc.beliefs.conjugate.gaussian import Gaussian, Measured, Regression
 from pymc_arc.beliefs.conjugate.gaussian_prior import PRIORS, centre_and_scale
 from pymc_arc.beliefs.conjugate.normal_inverse_gamma import (
     Noise,
@@ -25,7 +25,7 @@ from pymc_arc.beliefs.conjugate.normal_inverse_gamma import (
 )
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.beliefs.reward_dynamics import side_by_side
-from pymc_arc.beliefs.roots import Rooted
+from pymc_arc.beliefs.roots import Rooted, deviations
 from pymc_arc.beliefs.widening import Widening
 from pymc_arc.graphs.expectation import Atom
 from pymc_arc.graphs.rebuild import Tensor, substitute, used

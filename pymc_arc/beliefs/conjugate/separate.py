@@ -14,7 +14,7 @@ from pymc_arc.beliefs.protocol import Declined, State
 from pymc_arc.beliefs.reward_dynamics import Links, Separate
 from pymc_arc.graphs.batching import over_batch
 from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.program import CompileMode
+from pymc_arc.graphs.program import CompileMode, Program
 from pymc_arc.graphs.rebuild import Graph, Tensor
 from pymc_arc.graphs.structure import stays_in_rows
 from pymc_arc.graphs.symbols import Grouping, flattened, symbols_like
@@ -65,9 +65,16 @@ class SeparateView(View):
             require_finite(intercept, problem)
         reward = [intercept] if predictive.affine else predictive.values(designs, ())
         self._inputs = [*reward, *flattened(self._wiring)]
+        self.fuses = self._links is None and predictive.multilinear
 
     def inputs(self, context: Context) -> list[np.ndarray]:
         return self._inputs
+
+    def _run_fused(self, run: Program, state: State, contexts: None, *values: Any) -> np.ndarray:
+        return run(*state, *self._inputs, *values)[0]
+
+    def _as_dynamics(self, outputs: list[Tensor]) -> Separate:
+        return Separate(*outputs)
 
     def _affine(self, ms: list[Tensor], wiring: list[_Wiring], intercept: Tensor) -> Tensor:
         arms = (Grouping(x.holder, intercept.shape[0]) for x in wiring)

@@ -199,7 +199,8 @@ class Moment(Belief):
 
     def draw(self, state: Matched, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         m, root = state.gaussian
-        return self.density.constrain(m + rng.standard_normal((count, len(m))) @ root.T)
+        points = m + roots.deviations(root, rng.standard_normal((count, *m.shape)))
+        return self.density.constrain(points.reshape(-1, m.shape[-1]))
 
     def corrected(
         self, state: Matched, rows: Rows, count: int

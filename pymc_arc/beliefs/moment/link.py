@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Constant, graph_inputs
 
+from pymc_arc.beliefs.by_context import affine_columns
 from pymc_arc.beliefs.moment.normal_rules import NARROW, RESOLVES, Rule, trapezoid, wide_rule
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.graphs.batching import vectorised
@@ -32,6 +33,9 @@ class Design(NamedTuple):
 
     def take(self, rows: Any) -> "Design":
         return Design(self.matrix[rows], self.offset[rows], [x[rows] for x in self.known])
+
+    def arrays(self) -> list[Any]:
+        return [self.matrix, self.offset, *self.known]
 
 
 class Summary(NamedTuple):
@@ -91,6 +95,7 @@ class Link:
         _split(graphs[:-2], flat, predictors)
         known = [x for x in _split(graphs, flat, predictors) if not _is_one_number(x)]
         self._coefficients = Coefficients(predictors[0], [flat], layout.row_symbols)
+        self.affine_columns = affine_columns(problem, predictors, known)
         self._read_known, self._origin = (
             Interpreter([flat, *layout.row_symbols], known),
             np.zeros(density.size),

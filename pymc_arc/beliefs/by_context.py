@@ -1,0 +1,128 @@
+"""Arrays that depend on the context, such as a design matrix.
+
+Reading them from the model takes many array operations. Where they are affine in the context, one
+product with their slopes gives them at any number of contexts.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_arc.graphs.rebuild import Tensor, used
+from pymc_arc.graphs.structure import nonlinearity
+from pymc_arc.memo import Memo
+from pymc_arc.model.problem import Context, Problem, RunContexts
+
+_FAR = 2.0**30  # Probing far from zero keeps a large intercept from costing a slope its digits.
+_SAFE = 1e30  # A larger context is read from the model, which checks for overflow.
+_SLOPES = 4_000_000  # The most that are kept for one map.
+
+
+def affine_columns(
+    problem: Problem, affine: Sequence[Tensor], constant: Sequence[Tensor]
+) -> np.ndarray:
+    """Flags for the columns of a context in which some graphs are jointly affine, and on which
+    some others do not depend. The graphs may be of either level.
+    """
+    layout, chosen, flags = problem.layout, [], []
+    for item in layout.context:
+        symbols = layout.symbols_of(item.name)
+        holds = (
+            not item.whole
+            and symbols is not None
+            and not used(constant, symbols)
+            and all(nonlinearity(x, [*chosen, *symbols]) is None for x in affine)
+        )
+        chosen += symbols if holds and symbols else []
+        flags += [holds] * int(np.prod(item.shape))
+    return np.array(flags, dtype=bool)
+
+
+class _Line(NamedTuple):
+    """One array, as a function of the affine columns."""
+
+    base: np.ndarray
+    slopes: np.ndarray | None  # (columns, base.size), unless all are zero.
+    has_base: bool
+
+    @classmethod
+    def through(cls, base: np.ndarray, *probes: np.ndarray) -> "_Line":
+        if all(np.array_equal(x, base, equal_nan=True) for x in probes):
+            return cls(base, None, True)
+        return cls(base, (np.array(probes) - base).reshape(len(probes), -1) / _FAR, base.any())
+
+    def at(self, values: np.ndarray) -> np.ndarray:
+        """With the leading axes of ``values``."""
+        base, slopes, has_base = self
+        if slopes is None:
+            if values.ndim == 1:
+                return base
+            found = np.empty(values.shape[:-1] + base.shape, base.dtype)
+            found[...] = base
+            return found
+        found = values.dot(slopes).reshape(values.shape[:-1] + base.shape)
+        if has_base:
+            found += base
+        return found
+
+
+class ByContext:
+    """The arrays that ``read`` gives. They must be affine in the columns that are flagged.
+
+    Slopes are found for each value of the other columns, once it has been met as often as finding
+    them takes reads. So that never costs more than it may save.
+    """
+
+    def __init__(self, read: Callable[[Context], list[np.ndarray]], affine: np.ndarray) -> None:
+        self._read, self._affine, self._others = read, np.flatnonzero(affine), ~affine
+        self._is_affine = bool(affine.all())
+        self._latest, self._met = Memo(64), Memo(256)
+        self._lines: dict[bytes, list[_Line]] = {}
+
+    def at(self, context: Context | RunContexts) -> list[np.ndarray]:
+        if isinstance(context, RunContexts):
+            return self.stacked(context.by_run)
+        if self._lines and math.hypot(*context) < _SAFE:
+            values = np.array(context)
+            if self._is_affine:
+                return [x.at(values) for x in self._lines[b""]]
+            if lines := self._lines.get(values[self._others].tobytes()):
+                return [x.at(values[self._affine]) for x in lines]
+        return self._latest.get(context, lambda: self._meet(context))
+
+    def stacked(self, contexts: np.ndarray) -> list[np.ndarray]:
+        """At a context, or at each row of many on a new first axis. Overflow is not refused."""
+        if self._lines and self._is_affine:
+            return [x.at(contexts) for x in self._lines[b""]]
+        if contexts.ndim == 1:
+            return self.at(tuple(contexts.tolist()))
+        return [np.array(x) for x in zip(*(self.at(tuple(x)) for x in contexts.tolist()))]
+
+    def end_to_end(self, contexts: np.ndarray) -> list[np.ndarray]:
+        """The same with the contexts' rows joined. If ``contexts`` has a second axis of runs, the
+        results have that as their first.
+        """
+        if contexts.ndim == 2:
+            return [x.reshape(-1, *x.shape[2:]) for x in self.stacked(contexts)]
+        by_run = contexts.swapaxes(0, 1)
+        found = self.stacked(by_run.reshape(-1, by_run.shape[2]))
+        return [x.reshape(len(by_run), -1, *x.shape[2:]) for x in found]
+
+    def _meet(self, context: Context) -> list[np.ndarray]:
+        found, values = self._read(context), np.array(context)
+        meetings = self._met.get(key := values[self._others].tobytes(), lambda: [0])
+        meetings[0] += 1
+        size = len(self._affine) * sum(x.size for x in found) * (1 + len(self._lines))
+        if meetings[0] == len(self._affine) + 1 and 0 < size <= _SLOPES:
+            with suppress(ValueError):  # The model is not valid at some probe.
+                self._lines[key] = self._probed(values)
+        return found
+
+    def _probed(self, values: np.ndarray) -> list[_Line]:
+        size = len(self._affine)
+        probes = np.tile(values, (size + 1, 1))
+        probes[:, self._affine] = _FAR * np.eye(size + 1, size, -1)
+        return [_Line.through(*x) for x in zip(*(self._read(tuple(x)) for x in probes.tolist()))]
