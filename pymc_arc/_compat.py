@@ -6,10 +6,12 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.mixture import _BaseMixtureRV
 from pymc.distributions.transforms import _default_transform
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pytensor.graph import Apply, FunctionGraph
 from pytensor.graph.replace import _vectorize_node
 from pytensor.tensor import subtensor
@@ -167,3 +169,15 @@ def forest_figure(fits: Mapping[str, Any], var_names: Sequence[str]) -> Any:
         list(fits.values()), model_names=list(fits), var_names=names, combined=True
     )
     return np.ravel(axes)[0].figure
+
+
+def default_step(model: pm.Model, nuts: dict[str, Any]) -> Any:
+    """The step method that ``pm.sample`` would compile, with these options for any NUTS in it."""
+    steps, selected = assign_step_methods(model, methods=pm.step_methods.STEP_METHODS)
+    options = {"nuts": nuts} if pm.NUTS in selected else {}
+    start = model.initial_point(random_seed=0)
+    with model:
+        found = instantiate_steppers(
+            model, steps, selected, step_kwargs=options, initial_point=start
+        )
+    return pm.CompoundStep(found) if isinstance(found, list) else found

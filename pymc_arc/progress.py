@@ -1,11 +1,12 @@
 """A progress bar that stays out of sight for work that turns out to be quick."""
 
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
-from rich.progress import Progress
+from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
 
 
 @contextmanager
@@ -28,5 +29,34 @@ def progress(
         report(0)
         yield report
     finally:
+        if bar.live.is_started:
+            bar.stop()
+
+
+@contextmanager
+def busy(description: str, enabled: bool, delay: float = 1.0) -> Iterator[None]:
+    """For work that cannot say how far it has got: a clock, which leaves no trace."""
+    if not enabled:
+        yield
+        return
+    columns = SpinnerColumn(), "{task.description}", TimeElapsedColumn()
+    # Other threads may be printing, so their streams are left alone.
+    bar = Progress(
+        *columns,
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
+    bar.add_task(description, total=None)
+    timer = threading.Timer(delay, bar.start)
+    if bar.console.is_terminal or bar.console.is_jupyter:
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        if timer.is_alive():
+            timer.join()
         if bar.live.is_started:
             bar.stop()

@@ -22,7 +22,7 @@ def data():
 def scattered(monkeypatch):
     """Scattered points stand in for NUTS where any draws serve, as compiling it takes seconds."""
 
-    def scatter(self, rows, rng):
+    def scatter(self, rows, rng, near=None):
         noise = rng.normal(0, 0.01, (200, self.density.size)) * self.density.continuous
         return self.density.initial_point + noise
 

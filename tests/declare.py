@@ -39,6 +39,12 @@ def logistic():
     pm.Bernoulli("y", logit_p=pm.Normal("a", 0, 1.5, dims="arm"), dims="arm")
 
 
+def overdispersed():
+    """It takes the general moment route."""
+    mean = pm.math.exp(pm.Normal("a", 0, 0.5, dims="arm"))
+    pm.NegativeBinomial("y", mu=mean, alpha=pm.LogNormal("alpha", 1.5, 0.2), dims="arm")
+
+
 def hierarchy():
     effect = pm.HalfNormal("scale", 1) * pm.Normal("z", 0, 1, dims="arm")
     pm.Bernoulli("y", logit_p=pm.Normal("base", 0, 1) + effect, dims="arm")

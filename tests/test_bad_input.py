@@ -18,7 +18,7 @@ def assert_refused(player, action, message):
     assert player.pending == twin.pending
     assert len(player.history) == len(twin.history)
     assert all(np.array_equal(a, b) for a, b in zip(player._learner.state, twin._learner.state))
-    assert player._rng.random() == twin._rng.random()
+    assert player._live.rng.random() == twin._live.rng.random()
 
 
 @pytest.mark.parametrize("route", ROUTES)

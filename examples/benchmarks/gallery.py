@@ -6,7 +6,6 @@ Then each arm's expected reward is compared with that under NUTS on the same his
 
 import argparse
 import json
-import time
 import warnings
 from pathlib import Path
 
@@ -33,22 +32,23 @@ def declare(name, data=None, **options):
     return arc.Bandit(model, **arguments, random_seed=1, progressbar=False, **options)
 
 
-def play(bandit, rounds):
-    """Returns the seconds per round."""
+def simulated(bandit, rounds):
+    """Each outcome, by round and arm, under one draw from the posterior."""
     learner, _ = detach(bandit)
     belief, context = learner.belief, learner.intake.contexts.one(None)
-    rng, spent = np.random.default_rng(2), 0.0
+    rng = np.random.default_rng(2)
     truth = [x.repeat(rounds + 1, axis=0) for x in belief.draw(learner.state, 1, rng)]
-    ys = dict(
-        zip([x.name for x in belief.problem.outcomes], belief.rewards.simulate(truth, context, rng))
-    )
+    ys = belief.rewards.simulate(truth, context, rng)
+    return dict(zip([x.name for x in belief.problem.outcomes], ys))
+
+
+def play(bandit, rounds):
+    outcomes, arms = simulated(bandit, rounds), list(bandit.scores().index)
     for t in range(rounds):
-        begun = time.perf_counter()
         decision = bandit.choose()
-        arm = belief.problem.arms.position(decision.arm)
-        bandit.update(decision, {name: y[t, arm] for name, y in ys.items()})
-        spent += time.perf_counter() - begun
-    return spent / max(rounds, 1)
+        bandit.update(
+            decision, {name: y[t, arms.index(decision.arm)] for name, y in outcomes.items()}
+        )
 
 
 def errors(found, mean, sd):
@@ -93,25 +93,16 @@ def main():
     warnings.simplefilter("ignore")
     if args.data is None:
         print("No data folder given: the classic data sets are simulated.")
-    print("| Model | Route | Mean error | Sd error | Error of f | Start-up (s) | Round (ms) |")
-    print("|---|---|---|---|---|---|---|")
+    print("| Model | Route | Mean error | Sd error | Error of f |")
+    print("|---|---|---|---|---|")
     for name in args.models:
-        begun = time.perf_counter()
         bandit = declare(name, args.data)
-        bandit.scores()
-        start_up = time.perf_counter() - begun
         if args.data and name in PUBLISHED:
             mean, sd = against_published(bandit, name, args.data)
-            print(
-                f"| {name}, against posteriordb | {bandit.method} | {mean:.2f} | {sd:.0%} | | | |"
-            )
-        seconds = play(bandit, args.rounds)
+            print(f"| {name}, against posteriordb | {bandit.method} | {mean:.2f} | {sd:.0%} | |")
+        play(bandit, args.rounds)
         mean, sd, used = against_nuts(bandit)
-        print(
-            f"| {name} | {bandit.method} | {mean:.2f} | {sd:.0%} | {used:.2f} | {start_up:.1f} "
-            f"| {1000 * seconds:.1f} |",
-            flush=True,
-        )
+        print(f"| {name} | {bandit.method} | {mean:.2f} | {sd:.0%} | {used:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,8 @@ def affine_columns(
     """Flags for the columns of a context in which some graphs are jointly affine, and on which
     some others do not depend. The graphs may be of either level.
     """
-    layout, chosen, flags = problem.layout, [], []
+    layout, flags = problem.layout, []
+    chosen: list[Tensor] = []
     for item in layout.context:
         symbols = layout.symbols_of(item.name)
         holds = (
@@ -52,7 +53,9 @@ class _Line(NamedTuple):
     def through(cls, base: np.ndarray, *probes: np.ndarray) -> "_Line":
         if all(np.array_equal(x, base, equal_nan=True) for x in probes):
             return cls(base, None, True)
-        return cls(base, (np.array(probes) - base).reshape(len(probes), -1) / _FAR, base.any())
+        return cls(
+            base, (np.array(probes) - base).reshape(len(probes), -1) / _FAR, bool(base.any())
+        )
 
     def at(self, values: np.ndarray) -> np.ndarray:
         """With the leading axes of ``values``."""

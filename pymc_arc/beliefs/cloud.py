@@ -8,6 +8,7 @@ estimate sound under heavy tails and for rewards that depend on a scale.
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -62,14 +63,45 @@ def _representatives(y: np.ndarray, discrete: bool) -> tuple[np.ndarray, np.ndar
     return np.where(listed, every, nodes), shares, listed
 
 
-def _probabilities(log_density: np.ndarray, shares: np.ndarray, listed: np.ndarray) -> np.ndarray:
-    """For each draw (axis 0), a distribution over the representative values (axis 1)."""
-    log_density = np.maximum(np.nan_to_num(log_density, nan=-1e300), -1e300)
-    top = log_density.max(axis=0)
-    predictive = top + np.log(np.exp(log_density - top).mean(axis=0))
-    log_density += np.where(listed | (top <= -1e300), 0.0, np.log(shares) - predictive)
-    table = np.exp(log_density - log_density.max(axis=1, keepdims=True))
-    return table / table.sum(axis=1, keepdims=True)
+class _Table(NamedTuple):
+    """Under each draw, the probabilities of one outcome's representative values.
+
+    It is large and is read at every decision, so it is held in single precision, less its mean.
+    """
+
+    mean: np.ndarray  # (values, arms, elements)
+    rest: np.ndarray  # (draws, the same flattened)
+
+    @classmethod
+    def of(cls, log_density: np.ndarray, shares: np.ndarray, listed: np.ndarray) -> "_Table":
+        table = np.fmin(np.fmax(log_density, -1e300), 1e300)
+        top = table.max(axis=0)
+        if not listed.all():
+            predictive = top + np.log(np.exp(np.clip(table - top, -600, 0)).mean(axis=0))
+            table += np.where(listed | (top <= -1e300), 0.0, np.log(shares) - predictive)
+        table -= table.max(axis=1, keepdims=True)
+        np.exp(np.fmax(table, -45, out=table), out=table)  # Less would underflow later.
+        table /= table.sum(axis=1, keepdims=True)
+        table -= (mean := table.mean(axis=0))
+        return cls(mean.reshape(*mean.shape[:2], -1), table.reshape(len(table), -1).astype("f"))
+
+    def moves(self, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The mean of z given each value, times the root of its probability."""
+        weighted = np.column_stack([weights, weights[:, None] * z])
+        weighted[weights < 1e-14] = 0.0
+        sums = (weighted.T.astype("f") @ self.rest).T.reshape(*self.mean.shape, -1)
+        chance = np.maximum(self.mean + sums[..., 0], 1e-4 * self.mean)
+        return np.moveaxis(sums[..., 1:] / np.sqrt(chance)[..., None], 0, -2)
+
+
+def _strongest(moves: np.ndarray, kept: int) -> np.ndarray:
+    """Evidence, from the directions in which the moves remove most of the variance."""
+    is_tall = moves.shape[-2] >= moves.shape[-1]
+    shares, vectors = np.linalg.eigh(moves.mT @ moves if is_tall else moves @ moves.mT)
+    shares, rows = np.maximum(shares[..., -kept:, None], 1e-300), vectors[..., -kept:].mT
+    return (
+        rows * np.sqrt(odds(shares)) if is_tall else rows @ moves * np.sqrt(odds(shares) / shares)
+    )
 
 
 class Cloud:
@@ -89,8 +121,7 @@ class Cloud:
     def rewards(self, context: Context) -> np.ndarray:
         return self._reward_memo.get(context, lambda: self._rewards(self.thetas, context))
 
-    def _channel(self, context: Context) -> list[np.ndarray]:
-        """For each outcome, probabilities of (draws, values, arms, elements)."""
+    def _channel(self, context: Context) -> list[_Table]:
         problem, count = self._density.problem, len(self.points)
         chosen = np.arange(_SIMULATED) * count // _SIMULATED
         ys = self._rewards.simulate(
@@ -105,22 +136,19 @@ class Cloud:
         logs = self._density.elements(self.points, nodes, context)
         if joint:
             total = sum(x.reshape(*x.shape[:3], -1).sum(axis=3, keepdims=True) for x in logs)
-            return [_probabilities(np.asarray(total), np.ones(1), np.zeros(1, bool))]
-        tables = [_probabilities(x, *each[1:]) for x, each in zip(logs, found)]
-        return [x.reshape(*x.shape[:3], -1) for x in tables]
+            return [_Table.of(np.asarray(total), np.ones(1), np.zeros(1, bool))]
+        return [_Table.of(x, *each[1:]) for x, each in zip(logs, found)]
 
     def evidence(self, context: Context, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
         """What each pull tells of ``z``, which has a row per draw and is standardised."""
-        parts, weighted = [], np.column_stack([weights, weights[:, None] * z])
+        parts, arms = [], self._density.problem.arms
         for table in self._channel_memo.get(context, lambda: self._channel(context)):
-            sums = (table.reshape(len(z), -1).T @ weighted).reshape(*table.shape[1:], -1)
-            moves = np.moveaxis(sums[..., 1:] / np.sqrt(np.maximum(sums[..., :1], 1e-300)), 0, -2)
-            shares, mixes = np.linalg.eigh(moves @ np.swapaxes(moves, -1, -2))
-            kept = 3 if table.shape[1] < _JOINT_LEVELS else 16
-            shares, mixes = np.maximum(shares[..., -kept:], 1e-300), mixes[..., -kept:]
-            rows = np.swapaxes(mixes, -1, -2) @ moves * np.sqrt(odds(shares) / shares)[..., None]
-            parts.append(rows.reshape(len(rows), -1, z.shape[1]))
-        return with_reveals(np.concatenate(parts, axis=1), self._density.problem.arms)
+            rows = _strongest(table.moves(weights, z), 3 if len(table.mean) < _JOINT_LEVELS else 16)
+            parts.append(rows)
+        if len(parts) == rows.shape[1] == 1 and not arms.shown:  # They are orthogonal already.
+            return rows[:, 0]
+        joined = [x.reshape(arms.count, -1, z.shape[1]) for x in parts]
+        return with_reveals(np.concatenate(joined, axis=1), arms)
 
     def dynamics(
         self,

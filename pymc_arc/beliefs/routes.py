@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -11,11 +11,12 @@ from pymc_arc.beliefs.conjugate.closed_form import conjugate_belief
 from pymc_arc.beliefs.drift import Drift
 from pymc_arc.beliefs.moment import suitability
 from pymc_arc.beliefs.moment.belief import Moment
+from pymc_arc.beliefs.moment.general import General
 from pymc_arc.beliefs.moment.single_index import SingleIndex
 from pymc_arc.beliefs.protocol import Belief, Declined, Fit, State
 from pymc_arc.beliefs.sampling.belief import Sampling
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.program import CompileMode
+from pymc_arc.graphs.program import Announced
 from pymc_arc.model.density import Density
 from pymc_arc.model.fits import read_users_fit
 from pymc_arc.model.problem import Problem
@@ -33,7 +34,7 @@ class RouteOptions(NamedTuple):
     draws: int | None
     sampler_options: Mapping[str, Any]
     progressbar: bool
-    compile: CompileMode
+    compile: Literal["auto"] | bool
     by_means: bool = True  # Whether the policy needs expected rewards, and not only draws.
 
     @classmethod
@@ -68,14 +69,16 @@ class Builder:
 
     def __init__(self, problem: Problem, options: RouteOptions) -> None:
         self.problem, self._options = problem, options
+        is_shown = options.compile and options.progressbar
+        self._mode = Announced(options.compile) if is_shown else options.compile
 
     @cached_property
     def density(self) -> Density:
-        return Density(self.problem, self._options.compile)
+        return Density(self.problem, self._mode)
 
     def _unchecked(self, method: str, averaging: Averaging) -> Belief:
         options = self._options
-        rewards = ExpectedReward(self.problem, options.compile, averaging)
+        rewards = ExpectedReward(self.problem, self._mode, averaging)
         if method == "conjugate":
             return conjugate_belief(rewards, options.drift)
         if method == "sampling":
@@ -83,10 +86,13 @@ class Builder:
                 raise Declined("LinearDrift needs a Gaussian belief; use Forgetting")
             asked = options.draws, options.sampler_options, options.progressbar
             return Sampling(rewards, self.density, *asked)
+        belief: Belief
         try:
-            return SingleIndex(rewards, self.density, options.diffuses)
+            belief = SingleIndex(rewards, self.density, options.diffuses)
         except Declined:
-            return Moment(rewards, self.density, options.diffuses)
+            belief = General(rewards, self.density, options.diffuses)
+        belief.progressbar = options.progressbar
+        return belief
 
     def build(self, method: str, start_of: Callable[[Belief], State]) -> tuple[Belief, State]:
         """A belief whose expected reward draws from its start bear out, or ``Declined``."""

@@ -21,7 +21,7 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply
 from pytensor.graph.op import HasInnerGraph
 from pytensor.scan.op import Scan
-from pytensor.tensor.basic import TensorFromScalar
+from pytensor.tensor.basic import ARange, TensorFromScalar
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
@@ -234,6 +234,8 @@ def _blockwise(op: Any, node: Apply, host: Host) -> Function:
     if not batch:
         return single
     loop = partial(_loop, single, batch, len(node.outputs))
+    if isinstance(core, ARange):
+        return partial(_ranges, loop)
     if isinstance(core, Cholesky) and core.lower:
         return partial(_cholesky, loop)
     if isinstance(core, SolveTriangular) and not core.unit_diagonal:
@@ -264,6 +266,14 @@ def _loop(single: Function, batch: int, outputs: int, *values: np.ndarray) -> An
         for each in (zip(*results) if outputs > 1 else [results])
     ]
     return stacked if outputs > 1 else stacked[0]
+
+
+def _ranges(loop: Function, *bounds: np.ndarray) -> np.ndarray:
+    """Those that come from a shape are all the same."""
+    if not all(x.size and (x == x.flat[0]).all() for x in bounds):
+        return loop(*bounds)
+    one = loop(*(x.flat[:1].reshape((1,) * x.ndim) for x in bounds))
+    return np.broadcast_to(one, (*np.broadcast_shapes(*(x.shape for x in bounds)), one.shape[-1]))
 
 
 def _cholesky(loop: Function, a: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numba
 import numpy as np
@@ -24,8 +24,16 @@ from pytensor.graph.traversal import toposort
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.memo import Memo
+from pymc_arc.progress import busy
 
-CompileMode: TypeAlias = Literal["auto"] | bool
+
+class Announced(NamedTuple):
+    """A mode under which a long compilation shows its progress."""
+
+    mode: Literal["auto"] | bool
+
+
+CompileMode: TypeAlias = Literal["auto"] | bool | Announced
 
 # What compiling costs, in interpreted calls on small arrays. A graph that holds none of a model's
 # numbers serves many models, so it is cheap: it is usually in PyTensor's cache on disk.
@@ -52,7 +60,9 @@ class _Meter:
     """Says when a function is due for compiling. Under True that is only ever while foreseeing."""
 
     def __init__(self, mode: CompileMode, price: float) -> None:
-        self._mode, self._price, self._work = mode, price, 0.0
+        self.announces = isinstance(mode, Announced)
+        self._mode = mode.mode if isinstance(mode, Announced) else mode
+        self._price, self._work = price, 0.0
 
     @property
     def may_compile(self) -> bool:
@@ -127,7 +137,7 @@ class Program:
     def _compile(self, values: Sequence[Any], expected: Sequence[np.ndarray]) -> None:
         given = self._tidy(values)
         try:
-            with _COMPILING:
+            with _COMPILING, busy("Compiling", self._meter.announces):
                 function = _COMPILED.get(
                     _structure(self._inputs, self._outputs),
                     lambda: _numba_function(self._inputs, self._outputs, given),

@@ -1,14 +1,16 @@
 """The user's model, conditioned on a history."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 
 from pymc_arc.graphs.rebuild import Tensor, substitute
 from pymc_arc.model.copies import copy_model
-from pymc_arc.model.problem import Problem, Rows
+from pymc_arc.model.problem import Outcome, Problem, Rows
 
 
 def conditioned_model(problem: Problem, rows: Rows) -> pm.Model:
@@ -22,14 +24,57 @@ def conditioned_model(problem: Problem, rows: Rows) -> pm.Model:
     model = copy_model(source.model, without=[*unobserved, *problem.ignored])
     if not len(rows.arm):
         return model
-    variables = (model[x.name] for x in problem.latents)
-    known = {
-        s: x.values if hasattr(x.type, "dims") else x for s, x in zip(problem.symbols, variables)
-    }
+    known = _latents_of(model, problem)
     for k, shown in enumerate(problem.shown(rows)):
         if shown.any():
             _observe(model, problem, k, rows.take(shown), known)
     return model
+
+
+class OpenModel:
+    """The same with the rows as an input, so that what is compiled from it serves any history
+    that shows the same outcomes.
+    """
+
+    def __init__(self, problem: Problem, rows: Rows) -> None:
+        self._problem, self.model = problem, conditioned_model(problem, problem.no_rows)
+        symbols = [*problem.layout.row_symbols, *(x.symbol for x in problem.outcomes)]
+        self._inputs: list[Any] = []
+        for outcome, values in self._values(rows):
+            shapes = [(None,), outcome.symbol.type.shape, *(x.type.shape for x in symbols)]
+            weight, y, *given = own = [pytensor.shared(x, shape=s) for x, s in zip(values, shapes)]
+            known = _latents_of(self.model, problem) | dict(zip(symbols, given))
+            term = _weighted(outcome, y, weight, known)
+            pm.Potential(_free_name(self.model, outcome), term, model=self.model)
+            self._inputs += own
+
+    def _values(self, rows: Rows) -> Iterator[tuple[Outcome, list[np.ndarray]]]:
+        for k, shown in enumerate(self._problem.shown(rows)):
+            if len((own := rows.take(shown)).arm):
+                values = [own.weight, own.values[k], *self._problem.likelihood_inputs(own)]
+                yield self._problem.outcomes[k], [np.array(x) for x in values]
+
+    def observe(self, rows: Rows) -> None:
+        """In place of the rows before."""
+        for given, value in zip(self._inputs, (x for _, own in self._values(rows) for x in own)):
+            given.set_value(value)
+
+
+def _latents_of(model: pm.Model, problem: Problem) -> dict[Tensor, Tensor]:
+    pairs = zip(problem.symbols, (model[x.name] for x in problem.latents))
+    return {symbol: x.values if hasattr(x.type, "dims") else x for symbol, x in pairs}
+
+
+def _free_name(model: pm.Model, outcome: Outcome) -> str:
+    name = f"{outcome.name}_history"
+    while name in model.named_vars:
+        name += "_"
+    return name
+
+
+def _weighted(outcome: Outcome, y: Tensor, weight: Any, known: dict) -> Tensor:
+    [terms] = substitute([outcome.rows.log_density(y)], known)
+    return (terms.T * weight).sum()
 
 
 def _observe(model: pm.Model, problem: Problem, k: int, rows: Rows, latents: dict) -> None:
@@ -37,15 +82,12 @@ def _observe(model: pm.Model, problem: Problem, k: int, rows: Rows, latents: dic
     symbols = [*problem.layout.row_symbols, *(x.symbol for x in problem.outcomes)]
     given = zip(symbols, problem.likelihood_inputs(rows))
     known = latents | {symbol: pt.constant(np.array(value)) for symbol, value in given}
-    name = f"{outcome.name}_history"
-    while name in model.named_vars:
-        name += "_"
+    name = _free_name(model, outcome)
     if outcome.name in problem.layout.crosswise:
         pm.Potential(name, _crosswise(problem, outcome, rows, y, known), model=model)
         return
     if np.isnan(y).any() or (rows.weight != 1).any():
-        [terms] = substitute([outcome.rows.log_density(pt.constant(y))], known)
-        pm.Potential(name, (terms.T * rows.weight).sum(), model=model)
+        pm.Potential(name, _weighted(outcome, pt.constant(y), rows.weight, known), model=model)
     else:
         distribution = outcome.rows.with_leaves(substitute(outcome.rows.leaves, known))
         model.register_rv(distribution.build(len(y)), name, observed=y.astype(distribution.dtype))

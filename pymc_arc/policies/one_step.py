@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,7 +70,8 @@ class OneStep:
         return None if found is None or np.isnan(found[:, 0]).any() else found
 
 
-class _Sequel(NamedTuple):
+@dataclass(frozen=True)
+class _Sequel:
     """Its inputs are the weight and the temperature of the ``Rule``, and any contexts. If anything
     is not finite, the shares are NaN.
     """

@@ -62,9 +62,9 @@ class ContextReader:
         values: list[float] = []
         indexes: list[float] = []
         for name, shape, whole in self._numeric:
-            value = context.get(name)
-            if type(value) in NUMBERS and not shape and abs(value) < HUGE:  # type: ignore[arg-type]
-                own = [float(value) + 0.0]  # type: ignore[arg-type]
+            value: Any = context.get(name)
+            if type(value) in NUMBERS and not shape and _is_modest(value):
+                own = [float(value) + 0.0]
             elif type(value) is np.ndarray and value.shape == shape and value.dtype.char in "dl":
                 own = (value.ravel() + 0.0).tolist()
             else:
@@ -148,3 +148,8 @@ class ContextReader:
                     f"{at_row(rows, int(row))}The context indexes outside a variable of the model: "
                     f"{error}. {NEW_LEVEL}"
                 ) from None
+
+
+def _is_modest(number: Any) -> bool:
+    """A Python int may be too large for a float, and a float32 too narrow for the bound."""
+    return abs(number if type(number) is int else float(number)) < HUGE

@@ -76,8 +76,12 @@ class Intake:
 
     def plain_value(self, arm: int, observed: Any) -> float | None:
         """A number that is surely a possible value of the one outcome, or else None."""
+        if type(observed) is dict and len(observed) == 1:
+            observed = observed.get(self._names[0])
         if not self._low or type(observed) not in NUMBERS:
             return None
+        if type(observed) is np.float32:  # It would be compared at its own precision.
+            observed = float(observed)
         if not self._low[arm] <= observed <= self._high[arm]:
             return None
         value = float(observed)

@@ -11,9 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_arc as arc
-from pymc_arc.beliefs.moment.belief import Moment
-from pymc_arc.beliefs.sampling import belief as sampling
-from pymc_arc.beliefs.sampling import smc
+from pymc_arc.beliefs.moment.general import General
+from pymc_arc.beliefs.sampling import nuts, smc
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.policies import premium
 from tests import families
@@ -156,9 +155,11 @@ def test_the_generalised_linear_shortcut_agrees_with_the_general_route():
     player = fresh(logistic)
     player.update_many({"arm": list("abc") * 20, "y": [0, 1, 1, 0, 0] * 12})
     fast, state = player._learner.belief, player._learner.state
-    general = Moment(fast.rewards, fast.density)
-    assert type(fast) is not Moment
-    premiums = [learning(x.reward_dynamics(state, ()), auto=False) for x in (fast, general)]
+    general = General(fast.rewards, fast.density)
+    assert type(fast) is not General
+    premiums = [
+        learning(x.reward_dynamics(x.adopt(fast, state), ()), auto=False) for x in (fast, general)
+    ]
     assert_allclose(*premiums, rtol=0.1)
     refits = [x._refit(state.gaussian, 60, player._learner.past()) for x in (fast, general)]
     assert_allclose(refits[0][0], refits[1][0], atol=0.02)
@@ -277,7 +278,7 @@ def test_comparison_with_an_independent_fit():
 
 def test_idata_is_the_start(monkeypatch):
     _, model, fit = fitted()
-    monkeypatch.setattr(sampling, "sample_posterior", lambda *a: pytest.fail("fitted again"))
+    monkeypatch.setattr(nuts, "sample_posterior", lambda *a: pytest.fail("fitted again"))
     player = arc.Bandit(model, {"which": [0, 1, 2]}, idata=fit)
     draws = fit["posterior"]
     expected = special.expit(draws["base"] + draws["scale"] * draws["z"]).mean(("chain", "draw"))

@@ -15,7 +15,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_arc as arc
-from pymc_arc.beliefs.conjugate.closed_form import ClosedForm
 from pymc_arc.beliefs.conjugate.recognise import FAMILIES as CONJUGATE
 from pymc_arc.policies.scoring import Scores, Scoring
 from pymc_arc.records.learner import Learner
@@ -233,7 +232,8 @@ class InTurn(Scoring):
 def simulated(bandit, monkeypatch):
     """The pulls of the last of two runs, and the expected rewards after them."""
     pulls, policy = [], InTurn()
-    together, alone = ClosedForm.update_runs, Learner.learn
+    kind = type(bandit._learner.belief)
+    together, alone = kind.update_runs, Learner.learn
 
     def update_runs(self, state, of_runs):
         pulls.append((of_runs.arms[-1], of_runs.values[-1]))
@@ -244,7 +244,7 @@ def simulated(bandit, monkeypatch):
         return alone(self, one_pull)
 
     with monkeypatch.context() as patch:
-        patch.setattr(ClosedForm, "update_runs", update_runs)
+        patch.setattr(kind, "update_runs", update_runs)
         patch.setattr(Learner, "learn", learn)
         options = {"runs": 2, "horizon": PULLS + 1, "random_seed": 0, "progressbar": False}
         arc.simulate(bandit, {"in turn": policy}, **options)

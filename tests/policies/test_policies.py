@@ -38,7 +38,7 @@ POLICIES = [
 def with_policy(declare, policy, horizon=None, random_seed=None):
     player = fresh(declare, random_seed)
     player._policy, player._live.policy, player._learner.horizon = policy, scoring(policy), horizon
-    player._learner.doubting(player._live.policy._doubt)
+    player._learner.prepared_for(player._live.policy)
     return player
 
 
@@ -102,10 +102,9 @@ def test_the_units_of_reward_change_no_decision(declare, randomize):
     [(None, 0.9, 9), (9, None, 3), (9, 0.5, 0.875), (6, None, 0), (None, None, 230), (5, 0.5, 230)],
 )
 def test_the_weight_on_learning(horizon, discount, weight):
-    unit = informed(gaussian, arc.ARC(discount=0.5)).scores()["premium"]
-    assert_allclose(
-        informed(gaussian, arc.ARC(discount=discount), horizon).scores()["premium"], weight * unit
-    )
+    unit = informed(gaussian, arc.ARC(discount=0.5, doubt=0)).scores()["premium"]
+    found = informed(gaussian, arc.ARC(discount=discount, doubt=0), horizon).scores()["premium"]
+    assert_allclose(found, weight * unit)
 
 
 @pytest.mark.parametrize("declare", [gaussian, shared])
@@ -167,7 +166,7 @@ def test_the_form_for_many_coupled_arms_agrees_with_that_for_few(monkeypatch):
     rng = np.random.default_rng(0)
     arms = Coupled(rng.normal(size=70), rng.normal(size=(70, 4)), rng.normal(size=(70, 1, 4)))
     many = learning(arms)
-    monkeypatch.setattr(premium, "_FEW", 70)
+    monkeypatch.setattr(premium, "are_few", lambda *sizes: True)
     assert_allclose(learning(arms), many, rtol=1e-10)
 
 

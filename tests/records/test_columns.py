@@ -113,8 +113,8 @@ def test_a_default_beside_a_similar_column_is_warned_of(column):
 
 def test_a_column_of_counts_is_warned_of():
     frame = pd.DataFrame({"arm": list("aabb"), "y": [1, 0, 1, 0], "count": [30, 968, 80, 918]})
-    with pytest.warns(arc.SurpriseWarning, match="frame.index.repeat"):
+    with pytest.warns(arc.SurpriseWarning, match="weights='count'"):
         fresh(clicks).update_many(frame)
     found = fresh(clicks)
-    found.update_many(frame.loc[frame.index.repeat(frame["count"])].drop(columns="count"))
+    found.update_many(frame, weights="count")
     assert_allclose(found.summary()["mean"], [0.031, 0.081, 0.5])

@@ -22,7 +22,7 @@ from numpy.testing import assert_allclose
 import pymc_arc as arc
 from pymc_arc.storage import file
 from pymc_arc.storage.migration import migrated
-from tests.declare import ROUTES, bandit, clicks, contextual, fresh, gaussian, play
+from tests.declare import ROUTES, bandit, clicks, contextual, fresh, gaussian, overdispersed, play
 
 FIXTURES = Path(__file__).parents[1] / "saved"
 QUICK = settings(max_examples=60, deadline=None, derandomize=True, database=None)
@@ -67,6 +67,19 @@ def test_version_1_files_open(route, saved_by):
     assert_allclose(player.scores()["expected_reward"], expected["expected_reward"], rtol=1e-6)
     player.update(player.pending[31], 1)
     assert player.choose().id == 32
+
+
+def test_a_file_with_an_anchor_opens():
+    """The general moment route saves the Gaussian at which it last measured a pull's evidence."""
+    path = FIXTURES / "v2-anchored-pymc6.arc"
+    player, expected = (
+        fresh(overdispersed).restore(path),
+        json.loads(path.with_suffix(".json").read_text()),
+    )
+    state = player._learner.state
+    assert (state.anchor_m != state.m).any()
+    assert player.history.to_dict("list") == expected["history"]
+    assert_allclose(player.scores()["expected_reward"], expected["expected_reward"], rtol=1e-6)
 
 
 def assert_shows(player, expected):

@@ -2,6 +2,7 @@
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -56,6 +57,7 @@ def test_policies_meet_the_same_truths_whatever_else_is_simulated():
     [(gaussian, {}), (shared, {}), (gaussian, {"reveals": {"a": ["b", "c"]}})],
 )
 def test_a_batch_of_runs_learns_and_scores_as_single_bandits_do(declare, options, policy):
+    policy = replace(policy, doubt=0) if isinstance(policy, arc.ARC) else policy
     players, rng = [bandit(declare, policy=policy, **options)], np.random.default_rng(0)
     players.append(players[0].copy())
     belief, state = (

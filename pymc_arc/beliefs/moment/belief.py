@@ -4,6 +4,7 @@ Each observation updates the Gaussian. That leaves errors from the early, wide u
 is refitted to the whole history whenever the history has doubled, at a constant amortised cost.
 """
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -13,34 +14,31 @@ import pytensor.tensor as pt
 
 from pymc_arc import limits
 from pymc_arc.beliefs import roots
-from pymc_arc.beliefs.cloud import Cloud, normal_nodes
+from pymc_arc.beliefs.cloud import normal_nodes
 from pymc_arc.beliefs.moment import tempering, variational
 from pymc_arc.beliefs.prior_shape import exact_prior, stand_in
 from pymc_arc.beliefs.protocol import (
     Belief,
     Declined,
-    Dynamics,
     Fit,
     Past,
     finite_with_shapes,
-    gaussian_dynamics,
-    gaussian_symbols,
 )
-from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.roots import Rooted
-from pymc_arc.beliefs.sampling import smc
-from pymc_arc.beliefs.widening import GaussianPrior, Overlap, Widening
+from pymc_arc.beliefs.sampling.moves import Target
+from pymc_arc.beliefs.widening import GaussianPrior
 from pymc_arc.errors import AccuracyWarning, warn
-from pymc_arc.graphs.batching import with_batch_axis
 from pymc_arc.graphs.program import DEAR, Program, number
-from pymc_arc.graphs.rebuild import Graph, substitute
+from pymc_arc.graphs.rebuild import Graph
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
 from pymc_arc.model.problem import Context, Rows
 from pymc_arc.model.reward import ExpectedReward
+from pymc_arc.progress import busy
 
 _REPORTED = 4096
 _FIRST_BUDGET, _BUDGET = 5000, 200  # Evaluations for a fit: of the start, and of a later one.
+_LONG = 2000  # From so many distinct rows on, a report avoids passes over all its draws.
 _EARLY = 16  # Up to this many observations, every update is a refit.
 
 
@@ -62,6 +60,8 @@ def _forgetting() -> Graph:
 
 
 class Moment(Belief):
+    """What ``General`` and ``SingleIndex`` share. They differ in how they take expectations."""
+
     method, _reported = "moment", _REPORTED
 
     def __init__(self, rewards: ExpectedReward, density: Density, diffuses: bool = False) -> None:
@@ -72,7 +72,7 @@ class Moment(Belief):
             if latent.symbol.dtype != "float64":
                 raise Declined(f"{latent.name!r} is discrete")
         limits.require(density.size, limits.CORRELATED_PARAMETERS, "correlated parameters")
-        self._clouds, self._corrections = Memo(2), Memo(2)
+        self._corrections = Memo(2)
 
     def explain(self) -> str:
         return f"Gaussian over {self.density.size} unconstrained parameters, by moment matching."
@@ -93,9 +93,9 @@ class Moment(Belief):
             return variational.gaussian_term(*self.exact_start)
         return variational.node_term(partial(self.density.start, gradient=True), self._nodes)
 
+    @abstractmethod
     def _rows_term(self, rows: Rows) -> variational.Expected:
-        likelihood = partial(self.density.likelihood, rows=rows.merged(), gradient=True)
-        return variational.node_term(likelihood, self._nodes)
+        """The expected log-likelihood of some rows."""
 
     def require_gradients(self) -> None:
         if not self.density.differentiable:
@@ -128,10 +128,7 @@ class Moment(Belief):
         added += rows.weight.sum()
         if self.refits and (added >= settled or settled < _EARLY):
             return self._refit(state.gaussian, settled + added, past())
-        terms = [variational.gaussian_term(*state.gaussian), self._rows_term(rows)]
-        found = variational.fit(terms, state.gaussian, _BUDGET)
-        likelihood = partial(self.density.likelihood, rows=rows.merged(), gradient=True)
-        found = found or tempering.matched(state.gaussian, likelihood, replaces=False)
+        found = self._matched(state.gaussian, rows, replaces=False)
         return Matched(*found, np.array([settled, added]))
 
     def rehearse(self, state: Matched, pull: Rows, forgets: bool) -> None:
@@ -141,13 +138,20 @@ class Moment(Belief):
         if forgets:
             self._relaxed(state, state, 0.5)
 
-    def _posterior(self, history: Rows) -> smc.Target:
-        return partial(self.density.posterior, rows=history.merged(), gradient=True)
+    def _factor(self, rows: Rows, replaces: bool) -> Target:
+        """The log-density of the posterior given these rows, or else only their likelihood."""
+        log_density = self.density.posterior if replaces else self.density.likelihood
+        return partial(log_density, rows=rows.merged(), gradient=True)
+
+    def _matched(self, guess: Rooted, rows: Rows, replaces: bool) -> Rooted:
+        """The rows are either the whole history, or further to what ``guess`` has learnt."""
+        before = self._start_term if replaces else variational.gaussian_term(*guess)
+        found = variational.fit([before, self._rows_term(rows)], guess, _BUDGET)
+        return found or tempering.matched(guess, self._factor(rows, replaces), replaces)
 
     def _refit(self, guess: Rooted, weight: float, history: Rows) -> Matched:
-        found = variational.fit([self._start_term, self._rows_term(history)], guess, _BUDGET)
-        found = found or tempering.matched(guess, self._posterior(history), replaces=True)
-        return Matched(*found, np.array([weight, 0.0]))
+        with busy("Refitting", self.progressbar and len(history.arm) > _LONG):
+            return Matched(*self._matched(guess, history, replaces=True), np.array([weight, 0.0]))
 
     @cached_property
     def _relax(self) -> Program:
@@ -169,33 +173,9 @@ class Moment(Belief):
     def diffuse(self, state: Matched, transition: np.ndarray, noise: np.ndarray) -> Matched:
         return Matched(*roots.diffuse(state.gaussian, transition, noise), state.tally)
 
-    def _cloud(self, state: Matched) -> Cloud:
-        def make() -> Cloud:
-            points = state.m + self._nodes @ roots.triangular(state.root).T
-            return Cloud(self.density, self.rewards, points)
-
-        return self._clouds.get(state.m.tobytes() + state.root.tobytes(), make)
-
-    @cached_property
-    def _even(self) -> np.ndarray:
-        return np.full(len(self._nodes), 1 / len(self._nodes))
-
-    def coupled_dynamics(
-        self, state: Matched, contexts: Sequence[Context], pulled: int
-    ) -> list[Coupled]:
-        return self._cloud(state).dynamics(self._even, contexts, pulled)
-
     @cached_property
     def prior(self) -> GaussianPrior:
         return stand_in(self.density)
-
-    def widening(self, state: Matched) -> Widening:
-        return Widening(Overlap(state.gaussian, self.prior, exact=False).evidence, None)
-
-    def widened_dynamics(
-        self, state: Matched, power: float, contexts: Sequence[Context], pulled: int
-    ) -> list[Coupled]:
-        return self._cloud(state).dynamics(self._even, contexts, pulled, self.prior, power)
 
     def draw(self, state: Matched, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         m, root = state.gaussian
@@ -206,7 +186,13 @@ class Moment(Belief):
         self, state: Matched, rows: Rows, count: int
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Draws of the Gaussian, and the same carried to the true posterior if they can be."""
-        return tempering.carried(state.gaussian, self._posterior(rows), True, count)
+        rows, gaussian = rows.merged(), state.gaussian
+        posterior = self._factor(rows, True)
+        if len(rows.arm) > _LONG:
+            refitted = self._matched(gaussian, rows, True) if state.tally[1] else gaussian
+            if (true := tempering.reweighted(refitted, posterior, count)) is not None:
+                return tempering.draws(gaussian, count), true
+        return tempering.carried(gaussian, posterior, True, count)
 
     def discrepancy(
         self, points: np.ndarray, true: np.ndarray, context: Context
@@ -219,7 +205,8 @@ class Moment(Belief):
 
     def _report(self, state: Matched, count: int, past: Past) -> np.ndarray:
         def make() -> np.ndarray:
-            points, true = self.corrected(state, past(), count)
+            with busy("Correcting draws", self.progressbar):
+                points, true = self.corrected(state, past(), count)
             if (
                 true is None
                 or self.discrepancy(points, true, self.problem.example_context)[0] > 0.5
@@ -242,25 +229,10 @@ class Moment(Belief):
         return self.density.constrain(rng.permutation(points)[:count])
 
     def coordinates(self, state: Matched, context: Context) -> tuple[np.ndarray, np.ndarray]:
-        if self.rewards.graph is None:
-            return super().coordinates(state, context)
         return state.m, state.gaussian.d
 
-    def dynamics(self, state: Matched, context: Context) -> Dynamics:
-        """f holds everywhere. The share of d that a pull removes is estimated at this state."""
-        if self.rewards.graph is None:
-            return super().dynamics(state, context)
-        problem = self.problem
-        m, d = gaussian_symbols(problem.arms.count, self.density.size)
-        root = roots.rooted(m, d).root
-        [rewards], [points] = with_batch_axis(
-            self.density.of_flat([self.rewards.graph]), [self.density.flat]
-        )
-        values = (pt.constant(np.array(x)) for x in problem.values(context))
-        given = {points: m + self._nodes @ root.T, **dict(zip(problem.layout.symbols, values))}
-        f = pt.broadcast_to(substitute([rewards], given)[0].mean(axis=0), (problem.arms.count,))
-        evidence = self._cloud(state).evidence(context, self._even, self._nodes)
-        return gaussian_dynamics(m, d, f, root, pt.constant(evidence))
+    def adopt(self, other: Belief, state: Matched) -> Matched:
+        return Matched(*state[:3])
 
     def state_from(self, arrays: Sequence[np.ndarray]) -> Matched | None:
         size = self.density.size

@@ -118,8 +118,10 @@ def _pull_graph(link: Link, wide: bool, runs: bool = False, varies: bool = False
     loading = row.matrix @ belief.root
     mean, sd = row.matrix @ belief.m + row.offset, pt.sqrt((loading**2).sum())
     nodes, weights = (x[:, 0] for x in (wide_rule(mean, sd) if wide else _GRID))
-    own = {symbol: pt.second(nodes, x) for symbol, x in zip([link.y, *link.known], [y, *row.known])}
-    [logs] = substitute([link.log_density], own | {link.z: mean + sd * nodes})
+    seen = {
+        symbol: pt.second(nodes, x) for symbol, x in zip([link.y, *link.known], [y, *row.known])
+    }
+    [logs] = substitute([link.log_density], seen | {link.z: mean + sd * nodes})
     logs = pt.switch(pt.isnan(logs), -np.inf, logs)
     mass = weights * pt.exp(logs - logs.max())
     mass = mass / mass.sum()
@@ -270,7 +272,7 @@ class SingleIndex(Moment):
         """A run that needs more than the usual step takes its own."""
         run = self.compiler.program(_pull_graph, self._link, False, True, self._varies)
         steps, *gaussian = run(*state[:2], pulls.arms, pulls.values, *self._design(pulls.context))
-        after, step = Matched(*gaussian, state.tally + np.array([0.0, 1.0])), steps.T[:3]
+        after, step = Matched._make([*gaussian, state.tally + np.array([0.0, 1.0])]), steps.T[:3]
         for i in np.flatnonzero(~_is_resolved(*step) | _is_due(*step, *after.tally.T)).tolist():
             context = tuple(pulls.context.by_run[i].tolist()) if self._varies else ()
             pull = pulls.arms.item(i), context, pulls.values.item(i), partial(pulls.past, i)

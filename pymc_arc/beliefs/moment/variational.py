@@ -4,6 +4,7 @@ At the solution the gradient averages to zero under the Gaussian, and the Hessia
 precision. Unlike a mode, this keeps expectations such as exp(theta) right under skewness.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add
@@ -13,6 +14,10 @@ import numpy as np
 import scipy.linalg
 
 from pymc_arc.beliefs.roots import Rooted
+from pymc_arc.beliefs.sampling.moves import Target
+
+_ROUGH = 0.3  # How far the gradient may stray from a line, in units of 1 / sd, for a quick fit.
+_NEGLIGIBLE = 0.015  # The error, in sds, that its first step may leave.
 
 # For N(m, root @ root.T): the expected log-density, and its gradient and negated Hessian in
 # the coordinates z of m + root @ z.
@@ -29,18 +34,56 @@ def gaussian_term(m0: np.ndarray, root0: np.ndarray) -> Expected:
     return expected
 
 
-def node_term(
-    log_density: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], nodes: np.ndarray
-) -> Expected:
-    """Averages over standard normal ``nodes``, with the Hessian by Stein's identity."""
+class _Line(NamedTuple):
+    """A log-density's gradients at standard normal nodes, with the line that fits them best."""
+
+    value: float
+    slopes: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray  # By Stein's identity.
+
+    @classmethod
+    def through(cls, log_density: Target, nodes: np.ndarray, gaussian: Rooted) -> "_Line":
+        values, slopes = log_density(gaussian.m + nodes @ gaussian.root.T)
+        slopes, count = slopes @ gaussian.root, len(nodes)
+        moment = slopes.T @ nodes * (-0.5 / count)
+        return cls(values.sum() / count, slopes, slopes.sum(axis=0) / count, moment + moment.T)
+
+
+def node_term(log_density: Target, nodes: np.ndarray) -> Expected:
+    """Averages over standard normal ``nodes``."""
 
     def expected(m: np.ndarray, root: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        values, slopes = log_density(m + nodes @ root.T)
-        slopes = slopes @ root
-        moment = slopes.T @ nodes / len(nodes)
-        return values.mean(), slopes.mean(axis=0), -(moment + moment.T) / 2
+        line = _Line.through(log_density, nodes, Rooted(m, root))
+        return line.value, line.slope, line.curvature
 
     return expected
+
+
+def quick_fit(
+    log_density: Target, nodes: np.ndarray, guess: Rooted, replaces: bool
+) -> Rooted | None:
+    """A fit on few nodes. None unless the log-density is so nearly quadratic that they suffice.
+
+    The log-density either replaces that of the ``guess``, or adds to it.
+    """
+    with np.errstate(all="ignore"):
+        value, slopes, slope, curvature = _Line.through(log_density, nodes, guess)
+        misses = slopes - slope + nodes @ curvature
+        roughness = math.sqrt((misses * misses).sum(axis=0).max() / len(nodes))
+    if not (roughness < _ROUGH and math.isfinite(value)):
+        return None
+    values, vectors = np.linalg.eigh(curvature)
+    if (values := values + (not replaces))[0] < 0.3:
+        return None
+    step = vectors @ (slope @ vectors / values)
+    change = math.sqrt(step @ step) + math.log(max(values[-1], 1 / values[0])) / 2
+    root = guess.root @ (vectors / np.sqrt(values)) @ vectors.T
+    stepped = Rooted(guess.m + guess.root @ step, root)
+    if change > 2 or roughness * change < _NEGLIGIBLE:
+        return None if change > 2 else stepped
+    terms = [node_term(log_density, nodes), *([] if replaces else [gaussian_term(*guess)])]
+    return fit(terms, stepped, 10)
 
 
 class _Point(NamedTuple):

@@ -1,7 +1,6 @@
 """Weighted posterior draws: the route for any model that PyMC can sample."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -17,11 +16,11 @@ from pymc_arc.beliefs.protocol import (
 )
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.sampling import smc
-from pymc_arc.beliefs.sampling.nuts import sample_posterior, uncompiled
+from pymc_arc.beliefs.sampling.moves import Target, Terrain
+from pymc_arc.beliefs.sampling.nuts import Sampler
 from pymc_arc.beliefs.widening import GaussianPrior, Overlap, Widening
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
-from pymc_arc.model.export import conditioned_model
 from pymc_arc.model.fits import read_fit
 from pymc_arc.model.problem import Context, Rows
 from pymc_arc.model.reward import ExpectedReward
@@ -31,6 +30,7 @@ DRAWS = 2000
 _FLOOR = 0.5  # The share of effective draws below which they are refreshed.
 # Weights cannot put draws where there are none, so forgetting this much also forces a refresh.
 _FORGOTTEN = 0.7
+_LARGE = 1000  # A batch of so many distinct rows is learnt in parts.
 
 
 class Draws(NamedTuple):
@@ -38,6 +38,12 @@ class Draws(NamedTuple):
     log_weights: np.ndarray
     history: np.ndarray  # The log-likelihood of the history at each point.
     refresh: np.ndarray  # The next refresh's seed, and the power kept since the last.
+
+
+class _Instalment(NamedTuple):
+    rows: Rows
+    old: int  # How many of them were learnt before.
+    draws: int  # How many come out.
 
 
 class Sampling(Belief):
@@ -53,7 +59,8 @@ class Sampling(Belief):
     ) -> None:
         super().__init__(rewards)
         self.require_room()
-        self.density, self._options, self.progressbar = density, dict(options), progressbar
+        self.density, self.progressbar = density, progressbar
+        self._sampler = Sampler(self.problem, options, bool(rewards.mode))
         self._asked, self._count = draws, draws or DRAWS
         self._clouds = Memo(4)
 
@@ -79,15 +86,19 @@ class Sampling(Belief):
         history = self.density.likelihood(points, rows)[0]
         return Draws(points, np.zeros(len(points)), history, np.array([rng.integers(2**52), 1.0]))
 
-    def _sample(self, rows: Rows, rng: np.random.Generator) -> np.ndarray:
-        model, names = conditioned_model(self.problem, rows), [x.name for x in self.problem.latents]
-        options = self._options if self.compiler.mode else {"nuts_sampler": "pymc"} | self._options
-        with nullcontext() if self.compiler.mode else uncompiled():
-            fit = sample_posterior(model, self._count, rng, options, self.progressbar, names)
+    def _sample(self, rows: Rows, rng: np.random.Generator, near: Fit = None) -> np.ndarray:
+        """By PyMC's samplers. A refit starts ``near`` earlier draws."""
+        fit = self._sampler.fit(rows, self._count, rng, self.progressbar, near)
         return self.density.unconstrain(read_fit(self.problem, fit))
 
     def update(self, state: Draws, rows: Rows, past: Past) -> Draws:
-        change, _ = self.density.likelihood(state.points, rows.merged())
+        merged = rows.merged()
+        if (
+            len(merged.arm) >= _LARGE
+            and smc.effective_share(self._likelihood(merged, state.points[:100])) < 0.1
+        ):
+            return self._refresh(state, past(), len(rows.arm))
+        change = self._likelihood(merged, state.points)
         if smc.effective_share(state.log_weights + change) >= _FLOOR:
             log_weights = state.log_weights + change - change.max()
             return state._replace(log_weights=log_weights, history=state.history + change)
@@ -95,31 +106,60 @@ class Sampling(Belief):
 
     def rehearse(self, state: Draws, pull: Rows, forgets: bool) -> None:
         self.density.likelihood(state.points, pull)
-        if self.density.differentiable:
+        self.density.posterior(state.points, pull)
+        if self._terrain.has_gradient:
             self.density.posterior(state.points, pull, gradient=True)
+
+    @cached_property
+    def _terrain(self) -> Terrain:
+        pairs = zip(self.problem.symbols, self.density.spans)
+        discrete = tuple(i for symbol, span in pairs if symbol.dtype != "float64" for i in span)
+        return Terrain(self.density.differentiable, discrete)
 
     def _refresh(self, state: Draws, rows: Rows, new: int) -> Draws:
         """New draws given all ``rows``, from weighted draws given all but the last ``new``."""
-        seed, _ = state.refresh
-        rng, density, found = np.random.default_rng(int(seed)), self.density, None
-        old = len(rows.arm) - new
-        latest = rows.take(slice(old, None)).merged()
+        rng, found, merged = np.random.default_rng(int(state.refresh[0])), None, rows.merged()
+        if self._terrain.can_move(self.density.size) and not self._sampler.has_own_step:
+            found = self._tempered(state, self._instalments(rows, new, rng), rng)
+        if found is None:
+            usable = np.isfinite(self.density.posterior(state.points[:200], merged)[0])
+            found = self._sample(merged, rng, self.density.constrain(state.points[:200][usable]))
+        return self._fresh(found, merged, rng)
 
-        def target(power: float) -> smc.Target:
-            weight = np.concatenate([rows.weight[:old], power * rows.weight[old:]])
-            return partial(
-                density.posterior, rows=rows._replace(weight=weight).merged(), gradient=True
-            )
+    def _instalments(self, rows: Rows, new: int, rng: np.random.Generator) -> list[_Instalment]:
+        """Most steps towards a large batch's posterior are taken on part of it, with few draws."""
+        old, ends = len(rows.arm) - new, [len(rows.arm)]
+        if new < max(old, _LARGE) or len(rows.merged().arm) < _LARGE:
+            return [_Instalment(rows, old, self._count)]
+        rows = rows.take(np.concatenate([np.arange(old), old + rng.permutation(new)]))
+        while ends[0] // 3 > max(2 * old, 100):
+            ends.insert(0, ends[0] // 3)
+        few = min(self._count, max(500, 50 * self.density.size))
+        parts = [_Instalment(rows.take(slice(b)), a, few) for a, b in zip([old, *ends], ends)]
+        return parts + [_Instalment(rows, ends[-1], self._count)] * (few < self._count)
 
-        def increment(x: np.ndarray) -> np.ndarray:
-            return density.likelihood(x, latest)[0]
+    def _tempered(
+        self, state: Draws, instalments: list[_Instalment], rng: np.random.Generator
+    ) -> np.ndarray | None:
+        points, log_weights, terrain = state.points, state.log_weights, self._terrain
+        with progress("Refreshing draws", len(instalments), self.progressbar, 2.0) as report:
+            for done, (rows, old, count) in enumerate(instalments):
+                increment = partial(self._likelihood, rows.take(slice(old, None)).merged())
+                path = smc.Path(increment, partial(self._partly, rows, old), terrain)
+                shown = partial(lambda done, power: report(done + power), done)
+                if (found := smc.temper(points, log_weights, path, count, rng, shown)) is None:
+                    return None
+                points, log_weights = found, np.zeros(len(found))
+        return points
 
-        if density.differentiable and "step" not in self._options:
-            with progress("Refreshing draws", 1.0, self.progressbar, delay=2.0) as report:
-                found = smc.temper(
-                    state.points, state.log_weights, increment, target, self._count, rng, report
-                )
-        return self._fresh(self._sample(rows, rng) if found is None else found, rows.merged(), rng)
+    def _likelihood(self, rows: Rows, points: np.ndarray) -> np.ndarray:
+        return self.density.likelihood(points, rows)[0]
+
+    def _partly(self, rows: Rows, old: int, power: float) -> Target:
+        """The posterior, with the likelihood of all but the first ``old`` rows to some power."""
+        weight = np.concatenate([rows.weight[:old], power * rows.weight[old:]])
+        rows = rows._replace(weight=weight).merged()
+        return partial(self.density.posterior, rows=rows, gradient=True)
 
     def forget(self, state: Draws, start: Draws, keep: float, past: Past) -> Draws:
         history, (seed, kept) = state.history, state.refresh

@@ -1,17 +1,28 @@
 """Fit a model with PyMC's own samplers, and pass their diagnostics on as warnings."""
 
+import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor
 from pymc.exceptions import SamplingError
 
-from pymc_arc._compat import arviz_uncompiled
+from pymc_arc._compat import arviz_uncompiled, default_step
+from pymc_arc.beliefs.protocol import Fit
 from pymc_arc.errors import AccuracyWarning
+from pymc_arc.memo import Memo
+from pymc_arc.model.export import OpenModel, conditioned_model
+from pymc_arc.model.problem import Problem, Rows
+from pymc_arc.progress import busy
+
+_CHAINS, _TARGET_ACCEPT = 4, 0.9
+# With any other option, it is left to pm.sample to choose the step method and to compile it.
+_SAME_STEP = {"chains", "cores", "draws", "tune", "target_accept", "progressbar", "quiet"}
 
 
 @contextmanager
@@ -30,7 +41,7 @@ def sample_posterior(
     names: Sequence[str] | None = None,
 ) -> Any:
     """``pm.sample`` with ``draws`` draws in all. ``options`` override the defaults."""
-    chains = options.get("chains", 4)
+    chains = options.get("chains", _CHAINS)
     settings = {
         "draws": -(-draws // chains),
         "tune": 600,
@@ -43,7 +54,7 @@ def sample_posterior(
         "var_names": names,
     }
     if model.continuous_value_vars and not {"step", "nuts"} & options.keys():
-        settings["target_accept"] = 0.9
+        settings["target_accept"] = _TARGET_ACCEPT
     settings.update(options)
     try:
         with np.errstate(all="ignore"):
@@ -59,6 +70,57 @@ def sample_posterior(
         raise KeyboardInterrupt  # PyMC catches the interrupt, and returns what it has.
     _warn(fit, [rv.name for rv in model.free_RVs])
     return fit
+
+
+class _Ready(NamedTuple):
+    """A model whose history is an input, with its compiled step method."""
+
+    conditioned: OpenModel
+    step: Any
+    fresh: Any  # The step's state before any tuning.
+    lock: Any  # Copies of a bandit share it.
+
+
+class Sampler:
+    """Fits one problem again and again. Only the first refit compiles anything."""
+
+    def __init__(self, problem: Problem, options: Mapping[str, Any], compiles: bool) -> None:
+        self._problem, self._compiles = problem, compiles
+        self._options = dict(options) if compiles else {"nuts_sampler": "pymc", **options}
+        self.has_own_step = "step" in options
+        self._reuses = options.keys() <= _SAME_STEP
+        self._ready = Memo(4)
+
+    def fit(
+        self, rows: Rows, draws: int, rng: np.random.Generator, progressbar: bool, near: Fit
+    ) -> Any:
+        """With draws to start ``near``, even none, it is a refit."""
+        names = [x.name for x in self._problem.latents]
+        sample = partial(
+            sample_posterior, draws=draws, rng=rng, progressbar=progressbar, names=names
+        )
+        if near is None or not self._reuses:
+            with nullcontext() if self._compiles else uncompiled():
+                return sample(conditioned_model(self._problem, rows), options=self._options)
+        shown = tuple(bool(x.any()) for x in self._problem.shown(rows))
+        with busy("Compiling", progressbar):
+            ready = self._ready.get(shown, lambda: self._prepare(rows))
+        options = {k: x for k, x in self._options.items() if k != "target_accept"}
+        options |= {"step": ready.step, "nuts_sampler": "pymc"}
+        if len(near[0]):
+            chosen = rng.integers(len(near[0]), size=options.get("chains", _CHAINS))
+            options["initvals"] = [{k: x[i] for k, x in zip(names, near)} for i in chosen]
+        with ready.lock, uncompiled():  # What else pm.sample builds is slight.
+            ready.conditioned.observe(rows)
+            ready.step.sampling_state = ready.fresh
+            return sample(ready.conditioned.model, options=options)
+
+    def _prepare(self, rows: Rows) -> _Ready:
+        conditioned = OpenModel(self._problem, rows)
+        nuts = {"target_accept": self._options.get("target_accept", _TARGET_ACCEPT)}
+        with nullcontext() if self._compiles else uncompiled():
+            step = default_step(conditioned.model, nuts)
+        return _Ready(conditioned, step, step.sampling_state, threading.Lock())
 
 
 def _warn(fit: Any, names: list[str]) -> None:

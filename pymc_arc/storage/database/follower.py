@@ -79,7 +79,9 @@ class Follower:
 
     def _news(self, live: Live, position: int) -> list[Event]:
         """Takes in the new decisions, and returns the events."""
-        decisions, events = self.log.news(live.ledger.issued, position)
+        with live.lock:  # Another thread's decisions are in the ledger before they have their ids.
+            issued = live.ledger.issued
+        decisions, events = self.log.news(issued, position)
         if decisions:
             with live.lock:
                 for made in decisions:
@@ -119,7 +121,9 @@ class Follower:
         which = (
             arguments[0] if plan is of_pull and live.learner.belief.method == "conjugate" else None
         )
-        if not (isinstance(which, Decision) and which.id in live.ledger.entries):
+        with live.lock:
+            is_known = isinstance(which, Decision) and which.id in live.ledger.entries
+        if not is_known:
             self.catch_up(live)
         while not self._committed(live, plan, arguments):
             self.catch_up(live)
