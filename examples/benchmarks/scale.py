@@ -9,11 +9,13 @@ import time
 import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numba
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 from threadpoolctl import threadpool_limits
 
 import pymc_arc as arc
@@ -158,16 +160,103 @@ def sampling():
     )
     bandit.scores()
     ours = seconds(lambda: play(bandit, 1000, lambda arm: rng.normal(truth[arm])), 1) / 1000
-    refit = seconds(
-        lambda: pm.sample(model=bandit.to_model(), cores=1, progressbar=False, quiet=True), 2
-    )
+    refit = refit_seconds(bandit)
     print(
         f"{bandit.method} route: {1000 * ours:.1f} ms a round, "
         f"1/{refit / ours:.0f} of a {refit:.1f} s refit"
     )
 
 
-MEASUREMENTS = {x.__name__: x for x in (simulation, workers, arms, features, batch, sampling)}
+def refit_seconds(bandit):
+    """One pm.sample on the history, with its compilation cached."""
+    model, options = bandit.to_model(), {"cores": 1, "progressbar": False, "quiet": True}
+    pm.sample(2, tune=2, chains=1, model=model, compute_convergence_checks=False, **options)
+    return seconds(lambda: pm.sample(model=model, **options), 1)
+
+
+def large_batch():
+    with pm.Model(coords={"arm": range(4)}) as model:
+        pm.StudentT("y", nu=4, mu=pm.Normal("a", dims="arm"), sigma=1, dims="arm")
+    start, rng = arc.Bandit(model, "arm", outcome="y", progressbar=False), np.random.default_rng(0)
+    times = []
+    for count in (90_000, 9_000):
+        bandit, rows = start.copy(0), {"arm": rng.integers(4, size=count)}
+        rows["y"] = rng.standard_t(4, count)
+        times.append(seconds(partial(bandit.update_many, rows), 1))
+    print(
+        f"9,000 rows by sampling: {times[1]:.1f} s, {times[1] / refit_seconds(bandit):.2f} of a "
+        f"refit; 90,000 take {times[0] / times[1]:.1f} times as long"
+    )
+
+
+def report():
+    rng, times = np.random.default_rng(0), []
+    with pm.Model(coords={"arm": range(4)}) as model:
+        a, b = pm.Normal("a", dims="arm"), pm.Normal("b", dims="arm")
+        pm.Bernoulli("y", logit_p=a + b * pm.Data("x", 0.0), dims="arm")
+    for count in (100_000, 10_000):
+        bandit = arc.Bandit(model, "arm", outcome="y", context={"x": 0.0}, progressbar=False)
+        rows = {"arm": rng.integers(4, size=count), "x": rng.normal(size=count)}
+        bandit.update_many(rows | {"y": rng.random(count) < 0.3})
+        times.append(seconds(bandit.summary, 1))
+    print(
+        f"summary() on 100,000 contextual rows: {times[0]:.2f} s, {times[0] / times[1]:.1f} times "
+        f"10,000's, and {times[0] / refit_seconds(bandit):.2f} of a refit on those 10,000"
+    )
+
+
+def gaussian_process():
+    rng, x = np.random.default_rng(0), np.linspace(-10, 10, 11)
+    rates = np.exp(3 + 1.5 * np.cos(x / 3 + 3))
+    with pm.Model(coords={"x": range(11)}) as model:
+        kernel = pm.math.exp(-0.5 * ((x[:, None] - x) / pm.Gamma("length", 25, 4)) ** 2)
+        cov = pm.HalfNormal("height", 2) ** 2 * kernel + 1e-10 * np.eye(11)
+        f = pt.linalg.cholesky(cov) @ pm.Normal("z", dims="x")
+        pm.Poisson("k", pm.math.exp(f), observed=rng.poisson(rates), dims="x")
+    bandit = arc.Bandit(model, "x", random_seed=1, progressbar=False, sampler_options={"chains": 2})
+    one_round = partial(play, bandit, 1, lambda arm: rng.poisson(rates[arm]))
+    slowest = max(seconds(one_round, 1) for _ in range(30))
+    print(
+        f"Poisson GP: slowest round {slowest:.0f} s, {slowest / refit_seconds(bandit):.2f} of a refit"
+    )
+
+
+def limits():
+    places = np.random.default_rng(0).random((1728, 5))
+
+    def process():
+        gp = pm.gp.Latent(cov_func=pm.gp.cov.Matern52(5, 0.5))
+        pm.Normal("y", gp.prior("f", places, dims="arm"), 0.3, dims="arm")
+
+    def shared():
+        pm.Normal("y", pm.Normal("base") + pm.Normal("own", dims="arm"), 1, dims="arm")
+
+    def drawn():
+        pm.Bernoulli("y", pm.Beta("p", 1, 1, dims="arm"), dims="arm")
+
+    for declare, count in [(process, 1728), (shared, 4999), (drawn, 2000)]:
+        with pm.Model(coords={"arm": range(count)}) as model:
+            declare()
+        method = "sampling" if declare is drawn else "auto"
+        bandit = arc.Bandit(model, "arm", outcome="y", method=method, progressbar=False)
+        taken = seconds(partial(play, bandit, 1, lambda arm: 1), 2)
+        print(f"{count:,} arms, {declare.__name__}: {taken:.1f} s a round")
+
+
+def history():
+    rng, times = np.random.default_rng(0), []
+    for count in (100_000, 1_000_000):
+        bandit = independent(50)
+        bandit.update_many({"arm": rng.integers(50, size=count), "y": rng.normal(size=count)})
+        times.append(seconds(partial(play, bandit, 2000, lambda _: rng.normal())))
+    print(f"A round after a million pulls: {times[1] / times[0]:.2f} times one after 100,000")
+
+
+MEASUREMENTS = {
+    x.__name__: x
+    for x in (simulation, workers, arms, features, batch, history, sampling, large_batch, report,
+              gaussian_process, limits)
+}  # fmt: skip
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

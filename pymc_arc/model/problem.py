@@ -1,8 +1,10 @@
 """A bandit problem as read from a model: its arms, unknowns, outcomes and reward."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from copy import deepcopy
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -289,7 +291,7 @@ class Problem:
     def context_spans(self) -> list[tuple[Input, slice]]:
         """Where each input lies in a flat context."""
         items = self.layout.context
-        ends = np.cumsum([0, *(np.prod(item.shape) for item in items)], dtype=int).tolist()
+        ends = [0, *accumulate(math.prod(item.shape) for item in items)]
         return list(zip(items, map(slice, ends, ends[1:])))
 
     def split_context(self, context: np.ndarray) -> list[np.ndarray]:
