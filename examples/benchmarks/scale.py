@@ -216,9 +216,8 @@ def gaussian_process():
     bandit = arc.Bandit(model, "x", random_seed=1, progressbar=False, sampler_options={"chains": 2})
     one_round = partial(play, bandit, 1, lambda arm: rng.poisson(rates[arm]))
     slowest = max(seconds(one_round, 1) for _ in range(30))
-    print(
-        f"Poisson GP: slowest round {slowest:.0f} s, {slowest / refit_seconds(bandit):.2f} of a refit"
-    )
+    share = slowest / refit_seconds(bandit)
+    print(f"Poisson GP: slowest round {slowest:.0f} s, {share:.2f} of a refit")
 
 
 def limits():
