@@ -1,7 +1,9 @@
 """Choose among four headlines: python examples/headlines.py [upworthy.csv]
 
 Each four-arm test's observed click rates are taken as the truth. ARC plays 150 rounds of 100
-views, and the clicks that it loses against the best headline are compared with an even split's.
+views, and the clicks that it loses against the best headline are compared with those that Thompson
+sampling and an even split lose.
+
 The real tests are from the Upworthy Research Archive (Matias, Munger, Aubin Le Quere and
 Ebersole, 2021), as a CSV with the columns test_id, arm, impressions and clicks.
 """
@@ -76,12 +78,14 @@ def main():
             rates = read_rates(args.path)[: args.tests]
         except (OSError, ValueError) as error:
             parser.error(f"cannot read {args.path}: {error}")
-    bandit = declare(compile=True)
-    lost = np.array([clicks_lost(bandit.copy(rng), x, rng) for x in track(rates, "Playing tests")])
-    even = VIEWS * (rates.max(axis=1) - rates.mean(axis=1))
+    lost = {}
+    for name, policy in {"ARC": arc.ARC(), "Thompson sampling": arc.ThompsonSampling()}.items():
+        bandit = declare(policy=policy, compile=True)
+        lost[name] = np.array([clicks_lost(bandit.copy(rng), x, rng) for x in track(rates, name)])
+    lost["Even split"] = np.outer(VIEWS * (rates.max(axis=1) - rates.mean(axis=1)), np.ones(ROUNDS))
     print(f"Clicks lost per test, over {len(rates)} tests of {ROUNDS * VIEWS:,} views:")
-    _, ax = plt.subplots(figsize=(6, 4), layout="constrained")
-    for name, each in {"ARC": lost, "Even split": np.outer(even, np.ones(ROUNDS))}.items():
+    _, ax = plt.subplots(figsize=(6, 3.2), layout="constrained")
+    for name, each in lost.items():
         totals = each.sum(axis=1)
         print(f"  {name}: {totals.mean():.1f} ± {totals.std() / np.sqrt(len(totals)):.1f}")
         ax.plot(VIEWS * np.arange(1, ROUNDS + 1), each.mean(axis=0).cumsum(), label=name)

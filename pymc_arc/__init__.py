@@ -24,6 +24,8 @@ from pymc_arc.studies.plots import (
 from pymc_arc.studies.replay import replay
 from pymc_arc.studies.simulate import simulate
 
+__version__ = "0.2.0"
+
 __all__ = [
     "ARC",
     "AccuracyWarning",

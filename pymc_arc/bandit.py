@@ -26,7 +26,7 @@ from pymc_arc.records.live import Live
 from pymc_arc.records.pending import Decision, Entry, Pending
 from pymc_arc.records.posterior import posterior
 from pymc_arc.records.verdict import Recommendation, recommendation
-from pymc_arc.storage.files import Files
+from pymc_arc.storage.saving import Files
 
 
 class Bandit:
@@ -77,6 +77,15 @@ class Bandit:
         When decisions and updates are compiled with Numba. "auto" starts at once, and compiles
         each function when its use has paid for that. True compiles at declaration, so that no
         later call waits. False compiles nothing.
+
+    Examples
+    --------
+    >>> with pm.Model(coords={"arm": ["a", "b", "c"]}) as model:
+    ...     _ = pm.Bernoulli("y", pm.Beta("p", 1, 1, dims="arm"), dims="arm")
+    >>> bandit = arc.Bandit(model, "arm", outcome="y", horizon=100, random_seed=0)
+    >>> bandit.update_many({"arm": ["a", "b", "c", "c"], "y": [0, 0, 1, 1]})
+    >>> bandit
+    <Bandit: 3 arms, conjugate, 4 pulls, 0 pending>
     """
 
     def __init__(
@@ -122,6 +131,11 @@ class Bandit:
 
         ``available`` limits the choice: it is a list of labels, a flag for each arm, or a dict of
         flags by label.
+
+        Examples
+        --------
+        >>> bandit.choose(available=["b", "c"]).arm
+        'c'
         """
         return self._live.choose(context, available)
 
@@ -132,6 +146,11 @@ class Bandit:
 
         ``context`` is one mapping, or a DataFrame of ``n`` rows. With ``distinct``, no arm is
         chosen twice among these.
+
+        Examples
+        --------
+        >>> sorted(x.arm for x in bandit.choose_many(3, distinct=True))
+        ['a', 'b', 'c']
         """
         n, distinct = whole_number(n, "n", 0), flag(distinct, "distinct")
         limits.require(n, limits.BATCH, "decisions in a batch", ValueError)
@@ -143,6 +162,11 @@ class Bandit:
         """The policy's split of the next ``n`` pulls, if no outcome comes back in between.
 
         The shares, by arm, add up to 1. No decision is made, and the cost hardly grows with ``n``.
+
+        Examples
+        --------
+        >>> bandit.allocation(50).idxmax()
+        'c'
         """
         n, policy = whole_number(n, "n"), self._live.policy
         return reports.allocation(
@@ -151,11 +175,25 @@ class Bandit:
 
     @property
     def pending(self) -> Mapping[int, Decision]:
-        """The decisions that wait for an outcome, by ``id``, oldest first."""
+        """The decisions that wait for an outcome, by ``id``, oldest first.
+
+        Examples
+        --------
+        >>> decision = bandit.choose()
+        >>> bandit.pending[decision.id] is decision
+        True
+        """
         return Pending(self._live.present_ledger)
 
     def cancel(self, decision: Decision) -> None:
-        """Give up on a decision's outcome."""
+        """Give up on a decision's outcome.
+
+        Examples
+        --------
+        >>> bandit.cancel(bandit.choose())
+        >>> len(bandit.pending)
+        0
+        """
         if not isinstance(decision, Decision):
             raise ValueError("`cancel` takes a Decision; for an id, pass bandit.pending[id].")
         self._live.cancel(decision)
@@ -164,6 +202,12 @@ class Bandit:
         """Cancel, and return, the pending decisions after which ``age`` or more were made.
 
         With ``observed`` they are settled with it, as when no purchase in time counts as a 0.
+
+        Examples
+        --------
+        >>> made = bandit.choose_many(5)
+        >>> [x.id for x in bandit.expire(age=3, observed=0)]
+        [0, 1]
         """
         old: list[Entry] = []
         self._live.change(changes.of_expiry, old, whole_number(age, "age", 0), observed)
@@ -186,6 +230,11 @@ class Bandit:
             arms, with NaN for those not shown.
         context : mapping, optional
             By default, that of the decision settled, or else the bandit's defaults.
+
+        Examples
+        --------
+        >>> bandit.update(bandit.choose(), 1)
+        >>> bandit.update("a", {"y": 0})
         """
         self._live.settle(decision_or_label, observed, context)
 
@@ -217,6 +266,11 @@ class Bandit:
         ids : str, optional
             A column of decisions' ids. Each row settles that very decision, and needs no arm or
             context. A repeat with the same outcome is skipped, and with another is refused.
+
+        Examples
+        --------
+        >>> day = {"arm": ["a", "b"], "visitors": [500, 400], "y": [21, 30]}
+        >>> bandit.update_many(day, totals="visitors")
         """
         rounds = None if rounds is None else whole_number(rounds, "rounds", 0)
         if ids is None:
@@ -226,11 +280,30 @@ class Bandit:
         self._live.change(changes.of_ids, frame, ids, rounds)
 
     def advance(self, rounds: int = 1) -> None:
-        """Let the drift run without a pull. Such rounds do not count towards the horizon."""
+        """Let the drift run without a pull. Such rounds do not count towards the horizon.
+
+        Examples
+        --------
+        >>> fading = arc.Bandit(model, "arm", outcome="y", drift=arc.Forgetting(half_life=10))
+        >>> fading.update("a", 1)
+        >>> fading.advance(1000)
+        >>> fading.summary()["mean"].round(3).tolist()
+        [0.5, 0.5, 0.5]
+        """
         self._live.change(changes.of_drift, whole_number(rounds, "rounds", 0))
 
     def add_arms(self, table: Any) -> None:
-        """Add rows to the arm table. A dict's rows are numbered on from the present count."""
+        """Add rows to the arm table. A dict's rows are numbered on from the present count.
+
+        Examples
+        --------
+        >>> with pm.Model() as line:
+        ...     _ = pm.Normal("y", pm.Normal("slope") * pm.Data("dose", [1.0]), 1)
+        >>> doses = arc.Bandit(line, {"dose": [1.0, 2.0]}, outcome="y")
+        >>> doses.add_arms({"dose": [3.0]})
+        >>> len(doses.scores())
+        3
+        """
         with (live := self._live).learning:
             live.require_unshared(
                 "Declare the bandit with its new arms, and connect with relearn=True."
@@ -241,23 +314,56 @@ class Bandit:
 
     @property
     def method(self) -> str:
-        """The route in use: "conjugate", "moment" or "sampling"."""
+        """The route in use: "conjugate", "moment" or "sampling".
+
+        Examples
+        --------
+        >>> bandit.method
+        'conjugate'
+        """
         return self._live.learner.belief.method
 
     @property
     def policy(self) -> Policy:
+        """The rule by which it chooses.
+
+        Examples
+        --------
+        >>> bandit.policy == arc.ARC()
+        True
+        """
         return self._policy
 
     @property
     def horizon(self) -> int | None:
+        """The planned number of pulls, if there is one.
+
+        Examples
+        --------
+        >>> bandit.horizon
+        100
+        """
         return self._live.learner.horizon
 
     def explain(self) -> str:
-        """What was recognised, and what ruled out any cheaper route."""
+        """What was recognised, and what ruled out any cheaper route.
+
+        Examples
+        --------
+        >>> print(bandit.explain())
+        Method: conjugate.
+        Beta posterior for 'p', seen through 'y' (Bernoulli).
+        """
         return reports.explanation(self._learner)
 
     def scores(self, context: Any = None, *, available: Any = None) -> pd.DataFrame:
-        """By arm: ``expected_reward``, ``premium``, their sum ``score``, and ``probability``."""
+        """By arm: ``expected_reward``, ``premium``, their sum ``score``, and ``probability``.
+
+        Examples
+        --------
+        >>> bandit.scores()["expected_reward"].round(2).to_dict()
+        {'a': 0.33, 'b': 0.33, 'c': 0.75}
+        """
         return reports.scores(self._live.policy, self._live.round(context, available))
 
     def summary(self, context: Any = None, *, control: Hashable = None) -> pd.DataFrame:
@@ -266,11 +372,22 @@ class Bandit:
 
         With the label of a ``control``, also each arm's expected reward less that one's: its mean
         ``lift``, its interval (``lift_lower``, ``lift_upper``), and ``p_better``.
+
+        Examples
+        --------
+        >>> bandit.summary(control="a")["lift"].round(2).to_dict()
+        {'a': 0.0, 'b': 0.0, 'c': 0.42}
         """
         return reports.summary(self._learner, context, control)
 
     def recommend(self, context: Any = None, *, available: Any = None) -> Recommendation:
-        """The ``arm`` to settle on now, its ``p_best``, and the ``expected_loss`` per pull."""
+        """The ``arm`` to settle on now, its ``p_best``, and the ``expected_loss`` per pull.
+
+        Examples
+        --------
+        >>> bandit.recommend().arm
+        'c'
+        """
         return recommendation(self._learner, context, available)
 
     @property
@@ -278,11 +395,22 @@ class Bandit:
         """Graphs of ``f``, ``mu``, ``sigma_sigma_t`` and ``b`` in the symbols ``m`` and ``d``.
 
         They are at the default context. An input with no default takes the model's first value.
+
+        Examples
+        --------
+        >>> bandit.dynamics.m.type.shape
+        (3,)
         """
         return reports.dynamics(self._learner)
 
     def evaluate_dynamics(self, context: Any = None) -> Dynamics:
-        """The fields of ``dynamics`` as dense arrays, at the present state."""
+        """The fields of ``dynamics`` as dense arrays, at the present state.
+
+        Examples
+        --------
+        >>> bandit.evaluate_dynamics().sigma_sigma_t.shape
+        (3, 3, 3)
+        """
         return reports.evaluated_dynamics(self._learner, context)
 
     def posterior(
@@ -303,17 +431,34 @@ class Bandit:
             together, under the outcome's name: ready for ``az.loo`` and ``az.compare``.
         rewards : bool
             Add ``expected_reward``, by arm, at ``context``.
+
+        Examples
+        --------
+        >>> bandit.posterior(500)["posterior"]["p"].shape
+        (1, 500, 3)
         """
         draws = whole_number(draws, "draws")
         return posterior(self._learner, draws, random_seed, log_likelihood, rewards, context)
 
     @property
     def history(self) -> pd.DataFrame:
-        """The updates so far, as a frame that ``update_many`` accepts."""
+        """The updates so far, as a frame that ``update_many`` accepts.
+
+        Examples
+        --------
+        >>> bandit.history["y"].tolist()
+        [0, 0, 1, 1]
+        """
         return self._learner.history.frame()
 
     def to_model(self) -> pm.Model:
-        """A new ``pm.Model`` that also observes the history, as ``<outcome>_history``."""
+        """A new ``pm.Model`` that also observes the history, as ``<outcome>_history``.
+
+        Examples
+        --------
+        >>> [x.name for x in bandit.to_model().observed_RVs]
+        ['y_history']
+        """
         return reports.conditioned(self._learner)
 
     # Keeping
@@ -321,6 +466,11 @@ class Bandit:
     def copy(self, random_seed: Any = None) -> "Bandit":
         """An independent bandit in the same state, and in no database. Without a seed, it makes
         the same choices.
+
+        Examples
+        --------
+        >>> bandit.copy().choose() == bandit.choose()
+        True
         """
         twin = object.__new__(Bandit)
         twin._policy, twin._files, twin._live = (
@@ -348,6 +498,10 @@ class Bandit:
         """Write the belief, history, pending decisions and random state to one file, atomically.
 
         It warns if the file has changed since this bandit read or wrote it.
+
+        Examples
+        --------
+        >>> bandit.save("state.arc")
         """
         self._files.save(path, self._live)
 
@@ -356,6 +510,12 @@ class Bandit:
 
         With ``relearn`` the declaration may differ. The file's history is then learnt again, by
         label, and its pending decisions are kept.
+
+        Examples
+        --------
+        >>> bandit.save("state.arc")
+        >>> arc.Bandit(model, "arm", outcome="y").restore("state.arc")
+        <Bandit: 3 arms, conjugate, 4 pulls, 0 pending>
         """
         self._files.restore(path, self._live, flag(relearn, "relearn"))
         return self
@@ -371,6 +531,12 @@ class Bandit:
             Tells apart the bandits of one database.
         relearn : bool
             Allow a declaration that differs from the stored one, and learn the history again.
+
+        Examples
+        --------
+        >>> first = bandit.connect("sqlite:///bandit.db")
+        >>> arc.Bandit(model, "arm", outcome="y").connect("sqlite:///bandit.db")
+        <Bandit: 3 arms, conjugate, 4 pulls, 0 pending>
         """
         try:
             from pymc_arc.storage.database.connect import connect

@@ -5,7 +5,16 @@ import warnings
 
 
 class ModelError(ValueError):
-    """A declaration that cannot be used as a bandit. The message says what to change."""
+    """A declaration that cannot be used as a bandit. The message says what to change.
+
+    Examples
+    --------
+    >>> try:
+    ...     arc.Bandit(model, "arm")
+    ... except arc.ModelError as error:
+    ...     print(error)
+    The model observes nothing, so name what a pull shows with `outcome`.
+    """
 
 
 class DatabaseError(ConnectionError, ValueError):
@@ -13,11 +22,25 @@ class DatabaseError(ConnectionError, ValueError):
 
 
 class AccuracyWarning(UserWarning):
-    """A result was computed, but a diagnostic says that it may not be trustworthy."""
+    """A result was computed, but a diagnostic says that it may not be trustworthy.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=arc.AccuracyWarning):
+    ...     bandit.update("a", 1)  # With such a warning, it would raise and learn nothing.
+    """
 
 
 class SurpriseWarning(UserWarning):
-    """What was given was accepted, but is so unlikely that it may not be what was meant."""
+    """What was given was accepted, but is so unlikely that it may not be what was meant.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=arc.SurpriseWarning):
+    ...     bandit.update("a", 1)  # With such a warning, it would raise and learn nothing.
+    """
 
 
 def warn(message: str, category: type[Warning]) -> None:

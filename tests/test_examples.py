@@ -40,6 +40,7 @@ def test_headlines_simulated(run, tmp_path):
     out = run("headlines", "--tests", 40)
     assert "simulated" in out
     assert number("ARC:", out) < 0.6 * number("Even split:", out)
+    assert number("Thompson sampling:", out) < 0.6 * number("Even split:", out)
     assert (tmp_path / "headlines.png").exists()
 
 

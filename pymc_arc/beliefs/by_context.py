@@ -14,7 +14,8 @@ import numpy as np
 from pymc_arc.graphs.rebuild import Tensor, used
 from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.memo import Memo
-from pymc_arc.model.problem import Context, Problem, RunContexts
+from pymc_arc.model.observations import Context, RunContexts
+from pymc_arc.model.problem import Problem
 
 _FAR = 2.0**30  # Probing far from zero keeps a large intercept from costing a slope its digits.
 _SAFE = 1e30  # A larger context is read from the model, which checks for overflow.

@@ -20,7 +20,7 @@ from pymc_arc.beliefs.roots import Rooted
 from pymc_arc.beliefs.widening import GaussianPrior, Overlap
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
-from pymc_arc.model.problem import Context
+from pymc_arc.model.observations import Context
 from pymc_arc.model.reward import ExpectedReward
 
 _LEVELS = 20  # Representative values of a scalar outcome.

@@ -9,7 +9,8 @@ import pymc as pm
 from pymc_arc.beliefs.protocol import Belief, State
 from pymc_arc.graphs.interpreter import batch_interpreter
 from pymc_arc.graphs.rebuild import used
-from pymc_arc.model.problem import Problem, Rows
+from pymc_arc.model.observations import Rows
+from pymc_arc.model.problem import Problem
 
 WINDOW = 256  # How many of the latest pulls are looked at.
 _DRAWS = 4

@@ -15,7 +15,7 @@ from pymc_arc.beliefs.drift import Drift, LinearDrift
 from pymc_arc.beliefs.protocol import Belief, State
 from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics
 from pymc_arc.beliefs.widening import Widening
-from pymc_arc.model.problem import Context, Rows
+from pymc_arc.model.observations import Context, Rows
 
 _WIDTHS = (1.0, 4.0, 16.0, 64.0)  # The variance of each copy of the prior, over the user's.
 _NOISES = (1.0, 2.0, 4.0, 16.0)  # The same for the noise.

@@ -10,7 +10,7 @@ from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.protocol import Belief, Dynamics, Past, State
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.batching import vectorised
-from pymc_arc.model.problem import Context
+from pymc_arc.model.observations import Context
 from pymc_arc.model.values import real_number
 
 
@@ -22,6 +22,10 @@ class Forgetting:
     ----------
     half_life : float
         The number of rounds after which an observation counts as half of one.
+
+    Examples
+    --------
+    >>> fading = arc.Bandit(model, "arm", outcome="y", drift=arc.Forgetting(half_life=500))
     """
 
     half_life: float
@@ -70,6 +74,13 @@ class LinearDrift:
         A number, a diagonal or a matrix.
     noise : float or array_like
         The noise's variance (not its sd): a number, a diagonal or a covariance matrix.
+
+    Examples
+    --------
+    >>> with pm.Model() as levels:
+    ...     _ = pm.Normal("y", pm.Normal("level", shape=2), 1)
+    >>> walk = arc.LinearDrift(transition=1, noise=0.01)
+    >>> moving = arc.Bandit(levels, ["a", "b"], outcome="y", drift=walk)
     """
 
     transition: Any

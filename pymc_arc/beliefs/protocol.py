@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from pymc_arc import limits
 from pymc_arc.beliefs import roots
+from pymc_arc.beliefs.description import Description, describe_draws
 from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics
 from pymc_arc.beliefs.widening import Widening
 from pymc_arc.graphs.program import Compiler
@@ -18,7 +19,7 @@ from pymc_arc.graphs.rebuild import Graph, Tensor
 from pymc_arc.graphs.symbols import constants_like
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
-from pymc_arc.model.problem import Context, Rows
+from pymc_arc.model.observations import Context, Rows
 from pymc_arc.model.reward import SIMULATIONS, ExpectedReward
 
 # A tuple of arrays, whose fields only its belief knows. An update makes a new one.
@@ -32,8 +33,6 @@ Sequel: TypeAlias = Callable[[RewardDynamics], Graph]
 # Runs both, on a state, any contexts and the sequel's inputs. The contexts have a row for each, and
 # the pull is made at the first. It gives the sequel's one output, or None if it cannot.
 Fused: TypeAlias = Callable[..., np.ndarray | None]
-
-INTERVAL = (0.025, 0.975)
 
 
 class Declined(Exception):
@@ -70,16 +69,6 @@ class RunPulls(NamedTuple):
     values: np.ndarray  # With reveals, a column per arm, which is NaN if it was not shown.
     context: Any
     past: Callable[[int], Rows]  # The whole history of one run.
-
-
-class Description(NamedTuple):
-    """The posterior of each arm's expected reward."""
-
-    mean: np.ndarray
-    sd: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    p_best: np.ndarray
 
 
 class Belief(ABC):
@@ -286,21 +275,3 @@ def gaussian_dynamics(m: Tensor, d: Tensor, f: Tensor, root: Tensor, evidence: T
 
 def finite_with_shapes(state: Sequence[np.ndarray], shapes: Sequence[tuple[int, ...]]) -> bool:
     return [x.shape for x in state] == list(shapes) and all(np.isfinite(x).all() for x in state)
-
-
-def share_of_best(rewards: np.ndarray) -> np.ndarray:
-    """For each draw, 1 for the best arm, with ties split evenly."""
-    top = rewards.max(axis=-1, keepdims=True)
-    best = rewards >= top - 1e-13 * np.abs(top)
-    return best / best.sum(axis=-1, keepdims=True)
-
-
-def chance_of_best(rewards: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    return np.average(share_of_best(rewards), axis=0, weights=weights)
-
-
-def describe_draws(rewards: np.ndarray, weights: np.ndarray | None = None) -> Description:
-    mean = np.average(rewards, axis=0, weights=weights)
-    sd = np.sqrt(np.average((rewards - mean) ** 2, axis=0, weights=weights))
-    lower, upper = np.quantile(rewards, INTERVAL, axis=0, weights=weights, method="inverted_cdf")
-    return Description(mean, sd, lower, upper, chance_of_best(rewards, weights))

@@ -18,7 +18,8 @@ from pymc_arc.beliefs.protocol import Belief, State
 from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.graphs.stability import guarded
-from pymc_arc.model.problem import Outcome, Problem, Rows, as_contexts
+from pymc_arc.model.observations import Rows, as_contexts
+from pymc_arc.model.problem import Outcome, Problem
 
 _RULED_OUT = -25.0
 _LOOKED_AT = 8  # Of a batch, so many of the furthest rows.
@@ -139,8 +140,7 @@ def _graphs(problem: Problem, outcome: Outcome) -> tuple[Interpreter, Interprete
     """For many values of the unknowns: the parameters of some rows, and their log-density."""
     y = pt.tensor(dtype="float64", shape=outcome.symbol.type.shape)
     inputs = [*problem.layout.row_symbols, *(x.symbol for x in problem.outcomes)]
-    terms = outcome.rows.log_density(y)
-    by_row = guarded([terms.sum(axis=tuple(range(1, terms.ndim)))])
+    by_row = guarded([outcome.rows.log_density_by_row(y)])
     return (
         batch_interpreter(problem.symbols, inputs, outcome.rows.leaves),
         batch_interpreter([*problem.symbols, y], inputs, by_row),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_arc.graphs.quadrature import FINE
-from pymc_arc.model.problem import Context
+from pymc_arc.model.observations import Context
 from pymc_arc.model.reward import Averaging, ExpectedReward
 
 _BUDGET = 400_000  # Simulated rewards, over all arms.

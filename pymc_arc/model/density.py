@@ -19,7 +19,8 @@ from pymc_arc.graphs.program import DEAR, CompileMode, Program
 from pymc_arc.graphs.rebuild import Tensor, rebuild, substitute, used
 from pymc_arc.graphs.spelling import plain
 from pymc_arc.graphs.stability import stabilise, zero_wins
-from pymc_arc.model.problem import Context, Problem, Rows
+from pymc_arc.model.observations import Context, Rows
+from pymc_arc.model.problem import Problem
 from pymc_arc.model.source import dressed
 
 _CHUNK = 64_000  # Draws times rows in one evaluation: few enough to stay in the cache.
@@ -156,8 +157,8 @@ class Density:
         if shown not in self._likelihoods:
             problem, weight = self.problem, pt.dvector("weight")
             ys = [pt.tensor(dtype="float64", shape=x.symbol.type.shape) for x in problem.outcomes]
-            terms = [x.rows.log_density(y) for x, y in compress(zip(problem.outcomes, ys), shown)]
-            total = pt.add(*((weight * x.sum(axis=tuple(range(1, x.ndim)))).sum() for x in terms))
+            pairs = compress(zip(problem.outcomes, ys), shown)
+            total = pt.add(*((weight * x.rows.log_density_by_row(y)).sum() for x, y in pairs))
             seen = {x.symbol: y.astype(x.symbol.dtype) for x, y in zip(problem.outcomes, ys)}
             [total] = self.of_flat(substitute([total], seen))
             cost = sum(int(np.prod(x.rows.shape)) for x in problem.outcomes)

@@ -146,6 +146,10 @@ class Distribution:
         normal = pm.Normal.dist(mu, pt.switch(shown, sigma, 1.0))
         return pt.switch(shown, logp(normal, pt.switch(shown, y, 0.0)), 0.0)
 
+    def log_density_by_row(self, y: Tensor) -> Tensor:
+        terms = self.log_density(y)
+        return terms.sum(axis=tuple(range(1, terms.ndim)))
+
     def require_rows(self) -> None:
         """Raise unless it can be built, and has a log-density, for any number of rows."""
         y = pt.tensor(dtype="float64", shape=(None, *self.shape))

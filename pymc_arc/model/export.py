@@ -10,7 +10,8 @@ import pytensor.tensor as pt
 
 from pymc_arc.graphs.rebuild import Tensor, substitute
 from pymc_arc.model.copies import copy_model
-from pymc_arc.model.problem import Outcome, Problem, Rows
+from pymc_arc.model.observations import Rows
+from pymc_arc.model.problem import Outcome, Problem
 
 
 def conditioned_model(problem: Problem, rows: Rows) -> pm.Model:

@@ -10,7 +10,8 @@ import pytensor.tensor as pt
 from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.graphs.logp import logp
 from pymc_arc.graphs.stability import stabilise
-from pymc_arc.model.problem import Outcome, Problem, Rows
+from pymc_arc.model.observations import Rows
+from pymc_arc.model.problem import Outcome, Problem
 
 _CHUNK = 2_000_000  # Draws times observations in one evaluation.
 

@@ -17,7 +17,8 @@ from pymc_arc.graphs.rebuild import Tensor, substitute, used
 from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.memo import Memo
 from pymc_arc.model.atoms import conditional_atom, evident_mean
-from pymc_arc.model.problem import Context, Outcome, Problem, RunContexts
+from pymc_arc.model.observations import Context, RunContexts
+from pymc_arc.model.problem import Outcome, Problem
 
 SIMULATIONS = 512
 _CHUNK = 40_000  # Draws times arms in one evaluation.

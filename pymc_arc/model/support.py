@@ -142,8 +142,7 @@ class Support:
     @cached_property
     def _log_density(self) -> Interpreter:
         y = pt.tensor(dtype="float64", shape=(None, *self._distribution.shape))
-        terms = self._distribution.log_density(y)
-        by_row = guarded([terms.sum(axis=tuple(range(1, terms.ndim)))])
+        by_row = guarded([self._distribution.log_density_by_row(y)])
         return batch_interpreter(self._latents, [y, *self._inputs], by_row)
 
     def require_density(

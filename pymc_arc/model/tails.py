@@ -14,7 +14,8 @@ from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.stability import guarded
 from pymc_arc.model.density import Density
-from pymc_arc.model.problem import Context, Outcome, Rows
+from pymc_arc.model.observations import Context, Rows
+from pymc_arc.model.problem import Outcome
 from pymc_arc.model.reward import ExpectedReward
 
 _DOUBLINGS = 2.0 ** np.arange(-2, 30)

@@ -59,6 +59,11 @@ class ARC(Scoring):
     goal : {"total", "best"}
         "best" plays to name the best arm at the end, whatever is earned on the way: it pulls the
         arm with the largest L.
+
+    Examples
+    --------
+    >>> player = arc.Bandit(model, "arm", outcome="y", policy=arc.ARC(goal="best"))
+    >>> decision = player.choose()
     """
 
     temperature: Any = "auto"

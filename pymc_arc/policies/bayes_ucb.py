@@ -14,6 +14,11 @@ class BayesUCB(Scoring):
     """In round t of T, choose the highest 1 - 1 / (t log(T)^c) quantile of expected reward.
 
     The level is at least one half. With no horizon, or past it, t stands in for T.
+
+    Examples
+    --------
+    >>> player = arc.Bandit(model, "arm", outcome="y", policy=arc.BayesUCB())
+    >>> decision = player.choose()
     """
 
     c: float = 0

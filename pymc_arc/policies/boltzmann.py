@@ -21,6 +21,11 @@ class Boltzmann(Scoring):
         λ, as for ``ARC``. The default is the posterior sd of the leading arm's expected reward.
     rho : float, optional
         Selects the paper's λ = ρ‖d‖.
+
+    Examples
+    --------
+    >>> player = arc.Bandit(model, "arm", outcome="y", policy=arc.Boltzmann(0.1))
+    >>> decision = player.choose()
     """
 
     temperature: Any = "auto"

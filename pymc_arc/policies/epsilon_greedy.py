@@ -12,7 +12,13 @@ from pymc_arc.policies.scoring import Scores, Scoring
 
 @dataclass(frozen=True)
 class EpsilonGreedy(Scoring):
-    """With probability ``epsilon`` choose any arm; otherwise the highest expected reward."""
+    """With probability ``epsilon`` choose any arm; otherwise the highest expected reward.
+
+    Examples
+    --------
+    >>> player = arc.Bandit(model, "arm", outcome="y", policy=arc.EpsilonGreedy(0.05))
+    >>> decision = player.choose()
+    """
 
     epsilon: float
 

@@ -23,6 +23,11 @@ class InformationDirected(Scoring):
         Kirschner and Krause: the fall in the posterior's entropy, taken as Gaussian.
     draws : int
         Posterior draws per decision, for the regret and the chance that each arm is the best.
+
+    Examples
+    --------
+    >>> player = arc.Bandit(model, "arm", outcome="y", policy=arc.InformationDirected())
+    >>> decision = player.choose()
     """
 
     gain: str = "variance"

@@ -24,6 +24,11 @@ class KnowledgeGradient(Scoring):
     form, unless a pull shows several things, when it is simulated. For single successes this is
     far stronger than enumeration, under which one trial rarely changes the leader.
     ``discount`` and the open-ended weight are as for ``ARC``.
+
+    Examples
+    --------
+    >>> player = arc.Bandit(model, "arm", outcome="y", policy=arc.KnowledgeGradient())
+    >>> decision = player.choose()
     """
 
     discount: float | None = None

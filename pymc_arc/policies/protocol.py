@@ -74,6 +74,15 @@ class Policy(ABC):
 
     A policy should hold settings but no state: bandits may share one, and may ask it about
     decisions that they do not make.
+
+    Examples
+    --------
+    >>> class Greedy(arc.Policy):
+    ...     def probabilities(self, view):
+    ...         leads = view.mean == view.mean[view.available].max()
+    ...         return leads / leads.sum()
+    >>> arc.Bandit(model, "arm", outcome="y", policy=Greedy()).choose(available=["b"]).arm
+    'b'
     """
 
     @abstractmethod

@@ -9,7 +9,7 @@ from pymc_arc.beliefs.doubt import Doubt, first_doubt
 from pymc_arc.beliefs.drift import Drift
 from pymc_arc.beliefs.protocol import Belief, State
 from pymc_arc.beliefs.reward_dynamics import RewardDynamics
-from pymc_arc.model.problem import Context
+from pymc_arc.model.observations import Context
 
 Mask: TypeAlias = np.ndarray | None  # Which arms are available. None if all are.
 MASKS = 16  # How many decisions' masks are remembered.

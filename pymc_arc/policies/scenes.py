@@ -9,7 +9,7 @@ import numpy as np
 from pymc_arc.beliefs.doubt import NO_DOUBT
 from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics, Separate, after_pending
 from pymc_arc.errors import ModelError
-from pymc_arc.model.problem import Context, as_contexts
+from pymc_arc.model.observations import Context, as_contexts
 from pymc_arc.policies.round import Mask, Round
 
 _HOPELESS = -1e120

@@ -20,7 +20,12 @@ SmoothMax: TypeAlias = Callable[[Tensor], Tensor]
 
 
 def shannon(a: Tensor) -> Tensor:
-    """``log(sum(exp(a)))``, the smooth maximum of Shannon's entropy."""
+    """``log(sum(exp(a)))``, the smooth maximum of Shannon's entropy.
+
+    Examples
+    --------
+    >>> policy = arc.ARC(smooth_max=arc.shannon)  # The default.
+    """
     return pt.log(pt.exp(a).sum())
 
 
@@ -28,6 +33,10 @@ def two_scale(a: Tensor) -> Tensor:
     """The average of ``shannon`` at half and at twice the temperature.
 
     Its ν has a sharper peak and longer tails, so it keeps distant arms in view for longer.
+
+    Examples
+    --------
+    >>> policy = arc.ARC(smooth_max=arc.two_scale)
     """
     return (shannon(2 * a) / 2 + 2 * shannon(a / 2)) / 2
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_arc.beliefs.protocol import chance_of_best, share_of_best
+from pymc_arc.beliefs.description import chance_of_best, share_of_best
 from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.policies.choice import best, masked, pick_each
 from pymc_arc.policies.round import Round
@@ -22,6 +22,11 @@ class ThompsonSampling(Scoring):
 
     A decision's ``probability`` is an estimate whose reciprocal is unbiased, so a log can be
     weighted by it. It is never zero.
+
+    Examples
+    --------
+    >>> player = arc.Bandit(model, "arm", outcome="y", policy=arc.ThompsonSampling())
+    >>> decision = player.choose()
     """
 
     _chooses_by_means = _minds_the_round = False

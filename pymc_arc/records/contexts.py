@@ -12,7 +12,8 @@ from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.memo import Memo
 from pymc_arc.model.frames import are_similar, in_pandas, near_miss
 from pymc_arc.model.inputs import NEW_LEVEL
-from pymc_arc.model.problem import Context, Problem
+from pymc_arc.model.observations import Context
+from pymc_arc.model.problem import Problem
 from pymc_arc.model.support import HUGE
 from pymc_arc.model.values import NUMBERS, at_row, suggestion
 from pymc_arc.records.columns import (

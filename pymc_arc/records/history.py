@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_arc.model.problem import Context, Problem, Rows
+from pymc_arc.model.observations import Context, Rows
+from pymc_arc.model.problem import Problem
 
 WEIGHT = "arc_weight"  # The column of a frame that says how many pulls each row is.
 NO_DECISION = -1
@@ -24,10 +25,6 @@ class Pull(NamedTuple):
     context: Context
     value: float
     decision: int = NO_DECISION
-
-    def in_arrays(self) -> "Pulls":
-        arm, context, value, decision = (np.array([x]) for x in self)
-        return Pulls(arm, context.astype(float), (value,), np.ones(1), None, decision)
 
 
 class Pulls(NamedTuple):

@@ -12,7 +12,8 @@ import pymc as pm
 from pymc_arc.errors import ModelError
 from pymc_arc.model.frames import are_similar, as_frame
 from pymc_arc.model.inputs import Field
-from pymc_arc.model.problem import Context, Outcome, Problem, Rows
+from pymc_arc.model.observations import Context, Rows
+from pymc_arc.model.problem import Outcome, Problem
 from pymc_arc.model.support import Conceivable, Limits, Support, Where, may_be_optional
 from pymc_arc.model.values import NUMBERS, as_numbers, at_row, plain_label, suggestion
 from pymc_arc.records.columns import (
@@ -38,15 +39,7 @@ class Intake:
         self._supports = [
             Support(x.name, x.rows, problem.symbols, inputs) for x in problem.outcomes
         ]
-        for name in problem.source.observed:
-            if (existing := problem.existing(name)) is None:
-                continue
-            distribution, y = existing
-            support = Support(name, distribution, problem.symbols, [])
-            try:
-                support.check(y, support.limits([]), lambda i: f"In row {i} of the model's data, ")
-            except ValueError as error:
-                raise ModelError(str(error)) from None
+        _require_possible_data(problem)
         self._fixed_data = fixed_data(problem)
         self.contexts = ContextReader(problem, self._fixed_data)
         self.scalar = value_shapes(problem) == [()]
@@ -285,3 +278,16 @@ def _require_design(problem: Problem, inputs: Sequence[np.ndarray], where: Where
     for name, values in zip(reversed(problem.source.features), reversed(inputs)):
         if (bad := ~np.isfinite(values)).any():
             raise ValueError(f"{where(int(np.argwhere(bad)[0][0]))}the {name} is not finite.")
+
+
+def _require_possible_data(problem: Problem) -> None:
+    """That which the model already observes."""
+    for name in problem.source.observed:
+        if (existing := problem.existing(name)) is None:
+            continue
+        distribution, y = existing
+        support = Support(name, distribution, problem.symbols, [])
+        try:
+            support.check(y, support.limits([]), lambda i: f"In row {i} of the model's data, ")
+        except ValueError as error:
+            raise ModelError(str(error)) from None

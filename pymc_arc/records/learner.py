@@ -16,7 +16,8 @@ from pymc_arc.beliefs.routes import RouteOptions, choose_route, with_more_arms
 from pymc_arc.beliefs.surprise import Watch
 from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.graphs.program import foreseeing
-from pymc_arc.model.problem import Context, Problem, Rows
+from pymc_arc.model.observations import Context, Rows
+from pymc_arc.model.problem import Problem
 from pymc_arc.policies.one_step import OneStep
 from pymc_arc.policies.round import Mask, Round
 from pymc_arc.policies.scoring import Scoring

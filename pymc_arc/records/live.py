@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from pymc_arc.model.problem import Context
+from pymc_arc.model.observations import Context
 from pymc_arc.policies.choice import pick
 from pymc_arc.policies.round import Mask, Round
 from pymc_arc.policies.scoring import Scoring

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_arc import limits
-from pymc_arc.model.problem import Context, Problem
+from pymc_arc.model.observations import Context
+from pymc_arc.model.problem import Problem
 from pymc_arc.policies.round import Mask, Waiting, remembered
 from pymc_arc.records.history import NO_DECISION, Pulls
 
@@ -31,6 +32,11 @@ class Decision:
         The arm's row of the table and the context, by name.
     probability : float
         The probability with which this arm was chosen.
+
+    Examples
+    --------
+    >>> bandit.choose()
+    Decision(id=0, arm='c', inputs={}, probability=1.0)
     """
 
     id: int

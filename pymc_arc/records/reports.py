@@ -13,7 +13,8 @@ from pymc_arc.beliefs.protocol import Dynamics
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.model.declaration import remember
 from pymc_arc.model.export import conditioned_model
-from pymc_arc.model.problem import Context, Problem
+from pymc_arc.model.observations import Context
+from pymc_arc.model.problem import Problem
 from pymc_arc.policies.allocation import split
 from pymc_arc.policies.round import Round
 from pymc_arc.policies.scoring import Scoring

@@ -64,6 +64,13 @@ def compare_posteriors(
     DataFrame
         By parameter: ``mean``, ``sd``, ``reference_mean``, ``reference_sd``, and the two
         differences in reference sds, ``mean_difference`` and ``sd_difference``.
+
+    Examples
+    --------
+    >>> matched = arc.Bandit(model, "arm", outcome="y", method="moment")
+    >>> matched.update_many(bandit.history)
+    >>> arc.compare_posteriors(matched, bandit).index.tolist()
+    ['p[a]', 'p[b]', 'p[c]']
     """
     fit, own = reference_fit(bandit, reference, random_seed), bandit.posterior(DRAWS)["posterior"]
     rows = {}

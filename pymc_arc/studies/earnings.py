@@ -6,7 +6,8 @@ import numpy as np
 
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import substitute, used
-from pymc_arc.model.problem import Problem, distinct
+from pymc_arc.model.observations import distinct
+from pymc_arc.model.problem import Problem
 from pymc_arc.model.support import Limits
 from pymc_arc.records.history import Pulls
 

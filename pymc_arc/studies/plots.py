@@ -44,6 +44,11 @@ def plot_regret(
         The line: a float is that quantile over runs.
     band : (float, float) or None
         The quantiles over runs between which to shade.
+
+    Examples
+    --------
+    >>> result = arc.simulate(bandit, {"ARC": arc.ARC()}, runs=20, progressbar=False)
+    >>> figure = arc.plot_regret(result)
     """
     level = 0.5 if statistic == "median" else statistic
     if statistic != "mean" and (isinstance(level, str) or not 0 <= level <= 1):
@@ -69,7 +74,12 @@ def plot_regret(
 
 
 def plot_scores(bandit: Bandit, context: Any = None, *, ax: Any = None) -> Any:
-    """Each arm's expected reward and its premium. Of many arms, the 30 with the best scores."""
+    """Each arm's expected reward and its premium. Of many arms, the 30 with the best scores.
+
+    Examples
+    --------
+    >>> figure = arc.plot_scores(bandit)
+    """
     scores = bandit.scores(context)
     scores = scores.nlargest(_MOST_ARMS, "score") if len(scores) > _MOST_ARMS else scores
     ax, places = _axes(ax, 1.4 + 0.3 * len(scores)), np.arange(len(scores))
@@ -89,6 +99,10 @@ def plot_scores(bandit: Bandit, context: Any = None, *, ax: Any = None) -> Any:
 def plot_lift(bandit: Bandit, control: Any, context: Any = None, *, ax: Any = None) -> Any:
     """Each other arm's expected reward less the control's, with its 95% interval and the chance
     that it is better. Of many arms, the 30 with the largest lifts.
+
+    Examples
+    --------
+    >>> figure = arc.plot_lift(bandit, "a")
     """
     if control is None:
         raise ValueError("`control` must be the label of an arm.")
@@ -117,6 +131,10 @@ def plot_allocation(
 
     ``source`` is a bandit, or a result of ``simulate``, of which ``policy`` (by default the first)
     is averaged over runs. Beyond the ten most pulled, arms are drawn together.
+
+    Examples
+    --------
+    >>> figure = arc.plot_allocation(bandit)
     """
     if isinstance(source, Bandit):
         learner, _ = detach(source)
@@ -162,7 +180,14 @@ def plot_posteriors(
     var_names: Sequence[str] | None = None,
     random_seed: Any = None,
 ) -> Any:
-    """ArviZ's forest plot of the posterior beside a reference, as in ``compare_posteriors``."""
+    """ArviZ's forest plot of the posterior beside a reference, as in ``compare_posteriors``.
+
+    Examples
+    --------
+    >>> matched = arc.Bandit(model, "arm", outcome="y", method="moment")
+    >>> matched.update_many(bandit.history)
+    >>> figure = arc.plot_posteriors(matched, bandit)
+    """
     fit = reference_fit(bandit, reference, random_seed)
     name = "NUTS" if reference is None else "reference"
     name = f"{name} ({reference.method})" if isinstance(reference, Bandit) else name

@@ -57,6 +57,12 @@ def replay(
     AccuracyWarning
         If the effective sample size is below 100, the interval rests on fewer than 10 effective
         events, or the weights' average is not near 1.
+
+    Examples
+    --------
+    >>> log = {"arm": ["a", "b", "c"] * 200, "y": [0, 0, 1, 0, 1, 0] * 100, "propensity": 1 / 3}
+    >>> round(arc.replay(bandit, log, learn=False).estimate, 2)
+    0.5
     """
     log, (learner, rng), policy = as_frame(log), detach(bandit), scoring(bandit.policy)
     pulls, logged = learner.read(log), _propensities(log, propensity)

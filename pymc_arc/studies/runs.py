@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_arc.beliefs.protocol import Belief, State
-from pymc_arc.model.problem import Context
+from pymc_arc.model.observations import Context
 from pymc_arc.model.values import generator
 from pymc_arc.policies.round import Mask
 from pymc_arc.policies.scoring import Scoring

@@ -95,6 +95,12 @@ def simulate(
         ``choice``, the position in the coordinate ``arm`` of the arm played. Over (``policy``,
         ``run``): ``simple_regret``, what each further pull would lose on the arm with the highest
         posterior mean at the end.
+
+    Examples
+    --------
+    >>> result = arc.simulate(bandit, {"ARC": arc.ARC()}, runs=20, progressbar=False)
+    >>> result.regret.shape
+    (1, 20, 96)
     """
     if not isinstance(policies, Mapping) or not policies:
         raise ValueError("`policies` must be a dict of one or more policies by name.")

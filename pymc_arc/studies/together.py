@@ -7,7 +7,8 @@ import numpy as np
 
 from pymc_arc.beliefs import dispersion
 from pymc_arc.beliefs.protocol import RunPulls, State
-from pymc_arc.model.problem import Problem, Rows, RunContexts
+from pymc_arc.model.observations import Rows, RunContexts
+from pymc_arc.model.problem import Problem
 from pymc_arc.policies.round import Mask, Round, Waiting, remembered
 from pymc_arc.policies.scoring import Scoring
 from pymc_arc.records.learner import Learner

@@ -12,7 +12,7 @@ from pymc_arc.beliefs.drift import LinearDrift
 from pymc_arc.beliefs.protocol import Belief
 from pymc_arc.model.arms import Arms
 from pymc_arc.model.frames import as_frame, in_pandas
-from pymc_arc.model.problem import Context
+from pymc_arc.model.observations import Context
 from pymc_arc.model.values import suggestion
 from pymc_arc.policies.round import Mask
 from pymc_arc.records.availability import read_mask

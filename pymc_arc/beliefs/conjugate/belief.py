@@ -26,7 +26,7 @@ from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.program import CHEAP, DEAR, Program
 from pymc_arc.graphs.symbols import flattened, take
 from pymc_arc.memo import Memo
-from pymc_arc.model.problem import Context, Rows
+from pymc_arc.model.observations import Context, Rows
 from pymc_arc.model.reward import ExpectedReward
 
 _ROWS_AT_ONCE = 20_000

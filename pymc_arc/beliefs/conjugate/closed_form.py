@@ -14,10 +14,9 @@ from pymc_arc.beliefs.conjugate.coupled import CoupledView
 from pymc_arc.beliefs.conjugate.normal_inverse_gamma import VARIANCE_FLOOR
 from pymc_arc.beliefs.conjugate.predictive import PredictiveReward
 from pymc_arc.beliefs.conjugate.separate import SeparateView
+from pymc_arc.beliefs.description import INTERVAL, Description, chance_of_best
 from pymc_arc.beliefs.protocol import (
-    INTERVAL,
     Declined,
-    Description,
     Dynamics,
     Fused,
     Past,
@@ -25,7 +24,6 @@ from pymc_arc.beliefs.protocol import (
     Sequel,
     State,
     Weighted,
-    chance_of_best,
 )
 from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics, Separate
 from pymc_arc.errors import ModelError
@@ -33,7 +31,7 @@ from pymc_arc.graphs.expectation import NoRule
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.rebuild import Tensor, substitute
-from pymc_arc.model.problem import Context
+from pymc_arc.model.observations import Context
 from pymc_arc.model.reward import Averaging, ExpectedReward
 
 

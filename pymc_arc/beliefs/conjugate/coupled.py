@@ -18,7 +18,7 @@ from pymc_arc.beliefs.reward_dynamics import Coupled, at_each_context, orthogona
 from pymc_arc.graphs.program import CompileMode, Program
 from pymc_arc.graphs.rebuild import Graph, Tensor
 from pymc_arc.graphs.symbols import flattened
-from pymc_arc.model.problem import Context
+from pymc_arc.model.observations import Context
 
 
 class CoupledView(View):

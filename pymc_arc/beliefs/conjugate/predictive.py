@@ -15,7 +15,7 @@ from pymc_arc.graphs.quadrature import FINE
 from pymc_arc.graphs.rebuild import Tensor, substitute, used
 from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.graphs.symbols import flattened
-from pymc_arc.model.problem import Context
+from pymc_arc.model.observations import Context
 from pymc_arc.model.reward import ExpectedReward, require_finite, without_outcomes
 
 

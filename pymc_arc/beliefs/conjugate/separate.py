@@ -18,7 +18,7 @@ from pymc_arc.graphs.program import CompileMode, Program
 from pymc_arc.graphs.rebuild import Graph, Tensor
 from pymc_arc.graphs.structure import stays_in_rows
 from pymc_arc.graphs.symbols import Grouping, flattened, symbols_like
-from pymc_arc.model.problem import Context
+from pymc_arc.model.observations import Context
 from pymc_arc.model.reward import require_finite
 
 

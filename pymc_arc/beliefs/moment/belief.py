@@ -32,7 +32,7 @@ from pymc_arc.graphs.program import DEAR, Program, number
 from pymc_arc.graphs.rebuild import Graph
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
-from pymc_arc.model.problem import Context, Rows
+from pymc_arc.model.observations import Context, Rows
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.progress import busy
 
@@ -235,6 +235,7 @@ class Moment(Belief):
         return Matched(*state[:3])
 
     def state_from(self, arrays: Sequence[np.ndarray]) -> Matched | None:
-        size = self.density.size
+        """Any anchor that follows them is for ``General``."""
+        size, arrays = self.density.size, arrays[:3] if len(arrays) == 5 else arrays
         fits = finite_with_shapes(arrays, [(size,), (size, size), (2,)])
         return Matched(*arrays) if fits else None

@@ -32,7 +32,7 @@ from pymc_arc.graphs.batching import with_batch_axis
 from pymc_arc.graphs.rebuild import substitute
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
-from pymc_arc.model.problem import Context, Rows
+from pymc_arc.model.observations import Context, Rows
 from pymc_arc.model.reward import ExpectedReward
 
 _BENT = 0.1  # The share of a reward's variance that a line may leave out.

@@ -34,7 +34,7 @@ from pymc_arc.graphs.batching import over_batch
 from pymc_arc.graphs.program import number
 from pymc_arc.graphs.rebuild import Graph, Tensor, substitute
 from pymc_arc.model.density import Density
-from pymc_arc.model.problem import Context, Rows
+from pymc_arc.model.observations import Context, Rows
 from pymc_arc.model.reward import ExpectedReward, require_finite
 
 _GRID = trapezoid(41, 6.0)  # For the posterior of one predictor after one outcome.

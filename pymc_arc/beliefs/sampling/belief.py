@@ -22,7 +22,7 @@ from pymc_arc.beliefs.widening import GaussianPrior, Overlap, Widening
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
 from pymc_arc.model.fits import read_fit
-from pymc_arc.model.problem import Context, Rows
+from pymc_arc.model.observations import Context, Rows
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.progress import progress
 

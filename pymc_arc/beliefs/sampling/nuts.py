@@ -14,10 +14,11 @@ from pymc.exceptions import SamplingError
 
 from pymc_arc._compat import arviz_uncompiled, default_step
 from pymc_arc.beliefs.protocol import Fit
-from pymc_arc.errors import AccuracyWarning
+from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.memo import Memo
 from pymc_arc.model.export import OpenModel, conditioned_model
-from pymc_arc.model.problem import Problem, Rows
+from pymc_arc.model.observations import Rows
+from pymc_arc.model.problem import Problem
 from pymc_arc.progress import busy
 
 _CHAINS, _TARGET_ACCEPT = 4, 0.9
@@ -68,7 +69,7 @@ def sample_posterior(
     sizes = fit["posterior"].sizes
     if sizes["draw"] < settings["draws"] or sizes["chain"] < chains:
         raise KeyboardInterrupt  # PyMC catches the interrupt, and returns what it has.
-    _warn(fit, [rv.name for rv in model.free_RVs])
+    _warn_of_diagnostics(fit, [rv.name for rv in model.free_RVs])
     return fit
 
 
@@ -123,7 +124,7 @@ class Sampler:
         return _Ready(conditioned, step, step.sampling_state, threading.Lock())
 
 
-def _warn(fit: Any, names: list[str]) -> None:
+def _warn_of_diagnostics(fit: Any, names: list[str]) -> None:
     import arviz as az
 
     findings, statistics = [], fit["sample_stats"]
@@ -139,4 +140,4 @@ def _warn(fit: Any, names: list[str]) -> None:
     if r_hat > 1.05:
         findings.append(f"an r_hat of {r_hat:.2f} (the chains disagree)")
     if findings:
-        warnings.warn(f"The fit has {', and '.join(findings)}.", AccuracyWarning, stacklevel=2)
+        warn(f"The fit has {', and '.join(findings)}.", AccuracyWarning)

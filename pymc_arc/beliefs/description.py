@@ -1,0 +1,35 @@
+"""What draws of the arms' expected rewards say of each arm."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+INTERVAL = (0.025, 0.975)
+
+
+class Description(NamedTuple):
+    """The posterior of each arm's expected reward."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    p_best: np.ndarray
+
+
+def share_of_best(rewards: np.ndarray) -> np.ndarray:
+    """For each draw, 1 for the best arm, with ties split evenly."""
+    top = rewards.max(axis=-1, keepdims=True)
+    best = rewards >= top - 1e-13 * np.abs(top)
+    return best / best.sum(axis=-1, keepdims=True)
+
+
+def chance_of_best(rewards: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    return np.average(share_of_best(rewards), axis=0, weights=weights)
+
+
+def describe_draws(rewards: np.ndarray, weights: np.ndarray | None = None) -> Description:
+    mean = np.average(rewards, axis=0, weights=weights)
+    sd = np.sqrt(np.average((rewards - mean) ** 2, axis=0, weights=weights))
+    lower, upper = np.quantile(rewards, INTERVAL, axis=0, weights=weights, method="inverted_cdf")
+    return Description(mean, sd, lower, upper, chance_of_best(rewards, weights))

@@ -1,0 +1,53 @@
+"""Contexts and observations, as the numbers that beliefs take."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+Context: TypeAlias = tuple[float, ...]  # Every context input, flattened and joined.
+
+
+class RunContexts:
+    """In a simulation of many runs at once, it stands for a context: each run has its own."""
+
+    def __init__(self, by_run: np.ndarray) -> None:
+        self.by_run = by_run
+
+
+def as_contexts(rows: np.ndarray) -> list[Any]:
+    """From an array with a row for each context, or a matrix for each of many runs'."""
+    return [*map(RunContexts, rows)] if rows.ndim > 2 else [*map(tuple, rows.tolist())]
+
+
+class Rows(NamedTuple):
+    """Observations, with one row for each arm that a pull showed."""
+
+    arm: np.ndarray  # (n,)
+    context: np.ndarray  # (n, context width)
+    values: tuple[np.ndarray, ...]  # One (n, *shape) array per outcome.
+    weight: np.ndarray  # (n,) The power of each row's likelihood.
+    pull: np.ndarray  # (n,) Equal for rows that one pull showed.
+
+    @property
+    def first_context(self) -> Context:
+        return tuple(self.context[0].tolist())
+
+    def take(self, index: Any) -> "Rows":
+        values = tuple(x[index] for x in self.values)
+        return Rows(
+            self.arm[index], self.context[index], values, self.weight[index], self.pull[index]
+        )
+
+    def merged(self) -> "Rows":
+        """The same likelihood, with equal rows joined into one of their total weight."""
+        if len(self.arm) < 2:
+            return self
+        first, group = distinct(self.arm, self.context, *self.values)
+        return self.take(first)._replace(weight=np.bincount(group, self.weight))
+
+
+def distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first place of each distinct row, and which of those every row is."""
+    table = np.column_stack([x.reshape(len(x), x.size // len(x)) for x in columns]).astype(float)
+    keys = np.ascontiguousarray(table).view(np.dtype((np.void, 8 * table.shape[1]))).ravel()
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
