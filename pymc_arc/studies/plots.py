@@ -27,6 +27,11 @@ def _text(label: Any) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
+def _chance(share: float) -> str:
+    """Rounding must not make a certainty."""
+    return ">99.9%" if share > 0.999 else "<0.1%" if share < 0.001 else f"{share:.1%}"
+
+
 def plot_regret(
     result: xr.Dataset,
     *,
@@ -115,7 +120,7 @@ def plot_lift(bandit: Bandit, control: Any, context: Any = None, *, ax: Any = No
     ax.plot(table["lift"], places, "o")
     ax.set_yticks(places, [_text(x) for x in table.index])
     chances = ax.secondary_yaxis("right")
-    chances.set_yticks(places, [f"{x:.1%}" for x in table["p_better"]])
+    chances.set_yticks(places, [_chance(x) for x in table["p_better"]])
     chances.set_ylabel("Chance better")
     ax.set(
         xlabel=f"Lift over {_text(control)}, with its 95% interval",
