@@ -177,6 +177,7 @@ def test_reactions(run):
     assert number(r"ARC .* 50:", out) > number(r"random .* 50:", out)
 
 
+@pytest.mark.slow
 def test_late_outcomes():
     from headlines import clicks_lost, declare, simulate_rates
 

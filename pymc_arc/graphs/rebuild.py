@@ -13,8 +13,9 @@ from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor.subtensor import IncSubtensor, Subtensor
 
-from pymc_arc._compat import ArrayLookup
+from pymc_arc._compat import ArrayLookup, index_of
 
 Tensor: TypeAlias = Any
 Graph: TypeAlias = tuple[list[Tensor], list[Tensor]]  # Inputs and outputs.
@@ -55,10 +56,26 @@ def remake(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
 def _retyped(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
     if isinstance(node.op, MakeVector):
         return [pt.stack(inputs)]
+    if isinstance(node.op, Subtensor | IncSubtensor) and _has_other_index_types(node, inputs):
+        return [_indexed_anew(node.op, inputs)]
     try:
         return list(node.op.make_node(*inputs).outputs)
     except TypeError:  # The operation insists on dtypes that agree.
         return list(node.op.make_node(*_in_former_dtypes(node, inputs)).outputs)
+
+
+def _has_other_index_types(node: Apply, inputs: list[Tensor]) -> bool:
+    first = 1 + isinstance(node.op, IncSubtensor)
+    return any(new.type != old.type for new, old in zip(inputs[first:], node.inputs[first:]))
+
+
+def _indexed_anew(op: Any, inputs: list[Tensor]) -> Tensor:
+    """In PyTensor 2 the operation holds its indices' dtypes, and a ``pm.Data`` has 32 bits."""
+    x, *rest = inputs
+    if isinstance(op, Subtensor):
+        return x[tuple(index_of(op, rest))]
+    part = x[tuple(index_of(op, rest[1:]))]
+    return pt.inc_subtensor(part, rest[0], set_instead_of_inc=op.set_instead_of_inc)
 
 
 def _in_former_dtypes(node: Apply, inputs: list[Tensor]) -> list[Tensor]:

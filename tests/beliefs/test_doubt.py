@@ -242,6 +242,7 @@ def test_doubt_beats_thompson_under_a_wrong_prior(sd, shift):
     assert found["ARC"] < min(0.9 * found["Thompson"], found["trusting"])
 
 
+@pytest.mark.slow
 def test_doubt_costs_little_under_a_right_prior():
     assert regrets(1, 0)["ARC"] < 1.1 * regrets(1, 0)["trusting"]
 

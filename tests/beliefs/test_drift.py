@@ -94,6 +94,7 @@ def test_forgetting_keeps_a_zero_sum():
     assert player.summary()["mean"].sum() == pytest.approx(0, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_declared_drift_wins_when_the_best_arm_changes():
     rates = np.where(np.arange(400)[:, None] < 200, [0.7, 0.4, 0.2], [0.3, 0.4, 0.7])
     truth = {"p": np.broadcast_to(rates, (25, 400, 3))}

@@ -87,5 +87,6 @@ def test_a_bambi_model_against_its_own_fit():
     assert max(*before, *after) < 0.15
 
 
+@pytest.mark.slow
 def test_a_right_prior_and_a_right_fit_raise_no_warning():
     assert [warnings_of(seed) for seed in range(5)] == [[]] * 5

@@ -101,6 +101,7 @@ def counts():
 
 
 @pytest.mark.parametrize("observe", [clicks, gaussian, counts, shared])
+@pytest.mark.slow
 def test_thompsons_probability_can_be_weighted_by_among_many_arms(observe):
     found = np.array([x.probability for x in alike(observe).choose_many(80)])
     assert (1 / found).mean() == pytest.approx(150, rel=0.06)

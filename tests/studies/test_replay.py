@@ -99,6 +99,7 @@ def test_clicks_of_equal_weight_have_clopper_and_pearsons_interval(count, price)
 
 
 @pytest.mark.filterwarnings("ignore::pymc_arc.AccuracyWarning")
+@pytest.mark.slow
 def test_intervals_cover_under_heavy_tails():
     player = bandit(lambda: pm.LogNormal("y", pm.Normal("t", dims="arm"), 2, dims="arm"))
     frame = pd.DataFrame({"arm": list("abc") * 50, "propensity": 1 / 3})
