@@ -9,6 +9,7 @@ Ebersole, 2021), as a CSV with the columns test_id, arm, impressions and clicks.
 """
 
 import argparse
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -81,7 +82,10 @@ def main():
     lost = {}
     for name, policy in {"ARC": arc.ARC(), "Thompson sampling": arc.ThompsonSampling()}.items():
         bandit = declare(policy=policy, compile=True)
-        lost[name] = np.array([clicks_lost(bandit.copy(rng), x, rng) for x in track(rates, name)])
+        # One prior serves all the tests, so a few of them are bound to conflict with it.
+        with warnings.catch_warnings(action="ignore", category=arc.SurpriseWarning):
+            each = [clicks_lost(bandit.copy(rng), x, rng) for x in track(rates, name)]
+        lost[name] = np.array(each)
     lost["Even split"] = np.outer(VIEWS * (rates.max(axis=1) - rates.mean(axis=1)), np.ones(ROUNDS))
     print(f"Clicks lost per test, over {len(rates)} tests of {ROUNDS * VIEWS:,} views:")
     _, ax = plt.subplots(figsize=(6, 3.2), layout="constrained")

@@ -312,7 +312,8 @@ class Learner:
         if len(pulls.arm):
             start = len(self.history)
             self.history.extend(pulls, clocks)
-            if len((rows := self.past(start)).arm):
+            rows = pulls.rows(self.problem) if self.keep == 1 else self.past(start)
+            if len(rows.arm):
                 self._update(self.belief.update, rows)
 
     def _absorb_evenly(self, pulls: Pulls, rounds: int) -> None:

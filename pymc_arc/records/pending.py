@@ -136,12 +136,14 @@ class Ledger:
         """Those after which ``age`` or more decisions were made."""
         return [x for id, x in self.entries.items() if self.issued - 1 - id >= age]
 
-    def oldest_for(self, pulls: Pulls) -> tuple[np.ndarray, list[int]]:
+    def oldest_for(self, pulls: Pulls) -> tuple[np.ndarray | None, list[int]]:
         """Each pull settles its arm's oldest decision; if possible, its oldest at that context.
 
         Returns the id for each row that is one pull, and all the ids.
         """
         queues: defaultdict[Any, deque[int]] = defaultdict(deque)
+        if not self.entries:
+            return None, []
         arms = [*self._by_arm.keys() & set(pulls.arm.tolist())]
         for id in (id for arm in arms for id in self._by_arm[arm]):
             _, arm, context = self.entries[id]

@@ -20,12 +20,18 @@ def _spans(pulls: Pulls) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return row, ends - rounds, rounds
 
 
+def _are_single(pulls: Pulls) -> bool:
+    return pulls.total is None and bool((pulls.weight == 1).all())
+
+
 def duration(pulls: Pulls) -> int:
-    return int(_spans(pulls)[2].sum())
+    return len(pulls.arm) if _are_single(pulls) else int(_spans(pulls)[2].sum())
 
 
 def typical_rounds(pulls: Pulls, keep: float) -> np.ndarray:
     """For each pull, the round at which it would be forgotten as much as it is over its span."""
+    if _are_single(pulls):
+        return np.arange(len(pulls.arm), dtype=float)
     row, first, rounds = _spans(pulls)
     if keep == 1:
         return (first + np.maximum(rounds - 1, 0))[row]
