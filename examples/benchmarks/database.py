@@ -129,13 +129,13 @@ def main():
     parser.add_argument("--quick", action="store_true")
     args, start = parser.parse_args(), declare()
     print("No database:")
-    stall(None, 100 if args.quick else 1000)
+    stall(None, 100 if args.quick else 15_000)
     with tempfile.TemporaryDirectory() as folder:
         for url in args.urls or [f"sqlite:///{folder}/benchmark.db"]:
             print(f"{sa.make_url(url).get_backend_name()}:")
             throughput(start, url, 0.2 if args.quick else 3)
             start_up(start, url, 10**4 if args.quick else 10**6)
-            stall(url, 100 if args.quick else 1000)
+            stall(url, 100 if args.quick else 15_000)
 
 
 if __name__ == "__main__":
