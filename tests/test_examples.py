@@ -45,10 +45,14 @@ def test_headlines_simulated(run, tmp_path):
 
 
 @pytest.mark.slow
-def test_headlines_on_the_real_tests(run, data):
-    out = run("headlines", data / "upworthy.csv")
-    assert number("ARC:", out) <= 21
-    assert number("Even split:", out) == 59.4
+@pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning")
+def test_headlines_on_the_real_tests(data):
+    from headlines import clicks_lost, declare, read_rates
+
+    rates, rng = read_rates(data / "upworthy.csv"), np.random.default_rng(0)
+    assert 15_000 * (rates.max(axis=1) - rates.mean(axis=1)).mean() == pytest.approx(59.4, abs=0.05)
+    bandit = declare(compile=True)
+    assert np.mean([clicks_lost(bandit.copy(rng), x, rng).sum() for x in rates]) <= 21
 
 
 def test_headlines_refuses_a_bad_file(run, tmp_path, capsys):
