@@ -24,7 +24,7 @@ html_theme, html_title = "pymc_sphinx_theme", project
 html_show_sourcelink = False
 html_static_path, html_css_files = ["_static"], ["site.css"]
 html_context = {"default_mode": "light"}
-html_sidebars = {"index": []}
+html_sidebars = {"index": [], "contributing": []}
 # The theme's own defaults are for PyMC's sites: their analytics, donations and hosted search.
 html_theme_options = {
     "google_analytics_id": "",
