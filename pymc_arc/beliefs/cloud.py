@@ -141,12 +141,14 @@ class Cloud:
 
     def evidence(self, context: Context, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
         """What each pull tells of ``z``, which has a row per draw and is standardised."""
-        parts, arms = [], self._density.problem.arms
-        for table in self._channel_memo.get(context, lambda: self._channel(context)):
-            rows = _strongest(table.moves(weights, z), 3 if len(table.mean) < _JOINT_LEVELS else 16)
-            parts.append(rows)
-        if len(parts) == rows.shape[1] == 1 and not arms.shown:  # They are orthogonal already.
-            return rows[:, 0]
+        tables = self._channel_memo.get(context, lambda: self._channel(context))
+        parts = [
+            _strongest(x.moves(weights, z), 3 if len(x.mean) < _JOINT_LEVELS else 16)
+            for x in tables
+        ]
+        arms = self._density.problem.arms
+        if len(parts) == parts[0].shape[1] == 1 and not arms.shown:  # They are orthogonal already.
+            return parts[0][:, 0]
         joined = [x.reshape(arms.count, -1, z.shape[1]) for x in parts]
         return with_reveals(np.concatenate(joined, axis=1), arms)
 

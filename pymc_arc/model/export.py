@@ -74,8 +74,8 @@ def _free_name(model: pm.Model, outcome: Outcome) -> str:
 
 
 def _weighted(outcome: Outcome, y: Tensor, weight: Any, known: dict) -> Tensor:
-    [terms] = substitute([outcome.rows.log_density(y)], known)
-    return (terms.T * weight).sum()
+    [terms] = substitute([outcome.rows.log_density_by_row(y)], known)
+    return (terms * weight).sum()
 
 
 def _observe(model: pm.Model, problem: Problem, k: int, rows: Rows, latents: dict) -> None:

@@ -140,22 +140,23 @@ class ARC(Scoring):
     def _probabilities(self, now: Round) -> np.ndarray:
         found = None
         if self._is_plain and not (now.pending or now.masks) and now.available is None:
-            belief, runs = now.belief, bool(now.belief.runs(now.state))
-            step = belief.derived.get((self, runs), lambda: self._one_step(belief, runs))
+            step = self._one_step(now.belief, bool(now.belief.runs(now.state)))
             found = step(now.state, now.doubt, now.horizon, now.played, now.context, now.recent)
         if found is None:
             return self._judged(now, self._scenes(now)).probability
         return self._floored(found, None)
 
     def _one_step(self, belief: Belief, runs: bool) -> OneStep:
-        least = _VARIED if self.doubt else 1.0
-        settings = Settings(self.smooth_max, self._by_default, self.future_contexts, least)
-        return OneStep(belief, settings, runs)
+        def make() -> OneStep:
+            least = _VARIED if self.doubt else 1.0
+            settings = Settings(self.smooth_max, self._by_default, self.future_contexts, least)
+            return OneStep(belief, settings, runs)
+
+        return belief.derived.get((self, runs), make)
 
     def _shortcut(self, belief: Belief) -> OneStep | None:
-        if not self._is_plain or self.min_probability:
-            return None
-        return belief.derived.get((self, False), lambda: self._one_step(belief, False))
+        is_usable = self._is_plain and not self.min_probability
+        return self._one_step(belief, False) if is_usable else None
 
     def _in_a_batch(self, now: Round) -> Callable[[int, np.ndarray], np.ndarray]:
         scenes = self._scenes(now)  # They are dear, and pending pulls only shrink them.

@@ -78,10 +78,12 @@ def quick_fit(
         return None
     step = vectors @ (slope @ vectors / values)
     change = math.sqrt(step @ step) + math.log(max(values[-1], 1 / values[0])) / 2
+    if change > 2:
+        return None
     root = guess.root @ (vectors / np.sqrt(values)) @ vectors.T
     stepped = Rooted(guess.m + guess.root @ step, root)
-    if change > 2 or roughness * change < _NEGLIGIBLE:
-        return None if change > 2 else stepped
+    if roughness * change < _NEGLIGIBLE:
+        return stepped
     terms = [node_term(log_density, nodes), *([] if replaces else [gaussian_term(*guess)])]
     return fit(terms, stepped, 10)
 

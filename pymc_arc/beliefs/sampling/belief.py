@@ -120,16 +120,18 @@ class Sampling(Belief):
         """New draws given all ``rows``, from weighted draws given all but the last ``new``."""
         rng, found, merged = np.random.default_rng(int(state.refresh[0])), None, rows.merged()
         if self._terrain.can_move(self.density.size) and not self._sampler.has_own_step:
-            found = self._tempered(state, self._instalments(rows, new, rng), rng)
+            found = self._tempered(state, self._instalments(rows, new, len(merged.arm), rng), rng)
         if found is None:
             usable = np.isfinite(self.density.posterior(state.points[:200], merged)[0])
             found = self._sample(merged, rng, self.density.constrain(state.points[:200][usable]))
         return self._fresh(found, merged, rng)
 
-    def _instalments(self, rows: Rows, new: int, rng: np.random.Generator) -> list[_Instalment]:
+    def _instalments(
+        self, rows: Rows, new: int, distinct: int, rng: np.random.Generator
+    ) -> list[_Instalment]:
         """Most steps towards a large batch's posterior are taken on part of it, with few draws."""
         old, ends = len(rows.arm) - new, [len(rows.arm)]
-        if new < max(old, _LARGE) or len(rows.merged().arm) < _LARGE:
+        if new < max(old, _LARGE) or distinct < _LARGE:
             return [_Instalment(rows, old, self._count)]
         rows = rows.take(np.concatenate([np.arange(old), old + rng.permutation(new)]))
         while ends[0] // 3 > max(2 * old, 100):
