@@ -13,19 +13,19 @@ import pymc as pm
 from pymc_arc import limits
 from pymc_arc.beliefs.drift import Drift
 from pymc_arc.beliefs.protocol import Dynamics
-from pymc_arc.beliefs.routes import RouteOptions
+from pymc_arc.engine import changes, reports
+from pymc_arc.engine.inference_data import posterior
+from pymc_arc.engine.learner import Learner
+from pymc_arc.engine.live import Live
+from pymc_arc.engine.routes import RouteOptions
+from pymc_arc.engine.verdict import Recommendation, recommendation
 from pymc_arc.model.declaration import as_table, declare
 from pymc_arc.model.problem import Terms
 from pymc_arc.model.values import flag, generator, whole_number
 from pymc_arc.policies.arc import ARC
 from pymc_arc.policies.protocol import Policy
 from pymc_arc.policies.scoring import scoring
-from pymc_arc.records import changes, reports
-from pymc_arc.records.learner import Learner
-from pymc_arc.records.live import Live
 from pymc_arc.records.pending import Decision, Entry, Pending
-from pymc_arc.records.posterior import posterior
-from pymc_arc.records.verdict import Recommendation, recommendation
 from pymc_arc.storage.saving import Files
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pymc_arc.engine.learner import Learner
+from pymc_arc.engine.live import Held
 from pymc_arc.records.history import CLOCK, History
-from pymc_arc.records.learner import Learner
-from pymc_arc.records.live import Held
 from pymc_arc.storage import saved
 from pymc_arc.storage.legend import Shelf
 from pymc_arc.storage.translation import Translator, warn_of_gone

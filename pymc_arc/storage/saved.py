@@ -10,13 +10,13 @@ import pandas as pd
 
 from pymc_arc.beliefs.doubt import Doubt
 from pymc_arc.beliefs.protocol import Belief, Declined, State
-from pymc_arc.beliefs.routes import METHODS, Builder
+from pymc_arc.engine.learner import Learner
+from pymc_arc.engine.live import Held
+from pymc_arc.engine.routes import METHODS, Builder
 from pymc_arc.model.arms import Table
 from pymc_arc.model.problem import Problem
 from pymc_arc.policies.round import Mask
 from pymc_arc.records.history import ARM, CLOCK, CONTEXT, PULLS, History
-from pymc_arc.records.learner import Learner
-from pymc_arc.records.live import Held
 from pymc_arc.records.pending import Ledger
 from pymc_arc.storage.file import Arrays, Header, require
 from pymc_arc.storage.fingerprint import difference, fingerprint

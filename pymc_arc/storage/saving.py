@@ -4,9 +4,9 @@ import os
 import threading
 from typing import Any
 
+from pymc_arc.engine.live import Live
 from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.model.problem import Problem
-from pymc_arc.records.live import Live
 from pymc_arc.storage import file, saved
 from pymc_arc.storage.relearn import relearnt
 

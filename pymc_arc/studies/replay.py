@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_arc.bandit import Bandit, detach
+from pymc_arc.engine.learner import Learner
 from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.model.frames import as_frame
 from pymc_arc.model.values import as_numbers, at_row, suggestion
 from pymc_arc.policies.scoring import Scoring, scoring
 from pymc_arc.records.history import WEIGHT, Pulls
-from pymc_arc.records.learner import Learner
 from pymc_arc.studies.earnings import Earnings
 from pymc_arc.studies.interval import interval
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_arc.beliefs.protocol import Belief, State
+from pymc_arc.engine.learner import Learner
 from pymc_arc.model.observations import Context
 from pymc_arc.model.values import generator
 from pymc_arc.policies.round import Mask
 from pymc_arc.policies.scoring import Scoring
 from pymc_arc.records.history import pull_of
-from pymc_arc.records.learner import Learner
 from pymc_arc.records.pending import Ledger
 
 _AHEAD = 128  # Rounds of outcomes drawn at once, for runs played one at a time.

@@ -14,12 +14,12 @@ from threadpoolctl import threadpool_limits
 
 from pymc_arc.bandit import Bandit, detach
 from pymc_arc.beliefs.reward_dynamics import Separate
+from pymc_arc.engine.learner import Learner
 from pymc_arc.graphs.program import foreseeing
 from pymc_arc.model.values import generator, whole_number
 from pymc_arc.policies.protocol import Policy
 from pymc_arc.policies.scoring import Scoring, scoring
 from pymc_arc.progress import progress
-from pymc_arc.records.learner import Learner
 from pymc_arc.studies.runs import Played, Schedule, play_alone
 from pymc_arc.studies.together import play_together
 from pymc_arc.studies.world import context_source, masks_by_round, truths

@@ -7,11 +7,11 @@ import numpy as np
 
 from pymc_arc.beliefs import dispersion
 from pymc_arc.beliefs.protocol import RunPulls, State
+from pymc_arc.engine.learner import Learner
 from pymc_arc.model.observations import Rows, RunContexts
 from pymc_arc.model.problem import Problem
 from pymc_arc.policies.round import Mask, Round, Waiting, remembered
 from pymc_arc.policies.scoring import Scoring
-from pymc_arc.records.learner import Learner
 from pymc_arc.studies.runs import NAMED_AT, Played, Schedule, best_looking, shortfall
 
 

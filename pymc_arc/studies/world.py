@@ -10,13 +10,13 @@ from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.conjugate.block import unflatten
 from pymc_arc.beliefs.drift import LinearDrift
 from pymc_arc.beliefs.protocol import Belief
+from pymc_arc.engine.learner import Learner
 from pymc_arc.model.arms import Arms
 from pymc_arc.model.frames import as_frame, in_pandas
 from pymc_arc.model.observations import Context
 from pymc_arc.model.values import suggestion
 from pymc_arc.policies.round import Mask
 from pymc_arc.records.availability import read_mask
-from pymc_arc.records.learner import Learner
 
 
 def truths(

@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose
 
 import pymc_arc as arc
 from pymc_arc.beliefs.conjugate.recognise import FAMILIES as CONJUGATE
+from pymc_arc.engine.learner import Learner
 from pymc_arc.policies.scoring import Scores, Scoring
-from pymc_arc.records.learner import Learner
 from tests.grid import by_python, counts, half_line, interval, line, product_grid, simplex
 
 X = np.array([0.5, 1.0, 2.0])  # A known number for each arm.

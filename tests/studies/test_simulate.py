@@ -14,7 +14,7 @@ from problems import SUITE
 
 import pymc_arc as arc
 from pymc_arc.beliefs.protocol import RunPulls
-from pymc_arc.beliefs.surprise import Watch
+from pymc_arc.checks.surprise import Watch
 from pymc_arc.model.distribution import Distribution
 from tests.declare import ROUTES, bandit, clicks, contextual, fresh, gaussian, shared
 from tests.policies.test_policies import POLICIES

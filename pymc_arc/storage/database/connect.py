@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import sqlalchemy as sa
 
-from pymc_arc.records.live import Held, Live
+from pymc_arc.engine.live import Held, Live
 from pymc_arc.records.pending import Ledger
 from pymc_arc.storage.database import snapshots
 from pymc_arc.storage.database.engine import Database, Taken

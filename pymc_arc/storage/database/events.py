@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from pymc_arc.beliefs.drift import LinearDrift
+from pymc_arc.engine.changes import Change
+from pymc_arc.engine.learner import Learner
 from pymc_arc.model.problem import Problem
 from pymc_arc.policies.round import Mask, remembered
 from pymc_arc.records import timing
-from pymc_arc.records.changes import Change
 from pymc_arc.records.history import CLOCK, NO_DECISION, History, Pull
-from pymc_arc.records.learner import Learner
 from pymc_arc.records.pending import Entry, Ledger
 from pymc_arc.storage.database.log import Event, Made
 from pymc_arc.storage.database.wording import Wording

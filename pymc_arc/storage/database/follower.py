@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_arc.engine.changes import of_pull
+from pymc_arc.engine.live import Live, Plan
 from pymc_arc.model.problem import Problem
 from pymc_arc.policies.round import Mask
-from pymc_arc.records.changes import of_pull
-from pymc_arc.records.live import Live, Plan
 from pymc_arc.records.pending import Decision, Entry, already_closed
 from pymc_arc.storage.database import snapshots
 from pymc_arc.storage.database.engine import Taken

@@ -13,9 +13,9 @@ import numpy as np
 import sqlalchemy as sa
 
 from pymc_arc.beliefs.dispersion import WINDOW
+from pymc_arc.engine.learner import Learner
+from pymc_arc.engine.live import Held
 from pymc_arc.records.history import Earlier, History
-from pymc_arc.records.learner import Learner
-from pymc_arc.records.live import Held
 from pymc_arc.storage import file, saved
 from pymc_arc.storage.database.log import Log
 from pymc_arc.storage.database.tables import DECLARATIONS, SNAPSHOTS

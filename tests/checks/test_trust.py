@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_arc as arc
-from pymc_arc.beliefs.agreement import could_be_draws, standard_error
+from pymc_arc.checks.agreement import could_be_draws, standard_error
 from tests.families import gaussian_posterior
 
 RNG = np.random.default_rng(0)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_arc.engine.learner import Learner
 from pymc_arc.model.frames import as_frame
 from pymc_arc.model.values import at_row
 from pymc_arc.records.columns import Given, decision_ids
 from pymc_arc.records.history import NO_DECISION, History, Pull, Pulls
-from pymc_arc.records.learner import Learner
 from pymc_arc.records.pending import Decision, Entry, Ledger
 
 

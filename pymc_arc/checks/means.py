@@ -7,9 +7,9 @@ import numpy as np
 from pymc_arc import limits
 from pymc_arc.beliefs.conjugate.closed_form import ClosedForm
 from pymc_arc.beliefs.protocol import Belief, Past, State
+from pymc_arc.checks import audit, tails
 from pymc_arc.errors import AccuracyWarning, ModelError, warn
 from pymc_arc.graphs.rebuild import used
-from pymc_arc.model import audit, tails
 from pymc_arc.model.reward import Averaging, no_finite_mean
 
 # Far from the draws, a model's graph or a sampler may raise. Then nothing can be told.

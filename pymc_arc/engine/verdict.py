@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from pymc_arc.beliefs.description import chance_of_best, describe_draws
+from pymc_arc.engine.learner import Learner
 from pymc_arc.model.observations import Context
 from pymc_arc.policies.choice import masked
 from pymc_arc.records.availability import read_mask
-from pymc_arc.records.learner import Learner
 
 
 @dataclass(frozen=True)

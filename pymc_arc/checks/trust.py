@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_arc.beliefs.agreement import could_be_draws, largest_gap
 from pymc_arc.beliefs.protocol import Belief, State
+from pymc_arc.checks.agreement import could_be_draws, largest_gap
 from pymc_arc.errors import AccuracyWarning, ModelError, warn
 from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.graphs.logp import logp

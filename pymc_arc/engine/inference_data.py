@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymc_arc import limits
 from pymc_arc._compat import fit_container
+from pymc_arc.engine.learner import Learner
 from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.model.bambi import CENTRED, is_centred_inside
 from pymc_arc.model.fits import PosteriorWriter, coordinate, one_chain
@@ -15,7 +16,6 @@ from pymc_arc.model.observations import Rows
 from pymc_arc.model.pointwise import pointwise
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.values import generator
-from pymc_arc.records.learner import Learner
 
 
 def posterior(

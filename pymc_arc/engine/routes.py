@@ -6,7 +6,6 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from pymc_arc.beliefs import checks, trust
 from pymc_arc.beliefs.conjugate.closed_form import conjugate_belief
 from pymc_arc.beliefs.drift import Drift
 from pymc_arc.beliefs.moment import suitability
@@ -15,6 +14,7 @@ from pymc_arc.beliefs.moment.general import General
 from pymc_arc.beliefs.moment.single_index import SingleIndex
 from pymc_arc.beliefs.protocol import Belief, Declined, Fit, State
 from pymc_arc.beliefs.sampling.belief import Sampling
+from pymc_arc.checks import means, trust
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.program import Announced
 from pymc_arc.model.density import Density
@@ -100,8 +100,8 @@ class Builder:
         if self._options.by_means and isinstance(belief, Moment):  # Before a fit, which is slow.
             belief.require_room()
         start = start_of(belief)
-        checks.require_outcome_means(belief, start)
-        while (sound := checks.borne_out(belief, start)) is not belief.rewards.averaging:
+        means.require_outcome_means(belief, start)
+        while (sound := means.borne_out(belief, start)) is not belief.rewards.averaging:
             belief = self._unchecked(method, sound)
         return belief, start
 

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import pymc_arc as arc
-from pymc_arc.model import atoms, audit
+from pymc_arc.checks import audit
+from pymc_arc.model import atoms
 from tests.declare import bandit, gaussian, logistic
 
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_arc as arc
-from pymc_arc.model.tails import tail_index
+from pymc_arc.checks.tails import tail_index
 from tests.declare import bandit
 
 

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
+from pymc_arc.engine.changes import Change, of_pull
+from pymc_arc.engine.learner import Learner
 from pymc_arc.model.observations import Context
 from pymc_arc.policies.choice import pick
 from pymc_arc.policies.round import Mask, Round
 from pymc_arc.policies.scoring import Scoring
 from pymc_arc.records.availability import read_mask, require_enough, without
-from pymc_arc.records.changes import Change, of_pull
-from pymc_arc.records.learner import Learner
 from pymc_arc.records.pending import Decision, Entry, Ledger
 
 Plan: TypeAlias = Callable[..., Change]  # From a learner, a ledger and a call's arguments.

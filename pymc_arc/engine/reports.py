@@ -10,6 +10,8 @@ import pymc as pm
 
 from pymc_arc.beliefs.drift import LinearDrift, round_dynamics
 from pymc_arc.beliefs.protocol import Dynamics
+from pymc_arc.engine.learner import Learner
+from pymc_arc.engine.verdict import lifts
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.model.declaration import remember
 from pymc_arc.model.export import conditioned_model
@@ -18,9 +20,7 @@ from pymc_arc.model.problem import Problem
 from pymc_arc.policies.allocation import split
 from pymc_arc.policies.round import Round
 from pymc_arc.policies.scoring import Scoring
-from pymc_arc.records.learner import Learner
 from pymc_arc.records.pending import Ledger
-from pymc_arc.records.verdict import lifts
 
 _SHOWN = 12
 

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_arc.beliefs import checks, dispersion
+from pymc_arc.beliefs import dispersion
 from pymc_arc.beliefs.doubt import NO_DOUBT, Doubt, first_doubt
 from pymc_arc.beliefs.drift import Drift, Forgetting, LinearDrift
 from pymc_arc.beliefs.protocol import Belief, State
-from pymc_arc.beliefs.routes import RouteOptions, choose_route, with_more_arms
-from pymc_arc.beliefs.surprise import Watch
+from pymc_arc.checks import means
+from pymc_arc.checks.surprise import Watch
+from pymc_arc.engine.routes import RouteOptions, choose_route, with_more_arms
 from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.graphs.program import foreseeing
 from pymc_arc.model.observations import Context, Rows
@@ -138,7 +139,7 @@ class Learner:
     def _refusal_of_means(self) -> ValueError | None:
         if self.options.diffuses:  # The belief is then a Gaussian, whatever the prior was.
             return None
-        return checks.refusal_of_mean(self.belief, self.state, self.past)
+        return means.refusal_of_mean(self.belief, self.state, self.past)
 
     def require_means(self) -> None:
         """A prior may give the reward no mean, and the data may then mend that."""
@@ -191,7 +192,7 @@ class Learner:
         return self.history.rows(self.clock, self.keep, start)
 
     def conceivable(self) -> list[np.ndarray]:
-        return checks.conceivable(self.belief, self.state)
+        return means.conceivable(self.belief, self.state)
 
     def read(self, frame: Any, totals: Any = None, weights: Any = None) -> Pulls:
         return self.intake.frame(frame, self.conceivable, totals, weights)
