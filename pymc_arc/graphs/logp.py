@@ -1,6 +1,5 @@
 """Log-densities and means from PyMC, as graphs that hold no random variable."""
 
-import warnings
 from collections.abc import Sequence
 
 import pymc as pm
@@ -9,14 +8,14 @@ from pymc.distributions.distribution import support_point
 from pytensor.graph import Apply, ancestors
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_arc.graphs.isolation import ignoring
 from pymc_arc.graphs.rebuild import Tensor, is_distribution, rebuild, remake, used
 from pymc_arc.graphs.spelling import rewritten
 
 
 def logp(rv: Tensor, value: Tensor) -> Tensor:
     """Raises ``NotImplementedError`` if the log-density is itself random."""
-    with warnings.catch_warnings():  # PyMC calls some deprecated functions of PyTensor.
-        warnings.simplefilter("ignore", FutureWarning)
+    with ignoring(FutureWarning):  # PyMC calls some deprecated functions of PyTensor.
         graph = pm.logp(rv, value, warn_rvs=False)
     return without_draws(graph)
 

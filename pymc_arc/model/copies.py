@@ -1,6 +1,5 @@
 """Copies of a model: whole, with variables left out, or with some put back."""
 
-import warnings
 from collections.abc import Collection, Mapping
 
 import pymc as pm
@@ -9,14 +8,15 @@ from pytensor.graph import ancestors
 
 from pymc_arc._compat import detached_view, model_subgraph
 from pymc_arc.graphs.interpreter import evaluate
+from pymc_arc.graphs.isolation import ignoring
 from pymc_arc.graphs.rebuild import rebuild, remake
 
 
 def copy_model(model: pm.Model, without: Collection[str] = ()) -> pm.Model:
     """Copy a model and its data, leaving out some variables and all that depends on them."""
     # PyMC declines to copy initial values, so they travel beside the graph.
-    with warnings.catch_warnings():  # The warning is for those who go on to use a copy's GP.
-        warnings.filterwarnings("ignore", "Detected variables likely created by GP")
+    # Its warning is for those who go on to use a copy's GP.
+    with ignoring(UserWarning, "Detected variables likely created by GP"):
         graph, memo = fgraph_from_model(detached_view(model))
     gone = {memo[model[name]] for name in without}
     kept = [x for x in graph.outputs if gone.isdisjoint(ancestors([x]))]
