@@ -7,7 +7,7 @@ PyTensor, and every other operation is handed to PyTensor itself.
 import math
 import threading
 from collections.abc import Callable, Sequence
-from functools import partial, reduce, singledispatch
+from functools import cached_property, partial, reduce, singledispatch
 from typing import Any, Protocol
 
 import numpy as np
@@ -30,6 +30,7 @@ from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import AdvancedIncSubtensor
 
 from pymc_arc._compat import Cholesky, IfElse, SolveTriangular, lookup_of
+from pymc_arc.graphs.backends import compiling, uncompiled, warn_of_failure
 from pymc_arc.graphs.batching import inlined
 from pymc_arc.graphs.rebuild import Tensor
 
@@ -74,31 +75,51 @@ def _perform(node: Apply, *values: Any) -> Any:
 
 
 class _Linked:
-    """A scan or a series expansion, as a PyTensor function of its own."""
+    """A scan or a series expansion, as a PyTensor function that is made at the first call."""
 
-    def __init__(self, node: Apply, compiled: bool) -> None:
+    def __init__(self, node: Apply, compiles: bool) -> None:
         self._random = [i for i, x in enumerate(node.inputs) if isinstance(x.type, RandomType)]
-        self._given, self._lock = (node, compiled), threading.Lock()
-        compiled = compiled and not self._random  # Back ends draw different numbers from a seed.
-        if isinstance(node.op, Scan) and not compiled:
-            op = node.op.clone()
-            op.mode = "FAST_COMPILE"
-            node = Apply(op, node.inputs, [x.type() for x in node.outputs])
-        self._node = node
-        self._function = pytensor.function(
-            node.inputs, node.outputs, None if compiled else _PYTHON, on_unused_input="ignore"
-        )
+        self._node, self._lock = node, threading.Lock()
+        self._compiles = compiles and not self._random  # Back ends draw differently from a seed.
+        self._compiled: Function | None = None
 
     def __call__(self, *values: Any) -> Any:
         given = [np.array(x) if np.ndim(x) else x for x in _typed(self._node, values)]
         for i in self._random:  # PyTensor draws from a copy, whose numbers nothing else may reuse.
             given[i] = np.random.default_rng(values[i].integers(2**63))
         with self._lock:
-            found = self._function(*given)
+            found = self._run_compiled(given) if self._compiles else self._in_python(*given)
         return found[0] if len(found) == 1 else found
 
+    def _run_compiled(self, given: Sequence[Any]) -> Any:
+        try:
+            if self._compiled is not None:
+                return self._compiled(*given)
+            with compiling():  # Numba compiles at the first call.
+                self._compiled = _function(self._node, None)
+                return self._compiled(*given)
+        except Exception as error:
+            found = self._in_python(*given)  # If this raises too, the fault is in the values.
+            self._compiles = False
+            warn_of_failure(error)
+            return found
+
+    @cached_property
+    def _in_python(self) -> Function:
+        node = self._node
+        if isinstance(node.op, Scan):
+            op = node.op.clone()
+            op.mode = "FAST_COMPILE"
+            node = Apply(op, node.inputs, [x.type() for x in node.outputs])
+        with uncompiled():
+            return _function(node, _PYTHON)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Linked, self._given
+        return _Linked, (self._node, self._compiles)
+
+
+def _function(node: Apply, mode: Mode | None) -> Function:
+    return pytensor.function(node.inputs, node.outputs, mode, on_unused_input="ignore")
 
 
 def _softplus(x: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ Work is counted and never timed, so a seeded run turns to the compiler at the sa
 
 import inspect
 import threading
-import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -21,7 +20,9 @@ from pytensor.compile.mode import get_mode
 from pytensor.graph import Constant
 from pytensor.graph.traversal import toposort
 
+from pymc_arc.graphs.backends import compiling, warn_of_failure
 from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.isolation import ignoring
 from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.memo import Memo
 from pymc_arc.progress import busy
@@ -87,7 +88,8 @@ class Program:
     """A graph with no random variables, as a function from arrays to a sequence of arrays.
 
     The interpreter stays the authority: compiled code is used only if it gives the same values
-    on the call that brought it about, and a call that it rejects is interpreted.
+    on the call that brought it about, and a call that it rejects is interpreted. Either
+    failure gives a ``RuntimeWarning``.
     """
 
     def __init__(
@@ -108,14 +110,18 @@ class Program:
         return self._compiled is not None
 
     def __call__(self, *values: Any) -> Sequence[np.ndarray]:
-        if self._compiled is not None:
-            try:
-                return self._compiled(*(self._tidy(values) if self._tidies else values))
-            except Exception as error:
-                if isinstance(error, TypeError) and not self._tidies:
-                    self._tidies = True
-                    return self(*values)
-        return self._interpret(values)
+        if self._compiled is None:
+            return self._interpret(values)
+        tidies = self._tidies
+        try:
+            return self._compiled(*(self._tidy(values) if tidies else values))
+        except Exception as error:
+            if isinstance(error, TypeError) and not tidies:
+                self._tidies = True
+                return self(*values)
+            found = self._interpret(values)  # If this raises too, the fault is in the values.
+            warn_of_failure(error)
+            return found
 
     def _interpret(self, values: Sequence[Any]) -> list[np.ndarray]:
         if self._interpreter is None:
@@ -135,20 +141,19 @@ class Program:
         ]
 
     def _compile(self, values: Sequence[Any], expected: Sequence[np.ndarray]) -> None:
-        given = self._tidy(values)
         try:
+            given = self._tidy(values)
             with _COMPILING, busy("Compiling", self._meter.announces):
                 function = _COMPILED.get(
                     _structure(self._inputs, self._outputs),
                     lambda: _numba_function(self._inputs, self._outputs, given),
                 )
-            agrees = all(map(_agree, function(*given), expected))
-        except Exception:  # Numba lacks an operation, or fails in one of its many ways.
-            agrees = False
-        if agrees:
+            if not all(map(_agree, function(*given), expected)):
+                raise ArithmeticError("The compiled values disagree with the interpreter's.")
             self._compiled = function
-        else:
+        except Exception as error:  # Numba lacks an operation, or fails in one of its many ways.
             self._meter = _Meter(False, np.inf)
+            warn_of_failure(error)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_interpreter": None, "_compiled": None}
@@ -184,8 +189,7 @@ def _numba_function(
     """Compile for the layout of ``example`` alone, so that no later call can start the compiler."""
     # That rewrite, for sparse matrices, would search for a BLAS and warn on finding none.
     mode = get_mode("NUMBA").excluding("local_usmm")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # They are about speed, and the user can do nothing.
+    with compiling(), ignoring(Warning):  # The interpreter has run this graph, and given its own.
         function = pytensor.function(inputs, outputs, mode, on_unused_input="ignore").vm.jit_fn
         types = tuple(map(numba.typeof, example))
         packed = inspect.getfullargspec(function.py_func).varargs
@@ -206,18 +210,30 @@ class Loop:
 
     def __call__(self, *arrays: np.ndarray) -> Any:
         if not (self._is_compiled or self._meter.is_due(1 + max(x.size for x in arrays) / 30)):
-            with np.errstate(all="ignore"):
-                return self._function(*arrays)
+            return self._interpret(arrays)
+        given = [np.require(x, None, ["C", "W"]) for x in arrays]
+        key = (self._function, *[(x.dtype, x.ndim) for x in given])
+        try:
+            function = _COMPILED.get(key, lambda: _jit(self._function, given))
+        except Exception as error:
+            self._meter, self._is_compiled = _Meter(False, np.inf), False
+            warn_of_failure(error)
+            return self._interpret(arrays)
         self._is_compiled = True
-        function = _COMPILED.get(self._function, lambda: _jit(self._function))
-        return function(*(np.require(x, None, ["C", "W"]) for x in arrays))
+        return function(*given)
+
+    def _interpret(self, arrays: Sequence[np.ndarray]) -> Any:
+        with np.errstate(all="ignore"):
+            return self._function(*arrays)
 
 
-def _jit(function: Callable[..., Any]) -> Any:
-    try:
-        return numba.njit(cache=True)(function)
-    except RuntimeError:  # There is no writable folder for the cache.
-        return numba.njit(function)
+def _jit(function: Callable[..., Any], example: Sequence[np.ndarray]) -> Any:
+    types = tuple(map(numba.typeof, example))
+    with compiling():
+        try:
+            return numba.njit(types, cache=True)(function)
+        except (RuntimeError, OSError):  # Numba finds no folder for its cache, or cannot write it.
+            return numba.njit(types)(function)
 
 
 class Compiler:
