@@ -1,7 +1,6 @@
 """Every branch on the version of PyMC, PyTensor, ArviZ or Bambi, and all their private names."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
@@ -114,21 +113,6 @@ def bambi_response(model: Any) -> Any:
 
 def _arviz_uses_datatree() -> bool:
     return int(version("arviz").split(".")[0]) >= 1
-
-
-@contextmanager
-def arviz_uncompiled() -> Iterator[None]:
-    """ArviZ 0.23 compiles its diagnostics with Numba, unless a flag says not to."""
-    import arviz as az
-
-    if _arviz_uses_datatree() or not az.Numba.numba_flag:
-        yield
-        return
-    az.Numba.disable_numba()
-    try:
-        yield
-    finally:
-        az.Numba.enable_numba()
 
 
 def fit_container(groups: Mapping[str, xr.Dataset]) -> Any:

@@ -1,20 +1,21 @@
 """Fit a model with PyMC's own samplers, and pass their diagnostics on as warnings."""
 
 import threading
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor
 from pymc.exceptions import SamplingError
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
-from pymc_arc._compat import arviz_uncompiled, default_step
+from pymc_arc._compat import default_step
 from pymc_arc.beliefs.protocol import Fit
 from pymc_arc.errors import AccuracyWarning, warn
+from pymc_arc.graphs.backends import compiling, uncompiled
 from pymc_arc.memo import Memo
 from pymc_arc.model.export import OpenModel, conditioned_model
 from pymc_arc.model.observations import Rows
@@ -26,13 +27,6 @@ _CHAINS, _TARGET_ACCEPT = 4, 0.9
 _SAME_STEP = {"chains", "cores", "draws", "tune", "target_accept", "progressbar", "quiet"}
 
 
-@contextmanager
-def uncompiled() -> Iterator[None]:
-    """Within this PyMC's own samplers run in Python, which ``compile_kwargs`` would not ensure."""
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), arviz_uncompiled():
-        yield
-
-
 def sample_posterior(
     model: pm.Model,
     draws: int,
@@ -40,6 +34,7 @@ def sample_posterior(
     options: Mapping[str, Any],
     progressbar: bool,
     names: Sequence[str] | None = None,
+    backend: Callable[[], AbstractContextManager[None]] = compiling,
 ) -> Any:
     """``pm.sample`` with ``draws`` draws in all. ``options`` override the defaults."""
     chains = options.get("chains", _CHAINS)
@@ -58,7 +53,7 @@ def sample_posterior(
         settings["target_accept"] = _TARGET_ACCEPT
     settings.update(options)
     try:
-        with np.errstate(all="ignore"):
+        with backend(), np.errstate(all="ignore"):
             fit = pm.sample(model=model, **settings)
     except RuntimeError as error:  # PyMC raises a SamplingError, and nutpie a bare one.
         if not isinstance(error, SamplingError) and "initial" not in str(error).lower():
@@ -86,7 +81,7 @@ class Sampler:
     """Fits one problem again and again. Only the first refit compiles anything."""
 
     def __init__(self, problem: Problem, options: Mapping[str, Any], compiles: bool) -> None:
-        self._problem, self._compiles = problem, compiles
+        self._problem, self._backend = problem, compiling if compiles else uncompiled
         self._options = dict(options) if compiles else {"nuts_sampler": "pymc", **options}
         self.has_own_step = "step" in options
         self._reuses = options.keys() <= _SAME_STEP
@@ -101,8 +96,8 @@ class Sampler:
             sample_posterior, draws=draws, rng=rng, progressbar=progressbar, names=names
         )
         if near is None or not self._reuses:
-            with nullcontext() if self._compiles else uncompiled():
-                return sample(conditioned_model(self._problem, rows), options=self._options)
+            model = conditioned_model(self._problem, rows)
+            return sample(model, options=self._options, backend=self._backend)
         shown = tuple(bool(x.any()) for x in self._problem.shown(rows))
         with busy("Compiling", progressbar):
             ready = self._ready.get(shown, lambda: self._prepare(rows))
@@ -111,33 +106,69 @@ class Sampler:
         if len(near[0]):
             chosen = rng.integers(len(near[0]), size=options.get("chains", _CHAINS))
             options["initvals"] = [{k: x[i] for k, x in zip(names, near)} for i in chosen]
-        with ready.lock, uncompiled():  # What else pm.sample builds is slight.
+        with ready.lock, self._backend():  # Numba compiles the step at its first call.
             ready.conditioned.observe(rows)
             ready.step.sampling_state = ready.fresh
-            return sample(ready.conditioned.model, options=options)
+            # What else pm.sample builds is slight.
+            return sample(ready.conditioned.model, options=options, backend=uncompiled)
 
     def _prepare(self, rows: Rows) -> _Ready:
         conditioned = OpenModel(self._problem, rows)
         nuts = {"target_accept": self._options.get("target_accept", _TARGET_ACCEPT)}
-        with nullcontext() if self._compiles else uncompiled():
+        with self._backend():
             step = default_step(conditioned.model, nuts)
         return _Ready(conditioned, step, step.sampling_state, threading.Lock())
 
 
 def _warn_of_diagnostics(fit: Any, names: list[str]) -> None:
-    import arviz as az
-
     findings, statistics = [], fit["sample_stats"]
     if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
         findings.append(f"{count} divergences (raise target_accept, or use non-centred effects)")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # An element may be constant.
-        ess = min(float(az.ess(fit, var_names=[x])[x].min()) for x in names)
-        many = fit["posterior"].sizes["chain"] > 1
-        r_hat = max(float(az.rhat(fit, var_names=[x])[x].max()) for x in names) if many else 1.0
+    arrays = [fit["posterior"][x].to_numpy() for x in names]
+    ess, r_hat = _convergence(np.dstack([x.reshape(*x.shape[:2], -1) for x in arrays]))
     if ess < 100:
         findings.append(f"an effective sample size of {ess:.0f} (raise `draws`)")
     if r_hat > 1.05:
         findings.append(f"an r_hat of {r_hat:.2f} (the chains disagree)")
     if findings:
         warn(f"The fit has {', and '.join(findings)}.", AccuracyWarning)
+
+
+def _convergence(draws: np.ndarray) -> tuple[float, float]:
+    """The least bulk effective sample size and the greatest r_hat of (chain, draw, element).
+
+    They are those of Vehtari et al. (2021). ArviZ has them, but swaps the process's warning
+    filters, and compiles unless a flag of the whole process says not to.
+    """
+    if (half := draws.shape[1] // 2) < 2:
+        return np.nan, np.nan
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]]).astype(float)
+    ess, r_hat = np.inf, 1.0
+    with np.errstate(all="ignore"):  # A constant element gives NaN, which is passed over.
+        for x in np.moveaxis(halves, -1, 0):
+            bulk, tails = _normal_scores(x), _normal_scores(np.abs(x - np.median(x)))
+            ess, r_hat = min(ess, _effective_size(bulk)), max(r_hat, _r_hat(bulk), _r_hat(tails))
+    return ess, r_hat if len(draws) > 1 else 1.0
+
+
+def _normal_scores(chains: np.ndarray) -> np.ndarray:
+    return ndtri((rankdata(chains).reshape(chains.shape) - 3 / 8) / (chains.size + 1 / 4))
+
+
+def _pooled_variance(chains: np.ndarray) -> float:
+    return chains.var(axis=1).mean() + chains.mean(axis=1).var(ddof=1)
+
+
+def _r_hat(chains: np.ndarray) -> float:
+    return np.sqrt(_pooled_variance(chains) / chains.var(axis=1, ddof=1).mean())
+
+
+def _effective_size(chains: np.ndarray) -> float:
+    """Correlations are summed in pairs of lags, for as long as those are positive and fall."""
+    length = chains.shape[1]
+    spectrum = np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)
+    covariance = np.fft.irfft(np.abs(spectrum) ** 2)[:, :length].mean(axis=0) / length
+    rho = 1 - (chains.var(axis=1, ddof=1).mean() - covariance) / _pooled_variance(chains)
+    rho[0] = 1.0
+    pairs = np.minimum.accumulate(rho[:-1:2] + rho[1::2]).clip(0)
+    return chains.size / max(2 * pairs.sum() - 1, 1 / np.log10(chains.size))
