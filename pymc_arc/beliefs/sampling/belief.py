@@ -15,7 +15,7 @@ from pymc_arc.beliefs.protocol import (
     Weighted,
 )
 from pymc_arc.beliefs.reward_dynamics import Coupled
-from pymc_arc.beliefs.sampling import smc
+from pymc_arc.beliefs.sampling import smc, stein
 from pymc_arc.beliefs.sampling.moves import Target, Terrain
 from pymc_arc.beliefs.sampling.nuts import Sampler
 from pymc_arc.beliefs.widening import GaussianPrior, Overlap, Widening
@@ -83,8 +83,17 @@ class Sampling(Belief):
         return self._fresh(points, nothing, rng)
 
     def _fresh(self, points: np.ndarray, rows: Rows, rng: np.random.Generator) -> Draws:
-        history = self.density.likelihood(points, rows)[0]
-        return Draws(points, np.zeros(len(points)), history, np.array([rng.integers(2**52), 1.0]))
+        density, log_weights = self.density, np.zeros(len(points))
+        is_smooth = (
+            stein.can_balance(points)
+            and density.continuous
+            and (density if len(rows.arm) else density.start).differentiable
+            and stein.is_continuous(points, lambda x: density.posterior(x, rows)[0])
+        )
+        history, scores = density.likelihood(points, rows, gradient=is_smooth)
+        if is_smooth:
+            log_weights = stein.balanced(points, scores + density.start(points, gradient=True)[1])
+        return Draws(points, log_weights, history, np.array([rng.integers(2**52), 1.0]))
 
     def _sample(self, rows: Rows, rng: np.random.Generator, near: Fit = None) -> np.ndarray:
         """By PyMC's samplers. A refit starts ``near`` earlier draws."""
