@@ -11,9 +11,10 @@ import pandas as pd
 import pymc as pm
 
 from pymc_arc import limits
+from pymc_arc.beliefs.coordinates import Dynamics
 from pymc_arc.beliefs.drift import Drift
-from pymc_arc.beliefs.protocol import Dynamics
 from pymc_arc.engine import changes, reports
+from pymc_arc.engine.decision_function import DecisionFunction
 from pymc_arc.engine.inference_data import posterior
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.live import Live
@@ -24,7 +25,7 @@ from pymc_arc.model.problem import Terms
 from pymc_arc.model.values import flag, generator, whole_number
 from pymc_arc.policies.arc import ARC
 from pymc_arc.policies.protocol import Policy
-from pymc_arc.policies.scoring import scoring
+from pymc_arc.policies.strategy import strategy
 from pymc_arc.records.pending import Decision, Entry, Pending
 from pymc_arc.storage.saving import Files
 
@@ -111,12 +112,13 @@ class Bandit:
         compile: Literal["auto"] | bool = "auto",
     ) -> None:
         self._policy = ARC() if policy is None else policy
-        rule, rng = scoring(self._policy), generator(random_seed)
+        rule, rng = strategy(self._policy), generator(random_seed)
         horizon = None if horizon is None else whole_number(horizon, "horizon")
         options = RouteOptions.checked(method, drift, draws, sampler_options, progressbar, compile)
-        options, seed = options._replace(by_means=rule._chooses_by_means), int(rng.integers(2**52))
+        seed = int(rng.integers(2**52))
         problem = declare(model, arms, data, Terms(outcome, reward, reveals, context, optional))
-        self._live = Live(Learner.declare(problem, options, idata, drift, horizon, seed), rule, rng)
+        learner = Learner.declare(problem, options, rule, idata, drift, horizon, seed)
+        self._live = Live(learner, rule, rng)
         self._files = Files(problem)
 
     @property
@@ -144,8 +146,9 @@ class Bandit:
     ) -> list[Decision]:
         """Make ``n`` decisions, each counting the earlier ones as pending.
 
-        ``context`` is one mapping, or a DataFrame of ``n`` rows. With ``distinct``, no arm is
-        chosen twice among these.
+        ``context`` is one mapping, or a DataFrame of ``n`` rows. ``available`` is as for
+        ``choose``, or an array or a frame of flags with a row for each decision. With
+        ``distinct``, no arm is chosen twice among these.
 
         Examples
         --------
@@ -168,10 +171,21 @@ class Bandit:
         >>> bandit.allocation(50).idxmax()
         'c'
         """
-        n, policy = whole_number(n, "n"), self._live.policy
-        return reports.allocation(
-            policy, self._live.round(context, available, policy._chooses_by_means), n
-        )
+        n = whole_number(n, "n")
+        return reports.allocation(self._live.policy, self._live.view(context, available), n)
+
+    def decision_function(self) -> DecisionFunction:
+        """The bandit's ARC rule as of now, to call, differentiate or send elsewhere.
+
+        It is frozen: it knows what is pending now, and nothing that happens later.
+
+        Examples
+        --------
+        >>> decide = bandit.decision_function()
+        >>> decide(available=["a", "c"]).probability.tolist()
+        [0.0, 0.0, 1.0]
+        """
+        return DecisionFunction(self._live.policy, *self._live.moment())
 
     @property
     def pending(self) -> Mapping[int, Decision]:
@@ -236,7 +250,7 @@ class Bandit:
         >>> bandit.update(bandit.choose(), 1)
         >>> bandit.update("a", {"y": 0})
         """
-        self._live.settle(decision_or_label, observed, context)
+        self._live.change(changes.of_pull, decision_or_label, observed, context)
 
     def update_many(
         self,
@@ -304,11 +318,7 @@ class Bandit:
         >>> len(doses.scores())
         3
         """
-        with (live := self._live).learning:
-            live.require_unshared(
-                "Declare the bandit with its new arms, and connect with relearn=True."
-            )
-            live.take_on(live.learner.with_more_arms(as_table(table)), live.ledger, None)
+        self._live.add_arms(as_table(table))
 
     # Looking
 
@@ -364,7 +374,7 @@ class Bandit:
         >>> bandit.scores()["expected_reward"].round(2).to_dict()
         {'a': 0.33, 'b': 0.33, 'c': 0.75}
         """
-        return reports.scores(self._live.policy, self._live.round(context, available))
+        return reports.scores(self._live.policy, self._live.view(context, available))
 
     def summary(self, context: Any = None, *, control: Hashable = None) -> pd.DataFrame:
         """By arm: ``pulls``; the ``mean``, ``sd`` and central 95% interval (``lower``, ``upper``)

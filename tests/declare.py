@@ -6,10 +6,10 @@ import numpy as np
 import pymc as pm
 
 import pymc_arc as arc
-from pymc_arc.graphs.program import Compiler
-from pymc_arc.policies.premium import Rule, weighted_learning
-
-_UNCOMPILED = Compiler(False)
+from pymc_arc.beliefs.reward_dynamics import Separate
+from pymc_arc.graphs.interpreter import evaluate
+from pymc_arc.graphs.kernel import as_graph
+from pymc_arc.policies import premium
 
 
 def bandit(declare, count=3, **options):
@@ -58,6 +58,11 @@ def contextual():
     return {"arms": {"which": [0, 1, 2]}}
 
 
+def odds_by_context():
+    pm.Bernoulli("y", logit_p=pm.Normal("b", shape=(3, 2)) @ pm.Data("x", np.zeros(2)), dims="arm")
+    return {"context": {"x": None}}
+
+
 ROUTES = {"conjugate": clicks, "moment": logistic, "sampling": hierarchy}
 
 
@@ -71,9 +76,16 @@ def fresh(declare, random_seed=None):
     return _built(declare).copy(random_seed)
 
 
-def learning(arms, smooth_max=arc.shannon, auto=True):
-    """ARC's premium for some reward dynamics, at an arbitrary weight and temperature."""
-    return weighted_learning(_UNCOMPILED, arms, Rule(smooth_max, auto, 50, 0.4))[0]
+def learning(arms, smooth_max=arc.shannon, auto=True, few=True):
+    """ARC's L for some reward dynamics, at an arbitrary temperature."""
+    graphs = type(arms)(*map(as_graph, arms[:3]), *arms[3:])
+    given = (
+        as_graph(np.ones((1, len(arms.mean)), bool)),
+        premium.Smoothing(smooth_max, auto, as_graph(0.4)),
+    )
+    if isinstance(arms, Separate):
+        return evaluate(premium.separate(graphs, *given, None).gain)[0]
+    return evaluate(premium.coupled(graphs, *given, None, None, few).gain)[0]
 
 
 def play(player, rounds, rates=(0.2, 0.5, 0.7), seed=0):

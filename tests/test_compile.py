@@ -9,7 +9,8 @@ from pytensor.link.c.cmodule import ModuleCache
 
 import pymc_arc as arc
 from pymc_arc.graphs import program
-from tests.declare import ROUTES, bandit, clicks, play
+from pymc_arc.graphs.kernel import Kernel
+from tests.declare import ROUTES, bandit, clicks, contextual, play, shared
 
 SLOW_ROUTES = [pytest.param(x, marks=pytest.mark.slow) for x in ("moment", "sampling")]
 
@@ -53,13 +54,18 @@ def test_true_leaves_nothing_to_compile_and_changes_no_choice(route, drift, forb
     pd.testing.assert_frame_equal(quick.scores(), plain.scores(), rtol=1e-4)
 
 
-def test_true_interprets_no_step_of_a_round(monkeypatch):
-    player = bandit(clicks, compile=True)
-    monkeypatch.setattr(program.Program, "_interpret", None)
-    for _ in range(20):
-        player.update(player.choose(), 1)
-        player.cancel(player.choose(available=["a", "b"]))
-    assert player.history["y"].sum() == 20
+@pytest.mark.parametrize(
+    "declare", [clicks, *(pytest.param(x, marks=pytest.mark.slow) for x in (shared, contextual))]
+)
+def test_true_interprets_no_step_of_a_round_as_served(declare, monkeypatch):
+    player = bandit(declare, compile=True, policy=arc.ARC(min_probability=0.01))
+    used, run = set(), Kernel.__call__
+    monkeypatch.setattr(Kernel, "__call__", lambda self, *x: used.add(self) or run(self, *x))
+    for turn in range(30):
+        context = {"x": turn / 10 - 1} if declare is contextual else None
+        player.choose(context, available=np.arange(3) != turn % 4)
+        player.update(player.choose(context), 1)
+    assert len(used) == 2 and all(x._run is x._compiled for x in used)
 
 
 def test_auto_turns_to_the_compiler_at_the_same_round_each_time(monkeypatch):

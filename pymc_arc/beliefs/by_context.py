@@ -7,14 +7,14 @@ product with their slopes gives them at any number of contexts.
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pymc_arc.graphs.rebuild import Tensor, used
 from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.memo import Memo
-from pymc_arc.model.observations import Context, RunContexts
+from pymc_arc.model.observations import Context, RunContexts, as_contexts
 from pymc_arc.model.problem import Problem
 
 _FAR = 2.0**30  # Probing far from zero keeps a large intercept from costing a slope its digits.
@@ -43,33 +43,29 @@ def affine_columns(
     return np.array(flags, dtype=bool)
 
 
-class _Line(NamedTuple):
+class _Line:
     """One array, as a function of the affine columns."""
 
-    base: np.ndarray
-    slopes: np.ndarray | None  # (columns, base.size), unless all are zero.
-    has_base: bool
-
-    @classmethod
-    def through(cls, base: np.ndarray, *probes: np.ndarray) -> "_Line":
-        if all(np.array_equal(x, base, equal_nan=True) for x in probes):
-            return cls(base, None, True)
-        return cls(
-            base, (np.array(probes) - base).reshape(len(probes), -1) / _FAR, bool(base.any())
-        )
+    def __init__(self, base: np.ndarray, *probes: np.ndarray) -> None:
+        self._base, self._has_base = base, bool(base.any())
+        self._slopes: Any = None  # (columns, base.size), unless all are zero.
+        if not all(np.array_equal(x, base, equal_nan=True) for x in probes):
+            self._slopes = (np.array(probes) - base).reshape(len(probes), -1) / _FAR
+        self._repeated = Memo(2)
 
     def at(self, values: np.ndarray) -> np.ndarray:
-        """With the leading axes of ``values``."""
-        base, slopes, has_base = self
-        if slopes is None:
-            if values.ndim == 1:
-                return base
-            found = np.empty(values.shape[:-1] + base.shape, base.dtype)
-            found[...] = base
-            return found
-        found = values.dot(slopes).reshape(values.shape[:-1] + base.shape)
-        if has_base:
-            found += base
+        return self._base if self._slopes is None else self._moved(values).reshape(self._base.shape)
+
+    def end_to_end(self, values: np.ndarray) -> np.ndarray:
+        base, lead = self._base, values.shape[:-1]
+        if self._slopes is None:
+            return self._repeated.get(lead, lambda: np.tile(base, lead + (1,) * (base.ndim - 1)))
+        return self._moved(values).reshape(*lead[:-1], -1, *base.shape[1:])
+
+    def _moved(self, values: np.ndarray) -> np.ndarray:
+        found = values.dot(self._slopes) if values.ndim < 3 else values @ self._slopes
+        if self._has_base:
+            found += self._base.ravel()
         return found
 
 
@@ -88,7 +84,7 @@ class ByContext:
 
     def at(self, context: Context | RunContexts) -> list[np.ndarray]:
         if isinstance(context, RunContexts):
-            return self.stacked(context.by_run)
+            return self.end_to_end(context.by_run[:, None])
         if self._lines and math.hypot(*context) < _SAFE:
             values = np.array(context)
             if self._is_affine:
@@ -97,23 +93,14 @@ class ByContext:
                 return [x.at(values[self._affine]) for x in lines]
         return self._latest.get(context, lambda: self._meet(context))
 
-    def stacked(self, contexts: np.ndarray) -> list[np.ndarray]:
-        """At a context, or at each row of many on a new first axis. Overflow is not refused."""
-        if self._lines and self._is_affine:
-            return [x.at(contexts) for x in self._lines[b""]]
-        if contexts.ndim == 1:
-            return self.at(tuple(contexts.tolist()))
-        return [np.array(x) for x in zip(*(self.at(tuple(x)) for x in contexts.tolist()))]
-
     def end_to_end(self, contexts: np.ndarray) -> list[np.ndarray]:
-        """The same with the contexts' rows joined. If ``contexts`` has a second axis of runs, the
-        results have that as their first.
+        """Return the arrays at each of some contexts, joined along their first axis. Any axis of
+        runs stays in front.
         """
-        if contexts.ndim == 2:
-            return [x.reshape(-1, *x.shape[2:]) for x in self.stacked(contexts)]
-        by_run = contexts.swapaxes(0, 1)
-        found = self.stacked(by_run.reshape(-1, by_run.shape[2]))
-        return [x.reshape(len(by_run), -1, *x.shape[2:]) for x in found]
+        if self._lines and self._is_affine and np.vdot(contexts, contexts) < _SAFE**2:
+            return [x.end_to_end(contexts) for x in self._lines[b""]]
+        each = zip(*map(self.at, as_contexts(contexts.reshape(-1, contexts.shape[-1]))))
+        return [np.concatenate(x).reshape(*contexts.shape[:-2], -1, *x[0].shape[1:]) for x in each]
 
     def _meet(self, context: Context) -> list[np.ndarray]:
         found, values = self._read(context), np.array(context)
@@ -129,4 +116,4 @@ class ByContext:
         size = len(self._affine)
         probes = np.tile(values, (size + 1, 1))
         probes[:, self._affine] = _FAR * np.eye(size + 1, size, -1)
-        return [_Line.through(*x) for x in zip(*(self._read(tuple(x)) for x in probes.tolist()))]
+        return [_Line(*x) for x in zip(*(self._read(tuple(x)) for x in probes.tolist()))]

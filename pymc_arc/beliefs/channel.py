@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+from scipy.linalg import block_diag
 from scipy.special import ndtr, ndtri
 
 from pymc_arc.beliefs.reward_dynamics import odds, with_reveals
@@ -191,18 +192,18 @@ def _weighted(weights: np.ndarray, z: np.ndarray) -> np.ndarray:
     return found
 
 
-def _regressed(weights: np.ndarray, z: np.ndarray, leading: int) -> np.ndarray:
+def _regressed(weights: np.ndarray, z: np.ndarray, main: np.ndarray) -> np.ndarray:
     """Return A such that g @ A estimates E[g [1, z]] from a subsample of the draws.
 
-    Over all draws, X = [1, z[:, :leading]] has E[Xᵀ [1, z]] = [I, 0]. So the part of g that a
-    regression on X explains needs no estimate, and only the remainder meets the subsample's noise:
-    A = W [1, z] + W X (Xᵀ W X + ridge)⁻¹ ([I, 0] - Xᵀ W [1, z]).
+    Over all draws, X = [1, z @ main.T] has E[Xᵀ [1, z]] = M = diag(1, main). So the part of g that
+    a regression on X explains needs no estimate, and only the remainder meets the subsample's
+    noise: A = W [1, z] + W X (Xᵀ W X + ridge)⁻¹ (M - Xᵀ W [1, z]).
     """
     a = _weighted(weights / weights.sum(), z)
-    x = np.column_stack([np.ones(len(z)), z[:, :leading]]).astype("f")
-    sums, eye = x.T @ a, np.eye(1 + leading, a.shape[1], dtype="f")
-    gram = (sums + _SUBSAMPLE_RIDGE * eye)[:, : 1 + leading]
-    a += a[:, : 1 + leading] @ (np.linalg.inv(gram) @ (eye - sums))
+    m = block_diag(1.0, main).astype("f")
+    x, weighted = np.column_stack([np.ones(len(z)), z @ m[1:, 1:].T]).astype("f"), a @ m.T
+    gram = x.T @ weighted + _SUBSAMPLE_RIDGE * np.eye(len(m), dtype="f")
+    a += weighted @ (np.linalg.inv(gram) @ (m - x.T @ a))
     return a
 
 
@@ -252,16 +253,21 @@ class Channel:
             logs = density.elements(used, [x.values for x in levels], context)
         self._tables = [*map(_Table.of, logs, levels)]
 
-    def evidence(self, weights: np.ndarray, z: np.ndarray, leading: int) -> np.ndarray:
+    def evidence(
+        self, weights: np.ndarray, columns: Sequence[np.ndarray], main: np.ndarray | None
+    ) -> np.ndarray:
         """Return what each pull tells of ``z``, as (arms, rows, columns of z).
 
-        ``z`` has a row per draw and is white under the weights. Its first ``leading`` columns
-        span the arms' rewards at this context.
+        z is the ``columns`` side by side. It has a row per draw, and is white under the weights.
+        The orthonormal rows of ``main`` are its directions that matter most; by default, all do.
         """
-        if (chosen := self._subsample) is None:
+        chosen = self._subsample
+        z = np.hstack([x if chosen is None else x[chosen] for x in columns], dtype="f")
+        if chosen is None:
             weighted, most = _weighted(weights, z), 1.0
         else:
-            weighted, most = _regressed(weights[chosen], z[chosen], leading), _SUBSAMPLE_SHARE
+            main = np.eye(z.shape[1]) if main is None else main
+            weighted, most = _regressed(weights[chosen], z, main), _SUBSAMPLE_SHARE
         parts = [
             _strongest(x.moves(weighted), 3 if len(x.mean) < _JOINT_LEVELS else 16, most)
             for x in self._tables

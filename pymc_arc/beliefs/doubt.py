@@ -13,15 +13,14 @@ import numpy as np
 from pymc_arc.beliefs import dispersion
 from pymc_arc.beliefs.drift import Drift, LinearDrift
 from pymc_arc.beliefs.protocol import Belief, State
-from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics
 from pymc_arc.beliefs.widening import Widening
-from pymc_arc.model.observations import Context, Rows
+from pymc_arc.model.observations import Rows
 
 _WIDTHS = (1.0, 4.0, 16.0, 64.0)  # The variance of each copy of the prior, over the user's.
 _NOISES = (1.0, 2.0, 4.0, 16.0)  # The same for the noise.
 _AVERSION = 1.5  # The order of the mean of the widths: too narrow costs more than too wide.
 _GROWTH = 0.25  # They are weighed again when the history has grown by this share.
-_OVERRULED = 0.02  # With less weight than this left, the user's prior no longer counts.
+OVERRULED = 0.02  # With less weight than this left, the user's prior no longer counts.
 
 
 class Doubt(NamedTuple):
@@ -33,10 +32,6 @@ class Doubt(NamedTuple):
     power: Any = 1.0  # That of the prior's density, in the posterior that decisions use.
     noise: Any = 1.0  # What that posterior's variances are then multiplied by.
     state: State | None = None  # That posterior, if it differs and a state can hold it.
-
-    @property
-    def overrules_prior(self) -> bool:
-        return self.trust < _OVERRULED
 
     def numbers(self) -> tuple[Any, ...]:
         return self.chance, self.due, self.trust, self.power, self.noise
@@ -50,7 +45,7 @@ class Doubt(NamedTuple):
         half_life: float = np.inf,
     ) -> "Doubt":
         """``recent`` are the rows to hold the noise against, if it is to be doubted."""
-        widening, noise = belief.widening(state), np.float64(1.0)
+        widening, noise = belief.widening(state), np.ones_like(self.noise)
         with np.errstate(all="ignore"):
             weights = self._weights([0.0, *(widening.evidence(1 / x) for x in _WIDTHS[1:])])
         width = (weights @ np.power(_WIDTHS, _AVERSION)) ** (1 / _AVERSION)
@@ -65,7 +60,7 @@ class Doubt(NamedTuple):
             found = found._at(widening, found.power * noise)
         size = belief.problem.unknowns  # A weighing's cost grows with that.
         wait = max(1, min(size // 8, 200), int(min(_GROWTH * pulls, half_life / 2)))
-        return found._replace(due=pulls + wait, noise=noise if (noise != 1).any() else 1.0)
+        return found._replace(due=pulls + wait, noise=noise if noise.ndim else float(noise))
 
     def _weights(self, evidence: Sequence[Any]) -> np.ndarray:
         """Of the user's model and its copies, on the last axis."""
@@ -94,26 +89,9 @@ class Doubt(NamedTuple):
                 pass
         return self._at(belief.widening(state), self.power)
 
-    def reward_dynamics(self, belief: Belief, state: State, context: Context) -> RewardDynamics:
-        if self.state is None and self.power != 1:
-            return self.coupled_dynamics(belief, state, [context], 1)[0]
-        return self._with_noise(belief.reward_dynamics(self.state or state, context))
-
-    def coupled_dynamics(
-        self, belief: Belief, state: State, contexts: Sequence[Context], pulled: int
-    ) -> list[Coupled]:
-        if self.state is None and self.power != 1:
-            found = belief.widened_dynamics(state, self.power, contexts, pulled)
-        else:
-            found = belief.coupled_dynamics(self.state or state, contexts, pulled)
-        return [*map(self._with_noise, found)]
-
-    def _with_noise(self, arms: Any) -> Any:
-        return arms if type(self.noise) is float and self.noise == 1 else arms.scaled(self.noise)
-
     def findings(self) -> list[str]:
         lines = []
-        if self.overrules_prior:
+        if self.trust < OVERRULED:
             lines.append(
                 "The data conflict with the prior, so ARC's doubt has taken over: it decides from "
                 "a wider prior. `summary` and `posterior` still use yours, and are suspect. Widen "

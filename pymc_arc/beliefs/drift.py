@@ -1,17 +1,22 @@
 """Ways for the world to move between rounds."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy.sparse.csgraph import connected_components
 
 from pymc_arc.beliefs import roots
-from pymc_arc.beliefs.protocol import Belief, Dynamics, Past, State
+from pymc_arc.beliefs.coordinates import Dynamics
+from pymc_arc.beliefs.protocol import Belief, Past, State
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.batching import vectorised
 from pymc_arc.model.observations import Context
 from pymc_arc.model.values import real_number
+
+DIFFUSIONS = ("diagonal", "full")  # The kinds of LinearDrift.
 
 
 @dataclass(frozen=True)
@@ -50,10 +55,13 @@ class Forgetting:
     def _apply(self, belief: Belief, state: State, start: State, rounds: int, past: Past) -> State:
         return belief.forget(state, start, max(self._keep**rounds, 1e-100), past)
 
+    def _survival(self, state: State) -> np.ndarray:
+        return np.array([self._keep])
+
     def _dynamics(self, belief: Belief, pull: Dynamics, start: State, context: Context) -> Dynamics:
         """Exact where forgetting is affine in m, and otherwise right to first order in σσᵀ."""
         m, d = pull.m.type(), pull.d.type()
-        new_m, new_d = belief.relaxed(m, d, start, context, max(self._keep, 1e-12))
+        new_m, new_d = belief.coordinates.relaxed(m, d, start, context, max(self._keep, 1e-12))
         seed = m.type()
         slope = pt.grad((seed * new_m).sum(), m)
         graphs = [new_m, new_d, vectorised([slope], {seed: pt.eye(m.shape[0])})[0]]
@@ -148,6 +156,27 @@ class LinearDrift:
             )
         return state
 
+    @cached_property
+    def _persistence(self) -> np.ndarray:
+        """For each unknown, the square of the largest eigenvalue of those that it moves with."""
+        if self.transition.ndim == 1:
+            return self.transition**2
+        count, group = connected_components(self.transition != 0, directed=False)
+        blocks = (self.transition[np.ix_(group == i, group == i)] for i in range(count))
+        return np.array([np.abs(np.linalg.eigvals(x)).max() ** 2 for x in blocks])[group]
+
+    def _survival(self, state: State) -> np.ndarray:
+        """What is learnt of an unknown fades with the transition, and is drowned by the noise: no
+        more survives than the share of the next round's variance that comes from this round's.
+        """
+        (m, spread, *_), transition, noise = state, self.transition, self.noise
+        if m.ndim == spread.ndim:  # The unknowns are independent, and these are their variances.
+            carried = transition**2 * spread[..., 0]
+        else:
+            root = transition @ spread if transition.ndim == 2 else transition[:, None] * spread
+            carried, noise = np.vecdot(root, root), noise if noise.ndim == 1 else noise.diagonal()
+        return np.minimum(self._persistence, 1 - noise / (carried + noise + 1e-300))
+
     def _dynamics(self, belief: Belief, pull: Dynamics, start: State, context: Context) -> Dynamics:
         transition, noise, after = self.transition, self.noise, pull.d + pull.b
         matrix = pt.constant(transition if transition.ndim == 2 else np.diag(transition))
@@ -163,11 +192,3 @@ class LinearDrift:
 
 
 Drift: TypeAlias = Forgetting | LinearDrift
-
-
-def round_dynamics(
-    belief: Belief, state: State, start: State, context: Context, drift: Drift | None
-) -> Dynamics:
-    """The dynamics of one whole round: a pull, then the drift."""
-    pull = belief.dynamics(state, context)
-    return pull if drift is None else drift._dynamics(belief, pull, start, context)

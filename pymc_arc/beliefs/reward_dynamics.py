@@ -1,7 +1,7 @@
 """What a policy needs of a belief: each arm's expected reward, and how a pull would move it.
 
 This is f, and the covariance of the change in f, held in factors so that no (K, p, p) array
-is formed. Arrays may have leading axes, one entry per simulated run.
+is formed. The fields are graphs, or arrays that may have a leading axis of simulated runs.
 """
 
 from collections.abc import Sequence
@@ -10,102 +10,85 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_arc.graphs.kernel import is_graph
 from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.model.arms import Arms
 
 _ALMOST_ALL = 1 - 1e-12
 
 
-def odds(share: np.ndarray) -> np.ndarray:
-    """The information in an observation that removes ``share`` of a variance."""
-    share = np.minimum(share, _ALMOST_ALL)
+def odds(share: Any) -> Any:
+    """Return the information in an observation that removes ``share`` of a variance."""
+    share = (pt if is_graph(share) else np).minimum(share, _ALMOST_ALL)
     return share / (1 - share)
 
 
 class Links(NamedTuple):
     """For each step, the arm pulled and the arm whose f changes."""
 
-    pulled: np.ndarray
-    seen: np.ndarray
+    pulled: Any
+    seen: Any
 
 
 class Separate(NamedTuple):
     """Arms whose expected rewards are independent."""
 
-    mean: np.ndarray  # (K,) f.
-    variance: np.ndarray  # (K,) Of each arm's expected reward.
-    step: np.ndarray  # (E,) The variance of the change in one arm's f on one pull.
+    mean: Any  # (K,) f.
+    variance: Any  # (K,) Of each arm's expected reward.
+    step: Any  # (E,) The variance of the change in one arm's f on one pull.
     links: Links | None = None  # None if each pull moves just its own arm.
 
-    def information(self) -> np.ndarray:
-        """For each step, the precision that it adds, over the precision held now."""
-        variance = self.variance if self.links is None else self.variance[..., self.links.seen]
-        return odds(self.step / np.where(variance > 0, variance, 1.0))
+    def present(self) -> "Separate":
+        return self
+
+    def of_seen(self, by_arm: Any) -> Any:
+        """Return, for each step, the value of the arm whose f it changes."""
+        return by_arm if self.links is None else by_arm[..., self.links.seen]
+
+    def information(self) -> Any:
+        """Return, for each step, the precision that it adds over the precision held now."""
+        return odds(self.step / (self.of_seen(self.variance) + 1e-300))
 
     def by_pull(self, per_step: np.ndarray) -> np.ndarray:
         """Add up a value per step into one per pulled arm."""
-        return per_step if self.links is None else self._by_arm(self.links.pulled, per_step)
-
-    def _by_arm(self, arm: np.ndarray, per_step: np.ndarray) -> np.ndarray:
-        total = np.zeros_like(self.mean)
-        np.add.at(total.T, arm, per_step.T)
-        return total
-
-    def scaled(self, factor: Any) -> "Separate":
-        """The same with every variance multiplied by a factor, one for each run."""
-        factor = np.asarray(factor)[..., None]
-        return Separate(self.mean, factor * self.variance, factor * self.step, self.links)
-
-    def after(self, pulls: np.ndarray) -> "Separate":
-        """The same once so many pulls of each arm have come back, with f as it is now."""
-        information = self.information()
         if self.links is None:
-            gain = 1 + pulls * information
-            variance = self.variance / gain
-            return Separate(self.mean, variance, variance * information / (gain + information))
-        pulled, seen = self.links
-        gain = 1 + self._by_arm(seen, pulls[..., pulled] * information)
-        variance = self.variance / gain
-        step = variance[..., seen] * information / (gain[..., seen] + information)
-        return Separate(self.mean, variance, step, self.links)
+            return per_step
+        total = np.zeros_like(self.mean)
+        np.add.at(total.T, self.links.pulled, per_step.T)
+        return total
 
 
 class Coupled(NamedTuple):
     """Arms whose expected rewards are ``mean + loadings @ z`` for a standard normal z.
 
-    Pulling arm i is worth as much as seeing ``evidence[i] @ z`` with unit noise. The rows of
-    each ``evidence[i]`` are orthogonal.
+    Pulling arm i is worth as much as seeing ``evidence[i] @ z`` with unit noise. With contexts,
+    the mean and the loadings have an axis over those before that of the arms, and the pull is
+    made at the first. The evidence is then ``information @ reach``. While z is new in each
+    round, the information is about the unknowns themselves, so it keeps while a pull is pending.
     """
 
-    mean: np.ndarray  # (K,)
-    loadings: np.ndarray  # (K, k)
-    evidence: np.ndarray  # (K, q, k)
+    mean: Any  # (K,)
+    loadings: Any  # (K, k)
+    evidence: Any  # (K, q, k)
+    reach: Any = None  # (p, k) With contexts, and under LinearDrift, where it is the root of d.
+    information: Any = None  # (K, q, p) With contexts.
 
     @property
     def variance(self) -> np.ndarray:
         return np.square(self.loadings).sum(axis=-1)
 
-    def scaled(self, factor: Any) -> "Coupled":
-        """The same with every variance multiplied by a factor, one for each run."""
-        return Coupled(self.mean, np.sqrt(factor)[..., None, None] * self.loadings, self.evidence)
-
-    def signals(self) -> np.ndarray:
-        """Rows s such that pulling arm i moves f by ``loadings @ s[i].T @ noise``."""
-        return self.evidence / np.sqrt(1 + np.square(self.evidence).sum(axis=-1, keepdims=True))
+    def present(self) -> "Coupled":
+        """Return the same at the first context alone, without an axis for it."""
+        if self.information is None:
+            return self
+        return Coupled(self.mean[..., 0, :], self.loadings[..., 0, :, :], self.evidence, self.reach)
 
 
 RewardDynamics: TypeAlias = Separate | Coupled
 
 
-def at_each_context(flat: Coupled, count: int) -> Coupled:
-    """From graphs whose rows are the ``count`` arms at one context after another."""
-    mean, loadings, evidence = flat
-    by_context = loadings.reshape((-1, count, loadings.shape[1]))
-    return Coupled(mean.reshape((-1, count)), by_context, evidence[:count])
-
-
 def orthogonal(evidence: np.ndarray) -> np.ndarray:
-    """The same information in orthogonal rows, of which there are at most k."""
+    """Return the same information in orthogonal rows, of which there are at most k."""
     if evidence.shape[-2] == 1:
         return evidence
     _, strengths, directions = np.linalg.svd(evidence, full_matrices=False)
@@ -113,16 +96,19 @@ def orthogonal(evidence: np.ndarray) -> np.ndarray:
 
 
 def side_by_side(parts: Sequence[Tensor]) -> Tensor:
-    """Graphs of matrices on the last two axes, as the blocks of one block-diagonal matrix."""
+    """Join matrices on the last two axes, as the blocks of one block-diagonal matrix."""
+    if len(parts) == 1:
+        return parts[0]
+    xp = pt if any(map(is_graph, parts)) else np
     rows = [
-        [x if x is own else pt.zeros((*tuple(own.shape)[:-1], x.shape[-1])) for x in parts]
+        [x if x is own else xp.zeros((*tuple(own.shape)[:-1], x.shape[-1])) for x in parts]
         for own in parts
     ]
-    return pt.concatenate([pt.concatenate(row, axis=-1) for row in rows], axis=-2)
+    return xp.concatenate([xp.concatenate(row, axis=-1) for row in rows], axis=-2)
 
 
 def with_reveals(own: np.ndarray, arms: Arms) -> np.ndarray:
-    """The evidence of each pull, from the evidence (K, q, k) in each arm's own outcome."""
+    """Return the evidence of each pull, from the evidence (K, q, k) in each arm's own outcome."""
     if not arms.shown:
         return orthogonal(own)
     joined = {i: orthogonal(own[seen].reshape(-1, own.shape[-1])) for i, seen in arms.shown.items()}
@@ -138,19 +124,3 @@ def padded(evidence: np.ndarray, replaced: dict[int, np.ndarray]) -> np.ndarray:
         result[arm] = 0.0
         result[arm, : len(new)] = new
     return result
-
-
-def after_pending(
-    by_context: Sequence[Coupled], waiting: Sequence[tuple[np.ndarray, np.ndarray]]
-) -> list[Coupled]:
-    """Dynamics over the same z, once the ``waiting`` (evidence, pulls per arm) have come back."""
-    *runs, count, size = by_context[0].loadings.shape
-    rows = [np.broadcast_to(np.eye(size), (*runs, size, size))]
-    for each, pulls in waiting:
-        pulled = pulls.reshape(-1, count).any(axis=0)
-        scaled = each[..., pulled, :, :] * np.sqrt(pulls[..., pulled, None, None])
-        rows.append(scaled.reshape(*runs, -1, size))
-    shrink = np.linalg.inv(np.linalg.qr(np.concatenate(rows, axis=-2), mode="r"))
-    own = by_context[0].evidence
-    evidence = orthogonal((own.reshape(*runs, -1, size) @ shrink).reshape(own.shape))
-    return [Coupled(x.mean, x.loadings @ shrink, evidence) for x in by_context]

@@ -10,6 +10,7 @@ from pymc_arc.beliefs.protocol import Belief, Past, State
 from pymc_arc.checks import audit, tails
 from pymc_arc.errors import AccuracyWarning, ModelError, warn
 from pymc_arc.graphs.rebuild import used
+from pymc_arc.model.observations import alone
 from pymc_arc.model.reward import Averaging, no_finite_mean
 
 # Far from the draws, a model's graph or a sampler may raise. Then nothing can be told.
@@ -47,7 +48,7 @@ def _predictive_is_refuted(belief: Belief, start: State) -> bool:
     return any(
         audit.refutes(
             belief.rewards.repeated(thetas, context, 1, rng)[:, 0],
-            belief.reward_dynamics(start, context).mean,
+            belief.dynamics(start, alone(context)).present().mean,
         )
         for context in belief.problem.trial_contexts
     )

@@ -52,7 +52,7 @@ def passes_as_posterior(density: Density, idata: Any, fit: list[np.ndarray]) -> 
 def warn_if_corrected(belief: Belief, start: State, idata: Any, fit: list[np.ndarray]) -> None:
     """Hold a fit that was set aside against the posterior that was found without it."""
     problem, density = belief.problem, belief.density
-    own = belief.report(start, 2000, np.random.default_rng(0), lambda: problem.no_rows)
+    own = belief.summaries.report(start, 2000, np.random.default_rng(0), lambda: problem.no_rows)
     with np.errstate(all="ignore"):
         gap = largest_gap(
             np.nan_to_num(density.unconstrain(fit), nan=1e9), density.unconstrain(own)

@@ -10,7 +10,7 @@ from pymc_arc.engine.learner import Learner
 from pymc_arc.model.frames import as_frame
 from pymc_arc.model.values import at_row
 from pymc_arc.records.columns import Given, decision_ids
-from pymc_arc.records.history import NO_DECISION, History, Pull, Pulls
+from pymc_arc.records.history import History, Pull, Pulls
 from pymc_arc.records.pending import Decision, Entry, Ledger
 
 
@@ -24,22 +24,20 @@ def of_pull(
     learner: Learner, ledger: Ledger, which: Decision | Hashable, observed: Any, context: Any
 ) -> Change:
     given = None if context is None else learner.intake.contexts.one(context)
-    entry: Entry | None
+    if isinstance(which, Decision):
+        with ledger.lock:
+            _, arm, own = ledger.find(which)
+            ledger.claimed = closed = (which.id,)
+        if given is not None and given != own:
+            raise ValueError(f"Decision {which.id} was made in another context.")
+        return Change(learner.read_pull(arm, own, observed, which.id), closed)
+    arm = learner.problem.arms.position(which)
     with ledger.lock:
-        if isinstance(which, Decision):
-            entry = ledger.find(which)
-            arm = entry.arm
-            if given is not None and given != entry.context:
-                raise ValueError(f"Decision {entry.decision.id} was made in another context.")
-        else:
-            arm = learner.problem.arms.position(which)
-            entry = ledger.oldest(arm, given)
-        ledger.claimed = closed = (entry.decision.id,) if entry else ()
+        entry = ledger.oldest(arm, given)
+        ledger.claimed = settled = (entry.decision.id,) if entry else ()
     if given is None:
         given = entry.context if entry else learner.intake.contexts.one(None)
-    return Change(
-        learner.read_pull(arm, given, observed, entry.decision.id if entry else NO_DECISION), closed
-    )
+    return Change(learner.read_pull(arm, given, observed, *settled), settled)
 
 
 def of_frame(

@@ -37,7 +37,7 @@ def posterior(
     belief, seed = learner.belief, [learner.seed, learner.clock, 0]
     rng = np.random.default_rng(seed) if random_seed is None else generator(random_seed)
     write = belief.derived.get("writer", lambda: PosteriorWriter(learner.problem))
-    thetas = belief.report(learner.state, draws, rng, learner.past)
+    thetas = belief.summaries.report(learner.state, draws, rng, learner.past)
     groups = {"posterior": write(thetas)}
     if rewards:
         expected = belief.rewards(thetas, learner.intake.contexts.for_rewards(context))

@@ -1,6 +1,5 @@
 """A belief's state with the history behind it, and the steps that change the two together."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,9 +7,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_arc.beliefs import dispersion
-from pymc_arc.beliefs.doubt import NO_DOUBT, Doubt, first_doubt
-from pymc_arc.beliefs.drift import Drift, Forgetting, LinearDrift
+from pymc_arc.beliefs.doubt import OVERRULED
+from pymc_arc.beliefs.drift import Drift, LinearDrift
+from pymc_arc.beliefs.knowledge import Knowledge
 from pymc_arc.beliefs.protocol import Belief, State
 from pymc_arc.checks import means
 from pymc_arc.checks.surprise import Watch
@@ -19,13 +18,12 @@ from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.graphs.program import foreseeing
 from pymc_arc.model.observations import Context, Rows
 from pymc_arc.model.problem import Problem
-from pymc_arc.policies.one_step import OneStep
-from pymc_arc.policies.round import Mask, Round
-from pymc_arc.policies.scoring import Scoring
+from pymc_arc.policies.backlog import Backlog
+from pymc_arc.policies.protocol import View
+from pymc_arc.policies.strategy import Strategy
 from pymc_arc.records import timing
 from pymc_arc.records.history import NO_DECISION, History, Pull, Pulls, pull_of
 from pymc_arc.records.intake import Intake
-from pymc_arc.records.pending import Entry, Ledger
 
 
 @dataclass(eq=False)
@@ -34,11 +32,8 @@ class Learner:
 
     problem: Problem
     options: RouteOptions
-    belief: Belief
+    knowledge: Knowledge
     reasons: list[str]  # Why each cheaper route was passed over.
-    start: State
-    state: State
-    drift: Drift | None
     horizon: int | None
     seed: int
     intake: Intake
@@ -46,11 +41,9 @@ class Learner:
     watch: Watch
     clock: int = 0  # Rounds of drift so far.
     has_means: bool = False  # Whether every expected reward is known to be finite.
-    doubt: Doubt = NO_DOUBT
     warns: bool = True  # Whether a conflict with the prior is still to be warned of.
     summed: bool = False  # Whether the history has made-up outcomes, that only add up rightly.
     shelves: tuple[Any, ...] = ()  # Stored rows of arms or levels that are no longer declared.
-    shortcut: OneStep | None = None  # That of the bandit's policy.
     position: int = 0  # In a database's log, that of the last event learnt.
 
     @classmethod
@@ -58,16 +51,29 @@ class Learner:
         cls,
         problem: Problem,
         options: RouteOptions,
+        policy: Strategy,
         idata: Any,
         drift: Drift | None,
         horizon: int | None,
         seed: int,
     ) -> "Learner":
         intake = Intake(problem)
-        belief, start, reasons = choose_route(problem, options, seed, idata)
+        belief, start, reasons = choose_route(problem, options, seed, idata, policy.admit)
         drift = None if drift is None else drift._sized(belief, start)
-        fields = belief, reasons, start, start, drift, horizon, seed, intake, History(problem)
-        return cls(problem, options, *fields, Watch.of(problem))
+        fields = reasons, horizon, seed, intake, History(problem), Watch.of(problem)
+        return cls(problem, options, Knowledge(belief, start, start, drift), *fields)
+
+    @property
+    def belief(self) -> Belief:
+        return self.knowledge.belief
+
+    @property
+    def state(self) -> State:
+        return self.knowledge.state
+
+    @property
+    def drift(self) -> Drift | None:
+        return self.knowledge.drift
 
     def copy(self, seed: int | None = None) -> "Learner":
         history = History(self.problem, self.history.records())
@@ -80,12 +86,10 @@ class Learner:
         twin.history = self.history.draft()
         return twin
 
-    def doubting(self, chance: float) -> "Learner":
-        """Take on a policy's doubt, unless it is already held. Returns self."""
-        if chance != self.doubt.chance:
-            self.doubt = first_doubt(chance, self.drift)
-            if not self.doubt.due:
-                self._weigh()
+    def admitting(self, policy: Strategy) -> "Learner":
+        """Meet a policy's limits, and take on its doubt. Returns self."""
+        chance, history = policy.admit(self.belief), self.history
+        self.knowledge = self.knowledge.doubting(chance, history.weight, history.latest)
         return self
 
     def moved_to(self, belief: Belief, start: State, state: State, history: History) -> "Learner":
@@ -94,47 +98,47 @@ class Learner:
         return replace(
             self,
             problem=problem,
-            belief=belief,
-            start=start,
-            state=state,
+            knowledge=Knowledge(belief, start, state, self.drift),
             intake=self.intake if same else Intake(problem),
             history=history,
             watch=Watch(self.watch.watched),
             has_means=same and self.has_means and not len(self.history),
-            doubt=NO_DOUBT,
-            shortcut=None,
         )
 
     def with_more_arms(self, table: Any) -> "Learner":
-        belief, start = with_more_arms(self.belief, self.start, self.options, table)
+        belief, start = with_more_arms(self.belief, self.knowledge.start, self.options, table)
         state = belief.adopt(self.belief, self.state)
         return self.moved_to(belief, start, state, History(belief.problem, self.history.records()))
 
     # Before the first call
 
-    def prepared_for(self, policy: Scoring) -> "Learner":
+    def prepared_for(self, policy: Strategy) -> "Learner":
         """Meet the limits now, check the means, and compile if that was asked for. Returns self."""
-        if self.options.by_means:
-            self.belief.require_room()
+        self.admitting(policy)
         self.has_means = self.has_means or self._refusal_of_means() is None
-        self.doubting(policy._doubt)
-        self.shortcut = policy._shortcut(self.belief) if self.options.by_means else None
         if self.options.compile is True:
-            for step in (self._rehearse_choice, self._rehearse_update):
-                # What cannot be done at this context is refused when a caller asks for it.
-                with suppress(ValueError), np.errstate(all="ignore"), foreseeing(np.inf):
-                    step(policy, self.problem.usual_context, np.random.default_rng(0))
+            rng = np.random.default_rng(0)
+            for state, context in self.belief.rehearsal(self.state):
+                for step in (self._rehearse_choice, self._rehearse_update):
+                    # What cannot be done at this context is refused when a caller asks for it.
+                    with suppress(ValueError), np.errstate(all="ignore"), foreseeing(np.inf):
+                        step(policy, state, context, rng)
         return self
 
-    def _rehearse_choice(self, policy: Scoring, context: Context, rng: np.random.Generator) -> None:
-        for available in (None, np.ones(self.problem.arms.count, bool)):
-            policy._choose(self.round(context, False, available), rng)
+    def _rehearse_choice(
+        self, policy: Strategy, state: State, context: Context, rng: np.random.Generator
+    ) -> None:
+        doubt = self.knowledge.doubt._replace(state=None, power=1.0)
+        trial = replace(self, knowledge=self.knowledge.at(state, doubt))
+        policy.choose(View(trial, Backlog(self.problem.arms.count), context, None), rng)
 
-    def _rehearse_update(self, policy: Scoring, context: Context, rng: np.random.Generator) -> None:
+    def _rehearse_update(
+        self, policy: Strategy, state: State, context: Context, rng: np.random.Generator
+    ) -> None:
         belief = self.belief
         ys = belief.rewards.simulate(belief.draw(self.state, 1, rng), context, rng)
         pull = pull_of(self.problem, 0, context, [y[0] for y in ys])
-        belief.rehearse(self.state, pull.rows(self.problem), self.options.drift == "forgetting")
+        belief.rehearse(state, pull.rows(self.problem), self.options.drift == "forgetting")
 
     def _refusal_of_means(self) -> ValueError | None:
         if self.options.diffuses:  # The belief is then a Gaussian, whatever the prior was.
@@ -149,38 +153,12 @@ class Learner:
 
     # Deciding
 
-    def round(
-        self,
-        context: Context,
-        needs_means: bool = True,
-        available: Mask = None,
-        ledger: Ledger | None = None,
-    ) -> Round:
-        if needs_means and not self.has_means:
-            self.require_means()
-        waiting = len(ledger.entries) if ledger else 0
-        return Round(
-            self.belief,
-            self.state,
-            self.start,
-            self.drift,
-            self.horizon,
-            self.seed,
-            context,
-            self.history.played + waiting,
-            available,
-            ledger.pulls(self.problem.arms.count) if ledger and waiting else (),
-            self.history.recent_contexts,
-            ledger.masks if ledger else (),
-            self.doubt,
-        )
+    @property
+    def played(self) -> int:
+        return round(self.history.weight)
 
-    def shares(self, context: Context) -> np.ndarray | None:
-        """The policy's probabilities by its shortcut, with nothing pending or unavailable."""
-        if self.shortcut is None or not self.has_means:
-            return None
-        played, recent = round(self.history.weight), self.history.recent_contexts
-        return self.shortcut(self.state, self.doubt, self.horizon, played, context, recent)
+    def recent_contexts(self, count: int) -> np.ndarray:
+        return self.history.recent_contexts(count)
 
     # Learning
 
@@ -197,39 +175,31 @@ class Learner:
     def read(self, frame: Any, totals: Any = None, weights: Any = None) -> Pulls:
         return self.intake.frame(frame, self.conceivable, totals, weights)
 
-    def read_pull(self, arm: int, context: Context, observed: Any, decision: int) -> Pull | Pulls:
+    def read_pull(
+        self, arm: int, context: Context, observed: Any, decision: int = NO_DECISION
+    ) -> Pull | Pulls:
         value = self.intake.plain_value(arm, observed)
         if value is not None and self.watch.expects(arm, value, self.history.weight):
             return Pull(arm, context, value, decision)
         pulls = self.intake.pull(arm, observed, context, self.conceivable)
         return pulls._replace(decision=np.array([decision]))
 
-    def after_usual(self, entry: Entry, observed: Any) -> "Learner | None":
-        """A draft that has learnt a decision's outcome, if that takes just the belief's step."""
-        (decision, arm, context), played = entry, self.history.weight
-        if self.drift is not None or played + 1 >= self.doubt.due:
-            return None
-        value = self.intake.plain_value(arm, observed)
-        if value is None or not self.watch.expects(arm, value, played):
-            return None
+    def after(self, pulls: Pull | Pulls | None, rounds: int | None) -> "Learner":
+        """Return a draft that has learnt what a user hands in, and warned of any surprise."""
         draft = self.draft()
-        draft.history.append((arm, context, value, decision.id), self.clock)
-        draft._update(self.belief.update_one, arm, context, value)
+        if type(pulls) is Pulls and self.watch.watched:
+            draft._look(pulls.rows(self.problem))
+        draft.learn(pulls, rounds)
+        if draft.warns and draft.knowledge.doubt.trust < OVERRULED:
+            warn(draft.knowledge.doubt.findings()[0], SurpriseWarning)
+            draft.warns = False
         return draft
 
-    def look_and_learn(self, pulls: Pull | Pulls | None, rounds: int | None = None) -> None:
-        """Learn what a user hands in, with a warning if the belief all but ruled it out."""
-        watch, history = self.watch, self.history
-        if type(pulls) is Pulls and watch.watched and len((rows := pulls.rows(self.problem)).arm):
-            renewed = watch.renewed(
-                self.belief, self.state, history.played, history.recent_contexts
-            )
-            self.watch = renewed.after(self.belief, self.state, rows)
+    def _look(self, rows: Rows) -> None:
+        if len(rows.arm):
+            watch = self.watch.renewed(self.belief, self.state, self.played, self.recent_contexts)
+            self.watch = watch.after(self.belief, self.state, rows)
             self.warns &= self.watch.watched == watch.watched  # That warning names the prior too.
-        self.learn(pulls, rounds)
-        if self.warns and self.doubt.overrules_prior:
-            warn(self.doubt.findings()[0], SurpriseWarning)
-            self.warns = False
 
     def learn(self, pulls: Pull | Pulls | None, rounds: int | None = None) -> None:
         """With ``rounds``, as of one moment, and then so many pass. Otherwise each is a round."""
@@ -240,7 +210,9 @@ class Learner:
             self._note_totals(pulls)
         else:
             self._drift(rounds or 0)
-        self._keep_doubt_up()
+        knowledge, pulled = self.knowledge, self.history.weight
+        if pulled >= knowledge.doubt.due or knowledge.drift is not None:
+            self.knowledge = knowledge.reviewed(pulled, self.history.latest)
 
     def relearn(self, pulls: Pulls, clocks: np.ndarray, now: int) -> None:
         """Learn pulls whose times are known, and let the clock run on to ``now``."""
@@ -253,7 +225,7 @@ class Learner:
         else:
             self._absorb_faded(pulls, clocks, now)
         self._note_totals(pulls)
-        self._keep_doubt_up()
+        self.knowledge = self.knowledge.reviewed(self.history.weight, self.history.latest)
 
     def _note_totals(self, pulls: Pulls) -> None:
         if pulls.total is not None:
@@ -261,33 +233,16 @@ class Learner:
                 isinstance(x.rows.op, pm.Bernoulli) for x in self.problem.outcomes
             )
 
-    def _keep_doubt_up(self) -> None:
-        if self.history.weight >= self.doubt.due:
-            self._weigh()
-        elif self.drift is not None:
-            self.doubt = self.doubt.following(self.belief, self.state)
-
-    def _weigh(self) -> None:
-        recent = None
-        if self.drift is None and dispersion.has_fixed_noise(self.problem):
-            recent = self.history.latest(dispersion.WINDOW)
-        half_life = self.drift.half_life if isinstance(self.drift, Forgetting) else np.inf
-        self.doubt = self.doubt.weighed(
-            self.belief, self.state, self.history.played, recent, half_life
-        )
-
-    def _update(self, step: Callable[..., State], *seen: Any) -> None:
-        """Take one of the belief's steps, from the user's state and from the doubted one."""
-        self.state = step(self.state, *seen, self.past)
-        doubt = self.doubt
-        if doubt.state is not None and self.drift is None and self.history.weight < doubt.due:
-            self.doubt = doubt.following(
-                self.belief, self.state, lambda x: step(x, *seen, self.past)
-            )
+    def _condition(self, rows: Rows) -> None:
+        weight, step = self.history.weight, self.belief.condition
+        self.knowledge = self.knowledge.conditioned(weight, step, rows, self.past)
 
     def _absorb_one(self, pull: Pull) -> None:
-        self.history.append(pull, self.clock)
-        self._update(self.belief.update_one, pull.arm, pull.context, pull.value)
+        knowledge, history, (arm, context, value, _) = self.knowledge, self.history, pull
+        history.append(pull, self.clock)
+        self.knowledge = knowledge.conditioned(
+            history.weight, knowledge.belief.observe, arm, context, value, self.past
+        )
         self._drift(1)
 
     def _absorb(self, pulls: Pulls, rounds: int | None) -> None:
@@ -298,7 +253,7 @@ class Learner:
             self._absorb_one(Pull(int(pulls.arm[0]), context, float(first), decision))
         elif lone or rounds is not None:
             self.history.extend(pulls, self.clock)
-            self._update(self.belief.update, pulls.rows(self.problem))
+            self._condition(pulls.rows(self.problem))
             self._drift(1 if rounds is None else rounds)
         elif isinstance(self.drift, LinearDrift):
             for row, count in timing.row_by_row(pulls):
@@ -315,7 +270,7 @@ class Learner:
             self.history.extend(pulls, clocks)
             rows = pulls.rows(self.problem) if self.keep == 1 else self.past(start)
             if len(rows.arm):
-                self._update(self.belief.update, rows)
+                self._condition(rows)
 
     def _absorb_evenly(self, pulls: Pulls, rounds: int) -> None:
         """An equal part of each pull in each round."""
@@ -324,10 +279,10 @@ class Learner:
         self.history.extend(pulls, self.clock)
         part = pulls._replace(weight=pulls.weight / max(rounds, 1)).rows(self.problem)
         for _ in range(max(rounds, 1)):
-            self._update(self.belief.update, part)
+            self._condition(part)
             self._drift(min(rounds, 1))
 
     def _drift(self, rounds: int) -> None:
         self.clock += rounds
-        if self.drift is not None and rounds:
-            self.state = self.drift._apply(self.belief, self.state, self.start, rounds, self.past)
+        if self.knowledge.drift is not None and rounds:
+            self.knowledge = self.knowledge.aged(rounds, self.past)

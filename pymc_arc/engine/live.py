@@ -12,13 +12,14 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from pymc_arc.engine.changes import Change, of_pull
+from pymc_arc import limits
+from pymc_arc.engine.changes import Change
 from pymc_arc.engine.learner import Learner
 from pymc_arc.model.observations import Context
-from pymc_arc.policies.choice import pick
-from pymc_arc.policies.round import Mask, Round
-from pymc_arc.policies.scoring import Scoring
-from pymc_arc.records.availability import read_mask, require_enough, without
+from pymc_arc.policies.backlog import Backlog, Mask
+from pymc_arc.policies.protocol import View
+from pymc_arc.policies.strategy import Strategy
+from pymc_arc.records.availability import read_mask, read_masks, require_enough, without
 from pymc_arc.records.pending import Decision, Entry, Ledger
 
 Plan: TypeAlias = Callable[..., Change]  # From a learner, a ledger and a call's arguments.
@@ -49,19 +50,28 @@ class Live:
     generator, and is always taken second.
     """
 
-    def __init__(self, learner: Learner, policy: Scoring, rng: np.random.Generator) -> None:
+    def __init__(self, learner: Learner, policy: Strategy, rng: np.random.Generator) -> None:
         self.learning, self.lock = threading.RLock(), threading.RLock()
         self.policy, self.rng = policy, rng
         self.store: Store | None = None
-        self.take_on(learner, Ledger(), None)
+        self.take_on(learner, Ledger(learner.problem.arms.count), None)
 
     def take_on(self, learner: Learner, ledger: Ledger, rng: np.random.Generator | None) -> None:
         learner = learner.prepared_for(self.policy)
         with self.lock:
             ledger.lock = self.lock
-            ledger.extend_masks(learner.problem.arms.count)
             self.learner, self.ledger = learner, ledger
             self.rng = self.rng if rng is None else rng
+
+    def add_arms(self, table: Any) -> None:
+        with self.learning:
+            self.require_unshared(
+                "Declare the bandit with its new arms, and connect with relearn=True."
+            )
+            learner = self.learner.with_more_arms(table).prepared_for(self.policy)
+            with self.lock:
+                self.ledger.add_arms(learner.problem.arms.count)
+                self.learner = learner
 
     def held(self) -> Held:
         """As of one moment."""
@@ -100,13 +110,15 @@ class Live:
         twin.learner = twin.learner.copy()
         return twin
 
-    def round(self, context: Any, available: Any, needs_means: bool = True) -> Round:
+    def moment(self) -> tuple[Learner, Backlog]:
+        """Return what a policy sees, as it is now and will stay."""
         with self.caught_up().lock:
-            learner = self.learner
-            mask = read_mask(learner.problem.arms, available)
-            return learner.round(
-                learner.intake.contexts.one(context), needs_means, mask, self.ledger
-            )
+            return self.learner, self.ledger.backlog.copy()
+
+    def view(self, context: Any, available: Any) -> View:
+        learner, backlog = self.moment()
+        mask = read_mask(learner.problem.arms, available)
+        return View(learner, backlog, learner.intake.contexts.one(context), mask)
 
     # Deciding
 
@@ -114,10 +126,10 @@ class Live:
         if self.store is not None:
             return self.choose_many(1, lambda intake: [intake.contexts.one(context)], available)[0]
         with self.lock:
-            learner, ledger = self.learner, self.ledger
+            learner = self.learner
             mask = None if available is None else read_mask(learner.problem.arms, available)
-            if ledger.entries:
-                ledger.require_room(1)
+            if len(self.ledger.entries) >= limits.PENDING:
+                self.ledger.require_room(1)
             return self._decide(learner.intake.contexts.one(context), mask)
 
     def choose_many(
@@ -131,15 +143,17 @@ class Live:
             self.store.catch_up(self, briefly=True)
         with self.lock:
             ledger, arms = self.ledger, self.learner.problem.arms
-            masks, made = [read_mask(arms, available)], []
+            masks, made = read_masks(arms, available, count, "decisions"), []
             ledger.require_room(count)
-            if distinct:
-                require_enough(arms, masks[0], count)
+            if distinct and count:
+                require_enough(arms, masks)
             mark, random_state = ledger.mark(), self.rng.bit_generator.state
+            taken = np.zeros(arms.count, bool)
             try:
-                for context in contexts(self.learner.intake):
-                    made.append(self._decide(context, masks[-1]))
-                    masks.append(without(arms, masks[-1], made[-1].arm) if distinct else masks[0])
+                for row, context in enumerate(contexts(self.learner.intake)):
+                    masks[row] = without(masks[row], taken, row) if distinct else masks[row]
+                    made.append(self._decide(context, masks[row]))
+                    taken[ledger.entries[made[-1].id].arm] = True
                 shift = self._recorded(made, masks) if self.store and made else 0
             except BaseException:
                 ledger.withdraw(mark)
@@ -156,14 +170,12 @@ class Live:
         return self.store.record(entries, masks) - made[0].id
 
     def _decide(self, context: Context, available: Mask) -> Decision:
-        learner, ledger, policy = self.learner, self.ledger, self.policy
-        is_usual = available is None and not ledger.entries and not ledger.masks
-        if is_usual and (shares := learner.shares(context)) is not None:
-            arm, probability = pick(shares, self.rng)
-        else:
-            now = learner.round(context, policy._chooses_by_means, available, ledger)
-            arm, probability = policy._choose(now, self.rng)
-        return ledger.issue(learner.problem, arm, context, probability, available)
+        learner, ledger, backlog = self.learner, self.ledger, self.ledger.backlog
+        view, id = View(learner, backlog, context, available), backlog.issued
+        arm, chance, information = self.policy.choose(view, self.rng)
+        decision = ledger.add(learner.problem, id, arm, context, chance, ledger.run, information)
+        backlog.remember(available)
+        return decision
 
     def cancel(self, decision: Decision) -> None:
         if self.store is not None:
@@ -179,37 +191,16 @@ class Live:
 
     # Learning
 
-    def settle(self, which: Any, observed: Any, context: Any) -> None:
-        """Learn one pull. The usual one, of a decision as it was issued, needs no plan."""
-        with self.learning:  # While that is held, nothing else removes a decision that is claimed.
-            ledger, draft = self.ledger, None
-            if type(which) is Decision and context is None and self.store is None:
-                try:
-                    with self.lock:
-                        entry, ledger.claimed = ledger.entries.get(which.id), (which.id,)
-                    if entry is not None and entry.decision is which:
-                        draft = self.learner.after_usual(entry, observed)
-                    if draft is not None:
-                        return self.publish(draft, (which.id,))
-                finally:
-                    ledger.claimed = ()
-            self.change(of_pull, which, observed, context)
-
     def change(self, plan: Plan, *arguments: Any) -> None:
         with self.learning:
             try:
                 if self.store is None:
-                    change = plan(self.learner, self.ledger, *arguments)
-                    self.publish(self.drafted(change), change.closed)
+                    pulls, closed, rounds = plan(self.learner, self.ledger, *arguments)
+                    self.publish(self.learner.after(pulls, rounds), closed)
                 else:
                     self.store.commit(self, plan, arguments)
             finally:
                 self.ledger.claimed = ()
-
-    def drafted(self, change: Change) -> Learner:
-        draft = self.learner.draft()
-        draft.look_and_learn(change.pulls, change.rounds)
-        return draft
 
     def publish(self, learner: Learner, closed: Sequence[int]) -> None:
         with self.lock:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_arc.beliefs.drift import LinearDrift, round_dynamics
-from pymc_arc.beliefs.protocol import Dynamics
+from pymc_arc.beliefs.coordinates import Dynamics
+from pymc_arc.beliefs.drift import LinearDrift
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.verdict import lifts
 from pymc_arc.graphs.interpreter import Interpreter
@@ -17,9 +17,9 @@ from pymc_arc.model.declaration import remember
 from pymc_arc.model.export import conditioned_model
 from pymc_arc.model.observations import Context
 from pymc_arc.model.problem import Problem
-from pymc_arc.policies.allocation import split
-from pymc_arc.policies.round import Round
-from pymc_arc.policies.scoring import Scoring
+from pymc_arc.model.reward import SIMULATIONS
+from pymc_arc.policies.protocol import View
+from pymc_arc.policies.strategy import Strategy
 from pymc_arc.records.pending import Ledger
 
 _SHOWN = 12
@@ -27,30 +27,36 @@ _SHOWN = 12
 
 def explanation(learner: Learner) -> str:
     belief = learner.belief
-    lines = [f"Method: {belief.method}.", belief.explain(), *learner.reasons, *belief.caveats()]
-    return "\n".join([*lines, *learner.doubt.findings()])
+    lines = [f"Method: {belief.method}.", belief.explain(), *learner.reasons]
+    if belief.rewards.graph is None:
+        lines.append(
+            f"Given the unknowns, the reward is a mean of {SIMULATIONS} simulated outcomes, "
+            "whose noise widens `sd` once an arm has a few hundred pulls."
+        )
+    if ignored := learner.problem.ignored:
+        lines.append(f"Left out, as no data or reward depends on them: {ignored}.")
+    return "\n".join([*lines, *learner.knowledge.doubt.findings()])
 
 
 def _by_arm(problem: Problem, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=problem.arms.index(problem.layout.name), copy=True)
 
 
-def scores(policy: Scoring, now: Round) -> pd.DataFrame:
-    found = policy._scores(now)
-    columns = {"expected_reward": found.mean, "premium": found.premium}
-    columns |= {"score": found.mean + found.premium, "probability": found.probability}
-    return _by_arm(now.belief.problem, columns)
+def scores(policy: Strategy, view: View) -> pd.DataFrame:
+    mean, premium, probability = policy.scores(view)
+    columns = {"expected_reward": mean, "premium": premium, "score": mean + premium}
+    return _by_arm(view.knowledge.belief.problem, columns | {"probability": probability})
 
 
-def allocation(policy: Scoring, now: Round, n: int) -> pd.Series:
-    return _by_arm(now.belief.problem, {"share": split(policy, now, n)})["share"]
+def allocation(policy: Strategy, view: View, n: int) -> pd.Series:
+    return _by_arm(view.knowledge.belief.problem, {"share": policy.allocation(view, n)})["share"]
 
 
 def summary(learner: Learner, context: Any, control: Any) -> pd.DataFrame:
     parsed = learner.intake.contexts.for_rewards(context)
     control = None if control is None else learner.problem.arms.position(control)
     learner.require_means()
-    found = learner.belief.describe(learner.state, parsed, learner.past)
+    found = learner.belief.summaries.describe(learner.state, parsed, learner.past)
     against = {} if control is None else lifts(learner, parsed, control, found.mean)
     return _by_arm(
         learner.problem, {"pulls": learner.history.by_arm(), **found._asdict(), **against}
@@ -67,7 +73,9 @@ def html(learner: Learner, ledger: Ledger) -> str:
     table = _by_arm(learner.problem, {"pulls": learner.history.by_arm()})
     with suppress(ValueError):
         learner.belief.require_room()
-        arms = learner.round(learner.intake.contexts.for_rewards(None)).reward_dynamics()
+        arms = View(
+            learner, ledger.backlog, learner.intake.contexts.for_rewards(None), None
+        ).dynamics
         table = table.assign(mean=arms.mean, sd=np.sqrt(arms.variance))
     top = table.iloc[np.sort(np.argsort(-table["pulls"].to_numpy(), kind="stable")[:_SHOWN])]
     more = f"<p>The {_SHOWN} most pulled arms are shown.</p>" if len(top) < len(table) else ""
@@ -78,19 +86,22 @@ def html(learner: Learner, ledger: Ledger) -> str:
 
 def _dynamics(learner: Learner, context: Context) -> Dynamics:
     learner.require_means()
-    return round_dynamics(learner.belief, learner.state, learner.start, context, learner.drift)
+    return learner.knowledge.dense(context)
 
 
 def dynamics(learner: Learner) -> Dynamics:
     """The same graphs each time, for as long as they hold."""
     belief, context = learner.belief, learner.problem.usual_context
-    state = () if belief.global_dynamics else tuple(x.tobytes() for x in learner.state)
+    state = () if belief.coordinates.is_exact else tuple(x.tobytes() for x in learner.state)
     return belief.derived.get(("dynamics", *state), lambda: _dynamics(learner, context))
 
 
 def evaluated_dynamics(learner: Learner, context: Any) -> Dynamics:
     parsed = learner.intake.contexts.one(context)
-    graphs, values = _dynamics(learner, parsed), learner.belief.coordinates(learner.state, parsed)
+    graphs, values = (
+        _dynamics(learner, parsed),
+        learner.belief.coordinates.at(learner.state, parsed),
+    )
     found = Interpreter([graphs.m, graphs.d], graphs)(*values)
     return Dynamics(*(np.array(x, dtype=float) for x in found))
 

@@ -1,13 +1,13 @@
 """Choose the cheapest way to hold a model's posterior that is accurate."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from pymc_arc.beliefs.conjugate.closed_form import conjugate_belief
-from pymc_arc.beliefs.drift import Drift
+from pymc_arc.beliefs.drift import DIFFUSIONS, Drift
 from pymc_arc.beliefs.moment import suitability
 from pymc_arc.beliefs.moment.belief import Moment
 from pymc_arc.beliefs.moment.general import General
@@ -35,7 +35,6 @@ class RouteOptions(NamedTuple):
     sampler_options: Mapping[str, Any]
     progressbar: bool
     compile: Literal["auto"] | bool
-    by_means: bool = True  # Whether the policy needs expected rewards, and not only draws.
 
     @classmethod
     def checked(
@@ -55,7 +54,7 @@ class RouteOptions(NamedTuple):
 
     @property
     def diffuses(self) -> bool:
-        return self.drift in ("diagonal", "full")
+        return self.drift in DIFFUSIONS
 
 
 class Route(NamedTuple):
@@ -88,7 +87,7 @@ class Builder:
             return Sampling(rewards, self.density, *asked)
         belief: Belief
         try:
-            belief = SingleIndex(rewards, self.density, options.diffuses)
+            belief = SingleIndex(rewards, self.density, options.drift)
         except Declined:
             belief = General(rewards, self.density, options.diffuses)
         belief.progressbar = options.progressbar
@@ -97,8 +96,6 @@ class Builder:
     def build(self, method: str, start_of: Callable[[Belief], State]) -> tuple[Belief, State]:
         """A belief whose expected reward draws from its start bear out, or ``Declined``."""
         belief = self._unchecked(method, Averaging.FORMULA)
-        if self._options.by_means and isinstance(belief, Moment):  # Before a fit, which is slow.
-            belief.require_room()
         start = start_of(belief)
         means.require_outcome_means(belief, start)
         while (sound := means.borne_out(belief, start)) is not belief.rewards.averaging:
@@ -106,28 +103,40 @@ class Builder:
         return belief, start
 
 
-def choose_route(problem: Problem, options: RouteOptions, seed: int, idata: Any) -> Route:
+def choose_route(
+    problem: Problem, options: RouteOptions, seed: int, idata: Any, admit: Callable[[Belief], Any]
+) -> Route:
     """A fit is the start only if it passes as one of this model. An exact route needs none."""
     trust.require_described(problem)
     builder = Builder(problem, options)
+
+    def start_from(fit: Fit, belief: Belief) -> State:
+        if isinstance(
+            belief, Moment
+        ):  # A policy may refuse its size before the fit, which is slow.
+            admit(belief)
+        return belief.start(seed, fit)
+
     if idata is None:
-        return _first_route(builder, options, seed, None)
+        return _first_route(builder, options, start_from, None)
     fit = read_users_fit(problem, idata)
     passes = trust.passes_as_posterior(builder.density, idata, fit)
-    route = _first_route(builder, options, seed, fit if passes else None)
+    route = _first_route(builder, options, start_from, fit if passes else None)
     if not passes:
         trust.warn_if_corrected(route.belief, route.start, idata, fit)
     return route
 
 
-def _first_route(builder: Builder, options: RouteOptions, seed: int, fit: Fit) -> Route:
+def _first_route(
+    builder: Builder, options: RouteOptions, start_from: Callable[..., State], fit: Fit
+) -> Route:
     auto, problem, reasons = options.method == "auto", builder.problem, []
     for method in METHODS if auto else [options.method]:
         try:
             if auto and method == "moment":
                 has_fit = fit is not None and not options.diffuses
                 suitability.require_gaussian_shape(problem, builder.density, has_fit)
-            belief, start = builder.build(method, lambda x: x.start(seed, fit))
+            belief, start = builder.build(method, partial(start_from, fit))
             if auto and isinstance(belief, Moment):
                 suitability.require_concave(belief, start)
                 suitability.require_close(belief, start)

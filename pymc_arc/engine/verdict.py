@@ -39,8 +39,10 @@ def recommendation(learner: Learner, given: Any, listed: Any) -> Recommendation:
     )
     learner.require_means()
     belief, state = learner.belief, learner.state
-    rewards, weights = belief.reported_rewards(state, context, learner.past)
-    mean = belief.reported_means(state, context, np.average(rewards, axis=0, weights=weights))
+    rewards, weights = belief.summaries.reported_rewards(state, context, learner.past)
+    mean = belief.summaries.reported_means(
+        state, context, np.average(rewards, axis=0, weights=weights)
+    )
     arm, rewards = int(masked(mean, available).argmax()), masked(rewards, available)
     loss = np.average(rewards.max(axis=1) - rewards[:, arm], weights=weights)
     p_best = chance_of_best(rewards, weights)[arm]
@@ -51,7 +53,9 @@ def lifts(
     learner: Learner, context: Context, control: int, mean: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Each arm's expected reward less the control's, from joint draws."""
-    rewards, weights = learner.belief.reported_rewards(learner.state, context, learner.past)
+    rewards, weights = learner.belief.summaries.reported_rewards(
+        learner.state, context, learner.past
+    )
     gaps = rewards - rewards[:, [control]]
     found = describe_draws(gaps, weights)
     return {

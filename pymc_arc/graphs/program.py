@@ -76,11 +76,9 @@ class _Meter:
         return self.may_compile and self._work >= self._price
 
 
-def number(dtype: str, runs: bool = False) -> tuple[Tensor, Tensor]:
-    """An input that takes a Python number as it is, and the same as a tensor. One that is to be
-    given an axis of ``runs`` must itself be a tensor.
-    """
-    symbol = pt.scalar(dtype=dtype) if runs else ps.get_scalar_type(dtype)()
+def number(dtype: str) -> tuple[Tensor, Tensor]:
+    """An input that takes a Python number as it is, and the same as a tensor."""
+    symbol = ps.get_scalar_type(dtype)()
     return symbol, pt.as_tensor(symbol)
 
 
@@ -103,27 +101,34 @@ class Program:
         self._meter = _Meter(mode, price)
         self._interpreter: Interpreter | None = None
         self._compiled: Callable[..., Any] | None = None
-        self._tidies = False  # Whether callers pass arrays that Numba must be given copies of.
+        self._run: Callable[..., Any] = self._interpret
 
     @property
     def is_compiled(self) -> bool:
         return self._compiled is not None
 
     def __call__(self, *values: Any) -> Sequence[np.ndarray]:
-        if self._compiled is None:
-            return self._interpret(values)
-        tidies = self._tidies
         try:
-            return self._compiled(*(self._tidy(values) if tidies else values))
+            return self._run(*values)
         except Exception as error:
-            if isinstance(error, TypeError) and not tidies:
-                self._tidies = True
-                return self(*values)
-            found = self._interpret(values)  # If this raises too, the fault is in the values.
-            warn_of_failure(error)
-            return found
+            return self._instead(values, error)
 
-    def _interpret(self, values: Sequence[Any]) -> list[np.ndarray]:
+    def _instead(self, values: Sequence[Any], error: Exception) -> Sequence[np.ndarray]:
+        """Answer a call that compiled code has rejected."""
+        if self._run == self._interpret:
+            raise error
+        if isinstance(error, TypeError) and self._run is self._compiled:
+            self._run = self._on_copies  # This caller's arrays are not laid out as Numba needs.
+            return self(*values)
+        found = self._interpret(*values)  # If this raises too, the fault is in the values.
+        warn_of_failure(error)
+        return found
+
+    def _on_copies(self, *values: Any) -> Sequence[np.ndarray]:
+        assert self._compiled is not None
+        return self._compiled(*self._tidy(values))
+
+    def _interpret(self, *values: Any) -> Sequence[np.ndarray]:
         if self._interpreter is None:
             self._interpreter = Interpreter(self._inputs, self._outputs, self._meter.may_compile)
         found = self._interpreter(*values)
@@ -150,13 +155,16 @@ class Program:
                 )
             if not all(map(_agree, function(*given), expected)):
                 raise ArithmeticError("The compiled values disagree with the interpreter's.")
-            self._compiled = function
+            self._run = self._compiled = function
         except Exception as error:  # Numba lacks an operation, or fails in one of its many ways.
             self._meter = _Meter(False, np.inf)
             warn_of_failure(error)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_interpreter": None, "_compiled": None}
+        return vars(self) | {"_interpreter": None, "_compiled": None, "_run": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _run=self._interpret)
 
 
 def _agree(found: np.ndarray, expected: np.ndarray) -> bool:
@@ -234,27 +242,3 @@ def _jit(function: Callable[..., Any], example: Sequence[np.ndarray]) -> Any:
             return numba.njit(types, cache=True)(function)
         except (RuntimeError, OSError):  # Numba finds no folder for its cache, or cannot write it.
             return numba.njit(types)(function)
-
-
-class Compiler:
-    """One bandit's programs, each made when it is first asked for."""
-
-    def __init__(self, mode: CompileMode) -> None:
-        self.mode = mode
-        self._made: dict[Hashable, Any] = {}
-
-    def program(self, build: Callable[..., Any], *arguments: Hashable) -> Program:
-        """The program whose inputs and outputs ``build(*arguments)`` returns."""
-        try:
-            return self._made[build, arguments]
-        except KeyError:
-            inputs, outputs = build(*arguments)
-            return self._made.setdefault((build, arguments), Program(inputs, outputs, self.mode))
-
-    def loop(self, function: Callable[..., Any]) -> Loop:
-        return self._made.get(function) or self._made.setdefault(
-            function, Loop(function, self.mode)
-        )
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Compiler, (self.mode,)

@@ -40,6 +40,21 @@ def flattened(records: Iterable[tuple[Any, ...]]) -> list[Any]:
     return [x for record in records for x in record if x is not None]
 
 
+def row_squares(x: Tensor) -> Tensor:
+    """Return the squared length along the last axis."""
+    return (x * x).sum(axis=-1)
+
+
+def product_of_rows(rows: Tensor, matrix: Tensor) -> Tensor:
+    """Return ``rows @ matrix`` by one large product, whatever leading axes the rows have."""
+    if rows.ndim < 3:
+        return rows @ matrix
+    if rows.type.shape[1:-1] == (1,):
+        return (rows[:, 0] @ matrix)[:, None]
+    found = rows.reshape((-1, rows.shape[-1])) @ matrix
+    return found.reshape((*tuple(rows.shape)[:-1], matrix.shape[1]))
+
+
 class Grouping:
     """Puts rows into ``count`` groups. With no index, each row is a group by itself."""
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_arc import limits
 from pymc_arc.errors import ModelError
+from pymc_arc.graphs.interpreter import evaluate
 from pymc_arc.model.frames import in_pandas
 from pymc_arc.model.source import Source
 from pymc_arc.model.values import plain_label, suggestion
@@ -87,7 +88,7 @@ def dimension_labels(source: Source, dim: str) -> list[Any]:
         hint = suggestion(dim, list(model.dim_lengths), "dimensions")
         raise ModelError(f"The model has no dimension {dim!r}. {hint}")
     coords = model.coords.get(dim)
-    return list(range(int(model.dim_lengths[dim].eval())) if coords is None else coords)
+    return list(range(int(evaluate(model.dim_lengths[dim])[0])) if coords is None else coords)
 
 
 class Table(NamedTuple):

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 Context: TypeAlias = tuple[float, ...]  # Every context input, flattened and joined.
+# A row for each of some contexts, after any axis of runs. None if the model has no context.
+Contexts: TypeAlias = np.ndarray | None
 
 
 class RunContexts:
@@ -14,9 +16,15 @@ class RunContexts:
         self.by_run = by_run
 
 
-def as_contexts(rows: np.ndarray) -> list[Any]:
-    """From an array with a row for each context, or a matrix for each of many runs'."""
-    return [*map(RunContexts, rows)] if rows.ndim > 2 else [*map(tuple, rows.tolist())]
+def alone(context: Context | RunContexts) -> Contexts:
+    """Return one context as a stack of them."""
+    if isinstance(context, RunContexts):
+        return context.by_run[:, None]
+    return np.array([context]) if context else None
+
+
+def as_contexts(rows: Contexts) -> list[Context]:
+    return [()] if rows is None else [*map(tuple, rows.tolist())]
 
 
 class Rows(NamedTuple):
@@ -27,6 +35,11 @@ class Rows(NamedTuple):
     values: tuple[np.ndarray, ...]  # One (n, *shape) array per outcome.
     weight: np.ndarray  # (n,) The power of each row's likelihood.
     pull: np.ndarray  # (n,) Equal for rows that one pull showed.
+
+    @classmethod
+    def of_one(cls, arm: int, context: Context, value: float) -> "Rows":
+        one = np.ones(1)
+        return cls(np.array([arm]), np.array([context], dtype=float), (value * one,), one, one)
 
     @property
     def first_context(self) -> Context:

@@ -1,38 +1,38 @@
 """Asymptotic Randomised Control, the method of Samuel Cohen and Tanut Treetanthiploet."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from math import inf
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
-from pymc_arc.beliefs.drift import round_dynamics
+from pymc_arc.beliefs.factors import Factors
+from pymc_arc.beliefs.knowledge import Knowledge
 from pymc_arc.beliefs.protocol import Belief
-from pymc_arc.graphs.program import DEAR, Program, number
+from pymc_arc.beliefs.reward_dynamics import Separate
+from pymc_arc.errors import ModelError
+from pymc_arc.graphs.kernel import as_graph
+from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.model.observations import Contexts, alone
 from pymc_arc.model.values import flag, real_number, whole_number
-from pymc_arc.policies import temperature
-from pymc_arc.policies.choice import best, masked, softmax, with_uniform
-from pymc_arc.policies.one_step import OneStep, Settings
-from pymc_arc.policies.premium import Rule, general, weighted_learning
-from pymc_arc.policies.round import Mask, Round, future_weight
-from pymc_arc.policies.scenes import Scene, after, anticipated, averaged
-from pymc_arc.policies.scoring import Scores, Scoring
-from pymc_arc.policies.smooth_max import SmoothMax, check_smooth_max, nu_at, shannon
+from pymc_arc.policies import rule, temperature
+from pymc_arc.policies.choice import NO_SCORE
+from pymc_arc.policies.protocol import View
+from pymc_arc.policies.smooth_max import SmoothMax, check_smooth_max, shannon
+from pymc_arc.policies.step import ARM, BY_ARM, CHANCE, definition, step
+from pymc_arc.policies.strategy import Choice, Scores, Strategy
 
-# Where rounds differ, plain greedy play teaches much for nothing, so L counts for only this share.
-_VARIED = 0.4
-_LONG = 200  # From so many pulls left for each unknown, doubt makes ARC more cautious.
+_MEASURED = 256  # The most contexts at which an approximate route measures pulls chosen elsewhere.
 
 
 @dataclass(frozen=True, kw_only=True)
-class ARC(Scoring):
+class ARC(Strategy):
     """Score each arm by α = f + W L: its expected reward, plus a premium for what it teaches.
 
     L is the second-order gain, from one pull, in a smooth maximum of the expected rewards, and W
-    is the discounted number of rounds left in which to use that gain.
+    is the number of rounds left in which to use that gain, discounted by how long it lasts.
 
     Parameters
     ----------
@@ -91,157 +91,153 @@ class ARC(Scoring):
             check_smooth_max(self.smooth_max)
 
     @cached_property
-    def _is_auto(self) -> bool:
-        return self.rho is None and isinstance(self.temperature, str)
-
-    @property
-    def _doubt(self) -> float:
-        return float(self.doubt) if self._is_auto else 0.0
+    def _options(self) -> rule.Options:
+        per_arm, best = self.rho is None and isinstance(self.temperature, str), self.goal == "best"
+        return rule.Options(
+            self.smooth_max, per_arm, bool(self.randomize), best, int(self.future_contexts)
+        )
 
     @cached_property
-    def _is_plain(self) -> bool:
-        """Whether a decision can be one step."""
-        return self._is_auto and self.goal == "total" and not self.randomize
+    def _doubt(self) -> float:
+        return float(self.doubt) if self._options.per_arm else 0.0
 
-    @property
-    def _takes_contexts_by_run(self) -> bool:  # type: ignore[override]
-        return self._is_plain
+    @cached_property
+    def _numbers(self) -> tuple[float, float, float]:
+        return float(self.discount or 1), self._doubt, float(self.min_probability)
 
-    def _rule(self, now: Round, scene: Scene) -> Rule:
-        shape = scene.arms.mean.shape
-        if self._is_auto:
-            count = shape[-1] if scene.available is None else np.count_nonzero(scene.available)
-            numbers = self._by_default(now.horizon, now.played, count, now.belief.problem.unknowns)
-            return Rule(self.smooth_max, True, *numbers)
-        width = temperature.value(self.temperature, self.rho, now, shape[:-1])
-        weight = max(now.future_weight(self.discount), self.goal == "best")
-        return Rule(self.smooth_max, False, weight, width)
+    def admit(self, belief: Belief) -> float:
+        super().admit(belief)
+        return self._doubt
 
-    def _by_default(
-        self, horizon: int | None, played: int, count: Any, unknowns: int
-    ) -> tuple[float, float]:
-        """W, and the multiple of its gap's sd that is an arm's temperature, for so many arms.
+    def choose(self, view: View, rng: np.random.Generator) -> Choice:
+        found, *information = self._decided(view, view.experience.knowledge, rng.random())
+        return int(found.item(ARM)), found.item(CHANCE), information[0] if information else None
 
-        Both allow for caution, by which every sd is multiplied: the more pulls are left, the more
-        it costs to have given up on the best arm after a run of bad luck.
-        """
-        weight, is_guess = future_weight(horizon, played, self.discount)
-        weight, caution = max(weight, 1) if self.goal == "best" else weight, 1.0
-        # A guessed weight is generous already, so there the past stands in for the future.
-        if (length := (played if is_guess else weight) / (_LONG * unknowns)) > 1:
-            caution = math.sqrt(1 + min(3 * self.doubt, 0.3) * math.log(length))
-        return caution * weight, caution * 0.54 * min(count, 50) ** -0.1
+    def play(self, view: View, rng: np.random.Generator) -> Any:
+        uniform = rng.random(view.backlog.pulls.shape[:-1] or None)
+        return self._decided(view, view.knowledge, uniform)[0][..., ARM].astype(np.intp)[()]
 
-    def _scenes(self, now: Round) -> list[Scene]:
-        if self.goal == "best":  # An arm that cannot be pulled may still win.
-            now = now._replace(available=None, masks=())
-        return anticipated(now, self.future_contexts)
+    def probabilities(self, view: View) -> np.ndarray:
+        return self._by_arm(view)[2]
 
-    def _probabilities(self, now: Round) -> np.ndarray:
-        found = None
-        if self._is_plain and not (now.pending or now.masks) and now.available is None:
-            step = self._one_step(now.belief, bool(now.belief.runs(now.state)))
-            found = step(now.state, now.doubt, now.horizon, now.played, now.context, now.recent)
-        if found is None:
-            return self._judged(now, self._scenes(now)).probability
-        return self._floored(found, None)
-
-    def _one_step(self, belief: Belief, runs: bool) -> OneStep:
-        def make() -> OneStep:
-            least = _VARIED if self.doubt else 1.0
-            settings = Settings(self.smooth_max, self._by_default, self.future_contexts, least)
-            return OneStep(belief, settings, runs)
-
-        return belief.derived.get((self, runs), make)
-
-    def _shortcut(self, belief: Belief) -> OneStep | None:
-        is_usable = self._is_plain and not self.min_probability
-        return self._one_step(belief, False) if is_usable else None
-
-    def _in_a_batch(self, now: Round) -> Callable[[int, np.ndarray], np.ndarray]:
-        scenes = self._scenes(now)  # They are dear, and pending pulls only shrink them.
-
-        def probabilities(count: int, pulls: np.ndarray) -> np.ndarray:
-            later = now._replace(played=now.played + count)
-            return self._judged(later, after(scenes, pulls) if count else scenes).probability
-
-        return probabilities
-
-    def _scores(self, now: Round) -> Scores:
+    def scores(self, view: View) -> Scores:
         """Where doubt or the goal moves f, the difference is shown as part of the premium."""
-        f, premium, probability = self._judged(now, self._scenes(now))
-        mean = now.reward_dynamics().mean
+        (f, premium, probability), mean = self._by_arm(view), view.dynamics.mean
         if self.goal == "best":
             premium = premium + (mean.max(axis=-1, keepdims=True) - mean)
-        elif self._doubt:
+        elif view.knowledge.doubting(self._doubt).doubt.power != 1:
             premium = premium + (f - mean)
         return Scores(mean, premium, probability)
 
-    def _judged(self, now: Round, scenes: list[Scene]) -> Scores:
-        mean = scenes[0].arms.mean
-        f = mean if self.goal == "total" else np.zeros(mean.shape)
-        premium, width = self._premium(now, scenes)
-        probability = self._probability(now, f, premium, width)
-        return Scores(f, premium, self._floored(probability, now.available))
+    def _by_arm(self, view: View) -> list[np.ndarray]:
+        found = self._decided(view, view.knowledge.doubting(self._doubt), 0.0)
+        return np.split(found[0][..., BY_ARM:], 3, axis=-1)
 
-    def _premium(self, now: Round, scenes: list[Scene]) -> tuple[np.ndarray, np.ndarray]:
-        """W L, averaged over the scenes, and the temperature of a draw in the first."""
-        first = self._rule(now, scenes[0])
-        premiums, widths = zip(
-            *(
-                weighted_learning(
-                    now.belief.compiler, x.playable(), self._rule(now, x) if first.auto else first
-                )
-                for x in scenes
-            )
+    def graphs(self, view: View) -> dict[str, Tensor]:
+        """Return the rule at this view as graphs of m and d, with the model taken at its word."""
+        knowledge, contexts = view.knowledge.doubting(0.0), self._contexts(view)
+        coordinates, (factors, _) = knowledge.belief.coordinates, knowledge.doubted(contexts)
+        self._require_room_for_floor(view)
+        if contexts is not None:  # Whatever has yet to be measured is measured as the bandit would.
+            _information(view, view.knowledge, factors)
+        usual, extras = replace(self, doubt=0)._inputs(
+            view, knowledge, factors, contexts, coordinates.symbols
         )
-        premium = averaged(scenes, premiums)
-        if self._doubt and scenes[1:]:
-            premium = premium * max(_VARIED, *(x.share for x in scenes))
-        if not first.auto and _has_first_order_terms(now):
-            premium = premium + _first_order_terms(now, first, scenes[0].available)
-        return premium, widths[0]
+        inputs = rule.Inputs(*map(as_graph, usual), **{k: as_graph(x) for k, x in extras.items()})
+        inputs = inputs if view.backlog.count else inputs._replace(pending=None)
+        arms = coordinates.arms(knowledge.state, contexts)
+        f, gain, premium, width, probability = rule.decide(
+            arms, inputs, self._options, rule.Layout()
+        )
+        premium = premium + (f.max() - f) if self.goal == "best" else premium
+        named = dict(zip("md", coordinates.symbols)) | {"f": f, "L": gain, "temperature": width}
+        return named | {"premium": premium, "score": f + premium, "probability": probability}
 
-    def _probability(
-        self, now: Round, f: np.ndarray, premium: np.ndarray, width: np.ndarray
-    ) -> np.ndarray:
-        if not self.randomize:
-            return best(now, f, premium)
-        if self.smooth_max is shannon:
-            return softmax(f + premium, width, now.available)
-        return nu_at(self.smooth_max, masked(f + premium, now.available), width)
+    def _decided(self, view: View, knowledge: Knowledge, uniform: Any) -> Sequence[np.ndarray]:
+        """Run the decision function. Every other method comes here."""
+        if not view.experience.has_means:
+            view.experience.require_means()
+        contexts = self._contexts(view) if view.context else None
+        try:
+            factors, values = knowledge.doubted(contexts)
+            usual, extras = self._inputs(view, knowledge, factors, contexts)
+            if (run := factors.sequels.get(key := (self._options, view.backlog.kind))) is None:
+                run = factors.sequels[key] = step(factors, self._options, view, extras)
+            found = run(*values, uniform, *usual, *extras.values())
+            if found[0].item(CHANCE) > 0 if found[0].ndim == 1 else (found[0][:, CHANCE] > 0).all():
+                return found
+            self._require_room_for_floor(view)
+            factors(*values)  # That names the arm, if an expected reward is the cause.
+            raise ValueError(NO_SCORE)
+        except ModelError:  # A wider prior may give the reward no mean, where the user's does.
+            if np.all(knowledge.doubt.power == 1):
+                raise
+        at_word = knowledge.doubt._replace(power=1.0, state=None)
+        return self._decided(view, knowledge.at(knowledge.state, at_word), uniform)
 
-    def _floored(self, probability: np.ndarray, available: Mask) -> np.ndarray:
-        if not self.min_probability:
-            return probability
-        count = probability.shape[-1] if available is None else int(available.sum())
-        if count * self.min_probability > 1 + 1e-12:
+    def _contexts(self, view: View) -> Contexts:
+        """Return the present context, and then the latest. If there are more masks to be paired
+        with them, they are repeated.
+        """
+        if (present := alone(view.context)) is None:
+            return None
+        latest = view.experience.recent_contexts(self.future_contexts)[..., ::-1, :]
+        contexts = np.concatenate((present, latest), -2)
+        if (count := contexts.shape[-2]) <= self.future_contexts and self.goal == "total":
+            masks = 1 + min(len(view.backlog.latest), self.future_contexts)
+            return contexts.take(np.arange(max(masks, count)) % count, -2)
+        return contexts
+
+    def _inputs(
+        self,
+        view: View,
+        knowledge: Knowledge,
+        factors: Factors,
+        contexts: Contexts,
+        point: Any = None,
+    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """Return the values of the rule's ``Inputs``: the usual ones in order, and any others by
+        name. If the ``point`` (m, d) is given as symbols, those that depend on it are graphs.
+        """
+        backlog = view.backlog
+        pending, scale, extras = backlog.pulls, knowledge.doubt.noise, {}
+        if contexts is not None:
+            pending, extras["contexts"] = _information(view, knowledge, factors), contexts
+        if not self._options.per_arm:
+            scale = temperature.value(self.temperature, self.rho, view, point)
+            if in_full := definition(knowledge, view.context, self.smooth_max):
+                point = point or knowledge.belief.coordinates.at(knowledge.state, view.context)
+                [extras["definition"]] = in_full(
+                    *point, scale, view.allowed | (self.goal == "best")
+                )
+        elif knowledge.drift is not None:
+            extras["survival"] = knowledge.survival(isinstance(factors.arms, Separate))
+        return (
+            pending,
+            backlog.every if view.mask is None else view.mask,
+            backlog.latest,
+            float(view.played),
+            float(view.experience.horizon or inf),
+            factors.unknowns,
+            scale,
+            *self._numbers,
+        ), extras
+
+    def _require_room_for_floor(self, view: View) -> None:
+        if (count := np.count_nonzero(view.allowed)) * self.min_probability > 1 + 1e-12:
             raise ValueError(
                 f"min_probability={self.min_probability} is too large for {count} arms; it can be "
                 f"at most {1 / count:.4g}."
             )
-        return with_uniform(probability, min(count * self.min_probability, 1.0), available)
 
 
-def _has_first_order_terms(now: Round) -> bool:
-    belief = now.belief
-    return belief.global_dynamics and (now.drift is not None or not belief.first_order_cancels)
+def _information(view: View, knowledge: Knowledge, factors: Factors) -> np.ndarray:
+    """Return that of the pulls that are pending at contexts, as a decision would measure it."""
 
+    def measure(context: Any) -> np.ndarray:
+        graph, values = knowledge.doubted(alone(context))
+        arms: Any = graph(*values)
+        return arms.information
 
-def _first_order_terms(now: Round, rule: Rule, available: Mask) -> np.ndarray:
-    """What the paper's W L in full has beyond the short form, in the present round."""
-    belief, scene = now.belief, Scene(now.reward_dynamics(), available, 1.0)
-
-    def make() -> Program:
-        dynamics = round_dynamics(belief, now.state, now.start, now.context, now.drift)
-        (given, width), handicap = number("float64"), pt.dvector()
-        graph = general(dynamics._replace(f=dynamics.f - handicap), width, rule.smooth_max)
-        # The graph holds this context's numbers, so with contexts there are too many to compile.
-        mode = False if now.context else belief.compiler.mode
-        return Program([dynamics.m, dynamics.d, given, handicap], [graph], mode, DEAR)
-
-    definition, f = belief.derived.get((now.context, rule.smooth_max), make), scene.arms.mean
-    width = float(rule.temperature)
-    far_behind = (np.ptp(f) + 200 * width) * (np.zeros(len(f)) if available is None else ~available)
-    [full] = definition(*belief.coordinates(now.state, now.context), width, far_behind)
-    return rule.weight * full - weighted_learning(belief.compiler, scene.playable(), rule)[0]
+    most = inf if knowledge.belief.coordinates.is_exact else _MEASURED
+    return view.backlog.information(factors.size, measure, most)

@@ -3,14 +3,16 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from pymc_arc.model.values import real_number
 from pymc_arc.policies.choice import best
-from pymc_arc.policies.round import Round
-from pymc_arc.policies.scoring import Scores, Scoring
+from pymc_arc.policies.protocol import View
+from pymc_arc.policies.strategy import Scores, Strategy
 
 
 @dataclass(frozen=True)
-class BayesUCB(Scoring):
+class BayesUCB(Strategy):
     """In round t of T, choose the highest 1 - 1 / (t log(T)^c) quantile of expected reward.
 
     The level is at least one half. With no horizon, or past it, t stands in for T.
@@ -26,10 +28,13 @@ class BayesUCB(Scoring):
     def __post_init__(self) -> None:
         real_number(self.c, "c", 0, 100, closed=True)
 
-    def _scores(self, now: Round) -> Scores:
-        belief, t = now.belief, now.played + 1
-        tail = 1 / (t * max(math.log(max(now.horizon or t, t)), 1.0) ** self.c)
+    def probabilities(self, view: View) -> np.ndarray:
+        return self.scores(view).probability
+
+    def scores(self, view: View) -> Scores:
+        summaries, t = view.knowledge.belief.summaries, view.round
+        tail = 1 / (t * max(math.log(max(view.horizon or t, t)), 1.0) ** self.c)
         level = 1 - min(max(tail, 1e-15), 0.5)
-        mean = now.reward_dynamics().mean
-        premium = belief.quantile(now.state, now.context, level, now.noise()) - mean
-        return Scores(mean, premium, best(now, mean, premium))
+        mean = view.dynamics.mean
+        premium = summaries.quantile(view.knowledge.state, view.context, level, view.noise) - mean
+        return Scores(mean, premium, best(view, mean, premium))

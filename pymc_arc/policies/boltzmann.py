@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from pymc_arc.policies import temperature
-from pymc_arc.policies.choice import masked, softmax
-from pymc_arc.policies.round import Round
-from pymc_arc.policies.scoring import Scores, Scoring
+from pymc_arc.policies.choice import masked
+from pymc_arc.policies.protocol import View
+from pymc_arc.policies.strategy import Stationary
 
 
 @dataclass(frozen=True)
-class Boltzmann(Scoring):
+class Boltzmann(Stationary):
     """Choose each arm with probability proportional to exp(f / λ).
 
     Parameters
@@ -31,18 +31,16 @@ class Boltzmann(Scoring):
     temperature: Any = "auto"
     rho: float | None = None
 
-    _minds_the_round = False
-
     def __post_init__(self) -> None:
         temperature.check(self.temperature, self.rho)
 
-    def _scores(self, now: Round) -> Scores:
-        arms, available = now.reward_dynamics(), now.available
-        mean = arms.mean
+    def probabilities(self, view: View) -> np.ndarray:
+        mean = masked(view.dynamics.mean, view.mask)
+        gaps = mean - mean.max(axis=-1, keepdims=True)
         if self.rho is None and isinstance(self.temperature, str):
-            allowed = masked(mean, available)
-            leads = allowed == allowed.max(axis=-1, keepdims=True)
-            width = np.sqrt((arms.variance * leads).max(axis=-1))
+            width = np.sqrt((view.dynamics.variance * (gaps == 0)).max(axis=-1))
         else:
-            width = temperature.value(self.temperature, self.rho, now, mean.shape[:-1])
-        return Scores(mean, np.zeros(mean.shape), softmax(mean, width, available))
+            width = temperature.value(self.temperature, self.rho, view)
+        with np.errstate(over="ignore"):
+            weights = np.exp(gaps / np.maximum(width, 1e-300)[..., None])
+        return weights / weights.sum(axis=-1, keepdims=True)

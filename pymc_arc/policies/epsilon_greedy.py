@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_arc.model.values import real_number
-from pymc_arc.policies.choice import best, with_uniform
-from pymc_arc.policies.round import Round
-from pymc_arc.policies.scoring import Scores, Scoring
+from pymc_arc.policies.choice import best
+from pymc_arc.policies.protocol import View
+from pymc_arc.policies.strategy import Stationary
 
 
 @dataclass(frozen=True)
-class EpsilonGreedy(Scoring):
+class EpsilonGreedy(Stationary):
     """With probability ``epsilon`` choose any arm; otherwise the highest expected reward.
 
     Examples
@@ -22,12 +22,12 @@ class EpsilonGreedy(Scoring):
 
     epsilon: float
 
-    _minds_the_round = False
-
     def __post_init__(self) -> None:
         real_number(self.epsilon, "epsilon", 0, 1, closed=True)
 
-    def _scores(self, now: Round) -> Scores:
-        mean, available = now.reward_dynamics().mean, now.available
-        none = np.zeros(mean.shape)
-        return Scores(mean, none, with_uniform(best(now, mean, none), self.epsilon, available))
+    def probabilities(self, view: View) -> np.ndarray:
+        greedy, available = (
+            best(view, view.dynamics.mean, np.zeros(view.mean.shape)),
+            view.available,
+        )
+        return (1 - self.epsilon) * greedy + self.epsilon * (available / available.sum())

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_arc.beliefs.reward_dynamics import RewardDynamics, Separate
+from pymc_arc.beliefs.reward_dynamics import RewardDynamics, Separate, orthogonal
 from pymc_arc.model.values import whole_number
 from pymc_arc.policies.choice import masked
-from pymc_arc.policies.round import Round
-from pymc_arc.policies.scoring import Scores, Scoring
+from pymc_arc.policies.protocol import View
+from pymc_arc.policies.strategy import Stationary
 
 
 @dataclass(frozen=True)
-class InformationDirected(Scoring):
+class InformationDirected(Stationary):
     """Choose from the mixture of at most two arms with the least squared regret per information.
 
     Parameters
@@ -33,36 +33,33 @@ class InformationDirected(Scoring):
     gain: str = "variance"
     draws: int = 512
 
-    _minds_the_round = False
-
     def __post_init__(self) -> None:
         if self.gain not in ("variance", "entropy"):
             raise ValueError(f"`gain` must be 'variance' or 'entropy'; got {self.gain!r}.")
         whole_number(self.draws, "draws", 2)
 
-    def _scores(self, now: Round) -> Scores:
-        arms, belief = now.reward_dynamics(), now.belief
+    def probabilities(self, view: View) -> np.ndarray:
+        arms = view.dynamics
         mean, count = arms.mean, arms.mean.shape[-1]
-        draws = belief.reward_draws(now.state, now.context, self.draws, now.noise())
-        draws = np.moveaxis(draws, 0, -2)
-        allowed = masked(draws, now.available)
+        draws = np.moveaxis(view.rewards(self.draws, view.noise), 0, -2)
+        allowed = masked(draws, view.mask)
         winner = allowed.argmax(axis=-1)[..., None]
         regret = (np.take_along_axis(draws, winner, axis=-1) - draws).mean(axis=-2)
         gain = _entropy(arms) if self.gain == "entropy" else _variance(arms, draws, winner)
-        regret = -masked(-regret, now.available)
+        regret = -masked(-regret, view.mask)
         probability = np.zeros(mean.shape)
-        now.belief.compiler.loop(_mix)(
+        view.knowledge.belief.compiler.loop(_mix)(
             regret.reshape(-1, count),
             np.ascontiguousarray(gain).reshape(-1, count),
             probability.reshape(-1, count),
         )
-        return Scores(mean, np.zeros(mean.shape), probability)
+        return probability
 
 
 def _entropy(arms: RewardDynamics) -> np.ndarray:
     if isinstance(arms, Separate):
         return arms.by_pull(np.log1p(arms.information())) / 2
-    return np.log1p(np.square(arms.evidence).sum(axis=-1)).sum(axis=-1) / 2
+    return np.log1p(np.square(orthogonal(arms.evidence)).sum(axis=-1)).sum(axis=-1) / 2
 
 
 def _variance(arms: RewardDynamics, draws: np.ndarray, winner: np.ndarray) -> np.ndarray:
@@ -72,8 +69,7 @@ def _variance(arms: RewardDynamics, draws: np.ndarray, winner: np.ndarray) -> np
     shifts = sums / np.sqrt(np.maximum(wins.sum(axis=-1, keepdims=True), 1) * draws.shape[-2])
     if isinstance(arms, Separate):
         explained = np.square(shifts).sum(axis=-2) / np.maximum(arms.variance, 1e-300)
-        seen = explained if arms.links is None else explained[..., arms.links.seen]
-        return arms.by_pull(seen * arms.information())
+        return arms.by_pull(arms.of_seen(explained) * arms.information())
     loadings = arms.loadings
     gram = loadings.mT @ loadings
     ridge = (1e-13 * np.trace(gram, axis1=-2, axis2=-1) + 1e-300)[..., None, None]

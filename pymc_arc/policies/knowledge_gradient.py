@@ -1,29 +1,32 @@
 """The knowledge gradient, of Ryzhov, Powell and Frazier."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
-from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics, Separate
+from pymc_arc.beliefs.reward_dynamics import Coupled, Separate, orthogonal
 from pymc_arc.model.values import real_number
 from pymc_arc.policies.choice import best
-from pymc_arc.policies.round import MASKS, Round
-from pymc_arc.policies.scenes import averaged, by_availability
-from pymc_arc.policies.scoring import Scores, Scoring
+from pymc_arc.policies.horizon import weight_graph
+from pymc_arc.policies.protocol import View
+from pymc_arc.policies.strategy import Scores, Strategy
 
 _PAIRS = 50  # Antithetic pairs of draws, for a pull that shows several things.
+_HOPELESS = -1e120  # Stands for the f of an arm that cannot be played.
 
 
 @dataclass(frozen=True)
-class KnowledgeGradient(Scoring):
+class KnowledgeGradient(Strategy):
     """Score each arm by f plus the rounds left times the expected rise in the largest f.
 
     The change in f is taken as Gaussian, with its true covariance. The rise then has a closed
     form, unless a pull shows several things, when it is simulated. For single successes this is
     far stronger than enumeration, under which one trial rarely changes the leader.
-    ``discount`` and the open-ended weight are as for ``ARC``.
+    The rounds left, and ``discount``, are counted as for ``ARC``.
 
     Examples
     --------
@@ -37,16 +40,27 @@ class KnowledgeGradient(Scoring):
         if self.discount is not None:
             real_number(self.discount, "discount", 0, 1)
 
-    def _scores(self, now: Round) -> Scores:
-        arms = now.reward_dynamics()
-        scenes = by_availability(now, arms, MASKS)
-        rise = averaged(scenes, [_rise(x.playable(), now) for x in scenes])
-        premium = now.future_weight(self.discount) * rise
-        return Scores(arms.mean, premium, best(now, arms.mean, premium))
+    def probabilities(self, view: View) -> np.ndarray:
+        return self.scores(view).probability
 
-
-def _rise(arms: RewardDynamics, now: Round) -> np.ndarray:
-    return _separate(arms, now) if isinstance(arms, Separate) else _coupled(arms, now)
+    def scores(self, view: View) -> Scores:
+        """The rise is averaged over the present mask and the latest ones."""
+        arms, masks = view.dynamics, [view.allowed, *view.backlog.latest]
+        counts, rise = Counter(x.tobytes() for x in masks), np.zeros(arms.mean.shape)
+        for mask, count in counts.items():
+            playable: Any = arms._replace(
+                mean=np.where(np.frombuffer(mask, bool), arms.mean, _HOPELESS)
+            )
+            rise += count * (_separate if isinstance(arms, Separate) else _coupled)(playable, view)
+        knowledge, numbers = (
+            view.knowledge,
+            (view.horizon or np.inf, view.round - 1, self.discount or 1),
+        )
+        [weight] = knowledge.belief.compiler.kernel(weight_graph)(
+            knowledge.survival(), *map(float, numbers)
+        )
+        premium = weight[..., None] * rise / len(masks)
+        return Scores(arms.mean, premium, best(view, arms.mean, premium))
 
 
 def _best_of_others(mean: np.ndarray) -> np.ndarray:
@@ -54,7 +68,7 @@ def _best_of_others(mean: np.ndarray) -> np.ndarray:
     return np.where(mean == first, second, first)
 
 
-def _separate(arms: Separate, now: Round) -> np.ndarray:
+def _separate(arms: Separate, view: View) -> np.ndarray:
     mean, count = arms.mean, arms.mean.shape[-1]
     if count == 1:
         return np.zeros(mean.shape)
@@ -66,7 +80,7 @@ def _separate(arms: Separate, now: Round) -> np.ndarray:
     for arm in np.flatnonzero(np.bincount(pulled) > 1):
         spread = np.zeros(mean.shape)
         spread[..., seen[pulled == arm]] = sd[..., pulled == arm]
-        noise = now.noise().standard_normal((_PAIRS, *[1] * (mean.ndim - 1), count))
+        noise = view.noise.standard_normal((_PAIRS, *[1] * (mean.ndim - 1), count))
         rise[..., arm] = _simulated(mean, spread * noise)
     return rise
 
@@ -76,19 +90,21 @@ def _simulated(mean: np.ndarray, moves: np.ndarray) -> np.ndarray:
     return np.maximum(both.mean(axis=0) / 2 - mean.max(axis=-1), 0.0)
 
 
-def _coupled(arms: Coupled, now: Round) -> np.ndarray:
+def _coupled(arms: Coupled, view: View) -> np.ndarray:
     mean = arms.mean
-    moves = arms.signals() @ arms.loadings.mT[..., None, :, :]  # (K pulled, q, K moved)
+    rows = orthogonal(arms.evidence)
+    signals = rows / np.sqrt(1 + np.square(rows).sum(axis=-1, keepdims=True))
+    moves = signals @ arms.loadings.mT[..., None, :, :]  # (K pulled, q, K moved)
     sizes = np.square(moves).sum(axis=-1)
     main = np.take_along_axis(moves, sizes.argmax(axis=-1)[..., None, None], axis=-2)[..., 0, :]
     rise, count = np.empty(mean.shape), mean.shape[-1]
     slopes = main.reshape(-1, count, count)
-    now.belief.compiler.loop(_envelope_rise)(
+    view.knowledge.belief.compiler.loop(_envelope_rise)(
         mean.reshape(-1, count), slopes, slopes.argsort(axis=-1), rise.reshape(-1, count)
     )
     several = sizes.sum(axis=-1) > 1.02 * sizes.max(axis=-1)
     for arm in np.flatnonzero(several.reshape(-1, count).any(axis=0)):
-        noise = now.noise().standard_normal((_PAIRS, moves.shape[-2]))
+        noise = view.noise.standard_normal((_PAIRS, moves.shape[-2]))
         simulated = _simulated(mean, np.moveaxis(noise @ moves[..., arm, :, :], -2, 0))
         rise[..., arm] = np.maximum(rise[..., arm], simulated)  # One signal is a lower bound.
     return rise

@@ -1,40 +1,35 @@
-"""ARC's learning function L, as graphs: the definition, and the forms that are fast.
+"""ARC's learning function L, as graphs: the paper's definition, and its short form on factors.
 
-With S_λ(a) = λ S(a / λ), L is the second-order change in S_λ(f) over one pull of each arm.
+With S_λ(a) = λ S(a / λ), L is the second-order change in S_λ(f) over one pull of each arm. ν and
+η are the gradient and the Hessian of S. There are K arms, and L is averaged over R rounds: the
+present one, and those that stand in for the future. Arrays by round and arm are (R, K).
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad, jacobian
 
-from pymc_arc.beliefs.protocol import Dynamics
-from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics, Separate
-from pymc_arc.graphs.batching import over_batch, vectorised
-from pymc_arc.graphs.program import Compiler, number
-from pymc_arc.graphs.rebuild import Graph, Tensor
+from pymc_arc.beliefs.coordinates import Dynamics
+from pymc_arc.beliefs.reward_dynamics import Coupled, Separate
+from pymc_arc.graphs.batching import vectorised
+from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.symbols import product_of_rows, row_squares
 from pymc_arc.policies.smooth_max import SmoothMax, derivatives, shannon
 
-_FAR = -200.0  # Arms this many temperatures behind the leader all count as hopeless.
+FAR = -200.0  # Arms this many temperatures behind the leader all count as hopeless.
 
 
-class Rule(NamedTuple):
-    """ARC's settings in one round. The last two are numbers, or graphs."""
-
+class Smoothing(NamedTuple):
     smooth_max: SmoothMax
-    auto: bool  # Whether each arm has its own temperature: a multiple of the sd of its gap.
-    weight: Any  # W
-    temperature: Any  # λ, or that multiple.
+    per_arm: bool  # Whether arm j has its own temperature c s_j, where s_j is the sd of its gap.
+    width: Tensor  # That c for each round, as a column; or else λ.
 
 
-class _Gaps(NamedTuple):
-    """Each arm's gap to the leader."""
-
-    y: Tensor  # In units of its temperature.
-    emphasis: Tensor  # What scales its change in f, within the quadratic form.
-    temperature: Tensor
+class Learning(NamedTuple):
+    gain: Tensor  # L, by arm.
+    temperature: Tensor  # That of a randomised draw.
 
 
 def general(dynamics: Dynamics, temperature: Tensor, smooth_max: SmoothMax) -> Tensor:
@@ -52,121 +47,175 @@ def general(dynamics: Dynamics, temperature: Tensor, smooth_max: SmoothMax) -> T
     )
 
 
-def _leaders(f: Tensor) -> Tensor:
-    """π: equal shares for the arms with the largest f."""
-    top = f.max()
-    leads = (f >= top - 1e-13 * abs(top)).astype("float64")
-    return leads * (1 / leads.sum())
+def _total(x: Tensor) -> Tensor:
+    return x.sum(axis=1, keepdims=True)
 
 
-def _gaps(f: Tensor, variance: Tensor, rule: Rule) -> _Gaps:
-    gap, temperature = f - f.max(), rule.temperature
-    if not rule.auto:
-        emphasis = pt.second(gap, temperature**-0.5)
-        return _Gaps(pt.maximum(gap / temperature, _FAR), emphasis, temperature)
-    sd = pt.sqrt(variance)
-    inverse = 1 / (sd + 1e-150)
-    y = pt.maximum(gap * inverse * (1 / temperature), _FAR)
-    return _Gaps(y, pt.sqrt(sd) * inverse, temperature * sd)
+def _leaders(f: Tensor, available: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each arm's gap to the largest available f, and π: equal shares for the leaders."""
+    top = pt.switch(available, f, -np.inf).max(axis=1, keepdims=True)
+    leads = (available & (f >= top - 1e-13 * abs(top))).astype("float64")
+    return f - top, leads * (1 / _total(leads))
 
 
-def _separate(arms: Separate, rule: Rule) -> list[Tensor]:
-    """W L and the temperature of a draw, for independent arms. Under Shannon's it is O(K)."""
-    pi = _leaders(arms.mean)
-    square, flip = pi * pi, 1 - 2 * pi
-    gaps = _gaps(arms.mean, abs(arms.variance * flip + (square * arms.variance).sum()), rule)
-    if rule.smooth_max is shannon:  # eta = diag(nu) - outer(nu, nu)
-        e = pt.exp(gaps.y)
-        part, q = 1 / e.sum(), e * gaps.emphasis
-        nu, centred, weighted = e * part, q - pi * q.sum(), q * gaps.emphasis
-        curvature = weighted * flip + square * weighted.sum() - centred * centred * part
-        curvature = curvature if rule.auto else curvature * part
+class _Curvature(NamedTuple):
+    """In each round, the matrix C such that a change Δ in f gains Δᵀ C Δ / 2.
+
+    It is ``dense``, or else diag(w) + π gᵀ - κ q qᵀ.
+    """
+
+    w: Tensor
+    g: Tensor
+    q: Tensor
+    kappa: Tensor
+    dense: Tensor | None
+    temperature: Tensor
+
+
+def _curvature(
+    gap: Tensor, variance: Tensor, pi: Tensor, available: Tensor, smoothing: Smoothing
+) -> _Curvature:
+    """C = Mᵀ η(y) M, where M = diag(a) (I - 1 πᵀ) takes each change less the leaders', times a.
+
+    With one temperature, y = gap / λ and a = 1 / √λ, so that C is the paper's η / λ. With one for
+    each arm, y_j = gap_j / (c s_j) and a_j = 1 / √s_j, and C is divided by max ν.
+    """
+    smooth_max, per_arm, width = smoothing
+    in_play = available & (pi < 1)  # A sole leader's change is nothing, less the leaders'.
+    if per_arm:
+        in_play &= variance > 0
+        s = pt.sqrt(pt.switch(in_play, variance, 1.0))
+        y = pt.switch(in_play, gap / (width * s), pt.switch(pi > 0, 0.0, FAR))
+        a_squared, own = pt.switch(in_play, 1 / s, 0.0), pt.switch(in_play, width * s, 0.0)
+        a = pt.switch(in_play, 1 / pt.sqrt(s), 0.0)
     else:
-        nu, eta = derivatives(rule.smooth_max, gaps.y)
-        moves = gaps.emphasis[:, None] * (pt.eye(pi.shape[0]) - pi)
-        curvature = (moves * (eta @ moves)).sum(axis=0) / (nu.max() if rule.auto else 1.0)
-    return [rule.weight / 2 * curvature * arms.step, (nu * gaps.temperature).sum()]
+        y, a, own = pt.switch(available, gap / width, FAR), in_play / pt.sqrt(width), width
+        a_squared = a * a
+    y = pt.maximum(y, FAR)
+    if smooth_max is not shannon:
+        nu, eta = vectorised(derivatives(smooth_max, point := pt.dvector()), {point: y})
+        moves = a[:, :, None] * (pt.eye(pi.shape[1]) - pi[:, None])
+        dense = moves.mT @ eta @ moves / (nu.max(axis=1)[:, None, None] if per_arm else 1.0)
+        return _Curvature(None, None, None, None, dense, (nu * own)[0].sum())
+    # Under Shannon's entropy ν is e over its sum, and η = diag(ν) - ν νᵀ. The largest e is 1.
+    e = pt.exp(y)
+    norm = 1 / _total(e)
+    scale = 1.0 if per_arm else norm
+    w, q = e * a_squared * scale, e * a
+    q = q - pi * _total(q)
+    return _Curvature(w, pi * _total(w) - 2 * w, q, norm * scale, None, (e * own * norm)[0].sum())
 
 
-def _coupled(arms: Coupled, rule: Rule, projected: Tensor | None) -> list[Tensor]:
-    """The same for arms that share parameters, by row of evidence: O(K p²) under Shannon's."""
-    pi, rows = _leaders(arms.mean), arms.evidence
-    centred = arms.loadings - _mix(pi, arms.loadings)
-    gaps = _gaps(arms.mean, (centred * centred).sum(axis=1), rule)
-    if rule.smooth_max is shannon:
-        e = pt.exp(gaps.y)
-        nu, share = e / e.sum(), e if rule.auto else e / e.sum()
-        moves = centred if projected is None else projected - _mix(pi, projected)
-        moves = moves * gaps.emphasis[:, None]
-        moves = moves - _mix(nu, moves)
-        if projected is None:
-            gains = ((rows @ ((moves.T * share) @ moves)) * rows).sum(axis=1)
-        else:
-            gains = _mix(share, moves * moves)
+def separate(
+    arms: Separate, available: Tensor, smoothing: Smoothing, lasting: Tensor | None
+) -> Learning:
+    """For independent arms a step moves one f, so only the diagonal of C counts: O(R K)."""
+    gap, pi = _leaders(arms.mean, available)
+    variance = arms.variance * (1 - 2 * pi) + _total(pi * pi * arms.variance)
+    c = _curvature(gap, variance, pi, available, smoothing)
+    if c.dense is None:
+        diagonal = c.w + pi * c.g - c.kappa * c.q * c.q
     else:
-        (nu, eta), moves = derivatives(rule.smooth_max, gaps.y), centred * gaps.emphasis[:, None]
-        gains = ((rows @ (moves.T @ eta @ moves)) * rows).sum(axis=1)
-        gains = gains / (nu.max() if rule.auto else 1.0)
-    learning = gains / (1 + (rows * rows).sum(axis=1))
-    return [rule.weight / 2 * learning, (nu * gaps.temperature).sum()]
+        diagonal = pt.diagonal(c.dense, axis1=1, axis2=2)
+    by_arm = diagonal.sum(axis=0) * (0.5 / available.shape[0])
+    gain = arms.of_seen(by_arm if lasting is None else by_arm * lasting) * arms.step
+    if arms.links is not None:
+        gain = pt.zeros_like(arms.mean)[arms.links.pulled].inc(gain)
+    return Learning(gain, c.temperature)
 
 
 def _mix(weights: Tensor, rows: Tensor) -> Tensor:
-    """``weights @ rows``, in a form that is quicker over a batch of small matrices."""
-    return (weights[:, None] * rows).sum(axis=0)
+    """Return each round's weighted sum of rows by arm, which may be the same in all rounds."""
+    return weights @ rows if rows.ndim == 2 else (weights[:, :, None] * rows).sum(axis=1)
 
 
-def are_few(arms: int, size: int) -> bool:
-    """Whether one K by K product is the quicker way for coupled arms."""
-    return arms <= max(64, 2 * size)
+def _gap_variance(centred: Tensor, pi: Tensor) -> Tensor:
+    """Return that of each arm's reward less the leaders'."""
+    if centred.ndim == 3:
+        return row_squares(centred)
+    leaders = pi @ centred
+    return row_squares(centred) - 2 * (leaders @ centred.T) + row_squares(leaders)[:, None]
 
 
-def short_form(arms: RewardDynamics, rule: Rule, few: bool) -> list[Tensor]:
-    """W L without its first-order terms, and the temperature of a randomised draw.
+def coupled(
+    arms: Coupled,
+    available: Tensor,
+    smoothing: Smoothing,
+    lasting: Tensor | None,
+    pending: Tensor | None,
+    few: bool,
+) -> Learning:
+    """For arms that share parameters, each row of evidence moves f by ``loadings @ signal``.
 
-    Coupled arms have their evidence as one matrix of rows, and the result is by row. Their mean
-    and loadings may have a first axis of contexts.
+    ``pending`` are the rows of evidence that are on their way.
     """
-    if isinstance(arms, Separate):
-        return _separate(arms, rule)
-    mean, loadings, rows = arms
-    if mean.ndim == 1:
-        return _coupled(arms, rule, loadings @ rows.T if few else None)
-    projected = (loadings.reshape((-1, rows.shape[1])) @ rows.T).reshape((*mean.shape, -1))
-    one, own = Coupled(pt.dvector(), pt.dmatrix(), rows), pt.dmatrix()
-    each = {one.mean: mean, one.loadings: loadings, own: projected}
-    return vectorised(_coupled(one, rule, own if few else None), each)
+    gap, pi = _leaders(arms.mean, available)
+    # What all arms share cancels in C. Taking it out first keeps the digits of what is left.
+    by_round = arms.loadings.ndim == 3
+    centred = arms.loadings - (
+        _mix(pi, arms.loadings)[:, None] if by_round else pi[0] @ arms.loadings
+    )
+    left, evidence = centred, arms.evidence
+    if pending is not None:
+        left, evidence = _after_evidence(pending, centred, evidence)
+    c = _curvature(gap, _gap_variance(left, pi), pi, available, smoothing)
+    signals, noise = _signals(evidence, arms.evidence.type.shape[1] == 1)
+    if lasting is not None:  # That is a map of z itself.
+        left, signals = centred, signals[:, : lasting.shape[0]] @ lasting
+    gains = _quadratic(c, pi, left, signals, few) / noise
+    if arms.evidence.type.shape[1] != 1:
+        gains = gains.reshape((arms.evidence.shape[0], -1)).sum(axis=1)
+    return Learning(gains * (0.5 / available.shape[0]), c.temperature)
 
 
-def _graph(layout: str, smooth_max: SmoothMax, auto: bool, runs: bool) -> Graph:
-    """The model enters only through the inputs, so one compilation serves every bandit."""
-    (given_weight, weight), (given, temperature) = number("float64"), number("float64")
-    by_run = [pt.dscalar("temperature")] if runs and not auto else []
-    given, temperature = by_run * 2 or (given, temperature)
-    kind, array = (Separate, pt.dvector) if layout == "separate" else (Coupled, pt.dmatrix)
-    arrays, rule = [pt.dvector(), array(), array()], Rule(smooth_max, auto, weight, temperature)
-    graph = [*arrays, given_weight, given], short_form(kind(*arrays), rule, layout == "few")
-    return over_batch(graph, [*arrays, *by_run]) if runs else graph
+def _quadratic(c: _Curvature, pi: Tensor, centred: Tensor, signals: Tensor, few: bool) -> Tensor:
+    """Return, for each signal, the sum over the rounds of Δᵀ C Δ, where Δ = centred @ signal.
 
+    Unless the arms are ``few``, no K by K product is formed.
+    """
+    moves, by_round = product_of_rows(centred, signals.T), centred.ndim == 3
+    if c.dense is not None:
+        return ((c.dense @ moves) * moves).sum(axis=(0, 1))
 
-def _run(compiler: Compiler, arms: RewardDynamics, rule: Rule) -> Sequence[np.ndarray]:
-    f = arms.mean
-    if isinstance(arms, Separate):
-        layout, spread, learning = "separate", arms.variance, arms.step
+    def along(weights: Tensor) -> Tensor:
+        return _mix(weights, moves) if few else _mix(weights, centred) @ signals.T
+
+    w = c.w if by_round else c.w.sum(axis=0)
+    if few:
+        diagonal = (w[..., None] * moves * moves).sum(axis=tuple(range(w.ndim)))
     else:
-        layout, spread = "few" if are_few(*arms.loadings.shape[-2:]) else "many", arms.loadings
-        learning = arms.evidence.reshape(*f.shape[:-1], -1, spread.shape[-1])
-    run = compiler.program(_graph, layout, rule.smooth_max, rule.auto, f.ndim > 1)
-    return run(f, spread, learning, float(rule.weight), rule.temperature)
+        flat = centred.reshape((-1, signals.shape[1]))
+        diagonal = ((signals @ ((flat.T * w.ravel()) @ flat)) * signals).sum(axis=1)
+    cross = 0.0 if by_round else along(pi) * along(c.g)  # Centring by round made along(pi) zero.
+    return diagonal + (cross - c.kappa * along(c.q) ** 2).sum(axis=0)
 
 
-def weighted_learning(
-    compiler: Compiler, arms: RewardDynamics, rule: Rule
-) -> tuple[np.ndarray, np.ndarray]:
-    """``short_form`` on arrays, by arm."""
-    shape = arms.mean.shape
-    if isinstance(arms, Coupled) or arms.links is None:
-        found, width = _run(compiler, arms, rule)
-        return found if found.shape == shape else found.reshape(*shape, -1).sum(-1), width
-    per_step, width = _run(compiler, arms._replace(step=np.ones(shape)), rule)
-    return arms.by_pull(per_step[..., arms.links.seen] * arms.step), width
+def _after_evidence(a: Tensor, *slopes: Tensor) -> list[Tensor]:
+    """Return slopes in z as slopes in what is still unknown once ``a @ z + noise`` has been seen.
+
+    With the coefficients c = x Aᵀ (I + A Aᵀ)⁻¹, what is left of x z is (x - c A) z - c noise. An
+    error in c changes its variance only to second order, so this holds under the vaguest prior. It
+    costs little when A has few rows.
+    """
+    lower = _root_of_total(a)
+    half = pt.linalg.solve_triangular(lower, a, lower=True, b_ndim=2)
+    gain = pt.linalg.solve_triangular(lower.T, half, lower=False, b_ndim=2)
+    coefficients = [product_of_rows(x, gain.T) for x in slopes]
+    pairs = zip(slopes, coefficients)
+    return [pt.concatenate([x - product_of_rows(c, a), c], axis=-1) for x, c in pairs]
+
+
+def _signals(evidence: Tensor, is_one_row: bool) -> tuple[Tensor, Any]:
+    """Return, for each row of evidence, how it moves the mean of z; and what to divide the square
+    of that by. An arm's rows E move it by (I + E Eᵀ)^(-1/2) E.
+    """
+    if is_one_row:
+        return evidence[:, 0], 1 + row_squares(evidence[:, 0])
+    found = pt.linalg.solve_triangular(_root_of_total(evidence), evidence, lower=True, b_ndim=2)
+    return found.reshape((-1, evidence.shape[2])), 1.0
+
+
+def _root_of_total(rows: Tensor) -> Tensor:
+    """Return the Cholesky factor of I + E Eᵀ. A nudge at the size of rounding keeps it real."""
+    gram = rows @ rows.mT
+    return pt.linalg.cholesky(gram + pt.eye(gram.shape[-1]) * (1 + 1e-13 * gram))

@@ -1,13 +1,36 @@
-"""What a policy of your own provides, and what it may look at."""
+"""What a policy provides, and what it may look at."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_arc.beliefs.knowledge import Knowledge
+from pymc_arc.beliefs.reward_dynamics import RewardDynamics
+from pymc_arc.model.observations import alone
 from pymc_arc.model.values import whole_number
-from pymc_arc.policies.round import Round
+from pymc_arc.policies.backlog import Backlog, Mask
+
+
+class Experience(Protocol):
+    """What a bandit has learnt, and how far it has come."""
+
+    knowledge: Knowledge
+    horizon: int | None
+    seed: int
+    has_means: bool  # Whether every expected reward is known to be finite.
+
+    @property
+    def played(self) -> int:
+        """The number of pulls learnt."""
+
+    def recent_contexts(self, count: int) -> np.ndarray:
+        """Return at most so many of the latest contexts, the oldest first."""
+
+    def require_means(self) -> None:
+        """Refuse if some expected reward is not finite."""
 
 
 class View:
@@ -23,44 +46,69 @@ class View:
     horizon : int or None
     """
 
-    def __init__(self, now: Round) -> None:
-        self._now = now
-
-    @cached_property
-    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        arms = self._now.reward_dynamics()
-        return _read_only(arms.mean), _read_only(np.sqrt(arms.variance))
-
-    @cached_property
-    def _noise(self) -> np.random.Generator:
-        return self._now.noise()
+    def __init__(self, experience: Experience, backlog: Backlog, context: Any, mask: Mask) -> None:
+        self.experience, self.backlog, self.context, self.mask = experience, backlog, context, mask
+        self.played = experience.played + backlog.count
 
     @property
     def mean(self) -> np.ndarray:
-        return self._moments[0]
+        return _read_only(self.dynamics.mean)
 
     @property
     def sd(self) -> np.ndarray:
-        return self._moments[1]
+        return _read_only(np.sqrt(self.dynamics.variance))
 
     @property
     def available(self) -> np.ndarray:
-        now = self._now
-        every = np.ones(now.belief.problem.arms.count, bool)
-        return _read_only(every if now.available is None else now.available)
+        return _read_only(self.allowed)
 
     @property
     def round(self) -> int:
-        return self._now.played + 1
+        return self.played + 1
 
     @property
     def horizon(self) -> int | None:
-        return self._now.horizon
+        return self.experience.horizon
 
     def draws(self, n: int) -> np.ndarray:
         """``n`` joint posterior draws of the expected rewards, as (n, arms)."""
-        now, n = self._now, whole_number(n, "n")
-        return _read_only(now.belief.reward_draws(now.state, now.context, n, self._noise))
+        return _read_only(self.rewards(whole_number(n, "n"), self.noise))
+
+    # The rest is for the built-in policies. In a simulation, arrays may have an axis of runs.
+
+    @property
+    def knowledge(self) -> Knowledge:
+        return self.experience.knowledge
+
+    @property
+    def allowed(self) -> np.ndarray:
+        return self.backlog.every if self.mask is None else self.mask
+
+    @cached_property
+    def dynamics(self) -> RewardDynamics:
+        """The expected rewards, and what each pull would teach about them."""
+        self.experience.require_means()
+        return self.knowledge.belief.dynamics(self.knowledge.state, alone(self.context)).present()
+
+    @cached_property
+    def noise(self) -> np.random.Generator:
+        """Random numbers for estimates. They are new for each decision, and fixed until it is
+        made, so that ``scores`` shows the very numbers that ``choose`` then uses.
+        """
+        return np.random.default_rng([self.experience.seed, self.round, self.backlog.issued])
+
+    def rewards(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        summaries = self.knowledge.belief.summaries
+        return summaries.reward_draws(self.knowledge.state, self.context, count, rng)
+
+    def after(self, count: int, pulls: np.ndarray) -> "View":
+        """Return the view after ``count`` more such decisions, so many of them for each arm."""
+        later = View(
+            self.experience, self.backlog.after(count, pulls, self.context), self.context, self.mask
+        )
+        if "dynamics" in vars(self):
+            later.dynamics = self.dynamics
+        return later
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
+from pymc_arc.graphs.kernel import Kernel
 from pymc_arc.model.values import real_number
-from pymc_arc.policies.round import Round
+from pymc_arc.policies.protocol import View
 
 
 def check(temperature: Any, rho: float | None) -> None:
@@ -27,24 +27,24 @@ def check(temperature: Any, rho: float | None) -> None:
 
 
 @lru_cache(maxsize=64)
-def _interpreter(function: Callable[..., Any], ndim: int, runs: bool) -> Interpreter:
+def _kernel(function: Callable[..., Any], ndim: int) -> Kernel:
     m, d = pt.dvector("m"), pt.tensor("d", shape=(None,) * ndim)
     value = pt.as_tensor_variable(function(m, d)).astype("float64")
     if value.ndim:
         raise ValueError("The `temperature` function must return one number.")
-    return batch_interpreter([m, d], [], [value]) if runs else Interpreter([m, d], [value])
+    return Kernel(([m, d], [value]), False)
 
 
-def value(temperature: Any, rho: float | None, now: Round, runs: tuple[int, ...]) -> Any:
-    """The temperature now, for each run."""
-    belief, state, context = now.belief, now.state, now.context
+def value(temperature: Any, rho: float | None, view: View, symbols: Any = None) -> Any:
+    """Return the temperature now, for each run; or as a graph of the ``symbols`` m and d."""
+    coordinates, now = view.knowledge.belief.coordinates, (view.knowledge.state, view.context)
     if rho is not None:
-        found = np.maximum(rho * belief.norm(state, context), 1e-300)
-    elif callable(temperature):
-        m, d = belief.coordinates(state, context)
-        [found] = _interpreter(temperature, d.ndim - len(runs), bool(runs))(m, d)
-        if not (np.isfinite(found) & (found > 0)).all():
-            raise ValueError(f"The `temperature` function must be positive; it gave {found.min()}.")
-    else:
-        found = float(temperature)
-    return np.full(runs, found) if runs else float(found)
+        norm = coordinates.norm(symbols[1]) if symbols else coordinates.norm_at(*now)
+        return rho * norm + 1e-300
+    if not callable(temperature):
+        return float(temperature)
+    m, d = symbols or coordinates.at(*now)
+    [found] = _kernel(temperature, d.ndim - m.ndim + 1)(m, d)
+    if not (symbols or (np.isfinite(found) & (found > 0)).all()):
+        raise ValueError(f"The `temperature` function must be positive; it gave {found.min()}.")
+    return found if symbols else found[()]

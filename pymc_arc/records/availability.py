@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.model.arms import Arms
 from pymc_arc.model.frames import in_pandas
-from pymc_arc.policies.round import Mask
+from pymc_arc.policies.backlog import Mask
 
 _ADVICE = "Pass the labels, each once, or else True and False."
 
@@ -18,11 +18,51 @@ _ADVICE = "Pass the labels, each once, or else True and False."
 def read_mask(arms: Arms, available: Any) -> Mask:
     if available is None:
         return None
-    mask = np.zeros(arms.count, bool)
-    mask[_positions(arms, _plain(available))] = True
-    if not mask.any():
+    is_mask = type(available) is np.ndarray and available.dtype == bool and arms.count > 2
+    if is_mask and available.shape == (arms.count,):
+        mask = available.copy()
+    else:
+        mask = np.zeros(arms.count, bool)
+        mask[_positions(arms, _plain(available))] = True
+    if not (allowed := np.count_nonzero(mask)):
         raise ValueError("`available` allows no arm; list at least one.")
-    return None if mask.all() else mask
+    return None if allowed == arms.count else mask
+
+
+def read_masks(arms: Arms, available: Any, count: int, of: str) -> list[Mask]:
+    """Read one mask for all of ``count`` decisions or rounds, or a table with a row for each."""
+    table = in_pandas(available)
+    if getattr(table, "ndim", None) == 2 and hasattr(table, "to_pandas"):
+        table = table.to_pandas()
+    if isinstance(table, pd.DataFrame):
+        rows = table.to_dict("records")
+    elif _is_table_of_flags(arms, table):
+        rows = list(np.array(table, dtype=bool))
+    elif isinstance(table, list) and any(isinstance(x, list | set | dict) for x in table):
+        raise ValueError(
+            f"To give `available` for each of the {of}, make each row {arms.count} flags, in the "
+            "order of the arms; or pass a frame of flags with a column for each label."
+        )
+    else:
+        return [read_mask(arms, available)] * count
+    if len(rows) != count:
+        raise ValueError(f"`available` has {len(rows)} rows, for {count} {of}.")
+    masks = []
+    for row, flags in enumerate(rows):
+        try:
+            masks.append(read_mask(arms, flags))
+        except ValueError as error:
+            raise ValueError(f"Row {row}: {error}") from None
+    return masks
+
+
+def _is_table_of_flags(arms: Arms, table: Any) -> bool:
+    """Rows that are tuples are labels, of a grid of arms."""
+    if isinstance(table, np.ndarray):
+        return table.ndim == 2 and bool(np.isin(table, (0, 1)).all())
+    rows = table if isinstance(table, list) else ()
+    are_rows = all(isinstance(x, list | np.ndarray) and len(x) == arms.count for x in rows)
+    return bool(rows) and are_rows and all(_is_flag(x) for row in rows for x in row)
 
 
 def _plain(available: Any) -> Any:
@@ -38,13 +78,6 @@ def _plain(available: Any) -> Any:
 def _positions(arms: Arms, available: Any) -> Any:
     if isinstance(available, Mapping):
         return _flagged(arms, available)
-    if (
-        isinstance(available, np.ndarray)
-        and available.dtype == bool
-        and available.shape == (arms.count,)
-        and arms.count > 2
-    ):
-        return available
     items = arms.listed(available)
     if isinstance(available, Set) or not _are_flags(arms, items, available):
         return [arms.position(label) for label in items]
@@ -100,12 +133,20 @@ def _are_flags(arms: Arms, items: Sequence[Any], given: Any) -> bool:
     return False
 
 
-def require_enough(arms: Arms, mask: Mask, count: int) -> None:
-    if count > (allowed := arms.count if mask is None else int(mask.sum())):
-        raise ValueError(f"{count} distinct arms cannot be chosen from the {allowed} available.")
+def require_enough(arms: Arms, masks: Sequence[Mask]) -> None:
+    """Refuse more distinct decisions than there are arms that any of them may take."""
+    distinct: Any = {id(x): x for x in masks}.values()
+    allowed = arms.count if any(x is None for x in distinct) else int(np.any([*distinct], 0).sum())
+    if len(masks) > allowed:
+        raise ValueError(
+            f"{len(masks)} distinct arms cannot be chosen from the {allowed} available."
+        )
 
 
-def without(arms: Arms, mask: Mask, label: Hashable) -> np.ndarray:
-    mask = np.ones(arms.count, bool) if mask is None else mask.copy()
-    mask[arms.position(label)] = False
-    return mask
+def without(mask: Mask, taken: np.ndarray, row: int) -> Mask:
+    if not (left := ~taken if mask is None else mask & ~taken).any():
+        raise ValueError(
+            f"Row {row}: every arm that `available` allows was chosen earlier in this batch. Allow "
+            "it more arms, or put the rows with the fewest first."
+        )
+    return None if left.all() else left

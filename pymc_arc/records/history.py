@@ -19,11 +19,11 @@ ARM, CLOCK, PULLS, DECISION, CONTEXT = range(5)
 
 
 class Pull(NamedTuple):
-    """One value of a single scalar outcome."""
+    """One value of a single scalar outcome. In a simulation, each run may have its own."""
 
-    arm: int
-    context: Context
-    value: float
+    arm: Any
+    context: Any
+    value: Any
     decision: int = NO_DECISION
 
 

@@ -73,12 +73,12 @@ class Intake:
             observed = observed.get(self._names[0])
         if not self._low or type(observed) not in NUMBERS:
             return None
-        if type(observed) is np.float32:  # It would be compared at its own precision.
-            observed = float(observed)
-        if not self._low[arm] <= observed <= self._high[arm]:
+        try:
+            value = float(observed)
+        except OverflowError:  # The slower reading says why it is refused.
             return None
-        value = float(observed)
-        return None if self._whole and not value.is_integer() else value
+        is_possible = self._low[arm] <= value <= self._high[arm]
+        return value if is_possible and (value.is_integer() or not self._whole) else None
 
     def pull(self, arm: int, observed: Any, context: Context, conceivable: Conceivable) -> Pulls:
         """One pull, from a value or a mapping by outcome name."""

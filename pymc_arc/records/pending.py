@@ -1,10 +1,9 @@
 """Decisions, and the ledger of those that still wait for an outcome."""
 
 from collections import OrderedDict, defaultdict, deque
-from collections.abc import Callable, Container, Hashable, Iterator, Mapping
+from collections.abc import Callable, Container, Hashable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +11,8 @@ import numpy as np
 from pymc_arc import limits
 from pymc_arc.model.observations import Context
 from pymc_arc.model.problem import Problem
-from pymc_arc.policies.round import Mask, Waiting, remembered
+from pymc_arc.policies.backlog import Backlog, Mask
 from pymc_arc.records.history import NO_DECISION, Pulls
-
-_CONTEXTS = 24  # The most distinct pending contexts that a decision looks at.
 
 
 @dataclass(frozen=True)
@@ -62,23 +59,27 @@ def inputs_of(problem: Problem, arm: int, context: Context) -> dict[str, Any]:
     table, inputs = problem.arms.table, {}
     for item in problem.layout.columns:
         inputs[item.name] = item.present(table[item.name][arm])
-    if context:
-        for item, span in problem.context_spans:
-            value = np.array(context[span])
-            inputs[item.name] = item.present(value.reshape(item.field.shape))
+    for item, span in problem.context_spans:
+        inputs[item.name] = item.present(np.array(context[span]).reshape(item.field.shape))
     return inputs
 
 
 class Ledger:
     """Pending decisions, oldest first."""
 
-    def __init__(self, issued: int = 0, masks: tuple[Mask, ...] = (), run: int = 0) -> None:
-        self.issued, self.masks, self.run = issued, masks, run
+    def __init__(
+        self, arms: int, issued: int = 0, masks: Sequence[Mask] = (), run: int = 0
+    ) -> None:
+        self.backlog, self.run = Backlog(arms), run
+        self.backlog.issued, self.backlog.masks = issued, masks
         self.lock: Any = nullcontext()  # To hold while reading it, where threads share it.
         self.claimed: Container[int] = ()  # What an update that is under way will settle.
         self.entries: OrderedDict[int, Entry] = OrderedDict()
-        self._by_arm: dict[int, dict[int, None]] = {}
-        self._by_context: dict[Context, dict[int, int]] = {}
+        self._queues: dict[Any, dict[int, None]] | None = None
+
+    @property
+    def issued(self) -> int:
+        return self.backlog.issued
 
     def add(
         self,
@@ -88,17 +89,32 @@ class Ledger:
         context: Context,
         probability: float,
         run: int = 0,
+        information: np.ndarray | None = None,
     ) -> Decision:
         inputs = inputs_of(problem, arm, context) if context or problem.arms.table else {}
         decision, label = object.__new__(Decision), problem.arms.labels[arm]
         # A frozen dataclass's own way to set fields would be a tenth of the time of a round.
         decision.__dict__.update(id=id, arm=label, inputs=inputs, probability=probability, _run=run)
         self.entries[id] = Entry(decision, arm, context)
-        self._by_arm.setdefault(arm, {})[id] = None
-        if context:
-            counts = self._by_context.setdefault(context, {})
-            counts[arm] = counts.get(arm, 0) + 1
+        if self._queues is not None:
+            self._enqueue(id, arm, context)
+        self.backlog.add(id, arm, context, information)
         return decision
+
+    def _enqueue(self, id: int, arm: int, context: Context) -> None:
+        for key in (arm, (arm, context)):
+            self.queues.setdefault(key, {})[id] = None
+
+    @property
+    def queues(self) -> dict[Any, dict[int, None]]:
+        """The ids of each arm's decisions, and of those at each context. They are kept from the
+        first time that an outcome comes by label.
+        """
+        if self._queues is None:
+            self._queues = {}
+            for id, (_, arm, context) in self.entries.items():
+                self._enqueue(id, arm, context)
+        return self._queues
 
     def require_room(self, count: int) -> None:
         if len(self.entries) + count > limits.PENDING:
@@ -107,30 +123,17 @@ class Ledger:
                 "drop them with cancel or expire."
             )
 
-    def issue(
-        self, problem: Problem, arm: int, context: Context, probability: float, available: Mask
-    ) -> Decision:
-        decision = self.add(problem, self.issued, arm, context, probability, self.run)
-        if self.masks or available is not None:
-            self.masks = remembered(self.masks, available, self.issued)
-        self.issued += 1
-        return decision
-
     def mark(self) -> tuple[int, tuple[Mask, ...]]:
-        return self.issued, self.masks
+        return self.issued, self.backlog.masks
 
     def withdraw(self, mark: tuple[int, tuple[Mask, ...]]) -> None:
         """Undo the decisions made since the mark."""
         for id in range(mark[0], self.issued):
             self.remove(id)
-        self.issued, self.masks = mark
+        self.backlog.issued, self.backlog.masks = mark
 
-    def extend_masks(self, count: int) -> None:
-        """Arms have been added, up to ``count``. They are taken to have been available."""
-        self.masks = tuple(
-            x if x is None else np.pad(x, (0, count - len(x)), constant_values=True)
-            for x in self.masks
-        )
+    def add_arms(self, count: int) -> None:
+        self.backlog = self.backlog.with_arms(count)
 
     def older(self, age: int) -> list[Entry]:
         """Those after which ``age`` or more decisions were made."""
@@ -144,8 +147,8 @@ class Ledger:
         queues: defaultdict[Any, deque[int]] = defaultdict(deque)
         if not self.entries:
             return None, []
-        arms = [*self._by_arm.keys() & set(pulls.arm.tolist())]
-        for id in (id for arm in arms for id in self._by_arm[arm]):
+        arms = [*self.queues.keys() & set(pulls.arm.tolist())]
+        for id in (id for arm in arms for id in self.queues[arm]):
             _, arm, context = self.entries[id]
             queues[arm].append(id)
             queues[arm, context].append(id)
@@ -167,15 +170,12 @@ class Ledger:
         """It may have gone already, if another process closed it."""
         if (entry := self.entries.pop(id, None)) is None:
             return
-        _, arm, context = entry
-        waiting = self._by_arm[arm]
-        del waiting[id]
-        if not waiting:
-            del self._by_arm[arm]
-        if context:
-            (counts := self._by_context[context])[arm] -= 1
-            if not any(counts.values()):
-                del self._by_context[context]
+        self.backlog.remove(id, entry.arm)
+        if self._queues is not None:
+            for key in (entry.arm, entry[1:]):
+                del (queue := self._queues[key])[id]
+                if not queue:
+                    del self._queues[key]
 
     def find(self, decision: Decision) -> Entry:
         entry = self.entries.get(decision.id)
@@ -198,37 +198,15 @@ class Ledger:
 
     def oldest(self, arm: int, context: Context | None) -> Entry | None:
         """The arm's oldest decision; if possible, its oldest at ``context``."""
-        waiting = self._by_arm.get(arm)
-        if not waiting:
-            return None
-        if context and self._by_context.get(context, {}).get(arm):
-            return next(self.entries[id] for id in waiting if self.entries[id].context == context)
-        return self.entries[next(iter(waiting))]
-
-    def pulls(self, count: int) -> list[Waiting]:
-        """The number of pending pulls of each arm, by context.
-
-        Among many contexts, those of the latest decisions stand in for the rest.
-        """
-        totals = np.zeros(count)
-        totals[list(self._by_arm)] = [len(x) for x in self._by_arm.values()]
-        if not self._by_context:
-            return [Waiting((), totals)]
-        contexts = (
-            set(self._by_context)
-            if len(self._by_context) <= _CONTEXTS
-            else {entry.context for entry in islice(reversed(self.entries.values()), _CONTEXTS)}
-        )
-        table = np.zeros((len(contexts), count))
-        for row, context in zip(table, sorted(contexts)):
-            row[list(self._by_context[context])] = list(self._by_context[context].values())
-        table += (totals - table.sum(axis=0)) / len(table)
-        return list(map(Waiting, sorted(contexts), table))
+        waiting = self.queues.get((arm, context)) or self.queues.get(arm)
+        return self.entries[next(iter(waiting))] if waiting else None
 
     def copy(self, problem: Problem) -> "Ledger":
-        ledger = Ledger(self.issued, self.masks, self.run)
+        ledger = Ledger(problem.arms.count, self.issued, self.backlog.masks, self.run)
+        measured = self.backlog.measured()
         for id, (decision, arm, context) in self.entries.items():
-            ledger.add(problem, id, arm, context, decision.probability, decision._run or 0)
+            chance, run = decision.probability, decision._run or 0
+            ledger.add(problem, id, arm, context, chance, run, measured.get(id))
         return ledger
 
 

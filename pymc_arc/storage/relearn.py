@@ -21,7 +21,8 @@ def relearnt(stored: saved.Stored, present: Learner) -> Held:
             shelves.append(Shelf(legend, records[~kept]))
     records = np.concatenate(parts)
     records = records[np.argsort(records[:, CLOCK], kind="stable")]
-    learner = present.moved_to(present.belief, present.start, present.start, blank)
+    start = present.knowledge.start
+    learner = present.moved_to(present.belief, start, start, blank)
     pulls = learner.intake.checked(
         blank.pulls(records), lambda i: f"In row {i} of the stored history: "
     )
@@ -32,7 +33,9 @@ def relearnt(stored: saved.Stored, present: Learner) -> Held:
     learner.relearn(pulls, records[:, CLOCK], stored.clock)
     masks = tuple(map(translators[0].mask, stored.masks))
     return Held(
-        learner, saved.ledger(stored._replace(pending=pending, masks=masks), problem), stored.rng
+        learner,
+        saved.ledger(stored._replace(pending=pending, masks=masks), problem, {}),
+        stored.rng,
     )
 
 

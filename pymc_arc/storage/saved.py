@@ -1,13 +1,14 @@
 """A bandit's state as the header and arrays of a file, and back."""
 
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pymc_arc.beliefs.conjugate.closed_form import ClosedForm
 from pymc_arc.beliefs.doubt import Doubt
 from pymc_arc.beliefs.protocol import Belief, Declined, State
 from pymc_arc.engine.learner import Learner
@@ -15,7 +16,7 @@ from pymc_arc.engine.live import Held
 from pymc_arc.engine.routes import METHODS, Builder
 from pymc_arc.model.arms import Table
 from pymc_arc.model.problem import Problem
-from pymc_arc.policies.round import Mask
+from pymc_arc.policies.backlog import Mask
 from pymc_arc.records.history import ARM, CLOCK, CONTEXT, PULLS, History
 from pymc_arc.records.pending import Ledger
 from pymc_arc.storage.file import Arrays, Header, require
@@ -52,6 +53,7 @@ def _fingerprint(learner: Learner, problem: Problem) -> dict[str, Any]:
 
 def contents(held: Held) -> tuple[Header, Arrays]:
     (learner, ledger, rng), problem = held, held.learner.problem
+    start, doubt = learner.knowledge.start, learner.knowledge.doubt
     header, arrays = Legend.of(problem).contents()
     header |= {
         "declaration": _fingerprint(learner, problem),
@@ -71,11 +73,13 @@ def contents(held: Held) -> tuple[Header, Arrays]:
     arrays |= {
         "history": learner.history.records(),
         "pending": np.array(pending, dtype=float).reshape(-1, PENDING + problem.context_width),
-        "masks": _packed(ledger.masks, problem.arms.count),
-        "doubt": np.array(learner.doubt.numbers(), dtype=float),
+        "masks": _packed(ledger.backlog.masks, problem.arms.count),
+        "doubt": np.array(doubt.numbers(), dtype=float),
     }
-    states = {"state": learner.state, "start": learner.start, "wider": learner.doubt.state or ()}
+    states = {"state": learner.state, "start": start, "wider": doubt.state or ()}
     arrays |= {f"{kind} {i}": x for kind, state in states.items() for i, x in enumerate(state)}
+    if measured := [np.insert(x, 0, id, axis=1) for id, x in ledger.backlog.measured().items()]:
+        arrays["information"] = np.concatenate(measured)
     for i, (legend, records) in enumerate(learner.shelves):
         labels, columns = legend.contents(f"shelf {i} ")
         header["shelves"].append(labels)
@@ -149,11 +153,13 @@ def _unpacked(packed: np.ndarray, count: int) -> tuple[Mask, ...]:
     return tuple(None if x.all() else x for x in masks)
 
 
-def ledger(found: Stored, problem: Problem) -> Ledger:
+def ledger(found: Stored, problem: Problem, measured: Mapping[int, np.ndarray]) -> Ledger:
     """Its later decisions are of a new run."""
-    made = Ledger(found.issued, found.masks, 1 + secrets.randbits(52))
+    made = Ledger(problem.arms.count, found.issued, found.masks, 1 + secrets.randbits(52))
     for id, arm, probability, run, *context in found.pending.tolist():
-        made.add(problem, int(id), int(arm), tuple(context), probability, int(run))
+        made.add(
+            problem, int(id), int(arm), tuple(context), probability, int(run), measured.get(id)
+        )
     return made
 
 
@@ -172,9 +178,21 @@ def opened(header: Header, arrays: Arrays, present: Learner, declared: Problem |
     learner = present.moved_to(belief, start, state, history)
     learner.intake.checked(history.pulls(records), lambda row: f"in row {row} of its history: ")
     learner.clock, learner.seed, learner.summed = found.clock, found.seed, found.summed
-    learner.warns, learner.doubt = bool(header["warns"]), _doubt(arrays, belief)
-    learner.shelves = tuple(shelves)
-    return Held(learner, ledger(found, problem), found.rng)
+    learner.knowledge = learner.knowledge.at(state, _doubt(arrays, belief))
+    learner.warns, learner.shelves = bool(header["warns"]), tuple(shelves)
+    return Held(learner, ledger(found, problem, _information(arrays, belief)), found.rng)
+
+
+def _information(arrays: Arrays, belief: Belief) -> dict[int, np.ndarray]:
+    """Each row is the id of a pending decision, and then a row of its information. That can be
+    measured again, so a file need not have it.
+    """
+    if (rows := arrays.get("information")) is None:
+        return {}
+    size = belief.problem.unknowns if isinstance(belief, ClosedForm) else belief.density.size
+    require(rows.shape[1:] == (1 + size,) and np.isfinite(rows).all(), "a pending pull is invalid")
+    each = np.split(rows, np.flatnonzero(np.diff(rows[:, 0])) + 1)
+    return {int(x[0, 0]): x[:, 1:].copy() for x in each}
 
 
 def _decoded(label: Any) -> Any:

@@ -10,7 +10,9 @@ from pymc_arc.engine.learner import Learner
 from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.model.frames import as_frame
 from pymc_arc.model.values import as_numbers, at_row, suggestion
-from pymc_arc.policies.scoring import Scoring, scoring
+from pymc_arc.policies.backlog import Backlog
+from pymc_arc.policies.protocol import View
+from pymc_arc.policies.strategy import Strategy, UsersPolicy, strategy
 from pymc_arc.records.history import WEIGHT, Pulls
 from pymc_arc.studies.earnings import Earnings
 from pymc_arc.studies.interval import interval
@@ -64,7 +66,7 @@ def replay(
     >>> round(arc.replay(bandit, log, learn=False).estimate, 2)
     0.5
     """
-    log, (learner, rng), policy = as_frame(log), detach(bandit), scoring(bandit.policy)
+    log, (learner, rng), policy = as_frame(log), detach(bandit), strategy(bandit.policy)
     pulls, logged = learner.read(log), _propensities(log, propensity)
     if len(pulls.arm) != len(log) or (pulls.weight != 1).any():
         raise ValueError(f"A log needs a row for each pull, so {WEIGHT!r} must be 1 throughout.")
@@ -88,15 +90,17 @@ def replay(
 
 
 def _follow(
-    learner: Learner, policy: Scoring, pulls: Pulls, bars: np.ndarray, first: int
+    learner: Learner, policy: Strategy, pulls: Pulls, bars: np.ndarray, first: int
 ) -> np.ndarray:
     """The policy's probability of each logged arm. It learns where that passes the row's bar."""
     arms, contexts = pulls.arm.tolist(), [*map(tuple, pulls.context.tolist())]
-    found = np.empty(len(arms))
+    found, backlog = np.empty(len(arms)), Backlog(learner.problem.arms.count)
     known: dict[Any, np.ndarray] = {}
     for i in [*range(first, len(arms)), *range(first)]:
-        if (context := contexts[i]) not in known:
-            known[context] = policy._probabilities(learner.round(context))
+        # A user's policy may choose by its draws, which are new for each decision.
+        if (context := contexts[i]) not in known or isinstance(policy, UsersPolicy):
+            known[context] = policy.probabilities(View(learner, backlog, context, None))
+            backlog.remember(None)
         found[i] = chance = known[context].item(arms[i])
         if chance > bars[i]:
             learner.learn(pulls.take(slice(i, i + 1)))

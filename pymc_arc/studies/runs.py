@@ -1,22 +1,22 @@
-"""Play one policy against one truth, and what playing many at once shares with that."""
+"""Play one policy against one truth, or against many at once, by a bandit's own steps."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_arc.beliefs.protocol import Belief, State
+from pymc_arc.beliefs.protocol import State
 from pymc_arc.engine.learner import Learner
-from pymc_arc.model.observations import Context
-from pymc_arc.model.values import generator
-from pymc_arc.policies.round import Mask
-from pymc_arc.policies.scoring import Scoring
-from pymc_arc.records.history import pull_of
-from pymc_arc.records.pending import Ledger
+from pymc_arc.model.observations import Context, RunContexts, alone
+from pymc_arc.policies.backlog import Backlog, Mask
+from pymc_arc.policies.protocol import View
+from pymc_arc.policies.strategy import Strategy
+from pymc_arc.studies.histories import Histories
+from pymc_arc.studies.truth import ManyTruths, OneTruth
 
-_AHEAD = 128  # Rounds of outcomes drawn at once, for runs played one at a time.
-NAMED_AT = 16  # With contexts, an arm is named for each of so many of the last.
+_NAMED_AT = 16  # With contexts, an arm is named for each of so many of the last.
 
 
 class Schedule(NamedTuple):
@@ -43,76 +43,93 @@ class Played(NamedTuple):
     named: np.ndarray  # What is lost per pull by the arm that looks the best at the end.
 
 
-def shortfall(rewards: np.ndarray, arm: np.ndarray, mask: Mask = None) -> np.ndarray:
-    """Of one arm for each row of rewards, against the best available."""
-    best = (rewards if mask is None else rewards[:, mask]).max(axis=1)
-    return best - rewards[np.arange(len(arm)), arm]
+def play_alone(
+    learner: Learner,
+    policy: Strategy,
+    schedule: Schedule,
+    thetas: list[np.ndarray],
+    seed: list[int],
+) -> Played:
+    """Play one run. The first axis of each truth is the round, of length 1 if it does not move."""
+    world, rng = np.random.default_rng(seed).spawn(2)
+    learner, contexts = learner.copy(int(rng.integers(2**52))), schedule.contexts(world)
+    truth = OneTruth(learner.belief.rewards, thetas, contexts, world)
+    return _play(learner, policy, schedule, truth, contexts, rng)
 
 
-def best_looking(
-    belief: Belief, state: State, context: Context, rng: np.random.Generator
-) -> np.ndarray:
-    """The arm with the highest mean, with ties broken at random."""
-    mean = None
+def play_together(
+    learner: Learner,
+    policy: Strategy,
+    schedule: Schedule,
+    thetas: list[np.ndarray],
+    seed: list[int],
+) -> Played:
+    """Play many runs, as one learner whose state has a leading axis of runs."""
+    problem, knowledge, runs = learner.problem, learner.knowledge, len(thetas[0])
+    # With contexts, the first child draws those of the first run.
+    *_, world, rng = np.random.default_rng(seed).spawn(2 + bool(problem.context_width))
+    table = np.empty((schedule.rounds, runs, problem.context_width))
+    for run in range(runs if table.size else 0):  # Each meets those that it would meet alone.
+        [own] = np.random.default_rng([seed[0], seed[1] + run]).spawn(1)
+        table[:, run] = schedule.contexts(own)
+    contexts = [RunContexts(x) if x.size else () for x in table]
+    doubt = knowledge.doubt._replace(
+        state=_repeated(knowledge.doubt.state, runs), noise=np.full(runs, knowledge.doubt.noise)
+    )
+    knowledge = knowledge.at(_repeated(knowledge.state, runs), doubt)
+    history: Any = Histories(learner.history, table)
+    learner = replace(learner, knowledge=knowledge, history=history, seed=int(rng.integers(2**52)))
+    truth = ManyTruths(learner.belief.rewards, thetas, contexts, world)
+    lost, arm, named = _play(learner, policy, schedule, truth, contexts, rng)
+    return Played(lost.T, arm.T, named)
+
+
+def _repeated(state: State, runs: int) -> State:
+    if state is None:
+        return None
+    fields = [np.repeat(x[None], runs, axis=0) for x in state]
+    return tuple(fields) if type(state) is tuple else type(state)(*fields)
+
+
+def _play(
+    learner: Learner,
+    policy: Strategy,
+    schedule: Schedule,
+    truth: OneTruth | ManyTruths,
+    contexts: list[Any],
+    rng: np.random.Generator,
+) -> Played:
+    """Make each batch's decisions, and then learn their outcomes. Results are by round first."""
+    backlog = Backlog(learner.problem.arms.count, truth.runs, waits=schedule.batch_size > 1)
+    lost = np.empty((schedule.rounds, *truth.runs))
+    played, runs = np.empty(lost.shape, np.int32), [np.arange(n) for n in truth.runs]
+    for batch in schedule.batches():
+        arms = []
+        for t in batch:
+            arm = policy.play(View(learner, backlog, contexts[t], schedule.masks[t]), rng)
+            arms.append(arm)
+            backlog.remember(schedule.masks[t])
+            if backlog.waits:
+                backlog.add(t, (*runs, arm) if runs else arm, contexts[t])
+        for t, arm in zip(batch, arms):
+            played[t], lost[t] = arm, truth.shortfall(t, arm, schedule.masks[t])
+            learner.learn(truth.pull(t, arm))
+            if backlog.waits:
+                backlog.remove(t, (*runs, arm) if runs else arm)
+    last = contexts[-_NAMED_AT:]
+    named = {
+        x: truth.final_shortfall(x, _best_looking(learner, x, rng)) for x in dict.fromkeys(last)
+    }
+    return Played(lost, played, np.mean([named[x] for x in last], axis=0))
+
+
+def _best_looking(learner: Learner, context: Any, rng: np.random.Generator) -> Any:
+    """Return the arm with the highest mean, with ties broken at random."""
+    belief, mean = learner.belief, None
     with suppress(ValueError):  # Thompson sampling also plays where the means cannot be had.
         belief.require_room()
-        mean = belief.reward_dynamics(state, context).mean
+        mean = belief.dynamics(learner.state, alone(context)).present().mean
     if mean is None:
-        mean = np.median(belief.reward_draws(state, context, 33, rng), axis=0)
-    mean = np.atleast_2d(mean)
-    return ((mean == mean.max(axis=1, keepdims=True)) * (1 + rng.random(mean.shape))).argmax(axis=1)
-
-
-def play_alone(
-    learner: Learner, policy: Scoring, schedule: Schedule, thetas: list[np.ndarray], seed: list[int]
-) -> Played:
-    """One run. The first axis of each truth is the round, and has length 1 if it does not move."""
-    world, rng = np.random.default_rng(seed).spawn(2)
-    learner, ledger = learner.copy(int(generator(rng).integers(2**52))), Ledger()
-    problem, contexts = learner.problem, schedule.contexts(world)
-    lost, played = np.empty(schedule.rounds), np.empty(schedule.rounds, np.int32)
-    rounds = _rounds(learner, thetas, contexts, world)
-    for batch in schedule.batches():
-        waiting = {}
-        for t, (rewards, ys) in zip(batch, rounds):
-            context, mask = contexts[t], schedule.masks[t]
-            now = learner.round(context, policy._chooses_by_means, mask, ledger)
-            played[t] = arm = int(policy._choose_runs(now, rng))
-            lost[t] = (rewards if mask is None else rewards[mask]).max() - rewards[arm]
-            waiting[ledger.issue(problem, arm, context, 1.0, mask).id] = pull_of(
-                problem, arm, context, ys
-            )
-        for id, pull in waiting.items():
-            learner.learn(pull)
-            ledger.remove(id)
-    return Played(lost, played, _named_regret(learner, [x[-1:] for x in thetas], contexts, rng))
-
-
-def _named_regret(
-    learner: Learner, thetas: list[np.ndarray], contexts: list[Context], rng: np.random.Generator
-) -> np.ndarray:
-    belief, last = learner.belief, contexts[-NAMED_AT:]
-    lost = {
-        x: shortfall(belief.rewards(thetas, x), best_looking(belief, learner.state, x, rng))
-        for x in dict.fromkeys(last)
-    }
-    return np.mean([lost[x] for x in last])
-
-
-def _rounds(
-    learner: Learner, thetas: list[np.ndarray], contexts: list[Context], rng: np.random.Generator
-) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-    """For each round, every arm's expected reward and outcomes."""
-    rewards, moving = learner.belief.rewards, any(len(x) > 1 for x in thetas)
-    ahead = (
-        max(1, _AHEAD // (1 + rewards.problem.arms.count // 1000)) if len(set(contexts)) == 1 else 1
-    )
-    for start in range(0, len(contexts), ahead):
-        count, context = min(ahead, len(contexts) - start), contexts[start]
-        now = [x[start : start + count] if len(x) > 1 else x.repeat(count, axis=0) for x in thetas]
-        expected, ys = (
-            rewards(now if moving else thetas, context),
-            rewards.simulate(now, context, rng),
-        )
-        for i in range(count):
-            yield expected[i if moving else 0], [y[i] for y in ys]
+        mean = np.median(belief.summaries.reward_draws(learner.state, context, 33, rng), axis=0)
+    leads = mean == mean.max(axis=-1, keepdims=True)
+    return (leads * (1 + rng.random(mean.shape))).argmax(axis=-1)

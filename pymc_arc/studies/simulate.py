@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
 from copy import copy
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -16,17 +17,18 @@ from pymc_arc.bandit import Bandit, detach
 from pymc_arc.beliefs.reward_dynamics import Separate
 from pymc_arc.engine.learner import Learner
 from pymc_arc.graphs.program import foreseeing
+from pymc_arc.model.observations import alone
 from pymc_arc.model.values import generator, whole_number
 from pymc_arc.policies.protocol import Policy
-from pymc_arc.policies.scoring import Scoring, scoring
+from pymc_arc.policies.strategy import Strategy, UsersPolicy, strategy
 from pymc_arc.progress import progress
-from pymc_arc.studies.runs import Played, Schedule, play_alone
-from pymc_arc.studies.together import play_together
-from pymc_arc.studies.world import context_source, masks_by_round, truths
+from pymc_arc.records.availability import read_masks
+from pymc_arc.studies.runs import Played, Schedule, play_alone, play_together
+from pymc_arc.studies.world import context_source, truths
 
 
 class _Player(NamedTuple):
-    policy: Scoring
+    policy: Strategy
     learner: Learner  # With that policy's doubt.
     batched: bool
     size: int  # Of a block of runs.
@@ -110,10 +112,10 @@ def simulate(
         raise ValueError("Pass `horizon`: the bandit has none, or has reached it.")
     rounds = whole_number(left if horizon is None else horizon, "horizon")
     thetas = truths(base, truth, runs, rounds, rng)
-    masks = masks_by_round(base.problem.arms, available, rounds)
+    masks = read_masks(base.problem.arms, available, rounds, "rounds")
     source = context_source(base, contexts, rounds)
     schedule = Schedule(source, masks, whole_number(batch_size, "batch_size"))
-    players = [_player(base, scoring(policy), thetas, schedule) for policy in policies.values()]
+    players = [_player(base, strategy(policy), thetas, schedule) for policy in policies.values()]
     study = _Study(players, schedule, runs, int(rng.integers(2**63)))
     with threadpool_limits(1):
         played = _collected(study, thetas, executor, progressbar)
@@ -126,15 +128,13 @@ def simulate(
 
 
 def _player(
-    base: Learner, policy: Scoring, thetas: list[np.ndarray], schedule: Schedule
+    base: Learner, policy: Strategy, thetas: list[np.ndarray], schedule: Schedule
 ) -> _Player:
-    runs, still = len(thetas[0]), base.drift is None and all(x.shape[1] == 1 for x in thetas)
-    batched = policy._takes_runs and still and base.has_means and base.belief.batches
-    if base.problem.context_width:
-        is_usual = schedule.batch_size == 1 and all(x is None for x in schedule.masks)
-        batched = batched and is_usual and policy._takes_contexts_by_run
-    size = _block_size(base, runs) if batched else -(-runs // 16)
-    return _Player(policy, copy(base).doubting(policy._doubt), batched, size)
+    """Runs are played together if the belief's steps and the policy can be vectorised."""
+    learner, runs = copy(base).admitting(policy), len(thetas[0])
+    batched = base.belief.takes_runs and base.has_means and not isinstance(policy, UsersPolicy)
+    batched &= schedule.batch_size == 1 or not base.problem.context_width
+    return _Player(policy, learner, batched, _block_size(base, runs) if batched else -(-runs // 16))
 
 
 def _collected(study: _Study, thetas: list[np.ndarray], executor: Any, progressbar: bool) -> Played:
@@ -157,14 +157,14 @@ def _collected(study: _Study, thetas: list[np.ndarray], executor: Any, progressb
 def _quiet_copy(bandit: Bandit) -> Learner:
     """What the bandit has learnt, with refits that show no progress of their own."""
     learner, _ = detach(bandit)
-    learner.belief = copy(learner.belief)
+    learner.knowledge = replace(learner.knowledge, belief=copy(learner.belief))
     learner.belief.progressbar = False
     return learner
 
 
 def _block_size(learner: Learner, runs: int) -> int:
     """Enough runs to hide Python's overhead, and few enough that they stay in the cache."""
-    arms = learner.belief.reward_dynamics(learner.state, learner.problem.usual_context)
+    arms = learner.belief.dynamics(learner.state, alone(learner.problem.usual_context))
     spread = arms.variance if isinstance(arms, Separate) else arms.loadings
     elements = max(
         spread.size * (8 if learner.problem.context_width else 1), *(x.size for x in learner.state)
@@ -207,7 +207,7 @@ def _play(study: _Study, task: _Task) -> Played:
     given = player.learner, player.policy, schedule
     if player.batched:
         with foreseeing(schedule.rounds * -(-study.runs // player.size)):
-            return play_together(*given, [x[:, 0] for x in task.thetas], [study.seed, task.first])
+            return play_together(*given, task.thetas, [study.seed, task.first])
     with foreseeing(schedule.rounds * study.runs):
         runs = enumerate(zip(*task.thetas), task.first)
         each = [play_alone(*given, list(thetas), [study.seed, run]) for run, thetas in runs]

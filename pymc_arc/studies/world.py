@@ -11,12 +11,9 @@ from pymc_arc.beliefs.conjugate.block import unflatten
 from pymc_arc.beliefs.drift import LinearDrift
 from pymc_arc.beliefs.protocol import Belief
 from pymc_arc.engine.learner import Learner
-from pymc_arc.model.arms import Arms
 from pymc_arc.model.frames import as_frame, in_pandas
 from pymc_arc.model.observations import Context
 from pymc_arc.model.values import suggestion
-from pymc_arc.policies.round import Mask
-from pymc_arc.records.availability import read_mask
 
 
 def truths(
@@ -33,7 +30,11 @@ def truths(
             f"`truth` names {name!r}, which is not an unknown. "
             + suggestion(name, names, "unknowns")
         )
-    drawn = belief.report(learner.state, runs, rng, learner.past) if len(given) < len(names) else []
+    drawn = (
+        belief.summaries.report(learner.state, runs, rng, learner.past)
+        if len(given) < len(names)
+        else []
+    )
     if not given and isinstance(drift, LinearDrift):
         return _wander(belief, drawn, drift, rounds, rng)
     found = []
@@ -100,16 +101,3 @@ def context_source(
     if len(table) == rounds:
         return lambda rng: table
     return lambda rng: [table[i] for i in rng.integers(len(table), size=rounds)]
-
-
-def masks_by_round(arms: Arms, available: Any, rounds: int) -> list[Mask]:
-    table = in_pandas(available)
-    if isinstance(table, pd.DataFrame):
-        rows = table.to_dict("records")
-    elif isinstance(table, np.ndarray) and table.ndim == 2 and np.isin(table, (0, 1)).all():
-        rows = list(table.astype(bool))
-    else:
-        return [read_mask(arms, available)] * rounds
-    if len(rows) != rounds:
-        raise ValueError(f"`available` has {len(rows)} rows, for {rounds} rounds.")
-    return [read_mask(arms, row) for row in rows]

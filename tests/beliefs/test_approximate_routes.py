@@ -158,7 +158,7 @@ def test_the_generalised_linear_shortcut_agrees_with_the_general_route():
     general = General(fast.rewards, fast.density)
     assert type(fast) is not General
     premiums = [
-        learning(x.reward_dynamics(x.adopt(fast, state), ()), auto=False) for x in (fast, general)
+        learning(x.dynamics(x.adopt(fast, state), None), auto=False) for x in (fast, general)
     ]
     assert_allclose(*premiums, rtol=0.1)
     refits = [x._refit(state.gaussian, 60, player._learner.past()) for x in (fast, general)]

@@ -22,7 +22,9 @@ def test_slopes_are_found_for_each_value_of_the_other_columns(groups, scale):
         for found, right in zip(arrays.at(context), read(context)):
             assert_allclose(found, right, rtol=1e-12)
     assert len(reads) == 6 * groups or scale > 1e30
-    assert_allclose(arrays.stacked(contexts)[0], [read(x)[0] for x in contexts], rtol=1e-12)
+    assert_allclose(
+        arrays.end_to_end(contexts)[0], np.vstack([read(x)[0] for x in contexts]), rtol=1e-12
+    )
 
 
 def test_a_model_that_refuses_the_probes_is_read_each_time():

@@ -1,7 +1,8 @@
 """One contract, over every family, kind of reward, way to declare arms, and ``compile``.
 
-Pulls from a simulation are learnt again one by one and as a batch. All three agree, and match a
-posterior on a grid, which is made from ``pm.logp`` alone.
+Pulls from a simulation are learnt again as decisions, some of which wait, and as a batch. All three
+agree, and match a posterior on a grid, which is made from ``pm.logp`` alone. The premiums are held
+against the paper's definition, by finite differences.
 """
 
 from collections.abc import Callable
@@ -13,15 +14,18 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import logsumexp
 
 import pymc_arc as arc
 from pymc_arc.beliefs.conjugate.recognise import FAMILIES as CONJUGATE
 from pymc_arc.engine.learner import Learner
-from pymc_arc.policies.scoring import Scores, Scoring
+from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.records.history import Pull
 from tests.grid import by_python, counts, half_line, interval, line, product_grid, simplex
 
 X = np.array([0.5, 1.0, 2.0])  # A known number for each arm.
-PULLS = 7
+PULLS, HEAT = 7, 1.5
+MASK = np.array([True, False, True])
 
 
 class Family(NamedTuple):
@@ -166,6 +170,7 @@ def declare(family, reward, form, mode):
         outcome="y",
         reward=lambda own, y: REWARDS[reward](own, scalar(y)),
         method="sampling" if family.method == "sampling" else "auto",
+        policy=arc.ARC(temperature=HEAT, discount=0.5),  # So that W is 1.
         compile=mode,
         random_seed=0,
         progressbar=False,
@@ -219,36 +224,94 @@ def grid(request):
     return Grid(FAMILIES[request.param])
 
 
-class InTurn(Scoring):
-    """Plays the arms in turn, and keeps the expected rewards of the last round."""
-
-    def _scores(self, now):
-        shape = (*now.state[0].shape[: now.state[0].ndim - now.start[0].ndim], 3)
-        if now.played == PULLS:
-            self.mean = now.reward_dynamics().mean.reshape(-1, 3)[-1]
-        return Scores(None, None, np.broadcast_to(np.eye(3)[now.played % 3], shape))
-
-
 def simulated(bandit, monkeypatch):
-    """The pulls of the last of two runs, and the expected rewards after them."""
-    pulls, policy = [], InTurn()
-    kind = type(bandit._learner.belief)
-    together, alone = kind.update_runs, Learner.learn
+    """The pulls of the last of two runs that play the arms in turn, and its expected rewards."""
+    pulls, means, learn = [], [], Learner.learn
 
-    def update_runs(self, state, of_runs):
-        pulls.append((of_runs.arms[-1], of_runs.values[-1]))
-        return together(self, state, of_runs)
-
-    def learn(self, one_pull):
-        pulls.append((one_pull.arm[0], one_pull.values[0][0]))
-        return alone(self, one_pull)
+    def recorded(self, pull):
+        arm, y = (pull.arm, pull.value) if isinstance(pull, Pull) else (pull.arm, pull.values[0])
+        pulls.append((int(arm[-1]), y[-1]))
+        learn(self, pull)
+        if len(pulls) % PULLS == 0:
+            means.append(self.belief.dynamics(self.state, None).mean.reshape(-1, 3)[-1])
 
     with monkeypatch.context() as patch:
-        patch.setattr(kind, "update_runs", update_runs)
-        patch.setattr(Learner, "learn", learn)
-        options = {"runs": 2, "horizon": PULLS + 1, "random_seed": 0, "progressbar": False}
-        arc.simulate(bandit, {"in turn": policy}, **options)
-    return pulls[-PULLS - 1 : -1], policy.mean
+        patch.setattr(Learner, "learn", recorded)
+        options = {"runs": 2, "horizon": PULLS, "random_seed": 0, "progressbar": False}
+        in_turn = np.eye(3)[np.arange(PULLS) % 3]
+        arc.simulate(bandit, {"in turn": arc.EpsilonGreedy(0)}, available=in_turn, **options)
+    return pulls[-PULLS:], means[-1]
+
+
+def remembering(run):
+    known = {}
+
+    def at(m, d):
+        if (key := m.tobytes() + d.tobytes()) not in known:
+            known[key] = run(m, d)
+        return known[key]
+
+    return at
+
+
+class Definition:
+    """The paper's L at a bandit's state, from its dense dynamics and differences of S(f)."""
+
+    def __init__(self, bandit):
+        graphs, (self.m, self.d, *_) = bandit.dynamics, bandit.evaluate_dynamics()
+        self.f, self.steps = (
+            remembering(Interpreter(graphs[:2], x)) for x in (graphs[2:3], graphs[3:])
+        )
+
+    def gain(self, value, d):
+        """<B, b> + <M, mu> + <Sigma, σσᵀ> / 2, for a function of m and d, and steps from this d."""
+        m, found, h = self.m, [], 0.01
+        for mu, covariance, b in zip(*self.steps(m, d)):
+            first = (value(m + h * mu, self.d + h * b) - value(m - h * mu, self.d - h * b)) / (
+                2 * h
+            )
+            variances, axes = np.linalg.eigh(covariance)
+            moves = (h * axes * np.sqrt(variances.clip(0))).T[variances > 1e-9 * variances.max()]
+            second = sum(value(m + x, self.d) + value(m - x, self.d) for x in moves)
+            found.append(first + (second - 2 * len(moves) * value(m, self.d)) / (2 * h * h))
+        return np.array(found)
+
+    def premium(self, mask, pending=()):
+        """Pending pulls change d by b, and with it the term in η. They leave f as it is."""
+
+        def smooth(m, d):
+            return HEAT * logsumexp(self.f(m, d)[0][mask] / HEAT)
+
+        now = self.f(self.m, self.d)[0][mask]
+        nu, d = np.exp((now - smooth(self.m, self.d)) / HEAT), self.d
+        for arm in pending:
+            d = d + self.steps(self.m, d)[2][arm]
+
+        def bend(m, d):
+            return smooth(m, d) - nu @ self.f(m, d)[0][mask]
+
+        return self.gain(smooth, self.d) + self.gain(bend, d) - self.gain(bend, self.d)
+
+
+def assert_premiums_are_the_papers(bandit, family):
+    definition, is_gaussian = Definition(bandit), "Gaussian posterior" in bandit.explain()
+    # A decision's quadrature is coarser than that of `dynamics`. The general moment route finds the
+    # whole change in f. The paper leaves out what the outcome does to d: for t², a third of L.
+    is_general = family.method == "moment" and not bandit._learner.belief.coordinates.is_exact
+    exact = 0.4 if is_general else 0.01 if family.method == "moment" else 2e-3
+    # A pending pull adds the information that it has now, which only for a Gaussian is exact.
+    with_pending = exact if is_gaussian else max(exact, 0.15)
+    rounding = 1e-11 * max(HEAT, *bandit.scores().expected_reward.abs())  # Of the differences.
+    for pending in [(), (0,), (0, 2, 0)]:
+        waiting = bandit.copy()
+        for arm in pending:
+            waiting.choose(available=np.arange(3) == arm)
+        tolerance = with_pending if pending else exact
+        for mask in (MASK | True, MASK):
+            expected, found = definition.premium(mask, pending), waiting.scores(available=mask)
+            scale = np.abs(definition.premium(mask)).max()
+            assert_allclose(found.premium, expected, rtol=0, atol=tolerance * scale + rounding)
+            assert found.probability[waiting.copy().choose(available=mask).arm] > 0
 
 
 # Compiled, a non-linear latent would add only the average over draws, which "heavy tails" has.
@@ -261,12 +324,17 @@ CASES = [
 
 @pytest.mark.parametrize("form", ["dimension", "table"])
 @pytest.mark.parametrize(("reward", "mode"), CASES)
-def test_every_way_to_update_gives_the_grid_posterior(grid, reward, form, mode, monkeypatch):
+def test_every_way_to_update_gives_the_posterior_and_its_premiums(
+    grid, reward, form, mode, monkeypatch
+):
     single = declare(grid.family, reward, form, mode)
     assert single.method == grid.family.method
     batch, (pulls, in_simulation) = single.copy(), simulated(single, monkeypatch)
-    for arm, y in pulls:
-        single.update(arm, y)
+    waiting = []
+    for turn, (arm, y) in enumerate(pulls):  # Outcomes come back in threes, the latest first.
+        waiting.append((single.choose(available=np.arange(3) == arm), y))
+        while turn % 3 == 0 and waiting:
+            single.update(*waiting.pop())
     batch.update_many(single.history.iloc[::-1])
     (mean, sd), (between, from_grid) = grid.posterior(reward, pulls), TOLERANCES[single.method]
     if "no closed form" in single.explain():  # The posterior is exact, but f is from its draws.
@@ -277,6 +345,7 @@ def test_every_way_to_update_gives_the_grid_posterior(grid, reward, form, mode, 
     for found in (one_by_one, summary["mean"]):
         assert_allclose((found - mean) / sd, 0, atol=from_grid)
     assert_allclose(summary["sd"], sd, rtol=0.1)
+    assert_premiums_are_the_papers(single, grid.family)
 
 
 def test_every_conjugate_family_is_under_contract():

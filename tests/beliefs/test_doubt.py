@@ -66,7 +66,7 @@ def log_marginal(learner, rows):
     """By simple Monte Carlo over the prior."""
     belief = learner.belief
     points = belief.density.unconstrain(
-        belief.draw(learner.start, 100_000, np.random.default_rng(0))
+        belief.draw(learner.knowledge.start, 100_000, np.random.default_rng(0))
     )
     return special.logsumexp(belief.density.likelihood(points, rows)[0]) - np.log(len(points))
 
@@ -81,15 +81,15 @@ def test_a_widened_posterior_is_that_of_the_model_declared_wide(declare):
         each.update_many({"arm": ARM, "y": y})
     own, wide = own._learner, wide._learner
     widening = own.belief.widening(own.state)
-    found = own.belief.coordinates(widening.state(0.25), ())
-    for ours, theirs in zip(found, wide.belief.coordinates(wide.state, ())):
+    found = own.belief.coordinates.at(widening.state(0.25), ())
+    for ours, theirs in zip(found, wide.belief.coordinates.at(wide.state, ())):
         assert_allclose(ours, theirs, atol=1e-12)
     expected = log_marginal(wide, own.past()) - log_marginal(own, own.past())
     assert widening.evidence(0.25) == pytest.approx(expected, abs=0.1)
-    runs = own.belief.widening(tuple(map(np.stack, zip(own.start, own.state))))
+    runs = own.belief.widening(tuple(map(np.stack, zip(own.knowledge.start, own.state))))
     assert_allclose(runs.evidence(0.25), [0, widening.evidence(0.25)], atol=1e-9)
     second = tuple(x[1] for x in runs.state(np.array([0.5, 0.25])))
-    assert_allclose(own.belief.coordinates(second, ())[1], found[1], atol=1e-12)
+    assert_allclose(own.belief.coordinates.at(second, ())[1], found[1], atol=1e-12)
 
 
 @pytest.mark.parametrize("method", ["moment", "sampling"])
@@ -97,10 +97,10 @@ def test_an_approximate_route_widens_as_the_exact_one_does(method):
     exact, other = (bandit(partial(linear, 1), method=x) for x in ("conjugate", method))
     for each in (exact, other):
         each.update_many({"arm": np.array(list("abc"))[ARM], "y": REAL})
-    exact, other = exact._learner, other._learner
+    exact, other = exact._learner.knowledge, other._learner.knowledge
     assert other.doubt.power == exact.doubt.power < 1
     assert other.doubt.trust == pytest.approx(exact.doubt.trust, abs=0.03)
-    ours, theirs = (x.doubt.reward_dynamics(x.belief, x.state, ()) for x in (other, exact))
+    ours, theirs = (graph(*values) for graph, values in (other.doubted(None), exact.doubted(None)))
     assert_allclose(ours.mean, theirs.mean, atol=0.1)
     assert_allclose(ours.variance, theirs.variance, rtol=0.12)
 
@@ -112,9 +112,9 @@ def test_only_the_prior_is_widened_and_not_the_models_data():
         pm.Normal("y", t, 1, dims="arm")
 
     learner = bandit(partial(declare, 1))._learner
-    wide = bandit(partial(declare, learner.doubt.power**-0.5))._learner
-    assert learner.doubt.power < 1
-    assert_allclose(learner.doubt.state, wide.state)
+    wide = bandit(partial(declare, learner.knowledge.doubt.power**-0.5))._learner
+    assert learner.knowledge.doubt.power < 1
+    assert_allclose(learner.knowledge.doubt.state, wide.state)
 
 
 def pessimist():
@@ -164,14 +164,16 @@ def test_a_warning_raised_as_an_error_loses_nothing():
 def test_the_doubted_state_keeps_up_between_weighings(declare, drift):
     player = bandit(partial(declare, 1), drift=drift)
     learner, rng = player._learner, np.random.default_rng(0)
-    learner.doubt = learner.doubt._replace(due=np.inf)
+    learner.knowledge = learner.knowledge.at(
+        learner.state, learner.knowledge.doubt._replace(due=np.inf)
+    )
     for arm in rng.choice(list("abc"), 6):
         player.update(arm, rng.integers(2))
         player.update_many({"arm": [arm, "a"], "y": [1, 0]})
     learner = player._learner
-    expected = learner.belief.widening(learner.state).state(learner.doubt.power)
+    expected = learner.belief.widening(learner.state).state(learner.knowledge.doubt.power)
     for ours, theirs in zip(
-        *(learner.belief.coordinates(x, ()) for x in (learner.doubt.state, expected))
+        *(learner.belief.coordinates.at(x, ()) for x in (learner.knowledge.doubt.state, expected))
     ):
         assert_allclose(ours, theirs)
 
@@ -201,14 +203,16 @@ def test_scatter_beyond_the_model_is_measured(name):
     for factor in (1, 4):
         player = start.copy()
         player.update_many({"arm": list("abc") * 80, "y": law(factor).rvs(240, random_state=0)})
-        assert player._learner.doubt.noise == factor
+        assert player._learner.knowledge.doubt.noise == factor
         assert ("4 times the variance" in player.explain()) == (factor == 4)
 
 
 @pytest.mark.parametrize("declare", ROUTES.values())
 def test_a_set_temperature_takes_the_prior_at_its_word(declare):
     for options in ({"rho": 0.5}, {"temperature": 0.1}):
-        assert not bandit(declare, policy=arc.ARC(doubt=0.5, **options))._learner.doubt.chance
+        assert not bandit(
+            declare, policy=arc.ARC(doubt=0.5, **options)
+        )._learner.knowledge.doubt.chance
 
 
 def test_a_wider_prior_with_no_mean_is_passed_over():

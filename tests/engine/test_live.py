@@ -20,6 +20,7 @@ def stalled(monkeypatch):
 
     def start(player, method, call):
         belief = player._learner.belief
+        belief = belief.summaries if method == "describe" else belief
         own = getattr(belief, method)
         monkeypatch.setattr(belief, method, lambda *x: entered.set() or (gate.wait(60) and own(*x)))
         future = pool.submit(call)
@@ -35,7 +36,9 @@ def stalled(monkeypatch):
 def test_decisions_come_from_the_last_finished_state(route, stalled):
     player = fresh(ROUTES[route])
     first, twin = player.choose(available=["a"]), player.copy()
-    finish = stalled(player, "update", lambda: player.update_many({"arm": ["a"] * 9, "y": [1] * 9}))
+    finish = stalled(
+        player, "condition", lambda: player.update_many({"arm": ["a"] * 9, "y": [1] * 9})
+    )
     made = player.choose_many(6)
     assert made == twin.choose_many(6)
     player.cancel(made[0])
@@ -55,7 +58,7 @@ def test_a_report_holds_up_nothing(stalled):
 def test_a_decision_that_is_being_settled_cannot_be_cancelled(stalled):
     player = fresh(clicks)
     decision = player.choose()
-    finish = stalled(player, "update_one", lambda: player.update(decision, 1))
+    finish = stalled(player, "observe", lambda: player.update(decision, 1))
     threading.Timer(0.05, finish).start()
     with pytest.raises(ValueError, match="already settled"):
         player.cancel(decision)

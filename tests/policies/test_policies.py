@@ -16,10 +16,11 @@ import pymc_arc as arc
 from pymc_arc.beliefs.reward_dynamics import Coupled, Separate
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.policies import premium
-from pymc_arc.policies.scoring import scoring
 from pymc_arc.policies.smooth_max import derivatives
+from pymc_arc.policies.strategy import strategy
 from tests.declare import ROUTES, bandit, clicks, fresh, gaussian, learning, play, shared
 
+OPEN = 50 + 45 * 5**0.5 + 5 / 4  # W after five pulls, with no horizon.
 POLICIES = [
     arc.ARC(),
     arc.ARC(randomize=True),
@@ -37,7 +38,7 @@ POLICIES = [
 
 def with_policy(declare, policy, horizon=None, random_seed=None):
     player = fresh(declare, random_seed)
-    player._policy, player._live.policy, player._learner.horizon = policy, scoring(policy), horizon
+    player._policy, player._live.policy, player._learner.horizon = policy, strategy(policy), horizon
     player._learner.prepared_for(player._live.policy)
     return player
 
@@ -99,7 +100,14 @@ def test_the_units_of_reward_change_no_decision(declare, randomize):
 
 @pytest.mark.parametrize(
     ("horizon", "discount", "weight"),
-    [(None, 0.9, 9), (9, None, 3), (9, 0.5, 0.875), (6, None, 0), (None, None, 230), (5, 0.5, 230)],
+    [
+        (None, 0.9, 9),
+        (9, None, 3),
+        (9, 0.5, 0.875),
+        (6, None, 0),
+        (None, None, OPEN),
+        (5, 0.5, OPEN),
+    ],
 )
 def test_the_weight_on_learning(horizon, discount, weight):
     unit = informed(gaussian, arc.ARC(discount=0.5, doubt=0)).scores()["premium"]
@@ -162,12 +170,10 @@ def test_the_default_rule_agrees_across_layouts_and_with_differentiation(arms):
     assert (found[0] > -1e-12).all()
 
 
-def test_the_form_for_many_coupled_arms_agrees_with_that_for_few(monkeypatch):
+def test_the_form_for_many_coupled_arms_agrees_with_that_for_few():
     rng = np.random.default_rng(0)
     arms = Coupled(rng.normal(size=70), rng.normal(size=(70, 4)), rng.normal(size=(70, 1, 4)))
-    many = learning(arms)
-    monkeypatch.setattr(premium, "are_few", lambda *sizes: True)
-    assert_allclose(learning(arms), many, rtol=1e-10)
+    assert_allclose(learning(arms, few=False), learning(arms), rtol=1e-10)
 
 
 def differentiated(a):

@@ -117,3 +117,24 @@ def test_thompsons_probability_of_a_rare_choice(method):
     player = bandit(declare, 2, policy=arc.ThompsonSampling(), method=method)
     rare = [1 / x.probability for x in player.choose_many(1500) if x.arm == "b"]
     assert np.mean(rare) == pytest.approx(1 / stats.norm.sf(2.8 / 2**0.5), rel=0.12)
+
+
+class Sampler(arc.Policy):
+    def probabilities(self, view):
+        return np.eye(len(view.mean))[view.draws(1)[0].argmax()]
+
+
+def test_draws_are_new_for_each_decision_and_shown_by_scores():
+    player, arms = bandit(clicks, policy=Sampler()), set()
+    for _ in range(30):
+        shown = player.scores().probability.idxmax()
+        player.cancel(decision := player.choose())
+        assert decision.arm == shown
+        arms.add(shown)
+    assert len(arms) == 3
+
+
+def test_replay_draws_anew_for_each_row():
+    log = {"arm": list("abc") * 400, "y": [1, 0, 0] * 400, "propensity": 1 / 3}
+    found = arc.replay(bandit(clicks, policy=Sampler()), log, learn=False)
+    assert found.estimate == pytest.approx(1 / 3, abs=0.07)

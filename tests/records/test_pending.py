@@ -7,12 +7,24 @@ from collections import Counter
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_arc as arc
 from pymc_arc import limits
-from tests.declare import ROUTES, bandit, clicks, contextual, fresh, gaussian, play, shared
+from tests.declare import (
+    ROUTES,
+    bandit,
+    clicks,
+    contextual,
+    fresh,
+    gaussian,
+    odds_by_context,
+    play,
+    shared,
+)
 
 
 @pytest.mark.parametrize("declare", [*ROUTES.values(), gaussian, shared])
@@ -51,6 +63,106 @@ def test_pending_pulls_count_at_their_own_contexts():
         waiting.choose({"x": x}, available=[arm])
         settled.update(arm, 0.0, {"x": x})
     assert_allclose(waiting.scores({"x": 1}), settled.scores({"x": 1}), atol=1e-12)
+
+
+def sloped():
+    pm.Normal("y", pm.Normal("b", shape=(3, 2)) @ pm.Data("x", np.zeros(2)), 1, dims="arm")
+    return {"context": {"x": None}, "policy": arc.ARC(future_contexts=0, doubt=0), "horizon": 900}
+
+
+@pytest.mark.parametrize(("method", "tolerance"), [("conjugate", 1e-7), ("sampling", 0.25)])
+@pytest.mark.parametrize("count", [4, 60])
+def test_any_number_of_pending_pulls_count_at_their_own_contexts(count, method, tolerance):
+    waiting, settled = bandit(sloped, method=method, draws=4000), bandit(sloped)
+    rng = np.random.default_rng(0)
+    for turn in range(3 * count):  # The pending ones turn over twice.
+        waiting.choose({"x": rng.normal(size=2) / 2}, available=["abc"[turn % 3]])
+        waiting.expire(count)
+    for decision in waiting.pending.values():
+        settled.update(decision.arm, 0.0, decision.inputs)
+    context, m = {"x": np.ones(2)}, np.zeros(3 if method == "sampling" else 6)
+    found = waiting.decision_function()(context, m=m).premium  # With the arms tied, as they are.
+    assert_allclose(found, settled.scores(context).premium, rtol=tolerance)
+
+
+@pytest.mark.parametrize(("sd", "size"), [(100, 60_000), (1e9, 1)])
+@pytest.mark.parametrize("count", [5, 40])
+def test_pending_pulls_keep_their_digits_under_a_vague_prior(sd, size, count):
+    def declare():
+        mean = pm.Normal("b", 0, sd, shape=(3, 2)) @ pm.Data("x", np.zeros(2))
+        pm.Normal("y", mean, 1, dims="arm")
+        return {"context": {"x": None}, "policy": arc.ARC(future_contexts=0, doubt=0)}
+
+    waiting, settled = bandit(declare), bandit(declare)
+    for turn, x in enumerate(np.random.default_rng(0).normal(size=(count + 1, 2)) * size):
+        waiting.choose({"x": x}, available=["abc"[turn % 3]])
+        settled.update("abc"[turn % 3], 0.0, {"x": x})
+    assert_allclose(*(x.scores({"x": np.full(2, size)}) for x in (waiting, settled)), rtol=1e-3)
+
+
+def test_pulls_chosen_elsewhere_count_as_ones_own(tmp_path):
+    first, second = (bandit(odds_by_context).connect(f"sqlite:///{tmp_path}/db") for _ in range(2))
+    for x in np.random.default_rng(0).normal(size=(12, 2)):
+        first.choose({"x": x})
+    assert_allclose(*(x.scores({"x": np.ones(2)}) for x in (first, second)), rtol=1e-3)
+
+
+def test_what_pending_pulls_will_tell_is_copied_and_saved(tmp_path):
+    player, rng = bandit(odds_by_context), np.random.default_rng(0)
+    for turn in range(30):
+        decision = player.choose({"x": rng.normal(size=2)})
+        if turn % 3:
+            player.update(decision, turn % 2)
+    player.save(tmp_path / "file")
+    for twin in (player.copy(), bandit(odds_by_context).restore(tmp_path / "file")):
+        assert_allclose(*(x.scores({"x": np.ones(2)}) for x in (twin, player)), rtol=1e-9)
+
+
+def test_pending_pulls_shrink_a_reward_that_is_not_linear_in_the_unknowns():
+    def declare():
+        mean = pm.Normal("t", dims="arm") ** 2 * pm.Data("x", 1.0)
+        pm.Normal("y", mean, 1, dims="arm")
+        return {"context": {"x": 1.0}, "method": "sampling", "policy": arc.ARC(doubt=0)}
+
+    player = bandit(declare, horizon=1000)
+    before = player.scores().premium
+    for arm in "abc" * 10:
+        player.choose(available=[arm])
+    assert (player.scores().premium < 0.1 * before).all()
+
+
+FLAGS = np.array([[True, True, False], [False, True, True], [False, False, True]])
+
+
+@pytest.mark.parametrize(
+    "available",
+    [FLAGS, 1 * FLAGS, FLAGS.tolist(), pd.DataFrame(FLAGS)[[2, 0, 1]], xr.DataArray(FLAGS)],
+    ids=range(5),
+)
+def test_a_batch_takes_a_mask_for_each_row(available):
+    xs, alone = [1.0, -2.0, 0.5], fresh(contextual)
+    found = fresh(contextual).choose_many(3, pd.DataFrame({"x": xs}), available=available)
+    assert found == [alone.choose({"x": x}, available=mask) for x, mask in zip(xs, FLAGS)]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"available": [["a"], ["b"], ["a", "c"]]}, "make each row 3 flags"),
+        ({"available": FLAGS[:2]}, "2 rows, for 3 decisions"),
+        ({"available": FLAGS * [[1], [0], [1]]}, "Row 1: `available` allows no arm"),
+        ({"available": FLAGS[:, :2]}, "Row 0: .* needs 3 entries"),
+        (
+            {"available": np.array([[0, 0, 1], [0, 0, 1], [1, 1, 0]]), "distinct": True},
+            "Row 1: every",
+        ),
+    ],
+)
+def test_masks_by_row_that_cannot_be_met_make_no_decision(options, message):
+    player = fresh(clicks)
+    with pytest.raises(ValueError, match=message):
+        player.choose_many(3, **options)
+    assert not player.pending and player.choose() == fresh(clicks).choose()
 
 
 def test_outcomes_in_any_order_and_by_id_alone():

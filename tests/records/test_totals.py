@@ -68,7 +68,7 @@ def test_totals_have_the_likelihood_of_their_pulls(name):
     ys |= {"y_squares": ys["y"] ** 2} if name == "unknown noise" else {}
     sums = {key: np.add.reduceat(y, PULLS.cumsum() - PULLS) for key, y in ys.items()}
     summed.update_many({"arm": list("abc"), "n": PULLS, **sums}, totals="n")
-    points = belief.density.unconstrain(belief.draw(summed._learner.start, 20, rng))
+    points = belief.density.unconstrain(belief.draw(summed._learner.knowledge.start, 20, rng))
     ours, theirs = (
         belief.density.likelihood(points, x._learner.past())[0] for x in (summed, single)
     )

@@ -162,7 +162,9 @@ def test_a_decision_does_not_wait_while_others_outcomes_are_learnt(join, monkeyp
     first, second = (join(fresh(ROUTES["moment"])) for _ in range(2))
     first.update_many({"arm": ["a"] * 5, "y": [1] * 5})
     gate, belief = threading.Event(), second._live.learner.belief
-    monkeypatch.setattr(belief, "update", lambda *x, own=belief.update: gate.wait(60) and own(*x))
+    monkeypatch.setattr(
+        belief, "condition", lambda *x, own=belief.condition: gate.wait(60) and own(*x)
+    )
     assert [second.choose().id, first.choose().id, second.choose().id] == [0, 1, 2]
     assert "0 pulls" in repr(second)
     gate.set()

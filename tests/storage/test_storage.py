@@ -22,7 +22,17 @@ from numpy.testing import assert_allclose
 import pymc_arc as arc
 from pymc_arc.storage import file
 from pymc_arc.storage.migration import migrated
-from tests.declare import ROUTES, bandit, clicks, contextual, fresh, gaussian, overdispersed, play
+from tests.declare import (
+    ROUTES,
+    bandit,
+    clicks,
+    contextual,
+    fresh,
+    gaussian,
+    odds_by_context,
+    overdispersed,
+    play,
+)
 
 FIXTURES = Path(__file__).parents[1] / "saved"
 QUICK = settings(max_examples=60, deadline=None, derandomize=True, database=None)
@@ -80,6 +90,16 @@ def test_a_file_with_an_anchor_opens():
     assert (state.anchor_m != state.m).any()
     assert player.history.to_dict("list") == expected["history"]
     assert_allclose(player.scores()["expected_reward"], expected["expected_reward"], rtol=1e-6)
+
+
+def test_a_file_with_the_information_of_pending_pulls_opens():
+    path = FIXTURES / "v2-informed-pymc6.arc"
+    player, expected = (
+        fresh(odds_by_context).restore(path),
+        json.loads(path.with_suffix(".json").read_text()),
+    )
+    assert [[x.id, x.arm] for x in player.pending.values()] == expected["pending"]
+    assert_allclose(player.scores({"x": np.ones(2)})["premium"], expected["premium"], rtol=1e-6)
 
 
 def assert_shows(player, expected):

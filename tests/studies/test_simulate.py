@@ -13,9 +13,10 @@ from numpy.testing import assert_allclose
 from problems import SUITE
 
 import pymc_arc as arc
-from pymc_arc.beliefs.protocol import RunPulls
 from pymc_arc.checks.surprise import Watch
 from pymc_arc.model.distribution import Distribution
+from pymc_arc.policies.backlog import Backlog
+from pymc_arc.policies.protocol import View
 from tests.declare import ROUTES, bandit, clicks, contextual, fresh, gaussian, shared
 from tests.policies.test_policies import POLICIES
 
@@ -68,16 +69,23 @@ def test_a_batch_of_runs_learns_and_scores_as_single_bandits_do(declare, options
         values = rng.normal(size=(2, 3))
         shown = np.where(belief.problem.arms.shown_by(np.array(arms)), values, np.nan)
         seen = shown if options else values[[0, 1], arms]
-        state = belief.update_runs(state, RunPulls(np.array(arms), seen, (), None))
+        state = belief.observe(state, np.array(arms), (), seen, None)
         for player, arm, row in zip(players, arms, values):
             player.update("abc"[arm], row if options and arm == 0 else row[arm])
-    found = policy._scores(players[0]._learner.round(())._replace(state=state))
-    slack = (
-        0.5 if options and isinstance(policy, arc.KnowledgeGradient) else 1e-9
-    )  # It is simulated.
+    learner = players[0]._learner
+    runs = replace(learner, knowledge=learner.knowledge.at(state, learner.knowledge.doubt))
+    view = View(runs, Backlog(3, (2,)), (), None)
     for run, player in enumerate(players):
-        assert_allclose(found.premium[run], player.scores()["premium"], rtol=slack, atol=1e-14)
-        assert_allclose(found.mean[run], player.scores()["expected_reward"])
+        assert_allclose(view.dynamics.mean[run], player.scores()["expected_reward"])
+    if isinstance(policy, arc.ARC):  # With runs it gives just the arms.
+        edges = np.array([x.scores()["probability"].cumsum() for x in players])
+        for seed in range(50):
+            arms = (edges <= np.random.default_rng(seed).random((2, 1))).sum(axis=1)
+            assert policy.play(view, np.random.default_rng(seed)).tolist() == arms.tolist()
+        return
+    slack = 0.5 if options and isinstance(policy, arc.KnowledgeGradient) else 1e-9  # Simulated.
+    for found, player in zip(policy.scores(view).premium, players):
+        assert_allclose(found, player.scores()["premium"], rtol=slack, atol=1e-14)
 
 
 @pytest.mark.parametrize(

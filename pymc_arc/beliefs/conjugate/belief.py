@@ -12,6 +12,9 @@ from pymc_arc.beliefs.conjugate.block import Observed
 from pymc_arc.beliefs.conjugate.gaussian import decorrelated
 from pymc_arc.beliefs.conjugate.product import Designs, Product
 from pymc_arc.beliefs.conjugate.recognise import existing_terms, outcome_terms, recognise
+from pymc_arc.beliefs.coordinates import Coordinates
+from pymc_arc.beliefs.drift import DIFFUSIONS
+from pymc_arc.beliefs.factors import Estimates, Factored
 from pymc_arc.beliefs.protocol import (
     Belief,
     Fit,
@@ -20,16 +23,29 @@ from pymc_arc.beliefs.protocol import (
     finite_with_shapes,
 )
 from pymc_arc.beliefs.reward_dynamics import Coupled
+from pymc_arc.beliefs.summaries import Summaries
 from pymc_arc.beliefs.widening import Widening
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.kernel import Kernel
 from pymc_arc.graphs.program import CHEAP, DEAR, Program
 from pymc_arc.graphs.symbols import flattened, take
 from pymc_arc.memo import Memo
-from pymc_arc.model.observations import Context, Rows
+from pymc_arc.model.observations import Context, Contexts, Rows, RunContexts, alone
 from pymc_arc.model.reward import ExpectedReward
 
 _ROWS_AT_ONCE = 20_000
+
+
+class ExactSummaries(Summaries):
+    def reported_means(self, state: State, context: Context, of_draws: np.ndarray) -> np.ndarray:
+        return self.belief.dynamics(state, alone(context)).present().mean
+
+    def reward_draws(
+        self, state: State, context: Context | RunContexts, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        found = super().reward_draws(state, context, count, rng)
+        return found.reshape(count, *self.belief.product.runs(state), -1)
 
 
 class Conjugate(Belief):
@@ -42,12 +58,16 @@ class Conjugate(Belief):
 
     def __init__(self, rewards: ExpectedReward, drift: str | None) -> None:
         super().__init__(rewards)
-        self.terms, self._existing = outcome_terms(self.problem), existing_terms(self.problem)
-        self.product = Product(recognise(self.problem, [*self.terms, *self._existing], drift))
+        self.terms, self.existing = outcome_terms(self.problem), existing_terms(self.problem)
+        self.product = Product(recognise(self.problem, [*self.terms, *self.existing], drift))
         self._designs, self._clouds = Memo(64), Memo(2)
         self._example = self._read(self.problem.example_context)
         self._example_inputs = flattened(self._example.values())
-        self._drifts = drift is not None
+        self.drift, self.coordinates, self.summaries = (
+            drift,
+            Coordinates(self),
+            ExactSummaries(self),
+        )
 
     def explain(self) -> str:
         lines = []
@@ -56,7 +76,7 @@ class Conjugate(Belief):
             terms = dict.fromkeys(f"{t.name!r} ({t.distribution.name})" for t in block.terms)
             seen = ", ".join(terms) or "nothing"
             lines.append(f"{block.description} posterior for {names}, seen through {seen}.")
-        if not self.global_dynamics:
+        if not self.coordinates.is_exact:
             lines.append("The reward has no closed form, so f is an average over exact draws.")
         return "\n".join(lines)
 
@@ -88,7 +108,7 @@ class Conjugate(Belief):
 
     def start(self, seed: int, fit: Fit) -> State:
         state = self.product.prior
-        for term, y in self._existing.items():
+        for term, y in self.existing.items():
             if designs := self.product.read([term], [], len(y)):
                 seen = Observed(np.arange(len(y)), y, np.ones(len(y)))
                 run = Interpreter(*self.product.batch(designs))
@@ -96,29 +116,28 @@ class Conjugate(Belief):
         return state
 
     @cached_property
-    def _one_pull(self) -> Program:
-        return Program(*self.product.one_pull(self._example), self.compiler.mode)
+    def _one_pull(self) -> Kernel:
+        graph = self.product.one_pull(self._example, bool(self.problem.arms.shown))
+        return Kernel(graph, self.compiler.mode)
 
     @cached_property
     def _batch(self) -> Program:
         return Program(*self.product.batch(self._example), self.compiler.mode, self._price)
 
     @cached_property
-    def _forgetting(self) -> Program:
-        return Program(*self.product.forgetting(), self.compiler.mode, self._price)
+    def _forgetting(self) -> Kernel:
+        return Kernel(self.product.forgetting(), self.compiler.mode, self._price)
 
     @property
     def _price(self) -> int:
         """A factorisation is slow to compile, and gains little by it."""
         return DEAR if any(block.dense for block in self.product.blocks) else CHEAP
 
-    def update_one(
-        self, state: State, arm: int, context: Context, value: float, past: Past
-    ) -> State:
+    def observe(self, state: State, arm: Any, context: Context, value: Any, past: Past) -> State:
         design = self._design_inputs.at(context) if context else self._example_inputs
         return tuple(self._one_pull(*state, arm, value, *design))
 
-    def update(self, state: State, rows: Rows, past: Past) -> State:
+    def condition(self, state: State, rows: Rows, past: Past) -> State:
         if (rows.context == rows.context[:1]).all():
             designs, row = self.designs(rows.first_context), rows.arm
             if len(row) < self.problem.arms.count:
@@ -148,15 +167,17 @@ class Conjugate(Belief):
 
     def rehearse(self, state: State, pull: Rows, forgets: bool) -> None:
         if [x.shape for x in pull.values] == [(1,)] and not self.problem.arms.shown:
-            self.update_one(state, 0, pull.first_context, pull.values[0].item(), lambda: pull)
+            self.observe(state, 0, pull.first_context, pull.values[0].item(), lambda: pull)
         else:
-            self.update(state, pull, lambda: pull)
+            self.condition(state, pull, lambda: pull)
         if forgets:
             self.forget(state, state, 0.5, lambda: pull)
 
     def forget(self, state: State, start: State, keep: float, past: Past) -> State:
         anchors = self.derived.about(start, lambda: flattened(self.product.anchors(start)))
-        return start if keep < 1e-24 else tuple(self._forgetting(*state, *anchors, keep))
+        if keep < 1e-24:
+            return tuple(np.broadcast_to(x, own.shape).copy() for x, own in zip(start, state))
+        return tuple(self._forgetting(*state, *anchors, keep))
 
     def diffuse(self, state: State, transition: np.ndarray, noise: np.ndarray) -> State:
         [(block, own)] = self.product.parts(state)
@@ -199,25 +220,24 @@ class Conjugate(Belief):
         return self.problem.arrange(draws)
 
     def draw(self, state: State, count: int, rng: np.random.Generator) -> list[np.ndarray]:
-        uniform = rng.random((count, *self.runs(state), self.product.size))
+        uniform = rng.random((count, *self.product.runs(state), self.product.size))
         return self._invert(state, np.maximum(uniform, 1e-300))
-
-    def runs(self, state: State) -> tuple[int, ...]:
-        return tuple(state[0].shape[: self.product.has_runs(state)])
 
     @cached_property
     def _nodes(self) -> np.ndarray:
         return uniform_nodes(2048, self.product.size)
 
-    def coupled_dynamics(
-        self, state: State, contexts: Sequence[Context], pulled: int
-    ) -> list[Coupled]:
+    @cached_property
+    def _estimates(self) -> Estimates:
+        return Estimates(self.rewards, self._estimate, self.density.size)
+
+    def factors(self, state: State, contexts: Contexts, power: float = 1.0) -> Factored:
+        return self._estimates(state, contexts, power)
+
+    def _estimate(self, state: State, contexts: Contexts, power: float) -> Coupled:
         def make() -> Cloud:
             points = self.density.unconstrain(self._invert(state, self._nodes))
             return Cloud(self.density, self.rewards, points)
 
         cloud = self._clouds.get(b"".join(x.tobytes() for x in state), make)
-        return cloud.dynamics(np.full(len(self._nodes), 1 / len(self._nodes)), contexts, pulled)
-
-    def reported_means(self, state: State, context: Context, of_draws: np.ndarray) -> np.ndarray:
-        return self.reward_dynamics(state, context).mean
+        return cloud.evenly.dynamics(contexts, None, 1.0, self.drift in DIFFUSIONS)

@@ -18,10 +18,9 @@ from pymc_arc.model.arms import Arms
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.source import Latent
 
-# Each family has a named tuple of its own for these three. They hold arrays, or graphs.
+# Each family has a named tuple of its own for these two. They hold arrays, or graphs.
 Posterior: TypeAlias = Any  # The block's state.
 Design: TypeAlias = Any  # The numbers that tie rows of an outcome to the latents.
-Shown: TypeAlias = Any  # What a pull of each arm would show.
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +71,9 @@ class Observed(NamedTuple):
     weight: Any  # The power of its likelihood.
 
 
-class Coordinates(NamedTuple):
+class Point(NamedTuple):
+    """A posterior in the paper's coordinates."""
+
     m: Any
     d: Any
 
@@ -81,7 +82,7 @@ class Block(ABC):
     """A conjugate posterior over some latents. Its constructor raises ``Declined`` if the
     latents and terms are not of its family.
 
-    ``observe``, ``forget``, ``predictive``, ``loadings`` and ``evidence`` are its mathematics, as
+    ``observe``, ``forget``, ``predictive``, ``loadings`` and ``reach`` are its mathematics, as
     graphs. Every update, forecast and dynamics is made from those.
     """
 
@@ -107,8 +108,14 @@ class Block(ABC):
         """The numbers for some rows of a term, given the values of its inputs."""
 
     @abstractmethod
-    def shown(self, designs: dict[Term, Design], arms: Arms) -> Shown:
-        """From designs that have a row for each arm."""
+    def information(self, designs: dict[Term, Design], arms: Arms) -> np.ndarray:
+        """What a pull of each arm shows, whatever the state, as rows (K, q, size). The designs
+        have a row for each arm.
+        """
+
+    def labels(self, names: Sequence[list[str]]) -> list[str]:
+        """What each entry of m is, from the names of each latent's elements."""
+        return [name for each in names for name in each]
 
     def symbols_for(self, record: Any) -> Any:
         return symbols_like(record, fixed_axes=not self.dense)
@@ -128,7 +135,7 @@ class Block(ABC):
         return start
 
     @abstractmethod
-    def coordinates(self, state: Posterior) -> Coordinates: ...
+    def coordinates(self, state: Posterior) -> Point: ...
 
     @abstractmethod
     def posterior_at(self, m: Tensor, d: Tensor) -> Posterior:
@@ -147,11 +154,11 @@ class Block(ABC):
         """Rows of slopes in m, as slopes in z: the standardised value to which m converges."""
 
     @abstractmethod
-    def evidence(self, state: Posterior, shown: Shown) -> Tensor:
-        """For each arm, rows that tell as much of z, when seen with unit noise, as a pull does."""
+    def reach(self, state: Posterior) -> Tensor:
+        """A pull tells as much of z as seeing ``information @ reach @ z`` with unit noise."""
 
     @abstractmethod
-    def change_in_d(self, state: Posterior, shown: Shown) -> Tensor:
+    def change_in_d(self, state: Posterior, information: Tensor) -> Tensor:
         """b: what a pull of each arm adds to d."""
 
     @abstractmethod

@@ -1,188 +1,215 @@
 """A conjugate posterior whose f has a formula or a one-dimensional rule."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from scipy.special import ndtri
 
 from pymc_arc import limits
-from pymc_arc.beliefs.conjugate.belief import Conjugate
+from pymc_arc.beliefs.conjugate.belief import Conjugate, ExactSummaries
 from pymc_arc.beliefs.conjugate.coupled import CoupledView
 from pymc_arc.beliefs.conjugate.normal_inverse_gamma import VARIANCE_FLOOR
 from pymc_arc.beliefs.conjugate.predictive import PredictiveReward
 from pymc_arc.beliefs.conjugate.separate import SeparateView
-from pymc_arc.beliefs.description import INTERVAL, Description, chance_of_best
-from pymc_arc.beliefs.protocol import (
-    Declined,
+from pymc_arc.beliefs.coordinates import (
+    Coordinates,
     Dynamics,
-    Fused,
-    Past,
-    RunPulls,
-    Sequel,
-    State,
-    Weighted,
+    element_names,
+    is_covariance,
+    largest_eigenvalue,
 )
-from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics, Separate
+from pymc_arc.beliefs.description import INTERVAL, Description, chance_of_best
+from pymc_arc.beliefs.factors import Factored
+from pymc_arc.beliefs.protocol import Declined, Past, State
+from pymc_arc.beliefs.reward_dynamics import RewardDynamics, Separate
+from pymc_arc.beliefs.summaries import Weighted
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.expectation import NoRule
-from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.interpreter import Interpreter, evaluate
+from pymc_arc.graphs.kernel import as_graph, is_graph
 from pymc_arc.graphs.rebuild import Tensor, substitute
-from pymc_arc.model.observations import Context
+from pymc_arc.graphs.symbols import flattened, row_squares
+from pymc_arc.model.observations import Context, Contexts, RunContexts, alone
 from pymc_arc.model.reward import Averaging, ExpectedReward
 
 
 class ClosedForm(Conjugate):
     """Raises ``NoRule`` if f has no formula and no one-dimensional rule."""
 
-    global_dynamics = True
-
     def __init__(self, rewards: ExpectedReward, drift: str | None) -> None:
         super().__init__(rewards, drift)
-        blocks = self.product.blocks
         self.predictive = PredictiveReward(rewards, self.product, self.terms, self._example)
-        self._gaussian, self.affine = all(x.gaussian for x in blocks), self.predictive.affine
-        self.first_order_cancels = self.affine or self._gaussian
-        scalar = [term.shape for term in self.terms] == [()]
-        self._may_batch = self.affine and scalar and len(blocks) == 1
+        self.affine = self.predictive.affine
+        self.gaussian = all(x.gaussian for x in self.product.blocks)
+        self.coordinates, self.summaries = _OfBlocks(self), _InClosedForm(self)
 
     @property
-    def batches(self) -> bool:
-        if self.problem.context_width:
-            return self._may_batch and bool(self.affine_columns.all()) and self._coupled.fuses
-        dense = self._may_batch and self.product.blocks[0].dense
-        return not self.problem.arms.shown if dense else self._may_batch and bool(self._separate)
+    def takes_runs(self) -> bool:  # type: ignore[override]
+        [block, *others], problem = self.product.blocks, self.problem
+        if others or not self.affine or [term.shape for term in self.terms] != [()]:
+            return False
+        if block.dense:
+            return not (problem.arms.shown or self.drift) and bool(self.affine_columns.all())
+        return self.separate is not None
 
     @cached_property
-    def _coupled(self) -> CoupledView:
-        affine = self.affine_columns & self.affine
-        return CoupledView(self.predictive, self.designs, affine, self.compiler.mode)
-
-    @cached_property
-    def _separate(self) -> SeparateView | None:
+    def separate(self) -> SeparateView | None:
         with suppress(Declined):
-            return SeparateView(self.predictive, self._example, self.compiler.mode)
+            return SeparateView(self.rewards, self.predictive, self._example)
         return None
 
     @cached_property
-    def _view(self) -> SeparateView | CoupledView:
-        return self._separate or self._coupled
+    def view(self) -> Any:
+        return self.separate or CoupledView(self, self.predictive)
 
     def require_room(self) -> None:
-        self._view  # noqa: B018 (it checks its own limits)
+        self.view  # noqa: B018 (it checks its own limits)
 
-    def reward_dynamics(self, state: State, context: Context) -> RewardDynamics:
-        return self._view(state, context)
+    def factors(self, state: State, contexts: Contexts, power: float = 1.0) -> Factored:
+        return self.view.factors(state, contexts)
 
-    def fused(self, sequel: Sequel, runs: bool) -> Fused | None:
-        return self._view.fused(sequel, runs) if self._view.fuses else None
 
-    def coupled_dynamics(
-        self, state: State, contexts: Sequence[Context], pulled: int
-    ) -> list[Coupled]:
-        return [self._coupled(state, context) for context in contexts]
+class _OfBlocks(Coordinates):
+    """Each block states its own m and d."""
 
-    @cached_property
-    def _pull_in_each_run(self) -> Program:
-        reveals, varies = bool(self.problem.arms.shown), bool(self.problem.context_width)
-        graph = self.product.pull_in_each_run(self._example, reveals, varies)
-        return Program(*graph, self.compiler.mode)
+    is_exact = True
 
-    def update_runs(self, state: State, pulls: RunPulls) -> State:
-        seen = [pulls.values] if self.problem.arms.shown else [pulls.arms, pulls.values]
-        design = self._design_inputs.at(pulls.context) if pulls.context else self._example_inputs
-        return tuple(self._pull_in_each_run(*state, *seen, *design))
+    def __init__(self, belief: ClosedForm) -> None:
+        super().__init__(belief)
+        self._product = product = belief.product
+        self.symbols = product.m, product.d
+        self.first_order_cancels = belief.affine or belief.gaussian
 
-    def reward_draws(
-        self, state: State, context: Context, count: int, rng: np.random.Generator
-    ) -> np.ndarray:
-        if not self.affine or not (self.product.blocks[0].dense or self._separate):
-            return super().reward_draws(state, context, count, rng)
-        ms = [block.sample(own, count, rng) for block, own in self.product.parts(state)]
-        return self._view.rewards(np.concatenate(ms, axis=-1) if ms[1:] else ms[0], context)
+    @property
+    def labels(self) -> list[str]:
+        source, found = self.belief.problem.source, []
+        for block in self._product.blocks:
+            found += block.labels(
+                [[*element_names(source, x.name, x.shape)] for x in block.latents]
+            )
+        return found
 
-    def chance_of_more(self, state: State, arm: int, levels: np.ndarray) -> np.ndarray | None:
-        view = self._separate
-        return view.chance_of_more(state, arm, levels) if view and view.is_monotone else None
+    def at(self, state: State, context: Context) -> tuple[np.ndarray, np.ndarray]:
+        m, d = self._product.coordinates(*state)
+        return m, d
 
-    def _exact_quantile(self, state: State, context: Context, level: float) -> np.ndarray | None:
-        if self.affine and self._gaussian:
-            found = self.reward_dynamics(state, context)
-            return found.mean + np.sqrt(found.variance) * ndtri(level)
-        if self._separate and self._separate.is_monotone:
-            return self._separate.quantile(state, level)
-        return None
+    def is_valid(self, m: np.ndarray, d: np.ndarray) -> bool:
+        for block, point in zip(self._product.blocks, self._product.split(m, d)):
+            state = block.posterior_at(*map(as_graph, point))
+            if not block.is_valid(state._make(evaluate(*state))):
+                return False
+            if block.dense and not is_covariance(point.d):
+                return False
+        return True
 
-    def quantile(
-        self, state: State, context: Context, level: float, rng: np.random.Generator
-    ) -> np.ndarray:
-        exact = self._exact_quantile(state, context, level)
-        return super().quantile(state, context, level, rng) if exact is None else exact
-
-    @cached_property
-    def _uncapped(self) -> Interpreter:
-        """The view's graph, without the cap that decisions put on an unknown variance."""
-        inputs, outputs = self._view.graph()
-        return Interpreter(inputs, substitute(outputs, {VARIANCE_FLOOR: pt.constant(1e-250)}))
-
-    def _sd(self, state: State, context: Context) -> np.ndarray:
-        f, spread, learning = self._uncapped(*state, *self._view.inputs(context))
-        variance = (Separate if self._separate else Coupled)(f, spread, learning).variance
-        return np.where(variance < 1e200, np.sqrt(variance), np.inf)
-
-    def _reported_in_parts(self, state: State, context: Context) -> Iterator[np.ndarray]:
-        count = int(np.clip(2_000_000 // self.problem.arms.count, 2, 2000))
-        rng = np.random.default_rng(0)
-        return (self.reward_draws(state, context, count, rng) for _ in range(10))
-
-    def reported_rewards(self, state: State, context: Context, past: Past) -> Weighted:
-        if not self.affine:
-            return super().reported_rewards(state, context, past)
-        return np.concatenate([*self._reported_in_parts(state, context)]), None
-
-    def describe(self, state: State, context: Context, past: Past) -> Description:
-        if not self.affine:
-            return super().describe(state, context, past)
-        lower, upper = (self._exact_quantile(state, context, level) for level in INTERVAL)
-        if lower is None or upper is None:
-            return super().describe(state, context, past)._replace(sd=self._sd(state, context))
-        chances = [*map(chance_of_best, self._reported_in_parts(state, context))]
-        mean = self.reward_dynamics(state, context).mean
-        return Description(mean, self._sd(state, context), lower, upper, np.mean(chances, axis=0))
-
-    def coordinates(self, state: State, context: Context) -> tuple[np.ndarray, np.ndarray]:
-        return self.product.coordinates(state)
+    def norm(self, d: Any) -> Any:
+        pieces = zip(self._product.blocks, self._product.split(self._product.m, d))
+        norms = [
+            largest_eigenvalue(x.d) if block.dense else x.d.max(axis=-1) for block, x in pieces
+        ]
+        return reduce(pt.maximum if is_graph(d) else np.maximum, norms)
 
     @cached_property
     def _unseen_norm(self) -> float | None:
         """A Gaussian prior's norm, if it is reached in a direction that no pull informs."""
-        [block, *others] = self.product.blocks
+        [block, *others], belief = self._product.blocks, self.belief
         if others or not (block.dense and block.gaussian):
             return None
-        if self.problem.context_width or self._existing or self._drifts:
+        if belief.problem.context_width or belief.existing or belief.drift:
             return None
         values, vectors = np.linalg.eigh(block.prior.d)
         widest = vectors[:, values >= values[-1] * (1 - 1e-13)]
-        seen = block.shown(self._example, self.problem.arms).rows.reshape(-1, len(values))
+        seen = block.information(belief.designs(()), belief.problem.arms).reshape(-1, len(values))
         hidden = np.linalg.matrix_rank(seen @ widest, 1e-13 * np.abs(seen).max()) < widest.shape[1]
         return float(values[-1]) if hidden else None
 
-    def norm(self, state: State, context: Context) -> np.ndarray | float:
-        return self._unseen_norm or self.product.norm(state)
+    def norm_at(self, state: State, context: Context) -> Any:
+        return self._unseen_norm or super().norm_at(state, context)
 
-    def dynamics(self, state: State, context: Context) -> Dynamics:
-        product, arms, designs = self.product, self.problem.arms, self.designs(context)
+    def arms(self, state: State, contexts: Contexts) -> RewardDynamics:
+        return self.belief.dynamics(flattened(self._product.posteriors_at(*self.symbols)), contexts)
+
+    def dense(self, state: State, context: Context) -> Dynamics:
+        product, arms = self._product, self.belief.problem.arms
         limits.require_dense_dynamics(arms.count, product.size)
-        f, no_trend = self.predictive.at(designs, context), pt.zeros((arms.count, product.size))
+        designs, no_trend = self.belief.designs(context), pt.zeros((arms.count, product.size))
+        f = self.belief.predictive.at(designs, context)
         return Dynamics(product.m, product.d, f, no_trend, *product.steps(designs, arms))
 
     def relaxed(
         self, m: Tensor, d: Tensor, start: State, context: Context, keep: float
     ) -> tuple[Tensor, Tensor]:
-        return self.product.relaxed(m, d, start, keep)
+        return self._product.relaxed(m, d, start, keep)
+
+
+class _InClosedForm(ExactSummaries):
+    """An affine f is drawn from the blocks themselves, and often has exact quantiles."""
+
+    def reward_draws(
+        self, state: State, context: Context | RunContexts, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        belief, product = self.belief, self.belief.product
+        if not belief.affine or not (product.blocks[0].dense or belief.separate):
+            return super().reward_draws(state, context, count, rng)
+        ms = [block.sample(own, count, rng) for block, own in product.parts(state)]
+        return belief.view.rewards(np.concatenate(ms, axis=-1) if ms[1:] else ms[0], context)
+
+    def chance_of_more(self, state: State, arm: int, levels: np.ndarray) -> np.ndarray | None:
+        view = self.belief.separate
+        return view.chance_of_more(state, arm, levels) if view and view.is_monotone else None
+
+    def _exact_quantile(self, state: State, context: Any, level: float) -> np.ndarray | None:
+        belief = self.belief
+        if belief.affine and belief.gaussian:
+            found = belief.dynamics(state, alone(context)).present()
+            return found.mean + np.sqrt(found.variance) * ndtri(level)
+        if belief.separate and belief.separate.is_monotone:
+            return belief.separate.quantile(state, level)
+        return None
+
+    def quantile(
+        self, state: State, context: Context | RunContexts, level: float, rng: np.random.Generator
+    ) -> np.ndarray:
+        exact = self._exact_quantile(state, context, level)
+        return super().quantile(state, context, level, rng) if exact is None else exact
+
+    def _sd(self, state: State, context: Context) -> np.ndarray:
+        """It is without the cap that decisions put on an unknown variance."""
+        factors, values = self.belief.factors(state, alone(context))
+
+        def make() -> Interpreter:
+            arms = factors.arms.present()
+            graph = arms.variance if isinstance(arms, Separate) else row_squares(arms.loadings)
+            return Interpreter(
+                factors.inputs, substitute([graph], {VARIANCE_FLOOR: pt.constant(1e-250)})
+            )
+
+        [variance] = self.belief.derived.about(factors, make)(*values)
+        return np.where(variance < 1e200, np.sqrt(variance), np.inf)
+
+    def _reported_in_parts(self, state: State, context: Context) -> Iterator[np.ndarray]:
+        count = int(np.clip(2_000_000 // self.belief.problem.arms.count, 2, 2000))
+        rng = np.random.default_rng(0)
+        return (self.reward_draws(state, context, count, rng) for _ in range(10))
+
+    def reported_rewards(self, state: State, context: Context, past: Past) -> Weighted:
+        if not self.belief.affine:
+            return super().reported_rewards(state, context, past)
+        return np.concatenate([*self._reported_in_parts(state, context)]), None
+
+    def describe(self, state: State, context: Context, past: Past) -> Description:
+        if not self.belief.affine:
+            return super().describe(state, context, past)
+        lower, upper = (self._exact_quantile(state, context, level) for level in INTERVAL)
+        if lower is None or upper is None:
+            return super().describe(state, context, past)._replace(sd=self._sd(state, context))
+        chances = [*map(chance_of_best, self._reported_in_parts(state, context))]
+        mean = self.belief.dynamics(state, alone(context)).present().mean
+        return Description(mean, self._sd(state, context), lower, upper, np.mean(chances, axis=0))
 
 
 def conjugate_belief(rewards: ExpectedReward, drift: str | None) -> Conjugate:

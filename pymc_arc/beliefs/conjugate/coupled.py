@@ -1,6 +1,5 @@
 """What policies see of any conjugate posterior, at O(K p²) for K arms and p parameters."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,92 +8,56 @@ import pytensor.tensor as pt
 
 from pymc_arc import limits
 from pymc_arc.beliefs.by_context import ByContext
-from pymc_arc.beliefs.conjugate.block import Shown
+from pymc_arc.beliefs.conjugate.belief import Conjugate
 from pymc_arc.beliefs.conjugate.predictive import PredictiveReward
-from pymc_arc.beliefs.conjugate.product import Designs
-from pymc_arc.beliefs.conjugate.view import View
+from pymc_arc.beliefs.factors import Estimates, Factored, Factors, rows_symbol
 from pymc_arc.beliefs.protocol import State
-from pymc_arc.beliefs.reward_dynamics import Coupled, at_each_context, orthogonal, side_by_side
-from pymc_arc.graphs.program import CompileMode, Program
-from pymc_arc.graphs.rebuild import Graph, Tensor
-from pymc_arc.graphs.symbols import flattened
-from pymc_arc.model.observations import Context
+from pymc_arc.beliefs.reward_dynamics import Coupled, side_by_side
+from pymc_arc.graphs.kernel import is_graph
+from pymc_arc.graphs.symbols import product_of_rows
+from pymc_arc.model.observations import Context, Contexts, alone, as_contexts
 
 
-class CoupledView(View):
-    def __init__(
-        self,
-        predictive: PredictiveReward,
-        designs: Callable[[Context], Designs],
-        affine: np.ndarray,
-        mode: CompileMode,
-    ) -> None:
-        """``affine`` flags the columns of a context in which the designs and f are affine."""
-        super().__init__(predictive, mode)
-        self._designs = designs
-        self._reward, self._seen = (ByContext(x, affine) for x in (self._read, self._read_seen))
-        self._dense = any(block.dense for block in self._product.blocks)
+class CoupledView:
+    def __init__(self, belief: Conjugate, predictive: PredictiveReward) -> None:
+        self._belief, self._predictive = belief, predictive
+        self._product, self._problem = belief.product, belief.problem
         size, count = self._product.size, self._problem.arms.count
-        if not self._dense:  # A dense block has met this limit by itself.
+        if not any(x.dense for x in self._product.blocks):  # A dense one has met this limit.
             what = "parameters shared by arms or contexts"
             limits.require(size, limits.CORRELATED_PARAMETERS, what)
         if not predictive.affine:
             limits.require(count**2, limits.DENSE_ELEMENTS, "pairs of arms for a non-linear reward")
-
-    def _shown(self, context: Context) -> list[Shown]:
-        product, designs = self._product, self._designs(context)
-        return [b.shown(product.own(b, designs), self._problem.arms) for b in product.blocks]
+        affine = belief.affine_columns & predictive.affine
+        self._reward, self._shown = (ByContext(x, affine) for x in (self._read, self._information))
+        self._graphs: dict[bool, Factors] = {}
+        self._joined = Estimates(belief.rewards, self._one_by_one, size)
 
     def _read(self, context: Context) -> list[np.ndarray]:
         """The slopes and intercepts of an affine f, or else its inputs."""
         predictive = self._predictive
         read = predictive.coefficients if predictive.affine else predictive.values
-        return list(read(self._designs(context), context))
+        return list(read(self._belief.designs(context), context))
 
-    def _read_seen(self, context: Context) -> list[np.ndarray]:
-        return flattened(self._shown(context)) if self._strengths is None else [self._strengths]
+    def _information(self, context: Context) -> list[np.ndarray]:
+        return [self._product.information(self._belief.designs(context), self._problem.arms)]
 
     @cached_property
     def _strengths(self) -> np.ndarray | None:
         """If each pull sees a multiple of its own arm's f, those multiples. Its evidence is then
         that multiple of its loadings, which spares a product with the root.
         """
-        if self._problem.context_width or not self.fuses:
+        [block, *others] = self._product.blocks
+        if self._problem.context_width or others or not self._predictive.affine:
             return None
-        (slopes, _), rows = self._reward.at(()), self._shown(())[0].rows[:, 0]
-        found = np.vecdot(rows, slopes) / np.maximum(np.vecdot(slopes, slopes), 1e-300)
-        return found if np.allclose(found[:, None] * slopes, rows, 1e-13, 0) else None
+        (slopes, _), [rows] = self._read(()), self._information(())
+        if not (block.gaussian and block.dense and rows.shape[1] == 1):
+            return None
+        found = np.vecdot(rows[:, 0], slopes) / np.maximum(np.vecdot(slopes, slopes), 1e-300)
+        return found if np.allclose(found[:, None] * slopes, rows[:, 0], 1e-13, 0) else None
 
-    def inputs(self, context: Context) -> list[np.ndarray]:
-        return [*self._reward.at(context), *self._seen.at(context)]
-
-    @cached_property
-    def _without_context(self) -> list[np.ndarray]:
-        return self.inputs(())
-
-    def _run_fused(self, run: Program, state: State, contexts: Any, *values: Any) -> np.ndarray:
-        if contexts is None:
-            return run(*state, *self._without_context, *values)[0]
-        reward, seen = self._reward.end_to_end(contexts), self._seen.stacked(contexts[0])
-        return run(*state, *reward, *seen, *values)[0]
-
-    def _as_dynamics(self, outputs: list[Tensor]) -> Coupled:
-        arms, problem = Coupled(*outputs), self._problem
-        return at_each_context(arms, problem.arms.count) if problem.context_width else arms
-
-    @cached_property
-    def fuses(self) -> bool:  # type: ignore[override]
-        """Each pull must be one row of evidence, at every context."""
-        problem, predictive, [block, *others] = (
-            self._problem,
-            self._predictive,
-            self._product.blocks,
-        )
-        if others or not (predictive.affine and block.gaussian and block.dense):
-            return False
-        return self._shown(problem.example_context)[0].rows.shape[1] == 1
-
-    def graph(self) -> Graph:
+    def _graph(self, rows: int) -> Factors:
+        """From the state, what ``_read`` gives and the information, to f and its factors."""
         predictive, product = self._predictive, self._product
         if predictive.affine:
             given = [slopes := pt.dmatrix("slopes"), intercept := pt.dvector("intercept")]
@@ -102,24 +65,56 @@ class CoupledView(View):
         else:
             given, every = predictive.inputs, pt.eye(self._problem.arms.count)
             f, slopes = predictive.of_state([predictive.graph, predictive.slopes(every)])
-        blocks = zip(product.blocks, product.states, product.by_block(slopes))
+        blocks = list(zip(product.blocks, product.states, product.by_block(slopes)))
         loadings = pt.concatenate([b.loadings(state, x) for b, state, x in blocks], axis=1)
-        seen, [evidence] = self._evidence(loadings)
-        return [*product.symbols, *given, *seen], [f, loadings, evidence]
+        reach = side_by_side([b.reach(state) for b, state, _ in blocks])
+        if self._strengths is None:
+            evidence = product_of_rows(seen := rows_symbol(rows), reach)
+        else:
+            evidence = ((seen := pt.dvector("strengths"))[:, None] * loadings)[:, None]
+        arms = Coupled(f, loadings, evidence, reach if self._belief.drift else None)
+        if self._problem.context_width:
+            shape = -1, self._problem.arms.count, product.size
+            arms = Coupled(f.reshape(shape[:2]), loadings.reshape(shape), evidence, reach, seen)
+        inputs = [*product.symbols, *given, seen]
+        return Factors(self._belief.rewards, inputs, arms, rows, product.size, predictive.price)
 
-    def _evidence(self, loadings: Tensor) -> Graph:
-        if self._strengths is not None:
-            return [strengths := pt.dvector()], [(strengths[:, None] * loadings)[:, None]]
-        blocks, example = self._product.blocks, self._shown(self._problem.example_context)
-        shown = [b.symbols_for(x) for b, x in zip(blocks, example)]
-        parts = [b.evidence(*pair) for b, *pair in zip(blocks, self._product.states, shown)]
-        return flattened(shown), [side_by_side(parts)]
+    def _for_rows(self, rows: int) -> Factors:
+        """How many rows a pull has may depend on the context."""
+        return self._graphs.get(rows == 1) or self._graphs.setdefault(rows == 1, self._graph(rows))
 
-    def __call__(self, state: State, context: Context) -> Coupled:
-        f, loadings, evidence = self._run(state, self.inputs(context))
-        return Coupled(f, loadings, orthogonal(evidence) if self._dense else evidence)
+    @cached_property
+    def _without_context(self) -> Factored:
+        [seen] = self._information(()) if self._strengths is None else [self._strengths]
+        return self._for_rows(seen.shape[1] if seen.ndim > 1 else 1), (*self._reward.at(()), seen)
 
-    def rewards(self, m: np.ndarray, context: Context) -> np.ndarray:
+    def factors(self, state: State, contexts: Contexts) -> Factored:
+        if contexts is None:
+            graph, values = self._without_context
+            return graph, (*state, *values)
+        [seen] = self._shown.end_to_end(contexts[..., :1, :])
+        if self._predictive.affine:  # The rows of all the contexts can be joined.
+            return self._for_rows(seen.shape[-2]), (
+                *state,
+                *self._reward.end_to_end(contexts),
+                seen,
+            )
+        if contexts[1:].size:
+            return self._joined(state, contexts, 1.0)
+        return self._for_rows(seen.shape[-2]), (
+            *state,
+            *self._reward.at(*as_contexts(contexts)),
+            seen,
+        )
+
+    def _one_by_one(self, state: State, contexts: Any, power: float) -> Coupled:
+        each = as_contexts(contexts)
+        found: Any = {x: self._belief.dynamics(state, alone(x)) for x in dict.fromkeys(each)}
+        join = pt.concatenate if is_graph(state[0]) else np.concatenate
+        mean, loadings = (join([found[x][k] for x in each]) for k in (0, 1))
+        return found[each[0]]._replace(mean=mean, loadings=loadings)
+
+    def rewards(self, m: np.ndarray, context: Any) -> np.ndarray:
         """An affine f at many values of m."""
         slopes, intercept = self._reward.at(context)
         return (

@@ -99,4 +99,6 @@ class Dirichlet(Grouped):
         return (left * np.concatenate([breaks, ones], axis=-1)).reshape(uniform.shape)
 
     def is_valid(self, state: Estimate) -> bool:
-        return bool(((state.m >= 0) & (state.d > 0)).all())
+        return bool(((state.m >= 0) & (state.d > 0)).all()) and np.allclose(
+            state.m.sum(-1), 1, 1e-4
+        )

@@ -159,7 +159,7 @@ class GammaWaiting(_Gamma):
     def averaged(self, m: Tensor) -> Tensor:
         return 1 / m
 
-    def information(self, d: Tensor, weight: Tensor) -> Tensor:
+    def odds(self, d: Tensor, weight: Tensor) -> Tensor:
         return weight * d / (1 + d)
 
     def predict(self, term: Term, state: Estimate, design: Membership) -> Atom:

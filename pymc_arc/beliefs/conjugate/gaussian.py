@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from pymc_arc import limits
 from pymc_arc.beliefs import roots
-from pymc_arc.beliefs.conjugate.block import Block, Coordinates, Observed, Term, all_are
+from pymc_arc.beliefs.conjugate.block import Block, Observed, Point, Term, all_are
 from pymc_arc.beliefs.conjugate.gaussian_prior import PRIORS, gaussian_prior
 from pymc_arc.beliefs.conjugate.normal import gaussian_atom, residual
 from pymc_arc.beliefs.conjugate.readers import Known
@@ -39,10 +39,6 @@ class Regression(NamedTuple):
     offset: Any
     noise: Any  # An sd per element, or for an MvNormal a covariance per row.
     whitener: Any  # Of the same shape. It turns the noise into unit noise, or hides what is unseen.
-
-
-class Measured(NamedTuple):
-    rows: Any  # (K, q, p) What a pull of each arm sees of theta, with unit noise.
 
 
 def _whitener(term: Term, covariance: np.ndarray) -> np.ndarray:
@@ -112,7 +108,7 @@ class Gaussian(Block):
             raise ModelError(f"The noise of {term.name!r} must be positive.")
         return Regression(matrix, offset, noise, 1 / np.where(informs, noise, np.inf))
 
-    def shown(self, designs: dict[Term, Regression], arms: Arms) -> Measured:
+    def information(self, designs: dict[Term, Regression], arms: Arms) -> np.ndarray:
         parts = [np.zeros((arms.count, int(not designs), self.size))]
         for term, design in designs.items():
             own = _whitened(design, design.matrix).reshape(arms.count, -1, self.size)
@@ -123,7 +119,7 @@ class Gaussian(Block):
                 for arm, seen in arms.shown.items()
             }
             parts.append(padded(own, joined))
-        return Measured(np.concatenate(parts, axis=1))
+        return np.concatenate(parts, axis=1)
 
     def regress(
         self, state: Rooted, term: Term, design: Regression, seen: Observed
@@ -158,8 +154,8 @@ class Gaussian(Block):
     def diffuse(self, state: Rooted, transition: np.ndarray, noise: np.ndarray) -> Rooted:
         return roots.diffuse(state, transition, noise)
 
-    def coordinates(self, state: Rooted) -> Coordinates:
-        return Coordinates(state.m, state.d)
+    def coordinates(self, state: Rooted) -> Point:
+        return Point(state.m, state.d)
 
     def posterior_at(self, m: Tensor, d: Tensor) -> Rooted:
         return roots.rooted(m, d)
@@ -185,11 +181,11 @@ class Gaussian(Block):
     def loadings(self, state: Rooted, slopes: Tensor) -> Tensor:
         return slopes @ state.root
 
-    def evidence(self, state: Rooted, shown: Measured) -> Tensor:
-        return shown.rows @ state.root
+    def reach(self, state: Rooted) -> Tensor:
+        return state.root
 
-    def change_in_d(self, state: Rooted, shown: Measured) -> Tensor:
-        return -roots.learnt(state.root, self.evidence(state, shown))
+    def change_in_d(self, state: Rooted, information: Tensor) -> Tensor:
+        return -roots.learnt(state.root, information @ state.root)
 
     @cached_property
     def _whitened_prior(self) -> GaussianPrior:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_arc.beliefs.conjugate.block import Block, Coordinates, Observed, Term
+from pymc_arc.beliefs.conjugate.block import Block, Observed, Point, Term
 from pymc_arc.beliefs.widening import Widening
 from pymc_arc.graphs.expectation import Atom
 from pymc_arc.graphs.interpreter import Interpreter
@@ -51,13 +51,6 @@ class Entries(NamedTuple):
     weight: np.ndarray
 
 
-class Informed(NamedTuple):
-    """The same, as a row for each arm, padded with weights of zero."""
-
-    group: Any  # (K, q)
-    weight: Any  # (K, q, u)
-
-
 class Grouped(Block):
     """A family gives ``statistic``, ``variance`` and ``predict``, all over last axes."""
 
@@ -88,7 +81,7 @@ class Grouped(Block):
         """Slopes in m, as slopes in those parts."""
         return slopes
 
-    def information(self, d: Tensor, weight: Tensor) -> Tensor:
+    def odds(self, d: Tensor, weight: Tensor) -> Tensor:
         """The odds x such that an observation removes a share x / (1 + x) of the variance."""
         return weight * d
 
@@ -173,8 +166,8 @@ class Grouped(Block):
             lambda power: posterior(prior(power)),
         )
 
-    def coordinates(self, state: Estimate) -> Coordinates:
-        return Coordinates(state.m.ravel(), state.d.ravel())
+    def coordinates(self, state: Estimate) -> Point:
+        return Point(state.m.ravel(), state.d.ravel())
 
     def posterior_at(self, m: Tensor, d: Tensor) -> Estimate:
         return Estimate(m.reshape(self.prior.m.shape), d.reshape(self.prior.d.shape))
@@ -187,19 +180,13 @@ class Grouped(Block):
         found = self.contrasts(state, by_group) * pt.sqrt(self.variance(state))
         return found.reshape(slopes.shape)
 
-    def evidence(self, state: Estimate, shown: Informed) -> Tensor:
-        width, count = self.prior.m.shape[1], shown.group.shape[0]
-        places = shown.group[..., None] * width + np.arange(width)
-        strength = pt.sqrt(self.information(state.d[shown.group], shown.weight))
-        rows = pt.eq(places[..., None], pt.arange(state.m.size)) * strength[..., None]
-        return rows.reshape((count, -1, state.m.size))
+    def reach(self, state: Estimate) -> Tensor:
+        strength = pt.sqrt(self.odds(state.d, pt.ones_like(state.d)))
+        return pt.diag((strength * np.ones(self.prior.m.shape[1])).ravel())
 
-    def change_in_d(self, state: Estimate, shown: Informed) -> Tensor:
-        within = pt.eq(shown.group[..., None], pt.arange(state.d.shape[0]))
-        held, weight = (
-            self._tally(state),
-            (within[..., None] * shown.weight[:, :, None]).sum(axis=1),
-        )
+    def change_in_d(self, state: Estimate, information: Tensor) -> Tensor:
+        by_group = (information**2).sum(axis=1).reshape((-1, *self.prior.m.shape))
+        held, weight = self._tally(state), by_group[..., : self.prior.d.shape[1]]
         after = self._pooled(held, Tally(held.average, weight), Grouping())
         return (-weight * state.d * after.d).reshape((weight.shape[0], -1))
 
@@ -223,19 +210,14 @@ class Grouped(Block):
         totals = np.column_stack([np.bincount(where, x, len(key)) for x in weight[informs].T])
         return Entries(key // count, key % count, totals.astype(float))
 
-    def shown(self, designs: dict[Term, Membership], arms: Arms) -> Informed:
-        entries = self.entries(designs, arms)
-        place = np.arange(len(entries.arm)) - np.searchsorted(entries.arm, entries.arm)
-        group = np.zeros((arms.count, place.max(initial=0) + 1), np.intp)
-        weight = np.zeros((*group.shape, entries.weight.shape[1]))
-        group[entries.arm, place], weight[entries.arm, place] = entries.group, entries.weight
-        return Informed(group, weight)
-
-    def symbols_for(self, record: Any) -> Any:
-        if isinstance(record, Informed):  # Its padding changes with the context.
-            weight = pt.tensor("weight", shape=(None, None, record.weight.shape[2]))
-            return Informed(pt.lmatrix("group"), weight)
-        return super().symbols_for(record)
+    def information(self, designs: dict[Term, Membership], arms: Arms) -> np.ndarray:
+        """A row for each parameter of each group that the pull informs: the root of the weight."""
+        (arm, group, weight), width = self.entries(designs, arms), self.prior.m.shape[1]
+        place, within = np.arange(len(arm)) - np.searchsorted(arm, arm), np.arange(width)
+        rows = np.zeros((arms.count, (place.max(initial=0) + 1) * width, self.size))
+        row, column = (x[:, None] * width + within for x in (place, group))
+        rows[arm[:, None], row, column] = np.sqrt(weight)
+        return rows
 
 
 class Scalar(Grouped):

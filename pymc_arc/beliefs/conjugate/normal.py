@@ -97,8 +97,8 @@ class Normal(Scalar):
 
     def diffuse(self, state: Estimate, transition: np.ndarray, noise: np.ndarray) -> Estimate:
         """The Kalman prediction step, for diagonals."""
-        d = np.maximum(transition[:, None] ** 2 * state.d + noise[:, None], 1e-300)
-        return Estimate(transition[:, None] * state.m, d)
+        d = np.maximum(transition[..., None] ** 2 * state.d + noise[..., None], 1e-300)
+        return Estimate(transition[..., None] * state.m, d)
 
     def wider_prior(self, power: np.ndarray) -> Estimate:
         return Estimate(self.prior.m, self.prior.d / power)

@@ -58,6 +58,14 @@ class Noise:
     def value(self, tau: np.ndarray) -> np.ndarray:
         return (1 / tau if self.is_variance else tau).reshape(len(tau), *self.latent.shape)
 
+    def labels(
+        self, latents: Sequence[Latent], names: Sequence[list[str]]
+    ) -> tuple[list[str], list[str]]:
+        """The names of the other latents' elements, and of the precisions."""
+        [own] = [x for x, latent in zip(names, latents) if latent is self.latent]
+        others = [name for x in names if x is not own for name in x]
+        return others, [f"1 / {x}" if self.is_variance else x for x in own]
+
     def in_order(self, latents: Sequence[Latent], own: Any, others: Sequence[Any]) -> list[Any]:
         rest = iter(others)
         return [own if x is self.latent else next(rest) for x in latents]
@@ -143,6 +151,9 @@ class NormalInverseGamma(Grouped):
         weight = np.stack([precision(mean.scale, sd.scale), np.full(sd.scale.shape, 0.5)], axis=-1)
         return Membership(mean.place, weight, mean.scale, mean.offset, sd.scale)
 
+    def labels(self, names: Sequence[list[str]]) -> list[str]:
+        return [name for pair in zip(*self._noise.labels(self.latents, names)) for name in pair]
+
     def statistic(self, term: Term, y: Tensor, design: Membership) -> Tensor:
         return ((y - design.offset) / design.scale)[..., None] * _MEAN
 
@@ -157,7 +168,7 @@ class NormalInverseGamma(Grouped):
         extra = scatter[..., :1] / (2 * pooled.weight[..., 1:])
         return pooled._replace(average=pooled.average + extra * _PRECISION)
 
-    def information(self, d: Tensor, weight: Tensor) -> Tensor:
+    def odds(self, d: Tensor, weight: Tensor) -> Tensor:
         return weight * d / (1 + d * _PRECISION)
 
     def variance(self, state: Estimate) -> Tensor:

@@ -11,6 +11,8 @@ from pymc_arc.beliefs.conjugate.product import Designs, Product
 from pymc_arc.graphs.batching import vectorised
 from pymc_arc.graphs.coefficients import Coefficients
 from pymc_arc.graphs.expectation import Atom, NoRule, expectation
+from pymc_arc.graphs.kernel import applied
+from pymc_arc.graphs.program import CHEAP, DEAR
 from pymc_arc.graphs.quadrature import FINE
 from pymc_arc.graphs.rebuild import Tensor, substitute, used
 from pymc_arc.graphs.structure import nonlinearity
@@ -60,14 +62,18 @@ class PredictiveReward:
         graph = without_outcomes(substitute([graph], shapes)[0], problem)
         return pt.broadcast_to(graph, (problem.arms.count,))
 
+    @property
+    def price(self) -> int:
+        """That of compiling f, which is dear if it needs quadrature."""
+        return CHEAP if self.multilinear else DEAR
+
     def values(self, designs: Designs, context: Context) -> list[np.ndarray]:
         """Those of ``inputs``."""
         return [*flattened(designs.values()), *self.problem.values(context)]
 
     def at(self, designs: Designs, context: Context) -> Tensor:
         """f at one context, as a graph of m and d alone."""
-        values = (pt.constant(np.array(x)) for x in self.values(designs, context))
-        return substitute([self.graph], dict(zip(self.inputs, values)))[0]
+        return applied((self.inputs, [self.graph]), self.values(designs, context))[0]
 
     def slopes(self, weights: Tensor) -> Tensor:
         """The gradient in m of ``weights @ f``, for a vector of weights or for each row of them."""

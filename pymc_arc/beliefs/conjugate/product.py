@@ -8,11 +8,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.beliefs import roots
-from pymc_arc.beliefs.conjugate.block import Block, Coordinates, Design, Observed, Posterior, Term
+from pymc_arc.beliefs.conjugate.block import Block, Design, Observed, Point, Posterior, Term
 from pymc_arc.beliefs.protocol import Declined, State
 from pymc_arc.beliefs.reward_dynamics import side_by_side
-from pymc_arc.graphs.batching import over_batch
-from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.kernel import Kernel
 from pymc_arc.graphs.program import number
 from pymc_arc.graphs.rebuild import Graph, Tensor
 from pymc_arc.graphs.symbols import constants_like, flattened
@@ -67,45 +66,35 @@ class Product:
 
     # m and d
 
-    def joined(self, states: Sequence[Posterior]) -> Coordinates:
+    def joined(self, states: Sequence[Posterior]) -> Point:
         pieces = [block.coordinates(state) for block, state in zip(self.blocks, states)]
         if len(pieces) == 1:
             return pieces[0]
-        return Coordinates(
+        return Point(
             pt.concatenate([x.m for x in pieces]), pt.concatenate([x.d.ravel() for x in pieces])
         )
 
-    def split(self, m: Any, d: Any) -> list[Coordinates]:
+    def split(self, m: Any, d: Any) -> list[Point]:
         if len(self.blocks) == 1:
-            return [Coordinates(m, d)]
+            return [Point(m, d)]
         ends = np.cumsum([0, *map(np.prod, self._shapes)]).tolist()
         ds = (d[a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], self._shapes))
-        return [Coordinates(*pair) for pair in zip(self.by_block(m), ds)]
+        return [Point(*pair) for pair in zip(self.by_block(m), ds)]
 
     def posteriors_at(self, m: Tensor, d: Tensor) -> list[Posterior]:
         return [block.posterior_at(*x) for block, x in zip(self.blocks, self.split(m, d))]
 
-    def has_runs(self, state: State) -> bool:
-        return state[0].ndim > self.prior[0].ndim
-
     @cached_property
-    def _coordinates(self) -> dict[bool, Interpreter]:
-        graph = self.symbols, list(self.joined(self.states))
-        return {False: Interpreter(*graph), True: Interpreter(*over_batch(graph, self.symbols))}
+    def coordinates(self) -> Kernel:
+        """From a state's fields to m and d."""
+        return Kernel((self.symbols, list(self.joined(self.states))), False)
 
-    def coordinates(self, state: State) -> Coordinates:
-        return Coordinates(*self._coordinates[self.has_runs(state)](*state))
+    def runs(self, state: State) -> tuple[int, ...]:
+        """The leading axis of runs in a state, if it has one."""
+        return tuple(state[0].shape[: state[0].ndim - self.prior[0].ndim])
 
-    def norm(self, state: State) -> np.ndarray:
-        """The operator norm of d."""
-        pieces = self.split(*self.coordinates(state))
-        return np.max(
-            [
-                np.linalg.eigvalsh(x.d)[..., -1] if block.dense else x.d.max(axis=-1)
-                for block, x in zip(self.blocks, pieces)
-            ],
-            axis=0,
-        )
+    def information(self, designs: Designs, arms: Arms) -> np.ndarray:
+        return side_by_side([x.information(self.own(x, designs), arms) for x in self.blocks])
 
     # Updates. Each takes the state, then what was seen, then the designs.
 
@@ -116,31 +105,19 @@ class Product:
             states[block] = block.observe(states[block], term, design, seen[term])
         return flattened(states.values())
 
-    def one_pull(self, example: Designs) -> Graph:
-        """From an arm and a value of the one scalar outcome."""
-        designs, (arm, row), (value, y) = (
-            self.design_symbols(example),
-            number("int64"),
-            number("float64"),
-        )
-        after = self._observe(designs, dict.fromkeys(designs, Observed(row, y, pt.constant(1.0))))
-        return [*self.symbols, arm, value, *flattened(designs.values())], after
-
-    def pull_in_each_run(self, example: Designs, reveals: bool, varies: bool) -> Graph:
-        """The same over runs, each with its own designs if the context ``varies``. With reveals,
-        from a value for each arm, NaN where not shown.
+    def one_pull(self, example: Designs, reveals: bool) -> Graph:
+        """From an arm and a value of the one scalar outcome. With reveals, from a value for each
+        arm, which is NaN if it was not shown.
         """
-        designs = self.design_symbols(example)
+        designs, (arm, row) = self.design_symbols(example), number("int64")
         if reveals:
-            given = [y := pt.dvector("y")]
-            seen = Observed(pt.arange(y.shape[0]), y, 1.0 - pt.isnan(y))
+            value = pt.dvector("y")
+            seen = Observed(pt.arange(value.shape[0]), value, 1.0 - pt.isnan(value))
         else:
-            given = [arm := pt.lscalar("arm"), y := pt.dscalar("y")]
-            seen = Observed(arm, y, pt.constant(1.0))
+            value, y = number("float64")
+            seen = Observed(row, y, pt.constant(1.0))
         after = self._observe(designs, dict.fromkeys(designs, seen))
-        own = [*self.symbols, *given]
-        inputs = [*own, *flattened(designs.values())]
-        return over_batch((inputs, after), inputs if varies else own)
+        return [*self.symbols, arm, value, *flattened(designs.values())], after
 
     def batch(self, example: Designs) -> Graph:
         """From any number of observations of each term."""
@@ -173,7 +150,7 @@ class Product:
 
     # Dynamics
 
-    def relaxed(self, m: Tensor, d: Tensor, start: State, keep: float) -> Coordinates:
+    def relaxed(self, m: Tensor, d: Tensor, start: State, keep: float) -> Point:
         starts = [constants_like(x) for x in self.anchors(start)]
         power = pt.constant(np.float64(keep))
         return self.joined(self._forget(self.posteriors_at(m, d), starts, power))
@@ -182,9 +159,9 @@ class Product:
         """σσᵀ and b, as graphs of m and d."""
         covariances, changes = [], []
         for block, state in zip(self.blocks, self.posteriors_at(self.m, self.d)):
-            shown = constants_like(block.shown(self.own(block, designs), arms))
+            information = pt.constant(block.information(self.own(block, designs), arms))
             root = block.loadings(state, pt.eye(block.size))
-            covariances.append(roots.learnt(root, block.evidence(state, shown)))
-            changes.append(block.change_in_d(state, shown).reshape((arms.count, -1)))
+            covariances.append(roots.learnt(root, information @ block.reach(state)))
+            changes.append(block.change_in_d(state, information).reshape((arms.count, -1)))
         b = pt.concatenate(changes, axis=1).reshape((arms.count, *self.d.type.shape))
         return pt.specify_shape(side_by_side(covariances), (arms.count, self.size, self.size)), b

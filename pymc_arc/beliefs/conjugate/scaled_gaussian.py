@@ -13,8 +13,8 @@ import pytensor.tensor as pt
 from scipy.special import ndtri
 
 from pymc_arc.beliefs import roots
-from pymc_arc.beliefs.conjugate.block import Block, Coordinates, Observed, Term, unflatten
-from pymc_arc.beliefs.conjugate.gaussian import Gaussian, Measured, Regression
+from pymc_arc.beliefs.conjugate.block import Block, Observed, Point, Term, unflatten
+from pymc_arc.beliefs.conjugate.gaussian import Gaussian, Regression
 from pymc_arc.beliefs.conjugate.gaussian_prior import PRIORS, centre_and_scale
 from pymc_arc.beliefs.conjugate.normal_inverse_gamma import (
     Noise,
@@ -62,11 +62,6 @@ class ScaledAnchor(NamedTuple):
     gamma: Any
 
 
-class Counted(NamedTuple):
-    rows: Any  # As in `Measured`.
-    events: Any  # (K,) What a pull of each arm adds to alpha.
-
-
 class ScaledGaussian(Block):
     prior: Scaled
     dense = True
@@ -108,10 +103,16 @@ class ScaledGaussian(Block):
     def design(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Regression:
         return self._unit.design(self._unit_terms[term], values, rows)
 
-    def shown(self, designs: dict[Term, Regression], arms: Arms) -> Counted:
+    def information(self, designs: dict[Term, Regression], arms: Arms) -> np.ndarray:
+        """The last row is the root of what a pull adds to alpha."""
         events = sum((_events(x) for x in designs.values()), np.zeros(arms.count))
         by_pull = np.bincount(arms.pulled, events[arms.seen], arms.count)
-        return Counted(self._unit.shown(designs, arms).rows, by_pull)
+        of_precision = np.sqrt(by_pull)[:, None, None]
+        return side_by_side([self._unit.information(designs, arms), of_precision])
+
+    def labels(self, names: Sequence[list[str]]) -> list[str]:
+        others, precision = self._noise.labels(self.latents, names)
+        return others + precision
 
     def observe(self, state: Scaled, term: Term, design: Regression, seen: Observed) -> Scaled:
         after, misfit = self._unit.regress(state.at_unit, term, design, seen)
@@ -127,9 +128,9 @@ class ScaledGaussian(Block):
         gamma = keep * state.gamma + (1 - keep) * start.gamma
         return Scaled(*after, gamma + pt.stack([0.0, misfit / 2]))
 
-    def coordinates(self, state: Scaled) -> Coordinates:
+    def coordinates(self, state: Scaled) -> Point:
         d = side_by_side([state.at_unit.d, 1 / state.alpha[None]])
-        return Coordinates(pt.concatenate([state.m, state.tau]), d)
+        return Point(pt.concatenate([state.m, state.tau]), d)
 
     def posterior_at(self, m: Tensor, d: Tensor) -> Scaled:
         alpha = 1 / d[-1, -1]
@@ -148,16 +149,13 @@ class ScaledGaussian(Block):
         of_precision = slopes[:, -1:] * (state.tau / pt.sqrt(state.alpha))[0]
         return pt.concatenate([slopes[:, :-1] @ state.root * sd, of_precision], axis=1)
 
-    def evidence(self, state: Scaled, shown: Counted) -> Tensor:
-        of_precision = pt.sqrt(shown.events / (state.alpha[0] + 1))[:, None, None]
-        return side_by_side(
-            [self._unit.evidence(state.at_unit, Measured(shown.rows)), of_precision]
-        )
+    def reach(self, state: Scaled) -> Tensor:
+        return side_by_side([state.root, 1 / pt.sqrt(state.alpha[None] + 1)])
 
-    def change_in_d(self, state: Scaled, shown: Counted) -> Tensor:
-        alpha = state.alpha[0]
-        last = (-shown.events / (alpha * (alpha + shown.events)))[:, None, None]
-        return side_by_side([self._unit.change_in_d(state.at_unit, Measured(shown.rows)), last])
+    def change_in_d(self, state: Scaled, information: Tensor) -> Tensor:
+        alpha, events = state.alpha[0], information[:, -1:, -1:] ** 2
+        of_unit = self._unit.change_in_d(state.at_unit, information[:, :-1, :-1])
+        return side_by_side([of_unit, -events / (alpha * (alpha + events))])
 
     def widening(self, state: Scaled) -> Widening:
         """Only the coefficients' prior is widened. The misfit that this relieves was noise."""

@@ -9,17 +9,16 @@ import pytensor.tensor as pt
 from pymc_arc.beliefs.conjugate.grouped import Entries, Grouped, Scalar
 from pymc_arc.beliefs.conjugate.predictive import PredictiveReward
 from pymc_arc.beliefs.conjugate.product import Designs
-from pymc_arc.beliefs.conjugate.view import View
+from pymc_arc.beliefs.factors import Factored, Factors
 from pymc_arc.beliefs.protocol import Declined, State
 from pymc_arc.beliefs.reward_dynamics import Links, Separate
 from pymc_arc.graphs.batching import over_batch
 from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.program import CompileMode, Program
-from pymc_arc.graphs.rebuild import Graph, Tensor
+from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.graphs.structure import stays_in_rows
 from pymc_arc.graphs.symbols import Grouping, flattened, symbols_like
 from pymc_arc.model.observations import Context
-from pymc_arc.model.reward import require_finite
+from pymc_arc.model.reward import ExpectedReward, require_finite
 
 
 class _Wiring(NamedTuple):
@@ -32,12 +31,17 @@ class _Wiring(NamedTuple):
     slopes: Any  # Of an affine f, by group.
 
 
-class SeparateView(View):
+class SeparateView:
     """Raises ``Declined`` if some group bears on the rewards of several arms."""
 
-    def __init__(self, predictive: PredictiveReward, designs: Designs, mode: CompileMode) -> None:
-        super().__init__(predictive, mode)
-        problem = predictive.problem
+    def __init__(
+        self, rewards: ExpectedReward, predictive: PredictiveReward, designs: Designs
+    ) -> None:
+        self._predictive, self._product, problem = (
+            predictive,
+            predictive.product,
+            predictive.problem,
+        )
         self._count = count = problem.arms.count
         blocks: list[Any] = self._product.blocks
         if problem.context_width or not all(isinstance(block, Grouped) for block in blocks):
@@ -65,16 +69,7 @@ class SeparateView(View):
             require_finite(intercept, problem)
         reward = [intercept] if predictive.affine else predictive.values(designs, ())
         self._inputs = [*reward, *flattened(self._wiring)]
-        self.fuses = self._links is None and predictive.multilinear
-
-    def inputs(self, context: Context) -> list[np.ndarray]:
-        return self._inputs
-
-    def _run_fused(self, run: Program, state: State, contexts: None, *values: Any) -> np.ndarray:
-        return run(*state, *self._inputs, *values)[0]
-
-    def _as_dynamics(self, outputs: list[Tensor]) -> Separate:
-        return Separate(*outputs)
+        self._values, self._factors = (*self._inputs, *(self._links or ())), self._graph(rewards)
 
     def _affine(self, ms: list[Tensor], wiring: list[_Wiring], intercept: Tensor) -> Tensor:
         arms = (Grouping(x.holder, intercept.shape[0]) for x in wiring)
@@ -82,7 +77,7 @@ class SeparateView(View):
             intercept, *(a.total((x.slopes * m).sum(-1)) for a, x, m in zip(arms, wiring, ms))
         )
 
-    def graph(self) -> Graph:
+    def _graph(self, rewards: ExpectedReward) -> Factors:
         predictive, product = self._predictive, self._product
         wiring = [symbols_like(x) for x in self._wiring]
         if predictive.affine:
@@ -99,14 +94,16 @@ class SeparateView(View):
             own = block.contrasts(state, slope) ** 2 * block.variance(state)
             variances.append(Grouping(wires.holder, f.shape[0]).total(own.sum(axis=-1)))
             informed = Grouping(wires.group)
-            odds = block.information(informed.each(state.d), wires.weight)
+            odds = block.odds(informed.each(state.d), wires.weight)
             step = (informed.each(own) * odds / (1 + odds)).sum(axis=-1)
             steps.append(Grouping(wires.link, self._steps).total(step))
-        return [*product.symbols, *given, *flattened(wiring)], [f, sum(variances), sum(steps)]
+        links = self._links and Links(pt.lvector("pulled"), pt.lvector("seen"))
+        inputs = [*product.symbols, *given, *flattened(wiring), *(links or ())]
+        arms = Separate(f, sum(variances), sum(steps), links)
+        return Factors(rewards, inputs, arms, price=predictive.price)
 
-    def __call__(self, state: State, context: Context = ()) -> Separate:
-        f, variance, step = self._run(state, self._inputs)
-        return Separate(f, variance, step, self._links)
+    def factors(self, state: State, contexts: None) -> Factored:
+        return self._factors, (*state, *self._values)
 
     @cached_property
     def _rewards(self) -> Interpreter:
@@ -172,7 +169,7 @@ def _probe(
     count, weights = problem.arms.count, pt.dvector()
     inputs = [product.m, product.d, weights, *predictive.inputs]
     run = Interpreter(inputs, [predictive.graph, predictive.slopes(weights)])
-    m, d = product.coordinates(product.prior)
+    m, d = product.coordinates(*product.prior)
     m, d = np.where(m == 0, 0.1, m) * rng.uniform(0.8, 1, m.shape), d / (2 + 2 * d)
     trial, values = rng.uniform(1, 2, count), predictive.values(designs, ())
     gradients = np.array(

@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 from pymc_arc import limits
 from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.cloud import normal_nodes
+from pymc_arc.beliefs.coordinates import Coordinates, element_names
 from pymc_arc.beliefs.moment import tempering, variational
 from pymc_arc.beliefs.prior_shape import exact_prior, stand_in
 from pymc_arc.beliefs.protocol import (
@@ -24,19 +25,20 @@ from pymc_arc.beliefs.protocol import (
     Past,
     finite_with_shapes,
 )
+from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.roots import Rooted
 from pymc_arc.beliefs.sampling.moves import Target
+from pymc_arc.beliefs.summaries import Summaries
 from pymc_arc.beliefs.widening import GaussianPrior
 from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.graphs.program import DEAR, Program, number
-from pymc_arc.graphs.rebuild import Graph
+from pymc_arc.graphs.rebuild import Graph, Tensor
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
-from pymc_arc.model.observations import Context, Rows
+from pymc_arc.model.observations import Context, Rows, RunContexts
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.progress import busy
 
-_REPORTED = 4096
 _FIRST_BUDGET, _BUDGET = 5000, 200  # Evaluations for a fit: of the start, and of a later one.
 _LONG = 2000  # From so many distinct rows on, a report avoids passes over all its draws.
 _EARLY = 16  # Up to this many observations, every update is a refit.
@@ -59,10 +61,72 @@ def _forgetting() -> Graph:
     return [*now, *start, given], list(roots.relax(now, start, keep)[0])
 
 
+class GaussianCoordinates(Coordinates):
+    """m and d are the Gaussian's mean and covariance, on the unconstrained scale."""
+
+    @property
+    def labels(self) -> list[str]:
+        problem, density = self.belief.problem, self.belief.density
+        each = zip(problem.latents, density.shapes, density.value_variables)
+        return [
+            y for x, shape, v in each for y in element_names(problem.source, x.name, shape, v.name)
+        ]
+
+    @cached_property
+    def gaussian(self) -> Rooted:
+        return roots.rooted(*self.symbols)
+
+    def at(self, state: Matched, context: Context) -> tuple[np.ndarray, np.ndarray]:
+        return state.m, state.gaussian.d
+
+    def root(self, arms: Coupled) -> Tensor:
+        return self.gaussian.root
+
+
+class _Corrected(Summaries):
+    """Reports correct the Gaussian's draws against the whole history."""
+
+    reported = 4096
+
+    def __init__(self, belief: "Moment") -> None:
+        super().__init__(belief)
+        self._corrections = Memo(2)
+
+    def _points(self, state: Matched, count: int, past: Past) -> np.ndarray:
+        belief = self.belief
+        with busy("Correcting draws", belief.progressbar):
+            points, true = belief.corrected(state, past(), count)
+        if (
+            true is None
+            or belief.discrepancy(points, true, belief.problem.example_context)[0] > 0.5
+        ):
+            warn(
+                "The Gaussian that decisions use is a poor fit to this posterior. Check it "
+                "with compare_posteriors, or use method='sampling'.",
+                AccuracyWarning,
+            )
+        return points if true is None else true
+
+    def report(
+        self, state: Matched, count: int, rng: np.random.Generator, past: Past
+    ) -> list[np.ndarray]:
+        if not self.belief.refits:
+            return self.belief.draw(state, count, rng)
+        key = size, *_ = max(count, self.reported), *(x.tobytes() for x in state)
+        points = self._corrections.get(key, lambda: self._points(state, size, past))
+        return self.belief.density.constrain(rng.permutation(points)[:count])
+
+    def reward_draws(
+        self, state: Matched, context: Context | RunContexts, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        found = super().reward_draws(state, context, count, rng)
+        return found.reshape(count, *state.m.shape[:-1], -1)
+
+
 class Moment(Belief):
     """What ``General`` and ``SingleIndex`` share. They differ in how they take expectations."""
 
-    method, _reported = "moment", _REPORTED
+    method = "moment"
 
     def __init__(self, rewards: ExpectedReward, density: Density, diffuses: bool = False) -> None:
         super().__init__(rewards)
@@ -72,13 +136,14 @@ class Moment(Belief):
             if latent.symbol.dtype != "float64":
                 raise Declined(f"{latent.name!r} is discrete")
         limits.require(density.size, limits.CORRELATED_PARAMETERS, "correlated parameters")
-        self._corrections = Memo(2)
+        self.coordinates: Coordinates = GaussianCoordinates(self)
+        self.summaries = _Corrected(self)
 
     def explain(self) -> str:
         return f"Gaussian over {self.density.size} unconstrained parameters, by moment matching."
 
     @cached_property
-    def _nodes(self) -> np.ndarray:
+    def nodes(self) -> np.ndarray:
         return normal_nodes(1024, self.density.size)
 
     @cached_property
@@ -91,7 +156,7 @@ class Moment(Belief):
     def _start_term(self) -> variational.Expected:
         if self.exact_start:
             return variational.gaussian_term(*self.exact_start)
-        return variational.node_term(partial(self.density.start, gradient=True), self._nodes)
+        return variational.node_term(partial(self.density.start, gradient=True), self.nodes)
 
     @abstractmethod
     def _rows_term(self, rows: Rows) -> variational.Expected:
@@ -123,7 +188,7 @@ class Moment(Belief):
             raise Declined("no Gaussian fits the log-density, which is not finite and smooth")
         return Matched(*found, tally)
 
-    def update(self, state: Matched, rows: Rows, past: Past) -> Matched:
+    def condition(self, state: Matched, rows: Rows, past: Past) -> Matched:
         settled, added = state.tally
         added += rows.weight.sum()
         if self.refits and (added >= settled or settled < _EARLY):
@@ -202,34 +267,6 @@ class Moment(Belief):
         sd = np.maximum(a.std(axis=0), b.std(axis=0)) + 1e-9 * np.abs(b.mean(axis=0)) + 1e-300
         errors = np.abs([a.mean(axis=0) - b.mean(axis=0), a.std(axis=0) - b.std(axis=0)]) / sd
         return float(errors[0].max()), float(errors[1].max())
-
-    def _report(self, state: Matched, count: int, past: Past) -> np.ndarray:
-        def make() -> np.ndarray:
-            with busy("Correcting draws", self.progressbar):
-                points, true = self.corrected(state, past(), count)
-            if (
-                true is None
-                or self.discrepancy(points, true, self.problem.example_context)[0] > 0.5
-            ):
-                warn(
-                    "The Gaussian that decisions use is a poor fit to this posterior. Check it "
-                    "with compare_posteriors, or use method='sampling'.",
-                    AccuracyWarning,
-                )
-            return points if true is None else true
-
-        return self._corrections.get((count, *(x.tobytes() for x in state)), make)
-
-    def report(
-        self, state: Matched, count: int, rng: np.random.Generator, past: Past
-    ) -> list[np.ndarray]:
-        if not self.refits:
-            return self.draw(state, count, rng)
-        points = self._report(state, max(count, _REPORTED), past)
-        return self.density.constrain(rng.permutation(points)[:count])
-
-    def coordinates(self, state: Matched, context: Context) -> tuple[np.ndarray, np.ndarray]:
-        return state.m, state.gaussian.d
 
     def adopt(self, other: Belief, state: Matched) -> Matched:
         return Matched(*state[:3])

@@ -7,32 +7,31 @@ those shortcuts is checked where it is taken.
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.cloud import Cloud, normal_nodes
+from pymc_arc.beliefs.coordinates import Coordinates
+from pymc_arc.beliefs.factors import Estimates, Factored
 from pymc_arc.beliefs.moment import variational
-from pymc_arc.beliefs.moment.belief import Matched, Moment
+from pymc_arc.beliefs.moment.belief import GaussianCoordinates, Matched, Moment
 from pymc_arc.beliefs.protocol import (
     Belief,
-    Dynamics,
     Fit,
     Past,
     State,
-    gaussian_dynamics,
-    gaussian_symbols,
 )
-from pymc_arc.beliefs.reward_dynamics import Coupled, orthogonal
+from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.roots import Rooted
 from pymc_arc.beliefs.widening import Overlap, Widening
 from pymc_arc.graphs.batching import with_batch_axis
-from pymc_arc.graphs.rebuild import substitute
+from pymc_arc.graphs.kernel import applied
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
-from pymc_arc.model.observations import Context, Rows
+from pymc_arc.model.observations import Context, Contexts, Rows, as_contexts
 from pymc_arc.model.reward import ExpectedReward
 
 _BENT = 0.1  # The share of a reward's variance that a line may leave out.
@@ -62,10 +61,6 @@ def _key(gaussian: Rooted) -> bytes:
     return gaussian.m.tobytes() + gaussian.root.tobytes()
 
 
-def _evenly(nodes: np.ndarray) -> np.ndarray:
-    return np.full(len(nodes), 1 / len(nodes))
-
-
 def _line(rewards: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """f, and loadings on the nodes' coordinates that keep each reward's variance.
 
@@ -78,15 +73,22 @@ def _line(rewards: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarra
     slopes, variance = gaps @ nodes / len(nodes), np.vecdot(gaps, gaps) / len(nodes)
     if not ((1 - _BENT) * variance <= np.vecdot(slopes, slopes) + 1e-24 * mean * mean).all():
         return None
-    loadings = centred @ nodes
-    lost = np.vecdot(centred, centred) / (len(nodes) * np.vecdot(loadings, loadings) + 1e-300)
-    return mean, loadings * np.sqrt(lost)[:, None]
+    return mean, _loadings(centred, nodes)
+
+
+def _loadings(centred: Any, nodes: np.ndarray) -> Any:
+    """Return the slopes of rewards in the nodes' coordinates, scaled to keep their variances."""
+    slopes = centred @ nodes
+    variance, explained = (centred * centred).sum(-1), len(nodes) * (slopes * slopes).sum(-1)
+    return slopes * ((variance + 1e-200) / (explained + 1e-100))[..., None] ** 0.5
 
 
 class General(Moment):
     def __init__(self, rewards: ExpectedReward, density: Density, diffuses: bool = False) -> None:
         super().__init__(rewards, density, diffuses)
         self._clouds, self._anchors, self._measured = Memo(2), Memo(4), Memo(64)
+        self._estimates = Estimates(rewards, self._estimate, density.size)
+        self.coordinates = Coordinates(self) if rewards.graph is None else _ByNodes(self)
 
     @cached_property
     def _few(self) -> np.ndarray:
@@ -95,7 +97,7 @@ class General(Moment):
     # Learning
 
     def _rows_term(self, rows: Rows) -> variational.Expected:
-        return variational.node_term(self._factor(rows, False), self._nodes)
+        return variational.node_term(self._factor(rows, False), self.nodes)
 
     def _matched(self, guess: Rooted, rows: Rows, replaces: bool) -> Rooted:
         found = variational.quick_fit(self._factor(rows, replaces), self._few, guess, replaces)
@@ -117,8 +119,8 @@ class General(Moment):
     def start(self, seed: int, fit: Fit) -> State:
         return self._anchored(super().start(seed, fit))
 
-    def update(self, state: State, rows: Rows, past: Past) -> State:
-        return self._anchored(super().update(state, rows, past), state)
+    def condition(self, state: State, rows: Rows, past: Past) -> State:
+        return self._anchored(super().condition(state, rows, past), state)
 
     def forget(self, state: State, start: State, keep: float, past: Past) -> State:
         return self._anchored(super().forget(state, start, keep, past), state)
@@ -144,77 +146,69 @@ class General(Moment):
 
     def _cloud(self, gaussian: Rooted) -> Cloud:
         def make() -> Cloud:
-            points = gaussian.m + self._nodes @ roots.triangular(gaussian.root).T
+            points = gaussian.m + self.nodes @ roots.triangular(gaussian.root).T
             return Cloud(self.density, self.rewards, points)
 
         return self._clouds.get(_key(gaussian), make)
 
-    def _evidence(self, anchor: Rooted, context: Context) -> np.ndarray:
+    def information(self, anchor: Rooted, context: Context) -> np.ndarray:
         """Each pull is worth as much as seeing these rows times the unknowns, with unit noise."""
 
         def make() -> np.ndarray:
-            for nodes in (self._few, self._nodes):
+            for nodes in (self._few, self.nodes):
                 cloud = Cloud(self.density, self.rewards, anchor.m + nodes @ anchor.root.T)
-                found = cloud.evidence(context, _evenly(nodes), nodes)
-                if len(nodes) == len(self._nodes) or (found**2).sum(axis=(1, 2)).max() < _WEAK:
+                found = cloud.evenly.evidence(context, [nodes])
+                if len(nodes) == len(self.nodes) or (found**2).sum(axis=(1, 2)).max() < _WEAK:
                     break
             return found @ self._whitening(anchor)
 
         return self._measured.get((_key(anchor), context), make)
 
-    def _linear(
-        self, state: Anchored, power: float, contexts: Sequence[Context], pulled: int
-    ) -> list[Coupled] | None:
-        nodes, root, lines = self._few, state.root, []
+    def _linear(self, state: Anchored, contexts: Contexts, power: float) -> Coupled | None:
+        nodes, root, lines, each = self._few, state.root, {}, as_contexts(contexts)
         thetas = self.density.constrain(state.m + nodes @ root.T)
-        for context in contexts:
+        for context in dict.fromkeys(each):
             if (line := _line(self.rewards(thetas, context), nodes)) is None:
                 return None
-            lines.append(line)
+            lines[context] = line
+        mean, loadings = (np.array(x) for x in zip(*(lines[context] for context in each)))
         if power != 1:
             overlap = Overlap(state.gaussian, self.prior, exact=False)
             shift, variance = overlap.in_axes(power)
             shift, spread = overlap.axes @ shift, overlap.axes * np.sqrt(variance)
-            lines, root = [(f + x @ shift, x @ spread) for f, x in lines], root @ spread
-        evidence = [orthogonal(self._evidence(state.anchor, x) @ root) for x in contexts[:pulled]]
-        evidence += evidence[:1] * (len(contexts) - pulled)
-        return [Coupled(*line, each) for line, each in zip(lines, evidence)]
+            mean, loadings, root = mean + loadings @ shift, loadings @ spread, root @ spread
+        information = self.information(state.anchor, each[0])
+        found = Coupled(mean, loadings, information @ root, root, information)
+        return found.present() if contexts is None else found
 
-    def coupled_dynamics(
-        self, state: Anchored, contexts: Sequence[Context], pulled: int
-    ) -> list[Coupled]:
-        return self.widened_dynamics(state, 1.0, contexts, pulled)
+    def factors(self, state: State, contexts: Contexts, power: float = 1.0) -> Factored:
+        return self._estimates(state, contexts, power)
+
+    def _estimate(self, state: Anchored, contexts: Contexts, power: float) -> Coupled:
+        if self.rewards.graph is not None and (found := self._linear(state, contexts, power)):
+            return found
+        prior = None if power == 1 else self.prior
+        return self._cloud(state.gaussian).evenly.dynamics(contexts, prior, power, not self.refits)
 
     def widening(self, state: Anchored) -> Widening:
         return Widening(Overlap(state.gaussian, self.prior, exact=False).evidence, None)
 
-    def widened_dynamics(
-        self, state: Anchored, power: float, contexts: Sequence[Context], pulled: int
-    ) -> list[Coupled]:
-        if self.rewards.graph is not None and (
-            found := self._linear(state, power, contexts, pulled)
-        ):
-            return found
-        cloud, prior = self._cloud(state.gaussian), None if power == 1 else self.prior
-        return cloud.dynamics(_evenly(self._nodes), contexts, pulled, prior, power)
 
-    def coordinates(self, state: State, context: Context) -> tuple[np.ndarray, np.ndarray]:
-        if self.rewards.graph is None:
-            return Belief.coordinates(self, state, context)
-        return super().coordinates(state, context)
+class _ByNodes(GaussianCoordinates):
+    """f is an average over nodes, and holds everywhere. A pull's information is the state's."""
 
-    def dynamics(self, state: Anchored, context: Context) -> Dynamics:
-        """f holds everywhere. The share of d that a pull removes is estimated at this state."""
-        if self.rewards.graph is None:
-            return super().dynamics(state, context)
-        problem, nodes = self.problem, self._nodes
-        m, d = gaussian_symbols(problem.arms.count, self.density.size)
-        root = roots.rooted(m, d).root
-        [rewards], [points] = with_batch_axis(
-            self.density.of_flat([self.rewards.graph]), [self.density.flat]
+    def arms(self, state: Anchored, contexts: Contexts) -> Coupled:
+        belief, (m, root), each = self.belief, self.gaussian, as_contexts(contexts)
+        problem, density, nodes = belief.problem, belief.density, belief.nodes
+        [graph], [points] = with_batch_axis(density.of_flat([belief.rewards.graph]), [density.flat])
+        of_points, shape = (
+            ([points, *problem.layout.symbols], [graph]),
+            (len(nodes), problem.arms.count),
         )
-        values = (pt.constant(np.array(x)) for x in problem.values(context))
-        given = {points: m + nodes @ root.T, **dict(zip(problem.layout.symbols, values))}
-        f = pt.broadcast_to(substitute([rewards], given)[0].mean(axis=0), (problem.arms.count,))
-        evidence = self._cloud(state.gaussian).evidence(context, _evenly(nodes), nodes)
-        return gaussian_dynamics(m, d, f, root, pt.constant(evidence))
+        found = (applied(of_points, [m + nodes @ root.T, *problem.values(x)])[0] for x in each)
+        rewards = pt.stack([pt.broadcast_to(x, shape).T for x in found])
+        mean = rewards.mean(axis=-1)
+        information = belief.information(state.gaussian, each[0])
+        loadings = _loadings(rewards - mean[..., None], nodes)
+        arms = Coupled(mean, loadings, pt.constant(information) @ root, root, information)
+        return arms.present() if contexts is None else arms

@@ -4,7 +4,6 @@ That is any generalised linear model. Every expectation is then one-dimensional,
 is of rank one.
 """
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,28 +13,22 @@ import pytensor.tensor as pt
 
 from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.by_context import ByContext
+from pymc_arc.beliefs.drift import DIFFUSIONS
+from pymc_arc.beliefs.factors import Factored, Factors
 from pymc_arc.beliefs.moment import variational
-from pymc_arc.beliefs.moment.belief import Matched, Moment
+from pymc_arc.beliefs.moment.belief import GaussianCoordinates, Matched, Moment
 from pymc_arc.beliefs.moment.link import Design, Link
-from pymc_arc.beliefs.moment.normal_rules import NARROW, Rule, narrow_rule, trapezoid, wide_rule
-from pymc_arc.beliefs.protocol import (
-    Dynamics,
-    Fused,
-    Past,
-    RunPulls,
-    Sequel,
-    gaussian_dynamics,
-    gaussian_symbols,
-)
-from pymc_arc.beliefs.reward_dynamics import Coupled, at_each_context
+from pymc_arc.beliefs.moment.normal_rules import Rule, narrow_rule, trapezoid, wide_rule
+from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.roots import Rooted
 from pymc_arc.beliefs.widening import Widening, of_gaussian
-from pymc_arc.graphs.batching import over_batch
+from pymc_arc.graphs.kernel import Kernel, is_graph
 from pymc_arc.graphs.program import number
 from pymc_arc.graphs.rebuild import Graph, Tensor, substitute
+from pymc_arc.graphs.symbols import row_squares
 from pymc_arc.model.density import Density
-from pymc_arc.model.observations import Context, Rows
-from pymc_arc.model.reward import ExpectedReward, require_finite
+from pymc_arc.model.observations import Context, Contexts, Rows
+from pymc_arc.model.reward import ExpectedReward
 
 _GRID = trapezoid(41, 6.0)  # For the posterior of one predictor after one outcome.
 _VAST = 30.0  # From this sd of a predictor on, a link is like a wall, which a fit handles badly.
@@ -49,17 +42,13 @@ class _Predictor(NamedTuple):
     loadings: Any
 
 
-def _predictor(belief: Rooted, matrix: Tensor, offset: Tensor) -> _Predictor:
-    loadings = matrix @ belief.root
-    sd = pt.sqrt((loadings**2).sum(axis=1) + 1e-14)
-    return _Predictor(matrix @ belief.m + offset, sd, loadings)
-
-
-def _predictor_graph(runs: bool, varies: bool) -> Graph:
+def _predictor_graph() -> Graph:
+    """The first output is the largest variance, which says how fine a rule is needed."""
     belief, matrix, offset = Rooted(pt.dvector(), pt.dmatrix()), pt.dmatrix(), pt.dvector()
-    found = _predictor(belief, matrix, offset)
-    graph = [*belief, matrix, offset], [found.sd.max() ** 2, *found]
-    return over_batch(graph, graph[0] if varies else belief) if runs else graph
+    loadings = matrix @ belief.root
+    variance = row_squares(loadings) + 1e-14
+    found = _Predictor(matrix @ belief.m + offset, pt.sqrt(variance), loadings)
+    return [*belief, matrix, offset], [variance.max(), *found]
 
 
 def _averaging_inputs(wide: bool) -> tuple[list[Tensor], _Predictor, Rule]:
@@ -67,33 +56,6 @@ def _averaging_inputs(wide: bool) -> tuple[list[Tensor], _Predictor, Rule]:
     predictor = _Predictor(pt.dvector(), pt.dvector(), pt.dmatrix())
     rule = wide_rule(predictor.mean, predictor.sd) if wide else Rule(pt.dcol(), pt.dcol())
     return [*predictor, *([] if wide else rule)], predictor, rule
-
-
-def _coupled(link: Link, predictor: _Predictor, rule: Rule) -> Coupled:
-    (f, slope, strength), loadings = (
-        link.summary(predictor.mean, predictor.sd, rule),
-        predictor.loadings,
-    )
-    return Coupled(f, loadings * slope[:, None], (loadings * strength[:, None])[:, None])
-
-
-def _rewards_graph(link: Link, wide: bool, runs: bool, varies: bool) -> Graph:
-    inputs, predictor, rule = _averaging_inputs(wide)
-    found = _coupled(link, predictor, rule)
-    graph = [*inputs, *link.known], [found.mean.sum() + found.evidence.sum(), *found]
-    return over_batch(graph, [*predictor, *(link.known if varies else ())]) if runs else graph
-
-
-def _fused_graph(link: Link, sequel: Sequel, wide: bool, runs: bool, count: int | None) -> Graph:
-    """With contexts, the design has ``count`` rows for each."""
-    belief, design = Rooted(pt.dvector(), pt.dmatrix()), [pt.dmatrix(), pt.dvector(), *link.known]
-    predictor = _predictor(belief, *design[:2])
-    rule = wide_rule(predictor.mean, predictor.sd) if wide else Rule(pt.dcol(), pt.dcol())
-    arms = _coupled(link, predictor, rule)
-    more, outputs = sequel(at_each_context(arms, count) if count else arms)
-    inputs = [*belief, *design, *more, *([] if wide else rule)]
-    graph = inputs, [predictor.sd.max() ** 2, *outputs]
-    return over_batch(graph, [*belief, *more, *(design if count else ())]) if runs else graph
 
 
 def _likelihood_graph(link: Link, wide: bool) -> Graph:
@@ -107,13 +69,13 @@ def _likelihood_graph(link: Link, wide: bool) -> Graph:
     return [*inputs, weight, link.y, *link.known], outputs
 
 
-def _pull_graph(link: Link, wide: bool, runs: bool = False, varies: bool = False) -> Graph:
+def _pull_graph(link: Link, wide: bool) -> Graph:
     """Match the mean and the variance that one outcome gives its predictor."""
     belief, design = (
         Rooted(pt.dvector(), pt.dmatrix()),
         Design(pt.dmatrix(), pt.dvector(), link.known),
     )
-    (given_arm, arm), (given_y, y) = number("int64", runs), number("float64", runs)
+    (given_arm, arm), (given_y, y) = number("int64"), number("float64")
     row = design.take(arm)
     loading = row.matrix @ belief.root
     mean, sd = row.matrix @ belief.m + row.offset, pt.sqrt((loading**2).sum())
@@ -127,9 +89,9 @@ def _pull_graph(link: Link, wide: bool, runs: bool = False, varies: bool = False
     mass = mass / mass.sum()
     shift = (mass * nodes).sum()
     kept = (mass * (nodes - shift) ** 2).sum()
-    own, after = [*belief, given_arm, given_y], roots.along(belief, loading, shift / sd, kept)
-    graph = [*own, *design.arrays()], [pt.stack([sd, shift, kept, mass.max()]), *after]
-    return over_batch(graph, graph[0] if varies else own) if runs else graph
+    after = roots.along(belief, loading, shift / sd, kept)
+    inputs = [*belief, given_arm, given_y, *design.arrays()]
+    return inputs, [pt.stack([sd, shift, kept, mass.max()]), *after]
 
 
 def _is_resolved(sd: Any, shift: Any, kept: Any) -> Any:
@@ -143,22 +105,22 @@ def _is_due(sd: Any, shift: Any, kept: Any, settled: Any, added: Any) -> Any:
     return (added >= 4) & (added * (1 + 3 * strained) >= settled)
 
 
-class SingleIndex(Moment):
-    global_dynamics = True
+class _ByRule(GaussianCoordinates):
+    is_exact = True
 
-    def __init__(self, rewards: ExpectedReward, density: Density, diffuses: bool = False) -> None:
-        super().__init__(rewards, density, diffuses)
-        self._link, self._varies = Link(rewards, density), bool(self.problem.context_width)
+    def arms(self, state: Matched, contexts: Contexts) -> Coupled:
+        return self.belief.dynamics(Matched(*self.gaussian, state.tally), contexts)
+
+
+class SingleIndex(Moment):
+    def __init__(self, rewards: ExpectedReward, density: Density, drift: str | None) -> None:
+        super().__init__(rewards, density, drift in DIFFUSIONS)
+        self._link, self.coordinates = Link(rewards, density), _ByRule(self)
         self._designs = ByContext(self._read, self._link.affine_columns)
         self._example = self._link.example.arrays()
-        self._likely_rule: Rule | None = NARROW[0]  # That which the last fused step needed.
-
-    @property
-    def batches(self) -> bool:
-        return self.refits and bool(self._link.affine_columns.all())
-
-    def runs(self, state: Matched) -> tuple[int, ...]:
-        return state.m.shape[:-1]
+        self._graphs: dict[bool, Factors] = {}
+        self._predictor = Kernel(_predictor_graph(), rewards.mode)
+        self.takes_runs = not drift and bool(self._link.affine_columns.all())
 
     def require_gradients(self) -> None:
         if not self.exact_start:
@@ -174,56 +136,42 @@ class SingleIndex(Moment):
         """The arrays of a ``Design``, with a row for each arm."""
         return self._designs.at(context) if context else self._example
 
-    def _predict(
-        self, m: np.ndarray, root: np.ndarray, design: Sequence[np.ndarray]
-    ) -> tuple[bool, list[np.ndarray]]:
-        """Whether the predictors need the wide rule, and the first inputs for an average."""
-        run = self.compiler.program(_predictor_graph, m.ndim > 1, design[0].ndim > 2)
-        widest, *predictor = run(m, root, *design[:2])
-        rule = narrow_rule(widest.max())
+    def _predict(self, m: Any, root: Any, design: Sequence[np.ndarray]) -> tuple[bool, list[Any]]:
+        """Whether the predictors need the wide rule, and the first inputs for an average.
+
+        A graph takes the wide one, which holds everywhere.
+        """
+        widest, *predictor = self._predictor(m, root, design[0], design[1])
+        rule = None if is_graph(m) else narrow_rule(widest.max() if widest.ndim else widest.item())
         return not rule, [*predictor, *(rule or ())]
 
-    def _dynamics_of(self, state: Matched, design: Sequence[np.ndarray]) -> Coupled:
-        (wide, inputs), axes = self._predict(*state[:2], design), (state.m.ndim, design[1].ndim)
-        run = self.compiler.program(_rewards_graph, self._link, wide, *(x > 1 for x in axes))
-        total, *fields = run(*inputs, *design[2:])
-        found = Coupled(*fields)
-        if not math.isfinite(total.sum()):
-            each = found.mean + found.evidence.sum(axis=(-2, -1))
-            require_finite(each.reshape(-1, self.problem.arms.count), self.problem)
-        return found
+    def _graph(self, wide: bool) -> Factors:
+        """With contexts, the predictor has a row for each arm at one after another."""
+        (inputs, (mean, sd, loadings), rule), count = (
+            _averaging_inputs(wide),
+            self.problem.arms.count,
+        )
+        (f, slope, strength), root, matrix = (
+            self._link.summary(mean, sd, rule),
+            pt.dmatrix(),
+            pt.dmatrix(),
+        )
+        evidence = (loadings * strength[:, None])[:, None]
+        arms = Coupled(f, loadings * slope[:, None], evidence, None if self.refits else root)
+        if self.problem.context_width:
+            evidence, information = (
+                (x[:count] * strength[:count, None])[:, None] for x in (loadings, matrix)
+            )
+            by_context = arms.loadings.reshape((-1, count, loadings.shape[1]))
+            arms = Coupled(f.reshape((-1, count)), by_context, evidence, root, information)
+        inputs = [*inputs, root, matrix, *self._link.known]
+        return Factors(self.rewards, inputs, arms, size=self.density.size)
 
-    def reward_dynamics(self, state: Matched, context: Context) -> Coupled:
-        return self._dynamics_of(state, self._design(context))
-
-    def coupled_dynamics(
-        self, state: Matched, contexts: Sequence[Context], pulled: int
-    ) -> list[Coupled]:
-        axis = state.m.ndim - 1
-        joined = [np.concatenate(x, axis=axis) for x in zip(*map(self._design, contexts))]
-        parts = (np.split(x, len(contexts), axis) for x in self._dynamics_of(state, joined))
-        return [Coupled(*x) for x in zip(*parts)]
-
-    def fused(self, sequel: Sequel, runs: bool) -> Fused:
-        return partial(self._run_fused, sequel)
-
-    def _run_fused(
-        self, sequel: Sequel, state: Matched, contexts: np.ndarray | None, *values: Any
-    ) -> np.ndarray | None:
-        """The rule is guessed, and the step is taken again if it needs another."""
+    def factors(self, state: Matched, contexts: Contexts, power: float = 1.0) -> Factored:
         design = self._example if contexts is None else self._designs.end_to_end(contexts)
-        runs, count = state.m.ndim > 1, self.problem.arms.count if self._varies else None
-        rule = self._likely_rule if runs else self._likely_rule or NARROW[-1]
-        for _ in range(2):
-            run = self.compiler.program(_fused_graph, self._link, sequel, not rule, runs, count)
-            widest, found = run(state.m, state.root, *design, *values, *(rule or ()))
-            needed = narrow_rule(widest.max() if runs else widest.item())
-            if needed is rule:
-                return found
-            self._likely_rule = rule = needed
-            if not (rule or runs):  # The wide rule's own cost is all that counts.
-                break
-        return None
+        wide, inputs = self._predict(state.m, state.root, design)
+        graph = self._graphs.get(wide) or self._graphs.setdefault(wide, self._graph(wide))
+        return graph, (*inputs, state.root, design[0], *design[2:])
 
     def widening(self, state: Matched) -> Widening:
         """The wider state is never due for a refit, which would bring the user's prior back."""
@@ -239,64 +187,52 @@ class SingleIndex(Moment):
 
         def expected(m: np.ndarray, root: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
             wide, inputs = self._predict(m, root, design.arrays())
-            run = self.compiler.program(_likelihood_graph, link, wide)
+            run = self.compiler.kernel(_likelihood_graph, link, wide)
             value, slope, curvature = run(*inputs, rows.weight, *rows.values, *design.known)
             return float(value), slope, curvature
 
         return expected
 
     def _pull(
-        self, state: Matched, arm: int, design: Sequence[np.ndarray], value: float, wide: bool
+        self, state: Matched, arm: Any, design: Sequence[np.ndarray], value: Any, wide: bool
     ) -> Sequence[np.ndarray]:
-        run = self.compiler.program(_pull_graph, self._link, wide)
+        run = self.compiler.kernel(_pull_graph, self._link, wide)
         return run(state.m, state.root, arm, value, *design)
 
-    def update_one(
-        self, state: Matched, arm: int, context: Context, value: float, past: Past
-    ) -> Matched:
-        design, (settled, added) = self._design(context), state.tally.tolist()
+    def observe(self, state: Matched, arm: Any, context: Any, value: Any, past: Any) -> Matched:
+        design = self._design(context)
         step, m, root = self._pull(state, arm, design, value, False)
-        sd, shift, kept, _ = step.tolist()
+        if step.ndim > 1:
+            after = Matched(m, root, state.tally + np.array([0.0, 1.0]))
+            unusual = ~_is_resolved(*step.T[:3]) | _is_due(*step.T[:3], *after.tally.T)
+            for i in np.flatnonzero(unusual).tolist():  # Those runs take their steps alone.
+                own = tuple(context.by_run[i].tolist()) if context else ()
+                pull = arm.item(i), own, value.item(i), partial(past(), i)
+                for field, x in zip(after, self.observe(Matched(*(x[i] for x in state)), *pull)):
+                    field[i] = x
+            return after
+        (sd, shift, kept, _), (settled, added) = step.tolist(), state.tally.tolist()
         resolved = _is_resolved(sd, shift, kept)
         if sd > _VAST:
             step, m, root = self._pull(state, arm, design, value, True)
             sd, shift, kept, heaviest_node = step.tolist()
             resolved = heaviest_node < 0.25 and abs(shift) < 4
         if not resolved:
-            return super().update_one(state, arm, context, value, past)
+            return super().observe(state, arm, context, value, past)
         if self.refits and _is_due(sd, shift, kept, settled, added + 1):
             return self._refit(Rooted(m, root), settled + added + 1, past())
         return Matched(m, root, np.array([settled, added + 1]))
 
-    def update_runs(self, state: Matched, pulls: RunPulls) -> Matched:
-        """A run that needs more than the usual step takes its own."""
-        run = self.compiler.program(_pull_graph, self._link, False, True, self._varies)
-        steps, *gaussian = run(*state[:2], pulls.arms, pulls.values, *self._design(pulls.context))
-        after, step = Matched._make([*gaussian, state.tally + np.array([0.0, 1.0])]), steps.T[:3]
-        for i in np.flatnonzero(~_is_resolved(*step) | _is_due(*step, *after.tally.T)).tolist():
-            context = tuple(pulls.context.by_run[i].tolist()) if self._varies else ()
-            pull = pulls.arms.item(i), context, pulls.values.item(i), partial(pulls.past, i)
-            for field, own in zip(after, self.update_one(Matched(*(x[i] for x in state)), *pull)):
-                field[i] = own
-        return after
+    def rehearsal(self, state: Matched) -> list[tuple[Matched, Context]]:
+        """Both kinds of rule are needed, as the belief narrows or is forgotten."""
+        found = []
+        for each in self.problem.trial_contexts:  # At a default of zero, every sd may be zero.
+            sds = np.linalg.norm(self._design(each)[0] @ state.root, axis=1) + 1e-100
+            found += [
+                (state._replace(root=state.root * x), each) for x in (1 / sds.max(), 3 / sds[0])
+            ]
+        return found
 
     def rehearse(self, state: Matched, pull: Rows, forgets: bool) -> None:
-        """Both kinds of rule are needed, as the belief narrows or is forgotten."""
-        design = self._design(pull.first_context)
-        sds = np.linalg.norm(design[0] @ state.root, axis=1) + 1e-100
-        for scale in (1 / sds.max(), 3 / sds[0]):
-            scaled = state._replace(root=state.root * scale)
-            self.reward_dynamics(scaled, pull.first_context)
-            self._pull(scaled, 0, design, pull.values[0].item(), False)
-            super().rehearse(scaled, pull, forgets)
-
-    def dynamics(self, state: Matched, context: Context) -> Dynamics:
-        m, d = gaussian_symbols(self.problem.arms.count, self.density.size)
-        belief, (matrix, offset, *known) = (
-            roots.rooted(m, d),
-            map(pt.constant, self._design(context)),
-        )
-        predictor = _predictor(belief, matrix, offset)
-        found = _coupled(self._link, predictor, wide_rule(predictor.mean, predictor.sd))
-        f, evidence = substitute([found.mean, found.evidence], dict(zip(self._link.known, known)))
-        return gaussian_dynamics(m, d, f, belief.root, evidence)
+        self._pull(state, 0, self._design(pull.first_context), pull.values[0].item(), False)
+        super().rehearse(state, pull, forgets)

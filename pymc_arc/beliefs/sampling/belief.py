@@ -6,23 +6,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_arc.beliefs.cloud import Cloud
+from pymc_arc.beliefs.cloud import Cloud, WeightedCloud
+from pymc_arc.beliefs.coordinates import Coordinates
+from pymc_arc.beliefs.factors import Estimates, Factored
 from pymc_arc.beliefs.prior_shape import stand_in
 from pymc_arc.beliefs.protocol import (
     Belief,
     Fit,
     Past,
-    Weighted,
 )
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.sampling import smc, stein
 from pymc_arc.beliefs.sampling.moves import Target, Terrain
 from pymc_arc.beliefs.sampling.nuts import Sampler
-from pymc_arc.beliefs.widening import GaussianPrior, Overlap, Widening
+from pymc_arc.beliefs.summaries import Summaries, Weighted
+from pymc_arc.beliefs.widening import GaussianPrior, Widening
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
 from pymc_arc.model.fits import read_fit
-from pymc_arc.model.observations import Context, Rows
+from pymc_arc.model.observations import Context, Contexts, Rows
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.progress import progress
 
@@ -46,6 +48,18 @@ class _Instalment(NamedTuple):
     draws: int  # How many come out.
 
 
+class _OfDraws(Summaries):
+    def reward_draws(
+        self, state: Draws, context: Any, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        draws = self.belief.weighted(state)
+        return draws.cloud.rewards(context)[smc.resample(draws.weights, count, rng)]
+
+    def reported_rewards(self, state: Draws, context: Context, past: Past) -> Weighted:
+        draws = self.belief.weighted(state)
+        return draws.cloud.rewards(context), draws.weights
+
+
 class Sampling(Belief):
     method = "sampling"
 
@@ -62,7 +76,9 @@ class Sampling(Belief):
         self.density, self.progressbar = density, progressbar
         self._sampler = Sampler(self.problem, options, bool(rewards.mode))
         self._asked, self._count = draws, draws or DRAWS
-        self._clouds = Memo(4)
+        self._clouds, self._weighted = Memo(4), Memo(2)
+        self._estimates = Estimates(rewards, self._estimate, density.size)
+        self.coordinates, self.summaries = Coordinates(self), _OfDraws(self)
 
     def explain(self) -> str:
         return (
@@ -74,18 +90,20 @@ class Sampling(Belief):
         if fit is not None:
             points = self.density.unconstrain(fit)
             count = min(len(points), self._asked or 4 * DRAWS)
-            points = points[np.arange(count) * len(points) // count]
-        elif (drawn := self.density.prior_draws(self._count, rng)) is not None:
-            points = drawn
-        else:
+            return self._fresh(points[np.arange(count) * len(points) // count], nothing, rng, False)
+        if (drawn := self.density.prior_draws(self._count, rng)) is None:
             self.density.require_proper()
-            points = self._sample(nothing, rng)
-        return self._fresh(points, nothing, rng)
+            drawn = self._sample(nothing, rng)
+        return self._fresh(drawn, nothing, rng)
 
-    def _fresh(self, points: np.ndarray, rows: Rows, rng: np.random.Generator) -> Draws:
+    def _fresh(
+        self, points: np.ndarray, rows: Rows, rng: np.random.Generator, is_ours: bool = True
+    ) -> Draws:
+        """Our own draws are weighted to remove their noise. An analyst's are taken as they are."""
         density, log_weights = self.density, np.zeros(len(points))
         is_smooth = (
-            stein.can_balance(points)
+            is_ours
+            and stein.can_balance(points)
             and density.continuous
             and (density if len(rows.arm) else density.start).differentiable
             and stein.is_continuous(points, lambda x: density.posterior(x, rows)[0])
@@ -100,7 +118,7 @@ class Sampling(Belief):
         fit = self._sampler.fit(rows, self._count, rng, self.progressbar, near)
         return self.density.unconstrain(read_fit(self.problem, fit))
 
-    def update(self, state: Draws, rows: Rows, past: Past) -> Draws:
+    def condition(self, state: Draws, rows: Rows, past: Past) -> Draws:
         merged = rows.merged()
         if (
             len(merged.arm) >= _LARGE
@@ -185,45 +203,34 @@ class Sampling(Belief):
             return self._refresh(start._replace(refresh=state.refresh), rows, len(rows.arm))
         return self._refresh(state, past(), 0)
 
-    def _cloud(self, state: Draws) -> Cloud:
-        return self._clouds.about(
-            state.points, lambda: Cloud(self.density, self.rewards, state.points)
-        )
+    def weighted(self, state: Draws) -> WeightedCloud:
+        def make() -> WeightedCloud:
+            points = state.points
+            cloud = self._clouds.about(points, lambda: Cloud(self.density, self.rewards, points))
+            return WeightedCloud(cloud, smc.normalised(state.log_weights))
 
-    def coupled_dynamics(
-        self, state: Draws, contexts: Sequence[Context], pulled: int
-    ) -> list[Coupled]:
-        return self._cloud(state).dynamics(smc.normalised(state.log_weights), contexts, pulled)
+        return self._weighted.about(state, make)
 
     @cached_property
     def _prior(self) -> GaussianPrior:
         return stand_in(self.density)
 
+    def factors(self, state: Draws, contexts: Contexts, power: float = 1.0) -> Factored:
+        return self._estimates(state, contexts, power)
+
+    def _estimate(self, state: Draws, contexts: Contexts, power: float) -> Coupled:
+        prior = None if power == 1 else self._prior
+        return self.weighted(state).dynamics(contexts, prior, power, False)
+
     def widening(self, state: Draws) -> Widening:
         if self.density.size > len(state.points) // 2:  # Too few draws to tell their covariance.
             return Widening(lambda power: -np.inf, None)
-        gaussian = self._cloud(state).gaussian(smc.normalised(state.log_weights))
-        return Widening(Overlap(gaussian, self._prior, exact=False).evidence, None)
-
-    def widened_dynamics(
-        self, state: Draws, power: float, contexts: Sequence[Context], pulled: int
-    ) -> list[Coupled]:
-        weights = smc.normalised(state.log_weights)
-        return self._cloud(state).dynamics(weights, contexts, pulled, self._prior, power)
+        return Widening(self.weighted(state).overlap(self._prior).evidence, None)
 
     def draw(self, state: Draws, count: int, rng: np.random.Generator) -> list[np.ndarray]:
-        chosen = smc.resample(smc.normalised(state.log_weights), count, rng)
-        return [x[chosen] for x in self._cloud(state).thetas]
-
-    def reward_draws(
-        self, state: Draws, context: Context, count: int, rng: np.random.Generator
-    ) -> np.ndarray:
-        return self._cloud(state).rewards(context)[
-            smc.resample(smc.normalised(state.log_weights), count, rng)
-        ]
-
-    def reported_rewards(self, state: Draws, context: Context, past: Past) -> Weighted:
-        return self._cloud(state).rewards(context), smc.normalised(state.log_weights)
+        draws = self.weighted(state)
+        chosen = smc.resample(draws.weights, count, rng)
+        return [x[chosen] for x in draws.cloud.thetas]
 
     def state_from(self, arrays: Sequence[np.ndarray]) -> Draws | None:
         count = len(arrays[0]) if arrays and arrays[0].ndim else 0

@@ -70,9 +70,9 @@ def _resumed(trial: Live, log: Log, declaration: int, held: Held, position: int)
 
 def _relearnt(trial: Live, log: Log, declared: dict[int, int]) -> Follower:
     problem, declaration = trial.learner.problem, max(declared) + 1
-    trial.take_on(replace(trial.learner, position=0), Ledger(), None)
+    trial.take_on(replace(trial.learner, position=0), Ledger(problem.arms.count), None)
     (follower := Follower(log, problem, 0)).catch_up(trial)
-    trial.ledger.issued = max(trial.ledger.issued, *declared.values())
+    trial.ledger.backlog.issued = max(trial.ledger.issued, *declared.values())
     follower.write_as(declaration, problem)
     row = snapshots.row(trial.held(), trial.learner.position, 0)
 

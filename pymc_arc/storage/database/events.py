@@ -10,7 +10,7 @@ from pymc_arc.beliefs.drift import LinearDrift
 from pymc_arc.engine.changes import Change
 from pymc_arc.engine.learner import Learner
 from pymc_arc.model.problem import Problem
-from pymc_arc.policies.round import Mask, remembered
+from pymc_arc.policies.backlog import Mask
 from pymc_arc.records import timing
 from pymc_arc.records.history import CLOCK, NO_DECISION, History, Pull
 from pymc_arc.records.pending import Entry, Ledger
@@ -101,9 +101,8 @@ class Reader:
             )
         if kept and arm >= 0:
             ledger.add(self._problem, made.id, arm, context, made.probability)
-        if ledger.masks or mask is not None:
-            ledger.masks = remembered(ledger.masks, mask, made.id)
-        ledger.issued = made.id + 1
+        ledger.backlog.issued = made.id
+        ledger.backlog.remember(mask)
 
     def learn(self, learner: Learner, events: Sequence[Event]) -> None:
         calls = [list(each) for _, each in groupby(events, lambda x: x.call)]

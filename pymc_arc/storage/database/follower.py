@@ -16,7 +16,7 @@ import numpy as np
 from pymc_arc.engine.changes import of_pull
 from pymc_arc.engine.live import Live, Plan
 from pymc_arc.model.problem import Problem
-from pymc_arc.policies.round import Mask
+from pymc_arc.policies.backlog import Mask
 from pymc_arc.records.pending import Decision, Entry, already_closed
 from pymc_arc.storage.database import snapshots
 from pymc_arc.storage.database.engine import Taken
@@ -133,7 +133,7 @@ class Follower:
         learner, change = live.learner, plan(live.learner, live.ledger, *arguments)
         if not (events := self._writer.change(change, learner.history)):
             return True
-        draft = live.drafted(change)
+        draft = live.learner.after(change.pulls, change.rounds)
         try:
             first = self.log.add_events(events, learner.position + 1)
         except Taken:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_arc.policies.round import Mask
+from pymc_arc.policies.backlog import Mask
 from pymc_arc.storage.legend import Column, Legend, text
 
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_arc as arc
+from pymc_arc.beliefs.conjugate.coupled import CoupledView
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.policies import premium
 from tests.declare import learning
@@ -32,7 +33,7 @@ def learnt(name, bandit=None):
 
 
 def coordinates(bandit):
-    return bandit._learner.belief.coordinates(bandit._learner.state, ())
+    return bandit._learner.belief.coordinates.at(bandit._learner.state, ())
 
 
 def predictive_pulls(name, bandit, arm, count):
@@ -85,7 +86,7 @@ def test_dynamics_match_monte_carlo_of_real_updates(name):
 
 def test_f_is_the_mean_reward_over_posterior_draws(name):
     bandit = learnt(name)
-    draws = bandit._learner.belief.reward_draws(
+    draws = bandit._learner.belief.summaries.reward_draws(
         bandit._learner.state, (), 20_000, np.random.default_rng(0)
     )
     summary = bandit.summary()
@@ -105,8 +106,11 @@ def test_premium_is_the_general_learning_function(name):
 
 def test_every_layout_gives_the_same_default_premium(name):
     learner = learnt(name)._learner
-    cheapest = learner.belief.reward_dynamics(learner.state, ())
-    [general] = learner.belief.coupled_dynamics(learner.state, [()], 1)
+    cheapest = learner.belief.dynamics(learner.state, None)
+    graph, values = CoupledView(learner.belief, learner.belief.predictive).factors(
+        learner.state, None
+    )
+    general = graph(*values)
     assert_allclose(learning(cheapest), learning(general), rtol=1e-8)
 
 
@@ -120,10 +124,12 @@ def test_forgetting_halves_the_weight_of_the_data(name):
 
 def test_forgetting_as_a_graph_equals_forgetting(name):
     bandit = learnt(name)
-    belief, start = bandit._learner.belief, bandit._learner.start
+    belief, start = bandit._learner.belief, bandit._learner.knowledge.start
     m, d = bandit.dynamics[:2]
-    found = Interpreter([m, d], belief.relaxed(m, d, start, (), 0.6))(*coordinates(bandit))
-    expected = belief.coordinates(
+    found = Interpreter([m, d], belief.coordinates.relaxed(m, d, start, (), 0.6))(
+        *coordinates(bandit)
+    )
+    expected = belief.coordinates.at(
         belief.forget(bandit._learner.state, start, 0.6, bandit._learner.past), ()
     )
     for ours, theirs in zip(found, expected):

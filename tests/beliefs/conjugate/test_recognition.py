@@ -117,7 +117,7 @@ def test_other_data_may_have_any_distribution():
 
 
 def covariance_of(found):
-    outlook = found._learner.belief.reward_dynamics(found._learner.state, ())
+    outlook = found._learner.belief.dynamics(found._learner.state, None)
     return outlook.loadings @ outlook.loadings.T
 
 

@@ -30,9 +30,9 @@ def pulled(declare, count):
 @pytest.mark.parametrize("declare", [overdispersed, unknown_noise])
 def test_lines_and_an_anchor_agree_with_the_whole_cloud(declare, count, power, monkeypatch):
     learner = pulled(declare, count)._learner
-    [quick] = learner.belief._linear(learner.state, power, [()], 1)
+    quick = learner.belief._linear(learner.state, None, power)
     monkeypatch.setattr(general, "_line", lambda *a: None)
-    [full] = learner.belief.widened_dynamics(learner.state, power, [()], 1)
+    full = learner.belief._estimate(learner.state, None, power)
     assert_allclose((quick.mean - full.mean) / np.sqrt(full.variance), 0, atol=0.02)
     assert_allclose(quick.variance, full.variance, rtol=0.06)
     premium = learning(full)

@@ -1,6 +1,7 @@
-"""The fused step and batched runs decide as the general way does."""
+"""Every way to ask for a decision runs the same function, alone or over many runs."""
 
 import pickle
+from collections import deque
 from itertools import product
 
 import numpy as np
@@ -34,19 +35,37 @@ SLOPED = {f"binary {b}, table {t}": sloped(b, t) for b, t in product([False, Tru
 BENT = {f"binary {b}, bent": sloped(b, True, pm.math.tanh) for b in (False, True)}
 
 
-@pytest.mark.parametrize("horizon", [None, 60])
+@pytest.mark.parametrize("served", [False, True])
 @pytest.mark.parametrize("name", PLAIN | SLOPED | BENT)
-def test_one_step_gives_the_probabilities_of_the_scores(name, horizon):
-    player, rng = bandit((PLAIN | SLOPED | BENT)[name], horizon=horizon), np.random.default_rng(0)
-    contexts, fused = rng.normal(size=(12, 2)), 0
-    for _ in range(40):
+def test_choose_scores_allocation_and_the_function_agree(name, served):
+    policy = arc.ARC(min_probability=0.05 * served)
+    player, rng = bandit((PLAIN | SLOPED | BENT)[name], policy=policy), np.random.default_rng(0)
+    contexts, waiting = rng.normal(size=(12, 2)), deque()
+    for _ in range(25):
         given = None if name in PLAIN else {"x": contexts[rng.integers(12)]}  # Some recur.
-        shares = player._learner.shares(() if given is None else tuple(given["x"]))
-        if shares is not None:
-            assert_allclose(shares, player.scores(given)["probability"])
-            fused += 1
-        player.update(player.choose(given), int(rng.random() < 0.5))
-    assert fused >= 10
+        mask = np.arange(3) != rng.integers(4) if served else None
+        scores = player.scores(given, available=mask)
+        for field, found in player.decision_function()(given, available=mask)._asdict().items():
+            assert np.array_equal(found, scores[field])
+        assert_allclose(player.allocation(1, given, available=mask), scores["probability"])
+        waiting.append(decision := player.choose(given, available=mask))
+        assert decision.probability == scores["probability"][decision.arm] > 0
+        if len(waiting) > 8 * served:
+            player.update(waiting.popleft(), int(rng.random() < 0.5))
+
+
+def test_a_noise_of_infinity_is_a_context_like_any_other():
+    def declare():
+        mean = pm.Normal("b", 0, 1, shape=(3, 2)) @ pm.Data("x", np.zeros(2))
+        pm.Normal("y", mean, pm.Data("noise", np.ones(3)), dims="arm")
+        return {"context": {"x": None, "noise": None}}
+
+    players, rng = [bandit(declare) for _ in range(2)], np.random.default_rng(0)
+    for x in rng.normal(size=(6, 2)):
+        contexts = [{"x": x, "noise": np.array([1, 1, noise])} for noise in (np.inf, 1e9)]
+        assert_allclose(*(p.scores(c) for p, c in zip(players, contexts)), atol=1e-9)
+        for player, context in zip(players, contexts):
+            player.update("a", x[0], context)
 
 
 @pytest.mark.parametrize("declare", [clicks, shared, logistic])
@@ -55,11 +74,13 @@ def test_a_pickled_bandit_goes_on_alike(declare):
     assert play(pickle.loads(pickle.dumps(player)), 20) == play(player, 20)
 
 
+@pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize("name", SLOPED)
-def test_runs_with_contexts_choose_as_a_bandit_does(name, monkeypatch):
+def test_runs_with_contexts_choose_as_a_bandit_does(name, masked, monkeypatch):
     player, rounds = bandit(SLOPED[name], horizon=25), 25
     truth, rng = np.array([[1.5, -1], [-0.5, 1], [0.3, 0.2]]), np.random.default_rng(0)
     contexts, is_binary = rng.normal(size=(rounds, 2)), "binary True" in name
+    available = (np.arange(rounds)[:, None] % 4 != np.arange(3)) | (not masked)
 
     def typical(self, leaves, *_):
         return np.array(leaves[0] > 0.5 if is_binary else leaves[0])
@@ -72,15 +93,16 @@ def test_runs_with_contexts_choose_as_a_bandit_does(name, monkeypatch):
             runs=2,
             truth={"b": [truth, -truth]},
             contexts={"x": contexts},
+            available=available,
             random_seed=0,
             progressbar=False,
         )
-    assert player._learner.belief.batches
+    assert player._learner.belief.takes_runs
     labels = player.scores().index.tolist()
     for run, slopes in enumerate([truth, -truth]):
         alone, arms = player.copy(), []
-        for x in contexts:
-            decision = alone.choose({"x": x})
+        for x, mask in zip(contexts, available):
+            decision = alone.choose({"x": x}, available=mask)
             arms.append(labels.index(decision.arm))
             mean = slopes[arms[-1]] @ x
             alone.update(decision, mean > 0 if is_binary else mean)

@@ -1,0 +1,65 @@
+"""What is read from a posterior besides its dynamics: draws of the rewards, and reports."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.special import ndtri
+
+from pymc_arc.beliefs.description import Description, describe_draws
+from pymc_arc.beliefs.protocol import Past, State
+from pymc_arc.model.observations import Context, RunContexts
+
+Weighted: TypeAlias = tuple[np.ndarray, np.ndarray | None]  # Draws, and any weights.
+
+
+class Summaries:
+    """All of these follow from a belief's draws. A route overrides those that it knows better."""
+
+    reported = 8192  # How many draws a report rests on.
+
+    def __init__(self, belief: Any) -> None:
+        self.belief = belief
+
+    def report(
+        self, state: State, count: int, rng: np.random.Generator, past: Past
+    ) -> list[np.ndarray]:
+        """Draw each latent for people to read, as accurately as this route can."""
+        return self.belief.draw(state, count, rng)
+
+    def reward_draws(
+        self, state: State, context: Context | RunContexts, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw the arms' expected rewards, on a new first axis."""
+        return self.belief.rewards(self.belief.draw(state, count, rng), context)
+
+    def chance_of_more(self, state: State, arm: int, levels: np.ndarray) -> np.ndarray | None:
+        """Return the chance that an arm's expected reward is above each level, if it is
+        independent of the other arms' and has a distribution function.
+        """
+        return None
+
+    def quantile(
+        self, state: State, context: Context | RunContexts, level: float, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return a quantile of each arm's expected reward. Past the last of 1,000 draws, it
+        continues along the line through the upper ones on a normal probability plot.
+        """
+        draws = self.reward_draws(state, context, 1000, rng)
+        if level <= 0.99:
+            return np.quantile(draws, level, axis=0)
+        near, far = np.quantile(draws, [0.9, 0.99], axis=0)
+        return far + (far - near) * (ndtri(level) - ndtri(0.99)) / (ndtri(0.99) - ndtri(0.9))
+
+    def reported_rewards(self, state: State, context: Context, past: Past) -> Weighted:
+        """Draw the expected rewards for people to read. They are the same on every call."""
+        count = int(np.clip(40_000_000 // self.belief.problem.arms.count, 40, self.reported))
+        thetas = self.report(state, count, np.random.default_rng(0), past)
+        return self.belief.rewards(thetas, context), None
+
+    def reported_means(self, state: State, context: Context, of_draws: np.ndarray) -> np.ndarray:
+        """Return the average of those draws, unless something better is known."""
+        return of_draws
+
+    def describe(self, state: State, context: Context, past: Past) -> Description:
+        found = describe_draws(*self.reported_rewards(state, context, past))
+        return found._replace(mean=self.reported_means(state, context, found.mean))
