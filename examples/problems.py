@@ -113,6 +113,25 @@ def hierarchical():
     return {"draws": 500}
 
 
+def restless(r):
+    """Each arm's mean keeps a share r of itself in a round, and its variance stays 1."""
+
+    def declare():
+        gaussian()
+        return {"drift": arc.LinearDrift(r, 1 - r**2)}
+
+    return declare
+
+
+def fading():
+    bernoulli()
+    return {"drift": arc.Forgetting(100)}
+
+
+def _redrawn_truth(runs, rng, data):
+    return {"p": rng.random((runs, 4, 5)).repeat(500, axis=1)}
+
+
 PAPER = {
     "Paper: classical": Problem(classical, 50, 2000, 1000, _paper_truth),
     "Paper: informative arm": Problem(informative, 50, 2000, 600, _paper_truth),
@@ -132,4 +151,9 @@ SUITE = PAPER | {
     "Gaussian process": Problem(smooth, 30, 500, 400),
     "Logistic": Problem(logistic, 20, 500, 120),
     "Hierarchical": Problem(hierarchical, 8, 200, 80),
+}
+DRIFTING = {
+    "Restless, r = 0.98": Problem(restless(0.98), 5, 2000, 400),
+    "Restless, r = 0.995": Problem(restless(0.995), 5, 2000, 400),
+    "Redrawn, with forgetting": Problem(fading, 5, 2000, 400, _redrawn_truth),
 }

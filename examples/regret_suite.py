@@ -1,17 +1,19 @@
-"""Compare ARC with its rivals on 16 problems: python examples/regret_suite.py [data folder]
+"""Compare ARC with its rivals on 19 problems: python examples/regret_suite.py [data folder]
 
-Prints each policy's mean regret with its standard error. The costlier rivals play only the first
-of the truths, and each ratio in the second table is over the truths that both of its policies met.
+Prints each policy's mean regret with its standard error. The geometric mean is over the 16
+problems that do not drift. The costlier rivals play only the first of the truths, and each ratio
+in the second table is over the truths that both of its policies met.
 """
 
 import argparse
 from pathlib import Path
 
 import numpy as np
-from problems import SUITE
+from problems import DRIFTING, SUITE
 
 import pymc_arc as arc
 
+PROBLEMS = SUITE | DRIFTING
 OURS = {"ARC": arc.ARC(), "Randomised": arc.ARC(randomize=True), "No horizon": arc.ARC()}
 RIVALS = {
     "Thompson": arc.ThompsonSampling(),
@@ -37,12 +39,14 @@ def final_regrets(problem, policies, seed, data, share):
     planned, open_ended = problem.bandit(problem.rounds), problem.bandit(None)
     if problem.truth:
         truth = problem.truth(runs, rng, data)
+    elif problem in DRIFTING.values():
+        truth = {}  # `simulate` lets them wander, in the same way for the same seed and runs.
     else:
         drawn = planned.posterior(runs, random_seed=rng)["posterior"]
         truth = {rv.name: drawn[rv.name].to_numpy()[0] for rv in planned.to_model().free_RVs}
     regrets = {}
     for name, policy in policies.items():
-        count = runs_of(name, problem, runs)
+        count = runs_of(name, problem, runs) if truth else runs
         result = arc.simulate(
             open_ended if name == "No horizon" else planned,
             {name: policy},
@@ -76,7 +80,7 @@ def row(*cells):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", nargs="?", type=Path)
-    parser.add_argument("--problems", nargs="+", choices=SUITE, default=list(SUITE))
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--quick", action="store_true", help="a fiftieth of the runs")
     args, results = parser.parse_args(), {}
@@ -86,15 +90,21 @@ def main():
     row(*["---"] * (2 + len(OURS) + len(RIVALS)))
     for name in args.problems:
         found = results[name] = final_regrets(
-            SUITE[name], OURS | RIVALS, args.seed, args.data, 0.02 if args.quick else 1
+            PROBLEMS[name], OURS | RIVALS, args.seed, args.data, 0.02 if args.quick else 1
         )
         counts = "{} ({}, {})".format(*(len(found[x]) for x in ("ARC", "Bayes-UCB", "IDS")))
         row(name, counts, *map(with_error, found.values()))
     logs = [
         [np.log(x.mean() / each["Thompson"].mean()) for x in each.values()]
-        for each in results.values()
+        for name, each in results.items()
+        if name in SUITE
     ]
-    row("Geometric mean, over Thompson's", "", *(f"{x:.2f}" for x in np.exp(np.mean(logs, axis=0))))
+    if logs:
+        row(
+            "Geometric mean, over Thompson's",
+            "",
+            *(f"{x:.2f}" for x in np.exp(np.mean(logs, axis=0))),
+        )
     print()
     row("Problem", *(f"{name} / Thompson" for name in OURS), "ARC / best rival", "Best rival")
     row(*["---"] * (3 + len(OURS)))

@@ -17,20 +17,11 @@ from pathlib import Path
 import numpy as np
 import pymc as pm
 from gallery_models import MODELS
-from round_cases import CASES, PLAIN, ROUNDS, microseconds, player
 from threadpoolctl import threadpool_limits
 
 import pymc_arc as arc
 
-CONTEXTUAL = [name for name in CASES if name not in PLAIN]
 GALLERY_ROUNDS, WARM_UP = 100, 10
-
-
-def contextual(name, **options):
-    case = CASES[name](np.random.default_rng(0))
-    bandit = arc.Bandit(case.model, **case.arguments, horizon=ROUNDS, random_seed=0, **options)
-    microseconds(player(bandit.copy()), case.rounds()[: 2 * WARM_UP])
-    return microseconds(player(bandit), case.rounds()) / 1000
 
 
 def declare(name, **options):
@@ -54,32 +45,25 @@ def play(bandit, outcomes):
 
 def compare(name, checkout, path):
     """The route, and milliseconds a round, now and earlier."""
-    if name in CONTEXTUAL:
-        route, now = "contextual", contextual(name, compile=True)
-    else:
-        from gallery import simulated  # It needs today's package.
+    from gallery import simulated  # It needs today's package.
 
-        outcomes = simulated(bandit := declare(name, compile=True), GALLERY_ROUNDS)
-        np.savez(path, **outcomes)
-        route, now = bandit.method, play(bandit, outcomes)
+    outcomes = simulated(bandit := declare(name, compile=True), GALLERY_ROUNDS)
+    np.savez(path, **outcomes)
+    route, now = bandit.method, play(bandit, outcomes)
     command = [sys.executable, __file__, checkout, "--models", name, "--outcomes", path]
     printed = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(checkout)})
     return route, now, float(printed.split()[-1])
 
 
 def main():
-    parser, names = argparse.ArgumentParser(description=__doc__), [*CONTEXTUAL, *MODELS]
+    parser, names = argparse.ArgumentParser(description=__doc__), list(MODELS)
     parser.add_argument("checkout", type=Path)
     parser.add_argument("--models", nargs="+", choices=names, default=names)
     parser.add_argument("--outcomes", help=argparse.SUPPRESS)
     args, ratios = parser.parse_args(), {}
     if args.outcomes:
         [name] = args.models
-        print(
-            contextual(name)
-            if name in CONTEXTUAL
-            else play(declare(name), dict(np.load(args.outcomes)))
-        )
+        print(play(declare(name), dict(np.load(args.outcomes))))
         return
     print("| Model | Route | Now (ms) | Earlier (ms) | Times quicker |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:

@@ -40,15 +40,8 @@ def drifting(share):
     truth = {"p": np.random.default_rng(0).random((runs, 4, 5)).repeat(500, axis=1)}
     with pm.Model(coords={"arm": range(5)}) as model:
         pm.Bernoulli("y", pm.Beta("p", 1, 1, dims="arm"), dims="arm")
-    for drift in (None, arc.Forgetting(100)):
-        bandit = arc.Bandit(model, "arm", outcome="y", horizon=2000, drift=drift)
-        report(
-            f"Drift {drift}",
-            bandit,
-            {"ARC": arc.ARC(), "Thompson": arc.ThompsonSampling()},
-            runs=runs,
-            truth=truth,
-        )
+    bandit = arc.Bandit(model, "arm", outcome="y", horizon=2000)
+    report("No drift declared", bandit, {"ARC": arc.ARC()}, runs=runs, truth=truth)
 
 
 def contextual(share):

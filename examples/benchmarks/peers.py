@@ -2,7 +2,8 @@
 
 import random
 from bisect import bisect
-from itertools import accumulate
+from collections import deque
+from itertools import accumulate, compress
 
 import numpy as np
 
@@ -13,7 +14,7 @@ def mabwiser(case):
     learner = MAB(list(range(case.outcomes.shape[1])), LearningPolicy.ThompsonSampling())
     learner.fit([], [])
 
-    def step(context, outcomes):
+    def step(context, outcomes, mask):
         arm = learner.predict()
         learner.partial_fit([arm], [outcomes[arm]])
 
@@ -41,7 +42,7 @@ def bayesianbandits(case):
         arms = [bb.Arm(i, learner=learner()) for i in range(count)]
         agent = bb.ContextualAgent(arms, bb.ThompsonSampling(), random_seed=0)
 
-    def step(context, outcomes):
+    def step(context, outcomes, mask):
         row = no_context if context is None else context[None]
         [arm] = agent.pull(row)
         agent.update(row, np.array([outcomes[arm]]))
@@ -53,7 +54,7 @@ def _features(values):
     return " ".join(f"f{j}:{values[j]:.4f}" for j in np.flatnonzero(values))
 
 
-def vowpal_wabbit(case):
+def vowpal_wabbit(case, pending=0):
     """SquareCB on examples that are parsed once. Only a context, and the chosen arm with its
     label, are parsed in a round.
     """
@@ -66,13 +67,17 @@ def vowpal_wabbit(case):
     lines = [f"|a {x}" for x in own]
     crossed = "" if case.contexts is None else " -q ca"
     learner = Workspace(f"--cb_explore_adf --squarecb --quiet{crossed}")
-    arms = [Example(learner, line) for line in lines]
+    arms, waiting = [Example(learner, line) for line in lines], deque()
 
-    def step(context, outcomes):
+    def step(context, outcomes, mask):
         shared = [] if context is None else [Example(learner, f"shared |c {_features(context)}")]
-        chances = learner.predict(shared + arms)
-        arm = min(bisect(list(accumulate(chances)), rng.random()), count - 1)
-        labelled = Example(learner, f"0:{-outcomes[arm]}:{chances[arm]} {lines[arm]}")
-        learner.learn([*shared, *arms[:arm], labelled, *arms[arm + 1 :]])
+        allowed = range(count) if mask is None else [*compress(range(count), mask.tolist())]
+        offered = arms if mask is None else [arms[i] for i in allowed]
+        chances = learner.predict(shared + offered)
+        place = min(bisect(list(accumulate(chances)), rng.random()), len(offered) - 1)
+        label = f"0:{-outcomes[allowed[place]]}:{chances[place]} {lines[allowed[place]]}"
+        waiting.append([*shared, *offered[:place], Example(learner, label), *offered[place + 1 :]])
+        if len(waiting) > pending:
+            learner.learn(waiting.popleft())
 
     return step

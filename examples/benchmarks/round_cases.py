@@ -1,6 +1,7 @@
 """The models whose rounds are timed, each with what a learner meets in 2,000 rounds."""
 
 import time
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import expit
 
 ROUNDS = 2000
 ARMS, FEATURES = 5, 12  # Of the contextual cases.
+PENDING, FLOOR = 20, 0.01  # Of a round as it is served.
 
 
 class Case(NamedTuple):
@@ -22,9 +24,15 @@ class Case(NamedTuple):
     def is_binary(self):
         return self.outcomes.dtype == bool
 
-    def rounds(self):
-        contexts = [None] * ROUNDS if self.contexts is None else self.contexts
-        return list(zip(contexts, (1 * self.outcomes).tolist()))
+    def rounds(self, served=False):
+        """Each round's context, outcomes and mask. As served, one arm at random is out of stock."""
+        contexts, count = (
+            [None] * ROUNDS if self.contexts is None else self.contexts,
+            self.outcomes.shape[1],
+        )
+        gone = np.random.default_rng(1).integers(count, size=ROUNDS)
+        masks = [np.arange(count) != x if served else None for x in gone]
+        return list(zip(contexts, (1 * self.outcomes).tolist(), masks))
 
 
 def _draw(mean, binary, rng):
@@ -108,17 +116,22 @@ CASES = PLAIN | {
 }
 
 
-def player(bandit):
-    def step(context, outcomes):
-        decision = bandit.choose(None if context is None else {"x": context})
-        bandit.update(decision, outcomes[decision.arm])
+def player(bandit, pending=0):
+    """A round is a decision, and the update of the one that was made ``pending`` rounds before."""
+    waiting = deque()
+
+    def step(context, outcomes, mask):
+        decision = bandit.choose(None if context is None else {"x": context}, available=mask)
+        waiting.append((decision, outcomes[decision.arm]))
+        if len(waiting) > pending:
+            bandit.update(*waiting.popleft())
 
     return step
 
 
 def microseconds(step, rounds):
     """The mean time of a round."""
-    begun = time.perf_counter()
-    for context, outcomes in rounds:
-        step(context, outcomes)
-    return 1e6 * (time.perf_counter() - begun) / len(rounds)
+    begun = time.process_time()
+    for each in rounds:
+        step(*each)
+    return 1e6 * (time.process_time() - begun) / len(rounds)
