@@ -150,7 +150,7 @@ UNCACHED = """
 import sys, warnings
 import pymc as pm
 from pymc_arc.graphs import program
-from tests.declare import bandit, clicks, play
+from tests.declare import bandit, clicks
 
 def observed():
     pm.Normal("y", pm.Normal("mu", dims="arm"), 1, observed=[0, 1], dims="arm")
@@ -160,7 +160,8 @@ for compile in (False, "auto"):
     bandit(observed, 2, method="sampling", draws=400, sampler_options={"tune": 99}, compile=compile)
 player = bandit(clicks, compile=True)
 program.Program._interpret = None
-play(player, 3)
+for outcome in (1, 0, 1):
+    player.update(player.choose(), outcome)
 """
 
 
