@@ -118,19 +118,20 @@ class ARC(Strategy):
         return self._decided(view, view.knowledge, uniform)[0][..., ARM].astype(np.intp)[()]
 
     def probabilities(self, view: View) -> np.ndarray:
-        return self._by_arm(view)[2]
+        return self._by_arm(view, view.knowledge.doubting(self._doubt))[2]
 
     def scores(self, view: View) -> Scores:
         """Where doubt or the goal moves f, the difference is shown as part of the premium."""
-        (f, premium, probability), mean = self._by_arm(view), view.dynamics.mean
+        knowledge = view.knowledge.doubting(self._doubt)
+        (f, premium, probability), mean = self._by_arm(view, knowledge), view.dynamics.mean
         if self.goal == "best":
             premium = premium + (mean.max(axis=-1, keepdims=True) - mean)
-        elif view.knowledge.doubting(self._doubt).doubt.power != 1:
+        elif knowledge.doubt.power != 1:
             premium = premium + (f - mean)
         return Scores(mean, premium, probability)
 
-    def _by_arm(self, view: View) -> list[np.ndarray]:
-        found = self._decided(view, view.knowledge.doubting(self._doubt), 0.0)
+    def _by_arm(self, view: View, knowledge: Knowledge) -> list[np.ndarray]:
+        found = self._decided(view, knowledge, 0.0)
         return np.split(found[0][..., BY_ARM:], 3, axis=-1)
 
     def graphs(self, view: View) -> dict[str, Tensor]:
