@@ -2,10 +2,12 @@
 
 Pulls from a simulation are learnt again as decisions, some of which wait, and as a batch. All three
 agree, and match a posterior on a grid, which is made from ``pm.logp`` alone. The premiums are held
-against the paper's definition, by finite differences.
+against the paper's definition, by finite differences, or against Bayes' rule on that grid.
 """
 
+import re
 from collections.abc import Callable
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
@@ -14,10 +16,12 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
+from scipy.stats import multivariate_normal
 
 import pymc_arc as arc
 from pymc_arc.beliefs.conjugate.recognise import FAMILIES as CONJUGATE
+from pymc_arc.beliefs.moment.general import General
 from pymc_arc.engine.learner import Learner
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.records.history import Pull
@@ -182,11 +186,13 @@ class Grid:
 
     def __init__(self, family):
         self.family, (self.points, widths) = family, product_grid(family.axes)
+        self.widths, self.latents = widths, {}
         self.log_prior = np.log(widths) + by_python(self._log_prior())
-        self.given = {reward: [] for reward in REWARDS}
+        self.given, self.masses = {reward: [] for reward in REWARDS}, []
         ys, weights = (np.asarray(x) for x in family.values)
         for x in X:
             mass = weights[:, None] * np.exp(self.log_density(ys, x))
+            self.masses.append(mass)
             own, y = scalar(self.points[-1]) * x, scalar(ys)[:, None]
             for name, reward in REWARDS.items():
                 earned = by_python(pt.as_tensor(reward(own, y)))
@@ -196,7 +202,7 @@ class Grid:
         values, terms = iter(self.points), []
 
         def new(name, distribution, *given, **named):
-            value = pt.as_tensor(next(values))
+            value = pt.as_tensor(self.latents.setdefault(name, next(values)))
             terms.append(pm.logp(distribution.dist(*given, **named), value))
             return value
 
@@ -207,16 +213,41 @@ class Grid:
         distribution, *parameters = self.family.outcome(*map(pt.as_tensor, self.points), x)
         return by_python(pm.logp(distribution.dist(*parameters), np.asarray(ys)[:, None]))
 
-    def posterior(self, reward, pulls):
-        """The mean and the sd of each arm's expected reward."""
+    def weights(self, pulls):
+        """The posterior of each arm's latents."""
         logs = [self.log_density([y for i, y in pulls if i == arm], x) for arm, x in enumerate(X)]
+        seen = [(np.vstack(logs) if self.family.shared else own).sum(axis=0) for own in logs]
+        return softmax(self.log_prior + seen, axis=1)
+
+    def gaussian(self, m, d):
+        """The same for a Gaussian."""
+        laws = [(m, d)] * 3 if self.family.shared else zip(m, d.diagonal())
+        logs = [multivariate_normal(*x).logpdf(np.transpose(self.points)) for x in laws]
+        return softmax(np.log(self.widths) + logs, axis=1)
+
+    def named(self, labels):
+        """The latents whose means are m, and the arm that each belongs to."""
+        values, arms = [], []
+        for label in labels:
+            name, *index = re.findall(r"\w+", label.removeprefix("1 / "))
+            arm, *entry = map(int, index or [0])
+            values.append(self.latents[name][(..., *entry)] ** (-1 if name == "v" else 1))
+            arms.append(arm)
+        return values, arms
+
+    def covariance(self, weights, values, arms=(0, 1, 2)):
+        """That of some functions of the latents, each of which belongs to one of the ``arms``."""
+        rows = [np.cov(values, aweights=weights[arm], ddof=0)[i] for i, arm in enumerate(arms)]
+        return rows * (np.equal.outer(arms, arms) | self.family.shared)
+
+    def changes(self, weights, values, arms=(0, 1, 2)):
+        """For each pull, the covariance of the change that Bayes' rule makes to their means."""
         found = []
-        for own, expected in zip(logs, self.given[reward]):
-            total = self.log_prior + (np.vstack(logs) if self.family.shared else own).sum(axis=0)
-            weights = np.exp(total - total.max())
-            mean = np.average(expected, weights=weights)
-            found.append((mean, np.average((expected - mean) ** 2, weights=weights) ** 0.5))
-        return np.transpose(found)
+        for arm, joint in enumerate(self.masses * weights[:, None]):
+            chance, moves = joint.sum(axis=1) + 1e-300, np.equal(arms, arm) | self.family.shared
+            means = moves[:, None] * values @ joint.T / chance
+            found.append(np.cov(means, aweights=chance, ddof=0))
+        return np.array(found)
 
 
 @pytest.fixture(scope="module", params=FAMILIES)
@@ -243,73 +274,127 @@ def simulated(bandit, monkeypatch):
     return pulls[-PULLS:], means[-1]
 
 
-def remembering(run):
-    known = {}
-
-    def at(m, d):
-        if (key := m.tobytes() + d.tobytes()) not in known:
-            known[key] = run(m, d)
-        return known[key]
-
-    return at
-
-
 class Definition:
     """The paper's L at a bandit's state, from its dense dynamics and differences of S(f)."""
 
     def __init__(self, bandit):
-        graphs, (self.m, self.d, *_) = bandit.dynamics, bandit.evaluate_dynamics()
-        self.f, self.steps = (
-            remembering(Interpreter(graphs[:2], x)) for x in (graphs[2:3], graphs[3:])
-        )
+        self.now, graphs = bandit.evaluate_dynamics(), bandit.dynamics
+        run = Interpreter(graphs[:2], [graphs.f])
+        self._f = cache(lambda m, d: run(np.array(m), np.reshape(d, self.now.d.shape))[0])
 
-    def gain(self, value, d):
-        """<B, b> + <M, mu> + <Sigma, σσᵀ> / 2, for a function of m and d, and steps from this d."""
-        m, found, h = self.m, [], 0.01
-        for mu, covariance, b in zip(*self.steps(m, d)):
-            first = (value(m + h * mu, self.d + h * b) - value(m - h * mu, self.d - h * b)) / (
-                2 * h
-            )
-            variances, axes = np.linalg.eigh(covariance)
-            moves = (h * axes * np.sqrt(variances.clip(0))).T[variances > 1e-9 * variances.max()]
-            second = sum(value(m + x, self.d) + value(m - x, self.d) for x in moves)
-            found.append(first + (second - 2 * len(moves) * value(m, self.d)) / (2 * h * h))
+    def f(self, change_in_m, change_in_d=0.0):
+        m, d = self.now.m + change_in_m, self.now.d + change_in_d
+        return self._f(tuple(m), tuple(d.ravel()))
+
+    def slopes(self, h=1e-6):
+        return np.transpose([self.f(x) - self.f(-x) for x in h * np.eye(len(self.now.m))]) / (2 * h)
+
+    def premium(self, mask, h=0.01):
+        """<B, b> + <M, mu> + <Sigma, σσᵀ> / 2."""
+
+        def smooth(*changes):
+            return HEAT * logsumexp(self.f(*changes)[mask] / HEAT)
+
+        found = []
+        for mu, covariance, b in zip(*self.now[3:]):
+            first = (smooth(h * mu, h * b) - smooth(-h * mu, -h * b)) / (2 * h)
+            second = sum(smooth(x) + smooth(-x) - 2 * smooth(0.0) for x in h * root(covariance).T)
+            found.append(first + second / (2 * h * h))
         return np.array(found)
 
-    def premium(self, mask, pending=()):
-        """Pending pulls change d by b, and with it the term in η. They leave f as it is."""
 
-        def smooth(m, d):
-            return HEAT * logsumexp(self.f(m, d)[0][mask] / HEAT)
-
-        now = self.f(self.m, self.d)[0][mask]
-        nu, d = np.exp((now - smooth(self.m, self.d)) / HEAT), self.d
-        for arm in pending:
-            d = d + self.steps(self.m, d)[2][arm]
-
-        def bend(m, d):
-            return smooth(m, d) - nu @ self.f(m, d)[0][mask]
-
-        return self.gain(smooth, self.d) + self.gain(bend, d) - self.gain(bend, self.d)
+def root(covariance):
+    variances, axes = np.linalg.eigh(covariance)
+    return (axes * np.sqrt(variances.clip(0)))[:, variances > 1e-9 * variances.max()]
 
 
-def assert_premiums_are_the_papers(bandit, family):
-    definition, is_gaussian = Definition(bandit), "Gaussian posterior" in bandit.explain()
-    # A decision's quadrature is coarser than that of `dynamics`. The general moment route finds the
-    # whole change in f. The paper leaves out what the outcome does to d: for t², a third of L.
-    is_general = family.method == "moment" and not bandit._learner.belief.coordinates.is_exact
-    exact = 0.4 if is_general else 0.01 if family.method == "moment" else 2e-3
-    # A pending pull adds the information that it has now, which only for a Gaussian is exact.
-    with_pending = exact if is_gaussian else max(exact, 0.15)
+def short_form(f, changes, mask):
+    """Σ η_jk Cov_i(Δf_j, Δf_k) / 2λ."""
+    nu = softmax(f[mask] / HEAT)
+    return (changes[:, mask][..., mask] * (np.diag(nu) - np.outer(nu, nu))).sum((1, 2)) / (2 * HEAT)
+
+
+def information(covariance, changes):
+    """For each pull, the precision that it adds to a Gaussian whose mean it changes by so much."""
+    whiten = np.linalg.pinv(root(covariance))
+    eye = np.eye(len(whiten))
+    return whiten.T @ (np.linalg.inv(eye - whiten @ changes @ whiten.T) - eye) @ whiten
+
+
+class Learning(NamedTuple):
+    """The rewards have ``slopes`` in some unknowns, about which each pull has ``information``."""
+
+    slopes: np.ndarray
+    covariance: np.ndarray
+    information: np.ndarray
+
+    @classmethod
+    def of_rewards(cls, covariance, changes):
+        return cls(np.eye(3), covariance, information(covariance, changes))
+
+    def changes(self, pending):
+        """Cov_i(Δf), once the pending pulls have added their information.
+
+        For a conjugate family's m, that is the exact average over their outcomes.
+        """
+        spread = root(self.covariance)
+        added, loadings = spread.T @ self.information @ spread, self.slopes @ spread
+        precision = np.eye(spread.shape[1]) + added[list(pending)].sum(axis=0)
+        return loadings @ (np.linalg.inv(precision) - np.linalg.inv(precision + added)) @ loadings.T
+
+
+def papers_premium(bandit, grid, posterior):
+    """L, by the mask and the pending pulls. Those change just its term in η."""
+    definition, coordinates = Definition(bandit), bandit._learner.belief.coordinates
+    (_, covariance, f, _, changes, _), slopes = definition.now, definition.slopes()
+    if bandit.method == "conjugate" and coordinates.is_exact:  # Otherwise d is a covariance.
+        covariance = grid.covariance(posterior, *grid.named(coordinates.labels))
+    if grid.family.shared:
+        learning = Learning(slopes, covariance, information(covariance, changes))
+    else:  # A pull of an independent arm counts for what it tells of that arm's f.
+        learning = Learning.of_rewards(slopes @ covariance @ slopes.T, slopes @ changes @ slopes.T)
+
+    def premium(mask, pending):
+        lost = learning.changes(()) - learning.changes(pending)
+        return definition.premium(mask) - short_form(f, lost, mask)
+
+    return premium, 0.01 if bandit.method == "moment" else 2e-3  # That route uses quadrature.
+
+
+def general_premium(bandit, grid, rewards):
+    """The same for the general moment route, which takes the whole change in f under its Gaussian.
+
+    The paper's expansion in m differs, as it leaves out what the outcome does to d.
+    """
+    belief, state = bandit._learner.belief, bandit._learner.state
+    now, anchor = (grid.gaussian(x.m, x.d) for x in (state.gaussian, state.anchor))
+    learning = Learning.of_rewards(grid.covariance(now, rewards), grid.changes(now, rewards))
+    is_straight = belief._linear(state, None, 1.0) is not None
+    if is_straight:  # Lines keep the rewards' variances, and the information is the anchor's.
+        (values, arms), d = grid.named(belief.coordinates.labels), state.gaussian.d
+        slopes = np.linalg.solve(
+            d, grid.covariance(now, values + rewards, [*arms, 0, 1, 2])[:-3, -3:]
+        ).T
+        slopes *= np.sqrt(learning.covariance.diagonal() / np.vecdot(slopes @ d, slopes))[:, None]
+        learning = Learning(
+            slopes, d, information(state.anchor.d, grid.changes(anchor, values, arms))
+        )
+
+    def premium(mask, pending):
+        return short_form(np.vecdot(now, rewards), learning.changes(pending), mask)
+
+    return premium, 0.03 if is_straight else 0.01  # It averages over 64 nodes, or over 1,024.
+
+
+def assert_premiums(bandit, premium, tolerance):
     rounding = 1e-11 * max(HEAT, *bandit.scores().expected_reward.abs())  # Of the differences.
     for pending in [(), (0,), (0, 2, 0)]:
         waiting = bandit.copy()
         for arm in pending:
             waiting.choose(available=np.arange(3) == arm)
-        tolerance = with_pending if pending else exact
         for mask in (MASK | True, MASK):
-            expected, found = definition.premium(mask, pending), waiting.scores(available=mask)
-            scale = np.abs(definition.premium(mask)).max()
+            expected, found = premium(mask, pending), waiting.scores(available=mask)
+            scale = np.abs(premium(mask, ())).max()
             assert_allclose(found.premium, expected, rtol=0, atol=tolerance * scale + rounding)
             assert found.probability[waiting.copy().choose(available=mask).arm] > 0
 
@@ -336,7 +421,9 @@ def test_every_way_to_update_gives_the_posterior_and_its_premiums(
         while turn % 3 == 0 and waiting:
             single.update(*waiting.pop())
     batch.update_many(single.history.iloc[::-1])
-    (mean, sd), (between, from_grid) = grid.posterior(reward, pulls), TOLERANCES[single.method]
+    weights, (between, from_grid) = grid.weights(pulls), TOLERANCES[single.method]
+    mean = np.vecdot(weights, grid.given[reward])
+    sd = grid.covariance(weights, grid.given[reward]).diagonal() ** 0.5
     if "no closed form" in single.explain():  # The posterior is exact, but f is from its draws.
         between = from_grid
     one_by_one, summary = single.scores()["expected_reward"], batch.summary()
@@ -345,7 +432,10 @@ def test_every_way_to_update_gives_the_posterior_and_its_premiums(
     for found in (one_by_one, summary["mean"]):
         assert_allclose((found - mean) / sd, 0, atol=from_grid)
     assert_allclose(summary["sd"], sd, rtol=0.1)
-    assert_premiums_are_the_papers(single, grid.family)
+    if isinstance(single._learner.belief, General):
+        assert_premiums(single, *general_premium(single, grid, grid.given[reward]))
+    else:
+        assert_premiums(single, *papers_premium(single, grid, weights))
 
 
 def test_every_conjugate_family_is_under_contract():
