@@ -135,12 +135,13 @@ class WeightedCloud:
                 rows = slice(first := count * later.index(context), first + count)
                 mean[i], loadings[i, :, :size] = shared.mean[rows], shared.loadings[rows]
         main = _main_directions(own.loadings)
-        evidence, turn = (
-            self.evidence(present, [shared.z, own.z], main),
-            _turn(main, self._features.z.shape[1]),
-        )
-        information = evidence @ (self._features.whiten @ turn).T
-        arms = Coupled(mean, loadings, evidence, self._features.loadings @ turn, information)
+        evidence, features = self.evidence(present, [shared.z, own.z], main), self._features
+        nearest, change = _turn(main, spanned := features.z.shape[1])
+        reach = features.loadings @ nearest.T @ change
+        reach[:, :spanned] += features.loadings
+        rows = evidence.reshape(-1, width)
+        information = (rows[:, :spanned] + rows @ change.T @ nearest) @ features.whiten.T
+        arms = Coupled(mean, loadings, evidence, reach, information.reshape(count, -1, len(reach)))
         if prior is None:
             return arms
         law = self._memo.get((later, power), lambda: self._widened(shared.z, prior, power))
@@ -201,10 +202,6 @@ class WeightedCloud:
         return Rooted(slopes @ mean, np.linalg.cholesky(covariance))
 
 
-def _padded(rows: np.ndarray, size: int) -> np.ndarray:
-    return np.pad(rows, [(0, 0), (0, size - rows.shape[1])])
-
-
 def _moved(arms: Coupled, law: Rooted) -> Coupled:
     """Return the dynamics when the first entries of z have another law."""
     size = len(law.m)
@@ -230,12 +227,14 @@ def _main_directions(loadings: np.ndarray) -> np.ndarray:
     return (mixing[:, kept] / np.sqrt(variances[kept])).T @ rows
 
 
-def _turn(main: np.ndarray, size: int) -> np.ndarray:
-    """Return orthonormal rows that stand in z for its first ``size`` entries, the unknowns.
+def _turn(main: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return N and C, such that the orthonormal rows of I + Nᵀ C stand in z for its first ``size``
+    entries, the unknowns.
 
     A pending pull is kept as information about the unknowns, of which the rewards may not be
     linear. So each ``main`` direction takes the place of the nearest direction of the unknowns.
     """
     mixing, _, nearest = np.linalg.svd(main[:, :size], full_matrices=False)
-    width = main.shape[1]
-    return np.eye(size, width) + nearest.T @ (mixing.T @ main - _padded(nearest, width))
+    change = mixing.T @ main
+    change[:, :size] -= nearest
+    return nearest, change
