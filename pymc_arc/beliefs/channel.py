@@ -21,7 +21,7 @@ from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.observations import Context
 from pymc_arc.model.reward import ExpectedReward
 
-_LEVELS = 20  # The levels of a scalar outcome.
+LEVELS = 20  # The levels of a scalar outcome.
 _JOINT_LEVELS = 128  # The levels of an outcome that cannot be split into scalars.
 # With contexts a table may serve just one decision, so draws times arms times levels is bounded:
 # first by fewer levels, and then by fewer draws. It then costs a few times what the rewards do.
@@ -84,7 +84,7 @@ def _can_list(y: np.ndarray, outcome: Distribution, count: int) -> np.ndarray:
 
 def _levels(y: np.ndarray, outcome: Distribution, count: int) -> _Levels:
     """Choose the levels of each element of the simulated ``y``."""
-    if isinstance(outcome.op, pm.Categorical) and (size := outcome.category_count()) <= _LEVELS:
+    if isinstance(outcome.op, pm.Categorical) and (size := outcome.category_count()) <= LEVELS:
         every = np.add.outer(np.arange(size), np.zeros(y.shape[1:]))
         return _Levels(every, np.ones(1), np.ones(y.shape[1:], bool))
     y = np.sort(y, axis=0)
@@ -237,7 +237,7 @@ class Channel:
             ys = rewards.simulate([x[chosen] for x in thetas], context, rng)
             return [np.nan_to_num(y) for y in ys]
 
-        count, draws = _LEVELS, len(points)
+        count, draws = LEVELS, len(points)
         if context:
             count = min(count, max(budget // draws, _FEWEST_LEVELS))
             draws = max(budget // count, _FEWEST_DRAWS)

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
 from pymc_arc import limits
-from pymc_arc.beliefs.channel import Channel
+from pymc_arc.beliefs.channel import LEVELS, Channel
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.roots import Rooted
 from pymc_arc.beliefs.widening import GaussianPrior, Overlap
@@ -18,7 +18,6 @@ from pymc_arc.model.density import Density
 from pymc_arc.model.observations import Context, Contexts, as_contexts
 from pymc_arc.model.reward import ExpectedReward
 
-_LEVELS = 20  # A channel holds about so many numbers for each draw and arm.
 _KEPT = 20_000_000  # How many numbers of each kind a cloud keeps for contexts that may recur.
 _UNKNOWNS = 256  # With contexts, z spans the unknowns, or so many random mixtures of them.
 _EXACT, _SLIGHT = 1e-10, 1e-6  # Shares of a variance that z may leave out: of all, and of a rest.
@@ -49,7 +48,7 @@ class Cloud:
         self.points, self._density, self._rewards = points, density, rewards
         size = len(points) * density.problem.arms.count
         self._reward_memo = Memo(int(np.clip(_KEPT // size, 2, 64)))
-        self._channel_memo = Memo(int(np.clip(_KEPT // (size * _LEVELS), 1, 32)))
+        self._channel_memo = Memo(int(np.clip(_KEPT // (size * LEVELS), 1, 32)))
 
     @cached_property
     def thetas(self) -> list[np.ndarray]:
@@ -82,7 +81,7 @@ class _Basis(NamedTuple):
     z: np.ndarray  # A row for each draw.
     mean: np.ndarray
     loadings: np.ndarray
-    whiten: np.ndarray | None = None  # From the values, less their mean, to z.
+    whiten: Any = None  # From the values, less their mean, to z.
 
 
 class WeightedCloud:
@@ -125,7 +124,7 @@ class WeightedCloud:
         present, later = contexts[0], tuple(dict.fromkeys(contexts[1:]))
         later = later[:-1] if later[-1:] == (present,) else later  # The list has begun again.
         shared = self._memo.get(later, lambda: self._shared(later))
-        own, count = self._beyond(shared.z, [present]), len(self.cloud.rewards(present).T)
+        own, count = self.beyond(shared.z, [present]), len(self.cloud.rewards(present).T)
         size, width = shared.z.shape[1], own.loadings.shape[1]
         mean, loadings = np.empty((len(contexts), count)), np.zeros((len(contexts), count, width))
         for i, context in enumerate(contexts):
@@ -139,8 +138,8 @@ class WeightedCloud:
         nearest, change = _turn(main, spanned := features.z.shape[1])
         reach = features.loadings @ nearest.T @ change
         reach[:, :spanned] += features.loadings
-        rows = evidence.reshape(-1, width)
-        information = (rows[:, :spanned] + rows @ change.T @ nearest) @ features.whiten.T
+        flat = evidence.reshape(-1, width)
+        information = (flat[:, :spanned] + flat @ change.T @ nearest) @ features.whiten.T
         arms = Coupled(mean, loadings, evidence, reach, information.reshape(count, -1, len(reach)))
         if prior is None:
             return arms
@@ -164,10 +163,10 @@ class WeightedCloud:
         return (self.weights[:, None] * centred).T @ z
 
     def _shared(self, contexts: Sequence[Context]) -> _Basis:
-        found = self._beyond(self._features.z, contexts)
+        found = self.beyond(self._features.z, contexts)
         return found._replace(z=np.hstack([self._features.z, found.z]))
 
-    def _beyond(self, z: np.ndarray, contexts: Sequence[Context]) -> _Basis:
+    def beyond(self, z: np.ndarray, contexts: Sequence[Context]) -> _Basis:
         """Return the columns that z lacks of some contexts' rewards, and the loadings on all."""
         rewards = np.concatenate([z[:, :0], *map(self.cloud.rewards, contexts)], axis=1)
         slopes = self._slopes(centred := rewards - (mean := self.weights @ rewards), z)

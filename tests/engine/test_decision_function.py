@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 import pymc_arc as arc
+from pymc_arc.beliefs.moment import general
 from pymc_arc.graphs.interpreter import Interpreter
 from tests.declare import (
     bandit,
@@ -47,7 +48,7 @@ def restless():
 
 # How near the graphs are to the bandit's own numbers. On the moment route their rules are finer.
 MODELS = dict.fromkeys([clicks, revealing, shared, unknown_noise, contextual, restless], 1e-9)
-MODELS |= {hierarchy: 1e-6, drawn_slopes: 1e-6, logistic: 5e-3, overdispersed: 0.1}
+MODELS |= {hierarchy: 1e-6, drawn_slopes: 1e-6, logistic: 5e-3, overdispersed: 1e-3}
 POLICIES = {
     "default": arc.ARC(doubt=0, randomize=True, min_probability=0.02),
     "paper": arc.ARC(rho=0.5, discount=0.9, randomize=True),
@@ -77,12 +78,11 @@ def served(declare, policy):
 
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("declare", MODELS)
-def test_the_graphs_give_the_numbers_of_scores(declare, policy):
+def test_the_graphs_give_the_numbers_of_scores(declare, policy, monkeypatch):
+    monkeypatch.setattr(general, "_line", lambda *_: None)  # The graphs take no such shortcut.
     player, context = served(declare, policy), context_for(declare, 0.7)
-    decide, now = (
-        pickle.loads(pickle.dumps(player.decision_function())),
-        player.evaluate_dynamics(context),
-    )
+    decide = pickle.loads(pickle.dumps(player.decision_function()))
+    now = player.evaluate_dynamics(context)
     mask, tolerance = np.array([True, False, True]), MODELS[declare]
     scores = player.scores(context, available=mask)
     for field, found in decide(context, available=mask, m=now.m, d=now.d)._asdict().items():
@@ -115,6 +115,17 @@ def test_it_is_the_papers_algorithm_at_any_posterior():
     premium = 9 * nu * (1 - nu) / (2 * width) * d**2 / (1 + d)
     found = player.decision_function()(m=m, d=d)
     assert_allclose(found, [m, premium, softmax((m + premium) / width)])
+
+
+def test_the_graphs_take_the_whole_change_in_a_bent_reward():
+    def declare():
+        overdispersed()
+        return {"reward": lambda a: a**2, "policy": arc.ARC(doubt=0)}
+
+    player = bandit(declare)
+    player.update_many({"arm": list("abcc"), "y": [0, 1, 2, 3]})
+    found = player.decision_function()(m=player.evaluate_dynamics().m)
+    assert_allclose(found.premium, player.scores().premium, rtol=1e-3)
 
 
 def test_a_given_posterior_is_taken_at_its_word():

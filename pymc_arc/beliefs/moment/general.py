@@ -7,7 +7,7 @@ those shortcuts is checked where it is taken.
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,17 +18,13 @@ from pymc_arc.beliefs.coordinates import Coordinates
 from pymc_arc.beliefs.factors import Estimates, Factored
 from pymc_arc.beliefs.moment import variational
 from pymc_arc.beliefs.moment.belief import GaussianCoordinates, Matched, Moment
-from pymc_arc.beliefs.protocol import (
-    Belief,
-    Fit,
-    Past,
-    State,
-)
+from pymc_arc.beliefs.protocol import Belief, Fit, Past, State
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.roots import Rooted
 from pymc_arc.beliefs.widening import Overlap, Widening
 from pymc_arc.graphs.batching import with_batch_axis
 from pymc_arc.graphs.kernel import applied
+from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
 from pymc_arc.model.observations import Context, Contexts, Rows, as_contexts
@@ -73,14 +69,9 @@ def _line(rewards: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarra
     slopes, variance = gaps @ nodes / len(nodes), np.vecdot(gaps, gaps) / len(nodes)
     if not ((1 - _BENT) * variance <= np.vecdot(slopes, slopes) + 1e-24 * mean * mean).all():
         return None
-    return mean, _loadings(centred, nodes)
-
-
-def _loadings(centred: Any, nodes: np.ndarray) -> Any:
-    """Return the slopes of rewards in the nodes' coordinates, scaled to keep their variances."""
     slopes = centred @ nodes
     variance, explained = (centred * centred).sum(-1), len(nodes) * (slopes * slopes).sum(-1)
-    return slopes * ((variance + 1e-200) / (explained + 1e-100))[..., None] ** 0.5
+    return mean, slopes * ((variance + 1e-200) / (explained + 1e-100))[..., None] ** 0.5
 
 
 class General(Moment):
@@ -151,7 +142,7 @@ class General(Moment):
 
         return self._clouds.get(_key(gaussian), make)
 
-    def information(self, anchor: Rooted, context: Context) -> np.ndarray:
+    def _information(self, anchor: Rooted, context: Context) -> np.ndarray:
         """Each pull is worth as much as seeing these rows times the unknowns, with unit noise."""
 
         def make() -> np.ndarray:
@@ -163,6 +154,16 @@ class General(Moment):
             return found @ self._whitening(anchor)
 
         return self._measured.get((_key(anchor), context), make)
+
+    def told(self, gaussian: Rooted, context: Context) -> tuple[np.ndarray, np.ndarray]:
+        """Return each pull's information about the unknowns; and by node, its evidence about what
+        the rewards have beyond lines in those.
+        """
+        cloud, size = self._cloud(gaussian).evenly, self.density.size
+        bends = cloud.beyond(self.nodes, [context]).z
+        found = cloud.evidence(context, [self.nodes, bends])
+        whiten = self._whitening(Rooted(gaussian.m, roots.triangular(gaussian.root)))
+        return found[..., :size] @ whiten, found[..., size:] @ bends.T
 
     def _linear(self, state: Anchored, contexts: Contexts, power: float) -> Coupled | None:
         nodes, root, lines, each = self._few, state.root, {}, as_contexts(contexts)
@@ -177,7 +178,7 @@ class General(Moment):
             shift, variance = overlap.in_axes(power)
             shift, spread = overlap.axes @ shift, overlap.axes * np.sqrt(variance)
             mean, loadings, root = mean + loadings @ shift, loadings @ spread, root @ spread
-        information = self.information(state.anchor, each[0])
+        information = self._information(state.anchor, each[0])
         found = Coupled(mean, loadings, information @ root, root, information)
         return found.present() if contexts is None else found
 
@@ -195,20 +196,24 @@ class General(Moment):
 
 
 class _ByNodes(GaussianCoordinates):
-    """f is an average over nodes, and holds everywhere. A pull's information is the state's."""
+    """f is an average over nodes, and holds everywhere. A pull's information is the state's.
+
+    z has an entry for each node, so the rewards are linear in it, however they bend.
+    """
+
+    def root(self, arms: Coupled) -> Tensor:
+        return arms.reach
 
     def arms(self, state: Anchored, contexts: Contexts) -> Coupled:
         belief, (m, root), each = self.belief, self.gaussian, as_contexts(contexts)
         problem, density, nodes = belief.problem, belief.density, belief.nodes
         [graph], [points] = with_batch_axis(density.of_flat([belief.rewards.graph]), [density.flat])
-        of_points, shape = (
-            ([points, *problem.layout.symbols], [graph]),
-            (len(nodes), problem.arms.count),
-        )
-        found = (applied(of_points, [m + nodes @ root.T, *problem.values(x)])[0] for x in each)
-        rewards = pt.stack([pt.broadcast_to(x, shape).T for x in found])
-        mean = rewards.mean(axis=-1)
-        information = belief.information(state.gaussian, each[0])
-        loadings = _loadings(rewards - mean[..., None], nodes)
-        arms = Coupled(mean, loadings, pt.constant(information) @ root, root, information)
+        of_points, spread = ([points, *problem.layout.symbols], [graph]), root @ nodes.T
+        found = (applied(of_points, [m + spread.T, *problem.values(x)])[0] for x in each)
+        rewards = pt.stack([pt.broadcast_to(x, (len(nodes), problem.arms.count)).T for x in found])
+        mean, share = rewards.mean(axis=-1), np.float64(len(nodes) ** -0.5)
+        information, of_bends = belief.told(state.gaussian, each[0])
+        loadings, reach = (rewards - mean[..., None]) * share, spread * share
+        evidence = pt.constant(information) @ reach + of_bends * share
+        arms = Coupled(mean, loadings, evidence, reach, information)
         return arms.present() if contexts is None else arms
