@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_arc as arc
+from pymc_arc.beliefs.sampling import stein
 from tests.declare import bandit, gaussian
 
 pytestmark = [
@@ -61,6 +62,11 @@ def test_draws_of_a_gaussian_give_its_moments_and_premiums():
         player.update_many({"arm": list("abc") * 30, "y": [0.5, 0.4, 0.3] * 30})
     assert_allclose(*(x.summary()[["mean", "sd"]] for x in (drawn, exact)), rtol=1e-3)
     assert_allclose(*(x.scores()["premium"] for x in (drawn, exact)), rtol=0.02)
+
+
+def test_draws_with_no_usable_identity_keep_even_weights():
+    points = np.random.default_rng(0).normal(size=(200, 2))
+    assert not stein.balanced(points, np.full(points.shape, np.nan)).any()
 
 
 @pytest.mark.parametrize("beyond", [0.0, 0.2])

@@ -88,8 +88,10 @@ def balanced(points: np.ndarray, scores: np.ndarray) -> np.ndarray:
         h /= np.sqrt(np.square(h).mean(axis=0))
         h = h[:, np.square(h).max(axis=0) < _DOMINANT * len(h)]
     count, size = h.shape
+    if not size:
+        return even
     # By chance, count * mean² is χ² with one degree for an identity, and `size` for them all.
-    if count * np.square(h.mean(axis=0)).max(initial=0) > _REPEATED * (4 + np.log(size)):
+    if count * np.square(h.mean(axis=0)).max() > _REPEATED * (4 + np.log(size)):
         return even
     found = _tilt(h)
     if found is None or count * (1 / effective_share(found) - 1) > _REPEATED * (4 + size):
