@@ -124,7 +124,7 @@ class ARC(Strategy):
         """Where doubt or the goal moves f, the difference is shown as part of the premium."""
         knowledge = view.knowledge.doubting(self._doubt)
         (f, premium, probability), mean = self._by_arm(view, knowledge), view.dynamics.mean
-        if self.goal == "best":
+        if self._options.names_best:
             premium = premium + (mean.max(axis=-1, keepdims=True) - mean)
         elif knowledge.doubt.power != 1:
             premium = premium + (f - mean)
@@ -150,7 +150,7 @@ class ARC(Strategy):
         f, gain, premium, width, probability = rule.decide(
             arms, inputs, self._options, rule.Layout()
         )
-        premium = premium + (f.max() - f) if self.goal == "best" else premium
+        premium = premium + (f.max() - f) if self._options.names_best else premium
         named = dict(zip("md", coordinates.symbols)) | {"f": f, "L": gain, "temperature": width}
         return named | {"premium": premium, "score": f + premium, "probability": probability}
 
@@ -184,7 +184,7 @@ class ARC(Strategy):
             return None
         latest = view.experience.recent_contexts(self.future_contexts)[..., ::-1, :]
         contexts = np.concatenate((present, latest), -2)
-        if (count := contexts.shape[-2]) <= self.future_contexts and self.goal == "total":
+        if (count := contexts.shape[-2]) <= self.future_contexts and not self._options.names_best:
             masks = 1 + min(len(view.backlog.latest), self.future_contexts)
             return contexts.take(np.arange(max(masks, count)) % count, -2)
         return contexts
@@ -208,9 +208,8 @@ class ARC(Strategy):
             scale = temperature.value(self.temperature, self.rho, view, point)
             if in_full := definition(knowledge, view.context, self.smooth_max):
                 point = point or knowledge.belief.coordinates.at(knowledge.state, view.context)
-                [extras["definition"]] = in_full(
-                    *point, scale, view.allowed | (self.goal == "best")
-                )
+                counted = view.allowed | self._options.names_best
+                [extras["definition"]] = in_full(*point, scale, counted)
         elif knowledge.drift is not None:
             extras["survival"] = knowledge.survival(isinstance(factors.arms, Separate))
         return (

@@ -26,8 +26,6 @@ class EpsilonGreedy(Stationary):
         real_number(self.epsilon, "epsilon", 0, 1, closed=True)
 
     def probabilities(self, view: View) -> np.ndarray:
-        greedy, available = (
-            best(view, view.dynamics.mean, np.zeros(view.mean.shape)),
-            view.available,
-        )
+        greedy = best(view, view.dynamics.mean, np.zeros(view.mean.shape))
+        available = view.available
         return (1 - self.epsilon) * greedy + self.epsilon * (available / available.sum())

@@ -52,13 +52,9 @@ class KnowledgeGradient(Strategy):
                 mean=np.where(np.frombuffer(mask, bool), arms.mean, _HOPELESS)
             )
             rise += count * (_separate if isinstance(arms, Separate) else _coupled)(playable, view)
-        knowledge, numbers = (
-            view.knowledge,
-            (view.horizon or np.inf, view.round - 1, self.discount or 1),
-        )
-        [weight] = knowledge.belief.compiler.kernel(weight_graph)(
-            knowledge.survival(), *map(float, numbers)
-        )
+        numbers = map(float, (view.horizon or np.inf, view.played, self.discount or 1))
+        weigh = view.knowledge.belief.compiler.kernel(weight_graph)
+        [weight] = weigh(view.knowledge.survival(), *numbers)
         premium = weight[..., None] * rise / len(masks)
         return Scores(arms.mean, premium, best(view, arms.mean, premium))
 

@@ -24,10 +24,8 @@ class Earnings:
             )
         blanks = {x: x.type.make_constant(np.zeros(x.type.shape, x.dtype)) for x in problem.symbols}
         inputs = [*(x.symbol for x in problem.outcomes), *problem.layout.symbols]
-        self._problem, self._run = (
-            problem,
-            Interpreter(inputs, substitute([problem.reward], blanks)),
-        )
+        self._problem = problem
+        self._run = Interpreter(inputs, substitute([problem.reward], blanks))
 
     def _one(self, arm: int, context: np.ndarray, values: list[np.ndarray], blank: float) -> float:
         problem = self._problem

@@ -16,10 +16,8 @@ class Histories:
     def __init__(self, shared: History, contexts: np.ndarray) -> None:
         """``contexts`` are those of every round, by round and then by run."""
         self._shared, self._contexts, self.weight = shared, contexts, shared.weight
-        self._arms, self._values = (
-            np.empty(contexts.shape[:2], np.int32),
-            np.empty(contexts.shape[:2]),
-        )
+        self._arms = np.empty(contexts.shape[:2], np.int32)
+        self._values = np.empty(contexts.shape[:2])
         self._rounds = 0
 
     def append(self, pull: Pull, clock: int) -> None:
@@ -33,14 +31,10 @@ class Histories:
         return _after(self._shared.recent_contexts(count - len(own)), own)
 
     def latest(self, count: int, runs: slice = slice(None)) -> Rows:
-        span, earlier = (
-            slice(max(0, self._rounds - count), self._rounds),
-            self._shared.latest(count),
-        )
-        olds, news = (
-            [earlier.arm, earlier.context, *earlier.values],
-            [self._arms, self._contexts, self._values],
-        )
+        span = slice(max(0, self._rounds - count), self._rounds)
+        earlier = self._shared.latest(count)
+        olds = [earlier.arm, earlier.context, *earlier.values]
+        news = [self._arms, self._contexts, self._values]
         arm, context, y = (_after(old, new[span, runs])[:, -count:] for old, new in zip(olds, news))
         weight = np.concatenate([earlier.weight, np.ones(span.stop - span.start)])[-count:]
         return Rows(arm, context, (y,), weight, np.arange(len(weight)))

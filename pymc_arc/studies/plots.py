@@ -151,10 +151,8 @@ def plot_allocation(
             raise ValueError(
                 f"There is no policy {policy!r} among {list(source.indexes['policy'])}."
             )
-        labels, choice = (
-            list(source["arm"].to_numpy()),
-            source["choice"].sel(policy=policy).to_numpy(),
-        )
+        labels = list(source["arm"].to_numpy())
+        choice = source["choice"].sel(policy=policy).to_numpy()
         weight = np.ones(choice.shape[1])
     if not choice.size:
         raise ValueError("There is nothing to plot: the bandit has had no updates.")
@@ -163,11 +161,9 @@ def plot_allocation(
     shares = [((choice == arm).mean(axis=0) * weight).cumsum() / rounds for arm in top]
     names, colours = [_text(labels[arm]) for arm in top], [f"C{i}" for i in range(len(top))]
     if len(labels) > len(top):
-        shares, names, colours = (
-            [*shares, 1 - np.sum(shares, axis=0)],
-            [*names, "others"],
-            [*colours, "0.9"],
-        )
+        shares = [*shares, 1 - np.sum(shares, axis=0)]
+        names = [*names, "others"]
+        colours = [*colours, "0.9"]
     ax = _axes(ax)
     ax.stackplot(rounds, shares, labels=names, colors=colours)
     ax.set(

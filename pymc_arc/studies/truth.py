@@ -37,10 +37,8 @@ class OneTruth:
         for start in range(0, len(contexts), ahead):
             count, context = min(ahead, len(contexts) - start), contexts[start]
             now = [x[start : start + count] if len(x) > 1 else x.repeat(count, 0) for x in thetas]
-            expected, ys = (
-                model(now if moving else thetas, context),
-                model.simulate(now, context, rng),
-            )
+            expected = model(now if moving else thetas, context)
+            ys = model.simulate(now, context, rng)
             for i in range(count):
                 yield expected[i if moving else 0], [y[i] for y in ys]
 

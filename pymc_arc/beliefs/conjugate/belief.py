@@ -15,13 +15,7 @@ from pymc_arc.beliefs.conjugate.recognise import existing_terms, outcome_terms, 
 from pymc_arc.beliefs.coordinates import Coordinates
 from pymc_arc.beliefs.drift import DIFFUSIONS
 from pymc_arc.beliefs.factors import Estimates, Factored
-from pymc_arc.beliefs.protocol import (
-    Belief,
-    Fit,
-    Past,
-    State,
-    finite_with_shapes,
-)
+from pymc_arc.beliefs.protocol import Belief, Fit, Past, State, finite_with_shapes
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.summaries import Summaries
 from pymc_arc.beliefs.widening import Widening
@@ -63,11 +57,9 @@ class Conjugate(Belief):
         self._designs, self._clouds = Memo(64), Memo(2)
         self._example = self._read(self.problem.example_context)
         self._example_inputs = flattened(self._example.values())
-        self.drift, self.coordinates, self.summaries = (
-            drift,
-            Coordinates(self),
-            ExactSummaries(self),
-        )
+        self.drift = drift
+        self.coordinates = Coordinates(self)
+        self.summaries = ExactSummaries(self)
 
     def explain(self) -> str:
         lines = []

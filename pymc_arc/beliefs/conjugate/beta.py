@@ -8,12 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import betainc, betaincinv, betaln
 
-from pymc_arc.beliefs.conjugate.block import (
-    Term,
-    all_are,
-    fixed_parameters,
-    require_positive,
-)
+from pymc_arc.beliefs.conjugate.block import Term, all_are, fixed_parameters, require_positive
 from pymc_arc.beliefs.conjugate.grouped import Estimate, Membership, Scalar, column, tempered
 from pymc_arc.beliefs.conjugate.readers import Trials
 from pymc_arc.beliefs.protocol import Declined

@@ -94,18 +94,12 @@ class CoupledView:
             return graph, (*state, *values)
         [seen] = self._shown.end_to_end(contexts[..., :1, :])
         if self._predictive.affine:  # The rows of all the contexts can be joined.
-            return self._for_rows(seen.shape[-2]), (
-                *state,
-                *self._reward.end_to_end(contexts),
-                seen,
-            )
-        if contexts[1:].size:
+            values = self._reward.end_to_end(contexts)
+        elif contexts[1:].size:
             return self._joined(state, contexts, 1.0)
-        return self._for_rows(seen.shape[-2]), (
-            *state,
-            *self._reward.at(*as_contexts(contexts)),
-            seen,
-        )
+        else:
+            values = self._reward.at(*as_contexts(contexts))
+        return self._for_rows(seen.shape[-2]), (*state, *values, seen)
 
     def _one_by_one(self, state: State, contexts: Any, power: float) -> Coupled:
         each = as_contexts(contexts)

@@ -9,12 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import gammainc, gammaincinv, gammaln
 
-from pymc_arc.beliefs.conjugate.block import (
-    Term,
-    all_are,
-    fixed_parameters,
-    require_positive,
-)
+from pymc_arc.beliefs.conjugate.block import Term, all_are, fixed_parameters, require_positive
 from pymc_arc.beliefs.conjugate.grouped import Estimate, Membership, Scalar, column, tempered
 from pymc_arc.beliefs.conjugate.readers import Known, Selector
 from pymc_arc.graphs.expectation import Atom, Component

@@ -10,9 +10,7 @@ from pymc.distributions.multivariate import ZeroSumNormalRV
 
 from pymc_arc import limits
 from pymc_arc.beliefs import roots
-from pymc_arc.beliefs.conjugate.block import (
-    require_positive,
-)
+from pymc_arc.beliefs.conjugate.block import require_positive
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.coefficients import Coefficients

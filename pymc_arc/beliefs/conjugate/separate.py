@@ -37,11 +37,9 @@ class SeparateView:
     def __init__(
         self, rewards: ExpectedReward, predictive: PredictiveReward, designs: Designs
     ) -> None:
-        self._predictive, self._product, problem = (
-            predictive,
-            predictive.product,
-            predictive.problem,
-        )
+        self._predictive = predictive
+        self._product = predictive.product
+        problem = predictive.problem
         self._count = count = problem.arms.count
         blocks: list[Any] = self._product.blocks
         if problem.context_width or not all(isinstance(block, Grouped) for block in blocks):
@@ -134,11 +132,9 @@ class SeparateView:
 
     def chance_of_more(self, state: State, arm: int, levels: np.ndarray) -> np.ndarray | None:
         """For monotone rewards. None for one that is known."""
-        [(block, own)], [wiring], intercept = (
-            self._product.parts(state),
-            self._wiring,
-            self._inputs[0],
-        )
+        [(block, own)] = self._product.parts(state)
+        [wiring] = self._wiring
+        intercept = self._inputs[0]
         holder = np.arange(self._count) if wiring.holder is None else wiring.holder
         for group in np.flatnonzero((holder == arm) & (wiring.slopes[:, 0] != 0)):
             slope = wiring.slopes[group, 0]

@@ -18,13 +18,7 @@ from pymc_arc.beliefs.cloud import normal_nodes
 from pymc_arc.beliefs.coordinates import Coordinates, element_names
 from pymc_arc.beliefs.moment import tempering, variational
 from pymc_arc.beliefs.prior_shape import exact_prior, stand_in
-from pymc_arc.beliefs.protocol import (
-    Belief,
-    Declined,
-    Fit,
-    Past,
-    finite_with_shapes,
-)
+from pymc_arc.beliefs.protocol import Belief, Declined, Fit, Past, finite_with_shapes
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.roots import Rooted
 from pymc_arc.beliefs.sampling.moves import Target

@@ -96,10 +96,8 @@ class Link:
         known = [x for x in _split(graphs, flat, predictors) if not _is_one_number(x)]
         self._coefficients = Coefficients(predictors[0], [flat], layout.row_symbols)
         self.affine_columns = affine_columns(problem, predictors, known)
-        self._read_known, self._origin = (
-            Interpreter([flat, *layout.row_symbols], known),
-            np.zeros(density.size),
-        )
+        self._read_known = Interpreter([flat, *layout.row_symbols], known)
+        self._origin = np.zeros(density.size)
         self.z, self.y = pt.dvector("predictor"), pt.dvector("y")
         self.known = [pt.vector(dtype=x.dtype) for x in known]
         symbols = {predictors[0]: self.z, **dict(zip(known, self.known))}
@@ -110,10 +108,8 @@ class Link:
         [self.log_density] = stabilise([without_checks(checked)])
         self.score = self._derivative(self.log_density)
         self.curvature, self._rise = -self._derivative(self.score), self._derivative(self._mean)
-        self._binary, self._discrete = (
-            isinstance(outcome.rows.op, pm.Bernoulli),
-            outcome.rows.discrete,
-        )
+        self._binary = isinstance(outcome.rows.op, pm.Bernoulli)
+        self._discrete = outcome.rows.discrete
         self.example = self.read(np.arange(problem.arms.count), problem.example_context)
         sample = self.example.take(np.linspace(0, problem.arms.count - 1, 8).astype(int)).known
         with np.errstate(all="ignore"):

@@ -71,10 +71,8 @@ def _likelihood_graph(link: Link, wide: bool) -> Graph:
 
 def _pull_graph(link: Link, wide: bool) -> Graph:
     """Match the mean and the variance that one outcome gives its predictor."""
-    belief, design = (
-        Rooted(pt.dvector(), pt.dmatrix()),
-        Design(pt.dmatrix(), pt.dvector(), link.known),
-    )
+    belief = Rooted(pt.dvector(), pt.dmatrix())
+    design = Design(pt.dmatrix(), pt.dvector(), link.known)
     (given_arm, arm), (given_y, y) = number("int64"), number("float64")
     row = design.take(arm)
     loading = row.matrix @ belief.root
@@ -147,15 +145,9 @@ class SingleIndex(Moment):
 
     def _graph(self, wide: bool) -> Factors:
         """With contexts, the predictor has a row for each arm at one after another."""
-        (inputs, (mean, sd, loadings), rule), count = (
-            _averaging_inputs(wide),
-            self.problem.arms.count,
-        )
-        (f, slope, strength), root, matrix = (
-            self._link.summary(mean, sd, rule),
-            pt.dmatrix(),
-            pt.dmatrix(),
-        )
+        inputs, (mean, sd, loadings), rule = _averaging_inputs(wide)
+        f, slope, strength = self._link.summary(mean, sd, rule)
+        root, matrix, count = pt.dmatrix(), pt.dmatrix(), self.problem.arms.count
         evidence = (loadings * strength[:, None])[:, None]
         arms = Coupled(f, loadings * slope[:, None], evidence, None if self.refits else root)
         if self.problem.context_width:

@@ -10,11 +10,7 @@ from pymc_arc.beliefs.cloud import Cloud, WeightedCloud
 from pymc_arc.beliefs.coordinates import Coordinates
 from pymc_arc.beliefs.factors import Estimates, Factored
 from pymc_arc.beliefs.prior_shape import stand_in
-from pymc_arc.beliefs.protocol import (
-    Belief,
-    Fit,
-    Past,
-)
+from pymc_arc.beliefs.protocol import Belief, Fit, Past
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.sampling import smc, stein
 from pymc_arc.beliefs.sampling.moves import Target, Terrain

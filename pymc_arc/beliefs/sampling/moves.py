@@ -124,10 +124,8 @@ def _glide(target: Target, points: np.ndarray, rng: np.random.Generator) -> np.n
         change = energy - (np.square(speed).sum(axis=1) / 2 - new_value)
         accept = (np.log(rng.random(count)) < change) & np.isfinite(new_value)
         points = np.where(accept[:, None], trial, points)
-        value, slope = (
-            np.where(accept, new_value, value),
-            np.where(accept[:, None], new_slope, slope),
-        )
+        value = np.where(accept, new_value, value)
+        slope = np.where(accept[:, None], new_slope, slope)
         length, spent = length * np.exp(1.5 * (accept.mean() - 0.8)), spent + leaps
         if spent > leaps and _have_forgotten(first, points):
             return points
