@@ -5,6 +5,9 @@ It needs the `service` extra. Try it with:
     curl -X POST localhost:8000/decide
     curl localhost:8000/outcome --json '{"id": 0, "click": true}'
     curl localhost:8000/summary
+
+Most visitors never report. So a decision counts as no click once 10,000 more have been made, and a
+click that comes later still corrects that.
 """
 
 import argparse
@@ -18,6 +21,9 @@ from fastapi.responses import JSONResponse
 from pydantic import BaseModel
 
 import pymc_arc as arc
+
+WAIT = 10_000  # Decisions after which silence counts as no click.
+SWEEP = 1000  # How many more may be pending before they are expired together.
 
 
 class Outcome(BaseModel):
@@ -38,13 +44,15 @@ def create_app():
 
     @app.post("/decide")
     def decide():
+        if len(bandit.pending) >= WAIT + SWEEP:
+            bandit.expire(WAIT, observed=0)
         decision = bandit.choose()
         return {"id": decision.id, "arm": decision.arm, "probability": decision.probability}
 
     @app.post("/outcome")
     def outcome(report: Outcome):
-        """A client may safely send the same report again."""
-        bandit.update_many([report.model_dump()], ids="id")
+        """A client may safely send the same report again, or a correction."""
+        bandit.update_many([report.model_dump()], ids="id", revise=True)
         return {"id": report.id}
 
     @app.get("/summary")

@@ -12,7 +12,7 @@ from pymc_arc.policies.knowledge_gradient import KnowledgeGradient
 from pymc_arc.policies.protocol import Policy
 from pymc_arc.policies.smooth_max import shannon, two_scale
 from pymc_arc.policies.thompson import ThompsonSampling
-from pymc_arc.records.pending import Decision
+from pymc_arc.records.decisions import Decision
 from pymc_arc.studies.compare import compare_posteriors
 from pymc_arc.studies.plots import (
     plot_allocation,

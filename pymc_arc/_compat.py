@@ -165,3 +165,9 @@ def default_step(model: pm.Model, nuts: dict[str, Any]) -> Any:
             model, steps, selected, step_kwargs=options, initial_point=start
         )
     return pm.CompoundStep(found) if isinstance(found, list) else found
+
+
+def release_unless_own(lock: Any) -> None:
+    """Free a re-entrant lock after a fork, as the standard library does its own."""
+    if not lock._is_owned():
+        lock._at_fork_reinit()

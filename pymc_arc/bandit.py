@@ -13,7 +13,7 @@ import pymc as pm
 from pymc_arc import limits
 from pymc_arc.beliefs.coordinates import Dynamics
 from pymc_arc.beliefs.drift import Drift
-from pymc_arc.engine import changes, reports
+from pymc_arc.engine import changes, reports, revisions
 from pymc_arc.engine.decision_function import DecisionFunction
 from pymc_arc.engine.inference_data import posterior
 from pymc_arc.engine.learner import Learner
@@ -26,7 +26,10 @@ from pymc_arc.model.values import flag, generator, whole_number
 from pymc_arc.policies.arc import ARC
 from pymc_arc.policies.protocol import Policy
 from pymc_arc.policies.strategy import strategy
-from pymc_arc.records.pending import Decision, Entry, Pending
+from pymc_arc.records import history_frame
+from pymc_arc.records.columns import key_columns
+from pymc_arc.records.decisions import Decision, Entry
+from pymc_arc.records.pending import Pending
 from pymc_arc.storage.saving import Files
 
 
@@ -216,6 +219,7 @@ class Bandit:
         """Cancel, and return, the pending decisions after which ``age`` or more were made.
 
         With ``observed`` they are settled with it, as when no purchase in time counts as a 0.
+        Either way, ``revise`` takes an outcome that comes later.
 
         Examples
         --------
@@ -230,7 +234,12 @@ class Bandit:
     # Learning
 
     def update(
-        self, decision_or_label: Decision | Hashable, observed: Any, context: Any = None
+        self,
+        decision_or_label: Decision | Hashable,
+        observed: Any,
+        context: Any = None,
+        *,
+        actual: Mapping[str, Any] | None = None,
     ) -> None:
         """Learn from one pull.
 
@@ -244,34 +253,58 @@ class Bandit:
             arms, with NaN for those not shown.
         context : mapping, optional
             By default, that of the decision settled, or else the bandit's defaults.
+        actual : mapping, optional
+            What was really done, where it differs from ``decision.inputs``: any values of the
+            table's inputs or of the context, or another ``"arm"``.
 
         Examples
         --------
         >>> bandit.update(bandit.choose(), 1)
         >>> bandit.update("a", {"y": 0})
         """
-        self._live.change(changes.of_pull, decision_or_label, observed, context)
+        plan = changes.of_decision if isinstance(decision_or_label, Decision) else changes.of_label
+        self._live.change(plan, decision_or_label, observed, context, actual)
+
+    def revise(self, decision_or_id: Decision | int, observed: Any) -> None:
+        """Change or complete the outcome of a decision that was settled, expired or cancelled.
+
+        A dict changes only the outcomes that it names, and None withdraws the pull. Under drift
+        the pull keeps its own round.
+
+        Examples
+        --------
+        >>> bandit.update(decision := bandit.choose(), 0)
+        >>> bandit.revise(decision.id, 1)
+        >>> bandit.history["y"].tolist()
+        [0, 0, 1, 1, 1]
+        """
+        self._live.change(revisions.of_revision, decision_or_id, observed)
 
     def update_many(
         self,
         frame: Any,
         *,
-        totals: Hashable = None,
+        totals: Hashable | Mapping[str, Hashable] = None,
         weights: Hashable = None,
         rounds: int | None = None,
         ids: Hashable = None,
+        revise: bool = False,
+        key: Hashable | list[Hashable] = None,
+        past: bool = False,
     ) -> None:
         """Learn from all the rows of a frame, or from none if one is refused.
 
         The columns are ``arm`` (or the arm table's own), each outcome and each context input.
-        Others are ignored, unless they contradict a ``pm.Data``. Each row settles a pending
-        decision, as a label does in ``update``. The frame may be of pandas, Polars or Arrow.
+        Others are ignored, unless they contradict a ``pm.Data`` or are a ``history``'s own. Each
+        row settles a pending decision, as a label does in ``update``. The frame may be of pandas,
+        Polars or Arrow.
 
         Parameters
         ----------
-        totals : str, optional
+        totals : str or dict, optional
             A column of how many pulls each row stands for. Its outcomes are then their sums. A
-            Normal outcome of unknown noise also needs ``<outcome>_squares``.
+            Normal outcome of unknown noise also needs ``<outcome>_squares``. A dict names a column
+            for each outcome, of how many pulls showed it; the largest is the row's number of pulls.
         weights : str, optional
             A column of how many times each row occurred. ``arc_weight`` is always read as one.
         rounds : int, optional
@@ -280,6 +313,15 @@ class Bandit:
         ids : str, optional
             A column of decisions' ids. Each row settles that very decision, and needs no arm or
             context. A repeat with the same outcome is skipped, and with another is refused.
+        revise : bool
+            With ``ids``, a row for a decision that is closed already revises it. An outcome that
+            the row lacks stays as it was.
+        key : str or list of str, optional
+            Columns that tell the rows apart. A row replaces the earlier one that had its key, in
+            that one's round, so an export may be sent again. Such rows settle no decision.
+        past : bool
+            The rows did not come from this bandit's decisions. They settle none, and if the arms
+            are a table, they may have any values of its inputs.
 
         Examples
         --------
@@ -287,11 +329,17 @@ class Bandit:
         >>> bandit.update_many(day, totals="visitors")
         """
         rounds = None if rounds is None else whole_number(rounds, "rounds", 0)
+        revise, past = flag(revise, "revise"), flag(past, "past")
         if ids is None:
-            return self._live.change(changes.of_frame, frame, totals, weights, rounds)
+            if revise:
+                raise ValueError("`revise` needs `ids`. To restate rows that have none, use `key`.")
+            options = changes.FrameOptions(totals, weights, rounds, key_columns(key), past)
+            return self._live.change(changes.of_frame, frame, options)
         if totals is not None or weights is not None:
             raise ValueError("With `ids` each row is one pull, so it has no `totals` or `weights`.")
-        self._live.change(changes.of_ids, frame, ids, rounds)
+        if key is not None or past:
+            raise ValueError("With `ids` each row is a decision's, so leave out `key` and `past`.")
+        self._live.change(revisions.of_ids, frame, ids, rounds, revise)
 
     def advance(self, rounds: int = 1) -> None:
         """Let the drift run without a pull. Such rounds do not count towards the horizon.
@@ -452,14 +500,16 @@ class Bandit:
 
     @property
     def history(self) -> pd.DataFrame:
-        """The updates so far, as a frame that ``update_many`` accepts.
+        """The pulls so far, as corrected, in a frame that ``update_many`` accepts.
+
+        Its ``arc_`` columns, where it needs any, carry rounds, totals, keys and labels over.
 
         Examples
         --------
         >>> bandit.history["y"].tolist()
         [0, 0, 1, 1]
         """
-        return self._learner.history.frame()
+        return history_frame.as_table(self._learner.history)
 
     def to_model(self) -> pm.Model:
         """A new ``pm.Model`` that also observes the history, as ``<outcome>_history``.
@@ -557,10 +607,10 @@ class Bandit:
         return self
 
     def __repr__(self) -> str:
-        return f"<{reports.caption(self._live.learner, self._live.ledger)}>"
+        return f"<{reports.caption(*self._live.present())}>"
 
     def _repr_html_(self) -> str:
-        return reports.html(self._live.learner, self._live.ledger)
+        return reports.html(*self._live.present())
 
 
 def detach(bandit: Bandit) -> tuple[Learner, np.random.Generator]:

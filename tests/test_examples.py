@@ -11,11 +11,14 @@ import time
 from contextlib import closing, suppress
 from http.client import HTTPConnection
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+
+from tests.declare import clicks, fresh
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_arc.AccuracyWarning")
 
@@ -170,10 +173,30 @@ def test_service(tmp_path):
             ids = [call("POST", "/decide")[1]["id"] for _ in range(20)]
             assert ids == list(range(20))
             assert {call("POST", "/outcome", id=x, click=x < 2)[0] for x in ids * 2} == {200}
-            assert call("POST", "/outcome", id=0, click=False)[0] == 409
+            assert call("POST", "/outcome", id=0, click=False)[0] == 200
+            assert call("POST", "/outcome", id=99, click=False)[0] == 409
             assert sum(x["pulls"] for x in call("GET", "/summary")[1].values()) == 20
         finally:
             server.terminate()
+
+
+def test_the_service_expires_silent_visitors_and_takes_their_late_clicks(tmp_path, monkeypatch):
+    service = importlib.import_module("service")
+    monkeypatch.setenv("ARC_DATABASE", f"sqlite:///{tmp_path}/db")
+    for name, value in {"WAIT": 4, "SWEEP": 2, "declare": lambda: fresh(clicks)}.items():
+        monkeypatch.setattr(service, name, value)
+    routes = {x.path: x.endpoint for x in service.create_app().routes}
+    first, *_ = [routes["/decide"]() for _ in range(11)]
+    assert sum(x["pulls"] for x in routes["/summary"]().values()) == 6
+    routes["/outcome"](SimpleNamespace(model_dump=lambda: {"id": first["id"], "y": 1}, id=0))
+    assert fresh(clicks).connect(os.environ["ARC_DATABASE"]).history.y.tolist() == [1] + [0] * 5
+
+
+@pytest.mark.slow
+def test_corrections_benchmark(run):
+    out = run("corrections", "--rows", 1100)
+    assert out.count("| 1,100 |") == 2
+    assert "sent again" in out
 
 
 def test_reactions(run):

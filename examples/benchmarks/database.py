@@ -91,6 +91,23 @@ def start_up(start, url, most):
     )
 
 
+def start_up_with_pending(start, url, most):
+    seconds = []
+    for count in (most // 100, most - 1000):
+        bandit = start.copy().connect(url, name=(name := uuid.uuid4().hex))
+        for size in (count, 500):  # The last are in no snapshot.
+            bandit.choose_many(size)
+
+        def first_decision(name=name):
+            start.copy().connect(url, name=name).choose()
+
+        seconds.append(min(timeit.repeat(first_decision, number=1, repeat=5)))
+    print(
+        f"  Connecting: {1e3 * seconds[0]:.0f} ms, and {seconds[1] / seconds[0]:.2f} times that "
+        f"with {count:,} pending"
+    )
+
+
 def stall(url, rows):
     """With a URL, another bandit on the same database does the update, and this one catches up."""
     with pm.Model(coords={"arm": range(4)}) as model:
@@ -135,6 +152,7 @@ def main():
             print(f"{sa.make_url(url).get_backend_name()}:")
             throughput(start, url, 0.2 if args.quick else 3)
             start_up(start, url, 10**4 if args.quick else 10**6)
+            start_up_with_pending(start, url, 3000 if args.quick else 10**5)
             stall(url, 100 if args.quick else 15_000)
 
 

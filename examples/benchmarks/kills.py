@@ -1,10 +1,12 @@
 """Kill serving processes at random, and see what is lost: python examples/benchmarks/kills.py URL
 
 Each worker decides, and reports the outcome of any pending decision, its own or another's. It
-writes down each call that returned. It forks, so this runs on Linux and macOS.
+sometimes reports a wrong one and revises that, and it restates a daily total. It writes down
+each call that returned. It forks, so this runs on Linux and macOS.
 """
 
 import argparse
+import json
 import multiprocessing
 import os
 import tempfile
@@ -46,8 +48,14 @@ def serve(start, url, name, folder, seed):
             for decision in bandit.choose_many(rng.integers(1, 3)):
                 os.write(notes, f"decided {decision.id}\n".encode())
             for decision in rng.permutation([*bandit.pending.values()])[:2]:
-                bandit.update(decision, outcome(decision))
+                is_wrong = decision.id % 3 == 0
+                bandit.update(decision, outcome(decision) ^ is_wrong)
                 os.write(notes, f"settled {decision.id}\n".encode())
+                if is_wrong:
+                    bandit.revise(decision, outcome(decision))
+                    os.write(notes, f"revised {decision.id}\n".encode())
+            total = {"arm": [0], "day": rng.integers(3), "n": 10, "y": rng.integers(10)}
+            bandit.update_many(total, totals="n", key="day")
     (folder / f"{seed}.idle").touch()
     while not (folder / "report").exists():
         time.sleep(0.02)
@@ -63,7 +71,7 @@ def wait_for(condition, what):
 
 
 def run(url, kills, folder, midway=lambda: None):
-    """Returns the bandit's name in the database, and the ids noted as decided and as settled."""
+    """Returns the bandit's name, and the ids noted as decided, settled and revised."""
     start, rng, name = declare(), np.random.default_rng(0), uuid.uuid4().hex
     start.copy().connect("sqlite://").choose()  # Builds the graphs once, for all the workers.
 
@@ -92,32 +100,36 @@ def run(url, kills, folder, midway=lambda: None):
         for _, worker in workers:
             worker.kill()
     notes = [x.split() for path in folder.glob("*.notes") for x in path.read_text().splitlines()]
-    return name, *([int(id) for what, id in notes if what == x] for x in ("decided", "settled"))
+    kinds = "decided", "settled", "revised"
+    return name, *([int(id) for what, id in notes if what == x] for x in kinds)
 
 
-def faults(url, name, decided, settled, folder):
+def faults(url, name, decided, settled, revised, folder):
     """Counts that should all be 0, from the tables as an analyst would read them."""
     import sqlalchemy as sa
 
-    query = sa.text(
-        "SELECT d.id, d.arm, e.outcome FROM arc_decisions d LEFT JOIN arc_events e "
-        "ON e.bandit = d.bandit AND e.decision = d.id WHERE d.bandit = :name"
+    def select(query):
+        with sa.create_engine(url, poolclass=sa.NullPool).connect() as connection:
+            return connection.execute(sa.text(query), {"name": name}).all()
+
+    made = {id for [id] in select("SELECT id FROM arc_decisions WHERE bandit = :name")}
+    events = select("SELECT * FROM arc_events WHERE bandit = :name")
+    replaced, tally = {x.replaces for x in events}, np.ones((4, 2))
+    for event in (x for x in events if x.position not in replaced):
+        pulls, y = json.loads(event.counts or '{"y": 1}')["y"], json.loads(event.outcome)["y"]
+        tally[int(event.arm)] += [pulls - y, y]
+    logged, revisions, keys = (
+        [getattr(x, column) for x in events if getattr(x, column) is not None]
+        for column in ("decision", "revises", "key")
     )
-    with sa.create_engine(url, poolclass=sa.NullPool).connect() as connection:
-        rows = connection.execute(query, {"name": name}).all()
-    tally, logged = np.ones((4, 2)), {id for id, _, y in rows if y}
-    for _, arm, y in rows:
-        tally[int(arm)] += [y == '{"y": 0}', y == '{"y": 1}']
     means = [np.load(x) for x in folder.glob("*.npy")]
     means.append(declare().connect(url, name=name).scores()["expected_reward"])
     return {
         "ids issued twice": len(decided) - len(set(decided)),
-        "decisions lost": len(set(decided) - {id for id, _, _ in rows}),
-        "outcomes lost": len(set(settled) - logged),
-        "outcomes doubled": len(settled)
-        - len(set(settled))
-        + len(rows)
-        - len({x[0] for x in rows}),
+        "decisions lost": len(set(decided) - made),
+        "outcomes lost": len(set(settled) - set(logged)),
+        "revisions lost": len(set(revised) - set(revisions)),
+        "rows doubled": sum(len(x) - len(set(x)) for x in (settled, logged, revisions, keys)),
         "wrong posteriors": 5
         - sum(np.allclose(x, tally[:, 1] / tally.sum(1), 1e-9, 0) for x in means),
     }
@@ -129,9 +141,10 @@ def main():
     parser.add_argument("--kills", type=int, default=60)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        name, decided, settled = run(args.url, args.kills, Path(folder))
-        print(f"{args.kills} kills, {len(decided):,} decisions and {len(settled):,} outcomes.")
-        print(faults(args.url, name, decided, settled, Path(folder)))
+        name, decided, settled, revised = run(args.url, args.kills, Path(folder))
+        print(f"{args.kills} kills, {len(decided):,} decisions, {len(settled):,} outcomes", end=" ")
+        print(f"and {len(revised):,} revisions.")
+        print(faults(args.url, name, decided, settled, revised, Path(folder)))
 
 
 if __name__ == "__main__":

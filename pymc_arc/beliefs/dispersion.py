@@ -65,7 +65,7 @@ def _parameters(belief: Belief, state: State, rows: Rows) -> Sequence[np.ndarray
     inputs, leaves = problem.layout.row_symbols, problem.outcomes[0].rows.leaves
     run = belief.derived.get("leaves", lambda: batch_interpreter(problem.symbols, inputs, leaves))
     if rows.arm.ndim == 1:
-        return run(*thetas, *problem.row_values(rows.arm, rows.context))
+        return run(*thetas, *problem.values_at(rows))
     each = [
         run(*(x[i :: len(rows.arm)] for x in thetas), *problem.row_values(arm, context))
         for i, (arm, context) in enumerate(zip(rows.arm, rows.context))

@@ -52,7 +52,9 @@ class Forgetting:
     def _sized(self, belief: Belief, start: State) -> "Forgetting":
         return self
 
-    def _apply(self, belief: Belief, state: State, start: State, rounds: int, past: Past) -> State:
+    def _apply(
+        self, belief: Belief, state: State, start: State, rounds: float, past: Past
+    ) -> State:
         return belief.forget(state, start, max(self._keep**rounds, 1e-100), past)
 
     def _survival(self, state: State) -> np.ndarray:

@@ -42,7 +42,19 @@ class Knowledge:
             doubt = doubt.following(self.belief, state, lambda wider: step(wider, *seen))
         return Knowledge(self.belief, self.start, state, self.drift, doubt)
 
-    def aged(self, rounds: int, past: Past) -> "Knowledge":
+    def corrected(
+        self, changed: float, pulls: float, step: Callable[..., State], *seen: Any
+    ) -> "Knowledge":
+        """Take a step that corrects some pulls. That brings the next weighing of the doubt nearer;
+        and on at once if it has found a conflict, which may have been just what is corrected.
+        """
+        knowledge, doubt = self, self.doubt
+        if doubt.due < np.inf:
+            due = 0 if doubt.findings() else max(0, doubt.due - changed)
+            knowledge = self.at(self.state, Doubt(doubt.chance, due, *doubt[2:]))
+        return knowledge.conditioned(pulls, step, *seen)
+
+    def aged(self, rounds: Any, past: Past) -> "Knowledge":
         assert self.drift is not None
         state = self.drift._apply(self.belief, self.state, self.start, rounds, past)
         return self.at(state, self.doubt)

@@ -31,6 +31,10 @@ class Declined(Exception):
     """A way to hold the posterior does not apply to a model. The message says why."""
 
 
+class MustRelearn(ValueError):
+    """Data cannot be taken out of a state, so the history has to be learnt again."""
+
+
 class Belief(ABC):
     """The posteriors of one problem. It holds no state: methods take and return one."""
 
@@ -60,6 +64,19 @@ class Belief(ABC):
     def observe(self, state: State, arm: Any, context: Context, value: Any, past: Past) -> State:
         """Apply Bayes' rule to one pull of a scalar outcome; with runs, to one in each."""
         return self.condition(state, Rows.of_one(arm, context, value), past)
+
+    def revise(self, state: State, new: Rows, old: Rows) -> State:
+        """Put some rows in the place of others that were learnt."""
+        raise MustRelearn
+
+    def amend(
+        self, state: State, arm: int, context: Context, new: float | None, old: float | None
+    ) -> State:
+        """Do the same for one pull of a scalar outcome. Either value may be absent."""
+        raise MustRelearn
+
+    def require_learnable(self, rows: Rows) -> None:  # noqa: B027 (most can learn any)
+        """Refuse rows that the model allows, but that this way to hold its posterior does not."""
 
     @abstractmethod
     def forget(self, state: State, start: State, keep: float, past: Past) -> State:

@@ -11,6 +11,10 @@ import pytensor.tensor as pt
 
 from pymc_arc.graphs.rebuild import Tensor
 
+# Taking data out of a posterior subtracts. It is trusted while no number changes by more than this
+# factor, which leaves twelve of a float's sixteen digits.
+MOST_CANCELLED = 1e4
+
 
 class Rooted(NamedTuple):
     """Arrays, or graphs."""
@@ -82,15 +86,31 @@ def along(belief: Rooted, loading: Tensor, shift: Tensor, kept: Tensor) -> Roote
     return Rooted(belief.m + shift * direction, belief.root - direction[:, None] * narrowing)
 
 
-def condition(belief: Rooted, rows: Tensor, values: Tensor) -> tuple[Rooted, Tensor]:
-    """Observe ``values = rows @ theta`` with unit noise: a matrix of rows, or one as a vector.
+def condition_one(
+    belief: Rooted, row: Tensor, value: Tensor, weight: Tensor
+) -> tuple[Rooted, Tensor]:
+    """Observe ``value = row @ theta`` with noise of precision ``weight``. A negative weight takes
+    such an observation out, or gives NaN if that would cancel too many digits.
 
-    Also returns the misfit: the squared distance of the values from their prediction, in sds.
+    Also returns the misfit: the squared distance of the value from its prediction, in sds.
     """
+    evidence, mean = row @ belief.root, row @ belief.m
+    variance, residual = (evidence**2).sum(), value - mean
+    kept = 1 / pt.maximum(1 + weight * variance, 0.5 / MOST_CANCELLED)
+    shift = weight * kept * residual
+    is_precise = (kept < MOST_CANCELLED) & _keeps_digits(mean, mean + shift * variance, variance)
+    shift = pt.switch((weight > 0) | is_precise, shift, np.nan)
+    return along(belief, evidence, shift, kept), shift * residual
+
+
+def _keeps_digits(before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
+    """Whether a predictor's mean has fallen by no more than can be trusted."""
+    return before**2 <= MOST_CANCELLED**2 * (after**2 + variance)
+
+
+def condition(belief: Rooted, rows: Tensor, values: Tensor) -> tuple[Rooted, Tensor]:
+    """Observe ``values = rows @ theta`` with unit noise. Also returns the misfit."""
     evidence, residual = rows @ belief.root, values - rows @ belief.m
-    if rows.ndim == 1:
-        kept = 1 / (1 + (evidence**2).sum())
-        return along(belief, evidence, kept * residual, kept), kept * residual**2
     # Large rows go first, or a QR factorisation loses the small ones' digits.
     stacked = pt.concatenate([evidence, pt.eye(evidence.shape[1])])
     basis, count = pt.linalg.qr(stacked, mode="economic")[0], evidence.shape[0]
@@ -98,6 +118,22 @@ def condition(belief: Rooted, rows: Tensor, values: Tensor) -> tuple[Rooted, Ten
     z = narrowing @ (residual @ basis[:count])
     misfit = ((residual - evidence @ z) ** 2).sum() + (z**2).sum()
     return Rooted(belief.m + belief.root @ z, belief.root @ narrowing), misfit
+
+
+def uncondition(belief: Rooted, rows: Tensor, values: Tensor) -> tuple[Rooted, Tensor]:
+    """Undo ``condition``, and its misfit. The precision of z becomes I - evidence.T @ evidence.
+
+    The results are NaN if that cancels too many digits.
+    """
+    evidence, residual = rows @ belief.root, values - rows @ belief.m
+    identity = pt.eye(evidence.shape[1])
+    lower = pt.linalg.cholesky(identity - evidence.T @ evidence)
+    widening = pt.linalg.solve_triangular(lower, identity, lower=True).T
+    pull, root = residual @ evidence @ widening, belief.root @ widening
+    m = belief.m - root @ pull
+    is_precise = _keeps_digits(rows @ belief.m, rows @ m, (evidence**2).sum(axis=1)).all()
+    m = pt.switch(is_precise & ((widening**2).max() < MOST_CANCELLED), m, np.nan)
+    return Rooted(m, root), -(residual**2).sum() - (pull**2).sum()
 
 
 def relax(belief: Rooted, start: Anchor, keep: Tensor) -> tuple[Rooted, Tensor]:

@@ -169,8 +169,8 @@ def _finding(belief: Belief, state: State, k: int, rows: Rows) -> str | None:
         np.median(replicas[:, row], axis=0), formatter={"all": "{:.3g}".format}
     )
     return (
-        f"The belief all but ruled out {outcome.name!r} = {y[row].tolist()} for arm "
-        f"{problem.arms.labels[rows.arm[row]]!r}: it expected about {middle}. The value is learnt "
+        f"The belief all but ruled out {outcome.name!r} = {y[row].tolist()} for "
+        f"{problem.action(rows, row)}: it expected about {middle}. The value is learnt "
         "as given. Check its units, its number of trials and its context, and then the prior."
     )
 

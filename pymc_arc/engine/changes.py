@@ -1,53 +1,130 @@
-"""What a call asks of a bandit, read and checked before anything changes."""
+"""What a call asks of a bandit, read and checked before anything changes.
+
+Each function here is a *plan*: from a learner, a ledger and the call's arguments to a ``Change``.
+Those that correct the record are in ``revisions.py``.
+"""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-import pandas as pd
 
-from pymc_arc.engine.learner import Learner
+from pymc_arc.beliefs.drift import LinearDrift
+from pymc_arc.engine.learner import Amendment, Learner
+from pymc_arc.engine.restating import by_key, keys_of
 from pymc_arc.model.frames import as_frame
+from pymc_arc.model.observations import Context
 from pymc_arc.model.values import at_row
-from pymc_arc.records.columns import Given, decision_ids
-from pymc_arc.records.history import History, Pull, Pulls
-from pymc_arc.records.pending import Decision, Entry, Ledger
+from pymc_arc.records import history_frame, timing
+from pymc_arc.records.columns import Given
+from pymc_arc.records.decisions import Decision, Entry, events_of
+from pymc_arc.records.events import (
+    DECISION,
+    KIND,
+    NONE,
+    PLACE,
+    REPLACES,
+    WEIGHT,
+    Events,
+    Kind,
+    joined,
+)
+from pymc_arc.records.pending import Ledger
+from pymc_arc.records.pulls import Pull
+
+# What to add to the record, and the decisions that stop being pending. A Pull and an Amendment are
+# each one event of a scalar outcome, in plain numbers.
+Change: TypeAlias = tuple[Events | Pull | Amendment, Sequence[int]]
 
 
-class Change(NamedTuple):
-    pulls: Pull | Pulls | None = None
-    closed: Sequence[int] = ()  # The decisions that stop being pending.
-    rounds: int | None = None  # If given, the pulls are of one moment, and then so many pass.
+class FrameOptions(NamedTuple):
+    """The arguments of ``update_many`` for rows that have no ids."""
+
+    totals: Any
+    weights: Hashable
+    rounds: int | None
+    key: Sequence[Hashable]
+    past: bool
 
 
-def of_pull(
-    learner: Learner, ledger: Ledger, which: Decision | Hashable, observed: Any, context: Any
+def nowhere(row: int) -> str:
+    """Start a message about a lone pull."""
+    return ""
+
+
+def of_decision(
+    learner: Learner, ledger: Ledger, decision: Decision, observed: Any, context: Any, actual: Any
+) -> Change:
+    with ledger.lock:
+        _, arm, own, stored = ledger.find(decision)
+        ledger.claimed = closed = (decision.id,)
+    if context is not None and learner.intake.contexts.one(context) != own:
+        raise ValueError(
+            f"Decision {decision.id} was made in another context. If this is the one that it was "
+            "carried out in, pass it as `actual`."
+        )
+    return _one(learner, arm, own, decision.id, stored, observed, actual), closed
+
+
+def of_label(
+    learner: Learner, ledger: Ledger, label: Hashable, observed: Any, context: Any, actual: Any
 ) -> Change:
     given = None if context is None else learner.intake.contexts.one(context)
-    if isinstance(which, Decision):
-        with ledger.lock:
-            _, arm, own = ledger.find(which)
-            ledger.claimed = closed = (which.id,)
-        if given is not None and given != own:
-            raise ValueError(f"Decision {which.id} was made in another context.")
-        return Change(learner.read_pull(arm, own, observed, which.id), closed)
-    arm = learner.problem.arms.position(which)
+    arm = learner.problem.arms.position(label)
     with ledger.lock:
         entry = ledger.oldest(arm, given)
-        ledger.claimed = settled = (entry.decision.id,) if entry else ()
+        ledger.claimed = closed = (entry.decision.id,) if entry else ()
     if given is None:
         given = entry.context if entry else learner.intake.contexts.one(None)
-    return Change(learner.read_pull(arm, given, observed, *settled), settled)
+    stored = entry.event if entry and entry.context == given else None
+    id = entry.decision.id if entry else NONE
+    return _one(learner, arm, given, id, stored, observed, actual), closed
 
 
-def of_frame(
-    learner: Learner, ledger: Ledger, frame: Any, totals: Any, weights: Any, rounds: int | None
-) -> Change:
-    pulls = learner.read(frame, totals, weights)
+def _one(
+    learner: Learner,
+    arm: int,
+    context: Context,
+    id: int,
+    stored: Events | None,
+    observed: Any,
+    actual: Any,
+) -> Pull | Events:
+    """Read one pull. ``stored`` is its decision's event, if that says more than the rest."""
+    if stored is None and actual is None and (value := learner.plain(arm, observed)) is not None:
+        return Pull(arm, context, value, id)
+    intake = learner.intake
+    events = (
+        stored.copy() if stored else intake.reader.actions(np.array([arm]), np.array([context]))
+    )
+    events.rows[:, DECISION] = id
+    if actual is not None:
+        events = intake.actual(events, actual)
+        events.rows[:, KIND] = Kind.ACTUAL
+    return timing.one_after_another(_observing(learner, events, observed))
+
+
+def _observing(learner: Learner, events: Events, observed: Any) -> Events:
+    """Return events that have no outcome yet, each as one pull with the same outcome."""
+    intake, values = learner.intake, learner.intake.reader.values
+    arms, which = np.unique(events.numbers(PLACE), return_inverse=True)
+    by_arm = [intake.outcomes(x, intake.one(observed, x.item())) for x in arms[:, None]]
+    events.rows[:, values], events.rows[:, WEIGHT] = np.concatenate(by_arm)[which], 1
+    return learner.checked(events, nowhere)
+
+
+def closing(learner: Learner, entries: Sequence[Entry], kind: Kind) -> Events:
+    """Return events that close decisions, and give them no outcome."""
+    events = events_of(entries, learner.intake.reader).copy()
+    events.rows[:, KIND] = kind
+    return events
+
+
+def of_cancelled(learner: Learner, ledger: Ledger) -> Change:
     with ledger.lock:
-        decision, closed = ledger.oldest_for(pulls)
-        ledger.claimed = frozenset(closed)
-    return Change(pulls._replace(decision=decision), closed, rounds)
+        entries = ledger.cancelled.copy()
+    return closing(learner, [*entries.values()], Kind.CANCELLATION), [*entries]
 
 
 def of_expiry(
@@ -57,55 +134,54 @@ def of_expiry(
     with ledger.lock:
         old[:] = ledger.older(age)
         ledger.claimed = frozenset(closed := [x.decision.id for x in old])
-    if observed is None:
-        return Change(None, closed)
-    pulls, read = History(learner.problem), {}
-    for _, arm, context in old:
-        if (arm, context) not in read:
-            read[arm, context] = learner.intake.pull(arm, observed, context, learner.conceivable)
-        pulls.extend(read[arm, context], 0)
-    return Change(pulls.pulls()._replace(decision=np.array(closed, dtype=float)), closed)
+    if observed is None or not old:
+        return closing(learner, old, Kind.CANCELLATION), closed
+    events = _observing(learner, closing(learner, old, Kind.OUTCOME), observed)
+    return timing.one_after_another(events), closed
 
 
 def of_drift(learner: Learner, ledger: Ledger, rounds: int) -> Change:
-    return Change(rounds=rounds)
+    return Events.passing(learner.history.form, rounds), ()
 
 
-def of_ids(learner: Learner, ledger: Ledger, frame: Any, column: Any, rounds: int | None) -> Change:
-    """A row that repeats a settled decision's outcome, or an earlier row's, is left out."""
+def of_frame(learner: Learner, ledger: Ledger, frame: Any, options: FrameOptions) -> Change:
     if not len(frame := as_frame(frame)):
-        return Change(rounds=rounds)
+        return of_drift(learner, ledger, options.rounds or 0)
     given = Given(learner.problem, frame)
-    ids = decision_ids(given, column)
+    events = learner.intake.frame(
+        given, options.totals, options.weights, options.past, learner.drift is not None
+    )
+    if options.key:
+        events = events._replace(keys=keys_of(given, options.key))
+    events = learner.checked(events, partial(at_row, frame.index))
+    times = history_frame.times_of(given)
+    is_new, restated = events.rows[:, WEIGHT] > 0, events.take(slice(0))
+    if events.keys is not None:
+        is_new, restated = by_key(learner, events, frame.index)
+        if not is_new.any():  # All were sent before, and their rounds have passed.
+            return restated, ()
+    new = events if is_new.all() else events.take(is_new)
+    counted = [] if options.past else _settle_by_label(ledger, new)
+    if options.rounds is not None:
+        new = timing.at_one_moment(new, options.rounds)
+    elif times is not None:
+        new = timing.as_they_were(new, times.take(is_new))
+    else:
+        new = timing.one_after_another(new)
+    if isinstance(learner.drift, LinearDrift) and (options.totals, options.weights) != (None, None):
+        timing.require_few_rounds(new)
+    events = joined([restated, closing(learner, counted, Kind.COUNTED), new])
+    ids = events.numbers(DECISION)[events.rows[:, REPLACES] == NONE]
+    return events, ids[ids != NONE].tolist()
+
+
+def _settle_by_label(ledger: Ledger, events: Events) -> list[Entry]:
+    """Give each lone pull its decision's id. Return the decisions that larger rows settle."""
+    rows = (
+        np.arange(events.size) if events.keys is None else np.flatnonzero(~events.keys.astype(bool))
+    )
     with ledger.lock:
-        waiting = {id: ledger.entries[id] for id in ids.tolist() if id in ledger.entries}
-        ledger.claimed, issued = waiting.keys(), ledger.issued
-    is_pending = np.isin(ids, list(waiting))
-    earlier = learner.history.settled(ids[~is_pending])
-    place = pd.Index(np.concatenate([earlier.decision, list(waiting)])).get_indexer(ids)
-    for row in np.flatnonzero(place < 0).tolist():
-        fate = "was not made by this bandit" if ids[row] >= issued else "is no longer pending"
-        raise ValueError(
-            f"{at_row(frame.index, row)}Decision {ids[row]} {fate}, and has no outcome."
-        )
-    arm = np.array([*earlier.arm, *(x.arm for x in waiting.values())], dtype=np.intp)
-    context = np.array([*earlier.context, *(x.context for x in waiting.values())], dtype=float)
-    pulls = learner.intake.outcomes_of(arm[place], context[place], given, learner.conceivable)
-    first = np.flatnonzero(is_pending & ~pd.Index(ids).duplicated())
-    _require_repeats(pulls, earlier, first, place, ids, frame.index)
-    if not len(first):  # The whole batch was delivered before, and its rounds have passed.
-        return Change()
-    return Change(pulls._replace(decision=ids).take(first), ids[first].tolist(), rounds)
-
-
-def _require_repeats(
-    pulls: Pulls, earlier: Pulls, first: np.ndarray, place: np.ndarray, ids: np.ndarray, rows: Any
-) -> None:
-    for own, before in zip(pulls.values, earlier.values):
-        held = np.concatenate([before, own[first]])[place]
-        differs = (own != held) & ~(np.isnan(own) & np.isnan(held))
-        for row in np.argwhere(differs)[:1, 0].tolist():
-            raise ValueError(
-                f"{at_row(rows, row)}Decision {ids[row]} already has the outcome "
-                f"{held[row].tolist()}, and cannot also have {own[row].tolist()}."
-            )
+        own, counted = ledger.oldest_for(events.take(rows)) if ledger.backlog.count else ({}, [])
+        ledger.claimed = {*own.values(), *(x.decision.id for x in counted)}
+    events.rows[rows[[*own]], DECISION] = [*own.values()]
+    return counted

@@ -34,7 +34,7 @@ def posterior(
             "declare the bandit with the bambi.Model itself.",
             AccuracyWarning,
         )
-    belief, seed = learner.belief, [learner.seed, learner.clock, 0]
+    belief, seed = learner.belief, [learner.seed, int(learner.clock), 0]
     rng = np.random.default_rng(seed) if random_seed is None else generator(random_seed)
     write = belief.derived.get("writer", lambda: PosteriorWriter(learner.problem))
     thetas = belief.summaries.report(learner.state, draws, rng, learner.past)
@@ -86,7 +86,7 @@ def _likelihood_groups(learner: Learner, thetas: Sequence[np.ndarray]) -> dict[s
 
 def _one_for_each_pull(learner: Learner, draws: int) -> Rows:
     rows = learner.past()
-    if learner.summed or (rows.weight % 1).any():
+    if learner.history.has_made_up_pulls or (rows.weight % 1).any():
         raise ValueError(
             "The history has totals or fractional weights, which do not tell each pull's own "
             "likelihood. Pass a new bandit the pulls themselves."

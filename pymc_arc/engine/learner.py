@@ -1,29 +1,51 @@
 """A belief's state with the history behind it, and the steps that change the two together."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 
-from pymc_arc.beliefs.doubt import OVERRULED
+from pymc_arc.beliefs.doubt import OVERRULED, first_doubt
 from pymc_arc.beliefs.drift import Drift, LinearDrift
 from pymc_arc.beliefs.knowledge import Knowledge
-from pymc_arc.beliefs.protocol import Belief, State
+from pymc_arc.beliefs.protocol import Belief, MustRelearn, State
 from pymc_arc.checks import means
 from pymc_arc.checks.surprise import Watch
+from pymc_arc.engine import vetting
 from pymc_arc.engine.routes import RouteOptions, choose_route, with_more_arms
 from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.graphs.program import foreseeing
-from pymc_arc.model.observations import Context, Rows
+from pymc_arc.model.observations import OFF_TABLE, Context, Rows
 from pymc_arc.model.problem import Problem
+from pymc_arc.model.support import Where
 from pymc_arc.policies.backlog import Backlog
 from pymc_arc.policies.protocol import View
 from pymc_arc.policies.strategy import Strategy
 from pymc_arc.records import timing
-from pymc_arc.records.history import NO_DECISION, History, Pull, Pulls, pull_of
+from pymc_arc.records.events import (
+    ARM,
+    NONE,
+    PASSES,
+    PLACE,
+    REPLACES,
+    SPAN,
+    UNREAD,
+    WEIGHT,
+    Events,
+)
+from pymc_arc.records.history import History
 from pymc_arc.records.intake import Intake
+from pymc_arc.records.pulls import Pull, Pulls, pull_of
+
+
+class Amendment(NamedTuple):
+    """A correction to an event of a single scalar outcome, where there is no drift."""
+
+    number: int
+    row: list[float]  # That event.
+    value: float | None  # None withdraws its pull.
 
 
 @dataclass(eq=False)
@@ -39,12 +61,10 @@ class Learner:
     intake: Intake
     history: History
     watch: Watch
-    clock: int = 0  # Rounds of drift so far.
+    clock: float = 0.0  # The rounds that the state has drifted for. Between steps, the history's.
     has_means: bool = False  # Whether every expected reward is known to be finite.
     warns: bool = True  # Whether a conflict with the prior is still to be warned of.
-    summed: bool = False  # Whether the history has made-up outcomes, that only add up rightly.
-    shelves: tuple[Any, ...] = ()  # Stored rows of arms or levels that are no longer declared.
-    position: int = 0  # In a database's log, that of the last event learnt.
+    prior_has_means: bool = False
 
     @classmethod
     def declare(
@@ -60,7 +80,7 @@ class Learner:
         intake = Intake(problem)
         belief, start, reasons = choose_route(problem, options, seed, idata, policy.admit)
         drift = None if drift is None else drift._sized(belief, start)
-        fields = reasons, horizon, seed, intake, History(problem), Watch.of(problem)
+        fields = reasons, horizon, seed, intake, History(intake.reader), Watch.of(problem)
         return cls(problem, options, Knowledge(belief, start, start, drift), *fields)
 
     @property
@@ -76,8 +96,7 @@ class Learner:
         return self.knowledge.drift
 
     def copy(self, seed: int | None = None) -> "Learner":
-        history = History(self.problem, self.history.records())
-        return replace(self, history=history, seed=self.seed if seed is None else seed)
+        return replace(self, history=self.history.copy(), seed=self.seed if seed is None else seed)
 
     def draft(self) -> "Learner":
         """A cheap copy, of which only the latest may be used."""
@@ -92,23 +111,32 @@ class Learner:
         self.knowledge = self.knowledge.doubting(chance, history.weight, history.latest)
         return self
 
-    def moved_to(self, belief: Belief, start: State, state: State, history: History) -> "Learner":
-        """The same declaration with another state, which may be of more arms or another route."""
-        problem, same = belief.problem, belief is self.belief
+    def moved_to(self, belief: Belief, start: State, intake: Intake) -> "Learner":
+        """The same declaration with nothing learnt, perhaps of more arms or on another route."""
+        has_means = self.prior_has_means and belief is self.belief
         return replace(
             self,
-            problem=problem,
-            knowledge=Knowledge(belief, start, state, self.drift),
-            intake=self.intake if same else Intake(problem),
-            history=history,
+            problem=belief.problem,
+            knowledge=Knowledge(belief, start, start, self.drift),
+            intake=intake,
+            history=History(intake.reader),
             watch=Watch(self.watch.watched),
-            has_means=same and self.has_means and not len(self.history),
+            clock=0.0,
+            has_means=has_means,
+            prior_has_means=has_means,
         )
+
+    def holding(self, history: History, state: State) -> "Learner":
+        """The same with a history, and the state that is known to follow from it."""
+        knowledge = self.knowledge.at(state, self.knowledge.doubt)
+        return replace(self, history=history, clock=history.clock, knowledge=knowledge)
 
     def with_more_arms(self, table: Any) -> "Learner":
         belief, start = with_more_arms(self.belief, self.knowledge.start, self.options, table)
-        state = belief.adopt(self.belief, self.state)
-        return self.moved_to(belief, start, state, History(belief.problem, self.history.records()))
+        reader = (intake := Intake(belief.problem)).reader
+        events = reader.carried_over(self.history.events(), self.intake.reader)
+        history, state = History(reader, events, self.clock), belief.adopt(self.belief, self.state)
+        return self.moved_to(belief, start, intake).holding(history, state)
 
     # Before the first call
 
@@ -116,6 +144,7 @@ class Learner:
         """Meet the limits now, check the means, and compile if that was asked for. Returns self."""
         self.admitting(policy)
         self.has_means = self.has_means or self._refusal_of_means() is None
+        self.prior_has_means |= self.has_means and not self.history.size
         if self.options.compile is True:
             rng = np.random.default_rng(0)
             for state, context in self.belief.rehearsal(self.state):
@@ -166,30 +195,44 @@ class Learner:
     def keep(self) -> float:
         return 1.0 if self.drift is None else self.drift._keep
 
-    def past(self, start: int = 0) -> Rows:
-        return self.history.rows(self.clock, self.keep, start)
+    def past(self) -> Rows:
+        return self.history.past(self.keep, self.clock)
 
     def conceivable(self) -> list[np.ndarray]:
         return means.conceivable(self.belief, self.state)
 
-    def read(self, frame: Any, totals: Any = None, weights: Any = None) -> Pulls:
-        return self.intake.frame(frame, self.conceivable, totals, weights)
+    def plain(self, arm: int, observed: Any) -> float | None:
+        """Return a value of the one scalar outcome, if it surely needs no closer look."""
+        value = self.intake.possible.plain_value(arm, observed)
+        is_usual = value is not None and self.watch.expects(arm, value, self.history.weight)
+        return value if is_usual else None
 
-    def read_pull(
-        self, arm: int, context: Context, observed: Any, decision: int = NO_DECISION
-    ) -> Pull | Pulls:
-        value = self.intake.plain_value(arm, observed)
-        if value is not None and self.watch.expects(arm, value, self.history.weight):
-            return Pull(arm, context, value, decision)
-        pulls = self.intake.pull(arm, observed, context, self.conceivable)
-        return pulls._replace(decision=np.array([decision]))
+    def checked(self, events: Events, where: Where) -> Events:
+        """Refuse what a user hands in if it cannot have happened.
 
-    def after(self, pulls: Pull | Pulls | None, rounds: int | None) -> "Learner":
+        An outcome of another declaration's decision is let in even if it cannot be learnt from.
+        """
+        place, possible = events.rows[:, PLACE], self.intake.possible
+        is_foreign = (place == UNREAD) | ((place == OFF_TABLE) & (events.rows[:, ARM] != NONE))
+        if is_foreign.any():
+            place[is_foreign] = UNREAD
+            possible.require_plausible(events, where)
+        events = possible.checked(events, where, self.conceivable)
+        if is_foreign.any():
+            events.rows[is_foreign] = self.admitted(events.take(is_foreign)).rows
+        return events
+
+    def admitted(self, events: Events, strict: bool = False, trusted: Any = False) -> Events:
+        """Return stored events, with the places that they have under this declaration."""
+        given = self.intake, self.belief, self.conceivable, strict, trusted
+        return vetting.admitted(events.under(self.history.form), *given)
+
+    def after(self, events: Events | Pull | Amendment) -> "Learner":
         """Return a draft that has learnt what a user hands in, and warned of any surprise."""
         draft = self.draft()
-        if type(pulls) is Pulls and self.watch.watched:
-            draft._look(pulls.rows(self.problem))
-        draft.learn(pulls, rounds)
+        if type(events) is Events and self.watch.watched:
+            draft._look(self.intake.reader.pulls(events).rows(self.problem))
+        draft.learn(events)
         if draft.warns and draft.knowledge.doubt.trust < OVERRULED:
             warn(draft.knowledge.doubt.findings()[0], SurpriseWarning)
             draft.warns = False
@@ -201,88 +244,117 @@ class Learner:
             self.watch = watch.after(self.belief, self.state, rows)
             self.warns &= self.watch.watched == watch.watched  # That warning names the prior too.
 
-    def learn(self, pulls: Pull | Pulls | None, rounds: int | None = None) -> None:
-        """With ``rounds``, as of one moment, and then so many pass. Otherwise each is a round."""
-        if isinstance(pulls, Pull):
-            self._absorb_one(pulls)
-        elif pulls is not None and len(pulls.arm):
-            self._absorb(pulls, rounds)
-            self._note_totals(pulls)
+    def learn(self, events: Events | Pull | Pulls | Amendment) -> None:
+        """Add to the record, and bring the state into line with it. Each pull is a round."""
+        if isinstance(events, Pull):
+            self.history.add_pull(events)
+            self._observe(events)
+        elif isinstance(events, Amendment):
+            self._amend(*events)
+        elif isinstance(events, Pulls):
+            self._absorb(timing.one_after_another(self.intake.reader.events(events)))
         else:
-            self._drift(rounds or 0)
+            self._absorb(events)
         knowledge, pulled = self.knowledge, self.history.weight
         if pulled >= knowledge.doubt.due or knowledge.drift is not None:
             self.knowledge = knowledge.reviewed(pulled, self.history.latest)
 
-    def relearn(self, pulls: Pulls, clocks: np.ndarray, now: int) -> None:
-        """Learn pulls whose times are known, and let the clock run on to ``now``."""
-        if isinstance(self.drift, LinearDrift):
-            moments, starts = np.unique(np.floor(clocks), return_index=True)
-            for moment, start, stop in zip(moments, starts, [*starts[1:], None]):
-                self._drift(int(moment) - self.clock)
-                self._absorb(pulls.take(slice(start, stop)), 0)
-            self._drift(now - self.clock)
+    def _observe(self, pull: Pull, rounds: int = 1) -> None:
+        knowledge, (arm, context, value, _) = self.knowledge, pull
+        self.knowledge = knowledge.conditioned(
+            self.history.weight, knowledge.belief.observe, arm, context, value, self.past
+        )
+        if knowledge.drift is None:
+            self.clock += rounds
         else:
-            self._absorb_faded(pulls, clocks, now)
-        self._note_totals(pulls)
-        self.knowledge = self.knowledge.reviewed(self.history.weight, self.history.latest)
+            self._drift_to(self.clock + rounds)
 
-    def _note_totals(self, pulls: Pulls) -> None:
-        if pulls.total is not None:
-            self.summed |= not all(
-                isinstance(x.rows.op, pm.Bernoulli) for x in self.problem.outcomes
-            )
+    def _as_pull(self, pulls: Pulls) -> Pull | None:
+        """Return the same in plain numbers, if it is one pull of a scalar outcome at an arm."""
+        if not (self.intake.possible.scalar and len(pulls.arm) == 1 and pulls.inputs is None):
+            return None
+        pull = Pull(pulls.arm.item(), tuple(pulls.context[0].tolist()), pulls.values[0].item())
+        return pull if pulls.weight.item() == 1 and not np.isnan(pull.value) else None
+
+    def _absorb(self, events: Events) -> None:
+        history, first = self.history, self.history.size
+        events, now = history.timed(events)
+        replaces = events.numbers(REPLACES)
+        new = events.take(events.are_current(first)) if (replaces != NONE).any() else events
+        old = replaces[(replaces != NONE) & (replaces < first)]
+        pulls = history.reader.pulls(new)
+        is_one_round = events.size == 1 and events.rows[0, SPAN] == events.rows[0, PASSES] == 1
+        if is_one_round and (pull := self._as_pull(pulls)):
+            history.extend(events, now)
+            self._observe(pull)
+        elif not isinstance(self.drift, LinearDrift):
+            self._drift_to(now)  # While the history is still what the state has learnt.
+            history.extend(events, now)
+            rows = timing.left_after_forgetting(new, pulls, self.keep, now).rows(self.problem)
+            self._exchange(rows, old)
+        elif len(old):
+            history.extend(events, now)
+            self._relearn()
+        else:
+            history.extend(events, now)
+            self._filter(new, pulls)
+
+    def _exchange(self, new: Rows, old: np.ndarray) -> None:
+        """Learn some rows in place of the events of some numbers, under Forgetting or no drift."""
+        history = self.history
+        if len(old) and len(
+            (gone := history.weighted(history.take(old), self.keep, self.clock)).arm
+        ):
+            self._take_out(self.history.weight, self.belief.revise, new, gone)
+        elif len(new.arm):
+            self._condition(new)
+
+    def _amend(self, number: int, row: list[float], value: float | None) -> None:
+        reader = self.intake.reader
+        self.history.add_revision(number, row, value)
+        arm, context = int(row[PLACE]), tuple(row[reader.context])
+        if row[WEIGHT]:
+            self._take_out(1, self.belief.amend, arm, context, value, row[reader.values.start])
+        else:
+            self._observe(Pull(arm, context, value), 0)
+
+    def _take_out(self, pulls: float, step: Callable[..., State], *seen: Any) -> None:
+        """Take a belief's step that corrects up to so many pulls, or else learn all again."""
+        try:
+            self.knowledge = self.knowledge.corrected(pulls, self.history.weight, step, *seen)
+        except MustRelearn:
+            self._relearn()
+        self.has_means = self.prior_has_means
+
+    def _relearn(self) -> None:
+        knowledge, self.has_means = self.knowledge, self.prior_has_means
+        self.knowledge = knowledge.at(
+            knowledge.start, first_doubt(knowledge.doubt.chance, self.drift)
+        )
+        if isinstance(self.drift, LinearDrift):
+            self.clock, events = 0.0, self.history.standing()
+            self._filter(events, self.history.reader.pulls(events))
+        elif len((rows := self.past()).arm):
+            self._condition(rows)
 
     def _condition(self, rows: Rows) -> None:
         weight, step = self.history.weight, self.belief.condition
         self.knowledge = self.knowledge.conditioned(weight, step, rows, self.past)
 
-    def _absorb_one(self, pull: Pull) -> None:
-        knowledge, history, (arm, context, value, _) = self.knowledge, self.history, pull
-        history.append(pull, self.clock)
-        self.knowledge = knowledge.conditioned(
-            history.weight, knowledge.belief.observe, arm, context, value, self.past
-        )
-        self._drift(1)
+    def _filter(self, events: Events, pulls: Pulls) -> None:
+        """Step through the rounds of some pulls, and on to the present, under LinearDrift."""
+        for round, part in timing.round_by_round(events, pulls):
+            self._drift_to(max(round, self.clock))
+            if pull := self._as_pull(part):
+                self._observe(pull, 0)
+            else:
+                self._condition(part.rows(self.problem))
+        self._drift_to(self.history.clock)
 
-    def _absorb(self, pulls: Pulls, rounds: int | None) -> None:
-        first, lone = pulls.values[0][0], pulls.is_lone and rounds is None
-        if lone and self.intake.scalar and not np.isnan(first):
-            decision = NO_DECISION if pulls.decision is None else int(pulls.decision[0])
-            context = tuple(pulls.context[0].tolist())
-            self._absorb_one(Pull(int(pulls.arm[0]), context, float(first), decision))
-        elif lone or rounds is not None:
-            self.history.extend(pulls, self.clock)
-            self._condition(pulls.rows(self.problem))
-            self._drift(1 if rounds is None else rounds)
-        elif isinstance(self.drift, LinearDrift):
-            for row, count in timing.row_by_row(pulls):
-                self._absorb_evenly(row, count)
-        else:
-            clocks = self.clock + timing.typical_rounds(pulls, self.keep)
-            self._absorb_faded(pulls, clocks, self.clock + timing.duration(pulls))
-
-    def _absorb_faded(self, pulls: Pulls, clocks: np.ndarray, now: int) -> None:
-        """Let all their rounds pass, and then learn each pull at the weight that it has left."""
-        self._drift(now - self.clock)
-        if len(pulls.arm):
-            start = len(self.history)
-            self.history.extend(pulls, clocks)
-            rows = pulls.rows(self.problem) if self.keep == 1 else self.past(start)
-            if len(rows.arm):
-                self._condition(rows)
-
-    def _absorb_evenly(self, pulls: Pulls, rounds: int) -> None:
-        """An equal part of each pull in each round."""
-        if pulls.is_lone and rounds == 1:
-            return self._absorb(pulls, None)
-        self.history.extend(pulls, self.clock)
-        part = pulls._replace(weight=pulls.weight / max(rounds, 1)).rows(self.problem)
-        for _ in range(max(rounds, 1)):
-            self._condition(part)
-            self._drift(min(rounds, 1))
-
-    def _drift(self, rounds: int) -> None:
-        self.clock += rounds
-        if self.knowledge.drift is not None and rounds:
-            self.knowledge = self.knowledge.aged(rounds, self.past)
+    def _drift_to(self, now: float) -> None:
+        """Forgetting goes on all the time, and LinearDrift takes a step as each round ends."""
+        then, self.clock = self.clock, now
+        if isinstance(self.drift, LinearDrift):
+            then, now = timing.whole_rounds(then), timing.whole_rounds(now)
+        if self.drift is not None and now > then:
+            self.knowledge = self.knowledge.aged(now - then, self.past)

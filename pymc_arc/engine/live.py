@@ -2,27 +2,36 @@
 
 An update works on a draft of the learner, and publishes it at the end. So decisions and reports
 read the last finished one and wait for no update, and an update that fails has changed nothing.
+
+The ledger is changed in place, which takes several steps. So what is to be done is noted first, in
+one assignment. If Ctrl-C or a fork cuts the steps off, the next call finishes them from that note.
 """
 
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from pymc_arc import limits
-from pymc_arc.engine.changes import Change
+from pymc_arc import forks, limits
+from pymc_arc.engine import changes
 from pymc_arc.engine.learner import Learner
 from pymc_arc.model.observations import Context
 from pymc_arc.policies.backlog import Backlog, Mask
 from pymc_arc.policies.protocol import View
 from pymc_arc.policies.strategy import Strategy
 from pymc_arc.records.availability import read_mask, read_masks, require_enough, without
-from pymc_arc.records.pending import Decision, Entry, Ledger
+from pymc_arc.records.decisions import Decision, Entry, decision
+from pymc_arc.records.pending import Ledger, Mark
 
-Plan: TypeAlias = Callable[..., Change]  # From a learner, a ledger and a call's arguments.
+# From a learner, a ledger and a call's arguments.
+Plan: TypeAlias = Callable[..., changes.Change]
+# The learner to publish, the decisions to close, and how far to undo decisions.
+_Note: TypeAlias = tuple[Learner | None, Sequence[int], Mark | None]
+_IN_HAND: _Note = None, (), None  # For steps that each leave the decisions themselves right.
+_CANCELLED_AT_ONCE = 1000  # So many cancellations do not wait for an update to be recorded.
 
 
 class Held(NamedTuple):
@@ -31,59 +40,75 @@ class Held(NamedTuple):
     rng: np.random.Generator
 
 
+class Choice(NamedTuple):
+    entry: Entry
+    mask: Mask
+    information: np.ndarray | None
+
+
 class Store(Protocol):
     """Where other processes keep the same bandit."""
+
+    def patience(self) -> AbstractContextManager[None]:
+        """Within this, all waits for the store count towards one limit."""
 
     def catch_up(self, live: "Live", briefly: bool = False) -> None:
         """Take in what they did. ``briefly`` leaves any slow learning to go on behind."""
 
-    def record(self, entries: Sequence[Entry], masks: Sequence[Mask]) -> int:
-        """Commit decisions, and return the id that the first was given."""
+    def record(self, live: "Live", choices: Sequence[Choice]) -> list[Decision]:
+        """Commit decisions, and return them with the ids that they were given."""
 
     def commit(self, live: "Live", plan: Plan, arguments: Sequence[Any]) -> None: ...
 
-    def cancel(self, live: "Live", id: int) -> None: ...
+    def cancel(self, live: "Live", entry: Entry) -> None: ...
+
+    def last_known(self, live: "Live") -> None:
+        """Catch up, unless the store has lost what this bandit has learnt."""
 
 
 class Live:
     """``learning`` is held for the whole of an update. ``lock`` guards the ledger and the
-    generator, and is always taken second.
+    generator. It is always taken second, and no round holds it while it waits for a store.
     """
 
-    def __init__(self, learner: Learner, policy: Strategy, rng: np.random.Generator) -> None:
-        self.learning, self.lock = threading.RLock(), threading.RLock()
-        self.policy, self.rng = policy, rng
-        self.store: Store | None = None
-        self.take_on(learner, Ledger(learner.problem.arms.count), None)
+    learner: Learner
+    ledger: Ledger
 
-    def take_on(self, learner: Learner, ledger: Ledger, rng: np.random.Generator | None) -> None:
-        learner = learner.prepared_for(self.policy)
+    def __init__(self, learner: Learner, policy: Strategy, rng: np.random.Generator) -> None:
+        learner = learner.prepared_for(policy)
+        ledger = Ledger(learner.intake.reader, Mark(0))
+        self.__setstate__(Held(learner, ledger, rng)._asdict() | {"policy": policy, "store": None})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.held()._asdict() | {"policy": self.policy, "store": self.store}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.learner, self.ledger, self.rng = state["learner"], state["ledger"], state["rng"]
+        self.policy: Strategy = state["policy"]
+        self.store: Store | None = state["store"]
+        self.learning, self.lock = forks.lock(), forks.lock()
+        self.ledger.lock = self.lock
+        self._note: _Note | None = None
+        forks.watch(self)
+
+    def after_fork(self) -> None:
+        self.rng = deepcopy(self.rng)  # It has a lock of its own.
+
+    def take_on(self, held: Held, store: Store | None = None) -> None:
+        """Replace all that it holds, in one step."""
+        held.learner.prepared_for(self.policy)
+        held.ledger.lock = self.lock
         with self.lock:
-            ledger.lock = self.lock
-            self.learner, self.ledger = learner, ledger
-            self.rng = self.rng if rng is None else rng
+            vars(self).update(held._asdict(), store=store, _note=None)
 
     def add_arms(self, table: Any) -> None:
         with self.learning:
             self.require_unshared(
                 "Declare the bandit with its new arms, and connect with relearn=True."
             )
-            learner = self.learner.with_more_arms(table).prepared_for(self.policy)
+            learner = self.present()[0].with_more_arms(table).prepared_for(self.policy)
             with self.lock:
-                self.ledger.add_arms(learner.problem.arms.count)
-                self.learner = learner
-
-    def held(self) -> Held:
-        """As of one moment."""
-        with self.lock:
-            return Held(self.learner, self.ledger.copy(self.learner.problem), deepcopy(self.rng))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.held()._asdict() | {"policy": self.policy, "store": self.store}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, learning=threading.RLock(), lock=threading.RLock())
-        self.ledger.lock = self.lock
+                self.take_on(Held(learner, self.present()[1].copy(learner.intake.reader), self.rng))
 
     def reseed(self, rng: np.random.Generator) -> None:
         with self.lock:
@@ -93,21 +118,63 @@ class Live:
         if self.store is not None:
             raise ValueError(f"This bandit is already kept in a database. {advice}")
 
+    # Keeping the ledger whole
+
+    def present(self) -> tuple[Learner, Ledger]:
+        """Return both, after finishing any change that was cut off."""
+        with self.lock:
+            if self._note is not None:
+                learner, closed, mark = self._note
+                self.learner = learner or self.learner
+                self.ledger.mend(closed, mark or self.ledger.mark())
+                self._note = None
+            return self.learner, self.ledger
+
+    @contextmanager
+    def editing(self, all_or_none: bool = False) -> Iterator[Ledger]:
+        """Note that the ledger is being changed, by a caller that holds ``lock``.
+
+        With ``all_or_none``, a failure undoes the decisions that were made meanwhile.
+        """
+        _, ledger = self.present()
+        self._note = None, (), ledger.mark() if all_or_none else None
+        yield ledger
+        self._note = None
+
+    def publish(self, learner: Learner, closed: Sequence[int]) -> None:
+        with self.lock:
+            ledger = self.ledger if self._note is None else self.present()[1]
+            self._note = learner, closed, None
+            self.learner = learner
+            for id in closed:
+                ledger.remove(id)
+            self._note = None
+
     # Reading
+
+    def held(self) -> Held:
+        """As of one moment."""
+        with self.lock:
+            learner, ledger = self.present()
+            return Held(learner, ledger.copy(ledger.reader), deepcopy(self.rng))
 
     def caught_up(self) -> "Live":
         if self.store is not None:
             self.store.catch_up(self)
+        self.present()
         return self
 
     def present_ledger(self) -> Ledger:
         return self.caught_up().ledger
 
     def detached(self) -> "Live":
-        """An independent one, in no store."""
+        """Return an independent one, in no store, whose record has all its cancellations."""
+        if self.store is not None:
+            self.store.last_known(self)
         twin = object.__new__(Live)
-        twin.__setstate__(self.caught_up().__getstate__() | {"store": None})
+        twin.__setstate__(self.__getstate__() | {"store": None})
         twin.learner = twin.learner.copy()
+        twin._record_cancellations()
         return twin
 
     def moment(self) -> tuple[Learner, Backlog]:
@@ -123,14 +190,19 @@ class Live:
     # Deciding
 
     def choose(self, context: Any, available: Any) -> Decision:
-        if self.store is not None:
-            return self.choose_many(1, lambda intake: [intake.contexts.one(context)], available)[0]
         with self.lock:
-            learner = self.learner
-            mask = None if available is None else read_mask(learner.problem.arms, available)
-            if len(self.ledger.entries) >= limits.PENDING:
-                self.ledger.require_room(1)
-            return self._decide(learner.intake.contexts.one(context), mask)
+            if self.store is None:
+                learner, ledger = (
+                    (self.learner, self.ledger) if self._note is None else self.present()
+                )
+                mask = None if available is None else read_mask(learner.problem.arms, available)
+                if ledger.backlog.count >= limits.PENDING:
+                    ledger.require_room(1)
+                context, self._note = learner.intake.contexts.one(context), _IN_HAND
+                entry, _ = self._decide(context, mask)
+                self._note = None
+                return entry.decision
+        return self.choose_many(1, lambda intake: [intake.contexts.one(context)], available)[0]
 
     def choose_many(
         self,
@@ -139,71 +211,103 @@ class Live:
         available: Any,
         distinct: bool = False,
     ) -> list[Decision]:
-        if self.store is not None:
-            self.store.catch_up(self, briefly=True)
         with self.lock:
-            ledger, arms = self.ledger, self.learner.problem.arms
-            masks, made = read_masks(arms, available, count, "decisions"), []
-            ledger.require_room(count)
-            if distinct and count:
-                require_enough(arms, masks)
-            mark, random_state = ledger.mark(), self.rng.bit_generator.state
-            taken = np.zeros(arms.count, bool)
+            if (store := self.store) is None:
+                made = self._decide_many(count, contexts, available, distinct)
+                return [x.entry.decision for x in made]
+        with store.patience():
+            store.catch_up(self, briefly=True)
+            with self.lock:
+                before = self.rng.bit_generator.state
+                made = self._decide_many(count, contexts, available, distinct)
+                after = self.rng.bit_generator.state
             try:
-                for row, context in enumerate(contexts(self.learner.intake)):
-                    masks[row] = without(masks[row], taken, row) if distinct else masks[row]
-                    made.append(self._decide(context, masks[row]))
-                    taken[ledger.entries[made[-1].id].arm] = True
-                shift = self._recorded(made, masks) if self.store and made else 0
-            except BaseException:
-                ledger.withdraw(mark)
-                self.rng.bit_generator.state = random_state
+                return store.record(self, made) if made else []
+            except ValueError:
+                with self.lock:
+                    if self.rng.bit_generator.state == after:
+                        self.rng.bit_generator.state = before
                 raise
-            if shift:  # Others decided meanwhile. Catching up will bring these back in their place.
-                ledger.withdraw(mark)
-            return [replace(x, id=x.id + shift) for x in made] if shift else made
 
-    def _recorded(self, made: list[Decision], masks: list[Mask]) -> int:
-        """Commit decisions, and return by how much their ids have moved."""
-        assert self.store is not None
-        entries = [self.ledger.entries[x.id] for x in made]
-        return self.store.record(entries, masks) - made[0].id
+    def _decide_many(
+        self, count: int, contexts: Callable[..., list[Context]], available: Any, distinct: bool
+    ) -> list[Choice]:
+        """With a store they are left out of the ledger, until that has given them their ids."""
+        learner, ledger = self.present()
+        arms, made = learner.problem.arms, []
+        masks = read_masks(arms, available, count, "decisions")
+        ledger.require_room(count)
+        if distinct and count:
+            require_enough(arms, masks)
+        each, taken = contexts(learner.intake), np.zeros(arms.count, bool)
+        mark, random_state = ledger.mark(), self.rng.bit_generator.state
+        try:
+            with self.editing(all_or_none=True):
+                for row, (context, mask) in enumerate(zip(each, masks)):
+                    mask = without(mask, taken, row) if distinct else mask
+                    entry, information = self._decide(context, mask)
+                    made.append(Choice(entry, mask, information))
+                    taken[entry.arm] = True
+                if self.store is not None:
+                    ledger.withdraw(mark)
+        except BaseException:
+            self.rng.bit_generator.state = random_state
+            raise
+        return made
 
-    def _decide(self, context: Context, available: Mask) -> Decision:
-        learner, ledger, backlog = self.learner, self.ledger, self.ledger.backlog
-        view, id = View(learner, backlog, context, available), backlog.issued
+    def _decide(self, context: Context, mask: Mask) -> tuple[Entry, np.ndarray | None]:
+        learner, ledger = self.learner, self.ledger
+        view = View(learner, backlog := ledger.backlog, context, mask)
         arm, chance, information = self.policy.choose(view, self.rng)
-        decision = ledger.add(learner.problem, id, arm, context, chance, ledger.run, information)
-        backlog.remember(available)
-        return decision
+        made = decision(learner.problem, backlog.issued, arm, context, chance, ledger.run)
+        ledger.add(entry := Entry(made, arm, context), mask, information)
+        return entry, information
 
     def cancel(self, decision: Decision) -> None:
-        if self.store is not None:
-            self.store.catch_up(self, briefly=True)
-            with self.lock:
-                id = self.ledger.find(decision).decision.id
-            return self.store.cancel(self, id)
+        if (store := self.store) is not None:
+            with store.patience():
+                store.catch_up(self, briefly=True)
+                with self.lock:
+                    entry = self.present()[1].find(decision)
+                return store.cancel(self, entry)
+        if not self._cancelled(decision):
+            with self.learning:  # An update is settling it, and may yet fail.
+                self.ledger.claimed = ()
+                self._cancelled(decision)
+        if len(self.ledger.cancelled) >= _CANCELLED_AT_ONCE and self.learning.acquire(False):
+            try:
+                self._record_cancellations()
+            finally:
+                self.learning.release()
+
+    def _cancelled(self, decision: Decision) -> bool:
+        """The record is told later, so that a cancellation need not wait for an update."""
         with self.lock:
-            if (id := self.ledger.find(decision).decision.id) not in self.ledger.claimed:
-                return self.ledger.remove(id)
-        with self.learning, self.lock:  # An update is settling it, and may yet fail.
-            self.ledger.remove(self.ledger.find(decision).decision.id)
+            entry = self.present()[1].find(decision)
+            if is_free := entry.decision.id not in self.ledger.claimed:
+                with self.editing() as ledger:
+                    ledger.cancel(entry)
+        return is_free
 
     # Learning
 
     def change(self, plan: Plan, *arguments: Any) -> None:
+        if self.store is not None:
+            return self.store.commit(self, plan, arguments)
         with self.learning:
+            if self.store is not None:  # It was connected while this thread waited.
+                return self.store.commit(self, plan, arguments)
+            if self._note is not None or self.ledger.cancelled:
+                self._record_cancellations()
             try:
-                if self.store is None:
-                    pulls, closed, rounds = plan(self.learner, self.ledger, *arguments)
-                    self.publish(self.learner.after(pulls, rounds), closed)
-                else:
-                    self.store.commit(self, plan, arguments)
+                events, closed = plan(self.learner, self.ledger, *arguments)
+                self.publish(self.learner.after(events), closed)
             finally:
                 self.ledger.claimed = ()
 
-    def publish(self, learner: Learner, closed: Sequence[int]) -> None:
-        with self.lock:
-            self.learner = learner
-            for id in closed:
-                self.ledger.remove(id)
+    def _record_cancellations(self) -> None:
+        learner, ledger = self.present()
+        if ledger.cancelled:
+            events, closed = changes.of_cancelled(learner, ledger)
+            (draft := learner.draft()).learn(events)
+            self.publish(draft, closed)

@@ -65,7 +65,7 @@ def summary(learner: Learner, context: Any, control: Any) -> pd.DataFrame:
 
 def caption(learner: Learner, ledger: Ledger) -> str:
     count, method, pulls = learner.problem.arms.count, learner.belief.method, learner.history.played
-    return f"Bandit: {count} arms, {method}, {pulls} pulls, {len(ledger.entries)} pending"
+    return f"Bandit: {count} arms, {method}, {pulls} pulls, {ledger.backlog.count} pending"
 
 
 def html(learner: Learner, ledger: Ledger) -> str:

@@ -5,7 +5,6 @@ PyTensor, and every other operation is handed to PyTensor itself.
 """
 
 import math
-import threading
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial, reduce, singledispatch
 from typing import Any, Protocol
@@ -29,6 +28,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import AdvancedIncSubtensor
 
+from pymc_arc import forks
 from pymc_arc._compat import Cholesky, IfElse, SolveTriangular, lookup_of
 from pymc_arc.graphs.backends import compiling, uncompiled, warn_of_failure
 from pymc_arc.graphs.batching import inlined
@@ -79,7 +79,7 @@ class _Linked:
 
     def __init__(self, node: Apply, compiles: bool) -> None:
         self._random = [i for i, x in enumerate(node.inputs) if isinstance(x.type, RandomType)]
-        self._node, self._lock = node, threading.Lock()
+        self._node, self._lock = node, forks.lock()
         self._compiles = compiles and not self._random  # Back ends draw differently from a seed.
         self._compiled: Function | None = None
 

@@ -4,7 +4,6 @@ Work is counted and never timed, so a seeded run turns to the compiler at the sa
 """
 
 import inspect
-import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -20,6 +19,7 @@ from pytensor.compile.mode import get_mode
 from pytensor.graph import Constant
 from pytensor.graph.traversal import toposort
 
+from pymc_arc import forks
 from pymc_arc.graphs.backends import compiling, warn_of_failure
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.isolation import ignoring
@@ -43,7 +43,7 @@ DEAR = 100_000
 _ELEMENTS_PER_CALL = 3_000  # An array of this size adds as much time as the call itself takes.
 
 _FORESEEN: ContextVar[float | None] = ContextVar("foreseen", default=None)
-_COMPILING = threading.RLock()
+_COMPILING = forks.lock()
 _COMPILED = Memo(256)
 
 

@@ -12,6 +12,7 @@ from pytensor.tensor.basic import Alloc, ARange
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape
+from pytensor.tensor.special import Softmax
 
 from pymc_arc._compat import Increment, Lookup, index_of, keeps_first_axis
 from pymc_arc.graphs.rebuild import Tensor, core_op, is_lookup, scalar_op, value_inputs
@@ -80,6 +81,29 @@ def indexed_dims(
                 if isinstance(entry, Variable) and _undressed(entry) is index:
                     found.update(_dims_of(node.inputs[0], axis, dims))
     return found
+
+
+def last_dims(x: Tensor, dims: Mapping[Tensor, Sequence[str | None]]) -> Iterator[str]:
+    """The dimensions that the last axis of a graph runs along, given those of some variables."""
+    if not x.ndim or x.type.broadcastable[-1]:
+        return
+    if len(own := dims.get(x, ())) == x.ndim and own[-1]:
+        yield own[-1]
+    elif x.owner and _keeps_last_axis(x):
+        for operand in x.owner.inputs if scalar_op(x) is not None else x.owner.inputs[:1]:
+            yield from last_dims(operand, dims)
+
+
+def _keeps_last_axis(x: Tensor) -> bool:
+    op, [first, *others] = x.owner.op, x.owner.inputs
+    if isinstance(op, Lookup):
+        entries = index_of(op, others)
+        return len([y for y in entries if y is not None]) < first.ndim or (
+            isinstance(entries[-1], slice) and entries[-1] == slice(None)
+        )
+    if isinstance(op, DimShuffle):
+        return bool(op.new_order[-1] == first.ndim - 1)
+    return scalar_op(x) is not None or isinstance(op, Softmax)
 
 
 def _undressed(x: Any) -> Tensor:

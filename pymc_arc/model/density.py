@@ -184,7 +184,7 @@ class Density:
         """The weighted log-likelihood of some rows at each point, and perhaps its gradient."""
         values, slopes = np.zeros(len(points)), np.zeros((len(points), self.size * gradient))
         for shown, own in self._by_outcomes_shown(rows):
-            data = [own.weight, *own.values, *self.problem.row_values(own.arm, own.context)]
+            data = [own.weight, *own.values, *self.problem.values_at(own)]
             value, slope = self._rows(shown)(points, data, gradient)
             values, slopes = values + value, slopes + slope
         return values, slopes

@@ -34,7 +34,7 @@ def as_frame(frame: Any) -> pd.DataFrame:
     """From a frame, a dict of columns, a dict that is one row, or a list of such rows."""
     frame = in_pandas(frame)
     if isinstance(frame, Mapping):
-        columns = {name: in_pandas(x) for name, x in frame.items()}
+        columns = {name: _unindexed(x) for name, x in frame.items()}
         if columns and all(map(pd.api.types.is_scalar, columns.values())):
             return pd.DataFrame([columns])
         return pd.DataFrame({name: _cells(x) for name, x in columns.items()})
@@ -46,6 +46,12 @@ def as_frame(frame: Any) -> pd.DataFrame:
             f"of rows; not a {type(frame).__name__}."
         )
     return frame
+
+
+def _unindexed(column: Any) -> Any:
+    """Another library's column has no index, so it must not be aligned by one."""
+    found = in_pandas(column)
+    return found.array if found is not column and isinstance(found, pd.Series) else found
 
 
 def _cells(column: Any) -> Any:

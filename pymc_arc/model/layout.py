@@ -1,14 +1,16 @@
 """What the two ways to declare arms have in common: a map from the model's rows onto arms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.rebuild import Tensor, used
-from pymc_arc.graphs.rows import along_rows, indexed_dims, used_as_whole_numbers
+from pymc_arc.graphs.rows import along_rows, indexed_dims, last_dims, used_as_whole_numbers
 from pymc_arc.model.arms import Arms
 from pymc_arc.model.diagnosis import why_constant
 from pymc_arc.model.distribution import Distribution
@@ -56,14 +58,28 @@ class Layout:
         field = Field(name, shape, levels, entries, self._arm_axes_of_input(name))
         return Input(field, rowwise, whole, bool((value < 0).any()))
 
-    def _levels_indexed(self, name: str) -> Levels | None:
-        """The labels of the one dimension that an input indexes variables along."""
+    @cached_property
+    def _named_dims(self) -> dict[Tensor, Sequence[str | None]]:
         source, model = self.source, self.source.model
         variables = [*model.free_RVs, *model.deterministics, *model.data_vars]
-        dims = dict(zip(source.read(variables), (source.dims(x.name) for x in variables)))
-        found = indexed_dims(self._graphs, source.inputs[name], dims)
-        labels = {model.coords.get(dim) for dim in found} - {None}
+        return dict(zip(source.read(variables), (source.dims(x.name) for x in variables)))
+
+    def _levels_along(self, dims: Iterable[str]) -> Levels | None:
+        labels = {self.source.model.coords.get(dim) for dim in dims} - {None}
         return Levels(labels.pop(), positions=True, shown=False) if len(labels) == 1 else None
+
+    def _levels_indexed(self, name: str) -> Levels | None:
+        """The labels of the one dimension that an input indexes variables along."""
+        return self._levels_along(
+            indexed_dims(self._graphs, self.source.inputs[name], self._named_dims)
+        )
+
+    def categories(self, name: str) -> Levels | None:
+        """The labels of a Categorical outcome's values, if its probabilities have a dimension."""
+        node = self.source.distributions[name].owner
+        if not isinstance(node.op, pm.Categorical):
+            return None
+        return self._levels_along(last_dims(node.op.dist_params(node)[0], self._named_dims))
 
     def _data_name(self, name: Any, role: str) -> str:
         source, kind = self.source, self.source.origin.inputs_are

@@ -7,6 +7,7 @@ import numpy as np
 Context: TypeAlias = tuple[float, ...]  # Every context input, flattened and joined.
 # A row for each of some contexts, after any axis of runs. None if the model has no context.
 Contexts: TypeAlias = np.ndarray | None
+OFF_TABLE = -1  # In place of an arm.
 
 
 class RunContexts:
@@ -30,11 +31,13 @@ def as_contexts(rows: Contexts) -> list[Context]:
 class Rows(NamedTuple):
     """Observations, with one row for each arm that a pull showed."""
 
-    arm: np.ndarray  # (n,)
+    arm: np.ndarray  # (n,) It is OFF_TABLE for a row of inputs that is no arm's.
     context: np.ndarray  # (n, context width)
     values: tuple[np.ndarray, ...]  # One (n, *shape) array per outcome.
     weight: np.ndarray  # (n,) The power of each row's likelihood.
     pull: np.ndarray  # (n,) Equal for rows that one pull showed.
+    # (n, table width) Each row's values of the arm table's inputs, if any row is not an arm's.
+    inputs: np.ndarray | None = None
 
     @classmethod
     def of_one(cls, arm: int, context: Context, value: float) -> "Rows":
@@ -47,15 +50,17 @@ class Rows(NamedTuple):
 
     def take(self, index: Any) -> "Rows":
         values = tuple(x[index] for x in self.values)
-        return Rows(
-            self.arm[index], self.context[index], values, self.weight[index], self.pull[index]
-        )
+        inputs = None if self.inputs is None else self.inputs[index]
+        weight, pull = self.weight[index], self.pull[index]
+        return Rows(self.arm[index], self.context[index], values, weight, pull, inputs)
 
     def merged(self) -> "Rows":
         """The same likelihood, with equal rows joined into one of their total weight."""
         if len(self.arm) < 2:
             return self
-        first, group = distinct(self.arm, self.context, *self.values)
+        first, group = distinct(
+            self.arm if self.inputs is None else self.inputs, self.context, *self.values
+        )
         return self.take(first)._replace(weight=np.bincount(group, self.weight))
 
 

@@ -22,7 +22,7 @@ from pymc_arc.model.dimension import DimensionLayout
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.inputs import Field, Input
 from pymc_arc.model.layout import Layout
-from pymc_arc.model.observations import Context, Rows, RunContexts
+from pymc_arc.model.observations import OFF_TABLE, Context, Rows, RunContexts
 from pymc_arc.model.reward_function import read_reward, reward_names
 from pymc_arc.model.source import Latent, Source
 from pymc_arc.model.table import TableLayout
@@ -124,7 +124,7 @@ class Problem:
         source, dims = self.source, [x for x in self.source.dims(name) if x != self.layout.name]
         entries = source.labels(dims, -1) if len(whole.shape) == 1 else ()
         entries = entries if (len(entries),) == whole.shape else ()
-        levels = source.levels.get(name)
+        levels = source.levels.get(name) or self.layout.categories(name)
         field = Field(name, whole.shape, levels, entries)
         return Outcome(name, self.layout.outcomes[name], whole, rows, field)
 
@@ -179,10 +179,18 @@ class Problem:
             given[x.symbol] = np.zeros((self.arms.count, *x.whole.shape), x.symbol.dtype)
         return Interpreter([*given, *self.layout.symbols], graphs), list(given.values())
 
-    def try_out(self, context: Context) -> tuple[int, ...]:
-        """Evaluate the outcomes' parameters and the reward, and return the reward's shape."""
+    def try_out(self, context: Context, inputs: np.ndarray | None = None) -> tuple[int, ...]:
+        """Evaluate the outcomes' parameters and the reward, and return the reward's shape.
+
+        Given a row like those of ``table``, every arm is taken to be that.
+        """
         run, given = self._trial
-        return run(*given, *self.values(context))[0].shape
+        if inputs is None or not inputs.size:
+            return run(*given, *self.values(context))[0].shape
+        contexts, table = (np.tile(x, (self.arms.count, 1)) for x in (context, inputs))
+        return run(*given, *self.values_at(self.no_rows._replace(context=contexts, inputs=table)))[
+            0
+        ].shape
 
     @cached_property
     def example_context(self) -> Context:
@@ -252,6 +260,25 @@ class Problem:
         lead = context.shape[:-1]
         return [context[..., span].reshape(lead + item.shape) for item, span in self.context_spans]
 
+    @cached_property
+    def table(self) -> np.ndarray:
+        """The arm table, with each arm's inputs flattened and joined."""
+        columns = (x.reshape(self.arms.count, -1) for x in self.arms.table.values())
+        return np.hstack([np.zeros((self.arms.count, 0)), *columns])
+
+    def split_inputs(self, inputs: np.ndarray) -> list[np.ndarray]:
+        """Rows like those of ``table``, as one array per input."""
+        items = self.layout.columns
+        parts = np.split(inputs, [*accumulate(math.prod(item.shape) for item in items)], axis=1)
+        return [x.reshape(len(x), *item.shape) for item, x in zip(items, parts)]
+
+    def action(self, rows: Rows, row: int) -> str:
+        """What was done in a row, in words."""
+        if rows.arm[row] != OFF_TABLE or rows.inputs is None:
+            return f"arm {self.arms.labels[rows.arm[row]]!r}"
+        pairs = zip(self.layout.columns, self.split_inputs(rows.inputs[[row]]))
+        return ", ".join(f"{item.name} = {x[0].tolist()}" for item, x in pairs)
+
     def values(self, context: Context | RunContexts) -> list[np.ndarray]:
         """The values of the whole-level symbols, with a first axis of runs if there are any."""
         if not isinstance(context, RunContexts):
@@ -267,6 +294,15 @@ class Problem:
         contexts = np.broadcast_to(context, (len(arm), self.context_width))
         return self.layout.row_values(arm, self.split_context(contexts))
 
+    def values_at(self, rows: Rows) -> list[np.ndarray]:
+        """The same for observations, which need not be of arms."""
+        if rows.inputs is None:
+            return self.row_values(rows.arm, rows.context)
+        assert isinstance(self.layout, TableLayout)
+        return self.layout.at_inputs(
+            self.split_inputs(rows.inputs), self.split_context(rows.context)
+        )
+
     def every_arm(self, context: Context) -> list[np.ndarray]:
         """The same with a row for each arm. A table is not copied for that."""
         if self.arms.table:
@@ -276,7 +312,7 @@ class Problem:
     def likelihood_inputs(self, rows: Rows) -> list[np.ndarray]:
         """The values of the rows-level symbols, and then of the outcomes' own."""
         ys = (np.nan_to_num(y).astype(x.symbol.dtype) for x, y in zip(self.outcomes, rows.values))
-        return [*self.row_values(rows.arm, rows.context), *ys]
+        return [*self.values_at(rows), *ys]
 
     def shown(self, rows: Rows) -> list[np.ndarray]:
         """For each outcome, whether each row shows it. Only an optional one may be left out."""

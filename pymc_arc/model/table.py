@@ -191,7 +191,14 @@ class TableLayout(Layout):
     def row_values(self, arm: np.ndarray, context: Sequence[np.ndarray]) -> list[np.ndarray]:
         if self._features and not self.context:
             return [column[arm] for column in self.values([])]
-        return self._with_features([column[arm] for column in self._table] + self._typed(context))
+        return self.at_inputs([column[arm] for column in self._table], context)
+
+    def at_inputs(
+        self, inputs: Sequence[np.ndarray], context: Sequence[np.ndarray]
+    ) -> list[np.ndarray]:
+        """The values of ``row_symbols`` at any values of the table's inputs."""
+        typed = [np.asarray(x, dtype=item.dtype) for item, x in zip(self.columns, inputs)]
+        return self._with_features(typed + self._typed(context))
 
     def _with_features(self, inputs: list[np.ndarray]) -> list[np.ndarray]:
         if not self._features:

@@ -1,6 +1,6 @@
 """What the decisions made so far mean for the next: the pending pulls, and the latest masks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy, deepcopy
 from dataclasses import dataclass
 from itertools import cycle
@@ -58,17 +58,6 @@ class Backlog:
         twin._waiting, twin._unmeasured = self._waiting.copy(), self._unmeasured.copy()
         return twin
 
-    def with_arms(self, count: int) -> "Backlog":
-        """Return the same for more arms. Those may change the unknowns' coordinates, so pulls at
-        contexts will be measured again.
-        """
-        twin = Backlog(count)
-        twin.issued, twin.count, twin.masks = self.issued, self.count, self.masks
-        twin.pulls[: len(self.pulls)] = self.pulls
-        twin._waiting = {id: _Waiting(x.arm, x.context) for id, x in self._waiting.items()}
-        twin._unmeasured = twin._waiting.copy()
-        return twin
-
     # Pending pulls
 
     def add(self, id: int, arm: Any, context: Context, rows: np.ndarray | None = None) -> None:
@@ -79,6 +68,21 @@ class Backlog:
             self._include(id, waiting)
         else:
             self.pulls[arm] += 1.0
+
+    def add_many(
+        self,
+        ids: np.ndarray,
+        arms: np.ndarray,
+        contexts: np.ndarray,
+        rows: Mapping[int, np.ndarray],
+    ) -> None:
+        """``rows`` are the information of any that it is known for, by id."""
+        if not contexts.size:
+            self.count += len(ids)
+            self.pulls += np.bincount(arms, minlength=len(self.pulls))
+            return
+        for id, arm, context in zip(ids.tolist(), arms.tolist(), contexts.tolist()):
+            self.add(id, arm, tuple(context), rows.get(id))
 
     def remove(self, id: int, arm: Any) -> None:
         self.count -= 1

@@ -9,10 +9,24 @@ import pandas as pd
 from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.model.frames import near_miss, why_missing
-from pymc_arc.model.inputs import Field
+from pymc_arc.model.inputs import Field, Input
+from pymc_arc.model.observations import OFF_TABLE
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.values import as_numbers, at_row, folded
-from pymc_arc.records.history import WEIGHT
+from pymc_arc.records.events import NONE, UNREAD
+from pymc_arc.records.matching import Matcher, agree
+
+WEIGHT_COLUMN = "arc_weight"  # It says how many times each row occurred.
+
+
+def label_column(name: str) -> str:
+    """Return the name of the column in which a history gives the labels of a value's levels."""
+    return f"arc_label_{name}"
+
+
+def value_column(name: str, *entry: Hashable) -> str:
+    """Return that of one in which it gives an input of its arms, or one entry of a vector."""
+    return f"arc_value_{name}" + "".join(f"[{x}]" for x in entry)
 
 
 class Given(Mapping[Hashable, Any]):
@@ -23,11 +37,14 @@ class Given(Mapping[Hashable, Any]):
         self.rows: Any = None if self._frame is None else given.index
         self._values: dict[Hashable, Any] = {}
         self._twice: set[Hashable] = set()
-        own = {"arm", problem.layout.name, *problem.arms.table}
+        self._problem, self._own = problem, {"arm", problem.layout.name, *problem.arms.table}
         for label, value in given.items():
-            name = label if label in own else problem.input_name(label)
+            name = self.name_of(label)
             self._twice |= {name} & self._values.keys()
             self._values[name] = value
+
+    def name_of(self, label: Hashable) -> Hashable:
+        return label if label in self._own else self._problem.input_name(label)
 
     def __getitem__(self, name: Hashable) -> Any:
         if name in self._twice:
@@ -44,7 +61,7 @@ class Given(Mapping[Hashable, Any]):
         return len(self._values)
 
     def has(self, field: Field) -> bool:
-        return field.name in self or self._is_spread(field)
+        return field.name in self or self._is_spread(field) or self.is_recorded(field)
 
     def _is_spread(self, field: Field) -> bool:
         """Whether a vector is given as a column for each of its entries."""
@@ -56,6 +73,44 @@ class Given(Mapping[Hashable, Any]):
         entries = {x: self[x] for x in field.entries}
         return entries if self.rows is None else pd.DataFrame(entries)
 
+    def is_recorded(self, field: Field) -> bool:
+        """Whether a history's own columns give a value. They come before any plain column."""
+        return self._recorded(field) is not None
+
+    def _recorded(self, field: Field) -> tuple[Field, Any] | None:
+        if field.levels and (name := label_column(field.name)) in self:
+            return field._replace(levels=field.levels._replace(positions=False)), self[name]
+        if (name := value_column(field.name)) in self:
+            return field, self[name]
+        start = f"{name}["
+        found = {x: self[x] for x in self._values if isinstance(x, str) and x.startswith(start)}
+        if not found or not field.shape:
+            return None
+        names = {value_column(field.name, x): x for x in field.entries}
+        entries = {names.get(x, x[len(start) : -1]): values for x, values in found.items()}
+        return field, entries if self.rows is None else pd.DataFrame(entries)
+
+    def by_arm(self, field: Field) -> Any:
+        """Return an outcome's values where pulls reveal other arms, or None if there are none."""
+        start, arms = f"{value_column(field.name)}[", self._problem.arms
+        names = [x for x in self._values if isinstance(x, str) and x.startswith(start)]
+        if not names or field.shape:
+            return self.get(field.name)
+        labels = {value_column(field.name, x): x for x in arms.labels}
+        shown = {
+            labels.get(x, x[len(start) : -1]): as_numbers(self[x], x, (), self.rows) for x in names
+        }
+        rows = [{x: y for x, y in zip(shown, row) if y == y} for row in zip(*shown.values())]
+        return rows[0] if self.rows is None else rows
+
+    def numbers(self, field: Field) -> np.ndarray:
+        """Return rows of floats for a value that it has."""
+        field, values = self._recorded(field) or (field, self.values_of(field))
+        return field.numbers(values, self.rows)
+
+    def input(self, item: Input) -> np.ndarray:
+        return item.checked(self.numbers(item.field), self.rows)
+
     def lacks(self, name: str) -> str:
         """The end of a sentence that says that a name is missing."""
         if self._frame is None:
@@ -63,11 +118,16 @@ class Given(Mapping[Hashable, Any]):
         return why_missing(name, self._frame)
 
 
-def find_arms(problem: Problem, given: Given) -> np.ndarray:
-    """The position of each row's arm."""
+def find_arms(
+    problem: Problem, matcher: Matcher, given: Given, anywhere: bool = False
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the position of each row's arm, and the rows' inputs if they have all of a table's.
+
+    A row may be OFF_TABLE if it is allowed ``anywhere``, or if it is from a history.
+    """
     arms, rows, items = problem.arms, given.rows, problem.layout.columns
     if arms.grid and all(dim in given for dim in arms.grid):
-        return _by_label(problem, pd.Series(zip(*(given[dim] for dim in arms.grid))), rows)
+        return _by_label(problem, pd.Series(zip(*(given[dim] for dim in arms.grid))), rows), None
     labels = given.get("arm" if "arm" in given else problem.layout.name)
     has_table = bool(items) and all(given.has(x.field) for x in items)
     if labels is None and not has_table:
@@ -76,19 +136,22 @@ def find_arms(problem: Problem, given: Given) -> np.ndarray:
         cause = max(map(given.lacks, ["arm", *wanted]), key=len)
         other = f", or the columns {instead}" if instead else ""
         raise ValueError(f"The frame needs a column 'arm'{other}{cause}")
-    if labels is None or ("arm" in arms.table and has_table and not labels.isin(arms.labels).all()):
-        return _by_row(problem, given)
+    if has_table:
+        anywhere = anywhere or all(given.is_recorded(x.field) for x in items)
+        if "arm" in arms.table and "arm" in given and not given.is_recorded(items[0].field):
+            labels = labels if given["arm"].isin(arms.labels).all() else None
+        if labels is None or anywhere:
+            return _by_row(problem, matcher, given, labels, anywhere)
     found = _by_label(problem, labels, rows)
     for item in items:
         if given.has(item.field) and item.name != "arm":
-            values = item.parse(given.values_of(item.field), rows)
-            if not (agrees := np.isclose(values, arms.table[item.name][found], 1e-6, 0)).all():
-                row = int(np.argwhere(~agrees)[0][0])
+            agrees = agree(arms.table[item.name][found], given.input(item))
+            for row in np.argwhere(~agrees)[:1, 0].tolist():
                 raise ValueError(
                     f"{at_row(rows, row)}{item.name!r} is not that of arm "
                     f"{arms.labels[found[row]]!r}."
                 )
-    return found
+    return found, None
 
 
 def _by_label(problem: Problem, labels: pd.Series, rows: Any) -> np.ndarray:
@@ -104,26 +167,26 @@ def _by_label(problem: Problem, labels: pd.Series, rows: Any) -> np.ndarray:
     return positions[codes]
 
 
-def _by_row(problem: Problem, given: Given) -> np.ndarray:
-    """Find arms by their rows of the table."""
+def _by_row(
+    problem: Problem, matcher: Matcher, given: Given, labels: pd.Series | None, anywhere: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find arms by their rows of the table. A label only tells apart arms whose rows are equal."""
     arms, rows, items = problem.arms, given.rows, problem.layout.columns
-    table = np.column_stack([x.reshape(arms.count, -1) for x in arms.table.values()])
-    parsed = [item.parse(given.values_of(item.field), rows) for item in items]
-    wanted = np.column_stack([x.reshape(len(x), -1) for x in parsed])
-    codes = pd.DataFrame(wanted).groupby(list(range(table.shape[1])), sort=False).ngroup()
-    exact = {row: i for i, row in reversed(list(enumerate(map(tuple, table.tolist()))))}
-    positions = []
-    for first in np.unique(codes, return_index=True)[1]:
-        position = exact.get(tuple(wanted[first].tolist()))
-        near = np.isclose(table, wanted[first], 1e-6, 0).all(axis=1) if position is None else None
-        if near is not None and near.sum() != 1:
-            shown = [np.asarray(x.present(y[first])).tolist() for x, y in zip(items, parsed)]
-            raise ValueError(
-                f"{at_row(rows, int(first))}No arm has {list(arms.table)} = {shown}. Add it with "
-                "add_arms."
-            )
-        positions.append(position if near is None else near.argmax())
-    return np.array(positions, dtype=np.intp)[codes]
+    parsed, named = [given.input(item) for item in items], np.full(len(rows), NONE)
+    inputs = np.column_stack([x.reshape(len(x), -1) for x in parsed])
+    if labels is not None:
+        codes, distinct = pd.factorize(labels)
+        named = np.array([*(arms.positions.get(x, NONE) for x in distinct), NONE])[codes]
+    found = matcher.places(named, inputs)
+    assert (found != UNREAD).all()
+    for row in () if anywhere else np.flatnonzero(found == OFF_TABLE)[:1].tolist():
+        shown = [np.asarray(x.present(y[row])).tolist() for x, y in zip(items, parsed)]
+        raise ValueError(
+            f"{at_row(rows, row)}No arm has {list(arms.table)} = {shown}. To learn from such rows, "
+            "pass past=True; or for a decision that was carried out otherwise, pass `actual` to "
+            "update. To make it an arm, use add_arms."
+        )
+    return found, inputs
 
 
 def fixed_data(problem: Problem) -> list[str]:
@@ -174,12 +237,15 @@ def _are_entries(field: Field, own: np.ndarray, given: Given) -> np.ndarray:
     return np.array([x.all(axis=1).any() for x in close])[places.ravel()]
 
 
-def counts(problem: Problem, given: Given, name: Hashable, argument: str) -> np.ndarray:
+def counts(
+    problem: Problem, given: Given, name: Hashable, argument: str, may_be_outcome: bool = False
+) -> np.ndarray:
     """The column that an argument names, of numbers of pulls."""
     if not isinstance(name, Hashable):
         raise ValueError(f"`{argument}` must be the name of a column; got a {type(name).__name__}.")
     layout, own = problem.layout, problem.input_name(name)
-    if own in ["arm", *layout.outcomes, *(x.name for x in layout.context + layout.columns)]:
+    outcomes = () if may_be_outcome else layout.outcomes
+    if own in ["arm", *outcomes, *(x.name for x in layout.context + layout.columns)]:
         raise ValueError(
             f"`{argument}` names {name!r}, which the model already reads, so it would count twice. "
             "Leave that argument out, or name another column."
@@ -197,11 +263,18 @@ def counts(problem: Problem, given: Given, name: Hashable, argument: str) -> np.
     return values
 
 
+def key_columns(key: Any) -> list[Hashable]:
+    names = [] if key is None else list(key) if isinstance(key, list | tuple | pd.Index) else [key]
+    if not all(isinstance(x, Hashable) for x in names) or (key is not None and not names):
+        raise ValueError("`key` must be the name of a column, or a list of some.")
+    return names
+
+
 def decision_ids(given: Given, name: Hashable) -> np.ndarray:
     if not isinstance(name, Hashable) or name not in given:
         raise ValueError(f"`ids` must name a column, and {name!r} does not{given.lacks(str(name))}")
-    if WEIGHT in given and (given[WEIGHT] != 1).any():
-        raise ValueError(f"With `ids` each row is one pull, so {WEIGHT!r} must be 1.")
+    if WEIGHT_COLUMN in given and (given[WEIGHT_COLUMN] != 1).any():
+        raise ValueError(f"With `ids` each row is one pull, so {WEIGHT_COLUMN!r} must be 1.")
     ids = as_numbers(given[name], str(name), (), given.rows)
     for row in np.flatnonzero(~((ids >= 0) & (ids < 2**53) & (ids == np.floor(ids)))).tolist():
         raise ValueError(f"{at_row(given.rows, row)}{ids[row]:g} is not the id of a decision.")
@@ -209,30 +282,35 @@ def decision_ids(given: Given, name: Hashable) -> np.ndarray:
 
 
 def require_as_decided(
-    problem: Problem, given: Given, arm: np.ndarray, context: np.ndarray
+    problem: Problem, matcher: Matcher, given: Given, arm: np.ndarray, context: np.ndarray
 ) -> None:
     """Refuse a row whose own arm or context, if it has one, is not that of its decision."""
-    layout, agree = problem.layout, {}
+    layout, agreed = problem.layout, {}
     names_arm = "arm" in given or layout.name in given
     if names_arm or any(
         x and all(y in given for y in x) for x in (problem.arms.grid, problem.arms.table)
     ):
-        agree["arm"] = find_arms(problem, given) == arm
+        agreed["arm"] = find_arms(problem, matcher, given, not names_arm)[0] == arm
     for item, own in zip(layout.context, problem.split_context(context)):
         if given.has(item.field):
-            same = np.isclose(item.parse(given.values_of(item.field), given.rows), own, 1e-6, 0)
-            agree[item.name] = same[np.arange(len(arm)), arm] if item.field.arm_axes else same
-    for name, same in agree.items():
+            same = agree(given.input(item), own)
+            agreed[item.name] = same[np.arange(len(arm)), arm] if item.field.arm_axes else same
+    for name, same in agreed.items():
         for row in np.argwhere(~same)[:1, 0].tolist():
-            raise ValueError(f"{at_row(given.rows, row)}Its {name!r} is not that of its decision.")
+            raise ValueError(
+                f"{at_row(given.rows, row)}Its {name!r} is not that of its decision. If something "
+                "else was done, settle that decision by update, with `actual`."
+            )
 
 
 def row_weights(problem: Problem, given: Given, name: Hashable) -> np.ndarray:
     """The product of the named column and the one that a history has."""
     weight = (
-        counts(problem, given, WEIGHT, "weights") if WEIGHT in given else np.ones(len(given.rows))
+        counts(problem, given, WEIGHT_COLUMN, "weights")
+        if WEIGHT_COLUMN in given
+        else np.ones(len(given.rows))
     )
-    if name is None or (isinstance(name, str) and name == WEIGHT):
+    if name is None or (isinstance(name, str) and name == WEIGHT_COLUMN):
         return weight
     return weight * counts(problem, given, name, "weights")
 

@@ -102,7 +102,7 @@ class ContextReader:
         parts = [np.zeros((count, 0))]
         for item, usual in zip(problem.layout.context, self._usual):
             if given.has(item.field):
-                part = item.parse(given.values_of(item.field), rows)
+                part = given.input(item)
             else:
                 self._require_default(item.name, given, needed is None or item.name in needed)
                 part = usual[None].repeat(count, axis=0)
@@ -112,8 +112,7 @@ class ContextReader:
                 raise ValueError(f"{where}The context input {item.name!r} must be finite.")
             parts.append(part + 0.0)
         contexts = np.concatenate(parts, axis=1)
-        if self._indexes.any():
-            self._check_indexes(contexts, rows)
+        self.require_known(contexts, rows)
         return contexts
 
     @cached_property
@@ -136,8 +135,10 @@ class ContextReader:
                     SurpriseWarning,
                 )
 
-    def _check_indexes(self, contexts: np.ndarray, rows: Any) -> None:
+    def require_known(self, contexts: np.ndarray, rows: Any) -> None:
         """Try the model out at each new value of the inputs that it may index by."""
+        if not self._indexes.any():
+            return
         for row in np.unique(contexts[:, self._indexes], axis=0, return_index=True)[1]:
             context = tuple(contexts[row].tolist())
             try:

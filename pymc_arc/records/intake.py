@@ -1,99 +1,77 @@
-"""Turn the outcomes and frames that users pass into checked arrays."""
+"""Turn the outcomes and frames that users pass into checked events."""
 
-from array import array
-from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_arc.errors import ModelError
-from pymc_arc.model.frames import are_similar, as_frame
+from pymc_arc.model.frames import are_similar
 from pymc_arc.model.inputs import Field
-from pymc_arc.model.observations import Context, Rows
-from pymc_arc.model.problem import Outcome, Problem
-from pymc_arc.model.support import Conceivable, Limits, Support, Where, may_be_optional
-from pymc_arc.model.values import NUMBERS, as_numbers, at_row, plain_label, suggestion
+from pymc_arc.model.problem import Problem
+from pymc_arc.model.support import may_be_optional
+from pymc_arc.model.values import as_numbers, at_row, suggestion
+from pymc_arc.records import history_frame
 from pymc_arc.records.columns import (
     Given,
     counts,
     find_arms,
     fixed_data,
-    require_as_decided,
     require_unchanged,
     row_weights,
     warn_of_counts,
 )
 from pymc_arc.records.contexts import ContextReader
-from pymc_arc.records.history import History, Pulls, value_shapes
-from pymc_arc.records.totals import needs_squares, split
+from pymc_arc.records.events import PLACE, WEIGHT, Events
+from pymc_arc.records.possible import Possible
+from pymc_arc.records.pulls import value_shapes
+from pymc_arc.records.reading import Reader
 
 
 class Intake:
     def __init__(self, problem: Problem) -> None:
-        self.problem, layout = problem, problem.layout
-        self._names = [outcome.name for outcome in problem.outcomes]
-        inputs = [*layout.row_symbols, *(x.symbol for x in problem.outcomes)]
-        self._supports = [
-            Support(x.name, x.rows, problem.symbols, inputs) for x in problem.outcomes
-        ]
-        _require_possible_data(problem)
-        self._fixed_data = fixed_data(problem)
-        self.contexts = ContextReader(problem, self._fixed_data)
-        self.scalar = value_shapes(problem) == [()]
-        self._whole = problem.outcomes[0].rows.discrete
-        self._fixed: list[Limits] | None = None
-        self._low = self._high = array("d")  # By arm. They are quicker to index than NumPy's.
-        if self._depend_on_arm_alone():
-            every = problem.row_values(np.arange(problem.arms.count), problem.example_context)
-            self._fixed = [x.limits([*every, *problem.no_rows.values]) for x in self._supports]
-            if (
-                self.scalar
-                and self._supports[0].is_interval
-                and not problem.outcomes[0].field.levels
-            ):
-                [limits], zeros = self._fixed, np.zeros(problem.arms.count)
-                self._low = array("d", (np.where(limits.shown, limits.low, np.inf) + zeros).data)
-                self._high = array("d", (limits.high + zeros).data)
+        self.problem, self.reader = problem, Reader(problem)
+        self.fixed_data = fixed_data(problem)
+        self.contexts = ContextReader(problem, self.fixed_data)
+        self.possible = Possible(self.reader)
+        self._names, self._shapes = [x.name for x in problem.outcomes], value_shapes(problem)
 
-    def _depend_on_arm_alone(self) -> bool:
-        """Whether the limits do. Features that are made from a context need checks of their own."""
-        problem = self.problem
-        if problem.chained or not problem.context_width:
-            return not problem.chained
-        varying = problem.layout.context_symbols
-        fixed = all(x.limits.reads.isdisjoint(varying) for x in self._supports)
-        return fixed and not problem.source.features
-
-    def plain_value(self, arm: int, observed: Any) -> float | None:
-        """A number that is surely a possible value of the one outcome, or else None."""
-        if type(observed) is dict and len(observed) == 1:
-            observed = observed.get(self._names[0])
-        if not self._low or type(observed) not in NUMBERS:
-            return None
-        try:
-            value = float(observed)
-        except OverflowError:  # The slower reading says why it is refused.
-            return None
-        is_possible = self._low[arm] <= value <= self._high[arm]
-        return value if is_possible and (value.is_integer() or not self._whole) else None
-
-    def pull(self, arm: int, observed: Any, context: Context, conceivable: Conceivable) -> Pulls:
-        """One pull, from a value or a mapping by outcome name."""
+    def one(self, observed: Any, arm: int) -> Given:
+        """Return the outcomes of one pull by name, from a value or a mapping."""
         problem, names = self.problem, self._names
         is_row = isinstance(observed, pd.Series) and self._shows_all(Given(problem, observed))
         if not (is_row or (isinstance(observed, Mapping) and not self._is_one_value(observed))):
             if len(names) > 1:
                 raise ValueError(f"A pull shows {names}: pass a dict with a value for each.")
             observed = {names[0]: observed}
-        given, pulled = Given(problem, observed), np.array([arm])
-        require_unchanged(problem, self._fixed_data if is_row else [], given, pulled)
+        given = Given(problem, observed)
+        require_unchanged(problem, self.fixed_data if is_row else [], given, np.array([arm]))
         for name in () if is_row else given.keys() - self._outcome_columns:
             raise ValueError(f"{name!r} is not an outcome. {suggestion(name, names, 'outcomes')}")
-        contexts, values = np.array([context], dtype=float), self._outcomes(pulled, given)
-        return self.checked(Pulls(pulled, contexts, values, np.ones(1)), lambda i: "", conceivable)
+        return given
+
+    def actual(self, decided: Events, actual: Any) -> Events:
+        """Return the event of one decision with what was really done, where that differs."""
+        problem, reader = self.problem, self.reader
+        if not isinstance(actual, Mapping | pd.Series):
+            raise ValueError(f"`actual` must map inputs to values; got {type(actual).__name__}.")
+        given, layout = Given(problem, actual), problem.layout
+        known = ["arm", layout.name, *(x.name for x in layout.columns + layout.context)]
+        for name in given.keys() - known:
+            hint = suggestion(name, list(dict.fromkeys(known)), "inputs")
+            raise ValueError(f"`actual` names {name!r}, which is not an input. {hint}")
+        events = decided.copy()
+        for item, span in problem.context_spans:
+            if item.name in given:
+                events.rows[0, reader.context][span] = given.input(item).ravel()
+        self.contexts.require_known(events.rows[:, reader.context], None)
+        for name in {"arm", layout.name} & given.keys() - problem.arms.table.keys():
+            events = reader.redirected(events, problem.arms.position(given[name]))
+        if named := [x for x in layout.columns if x.name in given]:
+            events = reader.at_inputs(events, {x.name: given.input(x) for x in named})
+        return events
 
     @cached_property
     def _outcome_columns(self) -> set[str]:
@@ -110,88 +88,125 @@ class Intake:
         return not others and bool(observed) and observed.keys() == set(outcome.field.entries)
 
     def frame(
-        self, frame: Any, conceivable: Conceivable, totals: Any = None, weights: Any = None
-    ) -> Pulls:
-        """``totals`` and ``weights`` name columns. A row of no pulls is left out."""
-        problem, frame = self.problem, as_frame(frame)
-        if not len(frame):
-            return History(problem).pulls()
-        given = Given(problem, frame)
-        arm, weight = find_arms(problem, given), row_weights(problem, given, weights)
+        self, given: Given, totals: Any, weights: Any, anywhere: bool, drifts: bool
+    ) -> Events:
+        """Return an event for each row, still to be checked. A row of no pulls has no weight."""
+        problem, reader = self.problem, self.reader
+        arm, inputs = find_arms(problem, reader.matcher, given, anywhere)
         if totals is None and weights is None:
             warn_of_counts(problem, given)
-        context = self.contexts.read(given, arm)
-        pulls = Pulls(arm, context, self._outcomes(arm, given, totals is not None), weight)
-        where: Where = partial(at_row, given.rows)
-        if totals is not None:
-            pulls, where = self._split(pulls, given, counts(problem, given, totals, "totals"))
-        elif not weight.all():
-            [kept] = np.nonzero(weight)
-            pulls, where = pulls.take(kept), lambda i: at_row(given.rows, kept[i])
-        return self.checked(pulls, where, conceivable) if len(pulls.arm) else pulls
-
-    def outcomes_of(
-        self, arm: np.ndarray, context: np.ndarray, given: Given, conceivable: Conceivable
-    ) -> Pulls:
-        """Rows that settle decisions, whose arms and contexts are known."""
-        require_as_decided(self.problem, given, arm, context)
-        require_unchanged(self.problem, self._fixed_data, given, arm)
-        pulls = Pulls(arm, context, self._outcomes(arm, given), np.ones(len(arm)))
-        return self.checked(pulls, partial(at_row, given.rows), conceivable)
-
-    def _split(self, sums: Pulls, given: Given, count: np.ndarray) -> tuple[Pulls, Where]:
-        problem, rows = self.problem, given.rows
-        squares = [self._squares(x, sums.arm, given) for x in problem.outcomes]
-        for name, y in zip(self._names, sums.values):
-            for row in np.flatnonzero(
-                (count == 0) & np.nan_to_num(y).reshape(len(y), -1).any(1)
-            ).tolist():
-                raise ValueError(
-                    f"{at_row(rows, row)}with no pulls, the total of {name!r} must be 0."
-                )
-        [kept] = np.nonzero(count * sums.weight)
-        if not len(kept):
-            return sums.take(kept), str
-        squares = [x if x is None else x[kept] for x in squares]
-        pulls = split(
-            problem, sums.take(kept), squares, count[kept], lambda i: at_row(rows, kept[i])
-        )
-        row = kept[pulls.total]
-        return (
-            pulls,
-            lambda i: f"{at_row(rows, row[i])}{count[row[i]]:.0f} pulls cannot have these totals. ",
-        )
-
-    def _squares(self, outcome: Outcome, arm: np.ndarray, given: Given) -> np.ndarray | None:
-        name, needed = f"{outcome.name}_squares", needs_squares(self.problem, outcome)
-        name = name if name in given else name.removeprefix(self.problem.source.prefix)
-        if name in given and isinstance(outcome.rows.op, pm.Normal):
-            shape = value_shapes(self.problem)[self._names.index(outcome.name)]
-            return self._outcome(outcome.field._replace(name=name), shape, arm, given)
-        if needed:
-            raise ValueError(
-                f"The noise of {outcome.name!r} is unknown, so totals also need its sum of "
-                f"squares, as the column {name!r}{given.lacks(name)}"
+        events = reader.actions(arm, self.contexts.read(given, arm), inputs)
+        events.rows[:, WEIGHT] = row_weights(problem, given, weights)
+        events.rows[:, reader.values] = self.outcomes(arm, given, totals is not None)
+        if history_frame.KEY in given:
+            keys = given[history_frame.KEY]
+            events = events._replace(
+                keys=keys.astype(object).where(keys.notna(), None).to_numpy(copy=True)
             )
-        return None
+        if totals is None:
+            return history_frame.with_totals(events, given, reader, drifts)
+        return self._as_totals(events, given, self._counts(given, totals, events))
 
-    def _outcomes(
-        self, arm: np.ndarray, given: Given, summed: bool = False
-    ) -> tuple[np.ndarray, ...]:
-        """A sum of labelled levels is a number."""
+    def _counts(self, given: Given, totals: Any, events: Events) -> np.ndarray:
+        """Return how many pulls showed each outcome, as (rows, outcomes)."""
+        problem = self.problem
+        is_shown = [~np.isnan(events.get(x)).all(axis=1) for x in self.reader.outcomes]
+        if not isinstance(totals, Mapping):
+            pulls = counts(problem, given, totals, "totals")
+            for name, shown in zip(self._names, is_shown):
+                if name in problem.optional and (shown & (pulls > 0)).any():
+                    raise ValueError(
+                        f"{at_row(given.rows, int(shown.argmax()))}a total does not say how many "
+                        f"pulls showed {name!r}. Pass `totals` as a dict, which names the column "
+                        "of each outcome's count."
+                    )
+            found = np.column_stack([pulls * shown for shown in is_shown])
+            return np.where(found.any(axis=1, keepdims=True), found, pulls[:, None])
+        columns = {problem.input_name(name): column for name, column in totals.items()}
+        for name in columns.keys() - self._names:
+            hint = suggestion(name, self._names, "outcomes")
+            raise ValueError(f"`totals` names {name!r}, which is not an outcome. {hint}")
+        found = np.zeros((events.size, len(self._names)))
+        for k, (name, shown) in enumerate(zip(self._names, is_shown)):
+            if name in columns:
+                is_other = problem.input_name(columns[name]) != name
+                found[:, k] = counts(problem, given, columns[name], "totals", is_other)
+            elif shown.any():
+                raise ValueError(f"`totals` must also name the column that counts {name!r}.")
+            for row in np.flatnonzero((found[:, k] > 0) & ~shown)[:1].tolist():
+                raise ValueError(
+                    f"{at_row(given.rows, row)}{found[row, k]:.0f} pulls showed {name!r}, but its "
+                    "total is missing."
+                )
+        return found
+
+    def _as_totals(self, events: Events, given: Given, count: np.ndarray) -> Events:
+        problem, reader, pulls = self.problem, self.reader, count.max(axis=1)
+        each = zip(problem.outcomes, self._shapes, reader.outcomes, reader.squares, count.T)
+        for outcome, shape, cells, squares, own in each:
+            name, sums = outcome.name, events.get(cells)
+            self._require_sums(outcome.field, given, sums)
+            for row in np.flatnonzero((own == 0) & np.nan_to_num(sums).any(axis=1))[:1].tolist():
+                raise ValueError(
+                    f"{at_row(given.rows, row)}with no pulls, the total of {name!r} must be 0."
+                )
+            for row in np.flatnonzero((own < pulls) & (name not in problem.optional))[:1].tolist():
+                raise ValueError(
+                    f"{at_row(given.rows, row)}{own[row]:.0f} of {pulls[row]:.0f} pulls showed "
+                    f"{name!r}. {may_be_optional(name)}"
+                )
+            events = events.with_values(cells, np.where(own[:, None] > 0, sums, np.nan))
+            column = f"{name}_squares"
+            column = column if column in given else column.removeprefix(problem.source.prefix)
+            if column in given and isinstance(outcome.rows.op, pm.Normal):
+                field = outcome.field._replace(name=column)
+                events = events.with_values(
+                    squares, self._outcome(field, shape, events.numbers(PLACE), given)
+                )
+        events.rows[pulls == 0, WEIGHT] = 0
+        return events.with_values(reader.counts, count)
+
+    def _require_sums(self, field: Field, given: Given, values: np.ndarray) -> None:
+        """An outcome that a formula makes of columns has a sum only if it just gathers them."""
+        response = self.problem.source.origin.responses.get(field.name)
+        if response and not given.has(field) and response.reads <= given.keys():
+            columns = [as_numbers(given[x], x, (), given.rows) for x in response.reads]
+            if not all(
+                any(np.array_equal(y, x, equal_nan=True) for x in columns) for y in values.T
+            ):
+                raise ValueError(
+                    f"The totals of {sorted(response.reads)} do not give that of {field.name!r}. "
+                    f"Add that up over the pulls, and pass it as the column {field.name!r}."
+                )
+
+    def outcomes(self, arm: np.ndarray, given: Given, summed: bool = False) -> np.ndarray:
+        """Return the outcomes as they lie in an event. A sum of labelled levels is a number."""
         fields = [
             x.field._replace(levels=None) if summed else x.field for x in self.problem.outcomes
         ]
-        shapes = value_shapes(self.problem)
-        return tuple(self._outcome(x, shape, arm, given) for x, shape in zip(fields, shapes))
+        return self.reader.flat([self._outcome(*x, arm, given) for x in zip(fields, self._shapes)])
+
+    def named_outcomes(self, arm: np.ndarray, given: Given) -> dict[int, np.ndarray]:
+        """Return the cells of just those outcomes that are given, by their place in the list."""
+        found, responses = {}, self.problem.source.origin.responses
+        for k, (outcome, shape) in enumerate(zip(self.problem.outcomes, self._shapes)):
+            name, response = outcome.name, responses.get(outcome.name)
+            is_slip = any(are_similar(name, x) for x in given.keys() - self._names)
+            if given.has(outcome.field) or (response and response.reads <= given.keys()) or is_slip:
+                found[k] = self._outcome(outcome.field, shape, arm, given).reshape(len(arm), -1)
+        if not found:
+            raise ValueError(f"There is no outcome to revise{given.lacks(self._names[0])}")
+        return found
 
     def _outcome(
         self, field: Field, shape: tuple[int, ...], arm: np.ndarray, given: Given
     ) -> np.ndarray:
         problem, name, rows = self.problem, field.name, given.rows
         response, optional = problem.source.origin.responses.get(name), name in problem.optional
-        if name in given and problem.arms.shown:
-            return self._revealed(arm, given[name], name, field.shape, rows)
+        if problem.arms.shown and (cells := given.by_arm(field)) is not None:
+            return self._revealed(arm, cells, name, field.shape, rows)
+        if given.is_recorded(field):
+            return given.numbers(field)
         if given.has(field) and not problem.arms.shown:
             cells = given.values_of(field)
             return field.numbers(_filled(cells, shape, rows) if optional else cells, rows)
@@ -210,6 +225,8 @@ class Intake:
         values = np.full((len(arm), arms.count, *shape), np.nan)
         for i, (own, cell) in enumerate(zip(arm.tolist(), [cells] if rows is None else cells)):
             try:
+                if own < 0:
+                    raise ValueError("With `reveals`, only a declared arm's outcomes can be read.")
                 if isinstance(cell, pd.Series | Mapping) and not shape:
                     places = [arms.position(label) for label in cell.keys()]  # noqa: SIM118
                     values[i, places] = as_numbers(
@@ -233,34 +250,6 @@ class Intake:
                 raise ValueError(f"{at_row(rows, i)}{error}") from None
         return values
 
-    def limits(self, rows: Rows) -> list[Limits]:
-        """Those of each outcome."""
-        if self._fixed is not None:
-            return [x.take(rows.arm) for x in self._fixed]
-        inputs = self.problem.row_values(rows.arm, rows.context)
-        return [support.limits([*inputs, *rows.values]) for support in self._supports]
-
-    def checked(self, pulls: Pulls, where: Where, conceivable: Conceivable | None = None) -> Pulls:
-        """Refuse impossible values: by their bounds, and with ``conceivable`` by their density."""
-        problem, rows = self.problem, pulls.rows(self.problem)
-
-        def place(row: int) -> str:
-            label = plain_label(problem.arms.labels[rows.arm[row]])
-            return f"{where(int(rows.pull[row]))}For arm {label!r}, "
-
-        if self._fixed is None and problem.source.features:
-            _require_design(problem, problem.row_values(rows.arm, rows.context), place)
-        limits = self.limits(rows)
-        for k, shown in enumerate(problem.shown(rows) if problem.optional else ()):
-            padded = np.expand_dims(shown, tuple(range(1, rows.values[k].ndim)))
-            limits[k] = limits[k]._replace(shown=limits[k].shown & padded)
-        values = tuple(s.check(y, x, place) for s, y, x in zip(self._supports, rows.values, limits))
-        for support, y in zip(self._supports, values):
-            if conceivable and len(y) and not support.is_interval:
-                inputs = problem.likelihood_inputs(rows._replace(values=values))
-                support.require_density(y, inputs, conceivable, place)
-        return pulls if problem.arms.shown else pulls._replace(values=values)
-
 
 def _filled(cells: Any, shape: tuple[int, ...], rows: Any) -> Any:
     """One None or NaN stands for a whole vector that was not shown."""
@@ -271,23 +260,3 @@ def _filled(cells: Any, shape: tuple[int, ...], rows: Any) -> Any:
     if not shape or isinstance(cells, pd.DataFrame):
         return cells
     return fill(cells) if rows is None else [fill(x) for x in cells]
-
-
-def _require_design(problem: Problem, inputs: Sequence[np.ndarray], where: Where) -> None:
-    """A formula may turn a finite context into no number, as a logarithm does."""
-    for name, values in zip(reversed(problem.source.features), reversed(inputs)):
-        if (bad := ~np.isfinite(values)).any():
-            raise ValueError(f"{where(int(np.argwhere(bad)[0][0]))}the {name} is not finite.")
-
-
-def _require_possible_data(problem: Problem) -> None:
-    """That which the model already observes."""
-    for name in problem.source.observed:
-        if (existing := problem.existing(name)) is None:
-            continue
-        distribution, y = existing
-        support = Support(name, distribution, problem.symbols, [])
-        try:
-            support.check(y, support.limits([]), lambda i: f"In row {i} of the model's data, ")
-        except ValueError as error:
-            raise ModelError(str(error)) from None

@@ -13,9 +13,18 @@ import pymc as pm
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.model.problem import Outcome, Problem
 from pymc_arc.model.support import Where
-from pymc_arc.records.history import Pulls
+from pymc_arc.records.pulls import Pulls
 
 _INSTEAD = "Pass a row for each pull, or for each distinct one with `weights`."
+
+
+class Sums(NamedTuple):
+    """Rows whose outcomes may be sums."""
+
+    rows: Pulls
+    squares: Sequence[np.ndarray]  # Of each outcome, or NaN where they are not known.
+    counts: np.ndarray  # (rows, outcomes) How many pulls showed each.
+    pulls: np.ndarray  # How many there were in all, or NaN for a row that is not a total.
 
 
 class _Line(NamedTuple):
@@ -73,8 +82,10 @@ def _categories(sums: np.ndarray, pulls: np.ndarray) -> _Line:
 def _spread(
     name: str, sums: np.ndarray, squares: np.ndarray, pulls: np.ndarray, where: Where
 ) -> _Line:
-    mean, above = sums / pulls, pulls // 2
-    variance, rounding = squares / pulls - mean**2, 1e-6 * squares / pulls
+    """Where the squares are not known, all the pulls are at the mean."""
+    mean, above = sums / pulls, np.where(np.isnan(squares), 0.0, pulls // 2)
+    square = np.where(np.isnan(squares), mean**2, squares / pulls)
+    variance, rounding = np.where(np.isnan(squares), 0.0, square - mean**2), 1e-6 * square
     possible = (
         (variance >= -rounding) & (variance < np.inf) & ((pulls > 1) | (variance <= rounding))
     )
@@ -88,11 +99,22 @@ def _spread(
 
 
 def _line(
-    outcome: Outcome, sums: np.ndarray, squares: np.ndarray | None, pulls: np.ndarray, where: Where
+    problem: Problem,
+    outcome: Outcome,
+    sums: np.ndarray,
+    squares: np.ndarray,
+    pulls: np.ndarray,
+    where: Where,
 ) -> _Line:
-    pulls = pulls.reshape(-1, *[1] * (sums.ndim - 1))
-    if squares is not None:
-        return _spread(outcome.name, sums, squares, pulls, where)
+    pulls, name = pulls.reshape(-1, *[1] * (sums.ndim - 1)), outcome.name
+    if not np.isnan(sums).all() and needs_squares(problem, outcome):
+        complaint = (
+            f"the noise of {name!r} is unknown, so totals also need its sum of squares, as the "
+            f"column '{name}_squares'"
+        )
+        _require(np.isnan(sums) | ~np.isnan(squares), where, complaint)
+    if isinstance(outcome.rows.op, pm.Normal):
+        return _spread(name, sums, squares, pulls, where)
     if not outcome.rows.discrete:
         return _two_values(sums / pulls, sums / pulls, np.zeros(1))
     _require(
@@ -112,25 +134,30 @@ def _require(holds: np.ndarray, where: Where, complaint: str) -> None:
         raise ValueError(f"{where(int(np.argwhere(~holds)[0][0]))}{complaint}.")
 
 
-def split(
-    problem: Problem,
-    sums: Pulls,
-    squares: Sequence[np.ndarray | None],
-    pulls: np.ndarray,
-    where: Where,
-) -> Pulls:
-    """``sums`` has a row for each of the positive numbers of ``pulls``."""
-    for outcome, y in zip(problem.outcomes, sums.values):
-        if outcome.name in problem.optional:
-            complaint = (
-                f"a total does not say how many pulls showed {outcome.name!r}. {_INSTEAD[:-1]}"
-            )
-            _require(np.isnan(y), where, complaint)
+def split(problem: Problem, sums: Sums, where: Where) -> Pulls:
+    """Return the pulls of all the rows, in order. ``where`` places an event."""
+    is_total = ~np.isnan(sums.pulls)
+    own, pulls, counts = sums.rows.take(is_total), sums.pulls[is_total], sums.counts[is_total]
+
+    def place(row: int) -> str:
+        return where(int(own.event[row]))
+
     with np.errstate(invalid="ignore", over="ignore"):
-        lines = [_line(*x, pulls, where) for x in zip(problem.outcomes, sums.values, squares)]
-    edges = np.sort(np.column_stack([0 * pulls, *(x.changes for x in lines), pulls]), axis=1)
+        lines = [
+            _line(problem, outcome, y, squares[is_total], np.maximum(count, 1), place)
+            for outcome, y, squares, count in zip(
+                problem.outcomes, own.values, sums.squares, counts.T
+            )
+        ]
+    changes = [0 * pulls, *(x.changes for x in lines), counts, pulls]
+    edges = np.sort(np.column_stack(changes), axis=1)
     lengths = np.diff(edges, axis=1)
     row, stretch = np.nonzero(lengths > 1e-13 * pulls[:, None])
-    weight = lengths[row, stretch]
-    values = tuple(x.value(row, edges[row, stretch] + weight / 2) for x in lines)
-    return Pulls(sums.arm[row], sums.context[row], values, weight * sums.weight[row], row)
+    length = lengths[row, stretch]
+    middle = edges[row, stretch] + length / 2
+    source = np.concatenate([np.flatnonzero(is_total)[row], np.flatnonzero(~is_total)])
+    found = sums.rows.take(source)
+    found.weight[: len(row)] *= length
+    for values, line, count in zip(found.values, lines, counts.T):  # The first so many show it.
+        values[: len(row)] = np.where(middle < count[row], line.value(row, middle).T, np.nan).T
+    return found.take(np.argsort(source, kind="stable"))

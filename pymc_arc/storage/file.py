@@ -1,5 +1,6 @@
 """The saved file: a header and arrays under a checksum. ``docs/service.md`` describes it."""
 
+import errno
 import hashlib
 import json
 import math
@@ -11,6 +12,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
@@ -18,10 +20,11 @@ import numpy as np
 
 from pymc_arc import limits
 
-VERSION = 2
+VERSION = 3
 _MAGIC = b"PYMC-ARC"
 _PREFIX = struct.Struct("<8sIQQ")  # The magic, the version, and the header's and arrays' bytes.
 _DIGEST = hashlib.sha256().digest_size
+_ACL = "system.posix_acl_access"
 _STALE = 3600  # With no lock, a temporary file that is so many seconds old has no writer left.
 
 Header: TypeAlias = dict[str, Any]
@@ -63,17 +66,52 @@ def alone_in_folder(target: str) -> Iterator[None]:
 def replace(path: str | os.PathLike[str], parts: list[bytes]) -> None:
     """Write beside the target and then rename, so that a reader sees the old file or the new."""
     target = Path(path)
+    old = target.stat() if target.exists() else None
+    if old and not (stat.S_ISREG(old.st_mode) or stat.S_ISDIR(old.st_mode)):
+        raise ValueError(f"{target} is not a file, so it is left as it is.")
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
-        with open(scratch, "xb") as file:
+        with open(scratch, "xb", opener=partial(os.open, mode=0o600 if old else 0o666)) as file:
+            if old:
+                _copy_access(target, old, scratch)
             file.writelines(parts)
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
-            scratch.chmod(stat.S_IMODE(target.stat().st_mode))
         os.replace(scratch, target)
     finally:
         scratch.unlink(missing_ok=True)
+    _sync_folder(target.parent)
+
+
+def _copy_access(target: Path, old: os.stat_result, scratch: Path) -> None:
+    """Give a new file the old one's owner and permissions, or less where that is not allowed."""
+    for owner in (old.st_uid, -1) if hasattr(os, "chown") else ():
+        with suppress(OSError):  # Only root may give a file away.
+            os.chown(scratch, owner, old.st_gid)
+            break
+    if hasattr(os, "listxattr"):
+        with suppress(OSError):  # Not every file system has access lists.
+            if _ACL in os.listxattr(target):
+                os.setxattr(scratch, _ACL, os.getxattr(target, _ACL))
+            elif _ACL in os.listxattr(scratch):
+                os.removexattr(scratch, _ACL)
+    of_another_group = stat.S_IRWXG * (scratch.stat().st_gid != old.st_gid)
+    scratch.chmod(stat.S_IMODE(old.st_mode) & ~of_another_group)
+
+
+def _sync_folder(folder: Path) -> None:
+    """A rename outlasts a power cut only once its folder is on the disk."""
+    try:
+        handle = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # Windows opens no folder, and elsewhere one may be closed to reading.
+        return
+    try:
+        os.fsync(handle)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # The file system has no such call.
+            raise
+    finally:
+        os.close(handle)
 
 
 def checksum_of(path: str) -> bytes | None:

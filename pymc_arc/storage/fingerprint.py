@@ -1,22 +1,34 @@
 """Recognise a declaration again, in another process or under another version of PyMC.
 
 Graphs differ between versions, so the model is known by its names and by its numbers: its
-densities and its reward at fixed, arbitrary arguments.
+densities and its reward at fixed, arbitrary arguments. Those are part of the saved format.
 """
 
 import hashlib
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.beliefs.drift import Drift
+from pymc_arc.engine.learner import Learner
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.model.density import Density
+from pymc_arc.model.inputs import Input
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.support import LimitReader
+from pymc_arc.records.events import Events
 from pymc_arc.storage.probe_bounds import probe_bounds
+
+_COUNTS = [*range(33), 50, 100, 365, 1000]  # Tried for a whole number that indexes nothing.
+_MOST_LEVELS = 2**17
+_CROSSED = 1000  # Up to so many combinations of levels are all tried.
+_TOLERANCE = 1e-7
 
 
 def _arbitrary(shape: tuple[int, ...], salt: int) -> np.ndarray:
@@ -36,26 +48,105 @@ def _summary(values: np.ndarray) -> list[float]:
     return [float(terms.sum()), float(np.abs(terms).sum()), float(finite.sum())]
 
 
-def _possible_outcomes(
-    problem: Problem, inputs: list[np.ndarray], size: float, salt: int
-) -> list[np.ndarray]:
-    symbols = list(problem.layout.symbols)
-    ys: list[np.ndarray] = []
-    for outcome in problem.outcomes:
-        read = LimitReader(outcome.whole, probe_bounds(outcome.whole), problem.symbols, symbols)
-        low, high, _, total = read([*inputs, *ys])
-        y = np.clip(
-            size * (0.5 + _arbitrary((problem.arms.count, *outcome.whole.shape), salt)), low, high
+class _Probe:
+    """Evaluates some of a problem's graphs at arbitrary unknowns and outcomes."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._density, layout = problem, Density(problem), problem.layout
+        ys = [pt.tensor(dtype="float64", shape=x.symbol.type.shape) for x in problem.outcomes]
+        graphs = {
+            "prior or Potentials": pt.stack(self._density.start_terms),
+            "reward": problem.reward,
+        }
+        for outcome, y in zip(problem.outcomes, ys):
+            graphs[f"distribution of {outcome.name!r}"] = outcome.whole.log_density(y)
+        graphs |= {f"noise of {name!r}": cov for name, cov in layout.crosswise.items()}
+        seen = [x.symbol for x in problem.outcomes]
+        outputs = self._density.of_flat([without_checks(x) for x in graphs.values()])
+        self._run = Interpreter([self._density.flat, *ys, *seen, *layout.symbols], outputs)
+        self._limits = [
+            LimitReader(
+                x.whole, probe_bounds(x.whole), problem.symbols, [*layout.symbols, *seen[:k]]
+            )
+            for k, x in enumerate(problem.outcomes)
+        ]
+        self.names = list(graphs)
+
+    def __call__(self, salt: int, size: float, whole: Callable[[Input], Any]) -> list[list[float]]:
+        """``size`` is that of the outcomes. ``whole`` gives each input that is a whole number."""
+        problem, layout = self._problem, self._problem.layout
+        point = _arbitrary((self._density.size,), salt)
+        parts = problem.split_context(0.5 + _arbitrary((problem.context_width,), salt))
+        inputs = layout.values(
+            [0 * x + whole(item) if item.whole else x for item, x in zip(layout.context, parts)]
         )
-        if not np.isnan(total).any():
-            y = np.where(np.arange(y.shape[-1]) == salt % y.shape[-1], total[..., None], 0 * y)
-        ys.append(y.astype(outcome.symbol.dtype))
-        symbols.append(outcome.symbol)
-    return ys
+        seen = self._possible_outcomes(inputs, size, salt)
+        point = point - 0.3 if salt else np.sort(point)
+        return [*map(_summary, self._run(point, *(y.astype(float) for y in seen), *seen, *inputs))]
+
+    def _possible_outcomes(
+        self, inputs: list[np.ndarray], size: float, salt: int
+    ) -> list[np.ndarray]:
+        ys: list[np.ndarray] = []
+        for outcome, read in zip(self._problem.outcomes, self._limits):
+            low, high, _, total = read([*inputs, *ys])
+            shape = self._problem.arms.count, *outcome.whole.shape
+            y = np.clip(size * (0.5 + _arbitrary(shape, salt)), low, high)
+            if not np.isnan(total).any():
+                y = np.where(np.arange(y.shape[-1]) == salt % y.shape[-1], total[..., None], 0 * y)
+            ys.append(y.astype(outcome.symbol.dtype))
+        return ys
+
+    def by_name(self, found: Sequence[list[list[float]]]) -> dict[str, list[list[float]]]:
+        return {name: [x[k] for x in found] for k, name in enumerate(self.names)}
 
 
-def fingerprint(problem: Problem, drift: Drift | None) -> dict[str, Any]:
-    """Facts that must be equal, and numbers that must be close, by what they describe."""
+def _values_of(problem: Problem, item: Input) -> Sequence[int]:
+    """Return every level of a whole-numbered input; or if it indexes nothing, some counts."""
+    if item.field.levels:
+        return range(len(item.field.levels.labels))
+
+    def is_outside(value: int) -> bool:
+        context = np.array(problem.example_context)
+        context[next(span for x, span in problem.context_spans if x is item)] = value
+        try:
+            problem.try_out(tuple(context.tolist()))
+        except IndexError:
+            return True
+        return False
+
+    levels = bisect_left(range(_MOST_LEVELS), True, key=is_outside)
+    return range(max(levels, 1)) if levels < _MOST_LEVELS else _COUNTS
+
+
+def _at_every_level(problem: Problem, probe: _Probe) -> Iterator[list[list[float]]]:
+    """Try every combination of the whole-numbered inputs; or of too many, each value of each."""
+    values = {x.name: np.array(_values_of(problem, x)) for x in problem.layout.context if x.whole}
+    sizes = [len(x) for x in values.values()]
+    places: Any = product(*map(range, sizes)) if values else ()
+    if math.prod(sizes) > _CROSSED:
+        turns = np.arange(max(2 * max(sizes), _CROSSED))[:, None]
+        places = turns + turns // sizes * np.arange(1, 1 + len(sizes))
+    for place in places:
+        at = dict(zip(values, place))
+
+        def whole(item: Input, at: dict[str, int] = at) -> np.ndarray:
+            places = at[item.name] + np.arange(math.prod(item.shape)).reshape(item.shape)
+            return np.asarray(values[item.name].take(places, mode="wrap"))
+
+        try:
+            yield probe(1, 2.0, whole)
+        except IndexError:  # The model has each of these levels, but not all together.
+            yield [[0.0] * 3] * len(probe.names)
+
+
+def of_learner(learner: Learner) -> dict[str, Any]:
+    problem, drift = learner.problem, learner.drift
+    return learner.belief.derived.get("fingerprint", lambda: of_problem(problem, drift))
+
+
+def of_problem(problem: Problem, drift: Drift | None) -> dict[str, Any]:
+    """Return facts that must be equal, and numbers that must be close, by what they describe."""
     layout, source = problem.layout, problem.source
     facts = {
         "unknowns": sorted([x.name, list(x.shape)] for x in problem.latents),
@@ -69,38 +160,48 @@ def fingerprint(problem: Problem, drift: Drift | None) -> dict[str, Any]:
         "observed data": {name: _digest(x) for name, x in source.observed.items()},
         "drift": [] if drift is None else [_digest(x) for x in drift._numbers()],
     }
-    density = Density(problem)
-    ys = [pt.tensor(dtype="float64", shape=x.symbol.type.shape) for x in problem.outcomes]
-    graphs = {"prior or Potentials": pt.stack(density.start_terms), "reward": problem.reward}
-    for outcome, y in zip(problem.outcomes, ys):
-        graphs[f"distribution of {outcome.name!r}"] = outcome.whole.log_density(y)
-    graphs |= {f"noise of {name!r}": cov for name, cov in layout.crosswise.items()}
-    symbols = [density.flat, *ys, *(x.symbol for x in problem.outcomes), *layout.symbols]
-    run = Interpreter(symbols, density.of_flat([without_checks(x) for x in graphs.values()]))
-    numbers: dict[str, list[list[float]]] = {name: [] for name in graphs}
-    for salt, size in enumerate([0.4, 1.0, 2.0, 30.0]):
-        point = (
-            np.sort(_arbitrary((density.size,), salt))
-            if salt == 0
-            else _arbitrary((density.size,), salt) - 0.3
-        )
-        parts = problem.split_context(0.5 + _arbitrary((problem.context_width,), salt))
-        context = [np.zeros_like(x) if item.whole else x for item, x in zip(layout.context, parts)]
-        inputs = layout.values(context)
-        seen = _possible_outcomes(problem, inputs, size, salt)
-        found = run(point, *(y.astype(float) for y in seen), *seen, *inputs)
-        for name, value in zip(graphs, found):
-            numbers[name].append(_summary(value))
-    return {"facts": facts, "numbers": numbers}
+    probe = _Probe(problem)
+    at_zero = [probe(salt, size, lambda item: 0) for salt, size in enumerate([0.4, 1.0, 2.0, 30.0])]
+    by_level = probe.by_name([*_at_every_level(problem, probe)])
+    del by_level["prior or Potentials"]
+    return {"facts": facts, "numbers": probe.by_name(at_zero), "by level": by_level}
 
 
 def difference(saved: dict[str, Any], own: dict[str, Any]) -> str | None:
-    """The first thing in which two declarations differ, if any."""
+    """Return the first thing in which two declarations differ, if any.
+
+    Formats 1 and 2 have no numbers by level.
+    """
     for name, fact in own["facts"].items():
         if saved["facts"][name] != fact:
             return str(name)
-    for name, found in own["numbers"].items():
-        a, b = np.array(saved["numbers"][name], dtype=float), np.array(found)
-        if not (np.abs(a - b) <= 1e-7 * np.maximum(a, b)[:, [1, 1, 2]]).all():
-            return str(name)
+    for part in ("numbers", "by level") if "by level" in saved else ("numbers",):
+        for name, found in own[part].items():
+            a, b = (np.array(x, dtype=float).reshape(-1, 3) for x in (saved[part][name], found))
+            if (
+                a.shape != b.shape
+                or (abs(a - b) > _TOLERANCE * np.maximum(a, b)[:, [1, 1, 2]]).any()
+            ):
+                return str(name)
     return None
+
+
+def of_events(learner: Learner, events: Events) -> list[float]:
+    """Return the log-likelihood of some events, at arbitrary unknowns of two sizes.
+
+    Fixed arguments cannot try all contexts and inputs, and this tries those that a state rests on.
+    """
+    problem = learner.problem
+    rows = learner.intake.reader.pulls(events).rows(problem)
+    if not problem.context_width and rows.inputs is None:
+        return []
+    density = learner.belief.density
+    points = np.outer([1.0, 0.01], _arbitrary((density.size,), 5) - 0.3)
+    with np.errstate(all="ignore"):
+        return list(density.likelihood(points, rows)[0].tolist())
+
+
+def agree(saved: Sequence[float], own: Sequence[float]) -> bool:
+    """Compare two results of ``of_events``. Versions of PyMC may overflow at different places."""
+    pairs = zip(saved, own, strict=True)
+    return all(math.isclose(a, b, rel_tol=_TOLERANCE) or not math.isfinite(a + b) for a, b in pairs)

@@ -1,8 +1,26 @@
 """Bring the contents of an older file up to the present version, one version at a time."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
-from pymc_arc.storage.file import Arrays, Header
+from pymc_arc.records.events import (
+    ARM,
+    CELLS,
+    DECISION,
+    KIND,
+    NONE,
+    PASSES,
+    SPAN,
+    WEIGHT,
+    Events,
+    Kind,
+    joined,
+)
+from pymc_arc.records.form import CONTEXT, INPUTS, OUTCOME, Cell, Form, cells_of, codes_of, steps
+from pymc_arc.storage import encoding
+from pymc_arc.storage.file import Arrays, Header, require
 
 
 def _from_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
@@ -27,7 +45,113 @@ def _from_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     }
 
 
+def _from_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """A row was an arm, a clock, a weight, a decision, a context and the outcomes. Those of arms
+    that were gone lay on shelves, each with labels of its own. A pending decision was an id, an
+    arm, a probability, a run and a context. Cancellations were not kept.
+    """
+    parts = [("", header), *((f"shelf {i} ", x) for i, x in enumerate(header["shelves"]))]
+    forms = [form_of_version_2(labels, arrays, prefix) for prefix, labels in parts]
+    records = [arrays[f"{prefix}history"] for prefix, _ in parts]
+    events = joined([Events.blank(forms[0], 0), *map(_pulls, forms, records)])
+    if header["summed"]:
+        events.rows[events.rows[:, DECISION] == NONE, KIND] = Kind.MADE_UP
+    clocks = np.concatenate([x[:, 1] for x in records])
+    events, clocks = events.take(order := np.argsort(clocks, kind="stable")), clocks[order]
+    require(
+        (np.diff(clocks, prepend=0, append=header["clock"]) >= 0).all(),
+        "its history is out of order",
+    )
+    drift = len(header["declaration"]["facts"]["drift"])
+    start, events.rows[:, SPAN] = spans(clocks, events.rows[:, WEIGHT], header["clock"], drift)
+    waited, *_ = gaps = np.diff(start, prepend=0, append=header["clock"])
+    events.rows[:, PASSES] = gaps[1:]
+    events = joined([Events.passing(events.form, waited), events])
+    ids, arms, probability, run = arrays["pending"][:, :4].T
+    pending = Events.blank(events.form, len(ids))
+    pending.rows[:, ARM], pending.rows[:, DECISION] = arms, ids
+    pending.rows[:, CELLS : CELLS + arrays["pending"].shape[1] - 4] = arrays["pending"][:, 4:]
+    record, tables = encoding.contents(events)
+    fields = (x for each in header["fields"].values() for x in each)
+    return header | record | {
+        "version": 3,
+        "first": 0,
+        "declared arms": len(header["labels"]),
+        "pulls": float(records[0][:, 2].sum() + np.sum(arrays.get("earlier", 0))),
+        "unnamed levels": any(levels is None for _, _, levels, _ in fields),
+    }, arrays | tables | {"pending": pending.rows, "chances": np.array([probability, run])}
+
+
+def _pulls(form: Form, records: np.ndarray) -> Events:
+    events = Events.blank(form, len(records))
+    require(np.isin(records[:, 0], np.arange(len(form.arms))).all(), "it names an unknown arm")
+    events.rows[:, [ARM, WEIGHT, DECISION]] = records[:, [0, 2, 3]]
+    events.rows[:, CELLS:] = records[:, 4:]
+    return events
+
+
+def form_of_version_2(header: Header, arrays: Arrays, prefix: str = "") -> Form:
+    """Each field was a name, a shape, pairs of a code and a label, and its entries' labels."""
+    labels, fields = header["labels"], header["fields"]
+    columns = [arrays[f"{prefix}column {x[0]}"].reshape(len(labels), -1) for x in fields["inputs"]]
+    by_arm = [] if columns else labels
+
+    def cells(section: str, each: Sequence[Any]) -> tuple[Cell, ...]:
+        return tuple(
+            x
+            for name, shape, _, entries in each
+            for x in cells_of(section, name, _axes(shape, entries, by_arm))
+        )
+
+    levels = {
+        name: codes_of([label for _, label in pairs], [code for code, _ in pairs])
+        for each in fields.values()
+        for name, _, pairs, _ in each
+        if pairs
+    }
+    own = cells(CONTEXT, fields["context"]) + cells(OUTCOME, fields["outcomes"])
+    table = np.hstack([np.zeros((len(labels), 0)), *columns])
+    return Form(labels, cells(INPUTS, fields["inputs"]), table, own, levels)
+
+
+def _axes(shape: Sequence[int], entries: Sequence[str], arms: Sequence[Any]) -> list[Any]:
+    """It was not recorded which axes ran over the arms. A first one of their length is taken to:
+    if the declaration's has no labels, the two are matched by position all the same.
+    """
+    labels = [arms, *[()] * len(shape)][: len(shape)]
+    if entries:
+        labels[-1] = entries
+    return [steps(x, size) for x, size in zip(labels, shape)]
+
+
+def spans(
+    clocks: np.ndarray, weights: np.ndarray, now: float, drift: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first round and the span of rows that were stored with one clock each.
+
+    The pulls of a row of several rounds shared a clock: its last round with no drift, a typical one
+    under Forgetting, and its first under LinearDrift. ``drift`` is 0, 1 or 2 for those. Rows that
+    fit no such span were of one moment.
+    """
+    clock, group, rows = np.unique(clocks, return_inverse=True, return_counts=True)
+    weight, later = np.bincount(group, weights, len(clock)), np.append(clock[1:], now)
+    size = np.rint(weight)
+    if drift == 2:  # Weights that were not whole were rounded to rounds, up or down.
+        size = np.where(abs(later - clock - weight) < 1, later - clock, size)
+    elif drift and not np.allclose(weight, size):  # Then only the typical round can be trusted.
+        size = 0 * size
+    is_heavy = np.bincount(group, weights != 1, len(clock)) > 0
+    start, span = clock.copy(), ((rows == 1) & ~is_heavy & (later >= clock + 1)).astype(float)
+    for k in np.flatnonzero(is_heavy & (size > 1)).tolist():
+        free = start[k - 1] + span[k - 1] if k else 0.0
+        first = [clock[k] - size[k] + 1, free, clock[k]][drift]
+        is_typical = drift != 1 or (clock[k] % 1 and clock[k] < first + size[k])
+        if is_typical and free <= first <= clock[k] and first + size[k] <= later[k]:
+            start[k], span[k] = first, size[k]
+    return start[group], span[group]
+
+
 def migrated(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
-    for step in [_from_1][header["version"] - 1 :]:
+    for step in [_from_1, _from_2][header["version"] - 1 :]:
         header, arrays = step(header, arrays)
     return header, arrays

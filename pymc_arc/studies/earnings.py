@@ -9,7 +9,7 @@ from pymc_arc.graphs.rebuild import substitute, used
 from pymc_arc.model.observations import distinct
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.support import Limits
-from pymc_arc.records.history import Pulls
+from pymc_arc.records.pulls import Pulls
 
 _FAR = 2.0**40  # Stands in for an outcome that has no bound, and fits an integer.
 _LOOKED_AT = 200  # The most distinct pairs of an arm and a context at which bounds are sought.

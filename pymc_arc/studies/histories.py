@@ -1,5 +1,6 @@
 """The histories of many simulated runs, which a learner takes in place of one."""
 
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from pymc_arc.model.observations import Rows
-from pymc_arc.records.history import History, Pull
+from pymc_arc.records.history import History
+from pymc_arc.records.pulls import Pull
 
 
 class Histories:
@@ -20,7 +22,7 @@ class Histories:
         self._values = np.empty(contexts.shape[:2])
         self._rounds = 0
 
-    def append(self, pull: Pull, clock: int) -> None:
+    def add_pull(self, pull: Pull) -> None:
         arms, values = pull.arm, np.asarray(pull.value)
         own = values if values.ndim == 1 else values[np.arange(len(values)), arms]
         self._arms[self._rounds], self._values[self._rounds] = arms, own
@@ -39,9 +41,9 @@ class Histories:
         weight = np.concatenate([earlier.weight, np.ones(span.stop - span.start)])[-count:]
         return Rows(arm, context, (y,), weight, np.arange(len(weight)))
 
-    def rows(self, clock: int, keep: float, start: int) -> Callable[[int], Rows]:
+    def past(self, keep: float, now: float) -> Callable[[int], Rows]:
         """Return a function that gives the whole history of one run, as only few will need it."""
-        return partial(self._of_run, len(self._shared) + self._rounds)
+        return partial(self._of_run, sys.maxsize)
 
     def _of_run(self, count: int, run: int) -> Rows:
         rows: Any = self.latest(count, slice(run, run + 1))

@@ -9,6 +9,8 @@ import xarray as xr
 
 from pymc_arc._compat import forest_figure
 from pymc_arc.bandit import Bandit, detach
+from pymc_arc.records.events import PLACE
+from pymc_arc.records.history_frame import in_order
 from pymc_arc.studies.compare import DRAWS, reference_fit, shared_unknowns
 
 _MOST_ARMS = 30
@@ -143,8 +145,9 @@ def plot_allocation(
     """
     if isinstance(source, Bandit):
         learner, _ = detach(source)
-        labels, pulls = learner.problem.arms.labels, learner.history.pulls()
-        choice, weight = pulls.arm[None], pulls.weight
+        labels, events = learner.problem.arms.labels, in_order(learner.history)
+        events = events.take(events.rows[:, PLACE] >= 0)
+        choice, weight = events.numbers(PLACE)[None], events.pulls()
     else:
         policy = source["policy"].to_numpy()[0] if policy is None else policy
         if policy not in source.indexes["policy"]:

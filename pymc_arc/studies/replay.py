@@ -1,5 +1,6 @@
 """Estimate from a log what a policy would have earned."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from pymc_arc.model.values import as_numbers, at_row, suggestion
 from pymc_arc.policies.backlog import Backlog
 from pymc_arc.policies.protocol import View
 from pymc_arc.policies.strategy import Strategy, UsersPolicy, strategy
-from pymc_arc.records.history import WEIGHT, Pulls
+from pymc_arc.records.columns import WEIGHT_COLUMN, Given
+from pymc_arc.records.pulls import Pulls
 from pymc_arc.studies.earnings import Earnings
 from pymc_arc.studies.interval import interval
 
@@ -67,9 +69,7 @@ def replay(
     0.5
     """
     log, (learner, rng), policy = as_frame(log), detach(bandit), strategy(bandit.policy)
-    pulls, logged = learner.read(log), _propensities(log, propensity)
-    if len(pulls.arm) != len(log) or (pulls.weight != 1).any():
-        raise ValueError(f"A log needs a row for each pull, so {WEIGHT!r} must be 1 throughout.")
+    logged, pulls = _propensities(log, propensity), _pulls(learner, log)
     earnings = Earnings(learner.problem)
     rewards, paths = earnings.of(pulls), []
     for k in range(_PATHS if learn else 1):
@@ -84,9 +84,23 @@ def replay(
         paths.append(
             (_follow(own, policy, pulls, logged * bars, first) / logged, own.history.played)
         )
-    bounds = earnings.bounds(pulls, learner.intake.limits(pulls.rows(learner.problem)), rewards)
+    bounds = earnings.bounds(
+        pulls, learner.intake.possible.limits(pulls.rows(learner.problem)), rewards
+    )
     weights, played = map(np.array, zip(*paths))
     return _estimate(rewards, weights, bounds, round(played.mean()) - learner.history.played)
+
+
+def _pulls(learner: Learner, log: pd.DataFrame) -> Pulls:
+    events = learner.intake.frame(Given(learner.problem, log), None, None, False, False)
+    pulls = learner.intake.reader.pulls(learner.checked(events, partial(at_row, log.index)))
+    if len(pulls.arm) != len(log) or (pulls.weight != 1).any():
+        raise ValueError(
+            f"A log needs a row for each pull, so {WEIGHT_COLUMN!r} must be 1 throughout."
+        )
+    for row in np.flatnonzero(pulls.arm < 0)[:1].tolist():
+        raise ValueError(f"{at_row(log.index, row)}Its inputs are no arm's, so no policy chose it.")
+    return pulls
 
 
 def _follow(

@@ -9,7 +9,7 @@ from pymc_arc.model.observations import Context
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.policies.backlog import Mask
 from pymc_arc.policies.choice import masked
-from pymc_arc.records.history import Pull, Pulls, pull_of
+from pymc_arc.records.pulls import Pull, Pulls, pull_of
 
 _AHEAD = 128  # Rounds of outcomes drawn at once, for a run that is played alone.
 

@@ -24,7 +24,7 @@ from pymc_arc.beliefs.conjugate.recognise import FAMILIES as CONJUGATE
 from pymc_arc.beliefs.moment.general import General
 from pymc_arc.engine.learner import Learner
 from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.records.history import Pull
+from pymc_arc.records.pulls import Pull
 from tests.grid import by_python, counts, half_line, interval, line, product_grid, simplex
 
 X = np.array([0.5, 1.0, 2.0])  # A known number for each arm.

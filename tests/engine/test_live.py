@@ -73,7 +73,7 @@ def test_ids_settle_their_own_decisions_once():
     player.update_many(batch.assign(arm=[made[i].arm for i in batch.id], x=batch.id + 1), ids="id")
     player.update_many({"id": [0, 4], "y": [1.0, 0.0]}, ids="id")
     expected = [[made[i].arm, y, i + 1] for i, y in [(3, 0.5), (1, 0.25), (0, 1.0), (4, 0.0)]]
-    assert player.history.to_numpy().tolist() == expected
+    assert player.history[["arm", "y", "x"]].to_numpy().tolist() == expected
     assert list(player.pending) == [2]
 
 

@@ -63,7 +63,12 @@ def test_other_forms_of_single_values():
 
 def test_an_empty_frame_changes_nothing():
     assert len(after(CLEAN.iloc[:0]).history) == 0
-    assert list(after(_declared().history).history.columns) == ["arm", "y", "weekend"]
+    assert list(after(_declared().history).history.columns) == [
+        "arm",
+        "y",
+        "weekend",
+        "arc_value_price",
+    ]
 
 
 @pytest.mark.parametrize(

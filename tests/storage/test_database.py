@@ -16,7 +16,7 @@ import sqlalchemy as sa
 from numpy.testing import assert_allclose
 
 import pymc_arc as arc
-from pymc_arc.storage.database import engine, events, follower, log, snapshots
+from pymc_arc.storage.database import database, follower, log, snapshots, urls
 from tests.declare import ROUTES, bandit, clicks, contextual, fresh, gaussian, play
 
 
@@ -43,7 +43,7 @@ def assert_same(first, second):
 def test_every_call_reaches_the_others_as_it_would_one_bandit(declare, drift, join, monkeypatch):
     monkeypatch.setattr(follower, "SNAPSHOT_EVERY", 5)
     if declare in (ROUTES["moment"], ROUTES["sampling"]):  # They round differently in a batch.
-        monkeypatch.setattr(events, "_FEW", 100)
+        monkeypatch.setattr(follower, "_FEW", 100)
     alone = bandit(declare, drift=drift)
     first, second = join(alone.copy()), join(alone.copy())
     for one, other in [(first, second), (second, first)]:
@@ -149,7 +149,7 @@ def test_connecting_reads_neither_the_old_events_nor_the_old_records(join, monke
     read, news = [], log.Log.news
     with monkeypatch.context() as patch:
         patch.setattr(log.Log, "news", lambda *x: read.append(news(*x)) or read[-1])
-        patch.delattr(snapshots._Loader, "_records")
+        patch.delattr(snapshots.Parts, "take")
         late = join(fresh(clicks))
         late.cancel(late.choose())
         pd.testing.assert_frame_equal(late.summary(), player.summary())
@@ -172,8 +172,8 @@ def test_a_decision_does_not_wait_while_others_outcomes_are_learnt(join, monkeyp
 
 
 def test_a_locked_database_is_an_error_that_passes(url, tmp_path, monkeypatch):
-    monkeypatch.setattr(engine, "PATIENCE", 0.05)
-    monkeypatch.setattr(engine, "_ATTEMPT", 0.1)
+    monkeypatch.setattr(database, "PATIENCE", 0.05)
+    monkeypatch.setattr(urls, "ATTEMPT", 0.1)
     player = fresh(clicks).connect(url, name=str(tmp_path))
     decision = player.choose()
     with sa.create_engine(url, poolclass=sa.NullPool).begin() as rival:
@@ -198,16 +198,20 @@ def test_a_locked_database_is_an_error_that_passes(url, tmp_path, monkeypatch):
 
 
 def test_a_commit_whose_answer_was_lost_is_not_repeated(join, monkeypatch):
-    player, append = join(fresh(clicks)), log.Log._append
+    player, append, tries = join(fresh(clicks)), log.Log._append, []
 
     def break_once(*arguments):
-        monkeypatch.undo()
-        append(*arguments)
-        raise sa.exc.OperationalError("", {}, OSError("the connection broke"))
+        tries.append(append(*arguments))
+        if len(tries) == 1:
+            raise sa.exc.OperationalError("", {}, OSError("the connection broke"))
+        return tries[-1]
 
     monkeypatch.setattr(log.Log, "_append", break_once)
     player.update("a", 1)
-    assert len(player.history) == len(join(fresh(clicks)).history) == 1
+    assert tries == [1, 1]
+    tries.clear()
+    assert player.choose().id == 0
+    assert "1 pulls, 1 pending" in repr(join(fresh(clicks)))
 
 
 def test_a_newer_schema_and_a_foreign_file_are_refused(tmp_path):
@@ -250,6 +254,6 @@ def test_killed_processes_lose_nothing(url, tmp_path, monkeypatch):
             subprocess.run(shlex.split(command), check=True)
 
     monkeypatch.setattr(follower, "SNAPSHOT_EVERY", 100)
-    name, decided, settled = kills.run(url, 14, tmp_path, restart)
-    assert len(settled) > 100
-    assert not any(kills.faults(url, name, decided, settled, tmp_path).values())
+    name, decided, settled, revised = kills.run(url, 14, tmp_path, restart)
+    assert len(settled) > 100 and len(revised) > 20
+    assert not any(kills.faults(url, name, decided, settled, revised, tmp_path).values())

@@ -20,6 +20,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 from numpy.testing import assert_allclose
 
 import pymc_arc as arc
+from pymc_arc.records import events
 from pymc_arc.storage import file
 from pymc_arc.storage.migration import migrated
 from tests.declare import (
@@ -72,7 +73,7 @@ def test_version_1_files_open(route, saved_by):
     expected = json.loads((FIXTURES / f"v1-{route}-{saved_by}.json").read_text())
     player = fresh(ROUTES[route]).restore(FIXTURES / f"v1-{route}-{saved_by}.arc")
     assert player.method == route
-    assert player.history.to_dict("list") == expected["history"]
+    assert player.history[[*expected["history"]]].to_dict("list") == expected["history"]
     assert [[x.id, x.arm] for x in player.pending.values()] == expected["pending"]
     assert_allclose(player.scores()["expected_reward"], expected["expected_reward"], rtol=1e-6)
     player.update(player.pending[31], 1)
@@ -88,7 +89,7 @@ def test_a_file_with_an_anchor_opens():
     )
     state = player._learner.state
     assert (state.anchor_m != state.m).any()
-    assert player.history.to_dict("list") == expected["history"]
+    assert player.history[[*expected["history"]]].to_dict("list") == expected["history"]
     assert_allclose(player.scores()["expected_reward"], expected["expected_reward"], rtol=1e-6)
 
 
@@ -103,7 +104,7 @@ def test_a_file_with_the_information_of_pending_pulls_opens():
 
 
 def assert_shows(player, expected):
-    assert player.history.to_dict("list") == expected["history"]
+    assert player.history[[*expected["history"]]].to_dict("list") == expected["history"]
     assert [[x.id, x.arm] for x in player.pending.values()] == expected["pending"]
     assert_allclose(player.scores()["expected_reward"], expected["expected_reward"], rtol=1e-6)
     player.update_many({"id": [0, 31], "y": [expected["history"]["y"][0], 1]}, ids="id")
@@ -136,8 +137,8 @@ def test_schema_1_databases_open(route, tmp_path):
 def test_a_version_1_batch_is_migrated_to_one_round_a_row():
     header, arrays = file.read(FIXTURES / "v1-conjugate-pymc6.arc")
     arrays["history"][5:9, 1] = 5
-    history = migrated(header, arrays)[1]["history"]
-    assert history[:, 1:4].tolist() == [[clock, 1, -1] for clock in range(30)]
+    rows = migrated(header, arrays)[1]["events"]
+    assert rows[:, [events.PASSES, events.WEIGHT, events.DECISION]].tolist() == [[1, 1, -1]] * 30
 
 
 @pytest.fixture(scope="module")
@@ -205,12 +206,14 @@ def test_truncated_and_altered_files_are_refused(saved, place, flip):
         lambda header, arrays: header.pop("clock"),
         lambda header, arrays: header.update(issued=0),
         lambda header, arrays: header.update(random_state={"bit_generator": "os.system"}),
-        lambda header, arrays: header.update(labels=None),
+        lambda header, arrays: header["record"].update(arms=None),
         lambda header, arrays: arrays.update({"state 0": np.full((3, 1), 2.0)}),
         lambda header, arrays: arrays.update({"state 1": np.ones(3)}),
-        lambda header, arrays: arrays.update(history=arrays["history"] + [9, 0, 0, 0, 0]),
-        lambda header, arrays: arrays.update(history=arrays["history"] + [0, 0, 0, 0, 0.5]),
-        lambda header, arrays: arrays.update(history=arrays["history"] * [1, 1, -1, 1, 1]),
+        lambda header, arrays: arrays["events"][:, events.ARM].fill(9),
+        lambda header, arrays: arrays["events"][:, events.PLACE].fill(9),
+        lambda header, arrays: arrays["events"][:, events.CELLS].fill(0.5),
+        lambda header, arrays: arrays["events"][:, events.WEIGHT].fill(-1),
+        lambda header, arrays: arrays["events"][:, events.REPLACES].fill(0),
         lambda header, arrays: arrays.update(doubt=arrays["doubt"] * [1, 1, 1, 0, 1]),
         lambda header, arrays: arrays.update(masks=np.zeros((1, 1))),
         lambda header, arrays: arrays.update(pending=np.ones(3)),
@@ -293,3 +296,20 @@ class Service(RuleBasedStateMachine):
 
 Service.TestCase.settings = settings(QUICK, max_examples=30, stateful_step_count=25)
 TestService = Service.TestCase
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
+def test_saving_is_durable_and_never_widens_access(tmp_path, monkeypatch):
+    player, path, synced = fresh(clicks), tmp_path / "state", []
+    player.save(path)
+    path.chmod(0o600)
+    os.chown(path, owner := os.getuid() or 12345, -1)
+    monkeypatch.setattr(os, "fsync", lambda handle: synced.append(os.fstat(handle)))
+    player.save(path)
+    written, folder = synced
+    assert (written.st_mode & 0o777, written.st_uid) == (0o600, owner)
+    assert os.path.samestat(folder, tmp_path.stat())
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(ValueError, match="not a file"):
+        player.save(tmp_path / "pipe")
+    assert (tmp_path / "pipe").is_fifo()

@@ -1,6 +1,6 @@
 """The exact posterior of a model that is a product of conjugate blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from pymc_arc.beliefs.conjugate.recognise import existing_terms, outcome_terms, 
 from pymc_arc.beliefs.coordinates import Coordinates
 from pymc_arc.beliefs.drift import DIFFUSIONS
 from pymc_arc.beliefs.factors import Estimates, Factored
-from pymc_arc.beliefs.protocol import Belief, Fit, Past, State, finite_with_shapes
+from pymc_arc.beliefs.protocol import Belief, Fit, MustRelearn, Past, State, finite_with_shapes
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.summaries import Summaries
 from pymc_arc.beliefs.widening import Widening
@@ -117,6 +117,11 @@ class Conjugate(Belief):
         return Program(*self.product.batch(self._example), self.compiler.mode, self._price)
 
     @cached_property
+    def _retraction(self) -> Program:
+        """It is interpreted, since no round waits for it."""
+        return Program(*self.product.batch(self._example, retracts=True), False)
+
+    @cached_property
     def _forgetting(self) -> Kernel:
         return Kernel(self.product.forgetting(), self.compiler.mode, self._price)
 
@@ -127,23 +132,60 @@ class Conjugate(Belief):
 
     def observe(self, state: State, arm: Any, context: Context, value: Any, past: Past) -> State:
         design = self._design_inputs.at(context) if context else self._example_inputs
-        return tuple(self._one_pull(*state, arm, value, *design))
+        return tuple(self._one_pull(*state, arm, value, 1.0, *design))
 
     def condition(self, state: State, rows: Rows, past: Past) -> State:
-        if (rows.context == rows.context[:1]).all():
+        return self._after(self._batch, state, rows)
+
+    def amend(
+        self, state: State, arm: int, context: Context, new: float | None, old: float | None
+    ) -> State:
+        design = self._design_inputs.at(context) if context else self._example_inputs
+        if new is not None:
+            state = tuple(self._one_pull(*state, arm, new, 1.0, *design))
+        if old is None:
+            return state
+        return self._if_precise(state, tuple(self._one_pull(*state, arm, old, -1.0, *design)))
+
+    def revise(self, state: State, new: Rows, old: Rows) -> State:
+        both = self._after(self._batch, state, new)
+        return self._if_precise(
+            both, self._after(self._retraction, both, old._replace(weight=-old.weight))
+        )
+
+    def _if_precise(self, before: State, after: State) -> State:
+        for (block, old), (_, new) in zip(self.product.parts(before), self.product.parts(after)):
+            if not block.is_precise(old, new):
+                raise MustRelearn
+        return after
+
+    def require_learnable(self, rows: Rows) -> None:
+        for _ in self._designed(rows):  # Reading a design is what checks it.
+            pass
+
+    def _after(self, step: Program, state: State, rows: Rows) -> State:
+        for part, designs, row in self._designed(rows):
+            state = tuple(step(*state, *self._seen(part, designs, row)))
+        return state
+
+    def _designed(self, rows: Rows) -> Iterator[tuple[Rows, Designs, np.ndarray]]:
+        """Yield the rows in parts, each with its designs and each row's place in those."""
+        if not len(rows.arm):
+            return
+        if rows.inputs is None and (rows.context == rows.context[:1]).all():
             designs, row = self.designs(rows.first_context), rows.arm
             if len(row) < self.problem.arms.count:
                 designs, row = {t: take(x, row) for t, x in designs.items()}, np.arange(len(row))
-            return self._absorb(state, rows, designs, row)
+            yield rows, designs, row
+            return
         step = len(rows.arm) if self.problem.layout.crosswise else _ROWS_AT_ONCE
         for start in range(0, len(rows.arm), step):
             part = rows.take(slice(start, start + step))
-            values, count = self.problem.row_values(part.arm, part.context), len(part.arm)
-            designs = self.product.read(self.terms, values, count)
-            state = self._absorb(state, part, designs, np.arange(count))
-        return state
+            values, count = self.problem.values_at(part), len(part.arm)
+            yield part, self.product.read(self.terms, values, count), np.arange(count)
 
-    def _absorb(self, state: State, rows: Rows, designs: Designs, row: np.ndarray) -> State:
+    def _seen(self, rows: Rows, designs: Designs, row: np.ndarray) -> list[np.ndarray]:
+        """Return what a batch's graph takes after the state."""
         values, designs, seen = dict(zip(self.terms, rows.values)), dict(designs), {}
         shown = dict(zip(self.terms, self.problem.shown(rows)))
         for term, design in designs.items():
@@ -155,7 +197,7 @@ class Conjugate(Belief):
                 designs[term], seen[term] = decorrelated(
                     term, design, seen[term], rows.arm, rows.pull
                 )
-        return tuple(self._batch(*state, *flattened([*seen.values(), *designs.values()])))
+        return flattened([*seen.values(), *designs.values()])
 
     def rehearse(self, state: State, pull: Rows, forgets: bool) -> None:
         if [x.shape for x in pull.values] == [(1,)] and not self.problem.arms.shown:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from pymc_arc.beliefs.protocol import Declined
+from pymc_arc.beliefs.roots import MOST_CANCELLED
 from pymc_arc.beliefs.widening import Widening
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.expectation import Atom
@@ -68,7 +69,7 @@ class Observed(NamedTuple):
 
     row: Any  # Each value's row of the design.
     y: Any
-    weight: Any  # The power of its likelihood.
+    weight: Any  # The power of its likelihood. It is negative for what is being taken out.
 
 
 class Point(NamedTuple):
@@ -125,6 +126,21 @@ class Block(ABC):
     @abstractmethod
     def observe(self, state: Posterior, term: Term, design: Design, seen: Observed) -> Posterior:
         """Bayes' rule."""
+
+    def retract(self, state: Posterior, term: Term, design: Design, seen: Observed) -> Posterior:
+        """The same for many values whose weights are all negative."""
+        return self.observe(state, term, design, seen)
+
+    def is_precise(self, before: Any, after: Any) -> bool:
+        """Whether a state is to be trusted that was made by taking data out of another.
+
+        A covariance's root is checked as it is computed, and spoils m if it fails.
+        """
+        for name, old, new in zip(after._fields, before, after):
+            bound = None if name == "root" else MOST_CANCELLED * np.minimum(abs(old), abs(new))
+            if bound is not None and not (abs(new - old) <= bound).all():
+                return False
+        return self.is_valid(after)
 
     @abstractmethod
     def forget(self, state: Posterior, start: Any, keep: Tensor) -> Posterior:

@@ -122,28 +122,30 @@ class Gaussian(Block):
         return np.concatenate(parts, axis=1)
 
     def regress(
-        self, state: Rooted, term: Term, design: Regression, seen: Observed
+        self, state: Rooted, term: Term, design: Regression, seen: Observed, retracts: bool = False
     ) -> tuple[Rooted, Tensor]:
         """The posterior, and the misfit of what was seen."""
         own = take(design, seen.row)
         gaps = pt.switch(pt.isnan(seen.y), 0.0, residual(term, seen.y, own.offset))
         values = _whitened(own, gaps[..., None])[..., 0]
         if not values.ndim:
-            root = pt.sqrt(seen.weight)
-            return roots.condition(state, root * _whitened(own, own.matrix), root * values)
+            return roots.condition_one(state, _whitened(own, own.matrix), values, seen.weight)
         # Observations that share a row of the design count as one, at their average.
         rows = Grouping(seen.row, design.offset.shape[0])
         weight = pt.shape_padright(seen.weight, len(term.shape))
-        total = rows.total(weight)
-        average = rows.total(weight * values) / pt.maximum(total, 1e-300)
+        total = rows.total(abs(weight))
+        average = rows.total(abs(weight) * values) / pt.maximum(total, 1e-300)
         matrix = pt.sqrt(total)[..., None] * _whitened(design, design.matrix)
-        after, misfit = roots.condition(
+        after, misfit = (roots.uncondition if retracts else roots.condition)(
             state, matrix.reshape((-1, state.m.shape[0])), (pt.sqrt(total) * average).ravel()
         )
         return after, misfit + (weight * (values - rows.each(average)) ** 2).sum()
 
     def observe(self, state: Rooted, term: Term, design: Regression, seen: Observed) -> Rooted:
         return self.regress(state, term, design, seen)[0]
+
+    def retract(self, state: Rooted, term: Term, design: Regression, seen: Observed) -> Rooted:
+        return self.regress(state, term, design, seen, retracts=True)[0]
 
     def anchor(self, start: Rooted) -> roots.Anchor:
         return roots.anchor(start)

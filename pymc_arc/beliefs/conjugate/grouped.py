@@ -109,7 +109,9 @@ class Grouped(Block):
     def observe(self, state: Estimate, term: Term, design: Membership, seen: Observed) -> Estimate:
         design = take(design, seen.row)
         weight = design.weight * pt.shape_padright(seen.weight, design.weight.ndim - seen.row.ndim)
-        told = Tally(pt.switch(weight > 0, self.statistic(term, seen.y, design), 0.0), weight)
+        told = Tally(
+            pt.switch(pt.neq(weight, 0), self.statistic(term, seen.y, design), 0.0), weight
+        )
         if design.group.ndim:
             return self._pooled(self._tally(state), told, Grouping(design.group, state.m.shape[0]))
         one = self._pooled(self._tally(take(state, design.group)), told, Grouping())

@@ -98,28 +98,32 @@ class Product:
 
     # Updates. Each takes the state, then what was seen, then the designs.
 
-    def _observe(self, designs: Designs, seen: dict[Term, Observed]) -> list[Tensor]:
+    def _observe(
+        self, designs: Designs, seen: dict[Term, Observed], retracts: bool = False
+    ) -> list[Tensor]:
         states = dict(zip(self.blocks, self.states))
         for term, design in designs.items():
             block = self.owner[term]
-            states[block] = block.observe(states[block], term, design, seen[term])
+            step = block.retract if retracts else block.observe
+            states[block] = step(states[block], term, design, seen[term])
         return flattened(states.values())
 
     def one_pull(self, example: Designs, reveals: bool) -> Graph:
-        """From an arm and a value of the one scalar outcome. With reveals, from a value for each
-        arm, which is NaN if it was not shown.
+        """From an arm, a value of the one scalar outcome, and a weight of either sign. With
+        reveals, from a value for each arm, which is NaN if it was not shown.
         """
-        designs, (arm, row) = self.design_symbols(example), number("int64")
+        designs = self.design_symbols(example)
+        (arm, row), (weight, power) = number("int64"), number("float64")
         if reveals:
             value = pt.dvector("y")
-            seen = Observed(pt.arange(value.shape[0]), value, 1.0 - pt.isnan(value))
+            seen = Observed(pt.arange(value.shape[0]), value, power * ~pt.isnan(value))
         else:
             value, y = number("float64")
-            seen = Observed(row, y, pt.constant(1.0))
+            seen = Observed(row, y, power)
         after = self._observe(designs, dict.fromkeys(designs, seen))
-        return [*self.symbols, arm, value, *flattened(designs.values())], after
+        return [*self.symbols, arm, value, weight, *flattened(designs.values())], after
 
-    def batch(self, example: Designs) -> Graph:
+    def batch(self, example: Designs, retracts: bool = False) -> Graph:
         """From any number of observations of each term."""
         designs = self.design_symbols(example)
         seen = {
@@ -129,7 +133,7 @@ class Product:
             for term in designs
         }
         inputs = [*self.symbols, *flattened(seen.values()), *flattened(designs.values())]
-        return inputs, self._observe(designs, seen)
+        return inputs, self._observe(designs, seen, retracts)
 
     def _forget(
         self, states: Sequence[Posterior], starts: Sequence[Posterior], keep: Tensor

@@ -114,10 +114,15 @@ class ScaledGaussian(Block):
         others, precision = self._noise.labels(self.latents, names)
         return others + precision
 
-    def observe(self, state: Scaled, term: Term, design: Regression, seen: Observed) -> Scaled:
-        after, misfit = self._unit.regress(state.at_unit, term, design, seen)
+    def observe(
+        self, state: Scaled, term: Term, design: Regression, seen: Observed, retracts: bool = False
+    ) -> Scaled:
+        after, misfit = self._unit.regress(state.at_unit, term, design, seen, retracts)
         events = (seen.weight * _events(design)[seen.row]).sum()
         return Scaled(*after, state.gamma + pt.stack([events, misfit / 2]))
+
+    def retract(self, state: Scaled, term: Term, design: Regression, seen: Observed) -> Scaled:
+        return self.observe(state, term, design, seen, retracts=True)
 
     def anchor(self, start: Scaled) -> ScaledAnchor:
         return ScaledAnchor(*roots.anchor(start.at_unit), start.gamma)

@@ -110,7 +110,7 @@ class Link:
         self.curvature, self._rise = -self._derivative(self.score), self._derivative(self._mean)
         self._binary = isinstance(outcome.rows.op, pm.Bernoulli)
         self._discrete = outcome.rows.discrete
-        self.example = self.read(np.arange(problem.arms.count), problem.example_context)
+        self.example = self.read(problem.every_arm(problem.example_context))
         sample = self.example.take(np.linspace(0, problem.arms.count - 1, 8).astype(int)).known
         with np.errstate(all="ignore"):
             self._require_exponential_family(checked)
@@ -122,12 +122,12 @@ class Link:
             raise Declined
         return found
 
-    def read(self, arm: np.ndarray, context: Any) -> Design:
-        values = self._problem.row_values(arm, context)
-        known = (
-            np.array(np.broadcast_to(x, arm.shape)) for x in self._read_known(self._origin, *values)
-        )
-        return Design(*self._coefficients.affine(values, arm.shape), list(known))
+    def read(self, values: Sequence[np.ndarray]) -> Design:
+        """Return the design at some values of the rows-level symbols."""
+        shape = (len(values[0]),)
+        known = self._read_known(self._origin, *values)
+        by_row = [np.array(np.broadcast_to(x, shape)) for x in known]
+        return Design(*self._coefficients.affine(values, shape), by_row)
 
     def on_grid(self, graphs: Sequence[Tensor], grid: Tensor) -> list[Tensor]:
         """Graphs at many values of the predictor, on a new first axis."""

@@ -128,7 +128,7 @@ class SingleIndex(Moment):
         """Nothing here grows faster than the design itself."""
 
     def _read(self, context: Context) -> list[np.ndarray]:
-        return self._link.read(np.arange(self.problem.arms.count), context).arrays()
+        return self._link.read(self.problem.every_arm(context)).arrays()
 
     def _design(self, context: Context) -> list[np.ndarray]:
         """The arrays of a ``Design``, with a row for each arm."""
@@ -173,8 +173,9 @@ class SingleIndex(Moment):
 
     def _rows_term(self, rows: Rows) -> variational.Expected:
         rows, link = rows.merged(), self._link
+        are_arms = rows.inputs is None and not rows.context.size
         design = (
-            link.read(rows.arm, rows.context) if rows.context.size else link.example.take(rows.arm)
+            link.example.take(rows.arm) if are_arms else link.read(self.problem.values_at(rows))
         )
 
         def expected(m: np.ndarray, root: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

@@ -1,6 +1,5 @@
 """Fit a model with PyMC's own samplers, and pass their diagnostics on as warnings."""
 
-import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
@@ -12,6 +11,7 @@ from pymc.exceptions import SamplingError
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
+from pymc_arc import forks
 from pymc_arc._compat import default_step
 from pymc_arc.beliefs.protocol import Fit
 from pymc_arc.errors import AccuracyWarning, warn
@@ -117,7 +117,7 @@ class Sampler:
         nuts = {"target_accept": self._options.get("target_accept", _TARGET_ACCEPT)}
         with self._backend():
             step = default_step(conditioned.model, nuts)
-        return _Ready(conditioned, step, step.sampling_state, threading.Lock())
+        return _Ready(conditioned, step, step.sampling_state, forks.lock())
 
 
 def _warn_of_diagnostics(fit: Any, names: list[str]) -> None:

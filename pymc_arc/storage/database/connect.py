@@ -1,23 +1,25 @@
 """Join a bandit to a database: as its first, from a snapshot, or by learning its log again."""
 
-import secrets
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import sqlalchemy as sa
 
+from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.live import Held, Live
-from pymc_arc.records.pending import Ledger
-from pymc_arc.storage.database import snapshots
-from pymc_arc.storage.database.engine import Database, Taken
-from pymc_arc.storage.database.events import Writer
-from pymc_arc.storage.database.follower import Follower
-from pymc_arc.storage.database.log import Event, Log
+from pymc_arc.errors import DatabaseError
+from pymc_arc.records.events import WEIGHT
+from pymc_arc.records.pending import Ledger, Mark
+from pymc_arc.storage import opening, saved
+from pymc_arc.storage.database import rows, schema, snapshots
+from pymc_arc.storage.database.database import Database, Taken
+from pymc_arc.storage.database.follower import Follower, decision_rows, still_open
+from pymc_arc.storage.database.log import Log, new_call
+from pymc_arc.storage.database.rows import Row
 from pymc_arc.storage.database.tables import DECISIONS, EVENTS
-from pymc_arc.storage.legend import Legend, Shelf
-from pymc_arc.storage.saved import Mismatch
+
+_TRIES = 20  # Each is lost only to another process that has just added a declaration.
 
 
 def connect(live: Live, url: Any, name: Any, relearn: bool) -> None:
@@ -25,93 +27,107 @@ def connect(live: Live, url: Any, name: Any, relearn: bool) -> None:
         raise ValueError(f"`name` must be some text; got {name!r}.")
     with live.learning, live.lock:
         live.require_unshared("Connect a copy of it, or a new one.")
-        log, joined = Log(Database(url), name), None
-        log.database.run(log.database.set_up)
-        while joined is None:
-            with suppress(Taken):  # Another process has just declared it, so look again.
-                joined = _joined(live, log, relearn)
-        trial, follower = joined
+        if len(set(labels := live.learner.intake.reader.form.texts)) < len(labels):
+            raise ValueError(
+                "Two arms' labels are the same as text, so a database cannot tell them apart."
+            )
+        log = Log(Database(url), name)
+        schema.set_up(log.database)
+        trial, follower = _joined(live, log, relearn)
+        log.see_the_end()
+        follower.catch_up(trial)
         follower.reseed(trial)
-        follower.snapshot_if_due(trial, trial.learner.position)
-        live.take_on(trial.learner, trial.ledger, trial.rng)
-        live.store = follower
+        follower.snapshot_if_due(trial, trial.learner.history.size + trial.ledger.issued)
+        live.take_on(Held(*trial.present(), trial.rng), follower)
 
 
 def _joined(live: Live, log: Log, relearn: bool) -> tuple[Live, Follower]:
     """The work is done on a twin, so that a failure leaves the bandit as it was."""
-    trial, declared = live.detached(), snapshots.declarations(log)
-    learner, mismatch = trial.learner, None
-    if not declared:
-        return trial, _found(trial, log)
-    if len(learner.history) or learner.clock or learner.shelves or trial.ledger.entries:
+    for _ in range(_TRIES):
+        trial, declared = live.detached(), snapshots.declarations(log)
+        with suppress(Taken):
+            declaration = _join(trial, log, declared, relearn) if declared else _found(trial, log)
+            return trial, Follower(
+                log, declaration, trial.learner.history.size + trial.ledger.issued
+            )
+    raise DatabaseError(f"The bandit is as it was, since {log.database.name} is too busy.")
+
+
+def _join(trial: Live, log: Log, declared: dict[int, int], relearn: bool) -> int:
+    """Return the number of the declaration, which is added if the database does not know it."""
+    _require_no_history(trial, log)
+    mismatch, older = None, None
+    for declaration in declared:
+        if (found := snapshots.read(log, declaration)) is None:
+            continue
+        stored, position = found
+        try:
+            with saved.blaming(snapshots.source(log)):
+                blank = opening.recognised(stored, trial.learner, None)
+                if opening.is_of_this_release(stored):
+                    earlier = snapshots.Parts(log, declaration, stored.header["first"])
+                    trial.take_on(Held(*opening.resumed(stored, blank, earlier), trial.rng))
+                    return declaration
+            older = older or (stored, blank, position)
+        except saved.Mismatch as error:
+            mismatch = mismatch or error
+    if mismatch and not (relearn or older):
+        raise mismatch
+    return _declare(trial, log, declared, older)
+
+
+def _require_no_history(trial: Live, log: Log) -> None:
+    history = trial.learner.history
+    if history.rows().rows[:, WEIGHT].any() or history.clock or trial.ledger.older(0):
         raise ValueError(
             f"This bandit has a history of its own, and {log.database.name} already has one named "
-            f"{log.name!r}. Connect a new bandit and pass it this one's `history`, or give another "
-            "`name`."
+            f"{log.name!r}. Connect a new bandit and pass this one's `history` to its update_many, "
+            "with past=True; or give another `name`."
         )
-    for declaration in declared:
-        try:
-            if found := snapshots.read(log, declaration, learner):
-                return trial, _resumed(trial, log, declaration, *found)
-        except Mismatch as error:
-            mismatch = mismatch or error
-    if mismatch and not relearn:
-        raise mismatch
-    return trial, _relearnt(trial, log, declared)
 
 
-def _resumed(trial: Live, log: Log, declaration: int, held: Held, position: int) -> Follower:
-    held.learner.position, follower = position, Follower(log, held.learner.problem, position)
-    follower.write_as(declaration, held.learner.problem)
-    trial.take_on(held.learner, held.ledger, None)
-    follower.catch_up(trial)
-    return follower
+def _declare(
+    trial: Live, log: Log, declared: dict[int, int], older: tuple[saved.Stored, Learner, int] | None
+) -> int:
+    """Read the whole log. ``older`` is an earlier release's snapshot that this declaration fits."""
+    form, (made, news) = trial.learner.intake.reader.form, log.news(0, 1)
+    events, pending = rows.read(news, form), still_open(made, form)
+    if older is None:
+        learner = opening.learnt_again(trial.learner, events, pending)
+    else:
+        stored, blank, position = older
+        learner = opening.upgraded(stored, blank, events.take(slice(position)))
+        learner.learn(learner.admitted(events.take(slice(position, None))))
+    issued = max(*declared.values(), *((x.decision or 0) + 1 for x in made[-1:]), 0)
+    mark = Mark(issued, older[0].mark.masks if older else ())
+    ledger = Ledger(learner.intake.reader, mark, opening.admitted(pending, learner))
+    trial.take_on(Held(learner, ledger, trial.rng))
+    return _store(trial, log, max(declared) + 1, [], [])
 
 
-def _relearnt(trial: Live, log: Log, declared: dict[int, int]) -> Follower:
-    problem, declaration = trial.learner.problem, max(declared) + 1
-    trial.take_on(replace(trial.learner, position=0), Ledger(problem.arms.count), None)
-    (follower := Follower(log, problem, 0)).catch_up(trial)
-    trial.ledger.backlog.issued = max(trial.ledger.issued, *declared.values())
-    follower.write_as(declaration, problem)
-    row = snapshots.row(trial.held(), trial.learner.position, 0)
-
-    def write(connection: sa.Connection) -> None:
-        with log.database.transaction(connection):
-            snapshots.declare(connection, log, declaration, Legend.of(problem), trial.ledger.issued)
-            snapshots.write(connection, log, declaration, 0, row)
-
-    log.database.run(write)
-    return follower
+def _found(trial: Live, log: Log) -> int:
+    """Store all that the bandit holds."""
+    call, trial.ledger.run = new_call(), 0
+    events = [x._replace(call=call) for x in rows.written(trial.learner.history.events(), 1)]
+    made = decision_rows(trial.ledger.decided(), 1)
+    try:
+        return _store(trial, log, 1, made, events)
+    except Taken:  # The answer to its commit may have been lost.
+        if not log.has_call(EVENTS, call):
+            raise
+        return 1
 
 
-def _found(trial: Live, log: Log) -> Follower:
-    """Store all that the bandit holds. Rows of gone arms go under declarations of their own."""
-    learner, ledger = trial.learner, trial.ledger
-    shelves = [*learner.shelves, Shelf(Legend.of(learner.problem), learner.history.records())]
-    writers = [Writer(number, x.legend) for number, x in enumerate(shelves, 1)]
-    events = _history(shelves, writers, learner.summed, learner.clock)
-    decisions = [writers[-1].decision(x, None) for x in ledger.entries.values()]
-    learner.position, learner.shelves, ledger.run = len(events), (), 0
-    row, call = snapshots.row(trial.held(), len(events), 0), {"call": secrets.randbits(62)}
+def _store(
+    trial: Live, log: Log, declaration: int, made: Sequence[Row], events: Sequence[Row]
+) -> int:
+    snapshot = snapshots.rows(trial.held(), snapshots.Progress())
 
     def write(connection: sa.Connection) -> None:
-        with log.database.transaction(connection):
-            for writer, shelf in zip(writers, shelves):
-                snapshots.declare(connection, log, writer.declaration, shelf.legend, ledger.issued)
-            log.insert(connection, DECISIONS, decisions, [*ledger.entries], {})
-            log.insert(connection, EVENTS, events, range(1, 1 + len(events)), call)
-            snapshots.write(connection, log, len(shelves), 0, row)
+        snapshots.declare(connection, log, declaration, trial.ledger.issued)
+        log.insert(connection, DECISIONS, made, [x.decision or 0 for x in made])
+        log.insert(connection, EVENTS, events, range(1, 1 + len(events)))
+        snapshots.write(connection, log, declaration, snapshot)
 
-    log.database.run(write)
-    follower = Follower(log, learner.problem, len(events))
-    follower.write_as(len(shelves), learner.problem)
-    return follower
-
-
-def _history(shelves: list[Shelf], writers: list[Writer], summed: bool, clock: int) -> list[Event]:
-    events: list[Event] = []
-    for writer, (_, records) in zip(writers, shelves):
-        events += writer.outcomes(records, np.arange(len(records)) if summed else None, True)
-    events.sort(key=lambda x: x.clock or 0.0)
-    return [*events, Event("drift", rounds=clock)] if events or clock else []
+    log.database.transaction(write)
+    return declaration

@@ -1,166 +1,262 @@
 """Keep one process's bandit in step with the logs that all processes write to.
 
 Every process learns the events in the log's order. A change is tried on a draft first, so that
-the log holds nothing that cannot be learnt, and the draft is kept if nothing came in between.
+the log holds nothing that its writer refuses, and the draft is kept if nothing came in between.
 """
 
+import json
+import logging
 import os
 import threading
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, suppress
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from pymc_arc.engine.changes import of_pull
-from pymc_arc.engine.live import Live, Plan
-from pymc_arc.model.problem import Problem
-from pymc_arc.policies.backlog import Mask
-from pymc_arc.records.pending import Decision, Entry, already_closed
-from pymc_arc.storage.database import snapshots
-from pymc_arc.storage.database.engine import Taken
-from pymc_arc.storage.database.events import Reader, Writer
-from pymc_arc.storage.database.log import NONE, Event, Log
-from pymc_arc.storage.legend import Legend
-from pymc_arc.storage.translation import warn_of_gone
+from pymc_arc.engine import changes
+from pymc_arc.engine.learner import Learner
+from pymc_arc.engine.live import Choice, Live, Plan
+from pymc_arc.engine.vetting import warn_of_unread
+from pymc_arc.errors import DatabaseError
+from pymc_arc.policies.backlog import MASKS, Mask
+from pymc_arc.records.decisions import Decided, Decision, Entry, decision
+from pymc_arc.records.events import Kind
+from pymc_arc.records.form import Form
+from pymc_arc.records.pending import already_closed
+from pymc_arc.storage.database import database, rows, snapshots
+from pymc_arc.storage.database.database import Taken
+from pymc_arc.storage.database.log import NOTHING, OPEN, Log, WentBack, new_call
+from pymc_arc.storage.database.rows import Row
+from pymc_arc.storage.database.tables import DECISIONS, EVENTS
 
-SNAPSHOT_EVERY = 1000  # Events.
+SNAPSHOT_EVERY = 1000  # Events and decisions.
 _BRIEFLY = 0.1  # Seconds for which a decision waits while others' outcomes are learnt.
 _QUICK = 500  # So many events take an exact posterior no longer than that.
+_FEW = 8  # A backlog of more calls than this is learnt as one batch.
+_TRIES = 100  # How often a change is planned again, when other processes keep getting there first.
+_LOGGER = logging.getLogger("pymc_arc")
+
+
+def decision_rows(decided: Decided, declaration: int) -> list[Row]:
+    each = zip(rows.written(decided.events, declaration), decided.probability.tolist(), decided.run)
+    return [x._replace(probability=chance, call=int(run)) for x, chance, run in each]
+
+
+def still_open(made: Sequence[Row], own: Form) -> Decided:
+    made = [x for x in made if x.kind == OPEN]
+    events = rows.read([x._replace(kind="outcome") for x in made], own)
+    return Decided(
+        events, *np.array([(x.probability, x.call) for x in made], float).reshape(-1, 2).T
+    )
 
 
 class Follower:
-    def __init__(self, log: Log, problem: Problem, position: int) -> None:
-        self.log = log
-        self.reader = Reader(problem, partial(snapshots.legend_of, log))
-        self._snapshot, self._warned, self._pid = position, False, 0
+    def __init__(self, log: Log, declaration: int, progress: int) -> None:
+        """``progress`` is how many events and decisions the latest snapshot is known to cover."""
+        self.log, self._declaration, self._snapshot = log, declaration, progress
+        self._warned, self._pid = False, 0
         self._behind: threading.Thread | None = None
-
-    def write_as(self, declaration: int, problem: Problem) -> None:
-        self._writer = Writer(declaration, Legend.of(problem))
-        self.reader.know(self._writer)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_pid": 0, "_behind": None}
 
+    def patience(self) -> AbstractContextManager[None]:
+        return database.patience()
+
     def reseed(self, live: Live) -> None:
         """Processes that were declared with one seed, or forked, must not choose alike."""
         if self._pid != os.getpid():
-            own = (
-                self._writer.declaration,
-                snapshots.connection_number(self.log, self._writer.declaration),
-            )
+            own = self._declaration, snapshots.connection_number(self.log, self._declaration)
             with live.lock:
                 live.rng = np.random.default_rng([int(live.rng.integers(2**63)), *own])
                 live.learner.seed, self._pid = int(live.rng.integers(2**52)), os.getpid()
 
+    def _in_turn(self, live: Live, work: Callable[[], None], wait: float = _BRIEFLY) -> bool:
+        """Do some work as the one thread that learns. With no ``wait``, only if none other is."""
+        is_held = False
+        try:
+            while not (is_held := live.learning.acquire(timeout=wait)) and wait:
+                self.log.database.require_hope()
+            if is_held:
+                work()
+            return is_held
+        finally:
+            if is_held:
+                live.learning.release()
+
     # Reading
 
     def catch_up(self, live: Live, briefly: bool = False) -> None:
-        if not briefly:
-            with live.learning:
-                return self._learn(live, self._news(live, live.learner.position + 1))
+        if briefly:
+            return self._catch_up_briefly(live)
+        with self.patience():
+            self._catch_up(live)
+
+    def _catch_up(self, live: Live) -> None:
+        if events := self._news(live):
+            self._in_turn(live, partial(self._learn, live, events))
+
+    def last_known(self, live: Live) -> None:
+        with suppress(WentBack):  # Every other call says so, and this is the way out that it names.
+            self.catch_up(live)
+
+    def _catch_up_briefly(self, live: Live) -> None:
         self.reseed(live)
-        if (self._behind and self._behind.is_alive()) or not live.learning.acquire(blocking=False):
-            self._news(live, NONE)
+        is_behind = bool(self._behind and self._behind.is_alive())
+        if not (events := self._news(live, not is_behind)):
             return
-        try:
-            events = self._news(live, live.learner.position + 1)
-            if not events or (live.learner.belief.method == "conjugate" and len(events) <= _QUICK):
-                return self._learn(live, events)
-        finally:
-            live.learning.release()
+        learner, are_added = live.learner, all(x.replaces is None for x in events)
+        is_quick = learner.belief.method == "conjugate" and len(events) <= _QUICK
+        if (
+            is_quick
+            and (learner.drift is None or are_added)
+            and sum(x.span for x in events) <= _QUICK
+        ):
+            self._in_turn(live, partial(self._learn, live, events), wait=0)
+            return
         self._behind = behind = threading.Thread(
             target=self._learn_behind, args=(live, events), daemon=True
         )
         behind.start()
         behind.join(_BRIEFLY)
 
-    def _news(self, live: Live, position: int) -> list[Event]:
-        """Takes in the new decisions, and returns the events."""
-        with live.lock:  # Another thread's decisions are in the ledger before they have their ids.
-            issued = live.ledger.issued
-        decisions, events = self.log.news(issued, position)
-        if decisions:
-            with live.lock:
-                for made in decisions:
-                    if made.id >= live.ledger.issued:
-                        self.reader.add(live.ledger, made)
+    def _news(self, live: Live, with_events: bool = True) -> list[Row]:
+        """Take in the new decisions, and return the new events."""
+        with live.lock:  # Decisions that are being made are in the ledger for the time being.
+            learner, ledger = live.present()
+            issued = ledger.issued
+        made, events = self.log.news(issued, learner.history.size + 1 if with_events else NOTHING)
+        if made:
+            self._take_in(live, learner, made)
         return events
 
-    def _learn_behind(self, live: Live, events: list[Event]) -> None:
-        with suppress(Exception), live.learning:  # The next call that waits will meet it again.
-            self._learn(live, [x for x in events if x.position > live.learner.position])
+    def _take_in(self, live: Live, learner: Learner, made: list[Row]) -> None:
+        reader, decided = learner.intake.reader, still_open(made, learner.intake.reader.form)
+        is_own = np.array(
+            [x.declaration == self._declaration for x in made if x.kind == OPEN], bool
+        )
+        decided = decided._replace(events=learner.admitted(decided.events, trusted=is_own))
+        entries = {x.decision.id: x for x in decided.entries(reader)}
+        with live.lock, live.editing() as ledger:
+            for place, row in enumerate(made, -len(made)):
+                if (id := row.decision or 0) >= ledger.issued:
+                    mask = self._mask(row, reader.form) if place >= -4 * MASKS else None
+                    ledger.add(entries[id], mask) if id in entries else ledger.pass_over(id, mask)
 
-    def _learn(self, live: Live, events: list[Event]) -> None:
-        if not events:
+    def _mask(self, row: Row, own: Form) -> Mask:
+        """Another declaration's says nothing of the arms that it did not have."""
+        if row.available is None or row.declaration != self._declaration:
+            return None
+        allowed = set(json.loads(row.available))
+        return np.array([x in allowed for x in own.texts])
+
+    def _learn_behind(self, live: Live, events: list[Row]) -> None:
+        try:
+            self._in_turn(live, partial(self._learn, live, events), wait=0)
+        except Exception:  # The next call that waits will meet it again, and raise it.
+            _LOGGER.exception("Other processes' outcomes could not be learnt.")
+
+    def _learn(self, live: Live, news: list[Row]) -> None:
+        learner, _ = live.present()
+        first = learner.history.size
+        if not (news := [x for x in news if x.position > first]):
             return
-        self.reader.learn(draft := live.learner.draft(), events)
-        draft.position = events[-1].position
-        live.publish(draft, [x.decision for x in events if x.decision is not None])
-        if self.reader.gone and not self._warned:
-            self._warned = True
-            warn_of_gone(self.reader.gone)
+        is_own = np.array([x.declaration == self._declaration for x in news])
+        events = learner.admitted(rows.read(news, learner.history.form), trusted=is_own)
+        calls = [i for i in range(1, len(news)) if news[i].call != news[i - 1].call]
+        draft = learner.draft()
+        for start, stop in pairwise([0, *(calls if len(calls) < _FEW else ()), len(news)]):
+            draft.learn(events.take(slice(start, stop)))
+        live.publish(draft, [x.decision for x in news if x.decision is not None])
+        if not (self._warned or is_own.all()):
+            self._warned = True  # It is set first, as a warning may be raised as an error.
+            self._warned = warn_of_unread(events, learner.intake, first)
 
     # Writing
 
-    def record(self, entries: Sequence[Entry], masks: Sequence[Mask]) -> int:
-        rows = [*map(self._writer.decision, entries, masks)]
-        return self.log.add_decisions(rows, entries[0].decision.id)
+    def record(self, live: Live, choices: Sequence[Choice]) -> list[Decision]:
+        (learner, ledger), call = live.present(), new_call()
+        decided, own = Decided.of([x.entry for x in choices], ledger.reader), ledger.reader.form
+        made = [
+            row if x.mask is None else row._replace(available=_listed(x.mask, own))
+            for row, x in zip(decision_rows(decided, self._declaration), choices)
+        ]
+        first, entries = self.log.append(DECISIONS, made, choices[0].entry.decision.id, call), []
+        for id, ((old, arm, context, _), _, _) in enumerate(choices, first):
+            new = decision(learner.problem, id, arm, context, old.probability, call)
+            entries.append(Entry(new, arm, context))
+        with live.lock, live.editing() as ledger:
+            if first == ledger.issued:  # Or else catching up brings them back in their place.
+                for entry, (_, mask, information) in zip(entries, choices):
+                    ledger.add(entry, mask, information)
+        self.snapshot_if_due(live, first + len(entries) + learner.history.size, briefly=True)
+        return [x.decision for x in entries]
 
-    def cancel(self, live: Live, id: int) -> None:
+    def cancel(self, live: Live, entry: Entry) -> None:
+        learner = live.learner
+        event = rows.written(
+            changes.closing(learner, [entry], Kind.CANCELLATION), self._declaration
+        )
         try:
-            self.log.add_events([Event("cancellation", id)], live.learner.position + 1)
+            self.log.append(EVENTS, event, learner.history.size + 1, new_call())
         except Taken:
-            raise already_closed(id) from None
-        with live.lock:
-            live.ledger.remove(id)
+            raise already_closed(entry.decision.id) from None
+        with live.lock, live.editing() as ledger:
+            ledger.remove(entry.decision.id)
 
     def commit(self, live: Live, plan: Plan, arguments: Sequence[Any]) -> None:
-        which = (
-            arguments[0] if plan is of_pull and live.learner.belief.method == "conjugate" else None
-        )
-        with live.lock:
-            is_known = isinstance(which, Decision) and which.id in live.ledger.entries
-        if not is_known:
-            self.catch_up(live)
-        while not self._committed(live, plan, arguments):
-            self.catch_up(live)
+        with self.patience():
+            self._in_turn(live, partial(self._commit, live, plan, arguments))
 
-    def _committed(self, live: Live, plan: Plan, arguments: Sequence[Any]) -> bool:
-        """False if another process closed one of its decisions first."""
-        learner, change = live.learner, plan(live.learner, live.ledger, *arguments)
-        if not (events := self._writer.change(change, learner.history)):
-            return True
-        draft = live.learner.after(change.pulls, change.rounds)
-        try:
-            first = self.log.add_events(events, learner.position + 1)
-        except Taken:
-            return False
-        draft.position = first + len(events) - 1
-        if first == learner.position + 1:
-            live.publish(draft, change.closed)
+    def _commit(self, live: Live, plan: Plan, arguments: Sequence[Any]) -> None:
+        """An exact update of a decision that is known to be pending needs no news."""
+        with live.lock:
+            learner, ledger = live.present()
+            is_known = plan is changes.of_decision and ledger.get(arguments[0].id) is not None
+        for tried in range(_TRIES):
+            if tried or not (is_known and learner.belief.method == "conjugate"):
+                self._catch_up(live)
+            with suppress(Taken):  # Another process got there first, so plan it again.
+                return self._try(live, plan, arguments)
+        raise DatabaseError(f"The bandit is as it was, since {self.log.database.name} is too busy.")
+
+    def _try(self, live: Live, plan: Plan, arguments: Sequence[Any]) -> None:
+        learner, ledger = live.present()
+        events, closed = plan(learner, ledger, *arguments)
+        draft, size = learner.after(events), learner.history.size
+        if not (new := rows.written(draft.history.events(size), self._declaration)):
+            return
+        first = self.log.append(EVENTS, new, size + 1, new_call())
+        if first == size + 1:
+            live.publish(draft, closed)
         else:  # The next call learns them in their place.
             learner.watch, learner.warns = draft.watch, draft.warns
-        self.snapshot_if_due(live, draft.position)
-        return True
+        self.snapshot_if_due(live, first - 1 + len(new) + ledger.issued)
 
-    def snapshot_if_due(self, live: Live, position: int) -> None:
+    def snapshot_if_due(self, live: Live, progress: int, briefly: bool = False) -> None:
         """The log is whole without it, so no failure here may fail a call that has committed."""
         every = max(SNAPSHOT_EVERY, sum(x.size for x in live.learner.state) // 100)
-        if position >= self._snapshot + every:
-            self._snapshot = position
-            with suppress(Taken, ValueError, Warning):
-                self.catch_up(live)
-                self.log.database.run(self._write_snapshot, live, every)
+        if progress < self._snapshot + every:
+            return
+        self._snapshot = progress
+        try:
+            self.catch_up(live, briefly)
+            before, held = snapshots.last(self.log, self._declaration), live.held()
+            position, covered = held.learner.history.size, before.position + before.issued
+            if position < before.position or position + held.ledger.issued < covered + every:
+                self._snapshot = max(covered, progress - every // 2)
+                return
+            new = snapshots.rows(held, before)
+            with suppress(Taken):  # Another process has just written one.
+                self.log.database.transaction(snapshots.write, self.log, self._declaration, new)
+        except (ValueError, Warning):
+            _LOGGER.warning(
+                "A snapshot was not written, so start-up will be slower.", exc_info=True
+            )
 
-    def _write_snapshot(self, connection: Any, live: Live, every: int) -> None:
-        declaration = self._writer.declaration
-        number, position, length = snapshots.last(connection, self.log, declaration)
-        if live.learner.position >= position + every:
-            row = snapshots.row(live.held(), live.learner.position, length)
-            with self.log.database.transaction(connection):
-                snapshots.write(connection, self.log, declaration, number + 1, row)
-        else:
-            self._snapshot = position
+
+def _listed(mask: np.ndarray, own: Form) -> str:
+    return json.dumps([own.texts[i] for i in np.flatnonzero(mask)], ensure_ascii=False)

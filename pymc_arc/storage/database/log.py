@@ -3,152 +3,234 @@
 A row takes the number after the last that is committed. Two writers may claim one number, and
 then the key makes the second wait, and try again. So numbers have no gaps and commit in order,
 which a sequence would not ensure, and a reader who has seen one has seen all before it.
+
+The rows of one call share a random number. By it a retry finds that an earlier try has landed,
+and every statement checks that the last rows which this process saw are still there.
 """
 
 import secrets
 from collections.abc import Sequence
 from functools import cache
-from itertools import count
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from pymc_arc.storage.database.engine import Database
+from pymc_arc.errors import DatabaseError
+from pymc_arc.storage.database.database import Database, Taken
+from pymc_arc.storage.database.rows import Row
 from pymc_arc.storage.database.tables import DECISIONS, EVENTS
 
-_CHUNK = 10_000  # Rows in one statement.
+_CHUNK = 5000  # Rows in one statement.
+_CLAIMS = 1000  # How often a writer tries for the next number.
+NOTHING = 2**62  # As a position to read from, for the decisions alone.
+OPEN, CLOSED, _GONE = "cancellation", "counted", "gone"  # The kinds that decisions are read as.
 
 
-class Made(NamedTuple):
-    """A decision."""
-
-    declaration: int
-    arm: str
-    context: str | None
-    probability: float
-    available: str | None
-    id: Any = None
+class WentBack(DatabaseError):
+    """The database lacks rows that it once had."""
 
 
-class Event(NamedTuple):
-    kind: str
-    decision: int | None = None
-    declaration: int | None = None
-    arm: str | None = None
-    context: str | None = None
-    outcome: str | None = None
-    weight: float | None = None
-    total: int | None = None
-    clock: float | None = None
-    rounds: int | None = None
-    call: Any = None
-    position: Any = None
+class News(NamedTuple):
+    decisions: list[Row]  # One that some event has closed is of the kind CLOSED.
+    events: list[Row]
+
+
+def new_call() -> int:
+    return 1 + secrets.randbits(52)
 
 
 def _number(table: sa.Table) -> sa.Column[int]:
     return table.primary_key.columns[1]
 
 
+def _given(name: str) -> sa.BindParameter[int]:
+    return sa.bindparam(name, type_=sa.BigInteger)
+
+
+def _ours(table: Any) -> sa.ColumnElement[bool]:
+    return table.c.bandit == sa.bindparam("name", type_=sa.Text)  # type: ignore[no-any-return]
+
+
 def _from(table: sa.Table, least: str) -> sa.ColumnElement[bool]:
-    return (table.c.bandit == sa.bindparam("name")) & (_number(table) >= sa.bindparam(least))
+    return _ours(table) & (_number(table) >= _given(least))
+
+
+def _scalar(column: Any, condition: Any) -> Any:
+    return sa.select(column).where(condition).correlate(None).scalar_subquery()
+
+
+def _is_as_seen(table: sa.Table) -> sa.ColumnElement[bool]:
+    found = _scalar(table.c.call, _ours(table) & (_number(table) == _given(f"{table.name}_last")))
+    return sa.func.coalesce(found, sa.literal_column("-1")) == _given(f"{table.name}_call")
+
+
+_ARE_AS_SEEN = _is_as_seen(EVENTS) & _is_as_seen(DECISIONS)
+
+
+def _landed(table: sa.Table) -> Any:
+    """The number of a call's first row. No index finds it, but it can only be a late one."""
+    own = _from(table, "least") & (table.c.call == _given("call"))
+    return _scalar(sa.func.min(_number(table) + sa.literal_column("0")), own)
 
 
 @cache
 def _claim(insert: Any, table: sa.Table) -> sa.Executable:
-    """Insert one row at the next number, and return that; or nothing, if another got there."""
+    """Insert one row at the next number, and return that; or nothing, if another got there.
+
+    Both look-ups see the same moment. So an earlier try is either found, or holds this number.
+    """
     number, own = _number(table), [x for x in table.c if not (x.primary_key or x.name == "at")]
     values = [
         sa.bindparam("name", type_=sa.Text),
         *(sa.bindparam(x.name, type_=x.type) for x in own),
     ]
-    last = sa.select(sa.func.max(number)).where(_from(table, "least")).scalar_subquery()
-    row = sa.select(
-        sa.func.coalesce(last + sa.literal_column("1"), sa.bindparam("least")), *values
-    ).where(sa.true())
+    last = _scalar(sa.func.max(number), _from(table, "least"))
+    row = sa.select(sa.func.coalesce(last + sa.literal_column("1"), _given("least")), *values)
+    row = row.where(_ARE_AS_SEEN, _landed(table).is_(None))
     statement = insert(table).from_select([number, table.c.bandit, *own], row)
-    return statement.on_conflict_do_nothing(index_elements=table.primary_key).returning(number)
+    return statement.on_conflict_do_nothing(index_elements=table.primary_key).returning(number)  # type: ignore[no-any-return]
+
+
+@cache
+def _why_not(table: sa.Table) -> sa.Executable:
+    return sa.select(_landed(table), _ARE_AS_SEEN)
 
 
 def _news() -> sa.Executable:
-    """Both logs in one statement, so that no event is seen before its decision."""
-    events = [EVENTS.c[name] for name in Event._fields]
-    d = DECISIONS.c
-    own = {"kind": sa.literal_column("'decision'"), "outcome": d.available, "weight": d.probability}
-    own |= {"position": d.id, "declaration": d.declaration, "arm": d.arm, "context": d.context}
-    decisions = [own.get(x.name, sa.cast(sa.null(), x.type)) for x in events]
+    """A page of each log in one statement, so that no event is seen before its decision."""
+    d, types = DECISIONS.c, {x.name: x.type for x in [*DECISIONS.c, *EVENTS.c]}
+
+    def columns(**own: Any) -> list[Any]:
+        return [own.get(x, sa.cast(sa.null(), types[x])).label(x) for x in Row._fields]
+
+    def word(text: str) -> Any:
+        return sa.literal_column(f"'{text}'")
+
+    def page(table: sa.Table, least: str, own: dict[str, Any]) -> Any:
+        rows = sa.select(*columns(**own)).where(_from(table, least)).order_by(_number(table))
+        return sa.select(rows.limit(_given("page")).offset(_given("zero")).subquery())
+
+    closing = sa.select(EVENTS.c.position).where(
+        EVENTS.c.decision == d.id, EVENTS.c.bandit == d.bandit
+    )
+    kind = sa.case((closing.scalar_subquery().is_(None), word(OPEN)), else_=word(CLOSED))
+    decided = {x.name: x for x in d} | {"kind": kind, "decision": d.id}
     return sa.union_all(
-        sa.select(*events).where(_from(EVENTS, "position")),
-        sa.select(*decisions).where(_from(DECISIONS, "id")),
+        page(EVENTS, "position", {x.name: x for x in EVENTS.c}),
+        page(DECISIONS, "id", decided | dict.fromkeys(["span", "passes"], sa.literal_column("0"))),
+        sa.select(*columns(kind=word(_GONE))).where(~_ARE_AS_SEEN),
     )
 
 
 _NEWS = _news()
-_LANDED = sa.select(sa.func.min(EVENTS.c.position)).where(
-    _from(EVENTS, "least"), EVENTS.c.call == sa.bindparam("call")
-)
-NONE = 2**62  # As a position to read from, for the decisions alone.
 
 
 class Log:
     def __init__(self, database: Database, name: str) -> None:
         self.database, self.name = database, name
+        self._seen = {
+            x.name: (-1, -1) for x in (EVENTS, DECISIONS)
+        }  # The last number, and its call.
 
-    def news(self, id: int, position: int) -> tuple[list[Made], list[Event]]:
-        """The decisions and the events from these on, in order."""
-        given = {"name": self.name, "id": id, "position": position}
-        found = self.database.run(self.database.rows, _NEWS, given)
-        rows = sorted(map(Event._make, found), key=lambda x: x.position)
-        made: list[Any] = [x for x in rows if x.kind == "decision"]
-        return (
-            [Made(x.declaration, x.arm, x.context, x.weight, x.outcome, x.position) for x in made],
-            [x for x in rows if x.kind != "decision"],
+    def _see(self, table: sa.Table, number: int, call: int) -> None:
+        self._seen[table.name] = max(self._seen[table.name], (number, call))
+
+    def _values(self, **more: Any) -> dict[str, Any]:
+        for name, (number, call) in self._seen.items():
+            more[f"{name}_last"], more[f"{name}_call"] = number, call
+        return more | {"name": self.name}
+
+    def went_back(self) -> WentBack:
+        return WentBack(
+            f"The log of {self.name!r} in {self.database.name} has gone back: it lacks rows that "
+            "this bandit has seen, as after a restore from a backup. Connect a new bandit to go on "
+            "from what it has now. This one's copy() and save() keep what it had learnt."
         )
 
-    def add_decisions(self, decisions: Sequence[Made], least: int) -> int:
-        """Returns the id of the first, which is no less than ``least``."""
-        return self.database.run(self._append, DECISIONS, decisions, {"least": least})
+    def see_the_end(self) -> None:
+        for table in EVENTS, DECISIONS:
+            rows = sa.select(_number(table), table.c.call).where(table.c.bandit == self.name)
+            for number, call in self.database.all(rows.order_by(_number(table).desc()).limit(1)):
+                self._see(table, number, call)
 
-    def add_events(self, events: Sequence[Event], least: int) -> int:
-        """The same for the events of one call. ``Taken`` says that a decision was settled."""
-        given, tries = {"least": least, "call": secrets.randbits(62)}, count()
+    def news(self, id: int, position: int) -> News:
+        """Return the decisions and the events from these on, in order."""
+        found = News([], [])
+        while True:
+            given = self._values(id=id, position=position, page=_CHUNK, zero=0)
+            rows = [*map(Row._make, self.database.run(self.database.rows, _NEWS, given))]
+            if any(x.kind == _GONE for x in rows):
+                raise self.went_back()
+            decisions = sorted(
+                (x for x in rows if x.position is None), key=lambda x: x.decision or 0
+            )
+            events = sorted((x for x in rows if x.position is not None), key=lambda x: x.position)
+            if decisions:
+                self._see(
+                    DECISIONS, (id := (decisions[-1].decision or 0) + 1) - 1, decisions[-1].call
+                )
+            if events:
+                self._see(EVENTS, (position := events[-1].position + 1) - 1, events[-1].call)
+            found.decisions.extend(decisions)
+            found.events.extend(events)
+            if max(len(decisions), len(events)) < _CHUNK:
+                return found
 
-        def append(connection: sa.Connection) -> int:
-            # A connection may have broken after its commit, and before the answer.
-            landed = next(tries) and connection.scalar(_LANDED, given | {"name": self.name})
-            return landed or self._append(connection, EVENTS, events, given)
-
-        return self.database.run(append)
-
-    def _append(
-        self, connection: sa.Connection, table: sa.Table, rows: Sequence[Any], given: dict[str, Any]
-    ) -> int:
-        if len(rows) == 1:
-            return self._claimed(connection, table, rows[0], given)
-        with self.database.transaction(connection):
-            first = self._claimed(connection, table, rows[0], given)
-            call = {"call": given["call"]} if "call" in given else {}
-            self.insert(connection, table, rows[1:], range(first + 1, first + len(rows)), call)
+    def append(self, table: sa.Table, rows: Sequence[Row], least: int, call: int) -> int:
+        """Commit the rows of one call, and return the first one's number, which is no less than
+        ``least``. ``Taken`` says that another process closed, added or corrected the same first.
+        """
+        given, database = self._values(least=least, call=call), self.database
+        try:
+            run = database.run if len(rows) == 1 else database.transaction
+            first = run(self._append, table, rows, given)
+        except Taken:  # Two tries of this very call may have met.
+            if (first := database.run(self._first_of_call, table, given)) is None:
+                raise
+        self._see(table, first + len(rows) - 1, call)
         return first
 
-    def _claimed(
-        self, connection: sa.Connection, table: sa.Table, row: Any, given: dict[str, Any]
+    def _first_of_call(
+        self, connection: sa.Connection, table: sa.Table, given: dict[str, Any]
+    ) -> Any:
+        [(first, is_as_seen)] = self.database.rows(connection, _why_not(table), given)
+        if not is_as_seen:
+            raise self.went_back()
+        return first
+
+    def require_as_seen(self) -> None:
+        self.news(NOTHING, NOTHING)
+
+    def has_call(self, table: sa.Table, call: int) -> bool:
+        given = self._values(least=0, call=call)
+        return self.database.run(self._first_of_call, table, given) is not None
+
+    def _append(
+        self, connection: sa.Connection, table: sa.Table, rows: Sequence[Row], given: dict[str, Any]
     ) -> int:
-        statement, values = _claim(self.database.insert, table), row._asdict() | given
-        values["name"] = self.name
-        while not (found := self.database.rows(connection, statement, values)):
-            pass
-        return int(found[0][0])
+        statement = _claim(self.database.insert, table)
+        for _ in range(_CLAIMS):
+            for [first] in self.database.rows(connection, statement, rows[0]._asdict() | given):
+                later = [x._replace(call=given["call"]) for x in rows[1:]]
+                self.insert(connection, table, later, range(first + 1, first + len(rows)))
+                return int(first)
+            if (first := self._first_of_call(connection, table, given)) is not None:
+                return int(first)
+        raise DatabaseError(f"The bandit is as it was, since {self.database.name} is too busy.")
 
     def insert(
         self,
         connection: sa.Connection,
         table: sa.Table,
-        rows: Sequence[Any],
+        rows: Sequence[Row],
         numbers: Sequence[int],
-        shared: dict[str, Any],
     ) -> None:
-        """Rows at numbers that are already this writer's."""
-        shared, key = shared | {"bandit": self.name}, _number(table).name
+        """Insert rows at numbers that are already this writer's."""
         for start in range(0, len(rows), _CHUNK):
+            names, key = [x for x in Row._fields if x in table.c], _number(table).name
             pairs = zip(rows[start : start + _CHUNK], numbers[start : start + _CHUNK])
-            connection.execute(table.insert(), [x._asdict() | shared | {key: n} for x, n in pairs])
+            values = [
+                {name: getattr(x, name) for name in names} | {"bandit": self.name, key: number}
+                for x, number in pairs
+            ]
+            connection.execute(table.insert(), values)

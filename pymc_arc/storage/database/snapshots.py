@@ -1,135 +1,146 @@
 """Declarations, and the snapshots that spare a process the log from its start.
 
-Only the latest snapshot keeps its state, which holds the last few records. Each keeps the records
-that came since the one before, and those are read only if the whole history is needed.
+Only the latest snapshot keeps its state, which holds the last few events and the pending decisions.
+Each keeps the events that came since the one before, and those are read only when they are needed.
 """
 
 import io
-from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
 
 from pymc_arc.beliefs.dispersion import WINDOW
-from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.live import Held
-from pymc_arc.records.history import Earlier, History
-from pymc_arc.storage import file, saved
+from pymc_arc.records.events import Events, joined
+from pymc_arc.records.record import Earlier
+from pymc_arc.storage import encoding, file, saved
 from pymc_arc.storage.database.log import Log
 from pymc_arc.storage.database.tables import DECLARATIONS, SNAPSHOTS
-from pymc_arc.storage.legend import Legend
+
+_PART = 20_000  # The most events in one row, so that one of them can be read quickly.
+
+
+class Progress(NamedTuple):
+    """How far a snapshot had come."""
+
+    number: int = -1
+    position: int = 0
+    issued: int = 0
 
 
 def _of(table: sa.Table, log: Log, declaration: int) -> sa.ColumnElement[bool]:
     return (table.c.bandit == log.name) & (table.c.declaration == declaration)
 
 
-def _all(log: Log, statement: Any) -> Any:
-    return log.database.run(lambda connection: connection.execute(statement).all())
-
-
-def _unpacked(log: Log, data: bytes) -> tuple[file.Header, file.Arrays]:
-    return file.unpack(io.BytesIO(data), len(data), f"A snapshot in {log.database.name}")
+def unpacked(data: bytes, source: str) -> tuple[file.Header, file.Arrays]:
+    return file.unpack(io.BytesIO(data), len(data), f"A snapshot in {source}")
 
 
 def declarations(log: Log) -> dict[int, int]:
-    """The first id that each was to issue, the newest first."""
+    """Return the first id that each was to issue, the newest first."""
     c = DECLARATIONS.c
     statement = sa.select(c.declaration, c.first_id).where(c.bandit == log.name)
-    return dict(_all(log, statement.order_by(c.declaration.desc())))
+    return dict(log.database.all(statement.order_by(c.declaration.desc())))
 
 
-def declare(
-    connection: sa.Connection, log: Log, number: int, legend: Legend, first_id: int
-) -> None:
+def declare(connection: sa.Connection, log: Log, number: int, first_id: int) -> None:
     row = {"bandit": log.name, "declaration": number, "first_id": first_id, "connections": 0}
-    connection.execute(
-        DECLARATIONS.insert(), row | {"legend": b"".join(file.pack(*legend.contents()))}
-    )
-
-
-def legend_of(log: Log, declaration: int) -> Legend:
-    [[data]] = _all(
-        log, sa.select(DECLARATIONS.c.legend).where(_of(DECLARATIONS, log, declaration))
-    )
-    return Legend.read(*_unpacked(log, data))
+    connection.execute(DECLARATIONS.insert(), row)
 
 
 def connection_number(log: Log, declaration: int) -> int:
-    """One that no other process has had."""
+    """Return one that no other process has had."""
     count, own = DECLARATIONS.c.connections, _of(DECLARATIONS, log, declaration)
-    [[number]] = _all(
-        log, DECLARATIONS.update().where(own).values(connections=count + 1).returning(count)
-    )
-    return int(number)
+    statement = DECLARATIONS.update().where(own).values(connections=count + 1).returning(count)
+    for [number] in log.database.all(statement):
+        return int(number)
+    raise log.went_back()
 
 
 def _latest(log: Log, declaration: int, *columns: Any) -> Any:
     own = sa.select(*columns).where(_of(SNAPSHOTS, log, declaration))
-    return own.order_by(SNAPSHOTS.c.number.desc()).limit(1)
+    return log.database.all(own.order_by(SNAPSHOTS.c.number.desc()).limit(1))
 
 
-def last(connection: sa.Connection, log: Log, declaration: int) -> tuple[int, int, int]:
-    """The latest snapshot's number, position in the log and length of history."""
-    c = SNAPSHOTS.c
-    return connection.execute(
-        _latest(log, declaration, c.number, c.position, c.length)
-    ).first() or (-1, -1, 0)
+def last(log: Log, declaration: int) -> Progress:
+    for found in _latest(log, declaration, *(SNAPSHOTS.c[x] for x in Progress._fields)):
+        return Progress(*found)
+    raise log.went_back()
 
 
-def row(held: Held, position: int, before: int) -> dict[str, Any]:
-    """For a bandit that has learnt the log up to ``position``, of which ``before`` records are
-    stored already.
-    """
-    history = held.learner.history
-    tail = History(history.problem, history.records(max(0, len(history) - WINDOW)))
-    header, arrays = saved.contents(
-        held._replace(learner=replace(held.learner, history=tail, shelves=()))
-    )
-    state = b"".join(file.pack(header, arrays | {"earlier": history.by_arm() - tail.by_arm()}))
-    records = history.records(before).astype("<f8").tobytes()
-    return {"position": position, "length": len(history), "state": state, "records": records}
+def rows(held: Held, before: Progress) -> list[dict[str, Any]]:
+    """Return the rows of the snapshot that follows another."""
+    history, found = held.learner.history, []
+    events = history.events(before.position)
+    for number, start in enumerate(range(0, max(events.size, 1), _PART), before.number + 1):
+        part = events.take(slice(start, start + _PART))
+        progress = Progress(number, before.position + start + part.size, held.ledger.issued)
+        records = b"".join(file.pack(*encoding.contents(part))) if part.size else b""
+        found.append(progress._asdict() | {"records": records, "state": None})
+    header, arrays = saved.contents(held, max(0, history.size - WINDOW))
+    found[-1]["state"] = b"".join(file.pack(header, arrays | {"tally": history.tally().pulls}))
+    return found
 
 
-def write(
-    connection: sa.Connection, log: Log, declaration: int, number: int, values: dict[str, Any]
-) -> None:
+def write(connection: sa.Connection, log: Log, declaration: int, new: list[dict[str, Any]]) -> None:
     """Within a transaction. Of two processes that write the same number, one is refused."""
-    key = {"bandit": log.name, "declaration": declaration, "number": number}
-    connection.execute(SNAPSHOTS.insert(), key | values)
-    before = _of(SNAPSHOTS, log, declaration) & (SNAPSHOTS.c.number == number - 1)
+    for row in new:
+        connection.execute(
+            SNAPSHOTS.insert(), {"bandit": log.name, "declaration": declaration} | row
+        )
+    before = _of(SNAPSHOTS, log, declaration) & (SNAPSHOTS.c.number == new[0]["number"] - 1)
     connection.execute(SNAPSHOTS.update().where(before).values(state=None))
 
 
-def read(log: Log, declaration: int, present: Learner) -> tuple[Held, int] | None:
-    """The latest, with its position. Raises ``Mismatch`` if it is of another model."""
-    c = SNAPSHOTS.c
-    for position, length, state in _all(
-        log, _latest(log, declaration, c.position, c.length, c.state)
-    ):
-        header, arrays = _unpacked(log, state)
-        with saved.blaming(f"The bandit {log.name!r} in {log.database.name}"):
-            held = saved.opened(header, arrays, present, None)
-            tail, count = held.learner.history, length - len(held.learner.history)
-            load = _Loader(log, declaration, count, tail.width)
-            earlier = Earlier(count, arrays["earlier"], load) if count else None
-            held.learner.history = History(tail.problem, tail.records(), earlier)
-        held.ledger.run = 0  # Here no id is ever issued twice.
-        return held, position
+def source(log: Log) -> str:
+    return f"The bandit {log.name!r} in {log.database.name}"
+
+
+def read(log: Log, declaration: int) -> tuple[saved.Stored, int] | None:
+    """Return the latest, with its position."""
+    for position, state in _latest(log, declaration, SNAPSHOTS.c.position, SNAPSHOTS.c.state):
+        header, arrays = unpacked(state, log.database.name)
+        with saved.blaming(source(log)):
+            return saved.stored(header, arrays), position
     return None
 
 
-class _Loader:
-    def __init__(self, log: Log, declaration: int, count: int, width: int) -> None:
-        self._log, self._declaration, self._shape = log, declaration, (count, width)
+class Parts(Earlier):
+    """The events before those that a snapshot's state holds."""
+
+    def __init__(self, log: Log, declaration: int, size: int) -> None:
+        self._log, self._declaration, self.size = log, declaration, size
+        self._read: dict[int, Events] = {}
+
+    def _select(self, condition: Any, *columns: Any) -> Any:
+        own = sa.select(*columns).where(_of(SNAPSHOTS, self._log, self._declaration), condition)
+        return self._log.database.all(own.order_by(SNAPSHOTS.c.number))
 
     @cached_property
-    def _records(self) -> np.ndarray:
-        own = sa.select(SNAPSHOTS.c.records).where(_of(SNAPSHOTS, self._log, self._declaration))
-        data = b"".join(x for [x] in _all(self._log, own.order_by(SNAPSHOTS.c.number)))
-        return np.frombuffer(data, "<f8", int(np.prod(self._shape))).reshape(self._shape)
+    def _ends(self) -> np.ndarray:
+        """The position at which each row of the table ends."""
+        ends = np.array([x for [x] in self._select(sa.true(), SNAPSHOTS.c.position)], np.int64)
+        if not len(ends) or ends[-1] < self.size:
+            raise self._log.went_back()
+        return ends
 
-    def __call__(self) -> np.ndarray:
-        return self._records
+    def _part(self, number: int, first: int) -> Events:
+        if number not in self._read:
+            for [data] in self._select(SNAPSHOTS.c.number == number, SNAPSHOTS.c.records):
+                self._log.require_as_seen()
+                header, arrays = unpacked(data, self._log.database.name)
+                self._read[number] = encoding.events_in(header, arrays, first)
+        if number not in self._read:
+            raise self._log.went_back()
+        return self._read[number]
+
+    def take(self, numbers: np.ndarray) -> Events:
+        order, found = np.argsort(numbers, kind="stable"), []
+        within = np.searchsorted(self._ends, numbers[order], side="right")
+        parts, starts = np.unique(within, return_index=True)
+        for part, own in zip(parts.tolist(), np.split(numbers[order], starts[1:])):
+            first = int(self._ends[part - 1]) if part else 0
+            found.append(self._part(part, first).take(own - first))
+        return joined(found).take(np.argsort(order))

@@ -1,10 +1,10 @@
-"""The schema. ``docs/service.md`` says what each column holds."""
+"""The schema. ``docs/storage.md`` says what each column holds."""
 
 from typing import Any
 
 import sqlalchemy as sa
 
-VERSION = 1
+VERSION = 2
 METADATA = sa.MetaData()
 
 
@@ -15,6 +15,16 @@ def _key(*names: str) -> list[sa.Column[Any]]:
 
 def _now() -> sa.Column[Any]:
     return sa.Column("at", sa.DateTime(timezone=True), server_default=sa.func.now(), nullable=False)
+
+
+def _number(name: str, kind: Any) -> sa.Column[Any]:
+    return sa.Column(name, kind, server_default=sa.text("0"), nullable=False)
+
+
+def _unique_where_given(table: sa.Table, name: str) -> sa.Index:
+    column = table.c[name]
+    where = {"sqlite_where": column.is_not(None), "postgresql_where": column.is_not(None)}
+    return sa.Index(f"{table.name}_{name}", column, table.c.bandit, unique=True, **where)  # type: ignore[arg-type]
 
 
 SCHEMA = sa.Table("arc_schema", METADATA, sa.Column("version", sa.Integer, nullable=False))
@@ -29,6 +39,8 @@ DECISIONS = sa.Table(
     sa.Column("context", sa.Text),
     sa.Column("probability", sa.Double, nullable=False),
     sa.Column("available", sa.Text),
+    _number("call", sa.BigInteger),
+    sa.Column("inputs", sa.Text),
     sqlite_with_rowid=False,
 )
 
@@ -45,13 +57,19 @@ EVENTS = sa.Table(
     sa.Column("context", sa.Text),
     sa.Column("outcome", sa.Text),
     sa.Column("weight", sa.Double),
-    sa.Column("total", sa.BigInteger),
-    sa.Column("clock", sa.Double),
-    sa.Column("rounds", sa.BigInteger),
+    sa.Column("inputs", sa.Text),
+    sa.Column("counts", sa.Text),
+    _number("span", sa.Double),
+    _number("passes", sa.Double),
+    sa.Column("key", sa.Text),
+    sa.Column("replaces", sa.BigInteger),
+    sa.Column("revises", sa.BigInteger),
     # So a decision is settled once. In the other order, a planner would read the log through it.
     sa.UniqueConstraint("decision", "bandit"),
     sqlite_with_rowid=False,
 )
+# So of two processes that add one key, or correct one event, the second has to look again.
+INDEXES = [_unique_where_given(EVENTS, "key"), _unique_where_given(EVENTS, "replaces")]
 
 DECLARATIONS = sa.Table(
     "arc_declarations",
@@ -60,7 +78,6 @@ DECLARATIONS = sa.Table(
     _now(),
     sa.Column("first_id", sa.BigInteger, nullable=False),
     sa.Column("connections", sa.BigInteger, nullable=False),
-    sa.Column("legend", sa.LargeBinary, nullable=False),
 )
 
 SNAPSHOTS = sa.Table(
@@ -68,7 +85,7 @@ SNAPSHOTS = sa.Table(
     METADATA,
     *_key("declaration", "number"),
     sa.Column("position", sa.BigInteger, nullable=False),
-    sa.Column("length", sa.BigInteger, nullable=False),
     sa.Column("state", sa.LargeBinary),
     sa.Column("records", sa.LargeBinary, nullable=False),
+    _number("issued", sa.BigInteger),
 )

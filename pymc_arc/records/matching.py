@@ -1,0 +1,57 @@
+"""Find the arm that a label or a row of inputs is, if it is one."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pymc_arc.model.observations import OFF_TABLE, distinct
+from pymc_arc.model.problem import Problem
+from pymc_arc.records.events import NONE, UNREAD
+
+_COMPARED_AT_ONCE = 4_000_000
+
+
+def agree(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Inputs agree to within the rounding of a float32. One that is not known agrees with any."""
+    return np.isclose(table, rows, 1e-6, 0) | np.isnan(rows)
+
+
+class Matcher:
+    """What was done is its inputs, so a label counts only while it names the same ones."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._table = problem, problem.table
+
+    @cached_property
+    def _bear_on_outcomes(self) -> np.ndarray:
+        """Flags for the table's columns, less those that only the reward uses."""
+        layout = self._problem.layout
+        read = layout.inputs_read([y for x in self._problem.outcomes for y in x.whole.leaves])
+        return np.array([x.name in read for x in layout.columns for _ in np.ndindex(x.shape)], bool)
+
+    @cached_property
+    def _exact(self) -> dict[bytes, int]:
+        return {row.tobytes(): i for i, row in reversed([*enumerate(self._table + 0.0)])}
+
+    def places(self, named: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return each row's arm; or OFF_TABLE if its inputs are known and no arm's; or UNREAD.
+
+        ``named`` has the arm that each row's label names, or NONE.
+        """
+        same = agree(self._table[named], rows) | ~self._bear_on_outcomes
+        found = np.where((named != NONE) & same.all(axis=1), named, UNREAD)
+        if len(rest := np.flatnonzero((found == UNREAD) & ~np.isnan(rows).all(axis=1))):
+            first, which = distinct(rows[rest])
+            found[rest] = self._by_row(rows[rest[first]] + 0.0)[which]
+        return found
+
+    def _by_row(self, rows: np.ndarray) -> np.ndarray:
+        found = np.array([self._exact.get(x.tobytes(), UNREAD) for x in rows], np.intp)
+        rest, step = np.flatnonzero(found == UNREAD), 1 + _COMPARED_AT_ONCE // self._table.size
+        for start in range(0, len(rest), step):
+            part = rest[start : start + step]
+            near = agree(self._table, rows[part, None]).all(axis=2)
+            is_known = ~(np.isnan(rows[part]) & self._bear_on_outcomes).any(axis=1)
+            otherwise = np.where(is_known, OFF_TABLE, UNREAD)
+            found[part] = np.where(near.sum(axis=1) == 1, near.argmax(axis=1), otherwise)
+        return found

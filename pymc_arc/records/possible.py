@@ -1,0 +1,160 @@
+"""Refuse pulls that cannot have happened under a model."""
+
+from array import array
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_arc.errors import ModelError
+from pymc_arc.model.observations import OFF_TABLE, Rows
+from pymc_arc.model.problem import Problem
+from pymc_arc.model.support import HUGE, Conceivable, Limits, Support, Where
+from pymc_arc.model.values import NUMBERS
+from pymc_arc.records.events import PLACE, UNREAD, WEIGHT, Events
+from pymc_arc.records.pulls import Pulls, value_shapes
+from pymc_arc.records.reading import Reader
+
+
+class Possible:
+    def __init__(self, reader: Reader) -> None:
+        self._reader, self.problem = reader, reader.problem
+        problem, layout = reader.problem, reader.problem.layout
+        self._names = [outcome.name for outcome in problem.outcomes]
+        inputs = [*layout.row_symbols, *(x.symbol for x in problem.outcomes)]
+        self._supports = [
+            Support(x.name, x.rows, problem.symbols, inputs) for x in problem.outcomes
+        ]
+        _require_possible_data(problem)
+        self.scalar = value_shapes(problem) == [()]
+        self._whole = problem.outcomes[0].rows.discrete
+        levels = problem.outcomes[0].field.levels
+        self._fixed: list[Limits] | None = None
+        self._low = self._high = array("d")  # By arm. They are quicker to index than NumPy's.
+        if self._depend_on_arm_alone():
+            every = problem.row_values(np.arange(problem.arms.count), problem.example_context)
+            self._fixed = [x.limits([*every, *problem.no_rows.values]) for x in self._supports]
+            if (
+                self.scalar
+                and self._supports[0].is_interval
+                and (levels is None or levels.positions)
+            ):
+                [limits], zeros = self._fixed, np.zeros(problem.arms.count)
+                self._low = array("d", (np.where(limits.shown, limits.low, np.inf) + zeros).data)
+                self._high = array("d", (limits.high + zeros).data)
+
+    def _depend_on_arm_alone(self) -> bool:
+        """Whether the limits do. Features that are made from a context need checks of their own."""
+        problem = self.problem
+        if problem.chained or not problem.context_width:
+            return not problem.chained
+        varying = problem.layout.context_symbols
+        fixed = all(x.limits.reads.isdisjoint(varying) for x in self._supports)
+        return fixed and not problem.source.features
+
+    def plain_value(self, arm: int, observed: Any) -> float | None:
+        """A number that is surely a possible value of the one outcome, or else None."""
+        if type(observed) is dict and len(observed) == 1:
+            observed = observed.get(self._names[0])
+        if not self._low or type(observed) not in NUMBERS:
+            return None
+        try:
+            value = float(observed)
+        except OverflowError:  # The slower reading says why it is refused.
+            return None
+        is_possible = self._low[arm] <= value <= self._high[arm]
+        return value if is_possible and (value.is_integer() or not self._whole) else None
+
+    def limits(self, rows: Rows) -> list[Limits]:
+        """Those of each outcome."""
+        if self._fixed is not None and rows.inputs is None:
+            return [x.take(rows.arm) for x in self._fixed]
+        inputs = self.problem.values_at(rows)
+        return [support.limits([*inputs, *rows.values]) for support in self._supports]
+
+    def checked(
+        self,
+        events: Events,
+        where: Where,
+        conceivable: Conceivable | None = None,
+        wary: bool = False,
+    ) -> Events:
+        """Refuse impossible values: by their bounds, and with ``conceivable`` by their density.
+
+        Bounds say all that there is to say of most outcomes at an arm, but not at other inputs, or
+        if we are ``wary`` of the contexts. Returns the events with NaN for what was not shown.
+        """
+        totals = events.totals()
+
+        def place(event: int) -> str:
+            of_total = f"{totals[event]:.0f} pulls cannot have these totals. "
+            return where(event) + ("" if np.isnan(totals[event]) else of_total)
+
+        pulls = self._reader.pulls(events, where)
+        if not len(pulls.arm):
+            return events
+        try:
+            values = self._checked(pulls, place, conceivable, wary)
+        except IndexError as error:
+            raise ValueError(
+                f"An input indexes outside a variable of the model: {error}."
+            ) from None
+        if not self.problem.arms.shown:
+            is_hidden = np.isnan(self._reader.flat(values)) & ~np.isnan(
+                self._reader.flat(pulls.values)
+            )
+            pull, cell = np.nonzero(is_hidden)
+            events.rows[pulls.event[pull], self._reader.values.start + cell] = np.nan
+        return events
+
+    def _checked(
+        self, pulls: Pulls, where: Where, conceivable: Conceivable | None, wary: bool
+    ) -> tuple[np.ndarray, ...]:
+        problem, rows = self.problem, pulls.rows(self.problem)
+
+        def place(row: int) -> str:
+            return f"{where(int(pulls.event[rows.pull[row]]))}For {problem.action(rows, row)}, "
+
+        if problem.source.features and (self._fixed is None or rows.inputs is not None):
+            _require_design(problem, problem.values_at(rows), place)
+        limits = self.limits(rows)
+        for k, shown in enumerate(problem.shown(rows) if problem.optional else ()):
+            padded = np.expand_dims(shown, tuple(range(1, rows.values[k].ndim)))
+            limits[k] = limits[k]._replace(shown=limits[k].shown & padded)
+        values = tuple(s.check(y, x, place) for s, y, x in zip(self._supports, rows.values, limits))
+        wary = wary or bool((rows.arm == OFF_TABLE).any())
+        for support, y in zip(self._supports, values):
+            if conceivable and len(y) and (wary or not support.is_interval):
+                inputs = problem.likelihood_inputs(rows._replace(values=values))
+                support.require_density(y, inputs, conceivable, place)
+        return values
+
+    def require_plausible(self, events: Events, where: Where) -> None:
+        """Check the outcomes of UNREAD events, as far as what holds for every arm can tell."""
+        [unread] = np.nonzero((events.rows[:, PLACE] == UNREAD) & (events.rows[:, WEIGHT] > 0))
+        values = self._reader.shaped(events.rows[unread, self._reader.values])
+        for k, (name, support, y) in enumerate(zip(self._names, self._supports, values)):
+            low, high = (-HUGE, HUGE) if self._fixed is None else self._fixed[k][:2]
+            shown = ~np.isnan(y) | (name not in self.problem.optional)
+            loosest = Limits(np.min(low), np.max(high), shown, np.array(np.nan))
+            support.check(y, loosest, lambda row: where(int(unread[row])))
+
+
+def _require_design(problem: Problem, inputs: Sequence[np.ndarray], where: Where) -> None:
+    """A formula may turn a finite context into no number, as a logarithm does."""
+    for name, values in zip(reversed(problem.source.features), reversed(inputs)):
+        if (bad := ~np.isfinite(values)).any():
+            raise ValueError(f"{where(int(np.argwhere(bad)[0][0]))}the {name} is not finite.")
+
+
+def _require_possible_data(problem: Problem) -> None:
+    """That which the model already observes."""
+    for name in problem.source.observed:
+        if (existing := problem.existing(name)) is None:
+            continue
+        distribution, y = existing
+        support = Support(name, distribution, problem.symbols, [])
+        try:
+            support.check(y, support.limits([]), lambda i: f"In row {i} of the model's data, ")
+        except ValueError as error:
+            raise ModelError(str(error)) from None

@@ -1,0 +1,220 @@
+"""Read events under one declaration, whichever they were written under."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+
+from pymc_arc.model.inputs import Input
+from pymc_arc.model.observations import OFF_TABLE
+from pymc_arc.model.problem import Problem
+from pymc_arc.model.support import Where
+from pymc_arc.records import totals
+from pymc_arc.records.events import ARM, CELLS, NONE, PLACE, UNREAD, WEIGHT, Events, Kind
+from pymc_arc.records.form import (
+    CONTEXT,
+    COUNTS,
+    FOREIGN,
+    INPUTS,
+    OUTCOME,
+    Cell,
+    declared_form,
+    widened,
+)
+from pymc_arc.records.matching import Matcher
+from pymc_arc.records.pulls import Pulls, value_shapes
+
+
+def in_record(row: int) -> str:
+    return "In the stored history: "
+
+
+class Reader:
+    """The events that its methods take are under a form that begins with ``form``."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.form, self.matcher = problem, declared_form(problem), Matcher(problem)
+        self.outcomes = [self.form.named(OUTCOME, x.name) for x in problem.outcomes]
+        self.squares = [[x._replace(name=f"{x.name}_squares") for x in y] for y in self.outcomes]
+        self.counts = [Cell(COUNTS, x.name) for x in problem.outcomes]
+        # The columns of an event that hold this declaration's context, and its outcomes.
+        self.context = slice(CELLS, CELLS + problem.context_width)
+        self.values = slice(self.context.stop, CELLS + len(self.form.cells))
+        self._shapes = value_shapes(problem)
+        self._ends = np.cumsum([len(x) for x in self.outcomes[:-1]], dtype=int)
+
+    # From this declaration's numbers to events
+
+    def actions(
+        self, arm: np.ndarray, context: np.ndarray, inputs: np.ndarray | None = None
+    ) -> Events:
+        """Return events that say what was done, and nothing yet of what came of it."""
+        events = Events.blank(self.form, len(arm), Kind.OUTCOME)
+        events.rows[:, ARM] = events.rows[:, PLACE] = arm
+        events.rows[:, self.context] = context
+        if inputs is None or (arm != OFF_TABLE).all():
+            return events
+        own = np.where((arm == OFF_TABLE)[:, None], inputs, np.nan)
+        return events.with_values(self.form.inputs, own)
+
+    def redirected(self, events: Events, arm: int) -> Events:
+        """Return events of another arm."""
+        events = events.copy()
+        events.rows[:, ARM] = events.rows[:, PLACE] = arm
+        return events
+
+    def at_inputs(self, event: Events, changed: Mapping[str, np.ndarray]) -> Events:
+        """Return an event with other values of some of the table's inputs."""
+        inputs = self._inputs(event, self.form.inputs)
+        for item, values in zip(self.problem.layout.columns, self.problem.split_inputs(inputs)):
+            values[...] = changed.get(item.name, values)
+        [arm] = self.matcher.places(np.maximum(event.numbers(PLACE), NONE), inputs).tolist()
+        if arm == UNREAD:
+            raise ValueError(f"`actual` must give all of {list(self.problem.arms.table)} here.")
+        event = self.redirected(event, arm)
+        return event.with_values(self.form.inputs, inputs) if arm == OFF_TABLE else event
+
+    def flat(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        """Join each outcome's values as they lie in an event."""
+        return np.hstack([x.reshape(len(x), len(own)) for x, own in zip(values, self.outcomes)])
+
+    def events(self, pulls: Pulls) -> Events:
+        events = self.actions(pulls.arm, pulls.context, pulls.inputs)
+        events.rows[:, WEIGHT], events.rows[:, self.values] = pulls.weight, self.flat(pulls.values)
+        return events
+
+    # From events to its numbers
+
+    def shaped(self, flat: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Undo ``flat``."""
+        parts = np.split(flat, self._ends, axis=1)
+        return tuple(x.reshape(len(x), *shape) for x, shape in zip(parts, self._shapes))
+
+    def pulls(self, events: Events, where: Where = in_record) -> Pulls:
+        """Return the pulls of the events that are learnt from. ``where`` places an event."""
+        [used] = np.nonzero(events.are_learnt())
+        own = events if len(used) == events.size else events.take(used)
+        rows, arm = own.rows, own.numbers(PLACE)
+        inputs = self.inputs(own) if (arm == OFF_TABLE).any() else None
+        values = self.shaped(rows[:, self.values])
+        pulls = Pulls(arm, rows[:, self.context], values, rows[:, WEIGHT], used, inputs)
+        if np.isnan(count := own.totals()).all():
+            return pulls
+        squares = self.shaped(own.get([x for cells in self.squares for x in cells]))
+        sums = totals.Sums(pulls, squares, np.nan_to_num(own.get(self.counts)), count)
+        return totals.split(self.problem, sums, where)
+
+    def inputs(self, events: Events) -> np.ndarray:
+        """Return rows like those of the arm table. An input that only the reward uses may be 0."""
+        arm, given = events.numbers(PLACE), np.nan_to_num(self._inputs(events, self.form.inputs))
+        return np.where((arm < 0)[:, None], given, self.problem.table[np.maximum(arm, 0)])
+
+    def _inputs(self, events: Events, cells: Sequence[Cell]) -> np.ndarray:
+        """An input may have been a column of the arm table in one declaration, and part of the
+        context in another.
+        """
+        form, in_table = events.form, [x._replace(section=INPUTS) for x in cells]
+        columns = {cell: k for k, cell in enumerate(form.inputs)}
+        table = widened(form.table, len(columns) + 1)[:, [columns.get(x, -1) for x in in_table]]
+        arm = events.numbers(ARM)
+        found = np.where((arm == NONE)[:, None], events.get(in_table), table[arm])
+        in_context = events.get([x._replace(section=CONTEXT) for x in cells])
+        return np.where(np.isnan(found), in_context, found)
+
+    # Events from elsewhere
+
+    def placed(self, events: Events, strict: bool = False) -> Events:
+        """Return events with their places here, and with defaults for the inputs that they lack.
+
+        Those of an arm or a level that is not declared are UNREAD. So are those that lack an
+        input, or have a value of another shape; but ``strict`` refuses those.
+        """
+        events = events.copy()
+        place, is_odd = self.places(events), np.zeros(events.size, bool)
+        for item, span in self.problem.context_spans:
+            values, lacks = self._context(events, item)
+            events.rows[:, CELLS + span.start : CELLS + span.stop] = values
+            if strict and (lacks & (place != UNREAD) & (events.rows[:, WEIGHT] > 0)).any():
+                raise ValueError(
+                    f"The stored history has no {item.name!r} of the shape {item.shape}. If that "
+                    "context input is new, give it a default; if it has changed, a new name too."
+                )
+            is_odd |= lacks
+        for outcome, cells in zip(self.problem.outcomes, self.outcomes):
+            is_misshapen = self._has_other_cells(events, cells, bool(self.problem.arms.shown))
+            if not (self.problem.arms.shown or isinstance(outcome.rows.op, pm.Normal)):
+                lacks = np.isnan(events.get(cells))  # Only a Normal may show some of its elements.
+                is_misshapen |= lacks.any(axis=1) & ~lacks.all(axis=1)
+            if strict and (is_misshapen & (place != UNREAD)).any():
+                raise ValueError(
+                    f"{outcome.name!r} is stored with another shape or other entries than this "
+                    "declaration gives it, and those cannot change. To start that outcome afresh, "
+                    "give it a new name and make it optional."
+                )
+            is_odd |= is_misshapen
+        own = events.rows[:, CELLS : self.values.stop]
+        is_odd |= (own[:, self._are_levels(self.form.cells, events)] >= FOREIGN).any(axis=1)
+        events.rows[:, PLACE] = np.where(is_odd, UNREAD, place)
+        return events
+
+    def carried_over(self, events: Events, before: "Reader") -> Events:
+        """Return events that were placed by a declaration which this one has added arms to."""
+        if before is self:
+            return events
+        events = events.under(self.form)
+        is_off = events.rows[:, PLACE] == OFF_TABLE
+        events.rows[is_off, PLACE] = self.places(events.take(is_off))
+        return events
+
+    @cached_property
+    def _by_text(self) -> dict[str, int]:
+        return {label: i for i, label in enumerate(self.form.texts)}
+
+    def places(self, events: Events) -> np.ndarray:
+        """Return where each event's arm or inputs are among this declaration's arms."""
+        arm, count = events.numbers(ARM), self.problem.arms.count
+        if not len(others := np.flatnonzero((arm == NONE) | (arm >= count))):
+            return arm
+        named = [self._by_text.get(x, NONE) for x in events.form.texts[count:]]
+        named = np.array([*named, NONE])[np.maximum(arm[others] - count, NONE)]
+        inputs = self._inputs(events.take(others), self.form.inputs)
+        is_gone = (inputs[:, self._are_levels(self.form.inputs, events)] >= FOREIGN).any(axis=1)
+        arm[others] = np.where(is_gone, UNREAD, self.matcher.places(named, inputs))
+        return arm
+
+    def _are_levels(self, cells: Sequence[Cell], events: Events) -> np.ndarray:
+        return np.array([x.name in events.form.levels for x in cells], bool)
+
+    def _context(self, events: Events, item: Input) -> tuple[np.ndarray, np.ndarray]:
+        """Return one input's values, and flags for the events that lack them."""
+        cells = self.form.named(CONTEXT, item.name)
+        values = events.get(cells)
+        if np.isnan(values).any():
+            values = self._inputs(events, cells)
+        is_other = self._has_other_cells(events, cells, bool(item.field.arm_axes))
+        is_absent = np.isnan(values).all(axis=1) & ~is_other
+        if item.name in self.problem.defaults:
+            values[is_absent] = self.problem.defaults[item.name].ravel()
+        if item.field.arm_axes:  # What a pull would have met on another arm bears on nothing.
+            least = np.fmin.reduce(values, axis=1, keepdims=True)
+            values = np.where(np.isnan(values), least, values)
+        return values, is_other | np.isnan(values).any(axis=1)
+
+    def _has_other_cells(self, events: Events, cells: list[Cell], by_arm: bool) -> np.ndarray:
+        """Return flags for events whose value under a name has elements that this declaration's
+        has not. In a value that is by arm, those of other arms do not count.
+        """
+        own = {(len(x.path), x.path[by_arm:]) for x in cells}
+        every = events.form.named(*cells[0][:2]) if cells else []
+        others = [x for x in every if (len(x.path), x.path[by_arm:]) not in own]
+        return np.asarray(~np.isnan(events.get(others)).all(axis=1))
+
+    def moved(self, events: Events) -> list[str]:
+        """Return the arms whose names, in some events, stood for other inputs than they do here."""
+        others = events.take(events.are_learnt() & (events.rows[:, ARM] >= self.problem.arms.count))
+        pairs = np.unique(others.rows[:, [ARM, PLACE]].astype(np.intp), axis=0).tolist()
+        labels = ((events.form.texts[arm], place) for arm, place in pairs)
+        return sorted(
+            {x for x, place in labels if self._by_text.get(x, place) != place and not x.isdigit()}
+        )

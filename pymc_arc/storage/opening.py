@@ -1,0 +1,236 @@
+"""Make a bandit of what was stored: from its state if that can be vouched for, and otherwise by
+learning its record again.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_arc.beliefs.conjugate.closed_form import ClosedForm
+from pymc_arc.beliefs.doubt import Doubt
+from pymc_arc.beliefs.protocol import Belief, Declined, State
+from pymc_arc.engine.learner import Learner
+from pymc_arc.engine.routes import METHODS, Builder
+from pymc_arc.engine.vetting import warn_of_unread
+from pymc_arc.errors import SurpriseWarning, warn
+from pymc_arc.model.arms import Table
+from pymc_arc.model.problem import Problem
+from pymc_arc.policies.backlog import Mask
+from pymc_arc.records.decisions import Decided
+from pymc_arc.records.events import ARM, PLACE, UNREAD, Events
+from pymc_arc.records.form import FOREIGN, OUTCOME, Form
+from pymc_arc.records.history import History, Tally
+from pymc_arc.records.intake import Intake
+from pymc_arc.records.labels import decoded, encoded
+from pymc_arc.records.pending import Ledger
+from pymc_arc.records.record import Earlier
+from pymc_arc.storage import fingerprint
+from pymc_arc.storage.file import Arrays, require
+from pymc_arc.storage.saved import Mismatch, Stored
+
+
+def recognised(stored: Stored, present: Learner, declared: Problem | None) -> Learner:
+    """Return a learner of the stored declaration, with nothing learnt; or raise ``Mismatch``.
+
+    Given the problem as it was ``declared``, any arms that were added to it come back too.
+    """
+    problem = _problem(stored, present.problem, declared)
+    own = fingerprint.of_learner(present) if problem is present.problem else None
+    own = own or fingerprint.of_problem(problem, present.drift)
+    if differs := fingerprint.difference(stored.header["declaration"], own):
+        raise Mismatch(differs)
+    intake = present.intake if problem is present.problem else Intake(problem)
+    if differs := _relabelled(_named(stored, intake.reader.form).events.form, intake.reader.form):
+        raise Mismatch(differs)
+    belief = _belief(stored, problem, present)
+    learner = present.moved_to(belief, _state(belief, stored.arrays, "start"), intake)
+    return replace(learner, seed=stored.header["seed"], warns=bool(stored.header["warns"]))
+
+
+def is_of_this_release(stored: Stored) -> bool:
+    return "likelihood" in stored.header
+
+
+def resumed(
+    stored: Stored, blank: Learner, earlier: Earlier | None = None
+) -> tuple[Learner, Ledger]:
+    """Take a stored state as it is. ``blank`` is what ``recognised`` has returned."""
+    reader, arrays = blank.intake.reader, stored.arrays
+    events, pending = stored.events.under(reader.form), stored.pending.events.under(reader.form)
+    for each in events, pending:
+        places = each.rows[:, PLACE]
+        are_known = (places >= UNREAD) & (places < blank.problem.arms.count) & (places % 1 == 0)
+        lack = np.isnan(each.rows[places != UNREAD, reader.context]).any()
+        require(are_known.all() and not lack, "it names an unknown arm, or lacks a context")
+    blank.intake.possible.checked(events, lambda row: f"in row {row} of its history: ")
+    if not fingerprint.agree(stored.header["likelihood"], fingerprint.of_events(blank, events)):
+        raise Mismatch("likelihood of the stored pulls")
+    tally = Tally(stored.header["first"] + events.size, arrays["tally"]) if earlier else None
+    history = History(reader, events, float(stored.header["clock"]), earlier, tally)
+    waiting, information = (
+        stored.pending._replace(events=pending),
+        _information(arrays, blank.belief),
+    )
+    return _holding(blank, history, arrays), Ledger(reader, stored.mark, waiting, information)
+
+
+def upgraded(stored: Stored, blank: Learner, events: Events) -> Learner:
+    """Return a learner of some events, for which an earlier release stored a state.
+
+    Its fingerprint saw only the first level of an index and none of the trials, and its clock was
+    rounded. So the state serves only where none of that matters, and the same pulls count.
+    """
+    events, history = blank.admitted(events), History(blank.intake.reader)
+    history.extend(*history.timed(events))
+    is_on_time = blank.drift is None or np.isclose(history.clock, stored.header["clock"], 1e-12)
+    is_same = is_on_time and np.isclose(history.weight, stored.header["pulls"], 1e-12)
+    if is_same and not any(x.whole for x in blank.problem.layout.context):
+        return _holding(blank, history, stored.arrays)
+    blank.learn(events)
+    return blank
+
+
+def restored(stored: Stored, blank: Learner) -> tuple[Learner, Ledger]:
+    if is_of_this_release(stored):
+        return resumed(stored, blank)
+    stored = _named(stored, blank.intake.reader.form)
+    learner = upgraded(stored, blank, stored.events)
+    information = _information(stored.arrays, blank.belief) if learner is not blank else {}
+    pending = admitted(stored.pending, learner)
+    return learner, Ledger(learner.intake.reader, stored.mark, pending, information)
+
+
+def relearnt(stored: Stored, present: Learner) -> tuple[Learner, Ledger]:
+    """Learn a file's record under a declaration that is not the one that saved it."""
+    reader = present.intake.reader
+    for name in sorted(reader.form.levels) if stored.header.get("unnamed levels") else ():
+        warn(
+            f"The file does not name the levels of {name!r}, so they are read by position. If they "
+            "have moved, restore it under the old declaration and save it first.",
+            SurpriseWarning,
+        )
+    stored = _named(stored, reader.form)
+    learner = learnt_again(present, stored.events, pending := stored.pending)
+    mark = stored.mark._replace(masks=_masks(stored, learner))
+    return replace(learner, seed=stored.header["seed"]), Ledger(
+        reader, mark, admitted(pending, learner)
+    )
+
+
+def learnt_again(present: Learner, events: Events, pending: Decided) -> Learner:
+    """Return a learner of a new declaration, which refuses stored pulls that it rules out."""
+    learner = present.moved_to(present.belief, present.knowledge.start, present.intake)
+    events, learner.warns = learner.admitted(events, strict=True), True
+    unlisted = np.count_nonzero(admitted(pending, learner).events.rows[:, PLACE] < 0)
+    warn_of_unread(events, learner.intake, 0, int(unlisted))
+    learner.learn(events)
+    return learner
+
+
+def admitted(pending: Decided, learner: Learner) -> Decided:
+    return pending._replace(events=learner.admitted(pending.events))
+
+
+def _masks(stored: Stored, learner: Learner) -> list[Mask]:
+    """A new arm is taken to have been available."""
+    arms = Events.blank(stored.events.form, stored.header["declared arms"])
+    arms.rows[:, ARM] = np.arange(arms.size)
+    reader, found = learner.intake.reader, []
+    places = reader.places(arms.under(reader.form))
+    for old in stored.mark.masks:
+        mask = np.ones(learner.problem.arms.count, bool)
+        mask[places[places >= 0]] = True if old is None else old[places >= 0]
+        found.append(None if mask.all() or not mask.any() else mask)
+    return found
+
+
+def _named(stored: Stored, own: Form) -> Stored:
+    """The first format did not name levels, so they are taken to be the declaration's."""
+    if not stored.header.get("unnamed levels"):
+        return stored
+    form = stored.events.form.with_levels(own.levels)
+    pending = stored.pending._replace(events=stored.pending.events._replace(form=form))
+    return stored._replace(events=stored.events._replace(form=form), pending=pending)
+
+
+def _relabelled(stored: Form, own: Form) -> str | None:
+    """Return what the two forms number differently, if anything."""
+    # Earlier releases did not name the values of every outcome that has labels.
+    cells = [x for x in own.cells if x.section != OUTCOME or x.name in stored.levels]
+    for name in dict.fromkeys(x.name for x in [*own.inputs, *cells]):
+        declared = {x: code for x, code in stored.levels.get(name, {}).items() if code < FOREIGN}
+        if declared != own.levels.get(name, {}):
+            return f"labels for {name!r}"
+    joint = own.joined(stored)
+    for place, (cell, found) in enumerate(zip(own.cells, joint.cells)):
+        if found != place:
+            return f"labels for {cell.name!r}"
+    return None if (joint.arms[: len(own.arms)] == np.arange(len(own.arms))).all() else "arms"
+
+
+def _problem(stored: Stored, present: Problem, declared: Problem | None) -> Problem:
+    form, count = stored.events.form, stored.header["declared arms"]
+    names = stored.header["declaration"]["facts"]["arm columns"]
+
+    def begins_with(problem: Problem) -> bool:
+        size, width = problem.table.shape
+        return (
+            size <= count
+            and names == list(problem.arms.table)
+            and form.arms[:size] == [encoded(x) for x in problem.arms.labels]
+            and np.array_equal(form.table[:size, :width], problem.table)
+        )
+
+    problem = declared if declared and not begins_with(present) else present
+    size, width = problem.table.shape
+    if not begins_with(problem) or (count > size and not (names and declared)):
+        raise Mismatch("arms")
+    if count == size:
+        return problem
+    labels = [decoded(x) for x in form.arms[size:count]]
+    for label in (x for x in labels if isinstance(x, dict)):
+        raise Mismatch(f"arms: declare the added arm {label['text']} before restoring")
+    added = dict(zip(names, problem.split_inputs(form.table[size:count, :width])))
+    return problem.with_more_arms(Table(labels, added, True))
+
+
+def _state(belief: Belief, arrays: Arrays, kind: str) -> State:
+    state = belief.state_from([x for name, x in arrays.items() if name.startswith(kind)])
+    require(state is not None, "its belief is not valid")
+    return state
+
+
+def _belief(stored: Stored, problem: Problem, present: Learner) -> Belief:
+    """Return one on the route that the stored state is of."""
+    method = stored.header["method"]
+    if method not in METHODS or present.options.method not in ("auto", method):
+        raise Mismatch(f"method, {method!r}")
+    if problem is present.problem and method == present.belief.method:
+        return present.belief
+    try:
+        builder = Builder(problem, present.options)
+        return builder.build(method, lambda belief: _state(belief, stored.arrays, "start"))[0]
+    except Declined:
+        raise Mismatch(f"method, {method!r}") from None
+
+
+def _holding(blank: Learner, history: History, arrays: Arrays) -> Learner:
+    learner = blank.holding(history, _state(blank.belief, arrays, "state"))
+    wider = _state(blank.belief, arrays, "wider") if "wider 0" in arrays else None
+    chance, due, trust, power, noise = arrays["doubt"].tolist()
+    holds = 0 <= chance < 1 and due >= 0 and 0 <= trust <= 1 and 0 < power <= noise < 1e6
+    require(holds, "its doubt is not valid")
+    doubt = Doubt(chance, due, trust, power, noise, wider)
+    return replace(learner, knowledge=learner.knowledge.at(learner.state, doubt))
+
+
+def _information(arrays: Arrays, belief: Belief) -> dict[int, np.ndarray]:
+    """Each row is the id of a pending decision, and then a row of its information. That can be
+    measured again, so a file need not have it.
+    """
+    if (rows := arrays.get("information")) is None:
+        return {}
+    size = belief.problem.unknowns if isinstance(belief, ClosedForm) else belief.density.size
+    require(rows.shape[1:] == (1 + size,) and np.isfinite(rows).all(), "a pending pull is invalid")
+    each = np.split(rows, np.flatnonzero(np.diff(rows[:, 0])) + 1)
+    return {int(x[0, 0]): x[:, 1:].copy() for x in each}
