@@ -195,6 +195,13 @@ class Learner:
     def keep(self) -> float:
         return 1.0 if self.drift is None else self.drift._keep
 
+    @property
+    def is_between_steps(self) -> bool:
+        """Whether weights have left LinearDrift part of the way through a round. The next pull
+        then falls on both sides of a step.
+        """
+        return isinstance(self.drift, LinearDrift) and self.clock % 1 > 0
+
     def past(self) -> Rows:
         return self.history.past(self.keep, self.clock)
 
@@ -260,7 +267,11 @@ class Learner:
             self.knowledge = knowledge.reviewed(pulled, self.history.latest)
 
     def _observe(self, pull: Pull, rounds: int = 1) -> None:
+        """Learn a pull. If it takes a round, then it is the history's last event."""
         knowledge, (arm, context, value, _) = self.knowledge, pull
+        if knowledge.drift is not None and rounds and self.is_between_steps:
+            events = self.history.rows(self.history.size - 1)
+            return self._filter(events, self.history.reader.pulls(events))
         self.knowledge = knowledge.conditioned(
             self.history.weight, knowledge.belief.observe, arm, context, value, self.past
         )

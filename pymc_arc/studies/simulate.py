@@ -133,7 +133,7 @@ def _player(
     """Runs are played together if the belief's steps and the policy can be vectorised."""
     learner, runs = copy(base).admitting(policy), len(thetas[0])
     batched = base.belief.takes_runs and base.has_means and not isinstance(policy, UsersPolicy)
-    batched &= base.history.is_on_table
+    batched &= base.history.is_on_table and not base.is_between_steps
     batched &= schedule.batch_size == 1 or not base.problem.context_width
     return _Player(policy, learner, batched, _block_size(base, runs) if batched else -(-runs // 16))
 

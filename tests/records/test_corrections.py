@@ -214,6 +214,15 @@ def test_time_is_the_same_however_rows_are_split(drift):
     assert_same_belief(apart, whole)
 
 
+def test_a_pull_that_begins_within_a_round_falls_on_both_sides_of_its_step():
+    lone = bandit(gaussian, drift=arc.LinearDrift(0.5, 0.1))
+    lone.update_many({"arm": ["b"], "y": 0.0, "w": 0.25}, weights="w")
+    parts = lone.copy()
+    lone.update("a", 1.0)
+    parts.update_many({"arm": "a", "y": 1.0, "w": [0.75, 0.25]}, weights="w")
+    assert_same_belief(lone, parts)
+
+
 def pricing(prices=(3.0, 4.0), regions=("north", "south"), **options):
     with pm.Model(coords={"regions": list(regions)}) as model:
         level = pm.Normal("level", 4, 0.3, dims="regions")[pm.Data("region", np.zeros(1, int))]
