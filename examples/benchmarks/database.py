@@ -74,12 +74,17 @@ def throughput(start, url, seconds):
         )
 
 
-def start_up(start, url, most):
-    seconds, rng = [], np.random.default_rng(0)
-    for count in (most // 100, most):
+def add_outcomes(bandit, count):
+    rng = np.random.default_rng(0)
+    bandit.update_many({"arm": rng.integers(10, size=count), "y": rng.random(count) < 0.3})
+
+
+def start_up(start, url, add, counts, what):
+    seconds = []
+    for count in counts:
         bandit = start.copy().connect(url, name=(name := uuid.uuid4().hex))
         for size in [count // 10] * 10 + [500]:  # The last are in no snapshot.
-            bandit.update_many({"arm": rng.integers(10, size=size), "y": rng.random(size) < 0.3})
+            add(bandit, size)
 
         def first_decision(name=name):
             start.copy().connect(url, name=name).choose()
@@ -87,24 +92,7 @@ def start_up(start, url, most):
         seconds.append(min(timeit.repeat(first_decision, number=1, repeat=5)))
     print(
         f"  Connecting: {1e3 * seconds[0]:.0f} ms, and {seconds[1] / seconds[0]:.2f} times that "
-        f"for {most:,} outcomes"
-    )
-
-
-def start_up_with_pending(start, url, most):
-    seconds = []
-    for count in (most // 100, most - 1000):
-        bandit = start.copy().connect(url, name=(name := uuid.uuid4().hex))
-        for size in (count, 500):  # The last are in no snapshot.
-            bandit.choose_many(size)
-
-        def first_decision(name=name):
-            start.copy().connect(url, name=name).choose()
-
-        seconds.append(min(timeit.repeat(first_decision, number=1, repeat=5)))
-    print(
-        f"  Connecting: {1e3 * seconds[0]:.0f} ms, and {seconds[1] / seconds[0]:.2f} times that "
-        f"with {count:,} pending"
+        f"for {counts[1]:,} {what}"
     )
 
 
@@ -151,8 +139,9 @@ def main():
         for url in args.urls or [f"sqlite:///{folder}/benchmark.db"]:
             print(f"{sa.make_url(url).get_backend_name()}:")
             throughput(start, url, 0.2 if args.quick else 3)
-            start_up(start, url, 10**4 if args.quick else 10**6)
-            start_up_with_pending(start, url, 3000 if args.quick else 10**5)
+            outcomes, pending = (10**4, 2000) if args.quick else (10**6, 99_000)
+            start_up(start, url, add_outcomes, (outcomes // 100, outcomes), "outcomes")
+            start_up(start, url, arc.Bandit.choose_many, (1000, pending), "pending")
             stall(url, 100 if args.quick else 15_000)
 
 

@@ -48,7 +48,8 @@ class Events(NamedTuple):
     @classmethod
     def blank(cls, form: Form, count: int, kind: Kind = Kind.OUTCOME) -> "Events":
         """Return events of no weight and no time, to be filled in."""
-        rows = np.full((count, CELLS + len(form.cells)), np.nan)
+        rows = np.empty((count, CELLS + len(form.cells)), order="F")  # Most work is by column.
+        rows[:, CELLS:] = np.nan
         rows[:, :CELLS] = NONE, 0, 0, 0, NONE, NONE, kind, 0, UNREAD
         return cls(form, rows)
 
@@ -92,8 +93,7 @@ class Events(NamedTuple):
 
     def pulls(self) -> np.ndarray:
         """Return how many pulls each stands for."""
-        totals = self.totals()
-        return self.rows[:, WEIGHT] * np.where(np.isnan(totals), 1.0, totals)
+        return self.rows[:, WEIGHT] * np.fmax(self.totals(), 1.0)
 
     def are_learnt(self) -> np.ndarray:
         """Return flags for those that have something to teach the declaration that holds them."""

@@ -21,11 +21,13 @@ from pymc_arc.records.events import (
 )
 from pymc_arc.records.form import Form, widened
 
-_PAGE = 1024
+_PAGE = 1024  # Ids.
+_AT_ONCE = 8192  # Events that are copied together, which is few enough to stay in the cache.
 
 
-def _bytes_of(events: Events) -> memoryview:
-    return np.ascontiguousarray(events.rows).ravel().data.cast("B")
+def _add_to(data: "array[float]", events: Events) -> None:
+    for start in range(0, events.size, _AT_ONCE):
+        data.frombytes(events.rows[start : start + _AT_ONCE].tobytes())
 
 
 class Earlier:
@@ -103,7 +105,7 @@ class Record:
     def _hold(self, events: Events) -> None:
         self.form, self._width = events.form, events.rows.shape[1]
         self._data = array("d")
-        self._data.frombytes(_bytes_of(events))
+        _add_to(self._data, events)
         self._stop = len(self._data)  # What lies beyond is a later draft's.
         self._index = _Index(events, self._earlier.size)
 
@@ -209,8 +211,8 @@ class Record:
         self.clock += row[PASSES]
 
     def timed(self, events: Events) -> tuple[Events, float]:
-        """Return events with the rounds that they would have here, and the clock after them."""
-        events = events.under(self.form).copy()
+        """Fill in the rounds that some events would have here. Also return the clock after them."""
+        events = events.under(self.form)
         rows, replaces = events.rows, events.numbers(REPLACES)
         clocks = np.cumsum(np.append(self.clock, rows[:, PASSES]))
         rows[:, ROUND], when = clocks[:-1], [ROUND, SPAN]
@@ -226,7 +228,7 @@ class Record:
             self._widen(events.form)
         if len(self._data) > self._stop:
             self._drop_later_drafts()
-        self._data.frombytes(_bytes_of(events))
+        _add_to(self._data, events)
         self._index.extend(events, self.size)
         self._stop, self.size, self.clock = len(self._data), self.size + events.size, clock
 
