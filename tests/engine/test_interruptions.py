@@ -77,7 +77,7 @@ def test_a_change_that_is_interrupted_is_all_or_nothing(name, stored, tmp_path):
     start, done = started(), started()
     CALLS[name](done)
     states = shown(start), shown(done)
-    for line in count(0, 7 if stored else 3):
+    for line in count(0, 7):
         player = start.copy()
         if stored:
             player.connect(f"sqlite:///{tmp_path}/db", name=str(line))

@@ -234,7 +234,7 @@ def pricing(prices=(3.0, 4.0), regions=("north", "south"), **options):
     )
 
 
-@pytest.mark.parametrize("method", ["moment", "sampling"])
+@pytest.mark.parametrize("method", ["moment", pytest.param("sampling", marks=pytest.mark.slow)])
 def test_inputs_that_are_no_arms_are_learnt_as_if_they_were(method):
     player, wide = pricing(method=method), pricing((3.0, 4.0, 2.5, 2.99), method=method)
     waiting, made = player.choose(available=[1]), player.choose(available=[0])

@@ -310,7 +310,9 @@ class Calls(RuleBasedStateMachine):
 @pytest.mark.parametrize(
     ("method", "drift"),
     [
-        pytest.param(method, drift, marks=[pytest.mark.slow] * (method != "conjugate"))
+        pytest.param(
+            method, drift, marks=[pytest.mark.slow] * ((method, drift) != ("conjugate", "linear"))
+        )
         for method in TOLERANCE
         for drift in DRIFTS
         if (method, drift) != ("sampling", "linear")  # That drift needs a Gaussian belief.

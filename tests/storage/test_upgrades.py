@@ -106,6 +106,7 @@ def die_at_statement(number, bandit, url):
     bandit.connect(url, name="pages")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_migration_that_is_killed_loses_nothing(schema_1):
