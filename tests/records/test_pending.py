@@ -255,4 +255,4 @@ def test_memory_grows_only_by_the_history():
     gc.collect()
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert held < 1.1 * 101_000 * 5 * 8  # The arm, clock, weight, decision and outcome.
+    assert held < 1.1 * 101_000 * 11 * 8  # An event's nine numbers, its outcome and its index.
