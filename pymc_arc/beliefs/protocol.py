@@ -70,9 +70,9 @@ class Belief(ABC):
         raise MustRelearn
 
     def amend(
-        self, state: State, arm: int, context: Context, new: float | None, old: float | None
+        self, state: State, arm: int, context: Context, new: float | None, old: float
     ) -> State:
-        """Do the same for one pull of a scalar outcome. Either value may be absent."""
+        """Do the same for one pull of a scalar outcome. With no ``new`` value, it is withdrawn."""
         raise MustRelearn
 
     def require_learnable(self, rows: Rows) -> None:  # noqa: B027 (most can learn any)

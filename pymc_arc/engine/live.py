@@ -95,8 +95,11 @@ class Live:
         self.rng = deepcopy(self.rng)  # It has a lock of its own.
 
     def take_on(self, held: Held, store: Store | None = None) -> None:
-        """Replace all that it holds, in one step."""
         held.learner.prepared_for(self.policy)
+        self._hold(held, store)
+
+    def _hold(self, held: Held, store: Store | None = None) -> None:
+        """Replace all that it holds, in one step."""
         held.ledger.lock = self.lock
         with self.lock:
             vars(self).update(held._asdict(), store=store, _note=None)
@@ -108,7 +111,7 @@ class Live:
             )
             learner = self.present()[0].with_more_arms(table).prepared_for(self.policy)
             with self.lock:
-                self.take_on(Held(learner, self.present()[1].copy(learner.intake.reader), self.rng))
+                self._hold(Held(learner, self.present()[1].copy(learner.intake.reader), self.rng))
 
     def reseed(self, rng: np.random.Generator) -> None:
         with self.lock:

@@ -174,7 +174,7 @@ class Ledger:
         if arm >= 0:
             backlog.add(id, arm, context, information)
             if self._queues is not None:
-                self._enqueue(entry)
+                self._enqueue(self._queues, entry)
         backlog.issued = id
         backlog.remember(mask)
 
@@ -214,9 +214,10 @@ class Ledger:
 
     # Outcomes that come by label
 
-    def _enqueue(self, entry: Entry) -> None:
+    @staticmethod
+    def _enqueue(queues: dict[Any, dict[int, None]], entry: Entry) -> None:
         for key in (entry.arm, entry[1:3]):
-            self.queues.setdefault(key, {})[entry.decision.id] = None
+            queues.setdefault(key, {})[entry.decision.id] = None
 
     @property
     def queues(self) -> dict[Any, dict[int, None]]:
@@ -226,8 +227,7 @@ class Ledger:
         if self._queues is None:
             queues: dict[Any, dict[int, None]] = {}
             for entry in self.own():
-                for key in (entry.arm, entry[1:3]):
-                    queues.setdefault(key, {})[entry.decision.id] = None
+                self._enqueue(queues, entry)
             self._queues = queues
         return self._queues
 

@@ -138,13 +138,11 @@ class Conjugate(Belief):
         return self._after(self._batch, state, rows)
 
     def amend(
-        self, state: State, arm: int, context: Context, new: float | None, old: float | None
+        self, state: State, arm: int, context: Context, new: float | None, old: float
     ) -> State:
         design = self._design_inputs.at(context) if context else self._example_inputs
         if new is not None:
             state = tuple(self._one_pull(*state, arm, new, 1.0, *design))
-        if old is None:
-            return state
         return self._if_precise(state, tuple(self._one_pull(*state, arm, old, -1.0, *design)))
 
     def revise(self, state: State, new: Rows, old: Rows) -> State:
