@@ -28,6 +28,7 @@ _SHOWN = 12
 def explanation(learner: Learner) -> str:
     belief = learner.belief
     lines = [f"Method: {belief.method}.", belief.explain(), *learner.reasons]
+    lines += learner.problem.source.reading.notes
     if belief.rewards.graph is None:
         lines.append(
             f"Given the unknowns, the reward is a mean of {SIMULATIONS} simulated outcomes, "

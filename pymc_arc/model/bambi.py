@@ -5,7 +5,7 @@ Bambi hands out have the intercept shifted back and the offsets dropped.
 """
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from copy import copy
 from itertools import product
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ from pymc_arc.errors import ModelError
 from pymc_arc.graphs.interpreter import evaluate
 from pymc_arc.model.copies import copy_model, graft
 from pymc_arc.model.inputs import Levels
-from pymc_arc.model.origin import Feature, Origin
+from pymc_arc.model.origin import Feature, Origin, Part, Reading, are_equal, per_row_constants
 from pymc_arc.model.source import Source
 from pymc_arc.model.values import plain_label, suggestion
 
@@ -54,7 +54,7 @@ class _Centring(NamedTuple):
 
 
 class Bambi(Origin):
-    inputs_are = "predictor"
+    inputs_are, is_formula = "predictor", True
 
     def __init__(self, spec: Any) -> None:
         super().__init__()
@@ -63,6 +63,8 @@ class Bambi(Origin):
             with pm.Model(model=None):  # Or it would join a model that the caller has open.
                 spec.build()
         self.model: pm.Model = spec.backend.model
+        self.levels: dict[str, Levels] = {}
+        self.features: dict[str, Feature] = {}
         components, response = bambi_components(spec), bambi_response(spec)
         self.hidden = {_name(x) for x in components}
         self._known = set(spec.data.columns)
@@ -74,6 +76,23 @@ class Bambi(Origin):
             self._read_groups(component)
         self._read_response(response)
         self._read_columns(spec.data, components, response)
+
+    def read(self, model: Any, named: Collection[Any]) -> Reading:
+        found = Reading(columns=dict(self.columns), levels=dict(self.levels))
+        made = {name: x.compute(self.columns) for name, x in self.features.items()}
+        rng = np.random.default_rng(0)
+        shuffled = {name: rng.permutation(x) for name, x in self.columns.items()}
+        lengths = {len(x) for x in self.columns.values()}
+        for x in per_row_constants([*model.basic_RVs, *model.deterministics], lengths):
+            names = [name for name, values in made.items() if are_equal(x.data, values)]
+            others = [self.features[name].compute(shuffled) for name in names]
+            if names and all(are_equal(others[0], y) for y in others):
+                found.parts[x] = [Part(names[0], made[names[0]], self.features[names[0]])]
+            elif not names and (x.data == x.data[:1]).all():
+                found.parts[x] = [Part(None, x.data)]
+            else:
+                found.unmatched[x] = "is not one of the formula's terms."
+        return found
 
     # The design
 

@@ -11,6 +11,7 @@ from pymc_arc.errors import AccuracyWarning, ModelError, SurpriseWarning, warn
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.rows import OUT_OF_TRIALS
+from pymc_arc.model.arrays.origin import PlainArrays
 from pymc_arc.model.bambi import CENTRED, Bambi, is_bambi, is_centred_inside
 from pymc_arc.model.copies import copy_model, graft
 from pymc_arc.model.frames import in_pandas
@@ -30,7 +31,8 @@ def remember(model: pm.Model, parent: Problem) -> pm.Model:
 
 
 def declare(model: Any, arms: Any, data: Any, terms: Terms) -> Problem:
-    origin, prefix = Origin(data), None
+    origin: Origin = PlainArrays(data)
+    prefix = None
     if is_bambi(model):
         if data is not None:
             raise ModelError("A Bambi model has its own data, so leave out `data`.")

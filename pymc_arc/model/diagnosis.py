@@ -11,7 +11,6 @@ from pytensor.tensor.basic import Eye
 from pymc_arc.graphs.interpreter import evaluate
 from pymc_arc.graphs.rebuild import Tensor, constant_value, is_lookup, scalar_op, used
 from pymc_arc.graphs.rows import along_rows
-from pymc_arc.model.constants import described
 from pymc_arc.model.inputs import NEW_LEVEL
 from pymc_arc.model.source import Source
 
@@ -75,10 +74,12 @@ def why_constant(source: Source, values: np.ndarray) -> str:
             "the frame that it came from, wrap it in pm.Data, or add an unobserved outcome over an "
             "arm dimension."
         )
-    return (
-        f"{described(values)}, which {reason}. Let `data` have each array just once, as it enters "
-        "the model: add a transformed one as a column of its own, or transform a pm.Data."
-    )
+    return f"{described(values)}, which {reason}"
+
+
+def described(values: np.ndarray) -> str:
+    first = np.array2string(values.ravel()[:4], precision=4, separator=", ")
+    return f"an array of shape {values.shape} that begins {first}"
 
 
 def missing_values(name: str) -> str:

@@ -37,6 +37,11 @@ class DimensionLayout(Layout):
         self.columns = []
         self._read_arms(arms, outcomes[0], reveals)
         names = [self._data_name(x, "Context") for x in context]
+        for name in {x for recipe in source.recipes.values() for x in recipe.reads} & set(names):
+            raise ModelError(
+                f"Arrays of the model are made from {name!r}, so it can be a context only if "
+                "`arms` is a table."
+            )
         self.context = [self.input(x, False) for x in names]
         self.reading = [frozenset([name]) for name in names]
         self.symbols = [item.symbol(rows=False) for item in self.context]

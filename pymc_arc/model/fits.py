@@ -42,7 +42,7 @@ def read_users_fit(problem: Problem, idata: Any) -> list[np.ndarray]:
 def _draws(source: Source, latent: Latent, posterior: xr.Dataset) -> np.ndarray:
     name, dims = latent.name, source.dims(latent.name)
     if name not in posterior:
-        inside_bambi = "__obs__" in source.model.coords and not source.origin.features
+        inside_bambi = "__obs__" in source.model.coords and not source.origin.is_formula
         way = "the bambi.Model itself with Bambi's fit" if inside_bambi else "a fit of this model"
         raise ModelError(f"`idata` has no draws of {name!r}; pass {way}.")
     array = posterior[name].transpose("chain", "draw", ...)

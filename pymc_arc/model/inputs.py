@@ -116,6 +116,15 @@ def first_cell(values: Any, rows: Sequence[Any] | None) -> Any:
     return next(iter(values.to_numpy() if isinstance(values, pd.DataFrame) else values), None)
 
 
+def nearest(seen: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the place of the nearest of some numbers, which are in rising order."""
+    return np.searchsorted(seen[:-1] + np.diff(seen) / 2, values)
+
+
+def is_among(seen: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.isclose(seen[nearest(seen, values)], values, 2e-7, 1e-9 * np.ptp(seen))
+
+
 class Input(NamedTuple):
     """A datum of the model whose value comes from the arm table or from the context."""
 
@@ -123,6 +132,7 @@ class Input(NamedTuple):
     rowwise: bool  # Whether the model's own value has one entry per row.
     whole: bool  # Whether it is an index or a number of trials.
     signed: bool  # Whether it may be negative.
+    seen: np.ndarray | None = None  # In rising order, its only values, if arrays are looked up.
 
     @property
     def name(self) -> str:
@@ -158,6 +168,12 @@ class Input(NamedTuple):
             bad = ~np.isfinite(numbers) | (numbers != np.floor(numbers))
             bad |= (numbers < 0) & (not self.signed)
             cause = "must be a whole number of 0 or more, as the model indexes or counts by it"
+        if not bad.any() and self.seen is not None:
+            bad = ~is_among(self.seen, numbers)
+            cause = (
+                "must be a value that `data` has, as the model holds an array that is known only "
+                "at those, unless you add to `data` the function of the frame that makes it"
+            )
         if bad.any():
             where = at_row(rows, int(np.argwhere(bad)[0][0]))
             raise ValueError(f"{where}{self.name!r} {cause}; got {numbers[bad][0]}.")

@@ -33,11 +33,13 @@ class Layout:
     outcomes: dict[str, Tensor]  # The whole-level symbol of each outcome.
     crosswise: dict[str, Tensor]  # The covariance of outcomes whose noise is shared between arms.
 
+    features: dict[str, Tensor]  # The source's symbols of those that end ``symbols``.
+
     reading: list[frozenset[str]]  # The inputs from which each of ``symbols`` is made.
 
     def __init__(self, source: Source, graphs: list[Tensor]) -> None:
         """``graphs`` are the source's, of all that the inputs may enter."""
-        self.source, self.outcomes, self.crosswise = source, {}, {}
+        self.source, self.outcomes, self.crosswise, self.features = source, {}, {}, {}
         self._graphs, self._whole = graphs, used_as_whole_numbers(graphs)
 
     def _declare_outcome(self, name: str, shape: tuple[int, ...]) -> Tensor:
@@ -52,11 +54,12 @@ class Layout:
         """How one of the model's data is read, if it is an input."""
         source, value = self.source, self.source.data[name]
         shape, levels = value.shape[rowwise:], source.levels.get(name)
-        whole = source.inputs[name] in self._whole or name in source.origin.counts or bool(levels)
+        counts = source.origin.counts | source.reading.whole
+        whole = source.inputs[name] in self._whole or name in counts or bool(levels)
         levels = levels or (self._levels_indexed(name) if whole else None)
         entries = source.labels(source.input_dims[name], rowwise) if len(shape) == 1 else ()
         field = Field(name, shape, levels, entries, self._arm_axes_of_input(name))
-        return Input(field, rowwise, whole, bool((value < 0).any()))
+        return Input(field, rowwise, whole, bool((value < 0).any()), source.reading.seen.get(name))
 
     @cached_property
     def _named_dims(self) -> dict[Tensor, Sequence[str | None]]:
@@ -91,7 +94,7 @@ class Layout:
             hint += (
                 f" The model uses {why_constant(source, min(unmatched, key=np.ndarray.tobytes))}"
             )
-        elif "__obs__" in source.model.coords and not source.origin.features:
+        elif "__obs__" in source.model.coords and not source.origin.is_formula:
             hint += " This is the PyMC model inside a Bambi one: pass the bambi.Model itself."
         elif name in source.origin.columns:
             hint += " No array in the model equals that column of `data`, row for row."

@@ -1,13 +1,14 @@
 """Where the arrays in a model's graph came from, so that they can be made for other rows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
+import pytensor.tensor as pt
 
-from pymc_arc.errors import ModelError
-from pymc_arc.model.frames import in_pandas
+from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.rows import along_rows
 from pymc_arc.model.inputs import Levels
 
 
@@ -18,21 +19,79 @@ class Feature(NamedTuple):
     compute: Callable[[Mapping[str, np.ndarray]], np.ndarray]
 
 
+class Part(NamedTuple):
+    """A constant of the graph, or one of its columns.
+
+    It is the input of this ``name``, or else the ``feature`` of this name. With no name, it holds
+    the same number in any row.
+    """
+
+    name: str | None
+    values: np.ndarray
+    feature: Feature | None = None
+
+
+@dataclass
+class Reading:
+    """What a graph's per-row constants are.
+
+    Attributes
+    ----------
+    parts
+        For each constant, one part for the whole, or one for each of its columns.
+    unmatched
+        For each of the other constants, the end of a sentence that says why it is none, and then
+        what would work.
+    columns
+        The numbers of the inputs that the parts are, or are made from.
+    levels
+        For those inputs and outcomes whose numbers stand for labels.
+    seen
+        For an input by which an array is looked up, the values at which that is known.
+    whole
+        Inputs that must be whole numbers, as an index is made from them.
+    notes
+        What ``explain`` is to say of it.
+    """
+
+    parts: dict[Tensor, list[Part]] = field(default_factory=dict)
+    unmatched: dict[Tensor, str] = field(default_factory=dict)
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    levels: dict[str, Levels] = field(default_factory=dict)
+    seen: dict[str, np.ndarray] = field(default_factory=dict)
+    whole: set[str] = field(default_factory=set)
+    notes: list[str] = field(default_factory=list)
+
+
+def per_row_constants(graphs: Sequence[Tensor], lengths: Collection[int]) -> list[Tensor]:
+    """The order is that of the context inputs, and so is part of the saved formats."""
+    found = [x for x in along_rows(graphs) if isinstance(x, pt.TensorConstant)]
+    found = [x for x in found if x.ndim and len(x.data) in lengths and len(x.data) > 1]
+    return sorted(found, key=lambda x: (x.data.shape, x.data.tobytes()))
+
+
+def are_equal(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether two arrays are the same, up to the rounding of a cast to 32 bits."""
+    if len(a) != len(b) or a.size != b.size:
+        return False
+    a, b = a.ravel().astype(float), b.ravel().astype(float)
+    size = np.abs(b[np.isfinite(b)]).max(initial=0.0)
+    return bool(np.allclose(a, b, 2e-7, 1e-12 * size, equal_nan=True))
+
+
 class Origin:
-    """As it is, the origin of a model that was written with ``pm.Data``, or from plain arrays.
+    """As it is, the origin of a model whose inputs are all ``pm.Data``.
 
     Attributes
     ----------
     columns
         The analyst's data as numbers, by name.
-    levels
-        For those columns and outcomes whose numbers stand for labels.
-    features
-        What the model holds in place of columns, if it does not hold them as they are.
     counts
         The columns that must be whole numbers.
     responses
         Outcomes that are made from columns.
+    censoring
+        For an outcome, the analyst's own name for the column that says whether it is censored.
     aliases
         Other names for variables of the model.
     hidden
@@ -40,32 +99,19 @@ class Origin:
     """
 
     inputs_are = "pm.Data"
+    is_formula = False  # Whether the model is made from a formula, all of whose columns are inputs.
 
-    def __init__(self, data: Any = None) -> None:
+    def __init__(self) -> None:
         self.columns: dict[str, np.ndarray] = {}
-        self.levels: dict[str, Levels] = {}
-        self.features: dict[str, Feature] = {}
         self.counts: set[str] = set()
         self.responses: dict[str, Feature] = {}
+        self.censoring: dict[str, str] = {}
         self.aliases: dict[str, str] = {}
         self.hidden: set[str] = set()
-        data = {} if data is None else in_pandas(data)
-        if not isinstance(data, Mapping | pd.DataFrame):
-            raise ModelError("`data` must be a DataFrame, or a dict of arrays.")
-        if isinstance(data, pd.DataFrame) and not data.columns.is_unique:
-            raise ModelError("`data` has two columns of the same name.")
-        for name, values in data.items():
-            self._add_column(name, in_pandas(values))
 
-    def _add_column(self, name: str, values: Any) -> None:
-        array = np.asarray(values)
-        if array.dtype.kind not in "biuf" and array.ndim == 1:
-            array = pd.Series(array).infer_objects().to_numpy()
-        if array.dtype.kind in "biuf" and array.ndim:
-            self.columns[name] = array.copy()
-        elif array.ndim == 1 and all(map(pd.api.types.is_hashable, array)):
-            self.columns[name], labels = pd.factorize(array)
-            self.levels[name] = Levels(list(labels), positions=True, shown=False)
+    def read(self, model: Any, named: Collection[Any]) -> Reading:
+        """Say what the constants of a copy of the model are. The user has ``named`` some inputs."""
+        return Reading()
 
     def arm_table(self, arms: Any) -> Any:
         """``arms``, in the terms that a PyMC model takes them."""

@@ -18,9 +18,8 @@ from pymc_arc.errors import ModelError
 from pymc_arc.graphs.interpreter import evaluate
 from pymc_arc.graphs.rebuild import Tensor, is_distribution, rebuild, remake
 from pymc_arc.graphs.spelling import lower, plain
-from pymc_arc.model.constants import Matcher, Part, Unmatched, assembled, per_row_constants
 from pymc_arc.model.copies import copy_model
-from pymc_arc.model.origin import Origin
+from pymc_arc.model.origin import Feature, Origin, Part, Reading
 
 
 class Latent(NamedTuple):
@@ -110,8 +109,11 @@ class Source:
         self.inputs: dict[str, Tensor] = {}  # The symbols of the data,
         self.features: dict[str, Tensor] = {}  # and of the origin's features.
         self.input_dims: dict[str, tuple[str | None, ...]] = {}
-        self.levels = dict(self.origin.levels) if self.origin.features else {}
-        self.unmatched: dict[bytes, str] = {}  # Why each per-row constant is not data.
+        self.recipes: dict[str, Feature] = {}  # How each feature is made.
+        self.reading = reading = self.origin.read(model, named)
+        self.levels = reading.levels
+        # Why each of the other per-row constants is not data.
+        self.unmatched = {x.data.tobytes(): why for x, why in reading.unmatched.items()}
         self._named: dict[Tensor, Tensor] = {}
         self._plain: dict[Tensor, Tensor] = {}
         self._frozen: dict[Tensor, Tensor] = {}
@@ -121,7 +123,7 @@ class Source:
             if isinstance(length, SharedVariable):
                 self._named[length] = pt.constant(length.get_value(), dtype="int64")
         self._read_data(sorted(model.data_vars, key=lambda x: declared[x.name]), named)
-        self._read_constants()
+        self._read_constants(reading)
         self.distributions: dict[str, Tensor] = {}
         self.observed: dict[str, np.ndarray] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}
@@ -159,38 +161,38 @@ class Source:
                 graph = self._add_input(x.name, value, dims)
             self._named[x] = dressed(graph, x)
 
-    def _read_constants(self) -> None:
-        origin, model, matcher = self.origin, self.model, Matcher(self.origin)
-        for name, column in origin.columns.items() if origin.features else ():
-            self._add_input(name, column)
-        found = {}
-        for x in per_row_constants([*model.basic_RVs, *model.deterministics], matcher.lengths):
-            try:
-                found[x] = matcher.parts(x.data)
-            except Unmatched as reason:
-                self.unmatched[x.data.tobytes()] = str(reason)
-        named = [part for parts in found.values() for part in parts if part.name is not None]
-        symbols = [self._symbol_of(part, matcher) for part in named]
-        for x, parts in found.items():
-            if rows := [s for s, part in zip(symbols, named) if len(part.values) == len(x.data)]:
-                self._named[x] = assembled(
-                    parts, partial(self._symbol_of, matcher=matcher), rows[0]
+    def _read_constants(self, reading: Reading) -> None:
+        for name, column in reading.columns.items():
+            if name in self.data and not np.array_equal(self.data[name], column):
+                raise ModelError(
+                    f"The model holds {name!r} in two forms, such as a pm.Data and an array of "
+                    "other values. Give one of them another name."
                 )
+            self._add_input(name, self.data.get(name, column), self.input_dims.get(name, ()))
+        named = [x for parts in reading.parts.values() for x in parts if x.name is not None]
+        by_length = {len(x.values): self._symbol_of(x) for x in named}
+        for x, parts in reading.parts.items():
+            if len(x.data) in by_length:
+                graphs = [self._graph_of(part, x, by_length[len(x.data)]) for part in parts]
+                self._named[x] = pt.stack(graphs, axis=1) if parts[1:] else graphs[0]
 
-    def _symbol_of(self, part: Part, matcher: Matcher) -> Tensor:
+    def _symbol_of(self, part: Part) -> Tensor:
         name = str(part.name)
-        if name in self.origin.features:
-            return self.features.setdefault(name, self._symbol(name, matcher.arrays[name]))
-        values = part.values.astype(int) if name in self.origin.levels else matcher.arrays[name]
-        if name in self.data and not np.array_equal(self.data[name], values):
-            raise ModelError(
-                f"The model holds {name!r} in two forms, such as a pm.Data and an array of other "
-                "values. Give one of them another name."
-            )
-        if name in self.origin.levels:
-            _, first = np.unique(self.origin.columns[name], return_index=True)
-            self.levels[name] = self.origin.levels[name]._replace(codes=values[first].tolist())
-        return self._add_input(name, values)
+        if part.feature is None:
+            return self.inputs[name]
+        if name not in self.features:
+            self.features[name], self.recipes[name] = self._symbol(name, part.values), part.feature
+        return self.features[name]
+
+    def _graph_of(self, part: Part, constant: Tensor, rows: Tensor) -> Tensor:
+        """The graph that stands for a constant or its column, as long as ``rows`` is."""
+        shape = constant.data.shape[1:] if part.values.size == constant.data.size else ()
+        if part.name is None:
+            return pt.alloc(part.values[0], rows.shape[0], *shape)
+        x = self._symbol_of(part)
+        x = x if x.type.shape[1:] == shape else x.reshape((-1, *shape))
+        is_real = part.feature is not None and x.dtype == "float64" and constant.dtype != "bool"
+        return x if is_real else x.astype(_widest(constant.dtype))
 
     def _declare(self, variable: Tensor, shape: tuple[int | None, ...]) -> Tensor:
         symbol = pt.TensorType(_widest(variable.type.dtype), shape)(variable.name)

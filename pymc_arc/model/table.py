@@ -32,6 +32,8 @@ class TableLayout(Layout):
             source, [*(source.distributions[x] for x in outcomes), *source.read(rewarded)]
         )
         self.name = "arm"
+        present = set(ancestors(self._graphs))
+        self.features = {name: x for name, x in source.features.items() if x in present}
         self._read_table(table_columns(table), named)
         in_model = [item for item in self.columns if item.name in source.data]
         has_rows = any(item.rowwise for item in in_model) or not in_model
@@ -43,12 +45,12 @@ class TableLayout(Layout):
         names = [x for x in source.data if x not in taken and (x in rowwise or x in declared)]
         self.context = [self.input(name, name in rowwise) for name in names]
         self._inputs = self.columns + self.context
-        self._features = [source.origin.features[name] for name in source.features]
+        self._features = [source.recipes[name] for name in self.features]
         self._made = Memo(32)
         self.reading = [frozenset([x.name]) for x in self._inputs]
         self.reading += [x.reads for x in self._features]
         self.symbols = [item.symbol(rows=True) for item in self._inputs]
-        self.symbols += [x.type(x.name) for x in source.features.values()]
+        self.symbols += [x.type(x.name) for x in self.features.values()]
         self.row_symbols = self.symbols
         self._prepare_opening(outcomes)
 
@@ -76,7 +78,8 @@ class TableLayout(Layout):
 
     def _rowwise_data(self, graphs: list[Tensor]) -> set[str]:
         source = self.source
-        found = set(source.origin.columns) if source.origin.features else set()
+        found = set(source.origin.columns) if source.origin.is_formula else set()
+        found = found.union(*(source.recipes[name].reads for name in self.features))
         reached = along_rows(graphs)
         observed = [name for name, rows in self._has_rows.items() if rows]
         lengths = {source.shapes[name][0] for name in observed}
@@ -100,7 +103,7 @@ class TableLayout(Layout):
     def _prepare_opening(self, outcomes: list[str]) -> None:
         """An input that has no rows in the model is given them by vectorising a one-row graph."""
         source = self.source
-        olds = [*(source.inputs.get(x.name) for x in self._inputs), *source.features.values()]
+        olds = [*(source.inputs.get(x.name) for x in self._inputs), *self.features.values()]
         flags = [x.rowwise for x in self._inputs] + [True] * len(self._features)
         swaps = [x for x in zip(olds, flags, self.symbols) if x[0] is not None]
         for name in outcomes:

@@ -30,7 +30,7 @@ class ContextReader:
         self._numeric = [
             (x.name, x.shape, x.whole)
             for x in layout.context
-            if not x.field.levels or x.field.levels.positions
+            if (not x.field.levels or x.field.levels.positions) and x.seen is None
         ]
 
     def one(self, context: Any, needed: Collection[str] | None = None) -> Context:

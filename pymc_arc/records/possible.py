@@ -50,7 +50,7 @@ class Possible:
             return not problem.chained
         varying = problem.layout.context_symbols
         fixed = all(x.limits.reads.isdisjoint(varying) for x in self._supports)
-        return fixed and not problem.source.features
+        return fixed and not problem.layout.features
 
     def plain_value(self, arm: int, observed: Any) -> float | None:
         """A number that is surely a possible value of the one outcome, or else None."""
@@ -115,7 +115,7 @@ class Possible:
         def place(row: int) -> str:
             return f"{where(int(pulls.event[rows.pull[row]]))}For {problem.action(rows, row)}, "
 
-        if problem.source.features and (self._fixed is None or rows.inputs is not None):
+        if problem.layout.features and (self._fixed is None or rows.inputs is not None):
             _require_design(problem, problem.values_at(rows), place)
         limits = self.limits(rows)
         for k, shown in enumerate(problem.shown(rows) if problem.optional else ()):
@@ -142,7 +142,7 @@ class Possible:
 
 def _require_design(problem: Problem, inputs: Sequence[np.ndarray], where: Where) -> None:
     """A formula may turn a finite context into no number, as a logarithm does."""
-    for name, values in zip(reversed(problem.source.features), reversed(inputs)):
+    for name, values in zip(reversed(problem.layout.features), reversed(inputs)):
         if (bad := ~np.isfinite(values)).any():
             raise ValueError(f"{where(int(np.argwhere(bad)[0][0]))}the {name} is not finite.")
 

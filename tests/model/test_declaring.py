@@ -92,7 +92,7 @@ def test_codes_of_a_text_column_and_a_flag():
             r"\(30,\) that begins .* equals no column",
         ),
         (SPELLINGS["values"], SALES.assign(list=SALES.price), r"each of \['price', 'list'\]"),
-        (lambda a, b: a + np.log(X**2) @ b, SALES, "a column 0 that equals no column"),
+        (lambda a, b: a + (X * X[::-1]) @ b, SALES, "a column 0 that equals no column"),
         (lambda a, b: a * SALES.price.values + b[0] * SALES.sold.values, SALES, "own observed"),
         (SPELLINGS["values"], [1, 2], "must be a DataFrame"),
         (SPELLINGS["values"], SALES.head(20), "No array in the model equals"),

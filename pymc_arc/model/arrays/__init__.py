@@ -1,0 +1,1 @@
+"""Read a model that was built from plain arrays."""

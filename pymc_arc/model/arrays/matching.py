@@ -1,0 +1,218 @@
+"""Find how each per-row constant of a graph was made from the analyst's frame."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_arc.errors import ModelError
+from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.model.arrays.formulas import formula_of
+from pymc_arc.model.arrays.lookups import is_function_of
+from pymc_arc.model.arrays.making import Match, Way, made
+from pymc_arc.model.arrays.table import Frame
+from pymc_arc.model.arrays.uniform import is_uniform, why_not_constant
+from pymc_arc.model.origin import Reading, are_equal, per_row_constants
+
+BY_FUNCTION = (
+    "Add to `data` the function of the frame that makes it, as in "
+    "data=dict(frame) | {'over': lambda rows: np.maximum(rows.price - 10, 0)}"
+)
+
+
+class Unmatched(Exception):
+    """The message ends a sentence about the array, and then says what would work."""
+
+
+class Matcher:
+    """An array is read in the first way that fits: as a function in ``data``, as a column, by a
+    formula of a column, or by look-up. Of several columns that fit, it takes one that is named.
+    """
+
+    def __init__(self, frame: Frame, model: Any, named: Collection[Any]) -> None:
+        self._frame, self._named = frame, set(named)
+        self._graphs = [*model.basic_RVs, *model.deterministics]
+        self._lengths = {len(x) for x in frame.columns.values()}
+        self._subsets: dict[int, dict[bytes, np.ndarray]] = {}
+        for flags in frame.subsets():
+            if flags.sum() not in self._lengths:
+                self._subsets.setdefault(int(flags.sum()), {})[flags.tobytes()] = flags
+        self._constants = per_row_constants(self._graphs, self._lengths | self._subsets.keys())
+        vectors = [y for x in self._constants for y in x.data.reshape(len(x.data), -1).T]
+        self._uniform = Counter(float(x[0]) for x in vectors if is_uniform(x))
+        # The columns that the model holds as they are.
+        self._held = {x.name for y in vectors for x in self._columns(y)}
+        self._held |= {x.name for x in model.data_vars}
+        self._called: set[str] = set()
+
+    def reading(self) -> Reading:
+        matches, unmatched = {}, {}
+        for x in self._constants:
+            try:
+                matches[x] = self._matches(x)
+            except Unmatched as reason:
+                unmatched[x] = str(reason)
+        for name in self._frame.functions.keys() - self._called:
+            raise ModelError(
+                f"No array in the model equals what the function {name!r} in `data` gives, row for "
+                "row. Make it compute the very array that the model uses, or leave it out."
+            )
+        found = made(self._frame, matches, self._graphs)
+        found.unmatched = unmatched
+        return found
+
+    def _matches(self, constant: Tensor) -> list[tuple[np.ndarray, Match | None]]:
+        """Return one match for the whole, or else one for each column of a matrix."""
+        values = constant.data
+        if values.ndim != 2 or values.shape[1] == 1:
+            return [(values, self._match(constant, values, self._formulas, self._lookups))]
+        try:
+            return [(values, self._match(constant, values))]
+        except Unmatched:
+            pass
+        try:
+            return [(x, self._match(constant, x, self._formulas)) for x in values.T]
+        except Unmatched:
+            if whole := self._lookups(values):
+                return [(values, self._only(whole))]
+        found = []
+        for i, x in enumerate(values.T):
+            try:
+                found.append((x, self._match(constant, x, self._formulas, self._lookups)))
+            except Unmatched as reason:
+                raise Unmatched(f"has a column {i} that {reason}") from None
+        return found
+
+    def _match(
+        self, constant: Tensor, values: np.ndarray, *ways: Callable[[np.ndarray], list[Match]]
+    ) -> Match | None:
+        functions, columns = self._functions(values), self._columns(values)
+        self._called |= {x.name for x in functions}
+        if is_uniform(values):
+            return self._same_in_all_rows(constant, values, functions, columns)
+        if functions:
+            return self._sole(functions)
+        if known := [x for x in columns if x.name in self._frame.indexes]:
+            return known[0]
+        if columns:
+            return self._by_named_input(values, columns) or self._sole(columns)
+        for way in ways:
+            if found := way(values):
+                return self._only(found)
+        raise Unmatched(f"equals no column of the data, and is no function of one. {BY_FUNCTION}.")
+
+    def _by_named_input(self, values: np.ndarray, columns: list[Match]) -> Match | None:
+        """A frame may also hold a transformed column, while the user names the plain one."""
+        if self._named.isdisjoint(x.name for x in columns) and (
+            wanted := (self._named & self._frame.columns.keys()) - self._held
+        ):
+            found = [x for x in self._formulas(values) or self._lookups(values) if x.name in wanted]
+            return self._sole(found) if found else None
+        return None
+
+    def _sole(self, found: list[Match]) -> Match:
+        if len(found) > 1:
+            raise Unmatched(
+                f"{'equals' if found[0].way is Way.COLUMN else 'may be made from'} each of "
+                f"{[x.name for x in found]}. Keep in `data` only the one that it "
+                "was made from, or hold the array in a pm.Data."
+            )
+        return found[0]
+
+    def _only(self, found: list[Match]) -> Match:
+        named = [x for x in found if x.name in self._named]
+        return self._sole(named or [x for x in found if x.name in self._held] or found)
+
+    def _same_in_all_rows(
+        self, constant: Tensor, values: np.ndarray, functions: list[Match], columns: list[Match]
+    ) -> Match | None:
+        """Zeros and ones agree with anything of their kind, so only the user can tell them."""
+        value = float(values.flat[0])
+        is_common = values.size == len(values) and value in (0, 1)
+        told = functions or [x for x in columns if x.name in self._named or not is_common]
+        if told and is_common and self._uniform[value] > 1:
+            raise Unmatched(
+                f"is {value:g} in every row, as {told[0].name!r} is, but so is another array. Hold "
+                f"the one that is {told[0].name!r} in a pm.Data, and write the other as a number."
+            )
+        if told:
+            return self._sole(told)
+        if columns:
+            name = columns[0].name
+            raise Unmatched(
+                f"is {value:g} in every row, so it may or may not be the column {name!r}. If it "
+                f"is, pass context={{{name!r}: None}}; if not, drop that column from `data`."
+            )
+        if why := why_not_constant(constant, values, self._graphs) or self._of_uniform(value):
+            raise Unmatched(
+                f"{why}, so its value in a new row cannot be told. {BY_FUNCTION}; or if it never "
+                "varies, write it in the model as one number."
+            )
+        return None
+
+    def _of_uniform(self, value: float) -> str | None:
+        for name, column in self._frame.columns.items():
+            if name not in self._frame.labels and is_uniform(column) and column.flat[0] > 1:
+                usual = [curve(float(column.flat[0])) for curve in (np.log, np.log1p, np.sqrt)]
+                if np.isclose(usual, value, 1e-9, 0).any():
+                    return f"may be made from {name!r}, which is the same in every row"
+        return None
+
+    def _aligned(
+        self, columns: Mapping[str, np.ndarray], length: int
+    ) -> Iterator[tuple[str, np.ndarray]]:
+        """Yield each column whole, or else at each likely set of rows of this length."""
+        for name, column in columns.items():
+            if len(column) == length:
+                yield name, column
+            for flags in self._subsets.get(length, {}).values():
+                if len(flags) == len(column):
+                    yield name, column[flags]
+
+    def _functions(self, values: np.ndarray) -> list[Match]:
+        each = self._aligned({x: y.values for x, y in self._frame.functions.items()}, len(values))
+        return _distinct(Match(name, Way.FUNCTION, x) for name, x in each if are_equal(values, x))
+
+    def _columns(self, values: np.ndarray) -> list[Match]:
+        labelled, each = self._frame.labels, [*self._aligned(self._frame.columns, len(values))]
+        equal = [(name, x) for name, x in each if name not in labelled and are_equal(values, x)]
+        coded = ((name, x) for name, x in each if name in labelled and _recodes(values, x))
+        return _distinct(Match(name, Way.COLUMN, x) for name, x in equal or coded)
+
+    def _vectors(self, length: int) -> Iterator[tuple[str, np.ndarray]]:
+        return (x for x in self._aligned(self._frame.columns, length) if x[1].ndim == 1)
+
+    def _formulas(self, values: np.ndarray) -> list[Match]:
+        found = []
+        for name, x in self._vectors(len(values)) if values.size == len(values) else ():
+            if name in self._frame.labels:
+                found += [Match(name, Way.LOOKUP, x)] * _flags_a_level(values, x)
+            elif formula := formula_of(values.ravel(), x):
+                found.append(Match(name, Way.FORMULA, x, formula))
+        return _distinct(found)
+
+    def _lookups(self, values: np.ndarray) -> list[Match]:
+        return _distinct(
+            Match(name, Way.LOOKUP, x)
+            for name, x in self._vectors(len(values))
+            if is_function_of(values, x, name not in self._frame.labels)
+        )
+
+
+def _distinct(matches: Iterable[Match]) -> list[Match]:
+    return list({x.name: x for x in matches}.values())
+
+
+def _recodes(values: np.ndarray, codes: np.ndarray) -> bool:
+    """Whether whole numbers and the codes of labels determine each other."""
+    if values.dtype.kind not in "biu" or values.shape != codes.shape or (values < 0).any():
+        return False
+    pairs = np.unique(np.column_stack([values, codes]), axis=0)
+    return len(values) > len(pairs) == len(np.unique(values)) == len(np.unique(codes)) > 1
+
+
+def _flags_a_level(values: np.ndarray, codes: np.ndarray) -> bool:
+    is_on = values.ravel() == 1
+    is_flag = np.isin(values, (0, 1)).all() and len(np.unique(codes)) < len(codes)
+    return bool(is_flag and (is_on == (codes == codes[is_on.argmax()])).all())
