@@ -15,22 +15,25 @@ from pymc_arc.graphs.stability import guarded
 from pymc_arc.model.density import Density
 from pymc_arc.model.distribution import is_pymcs_own
 from pymc_arc.model.fits import group
+from pymc_arc.model.origin import are_equal
 from pymc_arc.model.problem import Problem
+from pymc_arc.model.recorded import was_sampled
 from pymc_arc.model.source import Latent
 
 
 def _other_data(problem: Problem, idata: Any) -> str | None:
-    """A variable that the fit says it observed, with other values than the model's."""
+    """A variable that the fit says it observed, with other values than the model's.
+
+    Predicting may have written over that record, so the sampler's log-density has the last word.
+    """
     source, observed = problem.source, group(idata, "observed_data")
     for label in observed or ():
         if (name := source.full_name(label)) in source.observed:
             theirs = np.sort(observed[label].to_numpy(), axis=None)  # type: ignore[index]
             pooled = [x.ravel() for n, x in source.observed.items() if n.startswith(name)]
             ours = [np.sort(x, axis=None) for x in (source.observed[name], np.concatenate(pooled))]
-            if not any(
-                x.shape == theirs.shape and np.allclose(x, theirs, equal_nan=True) for x in ours
-            ):
-                return str(name)
+            if not any(are_equal(x, theirs) for x in ours):
+                return None if was_sampled(source.model, idata) else str(name)
     return None
 
 

@@ -12,6 +12,7 @@ from pymc_arc.errors import ModelError
 from pymc_arc.graphs.interpreter import batch_interpreter
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.source import Latent, Source
+from pymc_arc.model.values import plain_label
 
 
 def group(idata: Any, name: str) -> xr.Dataset | None:
@@ -54,14 +55,29 @@ def _draws(source: Source, latent: Latent, posterior: xr.Dataset) -> np.ndarray:
             "pass a fit of this model."
         )
     for dim in set(dims) & set(array.indexes):
-        labels, found = source.model.coords.get(dim), list(array.indexes[dim])
-        if labels is not None and found != list(labels):
-            if set(found) != set(labels):
+        if (labels := source.model.coords.get(dim)) is not None:
+            if (order := label_order(array.indexes[dim], labels)) is None:
                 raise ModelError(f"`idata` and the model have different labels for {dim!r}.")
-            array = array.isel({dim: [found.index(x) for x in labels]})
+            array = array.isel({dim: order})
     if not np.isfinite(array).all():
         raise ModelError(f"`idata` has draws of {name!r} that are not finite.")
     return array.to_numpy().reshape(-1, *latent.shape)
+
+
+def label_order(found: Sequence[Any], labels: Sequence[Any]) -> list[int] | None:
+    """Return where a fit has each of the model's labels, or None if it has others.
+
+    A fit may hold them as text, as NumPy and files do with labels of mixed types.
+    """
+    for spell in (coordinate, lambda x: pd.Index([str(plain_label(y)) for y in x])):
+        theirs, ours = spell(found), spell(labels)
+        if theirs.equals(ours):
+            return list(range(len(ours)))
+        if theirs.is_unique and ours.is_unique and len(theirs) == len(ours):
+            order = theirs.get_indexer(ours)
+            if (order >= 0).all():
+                return order.tolist()
+    return None
 
 
 def coordinate(labels: Iterable[Any]) -> Any:
