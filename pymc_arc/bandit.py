@@ -44,8 +44,9 @@ class Bandit:
     model : pm.Model or bambi.Model
         Whatever it already observes is history. It is copied, and never changed.
     arms : str, list, DataFrame or dict
-        A dimension of the outcome; a list of dimensions, for their grid; a list of labels for its
-        first axis; or a table with one row of values per arm, for ``pm.Data`` or predictors.
+        A dimension; a list of dimensions, for their grid; a list of labels for the outcome's first
+        axis; a list of observed variables, one for each group; or a table with one row of values
+        per arm, for ``pm.Data``, predictors or observed variables.
     outcome : str or list of str, optional
         What a pull shows. By default, the model's observed variables.
     reward : callable or str, optional
@@ -57,9 +58,13 @@ class Bandit:
         Default values of the context inputs. Any ``pm.Data`` named here is such an input, and
         with None it has no default.
     data : DataFrame or dict, optional
-        What the model was built from. Each column that it uses is treated as a ``pm.Data``.
+        What the model was built from. Each column that it uses, as it is or transformed, is treated
+        as a ``pm.Data``. A value may be a function of the frame, which makes one of its arrays.
     optional : list of str, optional
         Outcomes that a pull may not show.
+    lookahead : int, optional
+        Where rows depend on earlier rows: an arm's reward is summed over its own row and so many
+        after it, whose inputs are those of the latest row before it.
     policy : optional
         By default, ``ARC()``.
     horizon : int, optional
@@ -103,6 +108,7 @@ class Bandit:
         context: Mapping[str, Any] | None = None,
         data: Any = None,
         optional: Sequence[str] | None = None,
+        lookahead: int | None = None,
         policy: Policy | None = None,
         horizon: int | None = None,
         method: str = "auto",
@@ -119,7 +125,9 @@ class Bandit:
         horizon = None if horizon is None else whole_number(horizon, "horizon")
         options = RouteOptions.checked(method, drift, draws, sampler_options, progressbar, compile)
         seed = int(rng.integers(2**52))
-        problem = declare(model, arms, data, Terms(outcome, reward, reveals, context, optional))
+        lookahead = None if lookahead is None else whole_number(lookahead, "lookahead", 0)
+        terms = Terms(outcome, reward, reveals, context, optional, lookahead)
+        problem = declare(model, arms, data, terms)
         learner = Learner.declare(problem, options, rule, idata, drift, horizon, seed)
         self._live = Live(learner, rule, rng)
         self._files = Files(problem)

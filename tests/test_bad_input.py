@@ -160,7 +160,7 @@ def flat_without_data_for_one_arm():
         (regression, {"arms": pd.DataFrame({"x": [1, 2]}, ["a", "a"])}, "names two arms"),
         (regression, {"arms": {"spare": [1, 2]}}, "all arms are the same"),
         (regression, {"arms": "arm"}, "does not have the arm dimension"),
-        (lambda: regression(lambda x: pm.Normal("e", shape=4)), {}, "'e' is a latent with one"),
+        (lambda: regression(lambda x: pm.ZeroSumNormal("e", shape=4)), {}, "ties them together"),
         (lambda: regression(lambda x: np.arange(4.0)), {}, "not a pm.Data"),
         (lambda: regression(lambda x: x.mean()), {}, "depend on each other"),
         (half_flat, {}, "'rate' has an improper prior"),

@@ -42,6 +42,7 @@ class Belief(ABC):
     coordinates: "Coordinates"  # The paper's m and d, and the dynamics as graphs of those.
     summaries: "Summaries"  # Quantiles, and what else is reported.
     takes_runs = False  # Whether a state may have a leading axis of simulated runs.
+    takes_censored = False  # Whether it may be given rows that have sides.
     progressbar = False  # Whether long updates show their progress.
 
     def __init__(self, rewards: ExpectedReward) -> None:

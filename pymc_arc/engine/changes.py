@@ -109,9 +109,10 @@ def _observing(learner: Learner, events: Events, observed: Any) -> Events:
     """Return events that have no outcome yet, each as one pull with the same outcome."""
     intake, values = learner.intake, learner.intake.reader.values
     arms, which = np.unique(events.numbers(PLACE), return_inverse=True)
-    by_arm = [intake.outcomes(x, intake.one(observed, x.item())) for x in arms[:, None]]
+    given = [intake.one(observed, x) for x in arms.tolist()]
+    by_arm = [intake.outcomes(*x) for x in zip(arms[:, None], given)]
     events.rows[:, values], events.rows[:, WEIGHT] = np.concatenate(by_arm)[which], 1
-    return learner.checked(events, nowhere)
+    return learner.checked(intake.with_sides(events, given[0]), nowhere)
 
 
 def closing(learner: Learner, entries: Sequence[Entry], kind: Kind) -> Events:

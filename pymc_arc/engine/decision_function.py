@@ -14,7 +14,7 @@ from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.memo import Memo
 from pymc_arc.model.frames import in_pandas
-from pymc_arc.model.observations import Context
+from pymc_arc.model.observations import Context, after
 from pymc_arc.policies.arc import ARC
 from pymc_arc.policies.backlog import Backlog, Mask
 from pymc_arc.policies.protocol import View
@@ -63,6 +63,7 @@ class DecisionFunction:
             learner.knowledge, learner.horizon, learner.seed, learner.played, recent
         )
         self._policy, self._backlog, self._reader = policy, backlog, learner.intake.contexts
+        self._window = learner.history.window()
         self._graphs: dict[Context, dict[str, Tensor]] = {}
         self._interpreters = Memo(64)
         self.labels = learner.belief.coordinates.labels
@@ -90,11 +91,10 @@ class DecisionFunction:
         """
         arms, frame = self._reader.problem.arms, in_pandas(context)
         if not isinstance(frame, pd.DataFrame):
-            return self._scores(self._reader.one(context), read_mask(arms, available), m, d)
+            return self._scores(self._one(context), read_mask(arms, available), m, d)
         masks = read_masks(arms, available, len(frame), "contexts")
-        found = [
-            self._scores(*x, m, d) for x in zip(self._reader.for_each(len(frame), frame), masks)
-        ]
+        contexts = (after(x, self._window) for x in self._reader.for_each(len(frame), frame))
+        found = [self._scores(*x, m, d) for x in zip(contexts, masks)]
         return Scores(*np.reshape(found, (len(frame), 3, arms.count)).swapaxes(0, 1))
 
     def graph(self, context: Any = None) -> dict[str, Tensor]:
@@ -108,9 +108,12 @@ class DecisionFunction:
         >>> pytensor.grad(graph["L"][0], graph["d"]).ndim
         1
         """
-        if (own := self._reader.one(context)) not in self._graphs:
+        if (own := self._one(context)) not in self._graphs:
             self._graphs.setdefault(own, self._policy.graphs(self._view(own, None)))
         return {name: self._graphs[own][name] for name in _GRAPHS}
+
+    def _one(self, context: Any) -> Context:
+        return after(self._reader.one(context), self._window)
 
     def _view(self, context: Context, mask: Mask) -> View:
         return View(self._learnt, self._backlog.copy(), context, mask)

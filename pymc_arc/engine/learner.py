@@ -14,10 +14,10 @@ from pymc_arc.beliefs.protocol import Belief, MustRelearn, State
 from pymc_arc.checks import means
 from pymc_arc.checks.surprise import Watch
 from pymc_arc.engine import vetting
-from pymc_arc.engine.routes import RouteOptions, choose_route, with_more_arms
+from pymc_arc.engine.routes import RouteOptions, choose_route, route_for_censored, with_more_arms
 from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.graphs.program import foreseeing
-from pymc_arc.model.observations import OFF_TABLE, Context, Rows
+from pymc_arc.model.observations import OFF_TABLE, Context, Rows, after
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.support import Where
 from pymc_arc.policies.backlog import Backlog
@@ -94,6 +94,10 @@ class Learner:
     @property
     def drift(self) -> Drift | None:
         return self.knowledge.drift
+
+    @property
+    def takes_censored(self) -> bool:
+        return self.knowledge.belief.takes_censored
 
     def copy(self, seed: int | None = None) -> "Learner":
         return replace(self, history=self.history.copy(), seed=self.seed if seed is None else seed)
@@ -189,6 +193,13 @@ class Learner:
     def recent_contexts(self, count: int) -> np.ndarray:
         return self.history.recent_contexts(count)
 
+    def next_at(self, context: Context) -> Context:
+        """Return a context as the next pull has it, with any earlier rows that bear on that."""
+        return after(context, self.history.window())
+
+    def reward_context(self, given: Any) -> Context:
+        return self.next_at(self.intake.contexts.for_rewards(given))
+
     # Learning
 
     @property
@@ -229,23 +240,37 @@ class Learner:
             events.rows[is_foreign] = self.admitted(events.take(is_foreign)).rows
         return events
 
+    def _require_learnable(self, rows: Rows) -> None:
+        if rows.sides is None:
+            self.belief.require_learnable(rows)
+        elif self.options.method == "conjugate":
+            raise ValueError(
+                "A censored outcome has no conjugate posterior. Declare the bandit with "
+                "method='auto', and pass it this one's `history`."
+            )
+
     def admitted(self, events: Events, strict: bool = False, trusted: Any = False) -> Events:
         """Return stored events, with the places that they have under this declaration."""
-        given = self.intake, self.belief, self.conceivable, strict, trusted
+        given = self.intake, self._require_learnable, self.conceivable, strict, trusted
         return vetting.admitted(events.under(self.history.form), *given)
 
     def after(self, events: Events | Pull | Amendment) -> "Learner":
         """Return a draft that has learnt what a user hands in, and warned of any surprise."""
         draft = self.draft()
         if type(events) is Events and self.watch.watched:
-            draft._look(self.intake.reader.pulls(events).rows(self.problem))
+            draft._look(events)
         draft.learn(events)
         if draft.warns and draft.knowledge.doubt.trust < OVERRULED:
             warn(draft.knowledge.doubt.findings()[0], SurpriseWarning)
             draft.warns = False
         return draft
 
-    def _look(self, rows: Rows) -> None:
+    def _look(self, events: Events) -> None:
+        if self.problem.layout.windows:
+            events = self.history.following(events.take(events.rows[:, REPLACES] == NONE))
+        rows = self.intake.reader.pulls(events).rows(self.problem)
+        if rows.sides is not None:  # A bound says little of what the value was.
+            rows = rows.take(~rows.sides.any(axis=1))
         if len(rows.arm):
             watch = self.watch.renewed(self.belief, self.state, self.played, self.recent_contexts)
             self.watch = watch.after(self.belief, self.state, rows)
@@ -285,7 +310,8 @@ class Learner:
         if not (self.intake.possible.scalar and len(pulls.arm) == 1 and pulls.inputs is None):
             return None
         pull = Pull(pulls.arm.item(), tuple(pulls.context[0].tolist()), pulls.values[0].item())
-        return pull if pulls.weight.item() == 1 and not np.isnan(pull.value) else None
+        is_plain = pulls.weight.item() == 1 and pulls.sides is None
+        return pull if is_plain and not np.isnan(pull.value) else None
 
     def _absorb(self, events: Events) -> None:
         history, first = self.history, self.history.size
@@ -293,9 +319,16 @@ class Learner:
         replaces = events.numbers(REPLACES)
         new = events.take(events.are_current(first)) if (replaces != NONE).any() else events
         old = replaces[(replaces != NONE) & (replaces < first)]
-        pulls = history.reader.pulls(new)
+        pulls = history.reader.pulls(history.following(new))
         is_one_round = events.size == 1 and events.rows[0, SPAN] == events.rows[0, PASSES] == 1
-        if is_one_round and (pull := self._as_pull(pulls)):
+        needs_route = pulls.sides is not None and not self.takes_censored
+        if needs_route:
+            self._move_for_censored(pulls)
+        if needs_route or (self.problem.layout.windows and (replaces != NONE).any()):
+            history.extend(events, now)
+            self.clock = now
+            self._relearn()
+        elif is_one_round and (pull := self._as_pull(pulls)):
             history.extend(events, now)
             self._observe(pull)
         elif not isinstance(self.drift, LinearDrift):
@@ -309,6 +342,12 @@ class Learner:
         else:
             history.extend(events, now)
             self._filter(new, pulls)
+
+    def _move_for_censored(self, pulls: Pulls) -> None:
+        self._require_learnable(pulls.rows(self.problem))
+        belief, start, self.reasons = route_for_censored(self.problem, self.options, self.seed)
+        self.knowledge = Knowledge(belief, start, start, self.drift, self.knowledge.doubt)
+        self.prior_has_means = False
 
     def _exchange(self, new: Rows, old: np.ndarray) -> None:
         """Learn some rows in place of the events of some numbers, under Forgetting or no drift."""

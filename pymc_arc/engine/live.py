@@ -147,6 +147,8 @@ class Live:
     def publish(self, learner: Learner, closed: Sequence[int]) -> None:
         with self.lock:
             ledger = self.ledger if self._note is None else self.present()[1]
+            if learner.knowledge.belief is not self.learner.knowledge.belief:
+                ledger.backlog.unmeasure()
             self._note = learner, closed, None
             self.learner = learner
             for id in closed:
@@ -188,7 +190,7 @@ class Live:
     def view(self, context: Any, available: Any) -> View:
         learner, backlog = self.moment()
         mask = read_mask(learner.problem.arms, available)
-        return View(learner, backlog, learner.intake.contexts.one(context), mask)
+        return View(learner, backlog, learner.next_at(learner.intake.contexts.one(context)), mask)
 
     # Deciding
 
@@ -260,7 +262,8 @@ class Live:
 
     def _decide(self, context: Context, mask: Mask) -> tuple[Entry, np.ndarray | None]:
         learner, ledger = self.learner, self.ledger
-        view = View(learner, backlog := ledger.backlog, context, mask)
+        seen = learner.next_at(context) if learner.problem.layout.windows else context
+        view = View(learner, backlog := ledger.backlog, seen, mask)
         arm, chance, information = self.policy.choose(view, self.rng)
         made = decision(learner.problem, backlog.issued, arm, context, chance, ledger.run)
         ledger.add(entry := Entry(made, arm, context), mask, information)

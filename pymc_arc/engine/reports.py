@@ -28,7 +28,17 @@ _SHOWN = 12
 def explanation(learner: Learner) -> str:
     belief = learner.belief
     lines = [f"Method: {belief.method}.", belief.explain(), *learner.reasons]
-    lines += learner.problem.source.reading.notes
+    lines += learner.problem.layout.source.notes
+    if windows := learner.problem.layout.windows:
+        ahead = learner.problem.terms.lookahead
+        lines.append(
+            f"A pull is the next row, and depends on the {len(windows[0].start)} before it. "
+            + (
+                f"Its reward is summed over its own row and the {ahead} after it."
+                if ahead
+                else "Its carry-over to later rows is left out of its reward; see `lookahead`."
+            )
+        )
     if belief.rewards.graph is None:
         lines.append(
             f"Given the unknowns, the reward is a mean of {SIMULATIONS} simulated outcomes, "
@@ -54,7 +64,7 @@ def allocation(policy: Strategy, view: View, n: int) -> pd.Series:
 
 
 def summary(learner: Learner, context: Any, control: Any) -> pd.DataFrame:
-    parsed = learner.intake.contexts.for_rewards(context)
+    parsed = learner.reward_context(context)
     control = None if control is None else learner.problem.arms.position(control)
     learner.require_means()
     found = learner.belief.summaries.describe(learner.state, parsed, learner.past)
@@ -74,9 +84,7 @@ def html(learner: Learner, ledger: Ledger) -> str:
     table = _by_arm(learner.problem, {"pulls": learner.history.by_arm()})
     with suppress(ValueError):
         learner.belief.require_room()
-        arms = View(
-            learner, ledger.backlog, learner.intake.contexts.for_rewards(None), None
-        ).dynamics
+        arms = View(learner, ledger.backlog, learner.reward_context(None), None).dynamics
         table = table.assign(mean=arms.mean, sd=np.sqrt(arms.variance))
     top = table.iloc[np.sort(np.argsort(-table["pulls"].to_numpy(), kind="stable")[:_SHOWN])]
     more = f"<p>The {_SHOWN} most pulled arms are shown.</p>" if len(top) < len(table) else ""
@@ -92,13 +100,13 @@ def _dynamics(learner: Learner, context: Context) -> Dynamics:
 
 def dynamics(learner: Learner) -> Dynamics:
     """The same graphs each time, for as long as they hold."""
-    belief, context = learner.belief, learner.problem.usual_context
+    belief, context = learner.belief, learner.next_at(learner.problem.usual_context)
     state = () if belief.coordinates.is_exact else tuple(x.tobytes() for x in learner.state)
-    return belief.derived.get(("dynamics", *state), lambda: _dynamics(learner, context))
+    return belief.derived.get(("dynamics", context, *state), lambda: _dynamics(learner, context))
 
 
 def evaluated_dynamics(learner: Learner, context: Any) -> Dynamics:
-    parsed = learner.intake.contexts.one(context)
+    parsed = learner.next_at(learner.intake.contexts.one(context))
     graphs, values = (
         _dynamics(learner, parsed),
         learner.belief.coordinates.at(learner.state, parsed),

@@ -47,7 +47,10 @@ def _keeping_the_unknown(learner: Learner, events: Events, before: Events) -> Ev
     Such an outcome is dropped only if it no longer fits the row's number of pulls.
     """
     reader = learner.intake.reader
-    own = {x.name for x in [*reader.form.inputs, *reader.form.cells, *chain(*reader.squares)]}
+    own = {
+        x.name
+        for x in [*reader.form.inputs, *reader.form.cells, *chain(*reader.squares, reader.sides)]
+    }
     if not (unknown := [x for x in before.form.cells if x.name not in own]):
         return events
     events, values = events.under(before.form), before.get(unknown)

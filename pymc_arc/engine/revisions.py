@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from functools import partial
+from itertools import chain
 from numbers import Integral
 from typing import Any
 
@@ -51,6 +52,7 @@ def of_revision(learner: Learner, ledger: Ledger, which: Any, observed: Any) -> 
     if (arm := int(row[PLACE])) >= 0 and learner.drift is None and learner.intake.possible.scalar:
         value, old = learner.plain(arm, observed), row[learner.intake.reader.values.start]
         is_plain = value is not None or (observed is None and row[WEIGHT] == 1)
+        is_plain &= not learner.takes_censored  # The event may then have a side.
         if is_plain and value != old and (old == old or not row[WEIGHT]):
             return Amendment(number, row, value), ()
     before = history.take(np.array([number]))
@@ -60,11 +62,11 @@ def of_revision(learner: Learner, ledger: Ledger, which: Any, observed: Any) -> 
         after.rows[:, WEIGHT] = 0
     else:
         intake = learner.intake
-        named = intake.named_outcomes(np.array([arm]), intake.one(observed, arm))
+        named = intake.named_outcomes(np.array([arm]), given := intake.one(observed, arm))
         for k, values in named.items():
             after = after.with_values(intake.reader.outcomes[k], values)
         after.rows[:, WEIGHT] = 1
-        after = learner.checked(after, nowhere)
+        after = learner.checked(intake.with_sides(after, given, named), nowhere)
     return after.take(~are_alike(after, before)), ()
 
 
@@ -161,21 +163,25 @@ def _require_as_decided(learner: Learner, events: Events, frame: pd.DataFrame) -
 
 def _settled(learner: Learner, events: Events, which: np.ndarray, given: Given) -> Events:
     """Return the decisions' events with their outcomes. Any other row must be a repeat."""
-    values, is_new = learner.intake.reader.values, events.rows[:, REPLACES] == NONE
+    intake, reader, is_new = learner.intake, learner.intake.reader, events.rows[:, REPLACES] == NONE
     for row in np.flatnonzero((~is_new & (events.rows[:, WEIGHT] == 0))[which])[:1].tolist():
         raise ValueError(
             f"{at_row(given.rows, row)}Decision {events.numbers(DECISION)[which[row]]} is no "
             "longer pending, and has no outcome. To give it one, pass revise=True."
         )
     each = events.take(which)
-    each.rows[:, values] = learner.intake.outcomes(each.numbers(PLACE), given)
+    each.rows[:, reader.values] = intake.outcomes(each.numbers(PLACE), given)
     each.rows[:, WEIGHT] = 1
+    each = intake.with_sides(each, given, range(len(reader.sides)))
     each = learner.checked(each, partial(at_row, given.rows))
     found = each.take(np.unique(which, return_index=True)[1])
-    held = np.where(is_new[:, None], found.rows[:, values], events.rows[:, values])[which]
-    differs = ~np.isclose(each.rows[:, values], held, 0, 0, equal_nan=True).all(axis=1)
+    cells = [
+        x for x in dict.fromkeys([*chain(*reader.outcomes), *reader.sides]) if x in each.form.places
+    ]
+    held = np.where(is_new[:, None], found.get(cells), events.get(cells))[which]
+    differs = ~np.isclose(each.get(cells), held, 0, 0, equal_nan=True).all(axis=1)
     for row in np.flatnonzero(differs)[:1].tolist():
-        own, other = (np.squeeze(x).tolist() for x in (each.rows[row, values], held[row]))
+        own, other = (np.squeeze(x).tolist() for x in (each.get(cells)[row], held[row]))
         raise ValueError(
             f"{at_row(given.rows, row)}Decision {each.numbers(DECISION)[row]} already has the "
             f"outcome {other}, and cannot also have {own}. To correct it, pass revise=True."
@@ -186,10 +192,18 @@ def _settled(learner: Learner, events: Events, which: np.ndarray, given: Given) 
 def _revised(learner: Learner, events: Events, which: np.ndarray, given: Given) -> Events:
     """Return the decisions' events with the last value that any row gives for each outcome."""
     intake, is_named = learner.intake, events.rows[:, REPLACES] == NONE
-    for k, values in intake.named_outcomes(events.numbers(PLACE)[which], given).items():
+    named, sides = intake.named_outcomes(events.numbers(PLACE)[which], given), intake.sides(given)
+    for k, values in named.items():
         cells, [rows] = intake.reader.outcomes[k], np.nonzero(~np.isnan(values).all(axis=1))
+        if k in sides or intake.reader.sides[k] in events.form.places:
+            cells = [*cells, intake.reader.sides[k]]
+            values = np.column_stack([values, sides.get(k, np.full(len(values), np.nan))])
         merged = events.get(cells)
         merged[which[rows]], is_named[which[rows]] = values[rows], True
+        events = events.with_values(cells, merged)
+    for k in sides.keys() - named.keys():
+        merged = events.get(cells := [intake.reader.sides[k]])
+        merged[which, 0] = sides[k]
         events = events.with_values(cells, merged)
     events.rows[is_named, WEIGHT] = 1
     last = np.zeros(events.size, np.intp)

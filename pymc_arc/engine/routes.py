@@ -66,8 +66,9 @@ class Route(NamedTuple):
 class Builder:
     """Builds the beliefs of one problem."""
 
-    def __init__(self, problem: Problem, options: RouteOptions) -> None:
-        self.problem, self._options = problem, options
+    def __init__(self, problem: Problem, options: RouteOptions, censored: bool = False) -> None:
+        """With ``censored``, only beliefs that read the model's own log-density will do."""
+        self.problem, self._options, self._censored = problem, options, censored
         is_shown = options.compile and options.progressbar
         self._mode = Announced(options.compile) if is_shown else options.compile
 
@@ -87,6 +88,8 @@ class Builder:
             return Sampling(rewards, self.density, *asked)
         belief: Belief
         try:
+            if self._censored:
+                raise Declined("some outcomes are censored")
             belief = SingleIndex(rewards, self.density, options.drift)
         except Declined:
             belief = General(rewards, self.density, options.diffuses)
@@ -100,6 +103,7 @@ class Builder:
         means.require_outcome_means(belief, start)
         while (sound := means.borne_out(belief, start)) is not belief.rewards.averaging:
             belief = self._unchecked(method, sound)
+        belief.takes_censored = self._censored or method == "sampling"
         return belief, start
 
 
@@ -148,10 +152,21 @@ def _first_route(
     raise ModelError(f"method={options.method!r} cannot be used. {' '.join(reasons)}{advice}")
 
 
+def route_for_censored(problem: Problem, options: RouteOptions, seed: int) -> Route:
+    """Return the route to move to when the first censored outcome comes."""
+    builder, why = Builder(problem, options, True), "some outcomes are censored"
+    method = "moment" if options.diffuses or options.method == "moment" else "sampling"
+    try:
+        belief, start = builder.build(method, lambda belief: belief.start(seed, None))
+    except (Declined, ModelError) as reason:
+        raise ValueError(f"Censored outcomes need the {method} route, and {reason}.") from None
+    return Route(belief, start, [f"Not {x}: {why}." for x in METHODS[: METHODS.index(method)]])
+
+
 def with_more_arms(
     old: Belief, start: State, options: RouteOptions, table: Any
 ) -> tuple[Belief, State]:
-    builder = Builder(old.problem.with_more_arms(table), options)
+    builder = Builder(old.problem.with_more_arms(table), options, old.takes_censored)
     try:
         return builder.build(old.method, lambda belief: belief.adopt(old, start))
     except Declined as reason:

@@ -34,7 +34,7 @@ class Recommendation:
 
 def recommendation(learner: Learner, given: Any, listed: Any) -> Recommendation:
     context, available = (
-        learner.intake.contexts.for_rewards(given),
+        learner.reward_context(given),
         read_mask(learner.problem.arms, listed),
     )
     learner.require_means()

@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_arc.beliefs.protocol import Belief
 from pymc_arc.errors import SurpriseWarning, warn
-from pymc_arc.model.observations import OFF_TABLE, distinct
+from pymc_arc.model.observations import OFF_TABLE, Rows, distinct
 from pymc_arc.model.support import Conceivable
 from pymc_arc.records.events import ARM, CELLS, PLACE, UNREAD, WEIGHT, Events
 from pymc_arc.records.intake import Intake
@@ -16,7 +15,7 @@ from pymc_arc.records.reading import in_record
 def admitted(
     events: Events,
     intake: Intake,
-    belief: Belief,
+    require_route: Callable[[Rows], None],
     conceivable: Conceivable,
     strict: bool = False,
     trusted: np.ndarray | bool = False,
@@ -33,7 +32,7 @@ def admitted(
 
     def require_learnable(part: Events) -> None:
         intake.possible.checked(part, in_record, conceivable, wary=True)
-        belief.require_learnable(intake.reader.pulls(part).rows(intake.problem))
+        require_route(intake.reader.pulls(part).rows(intake.problem))
 
     _leave_unknown_indexes(events, intake)
     if strict:

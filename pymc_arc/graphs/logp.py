@@ -1,6 +1,6 @@
 """Log-densities and means from PyMC, as graphs that hold no random variable."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -13,10 +13,10 @@ from pymc_arc.graphs.rebuild import Tensor, is_distribution, rebuild, remake, us
 from pymc_arc.graphs.spelling import rewritten
 
 
-def logp(rv: Tensor, value: Tensor) -> Tensor:
+def logp(rv: Tensor, value: Tensor, kind: Callable[..., Tensor] = pm.logp) -> Tensor:
     """Raises ``NotImplementedError`` if the log-density is itself random."""
     with ignoring(FutureWarning):  # PyMC calls some deprecated functions of PyTensor.
-        graph = pm.logp(rv, value, warn_rvs=False)
+        graph = kind(rv, value, warn_rvs=False)
     return without_draws(graph)
 
 

@@ -34,13 +34,17 @@ def along_rows(graphs: Sequence[Tensor]) -> set[Tensor]:
         if x.owner is None:
             continue
         inputs = value_inputs(x.owner)
-        if is_lookup(x.owner) and not keeps_first_axis(x.owner):
+        if is_lookup(x.owner) and not (keeps_first_axis(x.owner) or _is_mask(inputs[1])):
             inputs = inputs[1:]
         elif isinstance(core_op(x.owner), Dot) and x.ndim <= 2:
             left, right = inputs
             inputs = [right] if left.ndim == 1 or left.type.broadcastable[0] else [left]
         stack.extend(inputs)
     return found
+
+
+def _is_mask(index: Tensor) -> bool:
+    return getattr(index.type, "dtype", "") == "bool"
 
 
 def used_as_whole_numbers(graphs: Sequence[Tensor]) -> set[Tensor]:

@@ -95,6 +95,8 @@ class Table(NamedTuple):
     labels: list[Any]
     columns: dict[Any, Any]
     numbered: bool = False  # Whether the columns are arrays of floats, with no labels left in them.
+    name: str = "arm"  # What the labels are of,
+    grid: tuple[str, ...] = ()  # or the dims whose labels each arm's is a tuple of.
 
 
 def table_columns(table: Any) -> Table:

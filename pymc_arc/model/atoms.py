@@ -10,12 +10,21 @@ from pymc.distributions.moments.means import mean
 from pymc.distributions.truncated import TruncatedRV
 from pymc.exceptions import UndefinedMomentException
 
-from pymc_arc.graphs.expectation import Atom, Component, normal_component, row_noise, row_quadratic
+from pymc_arc.graphs.expectation import (
+    Atom,
+    Component,
+    NoRule,
+    expectation,
+    normal_component,
+    row_noise,
+    row_quadratic,
+)
 from pymc_arc.graphs.logp import logp, without_draws
-from pymc_arc.graphs.quadrature import Law
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.quadrature import COARSE, Law
+from pymc_arc.graphs.rebuild import Tensor, substitute
 from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.model.distribution import Distribution
+from pymc_arc.model.new_row.averaged import Averaged
 
 
 def _law(distribution: Distribution, *leaves: Tensor) -> Law:
@@ -96,6 +105,8 @@ def evident_mean(distribution: Distribution) -> Tensor | None:
 
 
 def _mean(distribution: Distribution, formulas: bool) -> Tensor | None:
+    if isinstance(distribution, Averaged):
+        return _averaged_mean(distribution, formulas)
     if distribution.is_mixture:
         terms = [(weight, _mean(part, formulas)) for weight, part in _mixed(distribution)]
         return None if any(m is None for _, m in terms) else sum(w * m for w, m in terms)
@@ -105,6 +116,19 @@ def _mean(distribution: Distribution, formulas: bool) -> Tensor | None:
         return without_checks(without_draws(mean(distribution.build())))
     except (NotImplementedError, UndefinedMomentException, TypeError):  # Some formulas do not run.
         return None
+
+
+def _averaged_mean(distribution: Averaged, formulas: bool) -> Tensor | None:
+    latent, leaves = pt.dvector(), distribution.leaves
+    if (given := _mean(distribution.given(latent), formulas)) is None:
+        return None
+    atom = conditional_atom(distribution.parts[0], formulas)
+    try:
+        found = expectation(given, {latent: atom}, COARSE)
+    except NoRule:
+        return None
+    rows = pt.zeros(pt.broadcast_shape(*leaves))
+    return substitute([found], {latent: rows})[0]
 
 
 def conditional_atom(distribution: Distribution, formulas: bool) -> Atom:

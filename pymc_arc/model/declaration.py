@@ -15,6 +15,8 @@ from pymc_arc.model.arrays.origin import PlainArrays
 from pymc_arc.model.bambi import CENTRED, Bambi, is_bambi, is_centred_inside
 from pymc_arc.model.copies import copy_model, graft
 from pymc_arc.model.frames import in_pandas
+from pymc_arc.model.marginalised import without_marginals
+from pymc_arc.model.new_row import indexed, pulls
 from pymc_arc.model.origin import Origin
 from pymc_arc.model.problem import Problem, Terms
 from pymc_arc.model.source import Source
@@ -43,17 +45,36 @@ def declare(model: Any, arms: Any, data: Any, terms: Terms) -> Problem:
             f"`model` must be a pm.Model or a bambi.Model, not a {type(model).__name__}."
         )
     elif parent := _PARENTS.get(model):
+        if parent.layout.windows:
+            raise ModelError(
+                "In this model a pull would follow the first data, and not the history. Declare "
+                "the bandit on the first model, and pass it the `history`."
+            )
         model, donor, prefix = copy_model(model), parent.source.model, parent.source.prefix
         graft(model, donor, {x: x for x in donor.named_vars if x not in model.named_vars})
         origin = parent.source.origin if data is None else origin
         if terms.outcome is None:
             terms = terms._replace(outcome=[x.name for x in parent.outcomes])
-    arms = origin.arm_table(as_table(arms))
-    named = [*_names(arms), *_names(terms.context)]
-    problem = Problem(Source(model, origin, named, prefix), arms, terms)
+    problem = _read(
+        without_marginals(model), origin, origin.arm_table(as_table(arms)), terms, prefix
+    )
     _warn_of_unequal_trials(problem)
     _warn_of_centred_intercept(problem)
     return problem
+
+
+def _read(model: pm.Model, origin: Origin, arms: Any, terms: Terms, prefix: str | None) -> Problem:
+    """Arms that are a dimension which the rows index become a table of that index."""
+    named = [*_names(arms), *_names(terms.context)]
+    source = Source(model, origin, named, prefix)
+    if pulls.is_table(arms) or not isinstance(origin, PlainArrays):
+        return Problem(source, arms, terms)
+    if not (found := indexed.indexes(source, arms, terms.outcome, named)):
+        return Problem(source, arms, terms)
+    for dim, values, levels, datum in found:
+        origin = origin if datum else origin.with_index(dim, values, levels)
+    table = indexed.as_table(found, arms)
+    return Problem(Source(model, origin, [*named, *table.columns], prefix), table, terms)
 
 
 def as_table(arms: Any) -> Any:
@@ -88,7 +109,12 @@ def _warn_of_unequal_trials(problem: Problem) -> None:
 def _warn_of_centred_intercept(problem: Problem) -> None:
     """An outcome added to the PyMC model inside a Bambi one may misread its intercept."""
     source = problem.source
-    added = [y for x in problem.outcomes if x.name not in source.observed for y in x.whole.leaves]
+    added = [
+        y
+        for x in problem.outcomes
+        if x.name not in problem.layout.source.observed
+        for y in x.whole.leaves
+    ]
     if added and is_centred_inside(source) and used(added, [source.symbols["Intercept"]]):
         warn(
             f"{CENTRED}, so an outcome written with the formula's own terms is off by their means "

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from itertools import compress
 
 import numpy as np
 import pymc as pm
@@ -19,10 +18,11 @@ from pymc_arc.graphs.program import DEAR, CompileMode, Program
 from pymc_arc.graphs.rebuild import Tensor, rebuild, substitute, used
 from pymc_arc.graphs.spelling import plain
 from pymc_arc.graphs.stability import stabilise, zero_wins
-from pymc_arc.model.observations import Context, Rows
+from pymc_arc.model.observations import Context, Rows, Side
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.source import dressed
 
+_Shown = tuple[Side | None, ...]  # How rows show each outcome, if they do.
 _CHUNK = 64_000  # Draws times rows in one evaluation: few enough to stay in the cache.
 
 
@@ -81,7 +81,7 @@ class Density:
 
     def __init__(self, problem: Problem, mode: CompileMode = False) -> None:
         self.problem, self._mode = problem, mode
-        self._likelihoods: dict[tuple[bool, ...], LogDensity] = {}
+        self._likelihoods: dict[_Shown, LogDensity] = {}
         source, model = problem.source, problem.source.model
         self._rvs = [model[x.name] for x in problem.latents]
         self.value_variables = [model.rvs_to_values[rv] for rv in self._rvs]
@@ -152,13 +152,14 @@ class Density:
     def start(self) -> LogDensity:
         return LogDensity(pt.add(*self.start_terms), self.flat, [], self._observed, self._mode)
 
-    def _rows(self, shown: tuple[bool, ...]) -> LogDensity:
+    def _rows(self, shown: _Shown) -> LogDensity:
         """The likelihood of rows that show some of the outcomes."""
         if shown not in self._likelihoods:
             problem, weight = self.problem, pt.dvector("weight")
             ys = [pt.tensor(dtype="float64", shape=x.symbol.type.shape) for x in problem.outcomes]
-            pairs = compress(zip(problem.outcomes, ys), shown)
-            total = pt.add(*((weight * x.rows.log_density_by_row(y)).sum() for x, y in pairs))
+            each = [x for x in zip(problem.outcomes, ys, shown) if x[2] is not None]
+            terms = (x.rows.log_density_by_row(y, Side(side or 0)) for x, y, side in each)
+            total = pt.add(*((weight * x).sum() for x in terms))
             seen = {x.symbol: y.astype(x.symbol.dtype) for x, y in zip(problem.outcomes, ys)}
             [total] = self.of_flat(substitute([total], seen))
             cost = sum(int(np.prod(x.rows.shape)) for x in problem.outcomes)
@@ -168,15 +169,23 @@ class Density:
 
     @property
     def differentiable(self) -> bool:
-        every = (True,) * len(self.problem.outcomes)
+        every = (Side.NONE,) * len(self.problem.outcomes)
         return self.continuous and self.start.differentiable and self._rows(every).differentiable
 
-    def _by_outcomes_shown(self, rows: Rows) -> list[tuple[tuple[bool, ...], Rows]]:
-        if not self.problem.optional:
-            return [((True,) * len(rows.values), rows)] if len(rows.arm) else []
-        shown = np.column_stack(self.problem.shown(rows))
-        patterns = [x for x in np.unique(shown, axis=0) if x.any()]
-        return [(tuple(x.tolist()), rows.take((shown == x).all(axis=1))) for x in patterns]
+    def _by_outcomes_shown(self, rows: Rows) -> list[tuple[_Shown, Rows]]:
+        if not self.problem.optional and rows.sides is None:
+            return [((Side.NONE,) * len(rows.values), rows)] if len(rows.arm) else []
+        sides = np.full((len(rows.arm), len(rows.values)), absent := max(Side) + 1)
+        for k, side, own in self.problem.by_side(rows):
+            sides[own, k] = side
+        return [
+            (
+                tuple(None if y == absent else Side(y) for y in x),
+                rows.take((sides == x).all(axis=1)),
+            )
+            for x in np.unique(sides, axis=0)
+            if (x != absent).any()
+        ]
 
     def likelihood(
         self, points: np.ndarray, rows: Rows, gradient: bool = False

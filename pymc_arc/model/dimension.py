@@ -21,7 +21,7 @@ from pymc_arc.model.arms import Arms, dimension_labels
 from pymc_arc.model.diagnosis import GP_RECIPE, is_process
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.layout import Layout
-from pymc_arc.model.source import Source
+from pymc_arc.model.new_row.view import RowView
 from pymc_arc.model.values import plain_label
 
 Axes: TypeAlias = tuple[int | None, ...]  # Where a variable has each of the arms' dims, if it does.
@@ -31,12 +31,12 @@ class DimensionLayout(Layout):
     """Arm i observes element i of each outcome."""
 
     def __init__(
-        self, source: Source, arms: Any, outcomes: list[str], reveals: Any, context: Mapping
+        self, source: RowView, arms: Any, outcomes: list[str], reveals: Any, context: Mapping
     ) -> None:
         super().__init__(source, [source.distributions[x] for x in outcomes])
         self.columns = []
         self._read_arms(arms, outcomes[0], reveals)
-        names = [self._data_name(x, "Context") for x in context]
+        names = [self._data_name(x, "Context", outcomes) for x in context]
         for name in {x for recipe in source.recipes.values() for x in recipe.reads} & set(names):
             raise ModelError(
                 f"Arrays of the model are made from {name!r}, so it can be a context only if "

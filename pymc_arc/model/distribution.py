@@ -21,6 +21,7 @@ from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.logp import logp
 from pymc_arc.graphs.rebuild import Tensor, is_distribution, remake
 from pymc_arc.graphs.spelling import without_checks
+from pymc_arc.model.observations import Side
 
 
 class Distribution:
@@ -138,17 +139,28 @@ class Distribution:
         """False where a Normal's infinite ``sigma`` says that an element is not shown."""
         return ~pt.isinf(self.parts[1]) if isinstance(self.op, pm.Normal) else None
 
-    def log_density(self, y: Tensor) -> Tensor:
-        """The log-density of each element of the float ``y``; zero for those not shown."""
+    def log_density(self, y: Tensor, side: Side = Side.NONE) -> Tensor:
+        """The log-density of each element of the float ``y``; zero for those not shown.
+
+        With a side, it is the log-probability of that value or any on that side of it.
+        """
         if (shown := self.shown()) is None:
-            return logp(self.build(y.shape[0]), y.astype(self.dtype))
+            return _on_side(self.build(y.shape[0]), y.astype(self.dtype), side)
         mu, sigma = self.parts
         normal = pm.Normal.dist(mu, pt.switch(shown, sigma, 1.0))
-        return pt.switch(shown, logp(normal, pt.switch(shown, y, 0.0)), 0.0)
+        return pt.switch(shown, _on_side(normal, pt.switch(shown, y, 0.0), side), 0.0)
 
-    def log_density_by_row(self, y: Tensor) -> Tensor:
-        terms = self.log_density(y)
+    def log_density_by_row(self, y: Tensor, side: Side = Side.NONE) -> Tensor:
+        terms = self.log_density(y, side)
         return terms.sum(axis=tuple(range(1, terms.ndim)))
+
+    @cached_property
+    def has_cdf(self) -> bool:
+        try:
+            self.log_density(pt.tensor(dtype="float64", shape=(None, *self.shape)), Side.LEFT)
+        except NotImplementedError:
+            return False
+        return True
 
     def require_rows(self) -> None:
         """Raise unless it can be built, and has a log-density, for any number of rows."""
@@ -174,6 +186,15 @@ class Distribution:
         full = [x if len(x) == rows else np.broadcast_to(x, (rows, *x.shape[1:])) for x in leaves]
         y = self._sampler(rows, *full, rng=rng)[0].astype(float)
         return np.where(np.isinf(leaves[1]), np.nan, y) if isinstance(self.op, pm.Normal) else y
+
+
+def _on_side(rv: Tensor, y: Tensor, side: Side) -> Tensor:
+    if side is Side.NONE:
+        return logp(rv, y)
+    if side is Side.LEFT:
+        return logp(rv, y, pm.logcdf)
+    above = logp(rv, y, pm.logccdf)
+    return above if rv.dtype.startswith("float") else pt.logaddexp(above, logp(rv, y))
 
 
 def is_pymcs_own(op: Any) -> bool:

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 from pymc_arc.graphs.rebuild import Tensor, substitute
 from pymc_arc.model.copies import copy_model
-from pymc_arc.model.observations import Rows
+from pymc_arc.model.observations import Rows, Side
 from pymc_arc.model.problem import Outcome, Problem
 
 
@@ -18,46 +18,45 @@ def conditioned_model(problem: Problem, rows: Rows) -> pm.Model:
     """The user's model, without its unobserved outcomes, and also observing ``rows``.
 
     Each outcome's rows become the observed variable ``<name>_history``, or a Potential of that
-    name where rows have weights or unshown elements.
+    name where rows have weights or unshown elements. Censored rows are in a Potential too.
     """
     source = problem.source
-    unobserved = [x.name for x in problem.outcomes if x.name not in source.observed]
+    unobserved = [x.name for x in source.model.free_RVs if x.name in problem.layout.outcomes]
     model = copy_model(source.model, without=[*unobserved, *problem.ignored])
     if not len(rows.arm):
         return model
     known = _latents_of(model, problem)
-    for k, shown in enumerate(problem.shown(rows)):
-        if shown.any():
-            _observe(model, problem, k, rows.take(shown), known)
+    for k, side, own in problem.by_side(rows):
+        _observe(model, problem, k, side, rows.take(own), known)
     return model
 
 
 class OpenModel:
     """The same with the rows as an input, so that what is compiled from it serves any history
-    that shows the same outcomes.
+    that shows the same outcomes, on the same sides.
     """
 
     def __init__(self, problem: Problem, rows: Rows) -> None:
         self._problem, self.model = problem, conditioned_model(problem, problem.no_rows)
         symbols = [*problem.layout.row_symbols, *(x.symbol for x in problem.outcomes)]
         self._inputs: list[Any] = []
-        for outcome, values in self._values(rows):
+        for outcome, side, values in self._values(rows):
             shapes = [(None,), outcome.symbol.type.shape, *(x.type.shape for x in symbols)]
             weight, y, *given = own = [pytensor.shared(x, shape=s) for x, s in zip(values, shapes)]
             known = _latents_of(self.model, problem) | dict(zip(symbols, given))
-            term = _weighted(outcome, y, weight, known)
+            term = _weighted(outcome, side, y, weight, known)
             pm.Potential(_free_name(self.model, outcome), term, model=self.model)
             self._inputs += own
 
-    def _values(self, rows: Rows) -> Iterator[tuple[Outcome, list[np.ndarray]]]:
-        for k, shown in enumerate(self._problem.shown(rows)):
-            if len((own := rows.take(shown)).arm):
-                values = [own.weight, own.values[k], *self._problem.likelihood_inputs(own)]
-                yield self._problem.outcomes[k], [np.array(x) for x in values]
+    def _values(self, rows: Rows) -> Iterator[tuple[Outcome, Side, list[np.ndarray]]]:
+        for k, side, flags in self._problem.by_side(rows):
+            own = rows.take(flags)
+            values = [own.weight, own.values[k], *self._problem.likelihood_inputs(own)]
+            yield self._problem.outcomes[k], side, [np.array(x) for x in values]
 
     def observe(self, rows: Rows) -> None:
         """In place of the rows before."""
-        for given, value in zip(self._inputs, (x for _, own in self._values(rows) for x in own)):
+        for given, value in zip(self._inputs, (x for *_, own in self._values(rows) for x in own)):
             given.set_value(value)
 
 
@@ -73,12 +72,14 @@ def _free_name(model: pm.Model, outcome: Outcome) -> str:
     return name
 
 
-def _weighted(outcome: Outcome, y: Tensor, weight: Any, known: dict) -> Tensor:
-    [terms] = substitute([outcome.rows.log_density_by_row(y)], known)
+def _weighted(outcome: Outcome, side: Side, y: Tensor, weight: Any, known: dict) -> Tensor:
+    [terms] = substitute([outcome.rows.log_density_by_row(y, side)], known)
     return (terms * weight).sum()
 
 
-def _observe(model: pm.Model, problem: Problem, k: int, rows: Rows, latents: dict) -> None:
+def _observe(
+    model: pm.Model, problem: Problem, k: int, side: Side, rows: Rows, latents: dict
+) -> None:
     outcome, y = problem.outcomes[k], rows.values[k]
     symbols = [*problem.layout.row_symbols, *(x.symbol for x in problem.outcomes)]
     given = zip(symbols, problem.likelihood_inputs(rows))
@@ -87,8 +88,10 @@ def _observe(model: pm.Model, problem: Problem, k: int, rows: Rows, latents: dic
     if outcome.name in problem.layout.crosswise:
         pm.Potential(name, _crosswise(problem, outcome, rows, y, known), model=model)
         return
-    if np.isnan(y).any() or (rows.weight != 1).any():
-        pm.Potential(name, _weighted(outcome, pt.constant(y), rows.weight, known), model=model)
+    if side or np.isnan(y).any() or (rows.weight != 1).any():
+        pm.Potential(
+            name, _weighted(outcome, side, pt.constant(y), rows.weight, known), model=model
+        )
     else:
         distribution = outcome.rows.with_leaves(substitute(outcome.rows.leaves, known))
         model.register_rv(distribution.build(len(y)), name, observed=y.astype(distribution.dtype))

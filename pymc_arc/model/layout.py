@@ -15,7 +15,7 @@ from pymc_arc.model.arms import Arms
 from pymc_arc.model.diagnosis import why_constant
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.inputs import Field, Input, Levels
-from pymc_arc.model.source import Source
+from pymc_arc.model.new_row.view import RowView
 from pymc_arc.model.values import suggestion
 
 
@@ -35,9 +35,12 @@ class Layout:
 
     features: dict[str, Tensor]  # The source's symbols of those that end ``symbols``.
 
+    noise: Sequence[str] = ()  # The variables that a new row draws for itself, and does not show.
+    windows: Sequence[Any] = ()  # What the last inputs of the context hold of earlier rows.
+
     reading: list[frozenset[str]]  # The inputs from which each of ``symbols`` is made.
 
-    def __init__(self, source: Source, graphs: list[Tensor]) -> None:
+    def __init__(self, source: RowView, graphs: list[Tensor]) -> None:
         """``graphs`` are the source's, of all that the inputs may enter."""
         self.source, self.outcomes, self.crosswise, self.features = source, {}, {}, {}
         self._graphs, self._whole = graphs, used_as_whole_numbers(graphs)
@@ -63,9 +66,7 @@ class Layout:
 
     @cached_property
     def _named_dims(self) -> dict[Tensor, Sequence[str | None]]:
-        source, model = self.source, self.source.model
-        variables = [*model.free_RVs, *model.deterministics, *model.data_vars]
-        return dict(zip(source.read(variables), (source.dims(x.name) for x in variables)))
+        return self.source.named_dims()
 
     def _levels_along(self, dims: Iterable[str]) -> Levels | None:
         labels = {self.source.model.coords.get(dim) for dim in dims} - {None}
@@ -84,12 +85,19 @@ class Layout:
             return None
         return self._levels_along(last_dims(node.op.dist_params(node)[0], self._named_dims))
 
-    def _data_name(self, name: Any, role: str) -> str:
+    def _data_name(self, name: Any, role: str, outcomes: Sequence[str]) -> str:
         source, kind = self.source, self.source.origin.inputs_are
         if (full := name if name in source.data else source.full_name(name)) in source.data:
             return str(full)
         hint = suggestion(name, list(source.data), "names") if source.data else "It has none."
-        arrays = [x.data for x in along_rows(self._graphs) if isinstance(x, pt.TensorConstant)]
+        holders = [x for x in source.data if name in source.labels(source.input_dims[x], 1)]
+        if len(holders) > 1:
+            raise ModelError(
+                f"{role} {name!r} is ambiguous, as each of {holders} has a column of that name. "
+                f"Name the pm.Data, and give it a frame of its columns: {{{holders[0]!r}: frame}}."
+            )
+        graphs = [source.distributions[x] for x in outcomes]
+        arrays = [x.data for x in along_rows(graphs) if isinstance(x, pt.TensorConstant)]
         if unmatched := [x for x in arrays if x.tobytes() in source.unmatched]:
             hint += (
                 f" The model uses {why_constant(source, min(unmatched, key=np.ndarray.tobytes))}"
@@ -120,6 +128,11 @@ class Layout:
         """Those of ``row_symbols`` that change with the context."""
         own, names = self.row_symbols[-len(self.reading) :], {x.name for x in self.context}
         return [x for x, reads in zip(own, self.reading) if reads & names]
+
+    @cached_property
+    def priors(self) -> dict[Tensor, Distribution]:
+        """The distribution of each of ``noise``, by its symbol."""
+        return {}
 
     def distribution(self, name: str) -> Distribution:
         """An outcome's distribution at the whole level."""

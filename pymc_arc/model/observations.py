@@ -1,5 +1,6 @@
 """Contexts and observations, as the numbers that beliefs take."""
 
+from enum import IntEnum
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -8,6 +9,14 @@ Context: TypeAlias = tuple[float, ...]  # Every context input, flattened and joi
 # A row for each of some contexts, after any axis of runs. None if the model has no context.
 Contexts: TypeAlias = np.ndarray | None
 OFF_TABLE = -1  # In place of an arm.
+
+
+class Side(IntEnum):
+    """Where the true value lies, beside one that was recorded."""
+
+    LEFT = -1  # At it or below it.
+    NONE = 0
+    RIGHT = 1  # At it or above it.
 
 
 class RunContexts:
@@ -24,6 +33,11 @@ def alone(context: Context | RunContexts) -> Contexts:
     return np.array([context]) if context else None
 
 
+def after(context: Context, window: Context) -> Context:
+    """Return a context with the rows that come before its pull, in place of a placeholder."""
+    return context[: len(context) - len(window)] + window
+
+
 def as_contexts(rows: Contexts) -> list[Context]:
     return [()] if rows is None else [*map(tuple, rows.tolist())]
 
@@ -38,6 +52,7 @@ class Rows(NamedTuple):
     pull: np.ndarray  # (n,) Equal for rows that one pull showed.
     # (n, table width) Each row's values of the arm table's inputs, if any row is not an arm's.
     inputs: np.ndarray | None = None
+    sides: np.ndarray | None = None  # (n, outcomes) Each value's Side, if any is censored.
 
     @classmethod
     def of_one(cls, arm: int, context: Context, value: float) -> "Rows":
@@ -50,17 +65,17 @@ class Rows(NamedTuple):
 
     def take(self, index: Any) -> "Rows":
         values = tuple(x[index] for x in self.values)
-        inputs = None if self.inputs is None else self.inputs[index]
+        inputs, sides = (None if x is None else x[index] for x in (self.inputs, self.sides))
         weight, pull = self.weight[index], self.pull[index]
-        return Rows(self.arm[index], self.context[index], values, weight, pull, inputs)
+        return Rows(self.arm[index], self.context[index], values, weight, pull, inputs, sides)
 
     def merged(self) -> "Rows":
         """The same likelihood, with equal rows joined into one of their total weight."""
         if len(self.arm) < 2:
             return self
-        first, group = distinct(
-            self.arm if self.inputs is None else self.inputs, self.context, *self.values
-        )
+        action = self.arm if self.inputs is None else self.inputs
+        sides = [] if self.sides is None else [self.sides]
+        first, group = distinct(action, self.context, *self.values, *sides)
         return self.take(first)._replace(weight=np.bincount(group, self.weight))
 
 

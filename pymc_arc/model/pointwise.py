@@ -28,8 +28,10 @@ def earlier_data(problem: Problem, outcome: Outcome) -> list[str]:
     """
     source, name = problem.source, outcome.name
     observed = sorted(source.observed, key=lambda x: ("_history" in x, x))
-    if name in source.observed or len(problem.outcomes) > 1:
-        return [x for x in observed if re.fullmatch(f"{re.escape(name)}(_history_*)?", x)]
+    if groups := problem.layout.source.groups:
+        return groups
+    if name in problem.layout.source.observed or len(problem.outcomes) > 1:
+        return [x for x in observed if re.fullmatch(f"{re.escape(name)}(_observed|_history_*)?", x)]
     core = outcome.rows.shape[len(outcome.rows.shape) - outcome.rows.ndim_supp :]
     return [x for x in observed if _core_shape(problem, x) == core]
 
@@ -67,7 +69,11 @@ def pointwise(problem: Problem, k: int, thetas: Sequence[np.ndarray], history: R
         parts.append(_evaluated(run, thetas, [], source.observed[name], core))
     y = pt.tensor(dtype="float64", shape=outcome.symbol.type.shape)
     inputs = [y, *problem.layout.row_symbols, *(x.symbol for x in problem.outcomes)]
-    run = batch_interpreter(problem.symbols, inputs, stabilise([outcome.rows.log_density(y)]))
+    graph = outcome.rows.log_density(y)
+    for side in {x for own, x, _ in problem.by_side(history) if own == k and x}:
+        assert history.sides is not None
+        graph = pt.switch(history.sides[:, k] == side, outcome.rows.log_density(y, side), graph)
+    run = batch_interpreter(problem.symbols, inputs, stabilise([graph]))
     data = [np.nan_to_num(history.values[k]), *problem.likelihood_inputs(history)]
     parts.append(_evaluated(run, thetas, data, history.values[k], core))
     observed = np.concatenate([x.observed for x in parts]).astype(outcome.symbol.dtype)

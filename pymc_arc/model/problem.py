@@ -1,15 +1,13 @@
 """A bandit problem as read from a model: its arms, unknowns, outcomes and reward."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from copy import deepcopy
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-import pymc as pm
 from pytensor.graph import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
@@ -17,13 +15,11 @@ from pymc_arc.errors import ModelError
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import Tensor, used
 from pymc_arc.model.arms import Table, table_columns
-from pymc_arc.model.diagnosis import missing_values
-from pymc_arc.model.dimension import DimensionLayout
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.inputs import Field, Input
-from pymc_arc.model.layout import Layout
-from pymc_arc.model.observations import OFF_TABLE, Context, Rows, RunContexts
-from pymc_arc.model.reward_function import read_reward, reward_names
+from pymc_arc.model.new_row import pulls
+from pymc_arc.model.observations import OFF_TABLE, Context, Rows, RunContexts, Side
+from pymc_arc.model.reward_function import total_reward
 from pymc_arc.model.source import Latent, Source
 from pymc_arc.model.table import TableLayout
 from pymc_arc.model.values import suggestion
@@ -47,25 +43,28 @@ class Terms(NamedTuple):
     reveals: Any = None
     context: Any = None
     optional: Any = None
+    lookahead: int | None = None
 
 
 class Problem:
     """The declaration of a bandit, checked and turned into graphs. It never changes."""
 
     def __init__(self, source: Source, arms: Any, terms: Terms) -> None:
-        names, context = _outcome_names(source, terms.outcome), _defaults(terms.context)
-        self.source, self.terms = source, terms._replace(outcome=names, context=context)
-        named = reward_names(source, terms.reward)
-        self.layout = layout = _layout(source, arms, self.terms, named)
+        self.source, context = source, _defaults(terms.context)
+        self.layout = layout = pulls.layout(
+            source, arms, terms.outcome, terms.reward, terms.reveals, context
+        )
+        self.terms = terms._replace(outcome=list(layout.outcomes), context=context)
         self.arms = layout.arms
-        self.outcomes = [self._read_outcome(name) for name in names]
-        self.reward = read_reward(terms.reward, layout, [x.whole for x in self.outcomes])
+        self.outcomes = [self._read_outcome(name) for name in layout.outcomes]
+        self.reward = total_reward(terms.reward, layout, terms.lookahead)
         self.latents = self._relevant_latents()
         self.symbols = [latent.symbol for latent in self.latents]
         self.unknowns = sum(latent.size for latent in self.latents)
         self.context_width = sum(int(np.prod(item.shape)) for item in layout.context)
         self.optional = self._read_optional(terms.optional)
         given = {self.input_name(name): x for name, x in context.items() if x is not None}
+        given |= {x.item.name: x.start for x in layout.windows}
         try:
             self.defaults = {
                 i.name: i.parse(given[i.name]) for i in layout.context if i.name in given
@@ -75,14 +74,14 @@ class Problem:
         self._check()
 
     def input_name(self, name: Any) -> Any:
-        return name if name in self.source.data else self.source.full_name(name)
+        return name if name in self.layout.source.data else self.source.full_name(name)
 
     def with_more_arms(self, table: Any) -> "Problem":
         """The same problem with rows added to its arm table."""
         arms = self.arms
         if not arms.table:
             raise ModelError("Only a table of arms can grow; these arms are a dimension.")
-        labels, columns, numbered = table_columns(table)
+        labels, columns, numbered, *_ = table_columns(table)
         if isinstance(table, Mapping):
             labels = [arms.count + i for i in labels]
         kept = [x for x in columns if x in arms.table or not self.source.origin.is_unused(x)]
@@ -93,7 +92,9 @@ class Problem:
         for item in self.layout.columns:
             new = (item.checked if numbered else item.parse)(columns[item.name], labels)
             joined[item.name] = np.concatenate([arms.table[item.name], new])
-        return Problem(self.source, Table([*arms.labels, *labels], joined, True), self.terms)
+        return Problem(
+            self.source, Table([*arms.labels, *labels], joined, True, self.layout.name), self.terms
+        )
 
     def _read_optional(self, optional: Any) -> frozenset[str]:
         listed = [optional] if isinstance(optional, str) else optional or []
@@ -105,23 +106,20 @@ class Problem:
             if name not in self.layout.outcomes:
                 hint = suggestion(name, list(self.layout.outcomes), "outcomes")
                 raise ModelError(f"`optional` names {name!r}, which is not an outcome. {hint}")
-            if used(leaves, [self.layout.outcomes[name]]) or name in self.layout.crosswise:
+            is_carried = any(x.of == name for x in self.layout.windows)
+            if (
+                used(leaves, [self.layout.outcomes[name]])
+                or name in self.layout.crosswise
+                or is_carried
+            ):
                 raise ModelError(f"{name!r} cannot be optional, as other outcomes depend on it.")
         return names
 
     def _read_outcome(self, name: str) -> Outcome:
-        try:
-            whole = self.layout.distribution(name)
-            whole.require_rows()
-        except ModelError:
-            raise
-        except (NotImplementedError, TypeError, ValueError, AssertionError) as error:
-            raise ModelError(
-                f"The distribution of {name!r} cannot be taken one pull at a time ({error!r}). "
-                "Write the outcome with another, such as an MvNormal in place of a time series."
-            ) from error
+        whole = self.layout.distribution(name)
         rows = whole.with_leaves(self.layout.at_rows(whole.leaves))
-        source, dims = self.source, [x for x in self.source.dims(name) if x != self.layout.name]
+        source = self.layout.source
+        dims = [x for x in source.dims(name) if x != self.layout.name]
         entries = source.labels(dims, -1) if len(whole.shape) == 1 else ()
         entries = entries if (len(entries),) == whole.shape else ()
         levels = source.levels.get(name) or self.layout.categories(name)
@@ -212,7 +210,7 @@ class Problem:
 
     def observed_contexts(self, count: int) -> np.ndarray:
         """The contexts of ``count`` rows that the model observes, if it observes any."""
-        seen = any(self.source.observed.get(x.name, np.zeros(0)).size for x in self.outcomes)
+        seen = any(self.layout.source.observed.get(x.name, np.zeros(0)).size for x in self.outcomes)
         if not (seen and count and self.context_width):
             return np.zeros((0, self.context_width))
         return np.hstack([x.reshape(count, -1) for x in self.layout.example_context(count)])
@@ -323,6 +321,32 @@ class Problem:
             for x, y in zip(self.outcomes, rows.values)
         ]
 
+    def by_side(self, rows: Rows) -> Iterator[tuple[int, Side, np.ndarray]]:
+        """Yield each outcome's place with each side on which rows show it, and flags for those."""
+        for k, shown in enumerate(self.shown(rows)):
+            for side in Side if rows.sides is not None else [Side.NONE]:
+                if (
+                    own := shown if rows.sides is None else shown & (rows.sides[:, k] == side)
+                ).any():
+                    yield k, side, own
+
+    @cached_property
+    def first_window(self) -> np.ndarray:
+        """The end of the first pull's context, which holds the rows before it."""
+        return np.concatenate([np.zeros(0), *(x.start.ravel() for x in self.layout.windows)])
+
+    @cached_property
+    def given_spans(self) -> list[tuple[Input, slice]]:
+        """Those of ``context_spans`` that users give."""
+        return self.context_spans[: len(self.context_spans) - len(self.layout.windows)]
+
+    def require_independent_rows(self, study: str) -> None:
+        if self.layout.windows:
+            raise ValueError(
+                f"`{study}` needs rows that do not depend on earlier rows, as another choice would "
+                "change all later outcomes. Play copies of the bandit in a loop of your own."
+            )
+
     def existing(self, name: str) -> tuple[Distribution, np.ndarray] | None:
         """The distribution of data that the model already observes, and its rows; or None for a
         composite distribution, which only its log-density describes.
@@ -340,42 +364,9 @@ class Problem:
         return [np.asarray(draws[x.name], dtype=x.symbol.dtype) for x in self.latents]
 
 
-def _outcome_names(source: Source, outcome: Any) -> list[str]:
-    """The outcomes, with those that others depend on first."""
-    if outcome is None and not source.observed:
-        raise ModelError("The model observes nothing, so name what a pull shows with `outcome`.")
-    given = list(source.observed) if outcome is None else outcome
-    given = list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
-    names = [source.full_name(x) if isinstance(x, str) else repr(x) for x in given]
-    if not names or not all(isinstance(x, str) for x in given):
-        raise ModelError("`outcome` must be the name of a random variable, or a list of names.")
-    for name in names:
-        whole = name.removesuffix("_observed")
-        if f"{whole}_unobserved" in source.distributions:
-            raise ModelError(missing_values(name))
-        if name not in source.distributions:
-            hint = suggestion(name, list(source.distributions), "model's random variables")
-            raise ModelError(f"The outcome {name!r} is not a random variable of the model. {hint}")
-        if isinstance(source.distributions[name].owner.op, pm.Flat | pm.HalfFlat):
-            raise ModelError(f"The outcome {name!r} is improper; give it a distribution.")
-    return [name for name in source.distributions if name in names]
-
-
 def _defaults(context: Any) -> dict[Any, Any]:
     if context is not None and not hasattr(context, "keys"):
         raise ModelError(
             "`context` must map the names of pm.Data to default values, or to None for no default."
         )
     return deepcopy({} if context is None else dict(context))
-
-
-def _layout(source: Source, arms: Any, terms: Terms, named: list[str]) -> Layout:
-    is_list = isinstance(arms, list | tuple | range | pd.Index) and not isinstance(arms, Table)
-    if isinstance(arms, str) or is_list or (isinstance(arms, np.ndarray) and arms.ndim == 1):
-        return DimensionLayout(source, arms, terms.outcome, terms.reveals, terms.context)
-    if terms.reveals:
-        raise ModelError(
-            "`reveals` needs arms that are a dimension. With a table, make each outcome row "
-            "a vector, and set a Normal's sigma to inf where it is not shown."
-        )
-    return TableLayout(source, arms, terms.outcome, named, terms.context)

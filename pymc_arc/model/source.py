@@ -11,6 +11,7 @@ from pymc.distributions.distribution import PartialObservedRV
 from pymc.pytensorf import constant_fold
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import ancestors, graph_inputs
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_arc._compat import default_transform
@@ -20,6 +21,11 @@ from pymc_arc.graphs.rebuild import Tensor, is_distribution, rebuild, remake
 from pymc_arc.graphs.spelling import lower, plain
 from pymc_arc.model.copies import copy_model
 from pymc_arc.model.origin import Feature, Origin, Part, Reading
+
+_NOT_PLAIN = (
+    "{!r} is not a plain distribution, as with `total_size` or a minibatch. Declare it on its "
+    "whole data."
+)
 
 
 class Latent(NamedTuple):
@@ -71,12 +77,12 @@ def _require_one_distribution(rv: Tensor) -> None:
             f"{rv.name.rpartition('_')[0]!r} is a joint draw with missing values. Drop those rows "
             "from the data."
         )
-    if type(op).__module__.startswith("pymc_extras.model.marginal"):
-        raise ModelError(
-            f"{rv.name!r} comes from pymc_extras.marginalize, whose rows cannot be taken one at a "
-            "time. Write the sum over the latent's values into its distribution instead: "
-            "pm.Mixture(name, their probabilities, [the distribution at each value])."
-        )
+
+
+def _require_whole_data(model: pm.Model) -> None:
+    for rv in model.observed_RVs:
+        if any(isinstance(x.type, RandomType) for x in graph_inputs([model.rvs_to_values[rv]])):
+            raise ModelError(_NOT_PLAIN.format(rv.name))
 
 
 class Source:
@@ -118,6 +124,7 @@ class Source:
         self._plain: dict[Tensor, Tensor] = {}
         self._frozen: dict[Tensor, Tensor] = {}
         self._freeze_shared(model)
+        _require_whole_data(model)
         declared = {name: i for i, name in enumerate(original.named_vars)}  # Parents come first.
         for length in model.dim_lengths.values():
             if isinstance(length, SharedVariable):
@@ -206,10 +213,7 @@ class Source:
         opened = remake(rv.owner, inputs)[rv.index]
         [self.distributions[name]] = rebuild(lower([opened]), self._plain, plain)
         if not is_distribution(self.distributions[name]):
-            raise ModelError(
-                f"{name!r} is not a plain distribution, as with `total_size` or a minibatch. "
-                "Declare it on its whole data."
-            )
+            raise ModelError(_NOT_PLAIN.format(name))
         [frozen] = self.freeze([self.distributions[name]])
         shape = frozen.type.shape
         if None in shape:
@@ -259,6 +263,11 @@ class Source:
     def labels(self, dims: Sequence[str | None], axis: int) -> Sequence[Any]:
         """The coords of one of some dims, or none."""
         return self.model.coords.get(dims[axis]) or () if -len(dims) <= axis < len(dims) else ()
+
+    def named_dims(self) -> dict[Tensor, Sequence[str | None]]:
+        """The dims of the graph of each unknown, Deterministic and datum."""
+        variables = [*self.model.free_RVs, *self.model.deterministics, *self.model.data_vars]
+        return dict(zip(self.read(variables), (self.dims(x.name) for x in variables)))
 
     def latent(self, name: str) -> Latent:
         rv, distribution = self.model[name], self.distributions[name]

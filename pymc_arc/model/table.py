@@ -1,6 +1,8 @@
 """Arms declared as a table of values for ``pm.Data``."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from itertools import count as counting
 from typing import Any
 
 import numpy as np
@@ -18,45 +20,78 @@ from pymc_arc.model.diagnosis import why_rows_are_fixed
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.inputs import Field, Input, first_cell
 from pymc_arc.model.layout import Layout
-from pymc_arc.model.source import Source
+from pymc_arc.model.new_row import memory
+from pymc_arc.model.new_row.noise import Intractable, RowNoise
+from pymc_arc.model.new_row.variables import row_variables
+from pymc_arc.model.new_row.view import RowView
+
+_MISFITS = (ValueError, IndexError, TypeError, AssertionError)  # What other rows may raise.
+
+_FEWEST_TRIED, _MOST_TRIED = 5, 300  # How many rows are tried together.
+
+
+class FixedRows(ModelError):
+    """An outcome's rows cannot be taken one at a time."""
 
 
 class TableLayout(Layout):
     """An arm is one row of values for the model's ``pm.Data``."""
 
     def __init__(
-        self, source: Source, table: Any, outcomes: list[str], named: list[str], context: Mapping
+        self, source: RowView, table: Any, outcomes: list[str], named: list[str], context: Mapping
     ) -> None:
-        rewarded = [source.model[x] for x in named if x in source.model]
-        super().__init__(
-            source, [*(source.distributions[x] for x in outcomes), *source.read(rewarded)]
-        )
-        self.name = "arm"
+        self.source, table = source, self._kept(source, table, named)
+        self.name = table.name
+        in_model = {
+            self._data_name(x, "The arm column", outcomes): y
+            for x, y in table.columns.items()
+            if not _is_rewards_own(source, x, named)
+        }
+        has_rows = not in_model or any(_is_rowwise(source.data[x], y) for x, y in in_model.items())
+        self._has_rows = {name: has_rows and bool(source.shapes[name]) for name in outcomes}
+        self.noise = row_variables(source, [x for x in outcomes if self._has_rows[x]])
+        self._has_rows |= dict.fromkeys(self.noise, True)
+        rewarded = source.read([source.model[x] for x in named if x in source.model])
+        super().__init__(source, [*(source.distributions[x] for x in self._has_rows), *rewarded])
         present = set(ancestors(self._graphs))
         self.features = {name: x for name, x in source.features.items() if x in present}
-        self._read_table(table_columns(table), named)
-        in_model = [item for item in self.columns if item.name in source.data]
-        has_rows = any(item.rowwise for item in in_model) or not in_model
-        self._has_rows = {name: has_rows and bool(source.shapes[name]) for name in outcomes}
-        rowwise, taken = self._rowwise_data(self._graphs), self.arms.table.keys()
-        declared = {self._data_name(x, "Context") for x in context}
+        self._read_table(table, named)
+        self._read_context(context)
+        self._declare_symbols()
+        self._prepare_opening(outcomes)
+
+    @staticmethod
+    def _kept(source: RowView, table: Any, named: list[str]) -> Table:
+        table = table_columns(table)
+        kept = [x for x in table.columns if x in named or not source.origin.is_unused(x)]
+        return table._replace(columns={x: table.columns[x] for x in kept or table.columns})
+
+    def _read_context(self, context: Mapping) -> None:
+        source, rowwise, taken = (
+            self.source,
+            self._rowwise_data(self._graphs),
+            self.arms.table.keys(),
+        )
+        declared = {self._data_name(x, "Context", list(self._has_rows)) for x in context}
         if twice := declared & taken:
             raise ModelError(f"{min(twice)!r} is both a column of `arms` and part of `context`.")
         names = [x for x in source.data if x not in taken and (x in rowwise or x in declared)]
         self.context = [self.input(name, name in rowwise) for name in names]
-        self._inputs = self.columns + self.context
-        self._features = [source.recipes[name] for name in self.features]
-        self._made = Memo(32)
+
+    def _declare_symbols(self, extra: tuple[int, ...] = ()) -> None:
+        """A feature may have ``extra`` axes, after that of the rows."""
+        self._inputs, self._made = self.columns + self.context, Memo(32)
+        self._features = [self.source.recipes[name] for name in self.features]
+        windows = {x.of: x.item.name for x in self.windows}
         self.reading = [frozenset([x.name]) for x in self._inputs]
-        self.reading += [x.reads for x in self._features]
+        self.reading += [x.reads | {windows.get(y, y) for y in x.reads} for x in self._features]
         self.symbols = [item.symbol(rows=True) for item in self._inputs]
-        self.symbols += [x.type(x.name) for x in self.features.values()]
+        for x in self.features.values():
+            self.symbols.append(pt.TensorType(x.dtype, (None, *extra, *x.type.shape[1:]))(x.name))
         self.row_symbols = self.symbols
-        self._prepare_opening(outcomes)
 
     def _read_table(self, table: Table, named: list[str]) -> None:
-        kept = [x for x in table.columns if x in named or not self.source.origin.is_unused(x)]
-        columns = {x: table.columns[x] for x in kept or table.columns}
+        columns = table.columns
         self.columns = [self._column(name, x, named) for name, x in columns.items()]
         try:
             parsed = {
@@ -65,16 +100,14 @@ class TableLayout(Layout):
             }
         except ValueError as error:
             raise ModelError(f"In the arm table: {error}") from None
-        self.arms = Arms(table.labels, parsed)
+        self.arms = Arms(table.labels, parsed, grid=table.grid)
         self._table = [np.asarray(parsed[item.name], dtype=item.dtype) for item in self.columns]
 
     def _column(self, name: Any, values: Any, named: list[str]) -> Input:
-        source, first = self.source, np.shape(first_cell(values, ()) if len(values) else ())
-        if name in named and name not in source.model and name not in source.data:
-            return Input(Field(name, first), True, False, True)  # Only the reward uses it.
-        name = self._data_name(name, "The arm column")
-        shape = source.data[name].shape
-        return self.input(name, bool(shape) and (shape != first or shape[1:] == first))
+        if _is_rewards_own(self.source, name, named):
+            return Input(Field(name, _cell_shape(values)), True, False, True)
+        name = self._data_name(name, "The arm column", [])
+        return self.input(name, _is_rowwise(self.source.data[name], values))
 
     def _rowwise_data(self, graphs: list[Tensor]) -> set[str]:
         source = self.source
@@ -106,10 +139,12 @@ class TableLayout(Layout):
         olds = [*(source.inputs.get(x.name) for x in self._inputs), *self.features.values()]
         flags = [x.rowwise for x in self._inputs] + [True] * len(self._features)
         swaps = [x for x in zip(olds, flags, self.symbols) if x[0] is not None]
-        for name in outcomes:
-            rows = self._has_rows[name]
-            symbol = self._declare_outcome(name, source.shapes[name][rows:])
-            swaps.append((source.symbols[name], rows, symbol))
+        self._drawn: dict[str, Tensor] = {}
+        for name, rows in self._has_rows.items():
+            own = source.symbols[name]
+            symbol = pt.TensorType(own.dtype, (None, *source.shapes[name][rows:]))(name)
+            (self.outcomes if name in outcomes else self._drawn)[name] = symbol
+            swaps.append((own, rows, symbol))
         self._lifted: dict[Tensor, Tensor] = {}
         self._one_row: list[Tensor] = []
         opened = {old: symbol for old, _, symbol in swaps}
@@ -121,56 +156,118 @@ class TableLayout(Layout):
                 opened[old] = single[None] if rows else single
         self._open = source.opener(opened)
 
-    def _lift(self, graph: Tensor, has_rows: bool) -> Tensor:
+    def _opened(self, graph: Tensor, has_rows: bool | None) -> Tensor:
+        """Return a graph of the source at the whole level. It may be known to have rows."""
+        [graph] = self._open([graph])
         if not self._lifted:
             return graph
         lifted = vectorised([graph], self._lifted)[0]
-        if lifted.ndim == graph.ndim or not has_rows:
+        if lifted.ndim == graph.ndim or not (has_rows or used([graph], self._one_row)):
             return lifted
         return lifted.squeeze(1)
 
-    def distribution(self, name: str) -> Distribution:
-        shape = tuple(self.outcomes[name].type.shape[1:])
+    def _taken_apart(self, name: str) -> Distribution:
+        shape = tuple((self.outcomes | self._drawn)[name].type.shape[1:])
         rv = self.source.distributions[name]
-        found = Distribution.read(rv, shape)
         if self._has_rows[name] and rv.owner.op.ndim_supp > len(shape):
             raise ModelError(why_rows_are_fixed(self.source, name, None))  # One draw of all rows.
+        found = Distribution.read(rv, shape)
         try:
-            leaves = [self._lift(x, True) for x in self._open(found.leaves)]
-            separable = any(map(is_distribution, ancestors(leaves))) or self._are_separable(leaves)
-        except (ValueError, IndexError, TypeError, AssertionError) as error:
-            raise ModelError(why_rows_are_fixed(self.source, name, error)) from None
-        if not separable:
-            raise ModelError(why_rows_are_fixed(self.source, name, None))
-        return found.with_leaves(leaves)
+            return found.with_leaves([self._opened(x, True) for x in found.leaves])
+        except _MISFITS as error:
+            raise FixedRows(why_rows_are_fixed(self.source, name, error)) from None
 
-    def _are_separable(self, leaves: list[Tensor]) -> bool:
-        """Whether rows give the same parameters together as each does alone."""
-        taken = {len(x) for x in self.source.data.values() if x.ndim}
-        rows = next(n for n in range(5, 1000) if n not in taken)
-        arm = np.arange(rows) * self.arms.count // rows
-        contexts = self.example_context(rows)
-        values = self.row_values(arm, contexts)
-        outcomes = used(leaves, self.outcomes.values())
-        ys = [np.ones((rows, *x.type.shape[1:]), x.dtype) for x in outcomes]
+    def _read_distribution(self, name: str) -> Distribution:
+        found = self._taken_apart(name)
+        if not any(map(is_distribution, ancestors(found.leaves))):
+            self._require_separable(name, found.leaves)
+        return found
+
+    @cached_property
+    def priors(self) -> dict[Tensor, Distribution]:
+        """The distribution of each variable that a new row draws for itself, and does not show."""
+        return {x: self._read_distribution(name) for name, x in self._drawn.items()}
+
+    @cached_property
+    def _distributions(self) -> dict[str, Distribution]:
+        given = {x: self._read_distribution(name) for name, x in self.outcomes.items()}
+        try:
+            return dict(zip(self.outcomes, RowNoise(self.priors).averaged(given)))
+        except Intractable as reason:
+            raise ModelError(
+                f"A new row draws its own {self.noise}, and {list(self.outcomes)} cannot be "
+                f"averaged over them: {reason}. Give the outcome a distribution that has that "
+                "noise in it, such as a NegativeBinomial, a DirichletMultinomial or a pm.Mixture."
+            ) from None
+
+    def distribution(self, name: str) -> Distribution:
+        return self._distributions[name]
+
+    # Trying rows out
+
+    @property
+    def has_rows_alone(self) -> bool:
+        """Whether the arms and the outcomes all have one entry for each of the model's rows."""
+        return all(self._has_rows.values()) and all(x.rowwise for x in self.columns)
+
+    def trial_rows(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+        """Return rows of each input and then of each outcome. They vary if the model's do not."""
+        found = []
+        for item, own in zip(self._inputs, [*self._table, *self.example_context(count)]):
+            rows = own[rng.integers(len(own), size=count) * item.rowwise].astype(item.dtype)
+            if item.rowwise and not item.whole:
+                size = np.abs(own[np.isfinite(own)]).max(initial=0) or 1.0
+                rows = rows + size * rng.uniform(0, 0.1, rows.shape)
+            found.append(rows)
+        symbols = (self.outcomes | self._drawn).values()
+        return found + [
+            rng.integers(2, size=(count, *x.type.shape[1:])).astype(x.dtype) for x in symbols
+        ]
+
+    def at_trial(self, rows: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Return the values that ``runner`` takes."""
+        count, split = len(self.columns), len(self._inputs)
+        return [*self.at_inputs(rows[:count], rows[count:split]), *rows[split:]]
+
+    def runner(self, leaves: Sequence[Tensor] = ()) -> memory.Rows:
+        """Return a function that evaluates some parameters, or else all the outcomes'."""
+        leaves = leaves or [x for name in self.outcomes for x in self._taken_apart(name).leaves]
         latents = self.source.example_latents(leaves)
-        run = Interpreter([*latents, *self.symbols, *outcomes], leaves)
-        together = run(*latents.values(), *values, *ys)
-        if any(len(x) not in (1, rows) for x in together):
-            raise ValueError("the number of rows is fixed")
-        for i in (0, rows - 1):
-            own = self.row_values(arm[i : i + 1], [x[i : i + 1] for x in contexts])
-            alone = run(*latents.values(), *own, *(y[:1] for y in ys))
-            if any(len(x) != 1 for x in alone):
+        run = Interpreter(
+            [*latents, *self.symbols, *(self.outcomes | self._drawn).values()], leaves
+        )
+
+        def at(values: Sequence[np.ndarray], near: float) -> list[np.ndarray]:
+            moved = (near + (1 - near) * (2 * x - 1) for x in latents.values())
+            return run(*(np.asarray(x, s.dtype) for x, s in zip(moved, latents)), *values)
+
+        return at
+
+    def _require_separable(self, name: str, leaves: list[Tensor]) -> None:
+        """Refuse unless rows give the same parameters together as each does alone."""
+        taken = {len(x) for x in self.source.data.values() if x.ndim} | {
+            *self.source.shapes[name][:1]
+        }
+        count = next(
+            n
+            for n in counting(np.clip(max(taken, default=0), _FEWEST_TRIED, _MOST_TRIED))
+            if n not in taken
+        )
+        try:
+            rows, run = self.trial_rows(count, np.random.default_rng(0)), self.runner(leaves)
+            together = run(self.at_trial(rows), 0.5)
+            tried = {i: run(self.at_trial([x[[i]] for x in rows]), 0.5) for i in (0, -2, -1)}
+            if any(len(x) not in (1, count) for x in together) or any(len(x) > 1 for x in tried[0]):
                 raise ValueError("the number of rows is fixed")
+        except _MISFITS as error:
+            raise FixedRows(why_rows_are_fixed(self.source, name, error)) from None
+        for i, alone in tried.items():
             if not all(
-                np.allclose(
-                    one[0], each[min(i, len(each) - 1)], rtol=1e-8, atol=1e-12, equal_nan=True
-                )
-                for one, each in zip(alone, together)
+                memory.are_close(x[0], y[i * (len(y) > 1)]) for x, y in zip(alone, together)
             ):
-                return False
-        return True
+                raise FixedRows(why_rows_are_fixed(self.source, name, None))
+
+    # Graphs and values
 
     def variable(self, name: str) -> Tensor:
         if name in self.outcomes:
@@ -179,9 +276,10 @@ class TableLayout(Layout):
             if item.name == name:
                 return symbol
         source = self.source
-        own = [source.inputs[name]] if name in source.inputs else source.read([source.model[name]])
-        [graph] = self._open(own)
-        return self._lift(graph, bool(used([graph], self._one_row)))
+        [own] = (
+            [source.inputs[name]] if name in source.inputs else source.read([source.model[name]])
+        )
+        return self._opened(own, None)
 
     def at_rows(self, graphs: Sequence[Tensor]) -> list[Tensor]:
         return list(graphs)
@@ -206,16 +304,31 @@ class TableLayout(Layout):
     def _with_features(self, inputs: list[np.ndarray]) -> list[np.ndarray]:
         if not self._features:
             return inputs
-        symbols, rows = self.symbols[len(inputs) :], len(inputs[0])
         columns = {item.name: x for item, x in zip(self._inputs, inputs)}
-
-        def make() -> list[np.ndarray]:
-            made = (x.compute(columns) if rows else np.zeros(0) for x in self._features)
-            return [
-                np.array(x, s.dtype).reshape(rows, *s.type.shape[1:]) for x, s in zip(made, symbols)
-            ]
-
+        make = partial(self._feature_values, columns, len(inputs[0]))
         return inputs + self._made.get(b"".join(x.tobytes() for x in inputs), make)
+
+    def _feature_values(self, columns: Mapping[str, np.ndarray], rows: int) -> list[np.ndarray]:
+        made = (x.compute(columns) if rows else np.zeros(0) for x in self._features)
+        symbols = self.symbols[len(self._inputs) :]
+        return [
+            np.array(x, s.dtype).reshape(rows, *s.type.shape[1:]) for x, s in zip(made, symbols)
+        ]
+
+
+def _cell_shape(values: Any) -> tuple[int, ...]:
+    return np.shape(first_cell(values, ()) if len(values) else ())
+
+
+def _is_rewards_own(source: RowView, name: Any, named: list[str]) -> bool:
+    """Whether a column of the arm table is one that only the reward uses."""
+    return name in named and name not in source.model and name not in source.data
+
+
+def _is_rowwise(own: np.ndarray, values: Any) -> bool:
+    """Whether an arm's value is one row of the model's, and not all of it."""
+    first = _cell_shape(values)
+    return bool(own.shape) and (own.shape != first or own.shape[1:] == first)
 
 
 def _is_across_rows(symbol: Tensor, graphs: list[Tensor]) -> bool:

@@ -138,6 +138,11 @@ class Backlog:
         for id in [*self._unmeasured]:
             self._include(id, self._unmeasured.pop(id))
 
+    def unmeasure(self) -> None:
+        """Drop the pulls' information, as another route has other coordinates for it."""
+        self._waiting = {id: _Waiting(x.arm, x.context) for id, x in self._waiting.items()}
+        self._unmeasured, self._sum = self._waiting.copy(), None
+
     def measured(self) -> dict[int, np.ndarray]:
         """Return the information of each pending pull that has been measured, by id."""
         return {id: x.rows for id, x in self._waiting.items() if x.rows is not None}

@@ -191,7 +191,7 @@ def _by_row(
 
 def fixed_data(problem: Problem) -> list[str]:
     """The data on which the likelihood depends, and which are not inputs."""
-    source = problem.source
+    source = problem.layout.source
     inputs = {x.name for x in problem.layout.context + problem.layout.columns}
     likelihoods = [source.distributions[x.name] for x in problem.outcomes]
     read = used(likelihoods, source.inputs.values())
@@ -212,7 +212,7 @@ def require_unchanged(
 
 
 def _are_own(problem: Problem, name: str, given: Given, arm: np.ndarray | None) -> np.ndarray:
-    own = problem.source.data[name].astype(float)
+    own = problem.layout.source.data[name].astype(float)
     field = problem.layout.input(name, False).field
     try:
         same = np.isclose(field.numbers(given[name], given.rows), own, 1e-6, 0)
@@ -317,7 +317,7 @@ def row_weights(problem: Problem, given: Given, name: Hashable) -> np.ndarray:
 
 def warn_of_counts(problem: Problem, given: Given) -> None:
     """A column that seems to say how often each row occurred is not read as that."""
-    known = {*problem.source.data, *problem.layout.outcomes, *problem.arms.table}
+    known = {*problem.layout.source.data, *problem.layout.outcomes, *problem.arms.table}
     for name in given.keys() - known:
         if folded(name) in ("count", "counts", "freq", "frequency"):
             values = given[name]

@@ -51,7 +51,7 @@ class ContextReader:
         for name in given if isinstance(context, Mapping) else ():  # A row may have more columns.
             spread = any(name in x.entries and given.has(x) for x in fields)
             if name not in names and not spread and not problem.source.origin.is_unused(name):
-                hint = suggestion(name, names, "context inputs")
+                hint = suggestion(name, names[: len(problem.given_spans)], "context inputs")
                 raise ValueError(
                     f"{name!r} is not a context input. {hint} To make a pm.Data one, name it in "
                     "the bandit's `context`."
@@ -126,8 +126,9 @@ class ContextReader:
                 f"The context input {name!r} has no value{given.lacks(name)} Pass it, or give the "
                 "bandit a default with `context`."
             )
-        taken = {"arm", *problem.layout.outcomes, *problem.arms.grid, *problem.source.data}
-        for other in given.keys() - taken - {problem.layout.name}:
+        taken = {"arm", *problem.layout.outcomes, *problem.arms.grid, *problem.layout.source.data}
+        is_window = any(x.item.name == name for x in problem.layout.windows)
+        for other in () if is_window else given.keys() - taken - {problem.layout.name}:
             if are_similar(name, other) and not problem.source.origin.is_unused(other):
                 warn(
                     f"The context input {name!r} takes its default, though there is a column "

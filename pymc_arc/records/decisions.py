@@ -102,7 +102,7 @@ def _inputs(problem: Problem, arm: int, context: Context) -> dict[str, Any]:
     table, inputs = problem.arms.table, {}
     for item in problem.layout.columns:
         inputs[item.name] = item.present(table[item.name][arm])
-    for item, span in problem.context_spans:
+    for item, span in problem.given_spans:
         inputs[item.name] = item.present(np.array(context[span]).reshape(item.field.shape))
     return inputs
 

@@ -227,7 +227,7 @@ def _level_codes(levels: Levels) -> Codes:
 
 def field_cells(problem: Problem, section: str, field: Field) -> list[Cell]:
     """Return the cells of one of a problem's values. With reveals, an outcome is by arm."""
-    source, arms = problem.source, problem.arms
+    source, arms = problem.layout.source, problem.arms
     axes: list[Sequence[Any]] = [field.entries if field.entries else () for _ in field.shape]
     for k in range(field.arm_axes):
         is_arm = field.shape[k] == arms.count and not arms.grid

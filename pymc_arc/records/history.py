@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_arc.model.observations import OFF_TABLE, Rows
-from pymc_arc.records import timing
+from pymc_arc.records import sequence, timing
 from pymc_arc.records.events import (
     DECISION,
     KIND,
@@ -115,11 +115,37 @@ class History(Record):
 
     def standing(self, start: int = 0) -> Events:
         """Return the events from a number on that are learnt from, and have not been replaced."""
+        if self.problem.layout.windows:  # Each depends on those before it, so all are read.
+            return self._in_sequence()[0]
         events = self.rows(start)
         if start >= self._all_stand:
             return events
         stands = events.are_learnt() & events.are_current(start)
         return events if stands.all() else events.take(stands)
+
+    def in_order(self) -> Events:
+        """Return the events that stand. A corrected one is where the first version of it was."""
+        events = self.events()
+        first = np.arange(events.size)
+        for number in np.flatnonzero(events.rows[:, REPLACES] != NONE).tolist():
+            first[number] = first[int(events.rows[number, REPLACES])]
+        [stand] = np.nonzero(events.are_learnt() & events.are_current(0))
+        stand = stand[np.argsort(first[stand], kind="stable")]
+        keys = None if events.keys is None else events.keys[first[stand]]
+        return Events(events.form, events.rows[stand], keys)
+
+    def _in_sequence(self) -> tuple[Events, np.ndarray]:
+        return sequence.placed_after(self.reader, self.in_order(), self.problem.first_window)
+
+    def window(self) -> tuple[float, ...]:
+        """Return the end of the next pull's context, which holds any rows before it."""
+        return tuple(self._in_sequence()[1].tolist()) if self.problem.layout.windows else ()
+
+    def following(self, events: Events) -> Events:
+        """Return new events, each with the rows that it would have before it."""
+        if not (window := self.window()):
+            return events
+        return sequence.placed_after(self.reader, events, np.array(window))[0]
 
     def weighted(self, events: Events, keep: float, now: float) -> Rows:
         """Return the rows of some events, at the weight that forgetting has left them."""

@@ -11,8 +11,9 @@ from pymc_arc.model.inputs import Field
 from pymc_arc.model.observations import OFF_TABLE, distinct
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.values import as_numbers, at_row
+from pymc_arc.records import censoring
 from pymc_arc.records.columns import WEIGHT_COLUMN, Given, label_column, value_column
-from pymc_arc.records.events import KIND, NONE, REPLACES, ROUND, SPAN, WEIGHT, Events, Kind
+from pymc_arc.records.events import KIND, ROUND, SPAN, WEIGHT, Events, Kind
 from pymc_arc.records.history import History
 from pymc_arc.records.pulls import Pulls
 from pymc_arc.records.reading import Reader
@@ -29,7 +30,7 @@ Columns = Iterator[tuple[str, Any]]
 
 
 def as_table(history: History) -> pd.DataFrame:
-    events, reader = in_order(history), history.reader
+    events, reader = history.in_order(), history.reader
     pulls, problem = reader.pulls(events), history.problem
     columns = dict(_as_given(problem, pulls))
     if (pulls.weight != 1).any():
@@ -39,18 +40,6 @@ def as_table(history: History) -> pd.DataFrame:
     if events.keys is not None and not pd.isna(events.keys).all():
         by_event[KEY] = events.keys
     return pd.DataFrame(columns | {name: x[pulls.event] for name, x in by_event.items()})
-
-
-def in_order(history: History) -> Events:
-    """Return the events that stand. A corrected one is where the first version of it was."""
-    events = history.events()
-    first = np.arange(events.size)
-    for number in np.flatnonzero(events.rows[:, REPLACES] != NONE).tolist():
-        first[number] = first[int(events.rows[number, REPLACES])]
-    [stand] = np.nonzero(events.are_learnt() & events.are_current(0))
-    stand = stand[np.argsort(first[stand], kind="stable")]
-    keys = None if events.keys is None else events.keys[first[stand]]
-    return Events(events.form, events.rows[stand], keys)
 
 
 def _as_given(problem: Problem, pulls: Pulls) -> Columns:
@@ -64,7 +53,8 @@ def _as_given(problem: Problem, pulls: Pulls) -> Columns:
             yield outcome.name, pd.Series(cells, dtype=object)
         else:
             yield outcome.name, outcome.field.column(values, outcome.symbol.dtype)
-    for item, values in zip(problem.layout.context, problem.split_context(pulls.context)):
+    yield from censoring.as_columns(problem, pulls)
+    for (item, _), values in zip(problem.given_spans, problem.split_context(pulls.context)):
         yield item.name, item.field.column(values, item.dtype)
 
 
@@ -75,7 +65,7 @@ def _by_label(problem: Problem, pulls: Pulls) -> Columns:
     inputs = problem.table[pulls.arm] if pulls.inputs is None else pulls.inputs
     for item, values in zip(problem.layout.columns, problem.split_inputs(inputs)):
         yield from _spelt_out(item.field, values, False)
-    for item, values in zip(problem.layout.context, problem.split_context(pulls.context)):
+    for (item, _), values in zip(problem.given_spans, problem.split_context(pulls.context)):
         yield from _spelt_out(item.field, values, True)
     for outcome, values in zip(problem.outcomes, pulls.values):
         if not problem.arms.shown:

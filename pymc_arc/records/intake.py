@@ -1,6 +1,6 @@
 """Turn the outcomes and frames that users pass into checked events."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ from pymc_arc.model.inputs import Field
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.support import may_be_optional
 from pymc_arc.model.values import as_numbers, at_row, suggestion
-from pymc_arc.records import history_frame
+from pymc_arc.records import censoring, history_frame
 from pymc_arc.records.columns import (
     Given,
     counts,
@@ -76,7 +76,8 @@ class Intake:
     @cached_property
     def _outcome_columns(self) -> set[str]:
         made_from = (x.reads for x in self.problem.source.origin.responses.values())
-        return set(self._names).union(*made_from)
+        sides = (censoring.names(self.problem, x) for x in self.problem.outcomes)
+        return set(self._names).union(self.problem.layout.source.groups, *made_from, *sides)
 
     def _shows_all(self, given: Given) -> bool:
         needed = set(self._names) - self.problem.optional
@@ -98,6 +99,7 @@ class Intake:
         events = reader.actions(arm, self.contexts.read(given, arm), inputs)
         events.rows[:, WEIGHT] = row_weights(problem, given, weights)
         events.rows[:, reader.values] = self.outcomes(arm, given, totals is not None)
+        events = self.with_sides(events, given)
         if history_frame.KEY in given:
             keys = given[history_frame.KEY]
             events = events._replace(
@@ -186,15 +188,29 @@ class Intake:
         ]
         return self.reader.flat([self._outcome(*x, arm, given) for x in zip(fields, self._shapes)])
 
+    def sides(self, given: Given) -> dict[int, np.ndarray]:
+        """Return the cell that says how an outcome is censored, for those whose rows say so."""
+        each = (censoring.sides(self.problem, x, given) for x in self.problem.outcomes)
+        return {k: x for k, x in enumerate(each) if x is not None}
+
+    def with_sides(self, events: Events, given: Given, anew: Collection[int] = ()) -> Events:
+        """Return events that are censored as given. An outcome given ``anew`` otherwise is not."""
+        sides = {k: np.full(1, np.nan) for k in anew} | self.sides(given)
+        for k, own in sides.items():
+            if (cell := self.reader.sides[k]) in events.form.places or not np.isnan(own).all():
+                events = events.with_values([cell], np.broadcast_to(own, events.size))
+        return events
+
     def named_outcomes(self, arm: np.ndarray, given: Given) -> dict[int, np.ndarray]:
         """Return the cells of just those outcomes that are given, by their place in the list."""
         found, responses = {}, self.problem.source.origin.responses
         for k, (outcome, shape) in enumerate(zip(self.problem.outcomes, self._shapes)):
             name, response = outcome.name, responses.get(outcome.name)
             is_slip = any(are_similar(name, x) for x in given.keys() - self._names)
+            is_slip |= not given.keys().isdisjoint(self.problem.layout.source.groups)
             if given.has(outcome.field) or (response and response.reads <= given.keys()) or is_slip:
                 found[k] = self._outcome(outcome.field, shape, arm, given).reshape(len(arm), -1)
-        if not found:
+        if not (found or self.sides(given)):
             raise ValueError(f"There is no outcome to revise{given.lacks(self._names[0])}")
         return found
 
@@ -210,6 +226,8 @@ class Intake:
         if given.has(field) and not problem.arms.shown:
             cells = given.values_of(field)
             return field.numbers(_filled(cells, shape, rows) if optional else cells, rows)
+        if (groups := problem.layout.source.groups) and not given.keys().isdisjoint(groups):
+            return _own_group(field, groups, arm, given)
         if response and response.reads <= given.keys():
             columns = {x: as_numbers(given[x], x, (), rows) for x in response.reads}
             return response.compute(columns).astype(float).reshape(len(arm), *shape)
@@ -249,6 +267,22 @@ class Intake:
             except ValueError as error:
                 raise ValueError(f"{at_row(rows, i)}{error}") from None
         return values
+
+
+def _own_group(field: Field, groups: list[str], arm: np.ndarray, given: Given) -> np.ndarray:
+    """Where the arms are variables, a row may give its outcome under its arm's name."""
+    found = np.full((len(arm), *field.shape), np.nan)
+    for place, name in enumerate(groups):
+        if name in given:
+            values = field.numbers(_filled(given[name], field.shape, given.rows), given.rows)
+            is_given = ~np.isnan(values).reshape(len(arm), -1).all(axis=1)
+            for row in np.flatnonzero(is_given & (arm != place))[:1].tolist():
+                raise ValueError(
+                    f"{at_row(given.rows, row)}{name!r} has a value, but is not the arm pulled. "
+                    f"Give each pull a row, with its value as {field.name!r}."
+                )
+            found[is_given] = values[is_given]
+    return found
 
 
 def _filled(cells: Any, shape: tuple[int, ...], rows: Any) -> Any:

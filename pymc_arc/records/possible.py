@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from pymc_arc.errors import ModelError
+from pymc_arc.model.inputs import is_among
 from pymc_arc.model.observations import OFF_TABLE, Rows
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.support import HUGE, Conceivable, Limits, Support, Where
 from pymc_arc.model.values import NUMBERS
+from pymc_arc.records import censoring, sequence
 from pymc_arc.records.events import PLACE, UNREAD, WEIGHT, Events
 from pymc_arc.records.pulls import Pulls, value_shapes
 from pymc_arc.records.reading import Reader
@@ -38,6 +40,7 @@ class Possible:
                 self.scalar
                 and self._supports[0].is_interval
                 and (levels is None or levels.positions)
+                and not layout.windows
             ):
                 [limits], zeros = self._fixed, np.zeros(problem.arms.count)
                 self._low = array("d", (np.where(limits.shown, limits.low, np.inf) + zeros).data)
@@ -93,6 +96,9 @@ class Possible:
         pulls = self._reader.pulls(events, where)
         if not len(pulls.arm):
             return events
+        censoring.require_censorable(self.problem, pulls, ~np.isnan(totals), where)
+        if self.problem.layout.windows:
+            sequence.require_single_rows(events, where)
         try:
             values = self._checked(pulls, place, conceivable, wary)
         except IndexError as error:
@@ -115,6 +121,7 @@ class Possible:
         def place(row: int) -> str:
             return f"{where(int(pulls.event[rows.pull[row]]))}For {problem.action(rows, row)}, "
 
+        _require_seen(problem, rows, place)
         if problem.layout.features and (self._fixed is None or rows.inputs is not None):
             _require_design(problem, problem.values_at(rows), place)
         limits = self.limits(rows)
@@ -138,6 +145,18 @@ class Possible:
             shown = ~np.isnan(y) | (name not in self.problem.optional)
             loosest = Limits(np.min(low), np.max(high), shown, np.array(np.nan))
             support.check(y, loosest, lambda row: where(int(unread[row])))
+
+
+def _require_seen(problem: Problem, rows: Rows, where: Where) -> None:
+    """Stored rows may have inputs at which this declaration cannot look an array up."""
+    if not problem.source.reading.seen:
+        return
+    pairs = [*zip(problem.layout.context, problem.split_context(rows.context))]
+    if rows.inputs is not None:
+        pairs += zip(problem.layout.columns, problem.split_inputs(rows.inputs))
+    for item, values in pairs:
+        if item.seen is not None and not (is_seen := is_among(item.seen, values)).all():
+            raise ValueError(f"{where(int(is_seen.argmin()))}{item.name!r} is no value in `data`.")
 
 
 def _require_design(problem: Problem, inputs: Sequence[np.ndarray], where: Where) -> None:

@@ -27,19 +27,21 @@ class Pulls(NamedTuple):
     values: tuple[np.ndarray, ...]
     weight: np.ndarray  # How many times each occurred.
     event: np.ndarray  # The row that each was read from. A total is read as several pulls.
-    inputs: np.ndarray | None = None  # As in ``Rows``.
+    inputs: np.ndarray | None = None  # As in ``Rows``,
+    sides: np.ndarray | None = None  # and so are these.
 
     def take(self, index: Any) -> "Pulls":
         values = tuple(x[index] for x in self.values)
-        inputs = None if self.inputs is None else self.inputs[index]
+        inputs, sides = (None if x is None else x[index] for x in (self.inputs, self.sides))
         weight, event = self.weight[index], self.event[index]
-        return Pulls(self.arm[index], self.context[index], values, weight, event, inputs)
+        return Pulls(self.arm[index], self.context[index], values, weight, event, inputs, sides)
 
     def rows(self, problem: Problem) -> Rows:
         """Return one row for each arm shown."""
         count, weight = len(self.arm), self.weight
         if not problem.arms.shown:
-            return Rows(self.arm, self.context, self.values, weight, np.arange(count), self.inputs)
+            pull = np.arange(count)
+            return Rows(self.arm, self.context, self.values, weight, pull, self.inputs, self.sides)
         given = [~np.isnan(x).all(axis=tuple(range(2, x.ndim))) for x in self.values]
         pull, arm = np.nonzero(np.any(given, axis=0))
         return Rows(

@@ -37,6 +37,8 @@ class Reader:
         self.problem, self.form, self.matcher = problem, declared_form(problem), Matcher(problem)
         self.outcomes = [self.form.named(OUTCOME, x.name) for x in problem.outcomes]
         self.squares = [[x._replace(name=f"{x.name}_squares") for x in y] for y in self.outcomes]
+        self.sides = [Cell(OUTCOME, f"{x.name}_censored") for x in problem.outcomes]
+        self._sides = set(self.sides) - set(self.form.cells)  # An outcome may have such a name.
         self.counts = [Cell(COUNTS, x.name) for x in problem.outcomes]
         # The columns of an event that hold this declaration's context, and its outcomes.
         self.context = slice(CELLS, CELLS + problem.context_width)
@@ -82,7 +84,9 @@ class Reader:
     def events(self, pulls: Pulls) -> Events:
         events = self.actions(pulls.arm, pulls.context, pulls.inputs)
         events.rows[:, WEIGHT], events.rows[:, self.values] = pulls.weight, self.flat(pulls.values)
-        return events
+        if pulls.sides is None:
+            return events
+        return events.with_values(self.sides, np.where(pulls.sides, pulls.sides, np.nan))
 
     # From events to its numbers
 
@@ -98,12 +102,25 @@ class Reader:
         rows, arm = own.rows, own.numbers(PLACE)
         inputs = self.inputs(own) if (arm == OFF_TABLE).any() else None
         values = self.shaped(rows[:, self.values])
-        pulls = Pulls(arm, rows[:, self.context], values, rows[:, WEIGHT], used, inputs)
+        pulls = Pulls(
+            arm, rows[:, self.context], values, rows[:, WEIGHT], used, inputs, self.censored(own)
+        )
         if np.isnan(count := own.totals()).all():
             return pulls
         squares = self.shaped(own.get([x for cells in self.squares for x in cells]))
         sums = totals.Sums(pulls, squares, np.nan_to_num(own.get(self.counts)), count)
         return totals.split(self.problem, sums, where)
+
+    def censored(self, events: Events) -> np.ndarray | None:
+        """Return the side of each outcome that each event shows, if any is censored."""
+        if events.form.places.keys().isdisjoint(self._sides):
+            return None
+        sides = np.nan_to_num(events.get(self.sides)).astype(np.intp)
+        for k, cells in enumerate(self.outcomes):
+            sides[
+                np.isnan(events.get(cells)).all(axis=1) | (self.sides[k] not in self._sides), k
+            ] = 0
+        return sides if sides.any() else None
 
     def inputs(self, events: Events) -> np.ndarray:
         """Return rows like those of the arm table. An input that only the reward uses may be 0."""

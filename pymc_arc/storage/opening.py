@@ -205,10 +205,12 @@ def _belief(stored: Stored, problem: Problem, present: Learner) -> Belief:
     method = stored.header["method"]
     if method not in METHODS or present.options.method not in ("auto", method):
         raise Mismatch(f"method, {method!r}")
-    if problem is present.problem and method == present.belief.method:
+    censored = bool(stored.header.get("censored", method == "sampling"))
+    own = present.belief.method, present.belief.takes_censored
+    if problem is present.problem and (method, censored) == own:
         return present.belief
     try:
-        builder = Builder(problem, present.options)
+        builder = Builder(problem, present.options, censored)
         return builder.build(method, lambda belief: _state(belief, stored.arrays, "start"))[0]
     except Declined:
         raise Mismatch(f"method, {method!r}") from None

@@ -43,6 +43,7 @@ def contents(held: Held, first: int = 0) -> tuple[Header, Arrays]:
         "likelihood": fingerprint.of_events(learner, events),
         "declared arms": learner.problem.arms.count,
         "method": learner.belief.method,
+        "censored": learner.belief.takes_censored,
         "first": first,
         "clock": learner.history.clock,
         "issued": ledger.issued,

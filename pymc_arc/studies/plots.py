@@ -10,7 +10,6 @@ import xarray as xr
 from pymc_arc._compat import forest_figure
 from pymc_arc.bandit import Bandit, detach
 from pymc_arc.records.events import PLACE
-from pymc_arc.records.history_frame import in_order
 from pymc_arc.studies.compare import DRAWS, reference_fit, shared_unknowns
 
 _MOST_ARMS = 30
@@ -145,7 +144,7 @@ def plot_allocation(
     """
     if isinstance(source, Bandit):
         learner, _ = detach(source)
-        labels, events = learner.problem.arms.labels, in_order(learner.history)
+        labels, events = learner.problem.arms.labels, learner.history.in_order()
         events = events.take(events.rows[:, PLACE] >= 0)
         choice, weight = events.numbers(PLACE)[None], events.pulls()
     else:

@@ -69,6 +69,7 @@ def replay(
     0.5
     """
     log, (learner, rng), policy = as_frame(log), detach(bandit), strategy(bandit.policy)
+    learner.problem.require_independent_rows("replay")
     logged, pulls = _propensities(log, propensity), _pulls(learner, log)
     earnings = Earnings(learner.problem)
     rewards, paths = earnings.of(pulls), []

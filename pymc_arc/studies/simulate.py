@@ -158,6 +158,7 @@ def _collected(study: _Study, thetas: list[np.ndarray], executor: Any, progressb
 def _quiet_copy(bandit: Bandit) -> Learner:
     """What the bandit has learnt, with refits that show no progress of their own."""
     learner, _ = detach(bandit)
+    learner.problem.require_independent_rows("simulate")
     learner.knowledge = replace(learner.knowledge, belief=copy(learner.belief))
     learner.belief.progressbar = False
     return learner

@@ -276,9 +276,6 @@ def test_missing_values_that_are_only_history():
     weights = np.where(np.isnan(z), 0.5, 1).reshape(-1, 2)
     found = arc.Bandit(model, "arm", outcome="next")
     assert_allclose(means(found), (weights * seen).sum(0) / (1 + weights.sum(0)))
-    for options in ({"outcome": "y"}, {}):
-        with pytest.raises(arc.ModelError, match="'z' has missing values"):
-            arc.Bandit(model, {"g": [0, 1]}, reward="y", **options)
 
 
 @pytest.mark.parametrize("observed", [None, [0, 1, 1]])

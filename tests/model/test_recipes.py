@@ -68,48 +68,6 @@ def test_a_process_as_a_latent_over_the_arms(kind):
     assert_allclose(bandit.summary()["sd"], sd, rtol=0.1)
 
 
-def test_marginalize_is_refused_every_time_and_a_mixture_serves():
-    extras = pytest.importorskip("pymc_extras")
-    with pm.Model() as model:
-        x = pm.Data("x", X.ravel())
-        z = pm.Bernoulli("z", pm.Beta("w", 2, 4), shape=x.shape)
-        pm.Normal("y", pm.Normal("b", 1) * x + 3 * z, 1, observed=Y, shape=x.shape)
-    with pytest.raises(arc.ModelError, match=r"one element per row.*pm\.Mixture"):
-        arc.Bandit(model, {"x": [0.0, 1.0]})
-    for _ in range(3):
-        with pytest.raises(arc.ModelError, match=r"marginalize.*pm\.Mixture"):
-            arc.Bandit(extras.marginalize(model, ["z"]), {"x": [0.0, 1.0]})
-    with pm.Model() as mixture:
-        w, mean = pm.Beta("w", 2, 4), pm.Normal("b", 1) * pm.Data("x", X.ravel())
-        pm.Mixture("y", [1 - w, w], [pm.Normal.dist(mean), pm.Normal.dist(mean + 3)])
-    bandit = arc.Bandit(mixture, {"x": X.ravel()}, outcome="y", random_seed=0)
-    bandit.update_many({"x": X.ravel(), "y": Y})
-    w, b = np.meshgrid(np.linspace(0.001, 0.999, 200), np.linspace(-4, 5, 300))
-    terms = [
-        (1 - w) * stats.norm.pdf(y - b * x) + w * stats.norm.pdf(y - b * x - 3)
-        for [x], y in zip(X, Y)
-    ]
-    weights = stats.beta(2, 4).pdf(w) * stats.norm.pdf(b - 1) * np.prod(terms, axis=0)
-    expected = [np.average(b * x + 3 * w, weights=weights) for [x] in X]
-    assert_allclose((bandit.summary()["mean"] - expected) / bandit.summary()["sd"], 0, atol=0.15)
-
-
-def test_censoring_by_a_potential_is_refused_and_censored_serves():
-    times, late = np.array([0.5, 2.0, 1.0, 2.0, 0.2, 0.7]), np.array([0, 1, 0, 1, 0, 0], bool)
-    with pm.Model() as model:
-        rate = pm.Gamma("rate", 3, 3) * pm.Data("x", np.ones(6))
-        pm.Exponential("t", rate[~late], observed=times[~late])
-        pm.Potential("survived", -rate[late] * times[late])
-    with pytest.raises(arc.ModelError, match=r"mask.*'survived'.*pm\.Censored"):
-        arc.Bandit(model, {"x": [1.0, 2.0]})
-    with pm.Model() as model:
-        rate = pm.Deterministic("own", pm.Gamma("rate", 3, 3) * pm.Data("x", np.ones(6)))
-        end = pm.Data("end", np.full(6, 2.0))
-        pm.Censored("t", pm.Exponential.dist(rate), None, end, observed=times)
-    bandit = arc.Bandit(model, {"x": [1.0, 2.0]}, reward="own", context={"end": 2})
-    assert_allclose(bandit.summary()["mean"], 7 / (3 + times.sum()) * np.array([1, 2]), rtol=0.03)
-
-
 def custom(logp):
     with pm.Model(coords={"arm": range(3)}) as model:
         t = pm.CustomDist(

@@ -1,0 +1,71 @@
+"""Follow one axis back through a graph, for as long as its elements keep their places."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from pytensor.graph import Variable
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import Alloc, Join
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.special import LogSoftmax, Softmax
+
+from pymc_arc._compat import Lookup, index_of
+from pymc_arc.graphs.rebuild import Tensor, core_op, value_inputs
+
+Place = tuple[Tensor, int]
+
+
+def aligned(graphs: Sequence[Tensor]) -> set[Tensor]:
+    """Return the variables whose first axis is surely that of ``graphs``, perhaps before a mask."""
+    found: set[Place] = set()
+    stack = [(x, 0) for x in graphs]
+    while stack:
+        x, axis = place = stack.pop()
+        if place not in found and 0 <= axis < getattr(x, "ndim", 0):
+            found.add(place)
+            if x.owner and not x.type.broadcastable[axis]:
+                stack.extend(_sources(x, axis))
+    return {x for x, axis in found if axis == 0}
+
+
+def _sources(x: Tensor, axis: int) -> Iterator[Place]:
+    op, inputs = x.owner.op, value_inputs(x.owner)
+    if isinstance(op, Elemwise | Join):
+        yield from ((y, axis) for y in inputs)
+    elif isinstance(op, Softmax | LogSoftmax | SpecifyShape | CheckAndRaise | CumOp):
+        yield inputs[0], axis
+    elif isinstance(op, DimShuffle):
+        yield inputs[0], op.new_order[axis]
+    elif isinstance(op, CAReduce):
+        yield inputs[0], [i for i in range(inputs[0].ndim) if i not in op.axis][axis]
+    elif isinstance(op, Alloc):
+        yield inputs[0], axis - x.ndim + inputs[0].ndim
+    elif isinstance(op, Reshape) and axis == 0:
+        yield inputs[0], 0
+    elif isinstance(core_op(x.owner), Dot) and x.ndim <= 2:
+        left, right = inputs
+        yield (left, 0) if axis == 0 and left.ndim == 2 else (right, 1)
+    elif isinstance(op, Lookup):
+        yield from _through_index(inputs[0], index_of(op, inputs[1:]), axis)
+
+
+def _through_index(x: Tensor, entries: list[Any], axis: int) -> Iterator[Place]:
+    own = 0
+    for entry in [*entries, *[slice(None)] * x.ndim]:
+        is_mask = isinstance(entry, Variable) and entry.dtype == "bool"
+        made = 1 if is_mask or entry is None or isinstance(entry, slice) else _ndim(entry)
+        if axis < made:
+            if is_mask or (isinstance(entry, slice) and entry == slice(None)):
+                yield x, own
+            elif isinstance(entry, Variable):
+                yield entry, axis
+            return
+        axis -= made
+        own += _ndim(entry) if is_mask else entry is not None
+
+
+def _ndim(entry: Any) -> int:
+    return int(getattr(entry, "ndim", 0))

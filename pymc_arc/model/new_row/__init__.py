@@ -1,0 +1,1 @@
+"""What a pull is in the model: its variables as one more row has them."""

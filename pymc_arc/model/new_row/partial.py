@@ -1,0 +1,111 @@
+"""Variables that the model observes only in part: with gaps, under a mask, or censored."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.censored import CensoredRV
+from pytensor.graph import Apply, Constant
+from pytensor.tensor.basic import Alloc
+
+from pymc_arc.graphs.axes import aligned
+from pymc_arc.graphs.interpreter import evaluate
+from pymc_arc.graphs.rebuild import Tensor, is_lookup, used
+from pymc_arc.model.distribution import Distribution
+from pymc_arc.model.new_row.view import RowView
+
+_SEEN, _MISSING = "_observed", "_unobserved"
+
+
+def join_imputed(view: RowView) -> None:
+    """PyMC splits a variable with missing values in two. A new row has it whole."""
+    for seen in [x for x in view.observed if x.endswith(_SEEN)]:
+        name = seen.removesuffix(_SEEN)
+        if name + _MISSING not in view.distributions or name not in view.model.named_vars:
+            continue
+        [joined] = view.read([view.model[name]])
+        values = _with_gaps(view, joined, view.observed[seen])
+        order = [name if x == seen else x for x in view.distributions if x != name + _MISSING]
+        parts = Distribution.read(view.distributions[seen], view.shapes[seen][1:])
+        leaves = [pt.atleast_Nd(x, n=values.ndim) for x in _unmasked(view, parts.leaves)]
+        whole = parts.with_leaves(leaves, values.shape[1:]).build(len(values))
+        view.hold(symbol := view.add_variable(name, whole, values.shape), joined)
+        view.distributions = {x: view.distributions[x] for x in order}
+        view.observed = {
+            x: view.observed.get(x, values) for x in order if x in [*view.observed, name]
+        }
+        view.replace({joined: symbol})
+
+
+def _with_gaps(view: RowView, joined: Tensor, seen: np.ndarray) -> np.ndarray:
+    """The last step of the join writes the observed values, under their mask."""
+    [mask] = evaluate(*view.freeze(joined.owner.inputs[2:]))
+    values = np.full((*mask.shape, *seen.shape[1:]), np.nan)
+    values[mask] = seen
+    return values
+
+
+def _picks_rows(view: RowView, x: Tensor) -> bool:
+    """Whether it takes some rows of a longer array: by a mask, or by their places in order."""
+    if not (x.owner and is_lookup(x.owner)) or len(x.owner.inputs) != 2:
+        return False
+    whole, index = x.owner.inputs
+    if index.dtype == "bool":
+        return True
+    if not isinstance(index, Constant) or index.ndim != 1 or (np.diff(index.data) <= 0).any():
+        return False
+    lengths = {len(y) for name, y in view.data.items() if view.inputs[name] in aligned([whole])}
+    return len(lengths) == 1 and len(index.data) < lengths.pop()
+
+
+def _unmasked(view: RowView, leaves: Sequence[Tensor]) -> list[Tensor]:
+    if not (masked := {x.owner for x in aligned(leaves) if _picks_rows(view, x)}):
+        return list(leaves)
+
+    def rule(node: Apply, inputs: list[Tensor]) -> list[Tensor] | None:
+        return [_unbroadcast(inputs[0])] if node in masked else None
+
+    return view.editor(rule)(leaves)
+
+
+def _unbroadcast(x: Tensor) -> Tensor:
+    """Undo the broadcasting over the rows that comes before a mask."""
+    if x.owner and isinstance(x.owner.op, Alloc):
+        return pt.atleast_Nd(x.owner.inputs[0], n=x.ndim)
+    return x
+
+
+def for_any_row(view: RowView, name: str) -> None:
+    """Drop from a variable what only picks or marks the rows of the past."""
+    before = found = view.by_row(name)
+    if isinstance(found.op, CensoredRV) and name in view.observed:
+        found = _uncensored(view, name, found)
+    leaves = _unmasked(view, found.leaves)
+    if found is before and all(x is y for x, y in zip(leaves, found.leaves)):
+        return
+    lengths = [len(x) for n, x in view.data.items() if x.ndim and view.inputs[n] in aligned(leaves)]
+    rows = max([view.shapes[name][0], *lengths, *_latent_lengths(view, leaves)])
+    view.distributions[name] = found.with_leaves(leaves).build(rows)
+    view.shapes[name] = (rows, *view.shapes[name][1:])
+
+
+def _latent_lengths(view: RowView, leaves: Sequence[Tensor]) -> Collection[int]:
+    along = aligned(leaves)
+    return [view.shapes[name][0] for name, x in view.symbols.items() if x in along]
+
+
+def _uncensored(view: RowView, name: str, censored: Distribution) -> Distribution:
+    """A bound that is the row's own value where it was censored, and else infinite, is a status."""
+    base, *bounds = censored.parts
+    observed, is_status = view.observed[name], name in view.origin.censoring
+    open_ended = []
+    for bound in bounds:
+        if used([bound], [*view.symbols.values(), *view.inputs.values(), *view.features.values()]):
+            return censored
+        values = np.broadcast_to(evaluate(*view.freeze([bound]))[0], observed.shape)
+        is_own = np.isinf(values) | np.isclose(values, observed, 1e-6, 0)
+        open_ended.append(is_own.all() and np.isinf(values).any())
+    if not (is_status or all(open_ended)):
+        return censored
+    view.notes.append(f"A pull shows {name!r} itself, unless '{name}_censored' says otherwise.")
+    return base

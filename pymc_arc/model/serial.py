@@ -1,0 +1,205 @@
+"""Arms as a table, where a row depends on earlier rows, as sales do on last week's spending.
+
+The rows before a pull are one more part of its context, which the history fills in.
+"""
+
+from collections.abc import Mapping, Sequence
+from copy import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_arc import limits
+from pymc_arc.errors import ModelError
+from pymc_arc.graphs.batching import vectorised
+from pymc_arc.graphs.rebuild import Tensor, used
+from pymc_arc.model.inputs import Field, Input
+from pymc_arc.model.new_row import memory
+from pymc_arc.model.new_row.ties import holders
+from pymc_arc.model.table import TableLayout
+
+
+class Window(NamedTuple):
+    """The values that an input or an outcome had in the rows before a pull, the latest last."""
+
+    of: str
+    item: Input
+    start: np.ndarray  # Those before the first pull.
+
+
+class _Sequence:
+    """Reads the model on the rows before each pull, the pull's own, and some after it."""
+
+    def __init__(self, layout: "SerialLayout", ahead: int) -> None:
+        order = np.r_[: layout.lag + 1, [layout.lag - 1] * ahead].astype(int)
+        self._lifted, self._by_row, opened = {}, [], {}
+        for old, (values, has_rows) in layout.sequences().items():
+            own = values.type.shape[1 + has_rows :]
+            opened[old] = single = pt.tensor(
+                dtype=values.dtype, shape=(*order.shape[:has_rows], *own)
+            )
+            self._lifted[single] = values[:, order] if has_rows and ahead else values
+            self._by_row += [single] * has_rows
+        self._open, self._made = layout.source.opener(opened), dict[Tensor, Tensor]()
+
+    def at(self, graph: Tensor, row: int, has_rows: bool | None) -> Tensor:
+        [graph] = self._open([graph])
+        if graph not in self._made:
+            self._made[graph] = vectorised([graph], self._lifted)[0]
+        lifted, is_by_row = self._made[graph], bool(used([graph], self._by_row))
+        if lifted.ndim == graph.ndim or not (is_by_row or has_rows):
+            return lifted
+        return lifted[:, 0 if graph.type.broadcastable[0] else row]
+
+
+class SerialLayout(TableLayout):
+    lag: int
+
+    def __init__(self, plain: TableLayout, lag: int) -> None:
+        """``plain`` is the same declaration, read as if its rows were independent."""
+        vars(self).update(vars(plain))
+        self.lag, self._row, self.outcomes = lag, lag, dict(plain.outcomes)
+        self._holding = {x: name for name in self.outcomes for x in holders(self.source, name)}
+        self.context = [x for x in self.context if self.source.inputs[x.name] not in self._holding]
+        earlier = [
+            x for x in self.columns + self.context if x.rowwise and x.name in self.source.data
+        ]
+        self.windows = [self._window(x, self.source.data[x.name]) for x in earlier]
+        read = used(
+            self._graphs, [*self._holding, *(self.source.symbols[x] for x in self.outcomes)]
+        )
+        for name in dict.fromkeys(self._holding.get(x, x.name) for x in read):
+            field = Field(name, tuple(self.outcomes[name].type.shape[1:]))
+            past = self.source.observed.get(name, np.zeros((0, *field.shape)))
+            self.windows.append(self._window(Input(field, True, False, True), past))
+        self.context += [x.item for x in self.windows]
+        self._declare_symbols((lag + 1,))
+        self._sequence = _Sequence(self, 0)
+        self._distributions = {x: self._read_distribution(x) for x in self.outcomes}
+
+    def _window(self, item: Input, past: np.ndarray) -> Window:
+        start = np.concatenate([np.zeros((self.lag, *item.shape)), past])[-self.lag :]
+        name = f"arc_last_{self.lag}_{item.name}"
+        self.source.add_datum(name, start)
+        return Window(item.name, Input(Field(name, start.shape), False, item.whole, True), start)
+
+    def sequences(self) -> dict[Tensor, tuple[Tensor, bool]]:
+        """For each symbol of the source: its values for each pull, and whether they are by row."""
+        source, own = self.source, {x.name: y for x, y in zip(self._inputs, self.symbols)}
+        found = {source.inputs[x]: (y, False) for x, y in own.items() if x in source.inputs}
+        found |= {x: (y, True) for x, y in zip(self.features.values(), self.symbols[len(own) :])}
+        for name, item, _ in self.windows:
+            before, now = own[item.name], (own | self.outcomes)[name]
+            rows = pt.concatenate([before.astype(now.dtype), now[:, None]], axis=1)
+            found[source.inputs.get(name, source.symbols.get(name))] = rows, True
+            unseen = pt.concatenate([before, pt.zeros_like(before[:, :1])], axis=1)
+            found |= {
+                x: (unseen.astype(x.dtype), True) for x, y in self._holding.items() if y == name
+            }
+        return found
+
+    def _opened(self, graph: Tensor, has_rows: bool | None) -> Tensor:
+        return self._sequence.at(graph, self._row, has_rows)
+
+    def _require_separable(self, name: str, leaves: list[Tensor]) -> None:
+        """It is ``serial_layout`` that checks these rows."""
+
+    def _feature_values(self, columns: Mapping[str, np.ndarray], rows: int) -> list[np.ndarray]:
+        joined = {
+            name: np.concatenate([columns[item.name], columns[name][:, None]], axis=1)
+            for name, item, _ in self.windows
+            if name in columns
+        }
+        flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in joined.items()}
+        return super()._feature_values(flat, rows)
+
+    def later(self, count: int) -> list["SerialLayout"]:
+        """Return the same for each of the rows after a pull, whose inputs are the last before."""
+        by_row = {x.of for x in self.windows}
+        for name in (x.name for x in self.columns if x.name not in by_row):
+            raise ModelError(
+                f"With `lookahead`, later rows keep the inputs of the last row, and {name!r} has "
+                "none. Make it a pm.Data with a value for each row."
+            )
+        for name in by_row & self.outcomes.keys():
+            raise ModelError(
+                f"Rows depend on the outcome {name!r}, which later rows have not shown yet. Leave "
+                "out `lookahead`."
+            )
+        sequence, found = _Sequence(self, count), [copy(self) for _ in range(count)]
+        for row, layout in enumerate(found, self.lag + 1):
+            layout._sequence, layout._row = sequence, row
+            layout.outcomes = {name: x.type(name) for name, x in self.outcomes.items()}
+            layout._distributions = {x: layout._read_distribution(x) for x in self.outcomes}
+        return found
+
+    def variable(self, name: str) -> Tensor:
+        for window in self.windows if self._row > self.lag else ():
+            if window.of == name:
+                return super().variable(window.item.name)[:, -1]
+        return super().variable(name)
+
+
+def serial_layout(plain: TableLayout) -> SerialLayout | None:
+    """Return a layout for rows that depend on earlier ones, or None if these do not."""
+    if plain.noise or not plain.has_rows_alone:
+        return None
+    rng, run = np.random.default_rng(0), plain.runner()
+    given, others = (plain.trial_rows(memory.LENGTH, rng) for _ in range(2))
+    try:
+        found = memory.memory(lambda rows, near: run(plain.at_trial(rows), near), given, others)
+    except (ValueError, IndexError, TypeError, AssertionError):  # Its number of rows is fixed.
+        return None
+    if found.looks_ahead or not found.lag:
+        return None
+    if found.lag > limits.EARLIER_ROWS:
+        raise ModelError(
+            f"A row of {list(plain.outcomes)} depends on more than {limits.EARLIER_ROWS} earlier "
+            "ones. Write the carry-over as a sum over that many lags or fewer; or if no unknown "
+            "enters it, as with a running total, make that a pm.Data of its own."
+        )
+    layout = SerialLayout(plain, found.lag)
+    _require_same_rows(layout, plain, given, run(plain.at_trial(given), 0.5))
+    return layout
+
+
+def _require_same_rows(
+    layout: SerialLayout, plain: TableLayout, given: Sequence[np.ndarray], expected: Sequence[Any]
+) -> None:
+    """Hold each row, read with just its window, against the same row of a long sequence."""
+    names = [*(x.name for x in plain.columns + plain.context), *plain.outcomes]
+    values = dict(zip(names, given))
+    values |= {
+        x: values[y.name]
+        for x in plain.outcomes
+        for y in holders(plain.source, x)
+        if y.name in values
+    }
+    for name, item, _ in layout.windows:
+        values[item.name] = windows_before(np.zeros(item.shape), values[name])[:-1]
+    rows = [
+        values[x] for x in [*(x.name for x in layout.columns + layout.context), *layout.outcomes]
+    ]
+    first = min(
+        layout.lag,
+        *(
+            len(layout.source.data[x.name])
+            for x in layout.columns
+            if x.rowwise and x.name in layout.source.data
+        ),
+    )
+    for own, whole in zip(layout.runner()(layout.at_trial(rows), 0.5), expected):
+        own, whole = np.broadcast_arrays(own, whole)
+        if not memory.are_close(own[first:], whole[first:]):
+            raise ModelError(
+                f"A row of {list(layout.outcomes)} depends on its place among all rows, or on its "
+                "own outcome, and not only on the rows before it. Make time a pm.Data of its own, "
+                f"and give the model at least {layout.lag} past rows."
+            )
+
+
+def windows_before(start: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the window before each of some rows, and then the one after the last."""
+    joined = np.concatenate([start, values])
+    return joined[np.arange(len(values) + 1)[:, None] + np.arange(len(start))]

@@ -1,0 +1,75 @@
+"""Outcomes that are known only to be at most, or at least, the value that is given."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_arc.graphs.rebuild import used
+from pymc_arc.model.observations import Side
+from pymc_arc.model.problem import Outcome, Problem
+from pymc_arc.model.support import Where
+from pymc_arc.model.values import at_row
+from pymc_arc.records.columns import Given
+from pymc_arc.records.pulls import Pulls
+
+_SIDES = {x.name.lower(): float(x) for x in Side}
+
+
+def column(name: str) -> str:
+    return f"{name}_censored"
+
+
+def names(problem: Problem, outcome: Outcome) -> list[str]:
+    """Return what a user may call the column that says whether an outcome is censored."""
+    source, own = problem.layout.source, column(outcome.name)
+    found = [own, own.removeprefix(source.prefix), source.origin.censoring.get(outcome.name, own)]
+    found += [column(x) for x in source.groups]
+    return [
+        x for x in dict.fromkeys(found) if x not in problem.layout.outcomes and x not in source.data
+    ]
+
+
+def sides(problem: Problem, outcome: Outcome, given: Given) -> np.ndarray | None:
+    """Return each row's side, with NaN for "none"; or None if the rows do not say."""
+    each = [_read(given, x) for x in names(problem, outcome) if x in given]
+    return np.fmax.reduce(each) if each else None
+
+
+def _read(given: Given, name: str) -> np.ndarray:
+    cells: Any = [given[name]] if given.rows is None else given[name]
+    found = np.zeros(len(cells))
+    for row, cell in enumerate(cells):
+        if isinstance(cell, str) and cell in _SIDES:
+            found[row] = _SIDES[cell]
+        elif pd.isna(cell) is not True:
+            raise ValueError(
+                f"{at_row(given.rows, row)}{name!r} must be 'left' (the value or less), 'right' "
+                f"(the value or more) or 'none'; got {cell!r}."
+            )
+    return np.where(found == 0, np.nan, found)
+
+
+def as_columns(problem: Problem, pulls: Pulls) -> Iterator[tuple[str, np.ndarray]]:
+    for outcome, own in zip(problem.outcomes, () if pulls.sides is None else pulls.sides.T):
+        if own.any():
+            yield column(outcome.name), np.array(["none", "right", "left"], object)[own]
+
+
+def require_censorable(problem: Problem, pulls: Pulls, is_total: np.ndarray, where: Where) -> None:
+    """``where`` places an event, and ``is_total`` flags events."""
+    leaves = [x for outcome in problem.outcomes for x in outcome.whole.leaves]
+    for outcome, own in zip(problem.outcomes, () if pulls.sides is None else pulls.sides.T):
+        if not len(events := pulls.event[own != 0]):
+            continue
+        start = f"{where(int(events[0]))}{outcome.name!r} cannot be censored"
+        if is_total[events].any():
+            raise ValueError(f"{start} in a total. Pass those pulls as rows, with `weights`.")
+        if outcome.whole.shape or problem.arms.shown:
+            raise ValueError(f"{start}, as a pull shows several numbers of it.")
+        is_carried = any(x.of == outcome.name for x in problem.layout.windows)
+        if used(leaves, [outcome.symbol]) or is_carried:
+            raise ValueError(f"{start}, as other outcomes or later rows depend on its value.")
+        if not outcome.rows.has_cdf:
+            raise ValueError(f"{start}, as this {outcome.rows.name} outcome has no `logcdf`.")
