@@ -127,7 +127,7 @@ class Bandit:
         seed = int(rng.integers(2**52))
         lookahead = None if lookahead is None else whole_number(lookahead, "lookahead", 0)
         terms = Terms(outcome, reward, reveals, context, optional, lookahead)
-        problem = declare(model, arms, data, terms)
+        problem = declare(model, arms, data, terms, idata)
         learner = Learner.declare(problem, options, rule, idata, drift, horizon, seed)
         self._live = Live(learner, rule, rng)
         self._files = Files(problem)

@@ -19,6 +19,7 @@ from pymc_arc.model.marginalised import without_marginals
 from pymc_arc.model.new_row import indexed, pulls
 from pymc_arc.model.origin import Origin
 from pymc_arc.model.problem import Problem, Terms
+from pymc_arc.model.recorded import as_fitted
 from pymc_arc.model.source import Source
 
 _PARENTS: WeakKeyDictionary[pm.Model, Problem] = WeakKeyDictionary()
@@ -32,7 +33,7 @@ def remember(model: pm.Model, parent: Problem) -> pm.Model:
     return model
 
 
-def declare(model: Any, arms: Any, data: Any, terms: Terms) -> Problem:
+def declare(model: Any, arms: Any, data: Any, terms: Terms, idata: Any = None) -> Problem:
     origin: Origin = PlainArrays(data)
     prefix = None
     if is_bambi(model):
@@ -45,22 +46,27 @@ def declare(model: Any, arms: Any, data: Any, terms: Terms) -> Problem:
             f"`model` must be a pm.Model or a bambi.Model, not a {type(model).__name__}."
         )
     elif parent := _PARENTS.get(model):
-        if parent.layout.windows:
-            raise ModelError(
-                "In this model a pull would follow the first data, and not the history. Declare "
-                "the bandit on the first model, and pass it the `history`."
-            )
-        model, donor, prefix = copy_model(model), parent.source.model, parent.source.prefix
-        graft(model, donor, {x: x for x in donor.named_vars if x not in model.named_vars})
+        model, prefix = _with_outcomes(model, parent), parent.source.prefix
         origin = parent.source.origin if data is None else origin
         if terms.outcome is None:
             terms = terms._replace(outcome=[x.name for x in parent.outcomes])
-    problem = _read(
-        without_marginals(model), origin, origin.arm_table(as_table(arms)), terms, prefix
-    )
+    else:
+        model = as_fitted(without_marginals(model), idata)
+    problem = _read(model, origin, origin.arm_table(as_table(arms)), terms, prefix)
     _warn_of_unequal_trials(problem)
     _warn_of_centred_intercept(problem)
     return problem
+
+
+def _with_outcomes(model: pm.Model, parent: Problem) -> pm.Model:
+    if parent.layout.windows:
+        raise ModelError(
+            "In this model a pull would follow the first data, and not the history. Declare the "
+            "bandit on the first model, and pass it the `history`."
+        )
+    model, donor = copy_model(model), parent.source.model
+    graft(model, donor, {x: x for x in donor.named_vars if x not in model.named_vars})
+    return model
 
 
 def _read(model: pm.Model, origin: Origin, arms: Any, terms: Terms, prefix: str | None) -> Problem:
