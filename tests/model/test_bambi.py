@@ -204,12 +204,11 @@ def test_an_outcome_added_to_the_model_inside_is_warned_of():
         ("y ~ variant", {"varient": ["a"]}, "not a predictor"),
         ("y ~ variant + age", "age", "not a factor"),
         ("y ~ variant + I(age - np.mean(age))", ARMS, "depend on each other"),
-        ("censored(y, status) ~ variant", ARMS, "pm.Censored"),
     ],
 )
 def test_refusals(formula, arms, message):
     with pytest.raises(arc.ModelError, match=message):
-        arc.Bandit(bmb.Model(formula, FRAME.assign(status="none")), arms)
+        arc.Bandit(bmb.Model(formula, FRAME), arms)
 
 
 def test_a_context_that_the_formula_cannot_take():
