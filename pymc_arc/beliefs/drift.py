@@ -154,7 +154,8 @@ class LinearDrift:
                     transition = times(transition, transition)
         if rounds or not all(np.isfinite(x).all() for x in state):
             raise ValueError(
-                "The belief overflows: `transition` makes the unknowns grow without end."
+                "The belief overflows: `transition` makes the unknowns grow without end. Keep its "
+                "eigenvalues between -1 and 1."
             )
         return state
 

@@ -40,6 +40,12 @@ def anchor(start: Rooted) -> Anchor:
     return Anchor(*start, np.linalg.pinv(start.root / scale[:, None], rcond=1e-12) / scale)
 
 
+def whitening(root: np.ndarray) -> np.ndarray:
+    """The inverse of a root of full rank, whose variables may differ in scale."""
+    scale = np.linalg.norm(root, axis=1)
+    return np.linalg.inv(root / scale[:, None]) / scale
+
+
 def square_root(covariance: np.ndarray) -> np.ndarray:
     """A root of a matrix that may be singular, and whose variables may differ in scale."""
     sd = np.sqrt(np.diagonal(covariance))

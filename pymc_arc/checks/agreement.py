@@ -42,7 +42,7 @@ def _suspect_directions(points: np.ndarray, scores: np.ndarray) -> Iterator[Dire
     count, size = points.shape
     centred, joint = points - points.mean(axis=0), count > 10 * size
     root = roots.square_root(centred.T @ centred / count) if joint else np.diag(centred.std(axis=0))
-    whiten = np.linalg.pinv(root) if joint else np.diag(1 / np.diagonal(root))
+    whiten = roots.anchor(roots.Rooted(0, root)).whiten if joint else np.diag(1 / np.diagonal(root))
     z, pull = centred @ whiten.T, np.nan_to_num(scores) @ root
     ways = [pull.mean(axis=0)]
     for evidence in (pull, pull * z + 1):

@@ -15,6 +15,7 @@ from pymc_arc.model.reward import Averaging, no_finite_mean
 
 # Far from the draws, a model's graph or a sampler may raise. Then nothing can be told.
 _UNTOLD = (ValueError, OverflowError, IndexError)
+_DISTANCES = 2.0 ** np.arange(32)  # How far values that are conceivable lie, in spreads.
 
 
 def _draws(belief: Belief, state: State, count: int) -> list[np.ndarray]:
@@ -125,6 +126,7 @@ def conceivable(belief: Belief, state: State) -> list[np.ndarray]:
     ways = np.vstack([np.ones(density.size), rng.choice([-1.0, 1.0], (7, density.size))])
     for latent, span in zip(belief.problem.latents, density.spans):
         ways[:, span] *= latent.symbol.dtype == "float64"
-    shifts = np.multiply.outer(2.0 ** np.arange(24), np.vstack([ways, -ways]))
-    points = density.unconstrain([x[:1] for x in thetas]) + shifts.reshape(-1, density.size)
+    drawn = density.unconstrain(thetas)
+    shifts = np.multiply.outer(_DISTANCES, np.vstack([ways, -ways]) * tails.spread_of(drawn))
+    points = drawn[0] + shifts.reshape(-1, density.size)
     return [np.concatenate(pair) for pair in zip(thetas, density.constrain(points))]

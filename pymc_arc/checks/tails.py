@@ -19,6 +19,8 @@ from pymc_arc.model.problem import Outcome
 from pymc_arc.model.reward import ExpectedReward
 
 _DOUBLINGS = 2.0 ** np.arange(-2, 30)
+_ONE_SPREAD = 2  # The place among those of a distance of 1, which is the unit of slopes.
+_VAST = 1e13  # Where a reward has grown by so many spreads, a density may have no digits left.
 # Gains may first fall, and only rise again where there is next to no probability, as for a
 # LogNormal of unknown sigma after much data. These are logarithms of the lowest gain on the way.
 INFINITE, DOUBTFUL = -10.0, -25.0
@@ -42,7 +44,7 @@ def _level(distance: np.ndarray, log_integrand: np.ndarray) -> np.ndarray:
         last = finite.shape[-1] - 1 - finite[..., ::-1].argmax(axis=-1, keepdims=True)
         ends = np.maximum(last + np.arange(-2, 1), 0)
         t, h, g = (np.take_along_axis(x, ends, -1) for x in (distance, log_integrand, gains))
-        slopes = np.diff(h) / np.abs(np.diff(t))
+        slopes = np.diff(h) / np.abs(np.diff(t / distance[..., _ONE_SPREAD, None]))
         # A Gaussian density wins in the end, even if the reward overflows before that shows.
         bending = (slopes[..., 0] - slopes[..., 1] > 1e-3) & (t[..., 2] > t[..., 1])
         diverges = np.isfinite(g).all(-1) & (np.diff(g) > -1e-3).all(-1) & ~bending
@@ -56,7 +58,8 @@ def _ends_by_overflow(log_integrand: np.ndarray, last: np.ndarray) -> np.ndarray
     return (following != -np.inf)[..., 0]
 
 
-def _spread(draws: np.ndarray) -> np.ndarray:
+def spread_of(draws: np.ndarray) -> np.ndarray:
+    """Half the width of the middle 68% of each column, which heavy tails do not sway."""
     low, high = np.nanquantile(draws, [0.16, 0.84], axis=0)
     return (high - low) / 2
 
@@ -94,8 +97,8 @@ def _outcome_levels(
     steps = _DOUBLINGS.reshape(-1, *[1] * (ys[k].ndim - 1))
     y, earned = by_value(np.nan_to_num(ys[k])), by_value(rewards.earned(thetas, ys, context))
     centre = np.median(y, axis=1, keepdims=True)
-    scale = _spread(np.moveaxis(y, 1, 0))[:, None] + outcome.whole.discrete
-    usual = np.median(np.abs(earned), axis=1) + _spread(np.moveaxis(earned, 1, 0)) + 1e-300
+    scale = spread_of(np.moveaxis(y, 1, 0))[:, None] + outcome.whole.discrete
+    usual = np.median(np.abs(earned), axis=1) + spread_of(np.moveaxis(earned, 1, 0)) + 1e-300
     rays = [(centre, side * scale * steps) for side in (1, -1)]
     if not outcome.whole.discrete:  # A reward may also blow up at zero.
         rays += [(0.0, side * scale / steps) for side in (1, -1)]
@@ -131,9 +134,9 @@ def posterior_tail(
     rewards: ExpectedReward, density: Density, points: np.ndarray, rows: Rows, context: Context
 ) -> Tail:
     """The worst tail along single unknowns, from the first two of some draws of the posterior."""
-    spread = _spread(points)
+    spread = spread_of(points)
     expected = rewards.unchecked(density.constrain(points), context)
-    usual, worst = _spread(expected) + 1e-300, Tail()
+    usual, worst = spread_of(expected) + 1e-300, Tail()
     for name, columns in _probed_columns(density, spread):
         # The axes are the origin, the column, the side and the distance.
         shifts = np.zeros((len(columns), 2, len(_DOUBLINGS), density.size))
@@ -152,7 +155,7 @@ def posterior_tail(
         integrand = np.where(np.isfinite(size), np.log(size) + change[..., None], np.inf)
         # A density that has no digits left this far out says nothing of the end of the ray.
         distance = np.abs(shifts).max(axis=-1)
-        integrand[(change == -np.inf) & (distance > 30)] = np.nan
+        integrand[(change == -np.inf)[..., None] & ~(size < _VAST)] = np.nan
         levels = _level(distance[..., None, :], integrand.mT) - np.log(spread[columns, None, None])
         by_arm = np.where((size > 1e6).any(axis=-2), levels, -np.inf).max(axis=(0, 1, 2))
         worst = max(worst, Tail(by_arm.max(), int(by_arm.argmax()), name, True))

@@ -11,6 +11,7 @@ from pytensor.graph import ancestors
 
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs import stability
+from pymc_arc.graphs.backends import uncompiled
 from pymc_arc.graphs.batching import over_batch, with_batch_axis
 from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.graphs.logp import without_draws
@@ -18,6 +19,7 @@ from pymc_arc.graphs.program import DEAR, CompileMode, Program
 from pymc_arc.graphs.rebuild import Tensor, rebuild, substitute, used
 from pymc_arc.graphs.spelling import plain
 from pymc_arc.graphs.stability import stabilise, zero_wins
+from pymc_arc.model import scales
 from pymc_arc.model.observations import Context, Rows, Side
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.source import dressed
@@ -223,19 +225,30 @@ class Density:
 
     @cached_property
     def initial_point(self) -> np.ndarray:
-        """A point of positive density, from the model's initial values if the origin is not one."""
-        point = np.zeros(self.size)
-        if not np.isfinite(self.start(point[None])[0][0]):
-            model = self.problem.source.model
-            with np.errstate(all="ignore"):
-                values = model.initial_point(random_seed=0)
-            point = self.join([np.asarray(values[x.name])[None] for x in self.value_variables])[0]
-        if not np.isfinite(self.start(point[None])[0][0]):
-            raise ModelError(
-                "The model's log-density is not finite at its initial point. Check its priors and "
-                "data with model.debug(), or set `initval`."
-            )
-        return point
+        """A point of positive density: the model's initial values, which follow the units of its
+        priors, or else the origin. Any noise is then moved to suit the model's data.
+        """
+        model = self.problem.source.model
+        with np.errstate(all="ignore"), uncompiled():
+            values = model.initial_point(random_seed=0)
+        point = self.join([np.asarray(values[x.name])[None] for x in self.value_variables])[0]
+        spans = zip(self.problem.latents, self.spans)
+        noises = [span for x, span in spans if scales.is_noise(model, x.name)]
+        for trial in (point, np.zeros(self.size)):
+            trial = scales.with_fitted_noise(lambda x: self.start(x)[0], trial, noises)
+            if np.isfinite(self.start(trial[None])[0][0]):
+                return trial
+        raise ModelError(
+            "The model's log-density is not finite at its initial point. Check its priors and "
+            "data with model.debug(), or set `initval`."
+        )
+
+    @cached_property
+    def initial_widths(self) -> np.ndarray:
+        """The length of a step in each coordinate at the initial point, in its own units."""
+        pairs = zip(self.problem.symbols, self.spans)
+        smooth = [span for symbol, span in pairs if symbol.dtype == "float64"]
+        return scales.widths(lambda x: self.start(x)[0], self.initial_point, smooth)
 
     def require_proper(self) -> None:
         """Refuse flat priors in any direction that the model's data leave unbounded."""
@@ -249,7 +262,7 @@ class Density:
         columns = [i for _, span in improper for i in span]
         shifts = np.random.default_rng(0).normal(0, 1e-3, (len(columns) + 5, len(columns)))
         points = np.tile(self.initial_point, (len(shifts), 1))
-        points[:, columns] += shifts
+        points[:, columns] += shifts * self.initial_widths[columns]
         slopes = np.nan_to_num(self.start(points, gradient=True)[1][:, columns])
         changes = slopes - slopes.mean(axis=0)
         sizes = np.linalg.norm(changes, axis=0)

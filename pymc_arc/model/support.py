@@ -19,6 +19,7 @@ from pymc_arc.model.distribution import Distribution
 
 TINY = float(np.finfo(float).tiny)
 HUGE = 1e100  # Squares and sums of larger values could overflow.
+_JUST_INSIDE = 1e-30  # A step from an edge at zero that is short in any unit.
 
 Where: TypeAlias = Callable[[int], str]  # The start of a message about a row.
 Conceivable: TypeAlias = Callable[[], list[np.ndarray]]  # Values of the latents, likely ones first.
@@ -98,9 +99,9 @@ class Support:
         if isinstance(edge, float):
             return edge
         rv, rng = self._distribution.build(), np.random.default_rng(0)
-        size = pt.maximum(abs(edge), 1e-3)
+        step = pt.maximum(1e-9 * abs(edge), _JUST_INSIDE)
         at_edge, inside = (
-            abs(without_checks(logp(rv, y))) < np.inf for y in (edge, edge + inwards * 1e-6 * size)
+            abs(without_checks(logp(rv, y))) < np.inf for y in (edge, edge + inwards * step)
         )
         arbitrary = {
             x: pt.constant(np.asarray(rng.uniform(0.3, 0.7, x.type.shape), x.dtype))

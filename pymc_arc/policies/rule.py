@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 
 from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics, Separate
 from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.symbols import row_squares
 from pymc_arc.policies import premium
 from pymc_arc.policies.choice import leading
 from pymc_arc.policies.horizon import future_weight
@@ -139,7 +140,9 @@ def _learning(
         later = arms if pending is None else _after_pulls(arms, pending)
         return premium.separate(later, available, smoothing, lasting)
     if lasting is not None:  # As a map of z, which scales the change in each unknown.
-        lost = pt.linalg.pinv(arms.reach) @ ((1 - pt.sqrt(lasting))[:, None] * arms.reach)
+        # Each unknown is taken in its own sds, or the inverse would drop those in small units.
+        reach = arms.reach / (pt.sqrt(row_squares(arms.reach)) + 1e-300)[:, None]
+        lost = pt.linalg.pinv(reach) @ ((1 - pt.sqrt(lasting))[:, None] * reach)
         lasting = pt.eye(lost.shape[0]) - lost.T
     rows = None if pending is None else _pending_evidence(arms, pending, layout)
     return premium.coupled(arms, available, smoothing, lasting, rows, layout.few)

@@ -52,6 +52,9 @@ def check_smooth_max(smooth_max: Any) -> None:
     try:
         nu, _ = evaluate(*derivatives(smooth_max, pt.constant(np.array([0.0, -0.7, -2.0]))))
     except (TypeError, ValueError, AttributeError) as error:
-        raise ValueError(f"`smooth_max` must map a PyTensor vector to a scalar: {error}") from None
+        raise ValueError(
+            "`smooth_max` must map a PyTensor vector to a scalar. Write it with the functions of "
+            "pytensor.tensor, as in `lambda a: pt.log(pt.exp(a).sum())`."
+        ) from error
     if not (nu >= 0).all() or abs(nu.sum() - 1) > 1e-8:
         raise ValueError("`smooth_max` must be increasing, and satisfy S(a + c) = S(a) + c.")

@@ -29,7 +29,13 @@ def check(temperature: Any, rho: float | None) -> None:
 @lru_cache(maxsize=64)
 def _kernel(function: Callable[..., Any], ndim: int) -> Kernel:
     m, d = pt.dvector("m"), pt.tensor("d", shape=(None,) * ndim)
-    value = pt.as_tensor_variable(function(m, d)).astype("float64")
+    try:
+        value = pt.as_tensor_variable(function(m, d)).astype("float64")
+    except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
+        raise ValueError(
+            "The `temperature` function must map the PyTensor variables m and d to a number. Write "
+            "it with the functions of pytensor.tensor, as in `lambda m, d: pt.sqrt(d.max())`."
+        ) from error
     if value.ndim:
         raise ValueError("The `temperature` function must return one number.")
     return Kernel(([m, d], [value]), False)

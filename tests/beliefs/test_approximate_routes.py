@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import pymc_arc as arc
 from pymc_arc.beliefs.moment.general import General
-from pymc_arc.beliefs.sampling import nuts, smc
+from pymc_arc.beliefs.sampling import smc
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.policies import premium
 from tests import families
@@ -278,7 +278,7 @@ def test_comparison_with_an_independent_fit():
 
 def test_idata_is_the_start(monkeypatch):
     _, model, fit = fitted()
-    monkeypatch.setattr(nuts, "sample_posterior", lambda *a: pytest.fail("fitted again"))
+    monkeypatch.setattr(pm, "sample", lambda *a, **k: pytest.fail("fitted again"))
     player = arc.Bandit(model, {"which": [0, 1, 2]}, idata=fit)
     draws = fit["posterior"]
     expected = special.expit(draws["base"] + draws["scale"] * draws["z"]).mean(("chain", "draw"))

@@ -53,7 +53,7 @@ def switched():
 
 def test_a_discrete_unknown_is_refreshed_without_a_refit(monkeypatch):
     player, ys = bandit(switched), np.random.default_rng(1).normal(size=60)
-    monkeypatch.setattr(nuts, "sample_posterior", None)
+    monkeypatch.setattr(pm, "sample", None)
     ys += 0.35 - ys.mean()
     for part in np.split(ys, 6):
         player.update_many({"arm": ["a"] * 10, "y": part})

@@ -5,7 +5,6 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
-from pymc_arc.beliefs.sampling import nuts
 from tests.declare import bandit
 
 
@@ -49,7 +48,7 @@ OUTCOMES = {
 @pytest.mark.filterwarnings("ignore:No safe default transform")
 def test_the_support_is_that_of_the_log_density(name, monkeypatch):
     outcome, impossible, possible = OUTCOMES[name]
-    monkeypatch.setattr(nuts, "sample_posterior", None)
+    monkeypatch.setattr(pm, "sample", None)
     found = bandit(lambda: outcome(pm.LogNormal("x", 0, 0.3, dims="arm")), 2, reward="x")
     for y in impossible:
         with pytest.raises(ValueError, match="For arm 'a', 'y' (cannot be|must add up)"):

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from pymc_arc.beliefs.conjugate.grouped import Entries, Grouped, Scalar
 from pymc_arc.beliefs.conjugate.predictive import PredictiveReward
-from pymc_arc.beliefs.conjugate.product import Designs
+from pymc_arc.beliefs.conjugate.product import Designs, Product
 from pymc_arc.beliefs.factors import Factored, Factors
 from pymc_arc.beliefs.protocol import Declined, State
 from pymc_arc.beliefs.reward_dynamics import Links, Separate
@@ -165,8 +165,7 @@ def _probe(
     count, weights = problem.arms.count, pt.dvector()
     inputs = [product.m, product.d, weights, *predictive.inputs]
     run = Interpreter(inputs, [predictive.graph, predictive.slopes(weights)])
-    m, d = product.coordinates(*product.prior)
-    m, d = np.where(m == 0, 0.1, m) * rng.uniform(0.8, 1, m.shape), d / (2 + 2 * d)
+    m, d = _arbitrary_state(product, rng)
     trial, values = rng.uniform(1, 2, count), predictive.values(designs, ())
     gradients = np.array(
         [run(m, d, x, *values)[1] for x in (trial**0, np.arange(count) + 0.0, trial)]
@@ -186,6 +185,17 @@ def _probe(
         slopes.append(np.array(plain))
         holders.append(holder)
     return np.array(run(0 * m, d, trial, *values)[0]), slopes, holders
+
+
+def _arbitrary_state(product: Product, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Return an m and a d near the prior's, in its units, at which every moment is finite."""
+    m, d = product.coordinates(*product.prior)
+    ms, ds = [], []
+    for block, own in zip(product.blocks, product.split(m, d)):
+        sd = np.sqrt(own.d.ravel()) if block.gaussian else 1.0
+        ms.append(np.where(own.m == 0, 0.1 * sd, own.m))
+        ds.append(np.ravel(own.d / 2 if block.gaussian else own.d / (2 + 2 * own.d)))
+    return np.concatenate(ms) * rng.uniform(0.8, 1, m.shape), np.concatenate(ds).reshape(d.shape)
 
 
 def _add_own_outcomes(holder: np.ndarray, designs: Designs, predictive: PredictiveReward) -> None:

@@ -23,6 +23,7 @@ from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.roots import Rooted
 from pymc_arc.beliefs.sampling.moves import Target
 from pymc_arc.beliefs.summaries import Summaries
+from pymc_arc.beliefs.ties import Ties
 from pymc_arc.beliefs.widening import GaussianPrior
 from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.graphs.program import DEAR, Program, number
@@ -35,6 +36,7 @@ from pymc_arc.progress import busy
 
 _FIRST_BUDGET, _BUDGET = 5000, 200  # Evaluations for a fit: of the start, and of a later one.
 _LONG = 2000  # From so many distinct rows on, a report avoids passes over all its draws.
+_POINTLIKE = 1e-4  # A first guess of this share of each width begins as a search for the mode.
 _EARLY = 16  # Up to this many observations, every update is a refit.
 
 
@@ -87,16 +89,16 @@ class _Corrected(Summaries):
         self._corrections = Memo(2)
 
     def _points(self, state: Matched, count: int, past: Past) -> np.ndarray:
-        belief = self.belief
+        belief, rows = self.belief, self.belief.ties.read(past())
         with busy("Correcting draws", belief.progressbar):
-            points, true = belief.corrected(state, past(), count)
+            points, true = belief.corrected(state, rows, count)
         if (
             true is None
             or belief.discrepancy(points, true, belief.problem.example_context)[0] > 0.5
         ):
             warn(
                 "The Gaussian that decisions use is a poor fit to this posterior. Check it "
-                "with compare_posteriors, or use method='sampling'.",
+                f"with compare_posteriors, or use method='sampling'.{belief.ties.cause(rows)}",
                 AccuracyWarning,
             )
         return points if true is None else true
@@ -131,7 +133,7 @@ class Moment(Belief):
                 raise Declined(f"{latent.name!r} is discrete")
         limits.require(density.size, limits.CORRELATED_PARAMETERS, "correlated parameters")
         self.coordinates: Coordinates = GaussianCoordinates(self)
-        self.summaries = _Corrected(self)
+        self.summaries, self.ties = _Corrected(self), Ties(density, self.refits)
 
     def explain(self) -> str:
         return f"Gaussian over {self.density.size} unconstrained parameters, by moment matching."
@@ -177,15 +179,20 @@ class Moment(Belief):
                 tally,
             )
         density.require_proper()
-        guess = Rooted(density.initial_point, 1e-4 * np.eye(density.size))
+        guess = Rooted(density.initial_point, np.diag(_POINTLIKE * density.initial_widths))
         if (found := variational.fit([self._start_term], guess, _FIRST_BUDGET)) is None:
-            raise Declined("no Gaussian fits the log-density, which is not finite and smooth")
+            cause = self.ties.cause(self.problem.no_rows).removesuffix(".")
+            reason = "no Gaussian fits the log-density, which is not finite and smooth"
+            raise Declined(f"{reason}.{cause}" if cause else reason)
         return Matched(*found, tally)
 
     def condition(self, state: Matched, rows: Rows, past: Past) -> Matched:
+        return self.ties.condition(self._condition, state, rows, past)
+
+    def _condition(self, state: Matched, rows: Rows, past: Past) -> Matched:
         settled, added = state.tally
         added += rows.weight.sum()
-        if self.refits and (added >= settled or settled < _EARLY):
+        if self.refits and (added >= settled or settled < _EARLY or (rows.weight < 0).any()):
             return self._refit(state.gaussian, settled + added, past())
         found = self._matched(state.gaussian, rows, replaces=False)
         return Matched(*found, np.array([settled, added]))
@@ -206,7 +213,14 @@ class Moment(Belief):
         """The rows are either the whole history, or further to what ``guess`` has learnt."""
         before = self._start_term if replaces else variational.gaussian_term(*guess)
         found = variational.fit([before, self._rows_term(rows)], guess, _BUDGET)
-        return found or tempering.matched(guess, self._factor(rows, replaces), replaces)
+        found = found or tempering.matched(guess, self._factor(rows, replaces), replaces)
+        if found is None:
+            advice = self.ties.cause(rows) or " Check the values given, or use method='sampling'."
+            raise ValueError(
+                "No Gaussian fits this posterior: its log-density is not finite and smooth around "
+                f"the mode.{advice}"
+            )
+        return found
 
     def _refit(self, guess: Rooted, weight: float, history: Rows) -> Matched:
         with busy("Refitting", self.progressbar and len(history.arm) > _LONG):
@@ -221,6 +235,9 @@ class Moment(Belief):
         return Rooted(*self._relax(*state.gaussian, *anchor, max(keep, 1e-24)))
 
     def forget(self, state: Matched, start: Matched, keep: float, past: Past) -> Matched:
+        return self.ties.forget(self._forget, state, start, keep, past)
+
+    def _forget(self, state: Matched, start: Matched, keep: float, past: Past) -> Matched:
         """Where the world moves, old outcomes were matched at the wrong place, so refit sooner."""
         relaxed, (settled, changed) = self._relaxed(state, start, keep), state.tally
         settled, changed = keep * settled, changed + (1 - keep) * settled

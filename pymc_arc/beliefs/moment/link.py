@@ -19,9 +19,12 @@ from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.graphs.stability import gradient, stabilise
 from pymc_arc.graphs.structure import has_corners, nonlinearity
 from pymc_arc.model.density import Density
+from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.reward import ExpectedReward
 
 _STEEPEST = 300.0  # The square of exp overflows a little past this.
+_MAGNITUDES = 10.0 ** np.arange(-18, 19)
+_TRIED_ROWS = 1_000_000  # The most arms times magnitudes at which the score is tried.
 
 
 class Design(NamedTuple):
@@ -94,23 +97,26 @@ class Link:
         predictors: list[Tensor] = []
         _split(graphs[:-2], flat, predictors)
         known = [x for x in _split(graphs, flat, predictors) if not _is_one_number(x)]
-        self._coefficients = Coefficients(predictors[0], [flat], layout.row_symbols)
         self.affine_columns = affine_columns(problem, predictors, known)
         self._read_known = Interpreter([flat, *layout.row_symbols], known)
         self._origin = np.zeros(density.size)
         self.z, self.y = pt.dvector("predictor"), pt.dvector("y")
         self.known = [pt.vector(dtype=x.dtype) for x in known]
+        self._binary = isinstance(outcome.rows.op, pm.Bernoulli)
+        self._discrete = outcome.rows.discrete
         symbols = {predictors[0]: self.z, **dict(zip(known, self.known))}
-        *leaves, self._reward, self._mean = substitute(graphs, symbols)
+        graphs, values = substitute(graphs, symbols), problem.every_arm(problem.example_context)
+        unit = self._unit(outcome.rows, graphs, values)
+        self._coefficients = Coefficients(predictors[0] / unit, [flat], layout.row_symbols)
+        *leaves, self._reward, self._mean = substitute(graphs, {self.z: unit * self.z})
         if has_corners(self._reward, [self.z]) or has_corners(self._mean, [self.z]):
             raise Declined
         checked = outcome.rows.with_leaves(leaves).log_density(self.y)
         [self.log_density] = stabilise([without_checks(checked)])
         self.score = self._derivative(self.log_density)
         self.curvature, self._rise = -self._derivative(self.score), self._derivative(self._mean)
-        self._binary = isinstance(outcome.rows.op, pm.Bernoulli)
-        self._discrete = outcome.rows.discrete
-        self.example = self.read(problem.every_arm(problem.example_context))
+        self._gain = self._score_by_outcome()
+        self.example = self.read(values)
         sample = self.example.take(np.linspace(0, problem.arms.count - 1, 8).astype(int)).known
         with np.errstate(all="ignore"):
             self._require_exponential_family(checked)
@@ -122,12 +128,29 @@ class Link:
             raise Declined
         return found
 
+    def _unit(
+        self, outcome: Distribution, graphs: list[Tensor], values: Sequence[np.ndarray]
+    ) -> np.float64:
+        """Return the unit in which the predictor is taken. Behind a link it is a pure number. With
+        none it has the outcome's units, and is then measured in sds of the noise.
+        """
+        *leaves, _, mean = graphs
+        if self._discrete or self.z not in leaves:
+            return np.float64(1)
+        [log_density] = stabilise([without_checks(outcome.with_leaves(leaves).log_density(self.y))])
+        [curvature] = substitute([self._derivative(self._derivative(log_density))], {self.y: mean})
+        run = Interpreter([self.z, *self.known], [abs(curvature) ** -0.5])
+        [sds] = run(np.zeros(len(values[0])), *self._known_at(values))
+        usable = sds[np.isfinite(sds) & (sds > 0)]
+        return np.median(usable) if len(usable) else np.float64(1)
+
+    def _known_at(self, values: Sequence[np.ndarray]) -> list[np.ndarray]:
+        known = self._read_known(self._origin, *values)
+        return [np.array(np.broadcast_to(x, len(values[0]))) for x in known]
+
     def read(self, values: Sequence[np.ndarray]) -> Design:
         """Return the design at some values of the rows-level symbols."""
-        shape = (len(values[0]),)
-        known = self._read_known(self._origin, *values)
-        by_row = [np.array(np.broadcast_to(x, shape)) for x in known]
-        return Design(*self._coefficients.affine(values, shape), by_row)
+        return Design(*self._coefficients.affine(values, (len(values[0]),)), self._known_at(values))
 
     def on_grid(self, graphs: Sequence[Tensor], grid: Tensor) -> list[Tensor]:
         """Graphs at many values of the predictor, on a new first axis."""
@@ -143,7 +166,7 @@ class Link:
         if self._binary:  # The posterior mean is linear in a 0/1 outcome, so this is exact.
             information = moved**2 / (abs(average * (1 - average) - moved**2) + 1e-300)
         else:
-            rise, gain = self.on_grid([self._rise, self._gain()], grid)
+            rise, gain = self.on_grid([self._rise, self._gain], grid)
             noise = rule.mean(pt.switch(pt.eq(gain, 0), 0.0, rise / gain))
             total = rule.mean((expected - average) ** 2) + noise + 1e-300
             # The share of the variance that the outcome removes is at least what a linear
@@ -153,28 +176,42 @@ class Link:
             information = share / (1 - share)
         return Summary(f, rule.mean(rule.nodes * (reward - f)) / sd, pt.sqrt(information) / sd)
 
-    def _gain(self) -> Tensor:
+    def _score_by_outcome(self) -> Tensor:
         """How much the score rises for each unit of the outcome."""
-        first = 0.0 if self._discrete else 1.0
-        ys = (pt.full_like(self.z, y) for y in (first, first + 1))
-        low, high = (substitute([self.score], {self.y: y})[0] for y in ys)
-        return high - low
+        if self._discrete:
+            ys = (pt.full_like(self.z, y) for y in (0.0, 1.0))
+            low, high = (substitute([self.score], {self.y: y})[0] for y in ys)
+            return high - low
+        if (slope := gradient(self.score.sum(), self.y)) is None:
+            raise Declined
+        return substitute([slope], {self.y: pt.second(self.z, self._mean)})[0]
 
     def _require_exponential_family(self, checked: Tensor) -> None:
         """The parameters must be valid for any predictor, and the score affine in the outcome."""
         known, ones = self.example.known, np.ones(self._problem.arms.count)
-        inputs = [self.z, self.y, *self.known]
-        value = Interpreter(inputs, stabilise([checked]))
-        if not all(np.isfinite(value(z * ones, ones, *known)[0]).all() for z in (-25.0, 25.0)):
+        usual = pt.ones_like(self.z) if self._discrete else pt.second(self.z, self._mean)
+        at_usual = substitute(stabilise([checked]), {self.y: usual})
+        value = Interpreter([self.z, *self.known], at_usual)
+        if not all(np.isfinite(value(z * ones, *known)[0]).all() for z in (-25.0, 25.0)):
             raise Declined
-        run = Interpreter(inputs, [self.log_density, self.score])
-        for z in () if self._binary else (-3.0, 0.4, 2.5):
-            (_, low), (_, middle), (top, high) = (
-                run(z * ones, y * ones, *known) for y in (1, 2, 3)
-            )
-            bend = np.where(np.isfinite(top), low + high - 2 * middle, 0)
-            if not (np.abs(bend) <= 1e-9 * (1 + np.abs(high).max())).all():
-                raise Declined
+        if not (self._binary or self._has_affine_score()):
+            raise Declined
+
+    def _has_affine_score(self) -> bool:
+        """A continuous outcome is tried at every order of magnitude, as its unit could be any."""
+        run = Interpreter([self.z, self.y, *self.known], [self.log_density, self.score])
+        count, sizes = self._problem.arms.count, np.ones(1) if self._discrete else _MAGNITUDES
+        arms = np.arange(count)[:: -(-count * len(sizes) // _TRIED_ROWS)]
+        known = [np.tile(x[arms], len(sizes)) for x in self.example.known]
+        sizes = sizes.repeat(len(arms))
+        for z in (-3.0, 0.4, 2.5):
+            found = [run(np.full(len(sizes), z), y * sizes, *known) for y in (1, 2, 3)]
+            logs, scores = (np.array(x) for x in zip(*found))
+            bend = np.abs(scores[0] + scores[2] - 2 * scores[1])
+            is_straight = bend <= 1e-9 * (1 + np.abs(scores).max(axis=0))
+            if not (is_straight | ~np.isfinite(logs).all(axis=0)).all():
+                return False
+        return True
 
     def _overflows(self, known: list[np.ndarray]) -> bool:
         run = Interpreter([self.z, *self.known], [self._reward, self._mean])

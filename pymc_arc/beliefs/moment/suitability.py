@@ -1,5 +1,7 @@
 """The tests that a model must pass before ``method="auto"`` trusts a Gaussian with it."""
 
+from itertools import product
+
 import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
@@ -13,6 +15,9 @@ from pymc_arc.graphs.rebuild import core_op, dependents, used
 from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.model.density import Density
 from pymc_arc.model.problem import Problem
+
+_STEPS = (1 / 2, 1 / 16)  # In sds. The short one finds bends that a wide prior steps over.
+_ROUNDING = 1e-6  # A smaller bend in a log-density may be rounding error.
 
 
 def require_gaussian_shape(problem: Problem, density: Density, has_fit: bool) -> None:
@@ -56,18 +61,25 @@ def require_concave(belief: Moment, start: Matched) -> None:
     ):
         if not np.isfinite(logs).all():
             raise Declined(f"the likelihood of {outcome.name!r} is zero for plausible parameters")
-    steps = np.diag(np.minimum(np.linalg.norm(root, axis=1), 3.0) / 2)
-    steps = steps[rng.permutation(len(m))[: max(4, 20_000 // problem.arms.count)]]
-    for centre in (m, m + root @ rng.standard_normal(len(m)) / 2):
-        points = np.concatenate([centre[None], centre + steps, centre - steps])
-        rewards = belief.rewards(density.constrain(points[: 1 + len(steps)]), context)
+    columns = rng.permutation(len(m))[: max(4, 20_000 // problem.arms.count)]
+    sds = np.diag(np.linalg.norm(root, axis=1))[columns]
+    for centre, share in product((m, m + root @ rng.standard_normal(len(m)) / 2), _STEPS):
+        points = np.concatenate([centre[None], centre + share * sds, centre - share * sds])
+        rewards = belief.rewards(density.constrain(points[: 1 + len(sds)]), context)
         matters = ~np.isclose(rewards[1:], rewards[0], rtol=1e-9, atol=0).all(axis=1)
         for outcome, logs in zip(problem.outcomes, density.elements(points, ys, context)):
-            with np.errstate(invalid="ignore"):
-                up, down = np.split(logs[1:], 2)
-                bends = up + down - 2 * logs[0] > 1e-7 * (1 + np.abs(logs[0]))
-            if bends[matters].any():
+            if _bends_upwards(logs)[matters].any():
                 raise Declined(f"the likelihood of {outcome.name!r} is not log-concave")
+
+
+def _bends_upwards(logs: np.ndarray) -> np.ndarray:
+    """The first axis has a centre, steps up and steps down, and the second has outcomes.
+
+    The unit of an outcome adds a constant to its log-density, so only differences are used.
+    """
+    centre, (up, down) = logs[0], np.split(logs[1:], 2)
+    with np.errstate(invalid="ignore"):
+        return up + down - 2 * centre > _ROUNDING * (1 + centre.max(axis=0) - centre)
 
 
 def require_close(belief: Moment, start: Matched) -> None:

@@ -17,7 +17,7 @@ def draws(gaussian: Rooted, count: int) -> np.ndarray:
 
 def _log_ratio(gaussian: Rooted, factor: Target, replaces: bool, x: np.ndarray) -> np.ndarray:
     """Of the posterior's density to the Gaussian's, up to a constant."""
-    z = np.linalg.solve(gaussian.root, (x - gaussian.m).T).T
+    z = (x - gaussian.m) @ roots.whitening(gaussian.root).T
     return factor(x, gradient=False)[0] + replaces * np.vecdot(z, z) / 2
 
 
@@ -28,7 +28,7 @@ def carried(
 
     ``factor`` is a log-density that either replaces the Gaussian's or adds to it.
     """
-    points, whiten = draws(gaussian, count), np.linalg.inv(gaussian.root)
+    points, whiten = draws(gaussian, count), roots.whitening(gaussian.root)
 
     def target(power: float) -> Target:
         def log_density(x: np.ndarray, gradient: bool = True) -> tuple[np.ndarray, np.ndarray]:
@@ -66,14 +66,10 @@ def reweighted(gaussian: Rooted, posterior: Target, count: int) -> np.ndarray | 
     return points[smc.resample(smc.normalised(logs), len(points), rng)]
 
 
-def matched(gaussian: Rooted, factor: Target, replaces: bool) -> Rooted:
-    """The Gaussian with the mean and covariance of that posterior."""
+def matched(gaussian: Rooted, factor: Target, replaces: bool) -> Rooted | None:
+    """The Gaussian with the mean and covariance of that posterior, if draws can reach it."""
     _, points = carried(gaussian, factor, replaces, 1024)
     if points is None:
-        raise ValueError(
-            "No Gaussian fits this posterior: its log-density is not finite and smooth around the "
-            "mode. Check the values given, scale the inputs to about the size that the priors "
-            "expect, or use method='sampling'."
-        )
+        return None
     m = points.mean(axis=0)
     return Rooted(m, roots.triangular((points - m).T / np.sqrt(len(points))))

@@ -11,9 +11,8 @@ from operator import add
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import scipy.linalg
 
-from pymc_arc.beliefs.roots import Rooted
+from pymc_arc.beliefs.roots import Rooted, whitening
 from pymc_arc.beliefs.sampling.moves import Target
 
 _ROUGH = 0.3  # How far the gradient may stray from a line, in units of 1 / sd, for a quick fit.
@@ -25,7 +24,7 @@ Expected: TypeAlias = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray
 
 
 def gaussian_term(m0: np.ndarray, root0: np.ndarray) -> Expected:
-    whiten = scipy.linalg.inv(root0)
+    whiten = whitening(root0)
 
     def expected(m: np.ndarray, root: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         gap, spread = whiten @ (m - m0), whiten @ root

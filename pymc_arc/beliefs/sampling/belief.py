@@ -16,10 +16,10 @@ from pymc_arc.beliefs.sampling import smc, stein
 from pymc_arc.beliefs.sampling.moves import Target, Terrain
 from pymc_arc.beliefs.sampling.nuts import Sampler
 from pymc_arc.beliefs.summaries import Summaries, Weighted
+from pymc_arc.beliefs.ties import Ties
 from pymc_arc.beliefs.widening import GaussianPrior, Widening
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
-from pymc_arc.model.fits import read_fit
 from pymc_arc.model.observations import Context, Contexts, Rows
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.progress import progress
@@ -73,6 +73,7 @@ class Sampling(Belief):
         self._sampler = Sampler(self.problem, options, bool(rewards.mode))
         self._asked, self._count = draws, draws or DRAWS
         self._clouds, self._weighted = Memo(4), Memo(2)
+        self._ties = Ties(density)
         self._estimates = Estimates(rewards, self._estimate, density.size)
         self.coordinates, self.summaries = Coordinates(self), _OfDraws(self)
 
@@ -111,10 +112,16 @@ class Sampling(Belief):
 
     def _sample(self, rows: Rows, rng: np.random.Generator, near: Fit = None) -> np.ndarray:
         """By PyMC's samplers. A refit starts ``near`` earlier draws."""
-        fit = self._sampler.fit(rows, self._count, rng, self.progressbar, near)
-        return self.density.unconstrain(read_fit(self.problem, fit))
+        cause = self._ties.cause(rows)
+        fit = self._sampler.fit(rows, self._count, rng, self.progressbar, near, cause)
+        return self.density.unconstrain(fit)
 
     def condition(self, state: Draws, rows: Rows, past: Past) -> Draws:
+        return self._ties.condition(self._condition, state, rows, past)
+
+    def _condition(self, state: Draws, rows: Rows, past: Past) -> Draws:
+        if (rows.weight < 0).any():  # Weights cannot put draws where the old rows ruled them out.
+            return self._refresh(state, past(), len(rows.arm))
         merged = rows.merged()
         if (
             len(merged.arm) >= _LARGE
@@ -142,7 +149,7 @@ class Sampling(Belief):
     def _refresh(self, state: Draws, rows: Rows, new: int) -> Draws:
         """New draws given all ``rows``, from weighted draws given all but the last ``new``."""
         rng, found, merged = np.random.default_rng(int(state.refresh[0])), None, rows.merged()
-        if self._terrain.can_move(self.density.size) and not self._sampler.has_own_step:
+        if self._terrain.can_move(self.density.size):
             found = self._tempered(state, self._instalments(rows, new, len(merged.arm), rng), rng)
         if found is None:
             usable = np.isfinite(self.density.posterior(state.points[:200], merged)[0])
@@ -154,7 +161,7 @@ class Sampling(Belief):
     ) -> list[_Instalment]:
         """Most steps towards a large batch's posterior are taken on part of it, with few draws."""
         old, ends = len(rows.arm) - new, [len(rows.arm)]
-        if new < max(old, _LARGE) or distinct < _LARGE:
+        if new < max(old, _LARGE) or distinct < _LARGE or (rows.weight < 0).any():
             return [_Instalment(rows, old, self._count)]
         rows = rows.take(np.concatenate([np.arange(old), old + rng.permutation(new)]))
         while ends[0] // 3 > max(2 * old, 100):
@@ -187,6 +194,9 @@ class Sampling(Belief):
         return partial(self.density.posterior, rows=rows, gradient=True)
 
     def forget(self, state: Draws, start: Draws, keep: float, past: Past) -> Draws:
+        return self._ties.forget(self._forget, state, start, keep, past)
+
+    def _forget(self, state: Draws, start: Draws, keep: float, past: Past) -> Draws:
         history, (seed, kept) = state.history, state.refresh
         log_weights = state.log_weights + (keep - 1) * np.where(history > -np.inf, history, 0.0)
         state = Draws(state.points, log_weights, keep * history, np.array([seed, kept * keep]))
