@@ -1,6 +1,7 @@
 """Every branch on the version of PyMC, PyTensor, ArviZ or Bambi, and all their private names."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from importlib import import_module
 from importlib.metadata import version
 from typing import Any
 
@@ -115,13 +116,21 @@ def _arviz_uses_datatree() -> bool:
     return int(version("arviz").split(".")[0]) >= 1
 
 
-def fit_container(groups: Mapping[str, xr.Dataset]) -> Any:
-    """Datasets by group, in the type that ``pm.sample`` returns."""
-    if _arviz_uses_datatree():
-        return xr.DataTree.from_dict(dict(groups))
-    import arviz as az
+# The type that `pm.sample` returns. PyMC 5 has imported ArviZ already, and PyMC 6 does not.
+Fit: Any = xr.DataTree if _arviz_uses_datatree() else import_module("arviz").InferenceData
+FIT_HOLDS_SLASHES = Fit is not xr.DataTree  # In the names of its variables and dims.
 
-    return az.InferenceData(**groups)
+
+def fit_container(groups: Mapping[str, xr.Dataset], kind: Any = Fit) -> Any:
+    """Datasets by group, in the type that ``pm.sample`` returns or in a subclass of it."""
+    return kind.from_dict(dict(groups)) if Fit is xr.DataTree else kind(**groups)
+
+
+def with_groups_mapped(fit: Any, change: Callable[[xr.Dataset], xr.Dataset]) -> Any:
+    """A fit of PyMC's own type, with each group changed."""
+    if Fit is xr.DataTree:
+        return Fit.from_dict({path: change(x.to_dataset()) for path, x in fit.subtree_with_keys})
+    return Fit(attrs=fit.attrs, **{name: change(x) for name, x in fit.items()})
 
 
 def forest_figure(fits: Mapping[str, Any], var_names: Sequence[str]) -> Any:

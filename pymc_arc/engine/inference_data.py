@@ -1,17 +1,24 @@
 """The posterior as an ArviZ object, with the groups that were asked for."""
 
 from collections.abc import Sequence
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_arc import limits
-from pymc_arc._compat import fit_container
 from pymc_arc.engine.learner import Learner
+from pymc_arc.engine.writing import writable_fit
 from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.model.bambi import CENTRED, is_centred_inside
-from pymc_arc.model.fits import PosteriorWriter, coordinate, one_chain
+from pymc_arc.model.fits import (
+    PosteriorWriter,
+    constant_data,
+    coordinate,
+    model_coordinate,
+    one_chain,
+)
 from pymc_arc.model.observations import Rows
 from pymc_arc.model.pointwise import pointwise
 from pymc_arc.model.problem import Problem
@@ -44,27 +51,49 @@ def posterior(
         groups["posterior"] = _with_rewards(groups["posterior"], learner.problem, expected)
     if log_likelihood:
         groups |= _likelihood_groups(learner, thetas)
-    return fit_container({name: x.assign_attrs(_ATTRIBUTES[name]) for name, x in groups.items()})
+    if constants := constant_data(learner.problem.source.model):
+        groups["constant_data"] = constants
+    return writable_fit({k: x.assign_attrs(_ATTRIBUTES.get(k, {})) for k, x in groups.items()})
 
 
 _DRAWN = {"sample_dims": ["chain", "draw"]}
-_ATTRIBUTES = {"posterior": _DRAWN, "log_likelihood": _DRAWN, "observed_data": {}}
+_ATTRIBUTES = {"posterior": _DRAWN, "log_likelihood": _DRAWN}
 
 
 def _with_rewards(posterior: xr.Dataset, problem: Problem, expected: np.ndarray) -> xr.Dataset:
-    arms = problem.arms
     if "expected_reward" in posterior:
         raise ValueError("The model has a variable of its own named 'expected_reward'.")
-    if arms.grid:
-        axes = {dim: coordinate(dict.fromkeys(x)) for dim, x in zip(arms.grid, zip(*arms.labels))}
-    else:
-        dim, labels = problem.layout.name, coordinate(arms.labels)
-        while dim in posterior.variables and not labels.equals(posterior.indexes.get(dim)):
+    axes = {}
+    for dim, labels in _axes_of_arms(problem).items():
+        index = (
+            model_coordinate(labels) if dim in problem.source.model.coords else coordinate(labels)
+        )
+        while dim in posterior.variables and not index.equals(posterior.indexes.get(dim)):
             dim += "_"
-        axes = {dim: labels}
+        axes[dim] = index
     values = expected.reshape(-1, *map(len, axes.values()))
     coords = {dim: (dim, x) for dim, x in axes.items()}
     return posterior.assign(expected_reward=one_chain(values, list(axes), coords))
+
+
+def _axes_of_arms(problem: Problem) -> dict[str, list[Any]]:
+    """Return the labels along each dim of a grid, each factor of a formula, or else the arms."""
+    arms, dims = problem.arms, problem.arms.grid
+    if problem.source.origin.is_formula and _are_factors_crossed(problem):
+        dims = tuple(f"arm_{name}" for name in arms.table)
+    if not dims:
+        return {problem.layout.name: arms.labels}
+    return {dim: list(dict.fromkeys(x)) for dim, x in zip(dims, zip(*arms.labels))}
+
+
+def _are_factors_crossed(problem: Problem) -> bool:
+    """Whether the arms are every combination of some inputs' levels, and are labelled so."""
+    arms, inputs = problem.arms, problem.layout.columns
+    if not all(x.field.levels for x in inputs):
+        return False
+    values = [list(x.present(arms.table[x.name])) for x in inputs]
+    crossed = islice(product(*map(dict.fromkeys, values)), arms.count + 1)
+    return arms.labels == list(zip(*values)) == list(crossed)
 
 
 def _likelihood_groups(learner: Learner, thetas: Sequence[np.ndarray]) -> dict[str, xr.Dataset]:

@@ -1,10 +1,13 @@
 """Read draws of the latents out of what ``pm.sample`` returns, and write them into the same."""
 
 from collections.abc import Iterable, Sequence
+from itertools import zip_longest
+from numbers import Number
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 from pytensor.graph import ancestors
 
@@ -69,7 +72,7 @@ def label_order(found: Sequence[Any], labels: Sequence[Any]) -> list[int] | None
 
     A fit may hold them as text, as NumPy and files do with labels of mixed types.
     """
-    for spell in (coordinate, lambda x: pd.Index([str(plain_label(y)) for y in x])):
+    for spell in (model_coordinate, lambda x: pd.Index([str(plain_label(y)) for y in x])):
         theirs, ours = spell(found), spell(labels)
         if theirs.equals(ours):
             return list(range(len(ours)))
@@ -82,7 +85,20 @@ def label_order(found: Sequence[Any], labels: Sequence[Any]) -> list[int] | None
 
 def coordinate(labels: Iterable[Any]) -> Any:
     """Labels as an index that keeps each as it is, a tuple included."""
-    return pd.Index(list(labels), tupleize_cols=False)
+    labels = list(labels)
+    dtype = object if any(x is None for x in labels) else None
+    return pd.Index(labels, dtype=dtype, tupleize_cols=False)
+
+
+def model_coordinate(labels: Sequence[Any]) -> Any:
+    """Labels as PyMC compares them with the model's: numbers that are mixed with text are text.
+
+    PyMC 5 predicts from the prior of any variable whose labels seem to have changed.
+    """
+    is_text = (
+        all(isinstance(x, str | Number) for x in labels) and np.array(labels).dtype.kind == "U"
+    )
+    return coordinate(np.array(labels).tolist() if is_text else labels)
 
 
 def one_chain(values: np.ndarray, dims: Sequence[str], coords: Any = None) -> xr.DataArray:
@@ -108,13 +124,32 @@ class PosteriorWriter:
     def __call__(self, thetas: Sequence[np.ndarray]) -> xr.Dataset:
         count, arrays = len(thetas[0]), [*thetas, *self._derive(*thetas)]
         variables = {
-            name: self._variable(name, np.broadcast_to(x, (count, *x.shape[1:])))
+            name: one_chain(
+                np.broadcast_to(x, (count, *x.shape[1:])),
+                *_axes(self._source.model, name, x.shape[1:]),
+            )
             for name, x in zip(self._names, arrays)
         }
         return self._source.origin.exported(xr.Dataset(variables))
 
-    def _variable(self, name: str, values: np.ndarray) -> xr.DataArray:
-        named = [*self._source.dims(name), *[None] * values.ndim][: values.ndim - 1]
-        dims = [dim or f"{name}_dim_{i}" for i, dim in enumerate(named)]
-        labels = {dim: self._source.model.coords.get(dim) for dim in dims}
-        return one_chain(values, dims, {k: (k, coordinate(x)) for k, x in labels.items() if x})
+
+def constant_data(model: pm.Model) -> xr.Dataset:
+    """Return the model's ``pm.Data``. PyMC takes any that a fit does not record to have changed."""
+    variables = {}
+    for x in model.data_vars:
+        values = np.array(x.get_value() if hasattr(x, "get_value") else x.data)
+        dims, coords = _axes(model, x.name, values.shape)
+        variables[x.name] = xr.DataArray(values, coords, dims)
+    return xr.Dataset(variables)
+
+
+def _axes(model: pm.Model, name: str, shape: Sequence[int]) -> tuple[list[str], dict[str, Any]]:
+    """Return a variable's dims and coords. An axis that no dim fits has one of its own."""
+    coords: dict[str, Any] = {}
+    given = model.named_vars_to_dims.get(name) or ()
+    for i, (length, dim) in enumerate(zip_longest(shape, given[: len(shape)])):
+        labels = model.coords.get(dim)
+        if dim is None or dim in coords or (labels is not None and len(labels) != length):
+            dim, labels = f"{name}_dim_{i}", None
+        coords[dim] = dim, model_coordinate(labels) if labels else np.arange(length)
+    return list(coords), coords

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_arc._compat import fit_container
 from pymc_arc.bandit import Bandit, detach
 from pymc_arc.beliefs.sampling.nuts import sample_posterior
+from pymc_arc.engine.writing import writable_fit
 from pymc_arc.model.fits import posterior_of
 from pymc_arc.model.values import generator
 
@@ -35,7 +35,7 @@ def _by_nuts(bandit: Bandit, random_seed: Any) -> Any:
         x.name for x in [*model.free_RVs, *model.deterministics] if x.name not in origin.hidden
     ]
     fit = sample_posterior(model, DRAWS, rng, options.sampler_options, options.progressbar, names)
-    return fit_container({"posterior": origin.exported(posterior_of(fit))})
+    return writable_fit({"posterior": origin.exported(posterior_of(fit))})
 
 
 def shared_unknowns(bandit: Bandit, fit: Any) -> list[str]:

@@ -1,10 +1,15 @@
 """The posterior is ready for ArviZ."""
 
+import datetime
+import pickle
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -91,6 +96,88 @@ def test_tuples_are_labels():
     draws = found.posterior(500, rewards=True)["posterior"]
     assert draws["expected_reward"]["arm"].to_numpy().tolist() == labels
     assert len(arc.compare_posteriors(found, found.copy(1))) == 2
+
+
+def with_data(labels, dim="arm"):
+    """Three arms that are well known, under a prior that reads pm.Data."""
+    with pm.Model(coords={dim: labels}) as model:
+        mu = pm.Normal("mu", pm.Data("guess", [0, 0, 0], dims=dim), pm.Data("sd", 10.0), dims=dim)
+        pm.Normal("y", mu, 1, dims=dim)
+    found = arc.Bandit(model, dim, outcome="y", random_seed=0)
+    for label, y in [*zip(labels, [5, -5, 0])] * 50:
+        found.update(label, y)
+    return model, found
+
+
+def predictive_means(fit, model, name):
+    options = {"random_seed": 0, "progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+    found = pm.sample_posterior_predictive(fit, model, var_names=[name], **options)
+    return found["posterior_predictive"][name].mean(("chain", "draw"))
+
+
+DATES = [datetime.date(2024, 1, day) for day in (1, 2, 3)]
+
+
+@pytest.mark.parametrize("labels", [["a", "b", "c"], ["a", 1, 2.5], ["a", None, "c"], DATES])
+def test_pymc_predicts_from_the_posterior(labels):
+    model, found = with_data(labels)
+    fit = found.posterior(200, rewards=True)
+    assert_allclose(predictive_means(fit, model, "y"), [5, -5, 0], atol=0.3)
+    history = predictive_means(fit, found.to_model(), "y_history")
+    assert_allclose(history.to_numpy().reshape(50, 3).mean(axis=0), [5, -5, 0], atol=0.1)
+    again = arc.Bandit(found.to_model(), "arm", idata=fit).summary()
+    assert_allclose(again["mean"], [5, -5, 0], atol=0.01)
+
+
+def test_pymc_predicts_at_new_inputs():
+    found = line(3)
+    fit, model = found.posterior(200, log_likelihood=True), found.to_model()
+    a, b = (fit["posterior"][name].mean().item() for name in "ab")
+    model.set_data("x", X + 5)
+    assert_allclose(predictive_means(fit, model, "y"), a + b * (X + 5), atol=0.3)
+
+
+def written(fit, kind, path):
+    """Return the posterior as it is read from a file."""
+    pytest.importorskip(kind)
+    if kind == "h5netcdf":
+        fit.to_netcdf(str(path), engine=kind)
+    else:
+        (fit if isinstance(fit, xr.DataTree) else fit.to_datatree()).to_zarr(path)
+    return xr.load_dataset(path, engine=kind, group="posterior")
+
+
+FILES = pytest.mark.parametrize("kind", ["h5netcdf", pytest.param("zarr", marks=pytest.mark.slow)])
+ZARR_3 = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
+LABELS = {
+    "text": (["a/b", "c", ""], ["a/b", "c", ""]),
+    "tuples": ([("a", 1), ("a", 2), "b"], ["('a', 1)", "('a', 2)", "b"]),
+    "mixed": (["a", 1, 2.5], ["a", "1", "2.5"]),
+    "none": ([1, None, "1"], ["1", "None", "'1'"]),
+    "dates": (DATES, list(pd.to_datetime(DATES))),
+    "zones": (pd.to_datetime(DATES, utc=True), [f"{x} 00:00:00+00:00" for x in DATES]),
+    "months": (pd.period_range("2024", periods=3, freq="M"), ["2024-01", "2024-02", "2024-03"]),
+    "bins": (pd.interval_range(0, 3), ["(0, 1]", "(1, 2]", "(2, 3]"]),
+}
+
+
+@FILES
+@ZARR_3
+@pytest.mark.parametrize("name", LABELS)
+def test_any_labels_can_be_written(name, kind, tmp_path):
+    labels, expected = LABELS[name]
+    fit = with_data(labels)[1].posterior(5, rewards=True, log_likelihood=True)
+    found = written(pickle.loads(pickle.dumps(fit.copy())), kind, tmp_path / "fit")
+    assert list(found.indexes["arm"]) == expected
+    assert_allclose(found["expected_reward"], fit["posterior"]["mu"])
+
+
+@FILES
+@ZARR_3
+def test_a_dim_with_a_slash_can_be_written(kind, tmp_path):
+    fit = with_data(["a", "b", "c"], "price/kg")[1].posterior(5, rewards=True)
+    found = written(fit, kind, tmp_path / "fit")
+    assert_allclose(found["expected_reward"].sel(price_kg="b"), fit["posterior"]["mu"][..., 1])
 
 
 @pytest.mark.parametrize(

@@ -179,6 +179,15 @@ def test_added_arms_are_saved_and_the_model_is_a_bandit_again(tmp_path):
     assert_allclose(again["expected_reward"], expected["expected_reward"], atol=0.01)
 
 
+def test_a_tuple_of_factors_has_a_dimension_for_each():
+    model, bandit = declare("no intercept", ("variant", "shop"))
+    fit = bandit.posterior(10, rewards=True)
+    model.build()
+    theirs = model.predict(fit, data=pd.DataFrame({"variant": ["b"], "shop": [9]}), inplace=False)
+    ours = fit["posterior"]["expected_reward"].sel(arm_variant="b", arm_shop=9)
+    assert_allclose(ours, theirs["posterior"]["mu"][..., 0])
+
+
 def test_it_may_be_declared_inside_another_model():
     with pm.Model() as other:
         declare("uncentred")
