@@ -29,6 +29,11 @@ def group(idata: Any, name: str) -> xr.Dataset | None:
 def posterior_of(idata: Any) -> xr.Dataset:
     if (posterior := group(idata, "posterior")) is None:
         raise ModelError("`idata` must be the result of pm.sample, with a posterior.")
+    if not {"chain", "draw"} <= set(posterior.dims):
+        raise ModelError(
+            "The fit's posterior lacks the dims 'chain' and 'draw'. Pass it as pm.sample "
+            "returned it, before any were stacked, selected or averaged."
+        )
     return xr.Dataset(posterior.data_vars)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_arc.bandit import Bandit, detach
 from pymc_arc.beliefs.sampling.nuts import sample_posterior
 from pymc_arc.engine.writing import writable_fit
-from pymc_arc.model.fits import posterior_of
+from pymc_arc.model.fits import label_order, posterior_of
 from pymc_arc.model.values import generator
 
 DRAWS = 4000
@@ -24,6 +24,7 @@ def reference_fit(bandit: Bandit, reference: Any, random_seed: Any) -> Any:
         reference["posterior"]
     except (KeyError, TypeError, IndexError):
         raise ValueError("`reference` must be a Bandit, or a fit with a posterior.") from None
+    posterior_of(reference)  # It refuses one that has no chains.
     return reference
 
 
@@ -82,9 +83,8 @@ def compare_posteriors(
                 f"{name!r} has shape {theirs.shape[2:]} in `reference`, not {ours.shape[2:]}."
             )
         labels = {dim: ours.indexes[dim] for dim in ours.dims[2:]}
-        theirs = theirs.sel(
-            {dim: x for dim, x in labels.items() if set(theirs.indexes.get(dim, ())) == set(x)}
-        )
+        orders = {dim: label_order(theirs.indexes.get(dim, ()), x) for dim, x in labels.items()}
+        theirs = theirs.isel({dim: x for dim, x in orders.items() if x is not None})
         for at in np.ndindex(ours.shape[2:]):
             place = ", ".join(str(x[i]) for x, i in zip(labels.values(), at))
             a, b = (x.to_numpy()[(..., *at)] for x in (ours, theirs))

@@ -68,6 +68,15 @@ def test_a_right_fit_is_the_start(seed):
     assert_allclose(found["mean"], draws.mean(axis=0))
 
 
+def test_a_fit_needs_its_chains():
+    fit = as_fit(chains(M, D))
+    one = {"posterior": fit["posterior"].isel(chain=0)}
+    with pytest.raises(arc.ModelError, match="lacks the dims 'chain' and 'draw'"):
+        declare(one, "conjugate")
+    with pytest.raises(ValueError, match="as pm.sample returned it"):
+        arc.compare_posteriors(declare(fit, "conjugate"), one)
+
+
 def edged(x):
     return np.where((x > 0).all(axis=1), -x.sum(axis=1), -np.inf)
 

@@ -163,7 +163,9 @@ LABELS = {
 
 @FILES
 @ZARR_3
-@pytest.mark.parametrize("name", LABELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x != "tuples")) for x in LABELS]
+)
 def test_any_labels_can_be_written(name, kind, tmp_path):
     labels, expected = LABELS[name]
     fit = with_data(labels)[1].posterior(5, rewards=True, log_likelihood=True)

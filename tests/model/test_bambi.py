@@ -17,6 +17,10 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def rows(count, seed=0):
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame({"variant": np.resize(["a", "b", "c"], count), "unused": 1.0})
@@ -186,6 +190,22 @@ def test_a_tuple_of_factors_has_a_dimension_for_each():
     theirs = model.predict(fit, data=pd.DataFrame({"variant": ["b"], "shop": [9]}), inplace=False)
     ours = fit["posterior"]["expected_reward"].sel(arm_variant="b", arm_shop=9)
     assert_allclose(ours, theirs["posterior"]["mu"][..., 0])
+
+
+@pytest.mark.slow
+def test_a_fit_with_other_levels_is_refused():
+    fit = declare("uncentred", "variant", FRAME[FRAME.variant != "c"])[1].posterior(10)
+    with pytest.raises(arc.ModelError, match="'variant' has shape .* pass a fit of this model"):
+        arc.Bandit(bmb.Model("y ~ variant + age", FRAME), ARMS, idata=fit)
+
+
+def test_an_array_that_was_added_to_the_model_inside_is_refused():
+    model = bmb.Model("y ~ variant", FRAME)
+    model.build()
+    with model.backend.model as inner:
+        pm.Normal("z", inner["mu"] * FRAME.hours.values, observed=FRAME.y.values)
+    with pytest.raises(arc.ModelError, match="is no term of the formula"):
+        arc.Bandit(model, ARMS, outcome="z")
 
 
 def test_it_may_be_declared_inside_another_model():

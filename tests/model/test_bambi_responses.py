@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_arc as arc
-from tests.model.test_bambi import bmb, pytestmark, rows  # noqa: F401
+from tests.model.test_bambi import bmb, pytestmark, rows, slow  # noqa: F401
 
 SALES = pd.DataFrame({"page": ["good", "bad"] * 50, "buys": [1, 0] * 40 + [0, 1] * 10})
 WORDS = SALES.buys.map({0: "no", 1: "yes"})
@@ -47,6 +47,7 @@ def test_the_success_is_explained_and_sought(response, buys, level):
     assert_allclose(bandit.summary()["mean"][["good", "bad"]], [0.8, 0.2], atol=0.03)
 
 
+@pytest.mark.slow
 def test_new_outcomes_are_coded_as_the_past_ones():
     with pytest.warns(arc.SurpriseWarning):
         bandit = sales("buys", SALES.buys.astype("category"))
@@ -66,7 +67,7 @@ def predicted(model, fit, name):
 
 
 @pytest.mark.filterwarnings("ignore:Using 'c\\(")
-@pytest.mark.parametrize("varies", [True, False])
+@pytest.mark.parametrize("varies", [True, slow(False)])
 def test_a_multinomials_total_is_a_context(varies, scattered):
     past = rows(30).assign(up=np.arange(30) % 4)
     past["down"] = past.k if varies else 5 - past.up
@@ -91,7 +92,11 @@ BOUNDED["y"] = np.random.default_rng(0).uniform(-1, 1, 30)
 
 @pytest.mark.parametrize(
     ("response", "low", "high"),
-    [("y, low", 0.5, np.inf), ("y, ub=high - 1, lb=low", 0.5, 2.0), ("y, -1", -1.0, np.inf)],
+    [
+        slow("y, low", 0.5, np.inf),
+        ("y, ub=high - 1, lb=low", 0.5, 2.0),
+        slow("y, -1", -1.0, np.inf),
+    ],
 )
 def test_a_bound_that_varies_is_a_context(response, low, high, scattered):
     model, bandit = declare(f"truncated({response}) ~ variant", BOUNDED)
@@ -104,6 +109,7 @@ def test_a_bound_that_varies_is_a_context(response, low, high, scattered):
     assert_allclose(fit["log_likelihood"]["y"][..., -1], cut.logpdf(0.7)[..., 0], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_bound_that_bambi_has_fixed_is_warned_of(scattered):
     with pytest.warns(arc.SurpriseWarning, match="'floor' is -1 in every past row"):
         _, bandit = declare("truncated(y, floor) ~ variant", BOUNDED)
@@ -131,7 +137,7 @@ def test_a_response_that_needs_other_rows_is_given_itself(scattered):
     assert bandit.history["I(y - np.mean(y))"].tolist() == [0.5]
 
 
-@pytest.mark.parametrize("limit", [18.0, pytest.param(1e3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("limit", [18.0, slow(1e3)])
 def test_a_status_arrives_with_the_outcome(limit):
     months = np.random.default_rng(0).exponential(np.resize([6.0, 12.0], 600))
     frame = pd.DataFrame({"plan": ["basic", "plus"] * 300, "months": np.minimum(months, limit)})

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_arc as arc
-from tests.model.test_bambi import bmb, pytestmark, rows  # noqa: F401
+from tests.model.test_bambi import bmb, pytestmark, rows, slow  # noqa: F401
 
 PAST = rows(24).assign(one=1.0, zero=0.0, trials=1, month=np.resize([1, 2, 3], 24))
 PAST = PAST.assign(twin=PAST.age, area=PAST.region, again=PAST.hours, hit=PAST.member.astype(int))
@@ -48,10 +48,6 @@ def assert_as_bambi_predicts(model, past=PAST, parameter="mu", times=1, new=NEW,
     both = pd.concat([past, arms.astype({x: past[x].dtype for x in names & {"stars"}})])
     theirs = model.predict(fit, data=both, inplace=False)["posterior"][parameter][..., -3:]
     assert_allclose(fit["posterior"]["expected_reward"], times * theirs, rtol=1e-5, atol=1e-7)
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(
@@ -117,11 +113,13 @@ def test_a_term_that_needs_other_rows_is_refused(term):
         declare(build(f"y ~ variant + {term}"))
 
 
+@pytest.mark.slow
 def test_such_a_term_works_as_a_column(scattered):
     past = PAST.assign(older=PAST.age > PAST.age.median())
     assert_as_bambi_predicts(build("y ~ variant + older", past), past, new={"older": True})
 
 
+@pytest.mark.slow
 def test_a_row_that_a_function_cannot_take_is_refused_by_name(scattered, tmp_path):
     bandit = declare(build("y ~ variant + season(month)"))
     with pytest.raises(ValueError, match=r"season\(month\).* is not finite"):
@@ -133,6 +131,7 @@ def test_a_row_that_a_function_cannot_take_is_refused_by_name(scattered, tmp_pat
     bandit.save(tmp_path / "state")
 
 
+@pytest.mark.slow
 def test_a_computed_group_must_be_one_of_the_models(scattered):
     model = build("y ~ variant + (1 | np.floor(hours))")
     assert_as_bambi_predicts(model)
@@ -153,6 +152,7 @@ def test_a_group_slope_of_several_columns_under_a_categorical_response(scattered
     assert_allclose(fit["posterior"]["expected_reward"], p.to_numpy() @ np.arange(4))
 
 
+@pytest.mark.slow
 def test_what_bambi_cannot_build_or_show_is_refused():
     with pytest.raises(arc.ModelError, match=r"has `by`.*bs\(x, df=5\):group"):
         declare(bmb.Model("y ~ variant + hsgp(age, m=3, c=2, by=device)", PAST.head(24)))
@@ -160,6 +160,7 @@ def test_what_bambi_cannot_build_or_show_is_refused():
         arc.Bandit(build("y ~ offset(age)", PAST.head(1)), {"age": [1, 2]})
 
 
+@pytest.mark.slow
 def test_a_slash_in_a_term_needs_an_alias(scattered):
     model = build("y ~ variant + I(age / 10)")
     with pytest.raises(arc.ModelError, match="Bambi cannot build.*set_alias"):

@@ -64,7 +64,9 @@ LEFT = {
 
 
 @pytest.mark.parametrize("left", LEFT)
-@pytest.mark.parametrize("options", [{}, {"name": "shop", "dims": "day"}])
+@pytest.mark.parametrize(
+    "options", [pytest.param({}, marks=pytest.mark.slow), {"name": "shop", "dims": "day"}]
+)
 def test_the_fits_data_are_taken(left, options):
     model = line(**options)
     fit = fit_of(model)
@@ -101,6 +103,12 @@ def test_a_stale_fit_is_set_aside(held, rows):
     fit = fit_of(line(X[rows], Y[rows], held=held), X[rows], Y[rows])
     with pytest.warns(arc.AccuracyWarning, match="observed other values"):
         assert_learnt(line(held=held), fit)
+
+
+def test_with_no_fit_the_models_data_stay():
+    model = line()
+    predict_at(model, *LEFT["a test set"])
+    assert_learnt(model, None, *LEFT["a test set"])
 
 
 def test_rows_in_another_order_are_the_same_data():
@@ -154,7 +162,7 @@ def test_zeros_may_be_real(outcome, rows, is_real, recwarn):
 
 
 @pytest.mark.parametrize("rows", [1, 25])
-@pytest.mark.parametrize("dims", [None, "day"])
+@pytest.mark.parametrize("dims", [pytest.param(None, marks=pytest.mark.slow), "day"])
 def test_inputs_left_at_a_grid_are_named(rows, dims):
     model = line(dims=dims, held=False)
     fit = fit_of(model)

@@ -7,13 +7,23 @@ out have the intercept shifted back and the offsets dropped.
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from pymc_arc.model.bambi.design import centres
 from pymc_arc.model.bambi.places import name_of
 
 
+def _fits(slopes: xr.DataArray | None, intercept: xr.DataArray, means: np.ndarray) -> bool:
+    """Draws that do not fit are left as they are, to be refused by name where they are read."""
+    if slopes is None or not set(intercept.dims) <= set(slopes.dims):
+        return False
+    return bool(slopes.size == intercept.size * means.size)
+
+
 class Draws:
+    """Knows the means that Bambi centres by, and the name of each group effect's sd."""
+
     def __init__(self, components: Sequence[Any], centred: bool) -> None:
         found = [(x.intercept_term, centres(x, centred)) for x in components]
         self._centres = {name_of(intercept): means for intercept, means in found if means}
@@ -25,8 +35,8 @@ class Draws:
 
     def _shifted(self, posterior: xr.Dataset, sign: float) -> xr.Dataset:
         for intercept, means in self._centres.items():
-            if all(name in posterior for name in [intercept, *means]):
-                own = posterior[intercept]
+            own = posterior.get(intercept)
+            if own is not None and all(_fits(posterior.get(x), own, y) for x, y in means.items()):
                 for name, mean in means.items():
                     slopes = posterior[name].transpose(*own.dims, ...).to_numpy()
                     own = own + sign * slopes.reshape(*own.shape, -1) @ mean

@@ -19,7 +19,7 @@ from pymc_arc.model.bambi.design import Design, parsed_terms
 from pymc_arc.model.bambi.draws import Draws
 from pymc_arc.model.bambi.places import name_of
 from pymc_arc.model.bambi.response import Response, name_for_totals
-from pymc_arc.model.origin import Origin, Part, Reading
+from pymc_arc.model.origin import Origin, Part, Reading, per_row_constants
 from pymc_arc.model.values import suggestion
 
 
@@ -62,6 +62,7 @@ class Bambi(Origin):
         self.model: pm.Model = response.model
         self.hidden = {name_of(x) for x in components}
         self._parts, self._notes = design.parts | response.parts, response.notes
+        self._rows, self._limits = columns.rows, response.limits
         self._draws = Draws(components, spec.center_predictors)
         self._take_inputs(columns, design, response)
         self._take_outcome(response, name_of(given))
@@ -103,6 +104,9 @@ class Bambi(Origin):
                     f"Each row totals {x.data[0]}, as in the past. For other totals, name "
                     f"{self._total!r} in `context`."
                 )
+        for x in per_row_constants([*model.basic_RVs, *model.deterministics], [self._rows]):
+            if x not in found.parts and x not in self._limits:
+                found.unmatched[x] = "is no term of the formula, and so is unknown for a new row."
         return found
 
     def arm_table(self, arms: Any) -> Any:

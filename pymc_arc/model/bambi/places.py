@@ -17,7 +17,6 @@ from pymc_arc.errors import ModelError
 from pymc_arc.graphs.rebuild import Tensor, core_op, is_lookup, scalar_op, value_inputs
 from pymc_arc.model.bambi.columns import Columns, Numbers
 from pymc_arc.model.bambi.terms import Term, agree
-from pymc_arc.model.diagnosis import described
 from pymc_arc.model.origin import Feature, Part
 
 
@@ -99,11 +98,5 @@ class Places:
     def claim_fillers(self, besides: Sequence[Tensor] = ()) -> None:
         """Once each term has its place, an array of equal rows is one of Bambi's own."""
         for x in self.unclaimed():
-            if x in besides:
-                continue
-            if (x.data != x.data[:1]).any():
-                raise ModelError(
-                    f"{self.name!r} uses {described(x.data)}, which is no term of the formula, "
-                    "so it is not known for a new row."
-                )
-            self.parts[x] = [Part(None, x.data)]
+            if x not in besides and (x.data == x.data[:1]).all():
+                self.parts[x] = [Part(None, x.data)]

@@ -38,6 +38,8 @@ class Response:
         The column that says whether it is censored.
     fixed
         Columns that Bambi has replaced by a single number.
+    limits
+        The constants that censor the past rows at their own outcomes. A new row has none.
     totals
         The constants that hold the totals of a multinomial's rows.
     """
@@ -59,9 +61,8 @@ class Response:
         self._read(response, places)
         if isinstance(rv.owner.op, pm.Bernoulli):
             self.notes.append(success_note(response, columns))
-        # A new row has no bounds that are made from its own outcome.
-        bounds = places.per_row(rv.owner.inputs[-2:]) if response.is_censored else []
-        places.claim_fillers(besides=[*bounds, *self.totals])
+        self.limits = places.per_row(rv.owner.inputs[-2:]) if response.is_censored else []
+        places.claim_fillers(besides=[*self.limits, *self.totals])
         self.parts = places.parts
 
     def _read(self, response: Any, places: Places) -> None:
