@@ -26,6 +26,7 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
+from pytensor.tensor.signal.conv import Convolve1d
 from pytensor.tensor.subtensor import AdvancedIncSubtensor
 
 from pymc_arc import forks
@@ -247,6 +248,8 @@ def _blockwise(op: Any, node: Apply, host: Host) -> Function:
     core, batch = op.core_op, op.batch_ndim(node)
     if isinstance(core, Dot):
         return _matmul
+    if isinstance(core, Convolve1d):
+        return _convolve
     given = [x.type() for x in node.inputs]
     if opened := inlined(node, given):
         return as_rule(host.inner(given, opened), node)
@@ -273,6 +276,16 @@ def _matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if a.ndim > 2 and b.size and math.prod(a.shape[:-2]) == 1 and b.shape[-1] == 1:
         return _matmul(b.mT, a.mT).mT
     return a @ b
+
+
+def _convolve(a: np.ndarray, b: np.ndarray, is_full: np.ndarray) -> np.ndarray:
+    """Slide the shorter one along the longer, for the whole batch at once."""
+    a, b = (a, b) if a.shape[-1] >= b.shape[-1] else (b, a)
+    taps = b.shape[-1]
+    if np.any(is_full):
+        a = np.pad(a, [(0, 0)] * (a.ndim - 1) + [(taps - 1, taps - 1)])
+    windows = np.lib.stride_tricks.sliding_window_view(a, taps, axis=-1)
+    return np.einsum("...ij,...j->...i", windows, b[..., ::-1])
 
 
 def _loop(single: Function, batch: int, outputs: int, *values: np.ndarray) -> Any:

@@ -20,7 +20,7 @@ from pymc_arc.model.new_row import indexed, pulls
 from pymc_arc.model.origin import Origin
 from pymc_arc.model.problem import Problem, Terms
 from pymc_arc.model.recorded import as_fitted
-from pymc_arc.model.source import Source
+from pymc_arc.model.source import Source, require_whole_data
 
 _PARENTS: WeakKeyDictionary[pm.Model, Problem] = WeakKeyDictionary()
 
@@ -51,11 +51,22 @@ def declare(model: Any, arms: Any, data: Any, terms: Terms, idata: Any = None) -
         if terms.outcome is None:
             terms = terms._replace(outcome=[x.name for x in parent.outcomes])
     else:
-        model = as_fitted(without_marginals(model), idata)
+        require_whole_data(model)
+        model = as_fitted(_in_plain_terms(model, idata), idata)
     problem = _read(model, origin, origin.arm_table(as_table(arms)), terms, prefix)
     _warn_of_unequal_trials(problem)
     _warn_of_centred_intercept(problem)
     return problem
+
+
+def _in_plain_terms(model: pm.Model, idata: Any) -> pm.Model:
+    plain = without_marginals(model)
+    if idata is not None and (back := [x for x in plain.named_vars if x not in model.named_vars]):
+        raise ModelError(
+            f"The marginalised {back} must be drawn here, and `idata` has no draws of them. Leave "
+            "out `idata`."
+        )
+    return plain
 
 
 def _with_outcomes(model: pm.Model, parent: Problem) -> pm.Model:

@@ -1,59 +1,77 @@
 """Read a model from ``pymc_extras.marginalize``, in terms of PyMC's own distributions."""
 
-import sys
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph import ancestors
+from pytensor.graph import Apply, ancestors
 
 from pymc_arc.graphs.axes import aligned
-from pymc_arc.graphs.rebuild import Tensor, rebuild
+from pymc_arc.graphs.interpreter import evaluate
+from pymc_arc.graphs.rebuild import Tensor, rebuild, substitute
 from pymc_arc.model.copies import copy_model
 from pymc_arc.model.distribution import Distribution
+
+
+def _is_marginal(op: Any) -> bool:
+    return type(op).__module__.startswith("pymc_extras.model.marginal")
 
 
 def without_marginals(model: pm.Model) -> pm.Model:
     """A latent that each row of one observed variable has becomes a mixture. Any other latent
     that was summed out is an unknown again.
     """
-    modules = (type(rv.owner.op).__module__ for rv in model.basic_RVs)
-    if not any(x.startswith("pymc_extras.model.marginal") for x in modules):
+    if not (names := [x.name for x in model.basic_RVs if _is_marginal(x.owner.op)]):
         return model
-    # It lies beside `marginalize`, in a module whose name differs between versions.
-    module = sys.modules[sys.modules["pymc_extras"].marginalize.__module__]
-    whole = module.unmarginalize(copy_model(model))
-    for name in reversed([x.name for x in whole.free_RVs if x.name not in model.named_vars]):
-        whole = _summed_out(whole, name) or whole
-    return whole
+    new = copy_model(model, without=names)
+    known = {x: new[name] for name, x in model.named_vars.items() if name in new.named_vars}
+    known |= {x: new.dim_lengths[dim] for dim, x in model.dim_lengths.items()}
+    latents: dict[Tensor, bool] = {}  # For each, whether just one variable depends on it.
+
+    def opened(node: Apply, inputs: list[Tensor]) -> list[Tensor] | None:
+        if not _is_marginal(op := node.op):
+            return None
+        latent, *others = rebuild(op.inner_outputs, dict(zip(op.inner_inputs, inputs)), opened)
+        latent.name = getattr(op, "marginalized_name", None) or op.inner_outputs[0].name
+        latents[latent] = sum(hasattr(x.type, "dtype") for x in others) == 1
+        return [latent, *others]
+
+    for name, x in model.named_vars.items():
+        if x not in known:
+            [graph] = rebuild([x], known, opened)
+            for latent in [y for y in latents if y in ancestors([graph]) and y not in new.free_RVs]:
+                is_own = latents[latent] and x in model.observed_RVs
+                if (mixture := _summed_out(graph, latent) if is_own else None) is None:
+                    new.register_rv(latent, latent.name or f"{name}_latent")
+                graph = graph if mixture is None else mixture
+            known[x] = _registered(new, model, x, graph, known)
+    return new
 
 
-def _summed_out(model: pm.Model, name: str) -> pm.Model | None:
-    latent, variables = model[name], [*model.basic_RVs, *model.potentials]
-    children = [x for x in variables if latent in ancestors(x.owner.inputs, blockers=variables)]
-    if len(children) != 1 or children[0] not in model.observed_RVs:
+def _registered(new: pm.Model, old: pm.Model, x: Tensor, graph: Tensor, known: dict) -> Tensor:
+    """Add a graph to the new model, in the role that a variable has in the old one."""
+    dims = old.named_vars_to_dims.get(x.name)
+    if x in old.observed_RVs:
+        [values] = rebuild([old.rvs_to_values[x]], known)
+        return new.register_rv(graph, x.name, observed=values, dims=dims)
+    if x in old.free_RVs:
+        return new.register_rv(graph, x.name, dims=dims, default_transform=old.rvs_to_transforms[x])
+    kind = pm.Potential if x in old.potentials else pm.Deterministic
+    return kind(x.name, graph, model=new, dims=dims)
+
+
+def _summed_out(rv: Tensor, latent: Tensor) -> Tensor | None:
+    op, own = latent.owner.op, Distribution.read(rv, ()) if rv.ndim == latent.ndim == 1 else None
+    if not (
+        own and isinstance(op, pm.Bernoulli | pm.Categorical) and latent in aligned(own.leaves)
+    ):
         return None
-    [rv], [p] = children, latent.owner.op.dist_params(latent.owner)[:1]
-    is_pair = isinstance(latent.owner.op, pm.Bernoulli)
-    if not (is_pair or isinstance(latent.owner.op, pm.Categorical)) or {rv.ndim, latent.ndim} != {
-        1
-    }:
-        return None
-    if latent not in aligned((own := Distribution.read(rv, ())).leaves):
-        return None
-    copy = copy_model(model, without=[name])
-    known = {x: copy[key] for key, x in model.named_vars.items() if key in copy.named_vars}
-    known |= {x: copy.dim_lengths[dim] for dim, x in model.dim_lengths.items()}
-
-    def given(value: int) -> Tensor:
-        fixed = {latent: pt.constant(np.array([value], latent.dtype))}
-        return own.with_leaves(rebuild(own.leaves, known | fixed)).build()
-
-    p, observed = rebuild([p, model.rvs_to_values[rv]], dict(known))
-    weights = pt.stack([1 - p, p], axis=-1) if is_pair else p
-    count = 2 if is_pair else int(p.shape[-1].eval(mode="FAST_COMPILE"))
-    with copy:
-        dims = model.named_vars_to_dims.get(rv.name)
-        mixture = pm.Mixture.dist(weights, [given(k) for k in range(count)], shape=observed.shape)
-        copy.register_rv(mixture, rv.name, observed=observed, dims=dims)
-    return copy
+    [p] = op.dist_params(latent.owner)
+    weights = pt.stack([1 - p, p], axis=-1) if isinstance(op, pm.Bernoulli) else p
+    [count] = pm.pytensorf.constant_fold([weights.shape[-1]], raise_not_constant=False)
+    count = int(evaluate(count)[0] if isinstance(count, pt.TensorVariable) else count)
+    each = (pt.constant(np.array([k], latent.dtype)) for k in range(count))
+    parts = [own.with_leaves(substitute(own.leaves, {latent: k})).build() for k in each]
+    size = latent.owner.op.size_param(latent.owner)
+    return pm.Mixture.dist(weights, parts, size=size if hasattr(size.type, "dtype") else None)

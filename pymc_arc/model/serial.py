@@ -66,9 +66,8 @@ class SerialLayout(TableLayout):
             x for x in self.columns + self.context if x.rowwise and x.name in self.source.data
         ]
         self.windows = [self._window(x, self.source.data[x.name]) for x in earlier]
-        read = used(
-            self._graphs, [*self._holding, *(self.source.symbols[x] for x in self.outcomes)]
-        )
+        own = [self.source.distributions[x] for x in self.outcomes]
+        read = used(own, [*self._holding, *(self.source.symbols[x] for x in self.outcomes)])
         for name in dict.fromkeys(self._holding.get(x, x.name) for x in read):
             field = Field(name, tuple(self.outcomes[name].type.shape[1:]))
             past = self.source.observed.get(name, np.zeros((0, *field.shape)))

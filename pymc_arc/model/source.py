@@ -79,7 +79,7 @@ def _require_one_distribution(rv: Tensor) -> None:
         )
 
 
-def _require_whole_data(model: pm.Model) -> None:
+def require_whole_data(model: pm.Model) -> None:
     for rv in model.observed_RVs:
         if any(isinstance(x.type, RandomType) for x in graph_inputs([model.rvs_to_values[rv]])):
             raise ModelError(_NOT_PLAIN.format(rv.name))
@@ -124,7 +124,6 @@ class Source:
         self._plain: dict[Tensor, Tensor] = {}
         self._frozen: dict[Tensor, Tensor] = {}
         self._freeze_shared(model)
-        _require_whole_data(model)
         declared = {name: i for i, name in enumerate(original.named_vars)}  # Parents come first.
         for length in model.dim_lengths.values():
             if isinstance(length, SharedVariable):

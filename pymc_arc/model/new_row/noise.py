@@ -187,7 +187,7 @@ def _conjugate(own: Distribution, symbol: Tensor, prior: Distribution) -> Distri
         return _read(pm.NegativeBinomial.dist(n=shape, p=1 / (1 + odds)))
     if isinstance(own.op, pm.Binomial) and not used([first], [symbol]):
         is_beta = rest[0] is symbol and isinstance(prior.op, pm.Beta)
-        return _read(pm.BetaBinomial.dist(first, *prior.parts)) if is_beta else None
+        return _read(pm.BetaBinomial.dist(*prior.parts, n=first)) if is_beta else None
     is_thinned = isinstance(own.op, pm.Binomial) and first is symbol and not used(rest, [symbol])
     if is_thinned and isinstance(prior.op, pm.Poisson):
         return _read(pm.Poisson.dist(prior.parts[0] * rest[0]))
