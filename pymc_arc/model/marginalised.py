@@ -38,7 +38,7 @@ def without_marginals(model: pm.Model) -> pm.Model:
         return [latent, *others]
 
     for name, x in model.named_vars.items():
-        if x not in known:
+        if name not in new.named_vars:
             [graph] = rebuild([x], known, opened)
             for latent in [y for y in latents if y in ancestors([graph]) and y not in new.free_RVs]:
                 is_own = latents[latent] and x in model.observed_RVs

@@ -212,10 +212,10 @@ class TableLayout(Layout):
 
     def trial_rows(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         """Return rows of each input and then of each outcome. They vary if the model's do not."""
-        found = []
+        found, made_from = [], {name for x in self._features for name in x.reads}
         for item, own in zip(self._inputs, [*self._table, *self.example_context(count)]):
             rows = own[rng.integers(len(own), size=count) * item.rowwise].astype(item.dtype)
-            if item.rowwise and not item.whole:
+            if item.rowwise and not (item.whole or item.name in made_from):
                 size = np.abs(own[np.isfinite(own)]).max(initial=0) or 1.0
                 rows = rows + size * rng.uniform(0, 0.1, rows.shape)
             found.append(rows)

@@ -206,7 +206,7 @@ class Intake:
         found, responses = {}, self.problem.source.origin.responses
         for k, (outcome, shape) in enumerate(zip(self.problem.outcomes, self._shapes)):
             name, response = outcome.name, responses.get(outcome.name)
-            is_slip = any(are_similar(name, x) for x in given.keys() - self._names)
+            is_slip = any(are_similar(name, x) for x in given.keys() - self._outcome_columns)
             is_slip |= not given.keys().isdisjoint(self.problem.layout.source.groups)
             if given.has(outcome.field) or (response and response.reads <= given.keys()) or is_slip:
                 found[k] = self._outcome(outcome.field, shape, arm, given).reshape(len(arm), -1)
@@ -231,7 +231,7 @@ class Intake:
         if response and response.reads <= given.keys():
             columns = {x: as_numbers(given[x], x, (), rows) for x in response.reads}
             return response.compute(columns).astype(float).reshape(len(arm), *shape)
-        if optional and not any(are_similar(name, x) for x in given.keys() - self._names):
+        if optional and not any(are_similar(name, x) for x in given.keys() - self._outcome_columns):
             return np.full((len(arm), *shape), np.nan)
         advice = "" if optional or not self._names[1:] else f" {may_be_optional(name)}"
         raise ValueError(f"The outcome {name!r} is missing{given.lacks(name)}{advice}")

@@ -16,7 +16,7 @@ _ROUNDING = 1e-9  # As a share of an array's range.
 # A cubic through a row's four neighbours must miss it by no more than these shares of the array's
 # range: in half of the rows, and in all. The second allows for a kink, and not for a spike.
 _USUAL_MISS, _WORST_MISS = 1e-3, 0.05
-_FEWEST_SMOOTH = 12
+_FEWEST_SMOOTH = 12  # An array with fewer distinct rows is made of steps.
 
 
 class Lookup(NamedTuple):
@@ -58,7 +58,7 @@ def _agrees_beyond_chance(rows: np.ndarray, group: np.ndarray) -> bool:
 
 
 def _is_smooth(x: np.ndarray, rows: np.ndarray) -> bool:
-    if len(x) < _FEWEST_SMOOTH:
+    if len(np.unique(rows, axis=0)) < _FEWEST_SMOOTH:
         return False
     inner, steps = np.arange(2, len(x) - 2), (-2, -1, 1, 2)
     miss = -rows[inner]

@@ -108,7 +108,10 @@ class _Maker:
             elif is_whole and column.dtype.kind in "iu":
                 self.found.whole.add(name)
         dtypes = {name: self._frame.columns[name].dtype for name in names}
-        return Feature(function.reads, partial(_called, function.call, dtypes, labels))
+        return Feature(
+            function.reads,
+            partial(_called, function.call if is_whole else function.at, dtypes, labels),
+        )
 
 
 def _called(

@@ -11,6 +11,7 @@ from pymc_arc.errors import ModelError
 from pymc_arc.model.inputs import Levels
 from pymc_arc.model.origin import are_equal
 
+_FAILURES = (AttributeError, IndexError, KeyError, TypeError, ValueError)
 _FEW_LEVELS = 12  # A model may take just the rows at one level of a column that has so few.
 _TRIED_ALONE = 12  # A function is tried on so many rows, one at a time.
 
@@ -21,6 +22,17 @@ class Function(NamedTuple):
     reads: frozenset[str]
     values: np.ndarray  # At the frame's own rows.
     call: Callable[[Mapping[str, Any]], np.ndarray]  # Of columns, with labels as they were given.
+
+    def at(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+        """A row that the function cannot take is NaN, and is refused as any such feature is."""
+        try:
+            return self.call(columns)
+        except _FAILURES:
+            if (count := len(next(iter(columns.values())))) == 1:
+                return np.full((1, *self.values.shape[1:]), np.nan)
+        return np.concatenate(
+            [self.at({k: x[[i]] for k, x in columns.items()}) for i in range(count)]
+        )
 
 
 class Frame(NamedTuple):
@@ -76,7 +88,7 @@ def _read_function(name: str, function: Callable[[Any], Any], given: dict[str, A
     call = partial(_call, function)
     try:
         values = call(given)
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
+    except _FAILURES as error:
         raise ModelError(
             f"The function {name!r} in `data` must make an array of numbers from a frame of the "
             f"columns {list(given)}, but it raised {error!r}."
@@ -87,13 +99,14 @@ def _read_function(name: str, function: Callable[[Any], Any], given: dict[str, A
     def gives(expected: np.ndarray, columns: Mapping[str, Any]) -> bool:
         try:
             found = call(columns)
-        except (AttributeError, IndexError, KeyError, TypeError, ValueError):
+        except _FAILURES:
             return False
         return bool(found.ndim) and are_equal(found, expected)
 
     reads = [x for x in given if not gives(values, {k: y for k, y in given.items() if k != x})]
     spread = np.unique(np.linspace(0, len(values) - 1, _TRIED_ALONE).astype(int))
     sums = values.reshape(len(values), -1).sum(axis=1)
+    reads = reads or list(given)[:1]
     rows = [*spread, sums.argmin(), sums.argmax()]
     if not all(gives(values[[i]], {x: given[x][[i]] for x in reads}) for i in rows):
         raise ModelError(

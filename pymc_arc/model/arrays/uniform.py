@@ -19,7 +19,7 @@ def why_not_constant(constant: Tensor, values: np.ndarray, graphs: Sequence[Tens
     """Return what suggests that the constant, or its column ``values``, was meant to vary."""
     if not values.any():
         return "is 0 in every row"
-    nodes = toposort(graphs)
+    nodes = list(toposort(graphs))
     if constant.dtype == "bool" or any(is_lookup(x) and constant in x.inputs[1:] for x in nodes):
         return "picks the same in every row"
     columns = constant.data.T if values.size < constant.data.size else []

@@ -46,7 +46,8 @@ def add_outcome(view: RowView, arms: Sequence[str]) -> str:
         leaves = [pt.concatenate(pt.broadcast_arrays(*parts)) for parts in rows]
         rv = each[0].with_leaves(leaves).build(len(each))
     else:
-        rv = pm.Mixture.dist(np.eye(len(each)), [x.build(len(each)) for x in each])
+        parts = [x.with_leaves([y.repeat(len(each), axis=0) for y in x.leaves]) for x in each]
+        rv = pm.Mixture.dist(np.eye(len(each)), [x.build(len(each)) for x in parts])
     view.add_variable(outcome, rv, (len(each), *each[0].shape))
     view.groups = names
     view.notes.append(f"A pull shows {outcome!r}: one more row of the variable that is its arm.")
