@@ -106,7 +106,7 @@ class Layout:
             hint += " This is the PyMC model inside a Bambi one: pass the bambi.Model itself."
         elif name in source.origin.columns:
             hint += " No array in the model equals that column of `data`, row for row."
-        elif not source.origin.columns:
+        elif not (source.origin.columns or source.origin.is_formula):
             hint += " If the model was built from plain arrays, pass their frame as `data`."
         raise ModelError(f"{role} {name!r} is not a {kind} of the model. {hint}")
 

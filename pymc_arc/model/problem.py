@@ -1,7 +1,7 @@
 """A bandit problem as read from a model: its arms, unknowns, outcomes and reward."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from copy import deepcopy
 from functools import cached_property
 from itertools import accumulate
@@ -162,6 +162,11 @@ class Problem:
                 f"Neither {names} nor the reward depends on the arm inputs "
                 f"{list(self.arms.table)}, so all arms are the same. Use them in the model."
             )
+        try:
+            values = self.values(self.usual_context) if layout.features else []
+            self.require_features(values, lambda arm: f"For arm {self.arms.labels[arm]!r}, ")
+        except ValueError as error:
+            raise ModelError(str(error)) from None
         try:
             shape = self.try_out(self.example_context)
         except (ValueError, IndexError, KeyError) as error:
@@ -339,6 +344,12 @@ class Problem:
     def given_spans(self) -> list[tuple[Input, slice]]:
         """Those of ``context_spans`` that users give."""
         return self.context_spans[: len(self.context_spans) - len(self.layout.windows)]
+
+    def require_features(self, values: Sequence[np.ndarray], where: Callable[[int], str]) -> None:
+        """A formula may turn finite inputs into no number, as a logarithm does."""
+        for name, own in zip(reversed(self.layout.features), reversed(values)):
+            if (bad := ~np.isfinite(own)).any():
+                raise ValueError(f"{where(int(np.argwhere(bad)[0][0]))}the {name} is not finite.")
 
     def require_independent_rows(self, study: str) -> None:
         if self.layout.windows:

@@ -1,7 +1,6 @@
 """Refuse pulls that cannot have happened under a model."""
 
 from array import array
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -123,7 +122,7 @@ class Possible:
 
         _require_seen(problem, rows, place)
         if problem.layout.features and (self._fixed is None or rows.inputs is not None):
-            _require_design(problem, problem.values_at(rows), place)
+            problem.require_features(problem.values_at(rows), place)
         limits = self.limits(rows)
         for k, shown in enumerate(problem.shown(rows) if problem.optional else ()):
             padded = np.expand_dims(shown, tuple(range(1, rows.values[k].ndim)))
@@ -157,13 +156,6 @@ def _require_seen(problem: Problem, rows: Rows, where: Where) -> None:
     for item, values in pairs:
         if item.seen is not None and not (is_seen := is_among(item.seen, values)).all():
             raise ValueError(f"{where(int(is_seen.argmin()))}{item.name!r} is no value in `data`.")
-
-
-def _require_design(problem: Problem, inputs: Sequence[np.ndarray], where: Where) -> None:
-    """A formula may turn a finite context into no number, as a logarithm does."""
-    for name, values in zip(reversed(problem.layout.features), reversed(inputs)):
-        if (bad := ~np.isfinite(values)).any():
-            raise ValueError(f"{where(int(np.argwhere(bad)[0][0]))}the {name} is not finite.")
 
 
 def _require_possible_data(problem: Problem) -> None:

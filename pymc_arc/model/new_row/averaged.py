@@ -25,7 +25,7 @@ _SEARCHES, _FURTHEST = 6, 4.0  # Steps towards the peak, and the most widths tha
 # The trapezoid rule at the peak plus sinh(t) widths. It reaches 27 widths out, for heavy tails.
 _STEP = 0.4
 _T = _STEP * np.arange(-10, 11)
-_LEAST = -1e150
+_LEAST = np.float64(-1e150)  # In place of minus infinity, so that differences are numbers.
 
 
 class Inner(NamedTuple):
