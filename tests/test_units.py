@@ -195,9 +195,10 @@ CASES = {
     ]
 }
 LEAN = ("normal_with_data", "normal_with_a_utility_with_data", "flat_priors_with_data", "student")
-DEAR = ("student_with_a_potential_with_data", "discrete_latent", "truncated_with_data")
 # In posterior sds, or as a share. Two fits may stop a little apart, and two sets of draws differ.
 TOLERANCE = {"conjugate": 1e-5, "moment": 0.03, "sampling": 0.15}
+# The moment route's summary is of 4,096 random draws. This is four standard errors of a difference.
+REPORTED = 4 * np.sqrt(2 / 4096)
 
 
 class Run(NamedTuple):
@@ -245,24 +246,27 @@ def differences(found, right):
 
 
 def units():
-    """Both extremes for every model; and unless it is slow, a pair that its name seeds."""
+    """Both extremes for every model; and unless it is sampled, a pair that its name seeds."""
     for name in CASES:
         between = 10 ** np.random.default_rng(zlib.crc32(name.encode())).uniform(-6, 6, 2)
-        pairs = [(1e6, 1e-6), (1e-6, 1e6), *[between.tolist()] * (name not in DEAR)]
+        pairs = [(1e6, 1e-6), (1e-6, 1e6), *[between.tolist()] * (CASES[name].route != "sampling")]
         for i, (u, v) in enumerate(pairs):
             marks = [] if name in LEAN and i < 2 else [pytest.mark.slow]
             yield pytest.param(name, u, v, marks=marks, id=f"{name}-{u:.0e}-{v:.0e}")
 
 
+@pytest.mark.filterwarnings("ignore:`pymc.CompoundStep` was moved")
 @pytest.mark.parametrize(("name", "u", "v"), list(units()))
 def test_nothing_depends_on_the_units(name, u, v):
     right, found = run(name, 1.0, 1.0), run(name, u, v)
     assert right.route[0] == CASES[name].route
     assert found.route == right.route
     assert found.warned == right.warned
+    method = right.route[0]
     for ours, theirs in zip(found.stages, right.stages):
-        gaps = differences(ours, theirs)
-        assert all(x < TOLERANCE[right.route[0]] for x in gaps.values()), gaps
+        for kind, gap in differences(ours, theirs).items():
+            is_drawn = method == "moment" and kind in ("mean", "sd")
+            assert gap < (REPORTED if is_drawn else TOLERANCE[method]), kind
 
 
 EXTREMES = pytest.mark.parametrize("u", [1e-6, 1e6])
@@ -295,6 +299,7 @@ def test_a_mean_is_infinite_or_finite_in_any_unit(u):
 
 
 @EXTREMES
+@pytest.mark.slow
 def test_a_flat_prior_is_determined_or_not_in_any_unit(u):
     def declare(x):
         x = pm.Data("x", np.array(x) / u)
@@ -324,6 +329,7 @@ def test_a_fit_passes_or_fails_its_check_in_any_unit(u):
             started(z + shift)
 
 
+@pytest.mark.slow
 def test_drift_weighs_each_unknown_in_any_unit():
     def premium(v):
         def declare():

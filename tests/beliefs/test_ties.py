@@ -132,6 +132,18 @@ def test_a_bounded_outcome_that_repeats_stays_uncertain(name):
     assert 0.005 < found["sd"] < 0.05  # A noise of 0.3 in one value of ten gives 0.01 or 0.02.
 
 
+@pytest.mark.parametrize("u", [1e-6, 1e6])
+def test_repeats_scatter_alike_in_any_unit(u):
+    def declare():
+        pm.Normal("y", pm.Normal("mu", 2 * u, 2 * u, dims="arm"), pm.HalfNormal("sigma", 20 * u))
+
+    player = bandit(declare, 2)
+    with pytest.warns(arc.AccuracyWarning, match=TIES):
+        player.update_many({"arm": ["a"] * 20, "y": [0.0] * 20})
+    mean, sd = on_a_grid([0.0] * 20, stats.halfnorm(0, 20), 20**2 * (1 - 1 / 20))
+    assert_near(player, (u * mean, u * sd))
+
+
 def test_an_arm_that_never_varies_is_given_up_in_the_end():
     player, rng = bandit(revenue, 2), np.random.default_rng(0)
     with pytest.warns(arc.AccuracyWarning, match=TIES):
