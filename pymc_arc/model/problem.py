@@ -1,7 +1,7 @@
 """A bandit problem as read from a model: its arms, unknowns, outcomes and reward."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from copy import deepcopy
 from functools import cached_property
 from itertools import accumulate
