@@ -173,7 +173,7 @@ def default_step(model: pm.Model, nuts: dict[str, Any]) -> Any:
         found = instantiate_steppers(
             model, steps, selected, step_kwargs=options, initial_point=start
         )
-    return pm.CompoundStep(found) if isinstance(found, list) else found
+    return pm.step_methods.CompoundStep(found) if isinstance(found, list) else found
 
 
 def release_unless_own(lock: Any) -> None:

@@ -255,7 +255,6 @@ def units():
             yield pytest.param(name, u, v, marks=marks, id=f"{name}-{u:.0e}-{v:.0e}")
 
 
-@pytest.mark.filterwarnings("ignore:`pymc.CompoundStep` was moved")
 @pytest.mark.parametrize(("name", "u", "v"), list(units()))
 def test_nothing_depends_on_the_units(name, u, v):
     right, found = run(name, 1.0, 1.0), run(name, u, v)

@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_arc as arc
-from pymc_arc.beliefs.sampling import nuts
 
 bmb = pytest.importorskip("bambi")
 pytestmark = pytest.mark.filterwarnings(
@@ -134,7 +133,7 @@ def fitted():
 @pytest.mark.slow
 def test_bambis_fit_is_the_start_in_both_directions(fitted, monkeypatch):
     (model, fit), context = fitted, {"age": 25, "region": "east"}
-    monkeypatch.setattr(nuts, "sample_posterior", None)
+    monkeypatch.setattr(pm, "sample", None)
     bandit = arc.Bandit(model, ARMS, idata=fit, random_seed=0)
     expected = predicted(model, fit, mu, context).mean(("chain", "draw"))
     assert_allclose(bandit.summary(context)["mean"], expected, rtol=1e-9)

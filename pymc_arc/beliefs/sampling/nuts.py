@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from pymc_arc import forks
-from pymc_arc._compat import default_step, fit_container
+from pymc_arc._compat import default_step
 from pymc_arc.beliefs.protocol import Fit
 from pymc_arc.beliefs.sampling.standardised import Standardised
 from pymc_arc.errors import AccuracyWarning, ModelError, warn
@@ -63,14 +63,14 @@ def sample_posterior(
     progressbar: bool,
     names: Sequence[str] | None = None,
 ) -> Any:
-    """``pm.sample`` with ``draws`` draws in all. ``options`` override the defaults."""
+    """Return a posterior of ``draws`` draws in all. ``options`` override ``pm.sample``'s."""
     names = [x.name for x in model.unobserved_RVs] if names is None else names
     job, options = _Job(draws, rng, progressbar, names), _usable(options)
     with uncompiled():
         standardised = Standardised(model)
     found = _sample(standardised, job, options, compiling)
     posterior = xr.Dataset({name: _labelled(model, name, found[name]) for name in names})
-    return fit_container({"posterior": posterior})
+    return {"posterior": posterior}
 
 
 def _labelled(model: pm.Model, name: str, values: np.ndarray) -> xr.DataArray:
