@@ -30,9 +30,10 @@ def explanation(learner: Learner) -> str:
     lines = [f"Method: {belief.method}.", belief.explain(), *learner.reasons]
     lines += learner.problem.layout.source.notes
     if windows := learner.problem.layout.windows:
+        reach = "all" if learner.problem.layout.room else f"the {len(windows[0].start)}"
         ahead = learner.problem.terms.lookahead
         lines.append(
-            f"A pull is the next row, and depends on the {len(windows[0].start)} before it. "
+            f"A pull is the next row, and depends on {reach} before it. "
             + (
                 f"Its reward is summed over its own row and the {ahead} after it."
                 if ahead

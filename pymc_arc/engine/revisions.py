@@ -52,7 +52,8 @@ def of_revision(learner: Learner, ledger: Ledger, which: Any, observed: Any) -> 
     if (arm := int(row[PLACE])) >= 0 and learner.drift is None and learner.intake.possible.scalar:
         value, old = learner.plain(arm, observed), row[learner.intake.reader.values.start]
         is_plain = value is not None or (observed is None and row[WEIGHT] == 1)
-        is_plain &= not learner.takes_censored  # The event may then have a side.
+        # Otherwise the event may have a side, or later rows may depend on it.
+        is_plain &= not (learner.takes_censored or learner.problem.layout.windows)
         if is_plain and value != old and (old == old or not row[WEIGHT]):
             return Amendment(number, row, value), ()
     before = history.take(np.array([number]))

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
+from pytensor import scan
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Variable
+from pytensor.scan.op import Scan
 from pytensor.tensor.basic import Join
 from pytensor.tensor.shape import Shape, Shape_i
 
@@ -98,6 +100,53 @@ def _join(op: Any, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
     if len({x.type.broadcastable[: x.ndim - core] for x in parts}) > 1:
         parts = _in_one_batch(parts, [core] * len(parts))
     return vectorize_node(node, [*inputs[:first], *parts])
+
+
+@_vectorise.register(Scan)
+def _scan(op: Any, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+    """One loop over the steps, each of which does the whole batch."""
+    info, gained = op.info, _gained(node, inputs)
+    taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
+    is_random = any(not hasattr(x.type, "dtype") for x in inputs)
+    if (
+        info.n_mit_mot
+        or info.as_while
+        or is_random
+        or gained[0]
+        or len(taps) + info.n_nit_sot < len(node.outputs)
+    ):
+        return vectorize_node(node, inputs)
+    batch, ends = max(gained), np.cumsum([1, info.n_seqs, len(taps), info.n_nit_sot])
+    full = [pt.atleast_Nd(new, n=old.ndim + batch) for new, old in zip(inputs, node.inputs)]
+    spread = _in_one_batch(full, [x.ndim for x in node.inputs])[ends[1] : ends[2]]
+    starts = [pt.moveaxis(x, batch, 0)[: -min(own)] for x, own in zip(spread, taps)]
+
+    def step(*given: Tensor) -> list[Tensor]:
+        found = vectorised(op.inner_outputs, dict(zip(op.inner_inputs, given)))
+        found = [
+            pt.atleast_Nd(new, n=old.ndim + batch) for new, old in zip(found, op.inner_outputs)
+        ]
+        states = [pt.second(x[0], y).astype(x.dtype) for x, y in zip(starts, found)]
+        return [*map(_shaped_as, states, starts), *found[len(starts) :]]
+
+    states = [
+        {"initial": x if own != (-1,) else x[0], "taps": list(own)} for x, own in zip(starts, taps)
+    ]
+    made = scan(
+        step,
+        [pt.moveaxis(x, batch, 0) for x in full[1 : ends[1]]],
+        states + [None] * info.n_nit_sot,
+        inputs[ends[3] :],
+        n_steps=inputs[0],
+        return_updates=False,
+    )
+    made = list(made) if isinstance(made, list | tuple) else [made]
+    made[: len(starts)] = [pt.concatenate(pair) for pair in zip(starts, made)]
+    return [pt.moveaxis(x, 0, batch) for x in made]
+
+
+def _shaped_as(state: Tensor, start: Tensor) -> Tensor:
+    return pt.specify_shape(state, start.type.shape[1:])
 
 
 def _gather(lookup: Apply, x: Tensor, indices: list[Tensor]) -> Tensor:

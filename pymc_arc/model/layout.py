@@ -37,6 +37,7 @@ class Layout:
 
     noise: Sequence[str] = ()  # The variables that a new row draws for itself, and does not show.
     windows: Sequence[Any] = ()  # What the last inputs of the context hold of earlier rows.
+    room: int | None = None  # How many pulls those can hold, if a row depends on all earlier ones.
 
     reading: list[frozenset[str]]  # The inputs from which each of ``symbols`` is made.
 

@@ -170,7 +170,10 @@ class Problem:
         try:
             shape = self.try_out(self.example_context)
         except (ValueError, IndexError, KeyError) as error:
-            raise ModelError(f"`reward` cannot be evaluated for {count} arms: {error}") from None
+            raise ModelError(
+                f"`reward` cannot be evaluated for {count} arms, as the shapes or indexes in it do "
+                "not fit. Give each array in it one entry for each arm."
+            ) from error
         if shape != (count,):
             raise ModelError(f"`reward` must give one number per arm, ({count},), not {shape}.")
 

@@ -152,13 +152,10 @@ def serial_layout(plain: TableLayout) -> SerialLayout | None:
         return None
     if found.looks_ahead or not found.lag:
         return None
-    if found.lag > limits.EARLIER_ROWS:
-        raise ModelError(
-            f"A row of {list(plain.outcomes)} depends on more than {limits.EARLIER_ROWS} earlier "
-            "ones. Write the carry-over as a sum over that many lags or fewer; or if no unknown "
-            "enters it, as with a running total, make that a pm.Data of its own."
-        )
-    layout = SerialLayout(plain, found.lag)
+    past = max(len(plain.source.data[x.name]) for x in plain.columns if x.name in plain.source.data)
+    is_endless = found.lag > limits.EARLIER_ROWS
+    layout = SerialLayout(plain, past + limits.PULLS_REMEMBERED if is_endless else found.lag)
+    layout.room = limits.PULLS_REMEMBERED if is_endless else None
     _require_same_rows(layout, plain, given, run(plain.at_trial(given), 0.5))
     return layout
 
@@ -190,7 +187,8 @@ def _require_same_rows(
     )
     for own, whole in zip(layout.runner()(layout.at_trial(rows), 0.5), expected):
         own, whole = np.broadcast_arrays(own, whole)
-        if not memory.are_close(own[first:], whole[first:]):
+        held = slice(first, layout.lag + 1 if layout.room else None)
+        if not memory.are_close(own[held], whole[held]):
             raise ModelError(
                 f"A row of {list(layout.outcomes)} depends on its place among all rows, or on its "
                 "own outcome, and not only on the rows before it. Make time a pm.Data of its own, "

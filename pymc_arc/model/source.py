@@ -74,8 +74,8 @@ def _require_one_distribution(rv: Tensor) -> None:
     op = rv.owner.op
     if isinstance(op, PartialObservedRV):
         raise ModelError(
-            f"{rv.name.rpartition('_')[0]!r} is a joint draw with missing values. Drop those rows "
-            "from the data."
+            f"{rv.name.rpartition('_')[0]!r} has missing values that PyMC cannot split off, as "
+            "in a joint draw. Drop those rows from the data."
         )
 
 

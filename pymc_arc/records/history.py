@@ -135,7 +135,8 @@ class History(Record):
         return Events(events.form, events.rows[stand], keys)
 
     def _in_sequence(self) -> tuple[Events, np.ndarray]:
-        return sequence.placed_after(self.reader, self.in_order(), self.problem.first_window)
+        sequence.require_room(self.problem, (events := self.in_order()).size)
+        return sequence.placed_after(self.reader, events, self.problem.first_window)
 
     def window(self) -> tuple[float, ...]:
         """Return the end of the next pull's context, which holds any rows before it."""
@@ -145,6 +146,10 @@ class History(Record):
         """Return new events, each with the rows that it would have before it."""
         if not (window := self.window()):
             return events
+        sequence.require_room(
+            self.problem,
+            self.played + int((events.are_learnt() & (events.rows[:, REPLACES] == NONE)).sum()),
+        )
         return sequence.placed_after(self.reader, events, np.array(window))[0]
 
     def weighted(self, events: Events, keep: float, now: float) -> Rows:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_arc.errors import ModelError
-from pymc_arc.model.inputs import is_among
+from pymc_arc.model.inputs import NEW_LEVEL, is_among
 from pymc_arc.model.observations import OFF_TABLE, Rows
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.support import HUGE, Conceivable, Limits, Support, Where
@@ -102,7 +102,7 @@ class Possible:
             values = self._checked(pulls, place, conceivable, wary)
         except IndexError as error:
             raise ValueError(
-                f"An input indexes outside a variable of the model: {error}."
+                f"An input indexes outside a variable of the model ({error}). {NEW_LEVEL}"
             ) from None
         if not self.problem.arms.shown:
             is_hidden = np.isnan(self._reader.flat(values)) & ~np.isnan(

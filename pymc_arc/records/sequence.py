@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_arc.model.problem import Problem
 from pymc_arc.model.serial import windows_before
 from pymc_arc.model.support import Where
 from pymc_arc.records.events import WEIGHT, Events
@@ -35,6 +36,14 @@ def placed_after(reader: Reader, events: Events, start: np.ndarray) -> tuple[Eve
     found = windows(reader, events.take(are_pulls), start)
     events.rows[are_pulls, reader.context.stop - len(start) : reader.context.stop] = found[:-1]
     return events, found[-1]
+
+
+def require_room(problem: Problem, pulls: int) -> None:
+    if (room := problem.layout.room) is not None and pulls > room:
+        raise ValueError(
+            f"Each row of this model depends on all earlier ones, and a bandit holds {room} pulls "
+            "after the model's data. Build the model again with the `history` among its data."
+        )
 
 
 def require_single_rows(events: Events, where: Where) -> None:

@@ -15,10 +15,11 @@ from pytensor.compile.mode import Mode
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.signal import convolve1d
 from scipy import stats
 
 from pymc_arc._compat import IfElse
-from pymc_arc.graphs.batching import with_batch_axis
+from pymc_arc.graphs.batching import over_batch, with_batch_axis
 from pymc_arc.graphs.interpreter import Interpreter, evaluate
 from pymc_arc.graphs.operations import SCALAR_RULES
 from pymc_arc.graphs.rebuild import rebuild, scalar_op
@@ -280,3 +281,31 @@ def test_a_scan_shares_no_random_numbers_with_what_follows():
     steps, other = drawn(series, pm.Normal.dist(series[0] * 0, 1, size=3), count=1500)
     assert_allclose(steps.var(axis=0), [1, 1.25, 1.3125], rtol=0.12)
     assert np.abs(np.corrcoef(steps.T, other.T)[:3, 3:]).max() < 0.1
+
+
+def loop_with_taps(x, a):
+    def step(new, older, old, total, a):
+        return new + a * old - older / 4, total + a, new * old
+
+    states = [{"initial": pt.ones(2), "taps": [-2, -1]}, pt.zeros(()), None]
+    return pt.add(*pytensor.scan(step, x, states, a, return_updates=False))
+
+
+@pytest.mark.parametrize("batched", [[0], [1], [0, 1]], ids=str)
+@pytest.mark.parametrize(
+    "make",
+    [
+        loop_with_taps,
+        lambda x, a: convolve1d(x, a ** pt.arange(3), mode="valid"),
+        lambda x, a: convolve1d(a ** pt.arange(3), x, mode="full"),
+    ],
+    ids=["scan", "valid", "full"],
+)
+def test_a_batch_of_sequences_is_each_alone(make, batched):
+    inputs, rng = [pt.dvector(), pt.dscalar()], np.random.default_rng(0)
+    graph, values = make(*inputs), [rng.normal(size=(4, 6)), rng.normal(size=4)]
+    given = [x if i in batched else x[0] for i, x in enumerate(values)]
+    run = Interpreter(*over_batch((inputs, [graph]), [inputs[i] for i in batched]))
+    alone = Interpreter(inputs, [graph])
+    expected = [alone(*(x[k * (i in batched)] for i, x in enumerate(values)))[0] for k in range(4)]
+    assert_allclose(run(*given)[0], expected)

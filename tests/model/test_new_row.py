@@ -116,6 +116,18 @@ def test_an_arm_is_a_new_row_at_its_index(held, data):
     assert found.summary({"rain": 3}).index.equals(pd.Index(["low", "middle", "top"], name="shelf"))
 
 
+def test_an_indexed_dimension_whose_labels_are_numbers():
+    with pm.Model(coords={"shelf": [2, 10, 0]}) as model:
+        pm.Normal("y", pm.Normal("a", dims="shelf")[SHELF], observed=Y)
+    found = arc.Bandit(model, "shelf")
+    found.update_many({"shelf": [10, 0], "y": [3.0, 4.0]})
+    found.update_many(found.history)
+    assert_allclose(
+        means(found), regression(np.eye(3)[np.r_[SHELF, 1, 2, 1, 2]], np.r_[Y, 3, 4, 3, 4])
+    )
+    assert found.choose(available=[10]).inputs == {"shelf": 10}
+
+
 def test_a_grid_of_indexed_dimensions():
     day = np.arange(30) % 2
     with pm.Model(coords={"shelf": list("abc"), "day": ["sat", "sun"]}) as model:
@@ -247,13 +259,24 @@ def test_small_numbers_that_agree_are_refused_and_a_data_container_keeps_them():
     assert_allclose(means(found)[0], 4 / 6)
 
 
-def test_a_multiple_of_an_outcome_that_is_declared_later():
+@pytest.mark.parametrize(
+    "made", [lambda n: n / 99, np.sqrt, lambda n: 3 * np.log(n)], ids=["scaled", "root", "log"]
+)
+def test_a_formula_of_an_outcome_that_is_declared_later(made):
     with pm.Model() as model:
-        pm.Normal("spend", pm.Normal("b", shape=2) * (np.array([200, 190]) / 100), observed=[1, 2])
+        pm.Normal("spend", pm.Normal("b", shape=2) * made(np.array([200, 190])), observed=[1, 2])
         pm.Poisson("orders", [200, 200], observed=[200, 190])
     found = arc.Bandit(model, ["a", "b"], reward="b", **QUIET)
-    found.update("a", {"orders": 230, "spend": 3.0})
-    assert_allclose(means(found)[0], regression([[2], [2.3]], [1, 3]), atol=0.02)
+    found.update("a", {"orders": 260, "spend": 3.0})
+    expected = regression(made(np.array([[200], [260]])), [1, 3])
+    assert_allclose(means(found)[0], expected, rtol=0.01)
+
+
+def test_round_numbers_in_proportion_stay_fixed_with_a_warning():
+    with pytest.warns(arc.SurpriseWarning, match="may or may not be that outcome.*stays fixed"):
+        found = funnel(lambda: [20, 40], lambda model, seen: [100, 200])
+    found.update("a", {"clicks": 40, "buys": 2})
+    assert_allclose(means(found)[0], 4 / 202)
 
 
 # Refusals, and their advice

@@ -5,10 +5,12 @@ import pickle
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from pytensor.tensor.signal import convolve1d
+from scipy.signal import lfilter
 
 import pymc_arc as arc
 from tests.families import gaussian_posterior
@@ -67,6 +69,8 @@ def test_corrections_move_the_rows_after_them(tmp_path):
     found.update(third, 3.0)
     found.revise(first, 5.0)
     check(found, exact([3, 2.5, 0], [5, 2, 3]))
+    (twin := found.copy()).revise(first, None)
+    check(twin, exact([2.5, 0], [2, 3]))
     found.revise(second, None)
     found.update_many({"week": [1, 2], "spend": [1.0, 3.0], "sold": [1.0, 2.0]}, key="week")
     found.update_many({"week": [1], "spend": [0.0], "sold": [1.5]}, key="week")
@@ -132,14 +136,54 @@ def test_an_outcome_that_depends_on_its_own_past():
     [
         (lambda x: pt.concatenate([x[1:], [0.0]]), {}, "not just on earlier ones"),
         (lambda x: SPELLINGS["joined"](x) + pt.arange(x.shape[0]), {}, "time a pm.Data"),
-        (pt.cumsum, {}, "more than 120 earlier ones"),
         (lambda x: x, {"lookahead": 2}, "this model's do not"),
     ],
-    ids=range(4),
+    ids=range(3),
 )
 def test_other_dependence_is_refused(stock, options, message):
     with pytest.raises(arc.ModelError, match=message):
         declared(stock, **options)
+
+
+def scanned(x, share):
+    step = {"sequences": x, "outputs_info": pt.zeros(()), "non_sequences": share}
+    return pytensor.scan(lambda new, old, share: new + share * old, **step, return_updates=False)
+
+
+@pytest.mark.parametrize("share", [1.0, 0.97])
+def test_a_row_that_depends_on_all_earlier_ones(share):
+    def expected(spent, sold):
+        x = np.c_[np.ones(len(spent) + 1), lfilter([1], [1, -share], np.r_[spent, 0])]
+        m = gaussian_posterior(np.zeros(2), np.eye(2), x[:-1], sold, 1.0)[0]
+        return x[-1] @ m + m[1] * np.array(ARMS)
+
+    found = declared(pt.cumsum if share == 1 else lambda x: scanned(x, pt.as_tensor(share)))
+    rows = pd.DataFrame({"spend": np.resize(ARMS, 120), "sold": np.resize(SOLD, 120)})
+    found.update_many(rows)
+    with pytest.raises(ValueError, match="holds 120 pulls.*among its data"):
+        found.update(0, 1.0)
+    assert_allclose(
+        found.summary()["mean"], expected(np.r_[SPENT, rows.spend], np.r_[SOLD, rows.sold])
+    )
+
+
+@pytest.mark.slow
+def test_a_scan_with_an_unknown_share():
+    sold = RNG.normal(lfilter([1], [1, -0.6], np.r_[SPENT, 3, 0, 1]))
+    with pm.Model() as model:
+        pm.Normal(
+            "sold", scanned(pm.Data("spend", SPENT), pm.Beta("share", 2, 2)), observed=sold[:12]
+        )
+    found = arc.Bandit(model, {"spend": ARMS}, lookahead=2, random_seed=0, progressbar=False)
+    found.update_many({"spend": [3.0, 0.0, 1.0], "sold": sold[12:]})
+    shares = np.linspace(0.001, 0.999, 999)
+    paths = np.array(
+        [[lfilter([1], [1, -s], np.r_[SPENT, 3, 0, 1, x, 1, 1]) for x in ARMS] for s in shares]
+    )
+    weights = shares * (1 - shares) * np.exp(-((paths[:, 0, :15] - sold) ** 2).sum(axis=1) / 2)
+    expected = np.average(paths[..., 15:].sum(axis=-1), axis=0, weights=weights)
+    assert_allclose((found.summary()["mean"] - expected) / found.summary()["sd"], 0, atol=0.1)
+    assert found.choose().arm == 2
 
 
 def test_time_as_data_serves():

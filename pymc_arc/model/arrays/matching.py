@@ -8,12 +8,14 @@ import numpy as np
 
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.rows import indexed_dims
+from pymc_arc.model.arrays.coincidence import has_twin_term, is_uniform, why_not_constant
 from pymc_arc.model.arrays.formulas import formula_of
 from pymc_arc.model.arrays.lookups import is_function_of
 from pymc_arc.model.arrays.making import Match, Way, made
 from pymc_arc.model.arrays.table import Frame
-from pymc_arc.model.arrays.uniform import is_uniform, why_not_constant
 from pymc_arc.model.origin import Reading, are_equal, per_row_constants
+from pymc_arc.model.values import folded
 
 BY_FUNCTION = (
     "Add to `data` the function of the frame that makes it, as in "
@@ -27,7 +29,7 @@ class Unmatched(Exception):
 
 class Matcher:
     """An array is read in the first way that fits: as a function in ``data``, as a column, by a
-    formula of a column, or by look-up. Of several columns that fit, it takes one that is named.
+    formula of a column, or by look-up. It is refused if several fit, and nothing tells which.
     """
 
     def __init__(self, frame: Frame, model: Any, named: Collection[Any]) -> None:
@@ -39,7 +41,10 @@ class Matcher:
             if flags.sum() not in self._lengths:
                 self._subsets.setdefault(int(flags.sum()), {})[flags.tobytes()] = flags
         self._constants = per_row_constants(self._graphs, self._lengths | self._subsets.keys())
-        vectors = [y for x in self._constants for y in x.data.reshape(len(x.data), -1).T]
+        self._arrays = vectors = [y for x in self._constants for y in _vectors_of(x.data)]
+        self._dims = {
+            x: model.named_vars_to_dims.get(x.name, ()) for x in model.named_vars.values()
+        }
         self._uniform = Counter(float(x[0]) for x in vectors if is_uniform(x))
         # The columns that the model holds as they are.
         self._held = {x.name for y in vectors for x in self._columns(y)}
@@ -75,7 +80,7 @@ class Matcher:
             return [(x, self._match(constant, x, self._formulas)) for x in values.T]
         except Unmatched:
             if whole := self._lookups(values):
-                return [(values, self._only(whole))]
+                return [(values, self._only(values, whole))]
         found = []
         for i, x in enumerate(values.T):
             try:
@@ -91,38 +96,67 @@ class Matcher:
         self._called |= {x.name for x in functions}
         if is_uniform(values):
             return self._same_in_all_rows(constant, values, functions, columns)
+        if (functions or columns) and has_twin_term(constant, values, self._graphs):
+            raise Unmatched(
+                "is the same as another term of its sum, so at most one of the two is the column "
+                "that they equal. Hold their columns in pm.Data, and transform those in the model."
+            )
         if functions:
             return self._sole(functions)
         if known := [x for x in columns if x.name in self._frame.indexes]:
-            return known[0]
+            if own := [x for x in known if self._may_index(constant, x.name)]:
+                return own[0]
+            if not (columns := [x for x in columns if x.name not in self._frame.indexes]):
+                raise Unmatched(
+                    f"indexes another dimension, and agrees with {known[0].name!r} in every row. "
+                    "Hold it in a pm.Data, which makes it a context."
+                )
         if columns:
             return self._by_named_input(values, columns) or self._sole(columns)
         for way in ways:
             if found := way(values):
-                return self._only(found)
+                return self._only(values, found)
         raise Unmatched(f"equals no column of the data, and is no function of one. {BY_FUNCTION}.")
+
+    def _may_index(self, constant: Tensor, dim: str) -> bool:
+        found = indexed_dims(self._graphs, constant, self._dims)
+        return dim in found or not found
 
     def _by_named_input(self, values: np.ndarray, columns: list[Match]) -> Match | None:
         """A frame may also hold a transformed column, while the user names the plain one."""
-        if self._named.isdisjoint(x.name for x in columns) and (
-            wanted := (self._named & self._frame.columns.keys()) - self._held
-        ):
-            found = [x for x in self._formulas(values) or self._lookups(values) if x.name in wanted]
-            return self._sole(found) if found else None
-        return None
+        wanted = (self._named & self._frame.columns.keys()) - self._held
+        if columns[1:] or columns[0].name in self._named or not wanted:
+            return None
+        found = [x for x in self._formulas(values) or self._lookups(values) if x.name in wanted]
+        return next((x for x in found if self._prevails(values, x, columns)), None)
+
+    def _only(self, values: np.ndarray, found: list[Match]) -> Match:
+        inputs = (x for x in found if x.name in self._named | self._held)
+        return self._sole([x for x in inputs if self._prevails(values, x, found)] or found)
+
+    def _prevails(self, values: np.ndarray, match: Match, found: list[Match]) -> bool:
+        """Whether an input is surely meant, though other columns agree with it in the past.
+
+        It is if they are named after it, or if this is the only array that it could be.
+        """
+        name, rivals = match.name, [x for x in found if x.name != match.name]
+        if name in self._frame.indexes:
+            rivals = [x for x in rivals if not are_equal(x.column, match.column)]
+        if all(folded(name) in folded(x.name) for x in rivals):
+            return True
+        own = _vectors_of(values)
+        others = (x for x in self._arrays if not any(are_equal(x, y) for y in own))
+        fits = (self._formulas(x) + self._lookups(x) for x in others if not is_uniform(x))
+        return name not in self._held and not any(x.name == name for each in fits for x in each)
 
     def _sole(self, found: list[Match]) -> Match:
         if len(found) > 1:
             raise Unmatched(
                 f"{'equals' if found[0].way is Way.COLUMN else 'may be made from'} each of "
-                f"{[x.name for x in found]}. Keep in `data` only the one that it "
-                "was made from, or hold the array in a pm.Data."
+                f"{[x.name for x in found]}. Keep in `data` only the one that it was made from, "
+                "or add to it the function that makes the array, or hold the array in a pm.Data."
             )
         return found[0]
-
-    def _only(self, found: list[Match]) -> Match:
-        named = [x for x in found if x.name in self._named]
-        return self._sole(named or [x for x in found if x.name in self._held] or found)
 
     def _same_in_all_rows(
         self, constant: Tensor, values: np.ndarray, functions: list[Match], columns: list[Match]
@@ -198,6 +232,10 @@ class Matcher:
             for name, x in self._vectors(len(values))
             if is_function_of(values, x, name not in self._frame.labels)
         )
+
+
+def _vectors_of(values: np.ndarray) -> list[np.ndarray]:
+    return list(values.reshape(len(values), -1).T)
 
 
 def _distinct(matches: Iterable[Match]) -> list[Match]:

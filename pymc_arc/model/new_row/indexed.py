@@ -66,13 +66,14 @@ def _index(source: Source, dim: str, graphs: list[Tensor]) -> Index | None:
             f"Several arrays index the dimension {dim!r}, so an arm could be any of them. Hold "
             "each in a pm.Data, and give `arms` as a table of their values."
         )
-    levels = Levels(dimension_labels(source, dim), positions=True, shown=False)
+    labels = [*map(plain_label, dimension_labels(source, dim))]
+    levels = Levels(labels, positions=all(isinstance(x, str) for x in labels), shown=True)
     return Index(dim, values.astype(int), levels, data.pop() if data else None)
 
 
 def as_table(found: Sequence[Index], arms: Any) -> Table:
     """Return the arms as rows of positions, labelled by the coords."""
-    axes = [[*map(plain_label, x.levels.labels)] for x in found]
+    axes = [list(x.levels.labels) for x in found]
     rows = np.array([*product(*(range(len(x)) for x in axes))], float)
     columns = {x.datum or x.dim: column for x, column in zip(found, rows.T)}
     if isinstance(arms, str):

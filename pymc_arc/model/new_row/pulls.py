@@ -9,6 +9,7 @@ import pymc as pm
 
 from pymc_arc.errors import ModelError
 from pymc_arc.model.arms import Table, table_columns
+from pymc_arc.model.diagnosis import NOT_BY_PULL
 from pymc_arc.model.dimension import DimensionLayout
 from pymc_arc.model.layout import Layout
 from pymc_arc.model.new_row import groups
@@ -74,11 +75,7 @@ def _checked(found: Layout) -> Layout:
         except ModelError:
             raise
         except (NotImplementedError, TypeError, ValueError, AssertionError) as error:
-            raise ModelError(
-                f"The distribution of {name!r} cannot be taken one pull at a time, or has no "
-                "log-density. Write the outcome with another, such as an MvNormal in place of a "
-                "time series."
-            ) from error
+            raise ModelError(NOT_BY_PULL.format(name)) from error
     if found.noise:
         found.source.notes.append(f"A new row draws its own {found.noise}, which counts as noise.")
     return found

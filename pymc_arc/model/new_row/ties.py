@@ -1,19 +1,35 @@
 """Numbers in one outcome's distribution that are a copy of another outcome's data."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from graphlib import CycleError, TopologicalSorter
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_arc.errors import ModelError
+from pymc_arc.errors import ModelError, SurpriseWarning, warn
 from pymc_arc.graphs.rebuild import Tensor, substitute, used
 from pymc_arc.graphs.rows import along_rows
 from pymc_arc.model.diagnosis import described
 from pymc_arc.model.new_row.view import RowView
 from pymc_arc.model.origin import are_equal
 
+_POWERS = (1, 0.5, -1, -0.5, 2, 0)  # Those that a copy may be raised to. 0 is the logarithm.
 _CHANCE = 0.02  # Whole numbers that would agree more often than this may only happen to.
+
+
+class Copy(NamedTuple):
+    """``offset + slope * y ** power``, for the outcome y of this name."""
+
+    name: str
+    power: float = 1
+    slope: float = 1.0
+    offset: float = 0.0
+
+    def of(self, y: Any, log: Callable[[Any], Any]) -> Any:
+        if self == Copy(self.name):
+            return y
+        return self.offset + self.slope * ((1.0 * y) ** self.power if self.power else log(y))
 
 
 def holders(view: RowView, name: str) -> list[Tensor]:
@@ -31,8 +47,8 @@ def tie_outcomes(view: RowView, outcomes: list[str], named: Collection[str]) -> 
         others = [x for x in seen if x != name]
         for copied, values in _arrays(view, name, named) if others else ():
             if found := _copy_of(view, name, copied, values, others):
-                other, factor = found
-                graph = view.symbols[other] if factor == 1 else factor * view.symbols[other]
+                other = found.name
+                graph = found.of(view.symbols[other], pt.log)
                 graph = (
                     graph if copied.ndim == graph.ndim else graph.reshape((-1, *values.shape[1:]))
                 )
@@ -58,6 +74,9 @@ def _arrays(
     for x in reached:
         if isinstance(x, pt.TensorConstant) and x.ndim and x.data.size > 1:
             yield x, x.data
+    for x in view.features.values():
+        if x in reached:
+            yield x, view.freeze([x])[0].data
     for datum, x in view.inputs.items():
         if x in reached and datum not in named and x.ndim and view.data[datum].size > 1:
             yield x, view.data[datum]
@@ -65,38 +84,47 @@ def _arrays(
 
 def _copy_of(
     view: RowView, name: str, copied: Tensor, values: np.ndarray, others: list[str]
-) -> tuple[str, float] | None:
-    """Return the outcome that some numbers are a multiple of, and the factor."""
-    if held := [x for x in others if copied in holders(view, x)]:
-        return held[0], 1.0
-    factors = {x: _factor(values, view.observed[x]) for x in others}
-    if not (found := [(x, factor) for x, factor in factors.items() if factor]):
+) -> Copy | None:
+    if held := [x for x in others if copied in holders(view, x) or copied.name == x]:
+        return Copy(held[0])
+    if not (found := [y for x in others if (y := _formula(x, values, view.observed[x]))]):
         return None
-    if copied.name in others:  # It is that outcome's column of `data`.
-        return copied.name, 1.0
-    if len(found) == 1 and not _may_be_chance(view.observed[found[0][0]], found[0][1]):
+    if len(found) == 1 and not _may_be_chance(found[0], values, view.observed[found[0].name]):
         return found[0]
-    if copied.name in view.data or all(factor != 1 for _, factor in found):
+    if copied.name in view.data:
         return None
-    raise ModelError(
-        f"{name!r} uses {described(values)}, which equals the data of {[x for x, _ in found]}, "
+    message = (
+        f"{name!r} uses {described(values)}, which follows the data of {[x.name for x in found]}, "
         "and may or may not be that outcome. If it is, write the variable itself in its place. If "
         "not, hold the array in a pm.Data."
     )
+    if any(x == Copy(x.name) for x in found):
+        raise ModelError(message)
+    warn(f"{message} As it is, it stays fixed.", SurpriseWarning)
+    return None
 
 
-def _factor(values: np.ndarray, observed: np.ndarray) -> float | None:
+def _formula(name: str, values: np.ndarray, observed: np.ndarray) -> Copy | None:
+    """Return a formula that has fewer numbers in it than the outcome has distinct values."""
     if are_equal(values, observed):
-        return 1.0
-    if values.shape != observed.shape or len(np.unique(observed[observed != 0])) < 2:
+        return Copy(name)
+    distinct = len(np.unique(observed[observed != 0]))
+    if values.shape != observed.shape or distinct < 2 or not np.ptp(values.astype(float)):
         return None
-    factor = float(np.nansum(values * observed) / np.nansum(observed**2))
-    return factor if factor and are_equal(values, factor * observed) else None
+    with np.errstate(all="ignore"):
+        tried = [Copy(name, 1, -1.0, float(values.flat[0] + observed.flat[0]))]
+        for power in _POWERS:
+            x, y = Copy(name, power).of(observed, np.log).ravel(), values.ravel().astype(float)
+            tried.append(Copy(name, power, x @ y / (x @ x)))
+            slope = (x - x.mean()) @ y / x.var() / len(x)
+            tried += [Copy(name, power, slope, y.mean() - slope * x.mean())] * (distinct > 2)
+        return next((x for x in tried if are_equal(values, x.of(observed, np.log))), None)
 
 
-def _may_be_chance(observed: np.ndarray, factor: float) -> bool:
-    values = np.abs(observed[np.isfinite(observed)])
-    if (values % 1).any():
+def _may_be_chance(copy: Copy, values: np.ndarray, observed: np.ndarray) -> bool:
+    """Round numbers are often in proportion, so a formula of whole numbers needs more of them."""
+    known = np.abs(observed[np.isfinite(observed)])
+    if (known % 1).any() or (np.round(values, 3) != values).any():
         return False
-    chances = -np.log1p(np.full(len(values) - (factor != 1), values.max()))
-    return bool(chances.sum() > np.log(_CHANCE))
+    count = len(known) if copy == Copy(copy.name) else len(np.unique(known)) - 2
+    return bool(-count * np.log1p(known.max()) > np.log(_CHANCE))

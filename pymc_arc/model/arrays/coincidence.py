@@ -1,4 +1,4 @@
-"""Whether an array with one number in all its rows may be taken to have it in new rows too."""
+"""Signs in a graph that an array was meant to differ from what it equals in the past rows."""
 
 from collections.abc import Iterator, Sequence
 
@@ -9,6 +9,7 @@ from pytensor.graph import ancestors
 from pytensor.graph.traversal import toposort
 
 from pymc_arc.graphs.rebuild import Tensor, is_distribution, is_lookup, scalar_op
+from pymc_arc.model.origin import are_equal
 
 
 def is_uniform(values: np.ndarray) -> bool:
@@ -27,6 +28,26 @@ def why_not_constant(constant: Tensor, values: np.ndarray, graphs: Sequence[Tens
     if sum(map(is_uniform, columns)) > 1 or any(_repeats_intercept(x, constant) for x in sums):
         return "is the same in every row, though the model has an intercept beside it"
     return None
+
+
+def has_twin_term(constant: Tensor, values: np.ndarray, graphs: Sequence[Tensor]) -> bool:
+    """Whether a sum has the same values twice, each with its own coefficient."""
+    if values.size < constant.data.size:
+        return sum(are_equal(x, values) for x in constant.data.T) > 1
+    for total in (x.outputs[0] for x in toposort(graphs) if _is_sum(x.outputs[0])):
+        arrays = [x for x in map(_sole_array, _terms(total)) if x is not None]
+        if constant in arrays and any(
+            x is not constant and are_equal(x.data, values) for x in arrays
+        ):
+            return True
+    return False
+
+
+def _sole_array(term: Tensor) -> Tensor | None:
+    """Return the constant of a term that is just that, times what all rows share."""
+    factors = term.owner.inputs if isinstance(scalar_op(term), ps.Mul) and term.ndim == 1 else []
+    by_row = [x for x in factors if not x.type.broadcastable[0]]
+    return by_row[0] if len(by_row) == 1 and isinstance(by_row[0], pt.TensorConstant) else None
 
 
 def _is_sum(x: Tensor) -> bool:
