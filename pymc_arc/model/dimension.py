@@ -21,6 +21,7 @@ from pymc_arc.model.arms import Arms, dimension_labels
 from pymc_arc.model.diagnosis import GP_RECIPE, is_process
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.layout import Layout
+from pymc_arc.model.new_row.groups import by_group
 from pymc_arc.model.new_row.view import RowView
 from pymc_arc.model.values import plain_label
 
@@ -176,6 +177,8 @@ class DimensionLayout(Layout):
         else:
             [graph], dims = source.read([source.model[name]]), source.dims(name)
         [graph] = self._open([graph])
+        if source.groups and graph.ndim:
+            return by_group(source, name, graph)
         axes = tuple(dims.index(x) if x and x in dims else None for x in self._dims)
         if not any(dims) and graph.ndim >= len(axes) > 1:
             axes = tuple(range(len(axes)))

@@ -50,6 +50,8 @@ class Reading:
         For an input by which an array is looked up, the values at which that is known.
     whole
         Inputs that must be whole numbers, as an index is made from them.
+    steady
+        The value of each column that never varied, if some array may be made from it unseen.
     notes
         What ``explain`` is to say of it.
     """
@@ -60,14 +62,26 @@ class Reading:
     levels: dict[str, Levels] = field(default_factory=dict)
     seen: dict[str, np.ndarray] = field(default_factory=dict)
     whole: set[str] = field(default_factory=set)
+    steady: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
 
-def per_row_constants(graphs: Sequence[Tensor], lengths: Collection[int]) -> list[Tensor]:
-    """The order is that of the context inputs, and so is part of the saved formats."""
-    found = [x for x in along_rows(graphs) if isinstance(x, pt.TensorConstant)]
-    found = [x for x in found if x.ndim and len(x.data) in lengths and len(x.data) > 1]
-    return sorted(found, key=lambda x: (x.data.shape, x.data.tobytes()))
+def array_of(x: Tensor) -> np.ndarray:
+    """Return the value of a constant or of a ``pm.Data``."""
+    return np.asarray(x.get_value(borrow=True) if hasattr(x, "get_value") else x.data)
+
+
+def per_row_constants(
+    graphs: Sequence[Tensor], lengths: Collection[int], data: Collection[Tensor] = ()
+) -> list[Tensor]:
+    """Some ``data`` count as constants too. The order is that of the context inputs, and so is part
+    of the saved formats.
+    """
+    found = {
+        x: array_of(x) for x in along_rows(graphs) if isinstance(x, pt.TensorConstant) or x in data
+    }
+    by_row = [x for x, y in found.items() if y.ndim and len(y) in lengths and len(y) > 1]
+    return sorted(by_row, key=lambda x: (found[x].shape, found[x].tobytes()))
 
 
 def are_equal(a: np.ndarray, b: np.ndarray) -> bool:

@@ -130,6 +130,13 @@ class Problem:
         """The unknowns that bear on the data or the reward, parents first."""
         source, model = self.source, self.source.model
         fixed = [source.distributions[x] for x in source.observed] + source.read(model.potentials)
+        # A transform that constrains a variable tells of its parents, as censoring does.
+        others = (
+            source.latent(x.name) for x in model.free_RVs if x.name not in self.layout.outcomes
+        )
+        fixed += [
+            x.symbol for x in others if x.constrained and used([x.prior], source.symbols.values())
+        ]
         leaves = [x for outcome in self.outcomes for x in outcome.whole.leaves]
         needed, found = set(ancestors([*fixed, *leaves, self.reward])), []
         for name in reversed(source.distributions):

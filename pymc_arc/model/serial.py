@@ -3,9 +3,9 @@
 The rows before a pull are one more part of its context, which the history fills in.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from copy import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -15,8 +15,8 @@ from pymc_arc.errors import ModelError
 from pymc_arc.graphs.batching import vectorised
 from pymc_arc.graphs.rebuild import Tensor, used
 from pymc_arc.model.inputs import Field, Input
-from pymc_arc.model.new_row import memory
 from pymc_arc.model.new_row.ties import holders
+from pymc_arc.model.new_row.trials import LONG, MISFITS, are_close
 from pymc_arc.model.table import TableLayout
 
 
@@ -33,7 +33,7 @@ class _Sequence:
 
     def __init__(self, layout: "SerialLayout", ahead: int) -> None:
         order = np.r_[: layout.lag + 1, [layout.lag - 1] * ahead].astype(int)
-        self._lifted, self._by_row, opened = {}, [], {}
+        self._lifted, self._by_row, opened, self._length = {}, [], {}, len(order)
         for old, (values, has_rows) in layout.sequences().items():
             own = values.type.shape[1 + has_rows :]
             opened[old] = single = pt.tensor(
@@ -50,6 +50,11 @@ class _Sequence:
         lifted, is_by_row = self._made[graph], bool(used([graph], self._by_row))
         if lifted.ndim == graph.ndim or not (is_by_row or has_rows):
             return lifted
+        if not graph.ndim or graph.type.shape[0] not in (None, 1, self._length):
+            raise ModelError(
+                "`reward` uses a variable that is taken over all rows. Use one that has an entry "
+                "for each row; `lookahead` adds up the later ones."
+            )
         return lifted[:, 0 if graph.type.broadcastable[0] else row]
 
 
@@ -60,15 +65,16 @@ class SerialLayout(TableLayout):
         """``plain`` is the same declaration, read as if its rows were independent."""
         vars(self).update(vars(plain))
         self.lag, self._row, self.outcomes = lag, lag, dict(plain.outcomes)
-        self._holding = {x: name for name in self.outcomes for x in holders(self.source, name)}
-        self.context = [x for x in self.context if self.source.inputs[x.name] not in self._holding]
+        # The outcome that each pm.Data holds, for those that the model observes.
+        self.holding = {x: name for name in self.outcomes for x in holders(self.source, name)}
+        self.context = [x for x in self.context if self.source.inputs[x.name] not in self.holding]
         earlier = [
             x for x in self.columns + self.context if x.rowwise and x.name in self.source.data
         ]
         self.windows = [self._window(x, self.source.data[x.name]) for x in earlier]
         own = [self.source.distributions[x] for x in self.outcomes]
-        read = used(own, [*self._holding, *(self.source.symbols[x] for x in self.outcomes)])
-        for name in dict.fromkeys(self._holding.get(x, x.name) for x in read):
+        read = used(own, [*self.holding, *(self.source.symbols[x] for x in self.outcomes)])
+        for name in dict.fromkeys(self.holding.get(x, x.name) for x in read):
             field = Field(name, tuple(self.outcomes[name].type.shape[1:]))
             past = self.source.observed.get(name, np.zeros((0, *field.shape)))
             self.windows.append(self._window(Input(field, True, False, True), past))
@@ -94,7 +100,7 @@ class SerialLayout(TableLayout):
             found[source.inputs.get(name, source.symbols.get(name))] = rows, True
             unseen = pt.concatenate([before, pt.zeros_like(before[:, :1])], axis=1)
             found |= {
-                x: (unseen.astype(x.dtype), True) for x, y in self._holding.items() if y == name
+                x: (unseen.astype(x.dtype), True) for x, y in self.holding.items() if y == name
             }
         return found
 
@@ -142,57 +148,38 @@ class SerialLayout(TableLayout):
 
 def serial_layout(plain: TableLayout) -> SerialLayout | None:
     """Return a layout for rows that depend on earlier ones, or None if these do not."""
-    if plain.noise or not plain.has_rows_alone:
-        return None
-    rng, run = np.random.default_rng(0), plain.runner()
-    given, others = (plain.trial_rows(memory.LENGTH, rng) for _ in range(2))
     try:
-        found = memory.memory(lambda rows, near: run(plain.at_trial(rows), near), given, others)
-    except (ValueError, IndexError, TypeError, AssertionError):  # Its number of rows is fixed.
+        found = plain.trials().memory() if plain.may_be_serial else None
+    except MISFITS:  # Its number of rows is fixed.
         return None
-    if found.looks_ahead or not found.lag:
+    if found is None or found.looks_ahead or not found.lag:
         return None
-    past = max(len(plain.source.data[x.name]) for x in plain.columns if x.name in plain.source.data)
-    is_endless = found.lag > limits.EARLIER_ROWS
-    layout = SerialLayout(plain, past + limits.PULLS_REMEMBERED if is_endless else found.lag)
-    layout.room = limits.PULLS_REMEMBERED if is_endless else None
-    _require_same_rows(layout, plain, given, run(plain.at_trial(given), 0.5))
+    data = plain.source.data
+    past = max(len(data[x.name]) for x in plain.columns if x.name in data)
+    if found.lag > limits.EARLIER_ROWS:
+        layout = SerialLayout(plain, past + limits.PULLS_REMEMBERED)
+        layout.room = limits.PULLS_REMEMBERED
+        _require_same_rows(layout, plain, slice(layout.lag + 1))
+    else:
+        layout = SerialLayout(plain, found.lag)
+        _require_same_rows(layout, plain, slice(min(past, found.lag), None))
     return layout
 
 
-def _require_same_rows(
-    layout: SerialLayout, plain: TableLayout, given: Sequence[np.ndarray], expected: Sequence[Any]
-) -> None:
-    """Hold each row, read with just its window, against the same row of a long sequence."""
-    names = [*(x.name for x in plain.columns + plain.context), *plain.outcomes]
-    values = dict(zip(names, given))
-    values |= {
-        x: values[y.name]
-        for x in plain.outcomes
-        for y in holders(plain.source, x)
-        if y.name in values
-    }
-    for name, item, _ in layout.windows:
-        values[item.name] = windows_before(np.zeros(item.shape), values[name])[:-1]
-    rows = [
-        values[x] for x in [*(x.name for x in layout.columns + layout.context), *layout.outcomes]
-    ]
-    first = min(
-        layout.lag,
-        *(
-            len(layout.source.data[x.name])
-            for x in layout.columns
-            if x.rowwise and x.name in layout.source.data
-        ),
-    )
-    for own, whole in zip(layout.runner()(layout.at_trial(rows), 0.5), expected):
-        own, whole = np.broadcast_arrays(own, whole)
-        held = slice(first, layout.lag + 1 if layout.room else None)
-        if not memory.are_close(own[held], whole[held]):
+def _require_same_rows(layout: SerialLayout, plain: TableLayout, held: slice) -> None:
+    """Hold some rows, each read with just its window, against those of a long sequence."""
+    whole, by_window = plain.trials(), layout.trials()
+    for rows in whole.tables(LONG):
+        expected = whole(rows)
+        rows |= {name: rows[x.name] for x, name in layout.holding.items() if x.name in rows}
+        for name, item, _ in layout.windows:
+            rows[item.name] = windows_before(np.zeros(item.shape), rows[name])[:-1]
+        pairs = (np.broadcast_arrays(*pair) for pair in zip(by_window(rows), expected))
+        if not all(are_close(a[held], b[held]) for a, b in pairs):
             raise ModelError(
                 f"A row of {list(layout.outcomes)} depends on its place among all rows, or on its "
                 "own outcome, and not only on the rows before it. Make time a pm.Data of its own, "
-                f"and give the model at least {layout.lag} past rows."
+                "and give the model as many past rows as it looks back."
             )
 
 

@@ -20,7 +20,7 @@ from pymc_arc.graphs.interpreter import evaluate
 from pymc_arc.graphs.rebuild import Tensor, is_distribution, rebuild, remake
 from pymc_arc.graphs.spelling import lower, plain
 from pymc_arc.model.copies import copy_model
-from pymc_arc.model.origin import Feature, Origin, Part, Reading
+from pymc_arc.model.origin import Feature, Origin, Part, Reading, array_of
 
 _NOT_PLAIN = (
     "{!r} is not a plain distribution, as with `total_size` or a minibatch. Declare it on its "
@@ -119,7 +119,7 @@ class Source:
         self.reading = reading = self.origin.read(model, named)
         self.levels = reading.levels
         # Why each of the other per-row constants is not data.
-        self.unmatched = {x.data.tobytes(): why for x, why in reading.unmatched.items()}
+        self.unmatched = {array_of(x).tobytes(): why for x, why in reading.unmatched.items()}
         self._named: dict[Tensor, Tensor] = {}
         self._plain: dict[Tensor, Tensor] = {}
         self._frozen: dict[Tensor, Tensor] = {}
@@ -128,7 +128,8 @@ class Source:
         for length in model.dim_lengths.values():
             if isinstance(length, SharedVariable):
                 self._named[length] = pt.constant(length.get_value(), dtype="int64")
-        self._read_data(sorted(model.data_vars, key=lambda x: declared[x.name]), named)
+        data = [x for x in model.data_vars if x not in reading.parts]
+        self._read_data(sorted(data, key=lambda x: declared[x.name]), named)
         self._read_constants(reading)
         self.distributions: dict[str, Tensor] = {}
         self.observed: dict[str, np.ndarray] = {}
@@ -158,7 +159,7 @@ class Source:
         matrices = [x for x in variables if x.type.ndim == 2]
         wanted = [x for x in matrices if columns & set(self.labels(self.dims(x.name), 1))]
         for x in variables:
-            value = np.array(x.get_value() if hasattr(x, "get_value") else x.data)
+            value = array_of(x).copy()
             dims = self.dims(x.name)
             if wanted == [x]:
                 pairs = zip(self.labels(dims, 1), value.T)
@@ -178,8 +179,8 @@ class Source:
         named = [x for parts in reading.parts.values() for x in parts if x.name is not None]
         by_length = {len(x.values): self._symbol_of(x) for x in named}
         for x, parts in reading.parts.items():
-            if len(x.data) in by_length:
-                graphs = [self._graph_of(part, x, by_length[len(x.data)]) for part in parts]
+            if len(array_of(x)) in by_length:
+                graphs = [self._graph_of(part, x, by_length[len(array_of(x))]) for part in parts]
                 self._named[x] = pt.stack(graphs, axis=1) if parts[1:] else graphs[0]
 
     def _symbol_of(self, part: Part) -> Tensor:
@@ -192,7 +193,8 @@ class Source:
 
     def _graph_of(self, part: Part, constant: Tensor, rows: Tensor) -> Tensor:
         """The graph that stands for a constant or its column, as long as ``rows`` is."""
-        shape = constant.data.shape[1:] if part.values.size == constant.data.size else ()
+        whole = array_of(constant)
+        shape = whole.shape[1:] if part.values.size == whole.size else ()
         if part.name is None:
             return pt.alloc(part.values[0], rows.shape[0], *shape)
         x = self._symbol_of(part)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
-from itertools import count as counting
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from pytensor.graph import ancestors
 
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.batching import vectorised
-from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import Tensor, is_distribution, used
 from pymc_arc.graphs.rows import along_rows
 from pymc_arc.memo import Memo
@@ -20,14 +18,10 @@ from pymc_arc.model.diagnosis import why_rows_are_fixed
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.inputs import Field, Input, first_cell
 from pymc_arc.model.layout import Layout
-from pymc_arc.model.new_row import memory
 from pymc_arc.model.new_row.noise import Intractable, RowNoise
-from pymc_arc.model.new_row.variables import row_variables
+from pymc_arc.model.new_row.trials import MISFITS, Trials
+from pymc_arc.model.new_row.variables import proxies, row_variables
 from pymc_arc.model.new_row.view import RowView
-
-_MISFITS = (ValueError, IndexError, TypeError, AssertionError)  # What other rows may raise.
-
-_FEWEST_TRIED, _MOST_TRIED = 5, 300  # How many rows are tried together.
 
 
 class FixedRows(ModelError):
@@ -50,7 +44,11 @@ class TableLayout(Layout):
         has_rows = not in_model or any(_is_rowwise(source.data[x], y) for x, y in in_model.items())
         self._has_rows = {name: has_rows and bool(source.shapes[name]) for name in outcomes}
         self.noise = row_variables(source, [x for x in outcomes if self._has_rows[x]])
-        self._has_rows |= dict.fromkeys(self.noise, True)
+        self._proxies = proxies(source, [*map(source.full_name, context)], [*self.noise, *outcomes])
+        if self._proxies:
+            by_row = [x for x in outcomes if self._has_rows[x]]
+            self.noise = row_variables(source, [*self._proxies, *by_row])
+        self._has_rows |= dict.fromkeys([*self.noise, *self._proxies], True)
         rewarded = source.read([source.model[x] for x in named if x in source.model])
         super().__init__(source, [*(source.distributions[x] for x in self._has_rows), *rewarded])
         present = set(ancestors(self._graphs))
@@ -67,11 +65,8 @@ class TableLayout(Layout):
         return table._replace(columns={x: table.columns[x] for x in kept or table.columns})
 
     def _read_context(self, context: Mapping) -> None:
-        source, rowwise, taken = (
-            self.source,
-            self._rowwise_data(self._graphs),
-            self.arms.table.keys(),
-        )
+        source, taken = self.source, self.arms.table.keys()
+        rowwise = self._rowwise_data(self._graphs) | set(self._proxies)
         declared = {self._data_name(x, "Context", list(self._has_rows)) for x in context}
         if twice := declared & taken:
             raise ModelError(f"{min(twice)!r} is both a column of `arms` and part of `context`.")
@@ -139,11 +134,11 @@ class TableLayout(Layout):
         olds = [*(source.inputs.get(x.name) for x in self._inputs), *self.features.values()]
         flags = [x.rowwise for x in self._inputs] + [True] * len(self._features)
         swaps = [x for x in zip(olds, flags, self.symbols) if x[0] is not None]
-        self._drawn: dict[str, Tensor] = {}
-        for name, rows in self._has_rows.items():
+        self.drawn: dict[str, Tensor] = {}  # The symbol of each of ``noise``.
+        for name, rows in (x for x in self._has_rows.items() if x[0] not in self._proxies):
             own = source.symbols[name]
             symbol = pt.TensorType(own.dtype, (None, *source.shapes[name][rows:]))(name)
-            (self.outcomes if name in outcomes else self._drawn)[name] = symbol
+            (self.outcomes if name in outcomes else self.drawn)[name] = symbol
             swaps.append((own, rows, symbol))
         self._lifted: dict[Tensor, Tensor] = {}
         self._one_row: list[Tensor] = []
@@ -167,14 +162,14 @@ class TableLayout(Layout):
         return lifted.squeeze(1)
 
     def _taken_apart(self, name: str) -> Distribution:
-        shape = tuple((self.outcomes | self._drawn)[name].type.shape[1:])
+        shape = self.source.shapes[name][self._has_rows[name] :]
         rv = self.source.distributions[name]
         if self._has_rows[name] and rv.owner.op.ndim_supp > len(shape):
             raise ModelError(why_rows_are_fixed(self.source, name, None))  # One draw of all rows.
         found = Distribution.read(rv, shape)
         try:
             return found.with_leaves([self._opened(x, True) for x in found.leaves])
-        except _MISFITS as error:
+        except MISFITS as error:
             raise FixedRows(why_rows_are_fixed(self.source, name, error)) from None
 
     def _read_distribution(self, name: str) -> Distribution:
@@ -186,13 +181,20 @@ class TableLayout(Layout):
     @cached_property
     def priors(self) -> dict[Tensor, Distribution]:
         """The distribution of each variable that a new row draws for itself, and does not show."""
-        return {x: self._read_distribution(name) for name, x in self._drawn.items()}
+        return {x: self._read_distribution(name) for name, x in self.drawn.items()}
 
     @cached_property
     def _distributions(self) -> dict[str, Distribution]:
-        given = {x: self._read_distribution(name) for name, x in self.outcomes.items()}
+        seen = {name: self.variable(name) for name in self._proxies} | self.outcomes
+        given = {x: self._read_distribution(name) for name, x in seen.items()}
+        for name in self._proxies:
+            if causes := used(given[seen[name]].leaves, self.outcomes.values()):
+                raise ModelError(
+                    f"The context {name!r} depends on the outcome {causes[0].name!r}, which is not "
+                    "known before a pull. Name that in `context` too, or leave it out of `outcome`."
+                )
         try:
-            return dict(zip(self.outcomes, RowNoise(self.priors).averaged(given)))
+            return dict(zip(seen, RowNoise(self.priors).averaged(given)))
         except Intractable as reason:
             raise ModelError(
                 f"A new row draws its own {self.noise}, and {list(self.outcomes)} cannot be "
@@ -203,71 +205,26 @@ class TableLayout(Layout):
     def distribution(self, name: str) -> Distribution:
         return self._distributions[name]
 
-    # Trying rows out
+    def _require_separable(self, name: str, leaves: list[Tensor]) -> None:
+        lengths = {len(x) for x in self.source.data.values() if x.ndim}
+        try:
+            is_separable = Trials(self, leaves).are_separable(
+                {*lengths, *self.source.shapes[name][:1]}
+            )
+        except MISFITS as error:
+            raise FixedRows(why_rows_are_fixed(self.source, name, error)) from None
+        if not is_separable:
+            raise FixedRows(why_rows_are_fixed(self.source, name, None))
 
     @property
-    def has_rows_alone(self) -> bool:
-        """Whether the arms and the outcomes all have one entry for each of the model's rows."""
-        return all(self._has_rows.values()) and all(x.rowwise for x in self.columns)
-
-    def trial_rows(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
-        """Return rows of each input and then of each outcome. They vary if the model's do not."""
-        found, made_from = [], {name for x in self._features for name in x.reads}
-        for item, own in zip(self._inputs, [*self._table, *self.example_context(count)]):
-            rows = own[rng.integers(len(own), size=count) * item.rowwise].astype(item.dtype)
-            if item.rowwise and not (item.whole or item.name in made_from):
-                size = np.abs(own[np.isfinite(own)]).max(initial=0) or 1.0
-                rows = rows + size * rng.uniform(0, 0.1, rows.shape)
-            found.append(rows)
-        symbols = (self.outcomes | self._drawn).values()
-        return found + [
-            rng.integers(2, size=(count, *x.type.shape[1:])).astype(x.dtype) for x in symbols
-        ]
-
-    def at_trial(self, rows: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Return the values that ``runner`` takes."""
-        count, split = len(self.columns), len(self._inputs)
-        return [*self.at_inputs(rows[:count], rows[count:split]), *rows[split:]]
-
-    def runner(self, leaves: Sequence[Tensor] = ()) -> memory.Rows:
-        """Return a function that evaluates some parameters, or else all the outcomes'."""
-        leaves = leaves or [x for name in self.outcomes for x in self._taken_apart(name).leaves]
-        latents = self.source.example_latents(leaves)
-        run = Interpreter(
-            [*latents, *self.symbols, *(self.outcomes | self._drawn).values()], leaves
+    def may_be_serial(self) -> bool:
+        """Whether the arms and the outcomes all go by the model's rows, and nothing else does."""
+        return not self.noise and all(
+            [*self._has_rows.values(), *(x.rowwise for x in self.columns)]
         )
 
-        def at(values: Sequence[np.ndarray], near: float) -> list[np.ndarray]:
-            moved = (near + (1 - near) * (2 * x - 1) for x in latents.values())
-            return run(*(np.asarray(x, s.dtype) for x, s in zip(moved, latents)), *values)
-
-        return at
-
-    def _require_separable(self, name: str, leaves: list[Tensor]) -> None:
-        """Refuse unless rows give the same parameters together as each does alone."""
-        taken = {len(x) for x in self.source.data.values() if x.ndim} | {
-            *self.source.shapes[name][:1]
-        }
-        count = next(
-            n
-            for n in counting(np.clip(max(taken, default=0), _FEWEST_TRIED, _MOST_TRIED))
-            if n not in taken
-        )
-        try:
-            rows, run = self.trial_rows(count, np.random.default_rng(0)), self.runner(leaves)
-            together = run(self.at_trial(rows), 0.5)
-            tried = {i: run(self.at_trial([x[[i]] for x in rows]), 0.5) for i in (0, -2, -1)}
-            if any(len(x) not in (1, count) for x in together) or any(len(x) > 1 for x in tried[0]):
-                raise ValueError("the number of rows is fixed")
-        except _MISFITS as error:
-            raise FixedRows(why_rows_are_fixed(self.source, name, error)) from None
-        for i, alone in tried.items():
-            if not all(
-                memory.are_close(x[0], y[i * (len(y) > 1)]) for x, y in zip(alone, together)
-            ):
-                raise FixedRows(why_rows_are_fixed(self.source, name, None))
-
-    # Graphs and values
+    def trials(self) -> Trials:
+        return Trials(self, [x for name in self.outcomes for x in self._taken_apart(name).leaves])
 
     def variable(self, name: str) -> Tensor:
         if name in self.outcomes:

@@ -328,3 +328,16 @@ def warn_of_counts(problem: Problem, given: Given) -> None:
                     f"totals={name!r}; or else drop it.",
                     SurpriseWarning,
                 )
+
+
+def warn_of_steady_columns(problem: Problem, given: Given) -> None:
+    """What never varied in the analyst's data may be inside the model's arrays, as a number."""
+    for name, value in problem.source.reading.steady.items():
+        is_read = name in problem.layout.outcomes or name in problem.arms.table
+        if name in given and not is_read and not given[name].eq(value).all():
+            warn(
+                f"The column {name!r} is ignored. It was {value:g} in every row of `data`, so it "
+                "cannot be told whether the model's arrays were made from it. If one was, add its "
+                "function to `data`; or else drop the column.",
+                SurpriseWarning,
+            )

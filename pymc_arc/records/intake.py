@@ -22,6 +22,7 @@ from pymc_arc.records.columns import (
     require_unchanged,
     row_weights,
     warn_of_counts,
+    warn_of_steady_columns,
 )
 from pymc_arc.records.contexts import ContextReader
 from pymc_arc.records.events import PLACE, WEIGHT, Events
@@ -96,6 +97,7 @@ class Intake:
         arm, inputs = find_arms(problem, reader.matcher, given, anywhere)
         if totals is None and weights is None:
             warn_of_counts(problem, given)
+        warn_of_steady_columns(problem, given)
         events = reader.actions(arm, self.contexts.read(given, arm), inputs)
         events.rows[:, WEIGHT] = row_weights(problem, given, weights)
         events.rows[:, reader.values] = self.outcomes(arm, given, totals is not None)

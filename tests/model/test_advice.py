@@ -226,6 +226,15 @@ def groups_of_two_kinds(b, mend):
     return {"arms": ["level", "count"][: 2 - mend], "outcome": None}
 
 
+@refused("Name that in `context` too", (0.5 + 3, 1 + 3))
+def context_that_an_outcome_causes(b, mend):
+    cause = pm.Normal("cause", observed=[0.0])
+    pm.Normal("reading", cause, observed=[0.0])
+    pm.Normal("y", b * pm.Data("x", [1.0]) + cause, observed=[0.0])
+    context = {"reading": 0} | ({"cause": 3} if mend else {})
+    return {"context": context, "outcome": None, "reward": "y"}
+
+
 @refused("Write it with just one of the two")
 def outcome_and_row_latent(b, mend):
     pm.Normal("y", pm.Normal("level", b * pm.Data("x", X)))
@@ -255,6 +264,13 @@ def lookahead_with_no_rule(b, mend):
         "y", mean, dist=lambda mean, size: mean + pm.Normal.dist(size=size), shape=mean.shape
     )
     return {"reward": "mean" if mend else None, "lookahead": 1}
+
+
+@refused("Use one that has an entry for each row", (12, 14))
+def total_over_the_rows(b, mend):
+    mean = pm.Deterministic("mean", b * lagged(pm.Data("x", X)))
+    pm.Normal("y", mean), pm.Deterministic("total", mean.sum())
+    return {"reward": "mean" if mend else "total", "lookahead": 1}
 
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")

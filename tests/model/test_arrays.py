@@ -192,3 +192,36 @@ def test_a_renumbered_index_takes_no_value_that_would_wrap_round():
 def test_rows_that_were_dropped_or_picked_are_still_matched():
     data = pd.concat([PAST, PAST.head(5).assign(sold=np.nan, price=3.0)])
     check(lambda x: [np.log(x.price), x.heat], {"price": [2.0, 14.0]}, {"heat": 1}, data)
+
+
+def test_a_data_container_that_holds_a_transformed_column():
+    def model(name):
+        with pm.Model() as model:
+            a, b = pm.Normal("a"), pm.Normal("b", shape=2)
+            price = pm.Data(name, (PAST.price - MEAN) / SD)
+            mean = a + b[0] * price + b[1] * pm.Data("warmth", np.log(PAST.heat))
+            pm.Normal("sold", mean, observed=pm.Data("seen", PAST.sold), shape=price.shape)
+        return model
+
+    with pytest.warns(arc.SurpriseWarning, match="in the units of the pm.Data.*another name"):
+        arc.Bandit(model("price"), {"price": [2.0, 14.0]}, data=PAST)
+    found = arc.Bandit(model("scaled"), {"price": [2.0, 14.0]}, data=PAST)
+    new = pd.DataFrame({"price": [2.0, 14.0], "heat": 30})
+    expected = exact(lambda x: [(x.price - MEAN) / SD, np.log(x.heat)], new)
+    assert_allclose(found.summary({"heat": 30})["mean"], expected)
+    assert "scaled" in found.posterior(5)["constant_data"]
+
+
+def test_a_column_that_never_varied_is_not_dropped_in_silence():
+    data, row = PAST.assign(rival=4.0), pd.DataFrame({"price": [2.0], "sold": 1.0, "rival": 7.0})
+    found = check(lambda x: [x.price - 4], {"price": [2.0, 14.0]}, data=data)
+    found.update_many(row.assign(rival=4))
+    with pytest.warns(arc.SurpriseWarning, match="'rival' is ignored.*add its function"):
+        found.update_many(row)
+    data = dict(data) | {"gap": lambda rows: rows.price - rows.rival}
+    check(
+        lambda x: [x.price - x.assign(r=x.get("rival", 4)).r.fillna(4)],
+        {"price": [2.0, 14.0]},
+        {"rival": 7},
+        data,
+    )

@@ -67,6 +67,19 @@ def test_groups_with_one_count_each_are_conjugate():
     assert_allclose(means(found), [20 * 14 / 42, 20 * 9 / 22])
 
 
+@pytest.mark.parametrize("labels", [["control", "variant"], None])
+def test_a_reward_by_group_follows_the_order_of_the_arms(labels):
+    with pm.Model(coords={"group": labels or range(2)}) as model:
+        p = pm.Beta("p", 1, 1, dims="group")
+        pm.Binomial("control", 98, p[0], observed=9), pm.Binomial("variant", 98, p[1], observed=39)
+    assert_allclose(means(arc.Bandit(model, ["control", "variant"], reward="p")), [0.1, 0.4])
+    if labels:
+        assert_allclose(means(arc.Bandit(model, labels[::-1], reward="p")), [0.4, 0.1])
+    else:
+        with pytest.raises(arc.ModelError, match="List the arms in the order of the model"):
+            arc.Bandit(model, ["variant", "control"], reward="p")
+
+
 def test_groups_of_different_families():
     with pm.Model() as model:
         pm.Normal("a", pm.Normal("m"), observed=[1.0])
@@ -183,6 +196,26 @@ def test_an_arm_sets_an_observed_variable_and_its_cause_is_shown_given_or_noise(
     assert_allclose(means(unseen), expected(None, ([[0.5**0.5, 2**0.5]], [8**0.5])))
     with pytest.raises(arc.ModelError, match="'x' is set by the arms"):
         arc.Bandit(causal(), {"x": [0, 2]}, outcome=["x", "y"], reward="y")
+
+
+def test_a_context_that_is_a_noisy_reading_tells_of_its_latent():
+    with pm.Model() as model:
+        true = pm.Normal("true", shape=30)
+        pm.Normal("z", true, 0.5, observed=RAIN)
+        pm.Normal("y", pm.Normal("b") * pm.Data("x", SHELF) + true, 0.8**0.5, observed=Y)
+    found = arc.Bandit(model, {"x": [0, 2]}, context={"z": None})
+    found.update(1, 3.0, {"z": 1.0})
+    [b] = regression(np.r_[SHELF, 2][:, None], np.r_[Y - 0.8 * RAIN, 2.2])
+    assert_allclose(means(found, {"z": 2}), [1.6, 1.6 + 2 * b])
+
+
+def test_a_variable_that_a_transform_constrains_tells_of_its_parents():
+    with pm.Model(coords={"arm": ["a"]}) as model:
+        m, above = pm.Normal("m"), pm.distributions.transforms.Interval(0.0, None)
+        pm.Normal("censored", m, transform=above, initval=1.0)
+        pm.Normal("y", m, dims="arm")
+    found = arc.Bandit(model, "arm", outcome="y", method="moment", **QUIET)
+    assert_allclose(means(found), np.pi**-0.5, atol=0.04)
 
 
 def test_an_imputed_covariate_is_an_unknown_of_its_own_row_only():

@@ -106,13 +106,22 @@ def test_an_array_that_was_transformed_in_numpy_carries_over():
     check(found, exact([3], [4], 2, np.sqrt))
 
 
-def test_a_lag_longer_than_a_few_rows_is_noticed():
+def test_a_lag_that_the_models_own_rows_do_not_show_is_noticed():
     with pm.Model() as model:
-        x = pm.Data("x", np.zeros(30))
+        x = pm.Data("x", np.zeros(7))
         pm.Normal("y", pm.Normal("b", 1, 1e-9) * pt.inc_subtensor(x[7:], x[:-7]))
     found = arc.Bandit(model, {"x": [0.0, 1.0]}, outcome="y")
     found.update_many({"x": [1.0] + [0.0] * 6, "y": [1.0] + [0.0] * 6})
     assert_allclose(found.summary()["mean"], [1, 2])
+
+
+def test_a_lag_is_noticed_behind_a_curve_that_large_units_saturate():
+    with pm.Model() as model:
+        stock = SPELLINGS["joined"](pm.Data("spend", 1e6 * SPENT))
+        pm.Normal("y", pt.tanh(stock * pm.Normal("b", 1e-7, 1e-12)))
+    found = arc.Bandit(model, {"spend": 1e6 * np.array(ARMS)}, outcome="y", random_seed=0)
+    expected = np.tanh((np.convolve(SPENT, SHARES)[12] + np.array(ARMS)) / 10)
+    assert_allclose(found.summary()["mean"], expected, rtol=1e-4)
 
 
 def test_an_outcome_that_depends_on_its_own_past():

@@ -9,7 +9,7 @@ from pytensor.graph import ancestors
 from pytensor.graph.traversal import toposort
 
 from pymc_arc.graphs.rebuild import Tensor, is_distribution, is_lookup, scalar_op
-from pymc_arc.model.origin import are_equal
+from pymc_arc.model.origin import are_equal, array_of
 
 
 def is_uniform(values: np.ndarray) -> bool:
@@ -23,7 +23,7 @@ def why_not_constant(constant: Tensor, values: np.ndarray, graphs: Sequence[Tens
     nodes = list(toposort(graphs))
     if constant.dtype == "bool" or any(is_lookup(x) and constant in x.inputs[1:] for x in nodes):
         return "picks the same in every row"
-    columns = constant.data.T if values.size < constant.data.size else []
+    columns = list(array_of(constant).T) if values.size < array_of(constant).size else []
     sums = ([*_terms(x.outputs[0])] for x in nodes if _is_sum(x.outputs[0]))
     if sum(map(is_uniform, columns)) > 1 or any(_repeats_intercept(x, constant) for x in sums):
         return "is the same in every row, though the model has an intercept beside it"
@@ -32,12 +32,12 @@ def why_not_constant(constant: Tensor, values: np.ndarray, graphs: Sequence[Tens
 
 def has_twin_term(constant: Tensor, values: np.ndarray, graphs: Sequence[Tensor]) -> bool:
     """Whether a sum has the same values twice, each with its own coefficient."""
-    if values.size < constant.data.size:
-        return sum(are_equal(x, values) for x in constant.data.T) > 1
+    if values.size < array_of(constant).size:
+        return sum(are_equal(x, values) for x in array_of(constant).T) > 1
     for total in (x.outputs[0] for x in toposort(graphs) if _is_sum(x.outputs[0])):
         arrays = [x for x in map(_sole_array, _terms(total)) if x is not None]
         if constant in arrays and any(
-            x is not constant and are_equal(x.data, values) for x in arrays
+            x is not constant and are_equal(array_of(x), values) for x in arrays
         ):
             return True
     return False

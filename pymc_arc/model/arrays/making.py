@@ -44,6 +44,14 @@ def made(
             maker.number_as(match.name, values)
     for x, each in matches.items():
         maker.found.parts[x] = [maker.part(*pair, x in whole) for pair in each]
+    ways = {match and match.way for each in matches.values() for _, match in each}
+    if ways - {Way.COLUMN, Way.FUNCTION}:
+        others = (
+            x for x in frame.columns.items() if x[0] not in [*maker.found.columns, *frame.labels]
+        )
+        maker.found.steady = {
+            name: float(x[0]) for name, x in others if x.ndim == 1 and not np.ptp(x * 1.0)
+        }
     maker.found.notes = list(dict.fromkeys(maker.found.notes))
     return maker.found
 

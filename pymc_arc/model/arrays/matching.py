@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from pymc_arc.model.arrays.formulas import formula_of
 from pymc_arc.model.arrays.lookups import is_function_of
 from pymc_arc.model.arrays.making import Match, Way, made
 from pymc_arc.model.arrays.table import Frame
-from pymc_arc.model.origin import Reading, are_equal, per_row_constants
+from pymc_arc.model.origin import Reading, are_equal, array_of, per_row_constants
 from pymc_arc.model.values import folded
 
 BY_FUNCTION = (
@@ -32,7 +33,10 @@ class Matcher:
     formula of a column, or by look-up. It is refused if several fit, and nothing tells which.
     """
 
-    def __init__(self, frame: Frame, model: Any, named: Collection[Any]) -> None:
+    def __init__(
+        self, frame: Frame, model: Any, named: Collection[Any], data: Collection[Tensor] = ()
+    ) -> None:
+        """Some of the model's ``data`` may be read as its constants are."""
         self._frame, self._named = frame, set(named)
         self._graphs = [*model.basic_RVs, *model.deterministics]
         self._lengths = {len(x) for x in frame.columns.values()}
@@ -40,24 +44,42 @@ class Matcher:
         for flags in frame.subsets():
             if flags.sum() not in self._lengths:
                 self._subsets.setdefault(int(flags.sum()), {})[flags.tobytes()] = flags
-        self._constants = per_row_constants(self._graphs, self._lengths | self._subsets.keys())
-        self._arrays = vectors = [y for x in self._constants for y in _vectors_of(x.data)]
+        self._constants = per_row_constants(
+            self._graphs, self._lengths | self._subsets.keys(), data
+        )
+        self._arrays = vectors = [y for x in self._constants for y in _vectors_of(array_of(x))]
         self._dims = {
             x: model.named_vars_to_dims.get(x.name, ()) for x in model.named_vars.values()
         }
         self._uniform = Counter(float(x[0]) for x in vectors if is_uniform(x))
         # The columns that the model holds as they are.
         self._held = {x.name for y in vectors for x in self._columns(y)}
-        self._held |= {x.name for x in model.data_vars}
+        self._held |= {x.name for x in model.data_vars if x not in data}
+        self._data = data
         self._called: set[str] = set()
 
-    def reading(self) -> Reading:
+    @cached_property
+    def _found(
+        self,
+    ) -> tuple[dict[Tensor, list[tuple[np.ndarray, Match | None]]], dict[Tensor, str]]:
+        """The matches of each constant that has some, and the reason of each that has none."""
         matches, unmatched = {}, {}
         for x in self._constants:
             try:
                 matches[x] = self._matches(x)
             except Unmatched as reason:
                 unmatched[x] = str(reason)
+        for x in self._data:  # One that is made from no column stays an input of its own.
+            unmatched.pop(x, None)
+            if not any(match for _, match in matches.get(x, ())):
+                matches.pop(x, None)
+        return matches, unmatched
+
+    def columns_read(self) -> set[str]:
+        return set(made(self._frame, self._found[0], self._graphs).columns)
+
+    def reading(self) -> Reading:
+        matches, unmatched = self._found
         for name in self._frame.functions.keys() - self._called:
             raise ModelError(
                 f"No array in the model equals what the function {name!r} in `data` gives, row for "
@@ -69,7 +91,7 @@ class Matcher:
 
     def _matches(self, constant: Tensor) -> list[tuple[np.ndarray, Match | None]]:
         """Return one match for the whole, or else one for each column of a matrix."""
-        values = constant.data
+        values = array_of(constant)
         if values.ndim != 2 or values.shape[1] == 1:
             return [(values, self._match(constant, values, self._formulas, self._lookups))]
         try:

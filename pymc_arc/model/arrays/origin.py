@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pytensor.graph import graph_inputs
 
-from pymc_arc.errors import ModelError
+from pymc_arc.errors import ModelError, SurpriseWarning, warn
 from pymc_arc.model.arrays.matching import Matcher
 from pymc_arc.model.arrays.table import Frame
 from pymc_arc.model.frames import in_pandas
 from pymc_arc.model.inputs import Levels
-from pymc_arc.model.origin import Origin, Reading
+from pymc_arc.model.origin import Origin, Reading, are_equal, array_of
 
 
 class PlainArrays(Origin):
@@ -35,4 +36,31 @@ class PlainArrays(Origin):
         return twin
 
     def read(self, model: Any, named: Collection[Any]) -> Reading:
-        return Matcher(self._frame, model, named).reading()
+        """A ``pm.Data`` is an input as it is, unless the user names a column behind one."""
+        own = {x.name.rpartition("::")[2]: x for x in model.data_vars}
+        wanted = {x for x in named if x in self.columns and x not in own}
+        if wanted <= (matcher := Matcher(self._frame, model, named)).columns_read():
+            found = matcher.reading()
+        else:
+            observed = set(graph_inputs([model.rvs_to_values[x] for x in model.observed_RVs]))
+            data = {x for name, x in own.items() if name not in [*named, *self.columns]}
+            found = Matcher(self._frame, model, named, data - observed).reading()
+        for name in (
+            x for x in own if x in named and x in self.columns.keys() - found.columns.keys()
+        ):
+            self._warn_if_other_units(name, array_of(own[name]))
+        return found
+
+    def _warn_if_other_units(self, name: str, values: np.ndarray) -> None:
+        column = self.columns[name]
+        if (
+            values.shape == column.shape
+            and name not in self._frame.labels
+            and not are_equal(values, column)
+        ):
+            warn(
+                f"The pm.Data {name!r} has other values than that column of `data`, and the arms "
+                "and contexts are taken in the units of the pm.Data. For the column's, give the "
+                "pm.Data another name.",
+                SurpriseWarning,
+            )

@@ -54,6 +54,20 @@ def add_outcome(view: RowView, arms: Sequence[str]) -> str:
     return outcome
 
 
+def by_group(view: RowView, name: str, graph: Tensor) -> Tensor:
+    """Return a variable of the model with its first axis in the order of the arms."""
+    labels = [view.full_name(x) for x in view.labels(view.dims(name), 0)]
+    if set(view.groups) <= set(labels):
+        return graph[np.array([labels.index(x) for x in view.groups])]
+    declared = [x for x in view.observed if x in view.groups]
+    if declared != view.groups:
+        raise ModelError(
+            f"`reward` uses {name!r}, whose entries are not labelled by the arms. List the arms "
+            f"in the order of the model, {declared}, and of those entries."
+        )
+    return graph
+
+
 def _are_alike(a: Any, b: Any) -> bool:
     if not (isinstance(a, Distribution) and isinstance(b, Distribution)):
         return isinstance(a, Distribution) == isinstance(b, Distribution)

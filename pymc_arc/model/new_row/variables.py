@@ -27,6 +27,12 @@ def row_variables(view: RowView, outcomes: Collection[str]) -> list[str]:
     return [x for x in others if x in found]
 
 
+def proxies(view: RowView, given: Collection[str], others: Collection[str]) -> list[str]:
+    """Return the observed contexts that tell of a row's ``others``, and so of its pull."""
+    symbols = [view.symbols[x] for x in others]
+    return [x for x in view.set if x in given and used([view.distributions[x]], symbols)]
+
+
 def _is_by_row(view: RowView, name: str, child: str) -> bool:
     symbol, rows = view.symbols[name], view.shapes[child][:1]
     if view.shapes[name][:1] != rows or not used([view.distributions[child]], [symbol]):
