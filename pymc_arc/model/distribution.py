@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.censored import CensoredRV
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.truncated import TruncatedRV
 from pytensor.graph import Constant, ancestors, graph_inputs
@@ -144,6 +145,10 @@ class Distribution:
 
         With a side, it is the log-probability of that value or any on that side of it.
         """
+        if side and isinstance(self.op, CensoredRV):  # At a bound, PyMC leaves out the atom there.
+            base, low, high = self.parts
+            is_sure = y <= low if side is Side.RIGHT else y >= high
+            return pt.switch(is_sure, 0.0, base.log_density(y, side))
         if (shown := self.shown()) is None:
             return _on_side(self.build(y.shape[0]), y.astype(self.dtype), side)
         mu, sigma = self.parts

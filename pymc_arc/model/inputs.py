@@ -150,6 +150,13 @@ class Input(NamedTuple):
         shape = (None, *self.shape) if rows else self.shape
         return pt.TensorType(self.dtype, shape)(self.name)
 
+    def as_given(self, symbol: Tensor) -> Tensor:
+        """Return the input as a reward has it: levels that are numbers stand for themselves."""
+        levels = self.field.levels
+        if levels and not levels.positions and all(isinstance(x, Number) for x in levels.labels):
+            return pt.constant(np.array(levels.labels, float))[symbol]
+        return symbol
+
     def present(self, value: np.ndarray) -> Any:
         """One value for a user to hold: a label, a Python number, or an array of its own."""
         shape, levels = self.field.shape, self.field.levels

@@ -142,7 +142,8 @@ class SerialLayout(TableLayout):
     def variable(self, name: str) -> Tensor:
         for window in self.windows if self._row > self.lag else ():
             if window.of == name:
-                return super().variable(window.item.name)[:, -1]
+                own = next(x for x in self._inputs if x.name == name)
+                return own.as_given(super().variable(window.item.name)[:, -1])
         return super().variable(name)
 
 

@@ -231,7 +231,7 @@ class TableLayout(Layout):
             return self.outcomes[name]
         for item, symbol in zip(self._inputs, self.symbols):
             if item.name == name:
-                return symbol
+                return item.as_given(symbol)
         source = self.source
         [own] = (
             [source.inputs[name]] if name in source.inputs else source.read([source.model[name]])

@@ -1,20 +1,22 @@
 """Outcomes that are known only to be at most, or at least, the value that is given."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.model.observations import Side
 from pymc_arc.model.problem import Outcome, Problem
 from pymc_arc.model.support import Where
-from pymc_arc.model.values import at_row
+from pymc_arc.model.values import at_row, folded
 from pymc_arc.records.columns import Given
 from pymc_arc.records.pulls import Pulls
 
 _SIDES = {x.name.lower(): float(x) for x in Side}
+_TRIED = np.r_[-10, -0.5, np.geomspace(0.01, 100, 9)]  # A formula that rises here keeps the sides.
 
 
 def column(name: str) -> str:
@@ -26,15 +28,34 @@ def names(problem: Problem, outcome: Outcome) -> list[str]:
     source, own = problem.layout.source, column(outcome.name)
     found = [own, own.removeprefix(source.prefix), source.origin.censoring.get(outcome.name, own)]
     found += [column(x) for x in source.groups]
+    response = source.origin.responses.get(outcome.name)
+    if response and len(response.reads) == 1 and not outcome.field.shape:
+        [name] = response.reads
+        made = response.compute({name: _TRIED}).ravel()
+        found += [column(name)] * bool((np.diff(made[np.isfinite(made)]) > 0).all())
     return [
         x for x in dict.fromkeys(found) if x not in problem.layout.outcomes and x not in source.data
     ]
 
 
-def sides(problem: Problem, outcome: Outcome, given: Given) -> np.ndarray | None:
+def sides(names: list[str], given: Given) -> np.ndarray | None:
     """Return each row's side, with NaN for "none"; or None if the rows do not say."""
-    each = [_read(given, x) for x in names(problem, outcome) if x in given]
+    each = [_read(given, x) for x in names if x in given]
     return np.fmax.reduce(each) if each else None
+
+
+def warn_of_ignored(problem: Problem, given: Given, known: Collection[str]) -> None:
+    for name in (x for x in given if folded(x).endswith("censored") and x not in known):
+        if (
+            name not in problem.layout.source.data
+            and given[name].isin(["left", "right", True]).any()
+        ):
+            warn(
+                f"The column {name!r} is ignored, so its rows are learnt as exact. If they are "
+                f"censored, give 'left' or 'right' in {column(problem.outcomes[0].name)!r}; or "
+                "else drop it.",
+                SurpriseWarning,
+            )
 
 
 def _read(given: Given, name: str) -> np.ndarray:

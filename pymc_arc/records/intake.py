@@ -77,8 +77,13 @@ class Intake:
     @cached_property
     def _outcome_columns(self) -> set[str]:
         made_from = (x.reads for x in self.problem.source.origin.responses.values())
-        sides = (censoring.names(self.problem, x) for x in self.problem.outcomes)
-        return set(self._names).union(self.problem.layout.source.groups, *made_from, *sides)
+        return set(self._names).union(
+            self.problem.layout.source.groups, *made_from, *self._side_names
+        )
+
+    @cached_property
+    def _side_names(self) -> list[list[str]]:
+        return [censoring.names(self.problem, x) for x in self.problem.outcomes]
 
     def _shows_all(self, given: Given) -> bool:
         needed = set(self._names) - self.problem.optional
@@ -98,6 +103,7 @@ class Intake:
         if totals is None and weights is None:
             warn_of_counts(problem, given)
         warn_of_steady_columns(problem, given)
+        censoring.warn_of_ignored(problem, given, self._outcome_columns)
         events = reader.actions(arm, self.contexts.read(given, arm), inputs)
         events.rows[:, WEIGHT] = row_weights(problem, given, weights)
         events.rows[:, reader.values] = self.outcomes(arm, given, totals is not None)
@@ -192,7 +198,7 @@ class Intake:
 
     def sides(self, given: Given) -> dict[int, np.ndarray]:
         """Return the cell that says how an outcome is censored, for those whose rows say so."""
-        each = (censoring.sides(self.problem, x, given) for x in self.problem.outcomes)
+        each = (censoring.sides(x, given) for x in self._side_names)
         return {k: x for k, x in enumerate(each) if x is not None}
 
     def with_sides(self, events: Events, given: Given, anew: Collection[int] = ()) -> Events:

@@ -80,6 +80,15 @@ def test_a_reward_by_group_follows_the_order_of_the_arms(labels):
             arc.Bandit(model, ["variant", "control"], reward="p")
 
 
+def test_groups_whose_past_was_censored():
+    with pm.Model() as model:
+        for name, last in {"a": 2.0, "b": 9.0}.items():
+            life = pm.Exponential.dist(pm.Gamma(f"rate_{name}", 20, 20))
+            pm.Censored(name, life, None, [np.inf, last], observed=[1.0, last])
+    found = arc.Bandit(model, ["a", "b"], method="moment", **QUIET)
+    assert_allclose(means(found), [23 / 20, 30 / 20], rtol=0.02)
+
+
 def test_groups_of_different_families():
     with pm.Model() as model:
         pm.Normal("a", pm.Normal("m"), observed=[1.0])
@@ -139,6 +148,14 @@ def test_an_indexed_dimension_whose_labels_are_numbers():
         means(found), regression(np.eye(3)[np.r_[SHELF, 1, 2, 1, 2]], np.r_[Y, 3, 4, 3, 4])
     )
     assert found.choose(available=[10]).inputs == {"shelf": 10}
+    priced = arc.Bandit(model, "shelf", reward=lambda shelf, y: shelf * y)
+    assert_allclose(means(priced), regression(np.eye(3)[SHELF], Y) * [2, 10, 0])
+
+
+def test_an_index_with_one_row_for_each_label():
+    with pm.Model(coords={"shelf": list("abc")}) as model:
+        pm.Normal("y", pm.Normal("a", dims="shelf")[np.arange(3)], observed=Y[:3])
+    assert_allclose(means(arc.Bandit(model, "shelf")), Y[:3] / 2)
 
 
 def test_a_grid_of_indexed_dimensions():
@@ -196,6 +213,24 @@ def test_an_arm_sets_an_observed_variable_and_its_cause_is_shown_given_or_noise(
     assert_allclose(means(unseen), expected(None, ([[0.5**0.5, 2**0.5]], [8**0.5])))
     with pytest.raises(arc.ModelError, match="'x' is set by the arms"):
         arc.Bandit(causal(), {"x": [0, 2]}, outcome=["x", "y"], reward="y")
+
+
+@pytest.mark.parametrize("data", [None, {"x": RAIN}], ids=["", "data"])
+def test_an_arm_also_sets_a_copy_of_its_variable(data):
+    with pm.Model() as model:
+        pm.Normal("x", pm.Normal("m"), observed=RAIN)
+        pm.Normal("y", pm.Normal("b") * RAIN, observed=Y)
+    found = arc.Bandit(model, {"x": [1, 2]}, data=data)
+    assert_allclose(means(found), regression(RAIN[:, None], Y) * [1, 2])
+
+
+def test_a_potential_with_a_term_for_each_row_is_warned_of():
+    with pm.Model() as model:
+        mean = pm.Normal("b") * pm.Data("x", RAIN)
+        pm.Normal("y", mean, observed=abs(Y))
+        pm.Potential("cut", -pm.logcdf(pm.Normal.dist(), mean))
+    with pytest.warns(arc.SurpriseWarning, match="'cut' has terms for the past rows"):
+        arc.Bandit(model, {"x": [1, 2]}, method="moment", **QUIET)
 
 
 def test_a_context_that_is_a_noisy_reading_tells_of_its_latent():
@@ -303,6 +338,16 @@ def test_a_formula_of_an_outcome_that_is_declared_later(made):
     found.update("a", {"orders": 260, "spend": 3.0})
     expected = regression(made(np.array([[200], [260]])), [1, 3])
     assert_allclose(means(found)[0], expected, rtol=0.01)
+
+
+def test_trials_that_all_succeeded_stay_fixed_with_a_warning():
+    with pm.Model() as model:
+        pm.Binomial("got", [137, 212], pm.Beta("p", 1, 1, shape=2), observed=[137, 212])
+        pm.Binomial("clicks", [137, 212], pm.Beta("q", 1, 1, shape=2), observed=[31, 25])
+    with pytest.warns(arc.SurpriseWarning, match="stays fixed"):
+        found = arc.Bandit(model, ["a", "b"], reward="q")
+    found.update("a", {"got": 70, "clicks": 30})
+    assert_allclose(means(found)[0], 62 / 276)
 
 
 def test_round_numbers_in_proportion_stay_fixed_with_a_warning():

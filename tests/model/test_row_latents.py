@@ -34,6 +34,12 @@ KINDS = {
         lambda u, m: stats.norm(u, 0.1),
         3.1,
     ),
+    "indexed by row": (
+        lambda m: pm.Normal("y", m + z()[np.arange(4)], 0.1),
+        lambda m: stats.norm(m, 1),
+        lambda u, m: stats.norm(u, 0.1),
+        3.1,
+    ),
     "poisson, sharp": (
         lambda m: pm.Poisson("y", pt.exp(3 + m + 0.3 * z() + 0.4 * z("other"))),
         lambda m: stats.norm(3 + m, 0.5),
@@ -115,7 +121,7 @@ KINDS = {
         3.0,
     ),
 }
-QUICK = ["normal", "poisson, sharp", "beta-binomial", "share"]
+QUICK = ["normal", "indexed by row", "poisson, sharp", "beta-binomial", "share"]
 
 
 @pytest.mark.parametrize(

@@ -148,6 +148,33 @@ def test_the_conjugate_route_refuses_and_auto_serves():
     check(other, demand, ROWS)
 
 
+def test_a_bound_of_an_outcome_that_the_model_censors():
+    def stocked():
+        pm.Censored("y", pm.Normal.dist(pm.Normal("m", dims="arm")), None, 0, dims="arm")
+
+    found = bandit(stocked, reward="m", method="moment")
+    found.update_many({"arm": ["a", "b"], "y": [0.0, 0.0], "y_censored": ["right", "left"]})
+    assert_allclose(found.summary()["mean"], [np.pi**-0.5, 0, 0], atol=0.04)
+
+
+def test_a_column_of_sides_under_another_name_is_warned_of():
+    with pytest.warns(arc.SurpriseWarning, match="'censored' is ignored.*'y_censored'"):
+        fresh().update_many(ROWS.rename(columns={"y_censored": "censored"}))
+
+
+@pytest.mark.slow
+def test_bambi_takes_the_sides_of_a_column_whose_logarithm_it_models():
+    bmb = pytest.importorskip("bambi")
+    past = pd.DataFrame({"price": [5, 10] * 2, "spend": 1.0})
+    priors = {"C(price)": bmb.Prior("Normal", mu=0, sigma=2), "sigma": 1.0}
+    model = bmb.Model("log(spend) ~ 0 + C(price)", past, priors=priors, auto_scale=False)
+    found = arc.Bandit(model, "price", reward=lambda price, mu: price * mu, method="moment")
+    found.update_many({"price": [10], "spend": [1.0], "spend_censored": ["right"]})
+    variance = 1 / 2.25
+    lift = variance * (2 / np.pi / (1 + variance)) ** 0.5
+    assert_allclose(found.summary()["mean"], [0, 10 * lift], atol=0.3)
+
+
 def test_what_cannot_be_censored():
     found = fresh()
     for side in ("Right", 1, True):

@@ -11,6 +11,7 @@ from pymc_arc.errors import ModelError
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.model.distribution import Distribution
+from pymc_arc.model.new_row.partial import for_any_row
 from pymc_arc.model.new_row.view import RowView
 
 OUTCOME = "outcome"  # The name of what a pull shows, whichever variable it is a row of.
@@ -76,6 +77,8 @@ def _are_alike(a: Any, b: Any) -> bool:
 
 
 def _one_row(view: RowView, name: str) -> Distribution:
+    if len(view.shapes[name]) > view.distributions[name].owner.op.ndim_supp:
+        for_any_row(view, name)
     rv, shape = view.distributions[name], view.shapes[name]
     found = Distribution.read(rv, shape[len(shape) > rv.owner.op.ndim_supp :])
     return found.with_leaves([_same_in_all_rows(view, name, x) for x in found.leaves])

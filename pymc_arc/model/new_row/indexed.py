@@ -42,11 +42,15 @@ def indexes(source: Source, arms: Any, outcome: Any, named: Sequence[Any]) -> li
 
 def _is_each_in_turn(source: Source, index: Index, outcomes: Sequence[str]) -> bool:
     """Whether the outcomes' first axis is simply the dimension, under no name."""
-    is_unnamed = not any(any(source.dims(name)) for name in outcomes)
-    return (
-        is_unnamed
-        and np.array_equal(index.values, np.arange(len(index.levels.labels)))
-        and not index.datum
+    by_dim = [
+        x for n, x in (source.symbols | source.inputs).items() if source.dims(n)[:1] == (index.dim,)
+    ]
+    return np.array_equal(index.values, np.arange(len(index.levels.labels))) and all(
+        not any(source.dims(x))
+        and (
+            x not in source.observed or not along_rows([source.distributions[x]]).isdisjoint(by_dim)
+        )
+        for x in outcomes
     )
 
 

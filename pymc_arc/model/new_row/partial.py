@@ -5,14 +5,16 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
-from pytensor.graph import Apply, Constant
+from pytensor.graph import Apply, Constant, ancestors
 from pytensor.tensor.basic import Alloc
 
+from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.graphs.axes import aligned
 from pymc_arc.graphs.interpreter import evaluate
 from pymc_arc.graphs.rebuild import Tensor, is_lookup, used
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.new_row.view import RowView
+from pymc_arc.model.source import Source
 
 _SEEN, _MISSING = "_observed", "_unobserved"
 
@@ -54,6 +56,8 @@ def _picks_rows(view: RowView, x: Tensor) -> bool:
         return True
     if not isinstance(index, Constant) or index.ndim != 1 or (np.diff(index.data) <= 0).any():
         return False
+    if np.array_equal(index.data, np.arange(len(index.data))) and _latent_lengths(view, [whole]):
+        return {*_latent_lengths(view, [whole])} == {len(index.data)}  # Each row picks its own.
     lengths = {len(y) for name, y in view.data.items() if view.inputs[name] in aligned([whole])}
     return len(lengths) == 1 and len(index.data) < lengths.pop()
 
@@ -109,3 +113,21 @@ def _uncensored(view: RowView, name: str, censored: Distribution) -> Distributio
         return censored
     view.notes.append(f"A pull shows {name!r} itself, unless '{name}_censored' says otherwise.")
     return base
+
+
+def warn_of_row_potentials(
+    past: Source, view: RowView, outcomes: list[str], arms: list[str]
+) -> None:
+    """A Potential with a term for each observed row may be part of that row's likelihood."""
+    made = [x for name, x in past.features.items() if past.recipes[name].reads & set(arms)]
+    symbols = [*made, *(past.inputs[x] for x in arms if x in past.inputs)]
+    whole = [x for x in outcomes if x in past.observed and past.shapes[x] == view.shapes[x]]
+    read = used([past.distributions[x] for x in whole], symbols)
+    for potential, graph in zip(past.model.potentials, past.read(past.model.potentials)):
+        if used([graph], read) and not any(_picks_rows(view, x) for x in ancestors([graph])):
+            warn(
+                f"The Potential {potential.name!r} has terms for the past rows, and new rows get "
+                "none. If it is part of their likelihood, write that as the outcome's "
+                "distribution, such as a pm.Truncated.",
+                SurpriseWarning,
+            )

@@ -13,7 +13,7 @@ from pymc_arc.model.diagnosis import NOT_BY_PULL
 from pymc_arc.model.dimension import DimensionLayout
 from pymc_arc.model.layout import Layout
 from pymc_arc.model.new_row import groups
-from pymc_arc.model.new_row.partial import join_imputed
+from pymc_arc.model.new_row.partial import join_imputed, warn_of_row_potentials
 from pymc_arc.model.new_row.ties import tie_outcomes
 from pymc_arc.model.new_row.view import RowView
 from pymc_arc.model.reward_function import reward_names
@@ -34,10 +34,14 @@ def viewed(source: Source, inputs: Sequence[Any]) -> RowView:
     """Return a view in which any observed variable among some inputs is set, as by ``pm.do``."""
     join_imputed(view := RowView(source))
     for name in map(view.full_name, inputs):
-        if name in view.observed and name not in view.data:
-            values = view.observed[name]
-            known = np.where(np.isnan(values), np.nanmedian(values, axis=0), values)
-            view.add_datum(name, known.astype(view.symbols[name].dtype), view.symbols[name])
+        if name in view.observed and name not in view.set:
+            if name in view.data:  # The model also has it as a column of `data`.
+                view.replace({view.symbols[name]: view.inputs[name]})
+                view.symbols[name] = view.inputs[name]
+            else:
+                values = view.observed[name]
+                known = np.where(np.isnan(values), np.nanmedian(values, axis=0), values)
+                view.add_datum(name, known.astype(view.symbols[name].dtype), view.symbols[name])
             view.set.append(name)
             view.notes.append(f"In a new row, {name!r} is set and not drawn.")
     return view
@@ -60,6 +64,7 @@ def layout(
             "a vector, and set a Normal's sigma to inf where it is not shown."
         )
     table = TableLayout(view, arms, outcomes, rewarded, context)
+    warn_of_row_potentials(source, view, outcomes, [x.name for x in table.columns if x.rowwise])
     try:
         return _checked(table)
     except FixedRows as refusal:

@@ -42,7 +42,7 @@ def holders(view: RowView, name: str) -> list[Tensor]:
 
 def tie_outcomes(view: RowView, outcomes: list[str], named: Collection[str]) -> list[str]:
     """Put each outcome in the place of its copies. Return the outcomes, parents first."""
-    seen = [x for x in outcomes if x in view.observed and view.observed[x].ndim]
+    seen = [x for x in [*outcomes, *view.set] if x in view.observed and view.observed[x].ndim]
     for name in outcomes:
         others = [x for x in seen if x != name]
         for copied, values in _arrays(view, name, named) if others else ():
@@ -89,7 +89,10 @@ def _copy_of(
         return Copy(held[0])
     if not (found := [y for x in others if (y := _formula(x, values, view.observed[x]))]):
         return None
-    if len(found) == 1 and not _may_be_chance(found[0], values, view.observed[found[0].name]):
+    # It may be the very array that the other outcome uses, such as trials that all succeeded.
+    is_shared = any(are_equal(values, y) for x in found for _, y in _arrays(view, x.name, ()))
+    is_chance = is_shared or _may_be_chance(found[0], values, view.observed[found[0].name])
+    if len(found) == 1 and not is_chance:
         return found[0]
     if copied.name in view.data:
         return None
@@ -98,7 +101,7 @@ def _copy_of(
         "and may or may not be that outcome. If it is, write the variable itself in its place. If "
         "not, hold the array in a pm.Data."
     )
-    if any(x == Copy(x.name) for x in found):
+    if not is_shared and any(x == Copy(x.name) for x in found):
         raise ModelError(message)
     warn(f"{message} As it is, it stays fixed.", SurpriseWarning)
     return None
