@@ -8,6 +8,7 @@ from analysts_models import UNEDITED
 from false_warnings import warnings_of
 from gallery import against_nuts, against_published, declare, play
 from gallery_models import MODELS
+from textbook import measure as measure_textbook
 from unedited import measure
 
 import pymc_arc as arc
@@ -90,3 +91,10 @@ def test_a_bambi_model_against_its_own_fit():
 @pytest.mark.slow
 def test_a_right_prior_and_a_right_fit_raise_no_warning():
     assert [warnings_of(seed) for seed in range(5)] == [[]] * 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["funnel", "out_of_stock", "survival"])
+def test_a_textbook_model_agrees_with_its_own_fit_of_all_rows(name):
+    _, before, after = measure_textbook(name)
+    assert max(*before, *after) < 0.15

@@ -139,7 +139,7 @@ def test_the_likelihood_and_the_mean_of_a_new_row(name):
     assert_allclose(fit["posterior"]["expected_reward"][0, 0, 1], law.mean().mean(), rtol=2e-3)
 
 
-@pytest.mark.parametrize("rows", [1, 4])
+@pytest.mark.parametrize("rows", [pytest.param(1, marks=pytest.mark.slow), 4])
 def test_past_rows_keep_their_latents(rows):
     y = np.array([1.0, 0.5, 2.0, 3.0])[:rows]
     with pm.Model() as model:
@@ -168,6 +168,7 @@ def test_outcomes_that_share_a_latent():
     assert_allclose(logs["first"].values[0, 0, 0] + logs["y"].values[0, 0, 0], joint)
 
 
+@pytest.mark.slow
 def test_outcomes_that_share_a_class():
     def declare(m):
         kind = pm.Bernoulli("kind", 0.3, shape=4)
@@ -224,6 +225,7 @@ def test_what_cannot_be_averaged_is_refused(declare, options, message):
         declared(declare, **options)
 
 
+@pytest.mark.slow
 def test_the_advice_of_those_refusals():
     def noisy(m):
         pm.NegativeBinomial("y", mu=pt.exp(m + 0.5 * z()), alpha=2)

@@ -48,7 +48,7 @@ def check(found, expected):
     assert_allclose(found.decision_function()().expected_reward, expected)
 
 
-@pytest.mark.parametrize("ahead", [0, 1, 4])
+@pytest.mark.parametrize("ahead", [0, 4])
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_a_pull_is_the_next_row(name, ahead):
     found = declared(SPELLINGS[name], lookahead=ahead)

@@ -65,7 +65,9 @@ def fresh(model=demand, method="auto"):
     return _built(model, method).copy()
 
 
-@pytest.mark.parametrize("method", ["auto", "moment", "sampling"])
+@pytest.mark.parametrize(
+    "method", ["auto", "moment", pytest.param("sampling", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize(
     "model", [demand, *(pytest.param(x, marks=pytest.mark.slow) for x in (level, life))]
 )
@@ -148,6 +150,7 @@ def test_the_conjugate_route_refuses_and_auto_serves():
     check(other, demand, ROWS)
 
 
+@pytest.mark.slow
 def test_a_bound_of_an_outcome_that_the_model_censors():
     def stocked():
         pm.Censored("y", pm.Normal.dist(pm.Normal("m", dims="arm")), None, 0, dims="arm")
@@ -188,7 +191,7 @@ def test_what_cannot_be_censored():
         skewed.update("a", {"y": 1, "y_censored": "left"})
 
 
-@pytest.mark.parametrize("form", ["Potential", "Censored"])
+@pytest.mark.parametrize("form", ["Potential", pytest.param("Censored", marks=pytest.mark.slow)])
 def test_past_rows_that_were_censored(form):
     hours, runs = np.array([0.5, 2.0, 1.0, 2.0, 0.2, 0.7]), np.array([0, 1, 0, 1, 0, 0], bool)
     with pm.Model() as model:
