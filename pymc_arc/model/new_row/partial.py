@@ -119,6 +119,8 @@ def warn_of_row_potentials(
     past: Source, view: RowView, outcomes: list[str], arms: list[str]
 ) -> None:
     """A Potential with a term for each observed row may be part of that row's likelihood."""
+    if past.origin.is_formula:  # Its only such Potential holds the past rows' weights.
+        return
     made = [x for name, x in past.features.items() if past.recipes[name].reads & set(arms)]
     symbols = [*made, *(past.inputs[x] for x in arms if x in past.inputs)]
     whole = [x for x in outcomes if x in past.observed and past.shapes[x] == view.shapes[x]]
