@@ -1,4 +1,6 @@
 import os
+import zlib
+from collections import defaultdict
 from pathlib import Path
 
 # Small matrices run slower on several threads, and the tests run in parallel.
@@ -7,6 +9,19 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A quarter of the cases of a ``mostly_slow`` test stay quick, picked by their ids."""
+    cases = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("mostly_slow") and not item.get_closest_marker("slow"):
+            cases[item.function].append(item)
+    for each in cases.values():
+        each.sort(key=lambda item: zlib.crc32(item.name.encode()))
+        for item in each[-(-len(each) // 4) :]:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")

@@ -409,6 +409,7 @@ CASES = [
 
 @pytest.mark.parametrize("form", ["dimension", "table"])
 @pytest.mark.parametrize(("reward", "mode"), CASES)
+@pytest.mark.mostly_slow
 def test_every_way_to_update_gives_the_posterior_and_its_premiums(
     grid, reward, form, mode, monkeypatch
 ):

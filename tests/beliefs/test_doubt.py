@@ -241,6 +241,7 @@ def regrets(sd, shift):
 
 
 @pytest.mark.parametrize(("sd", "shift"), [(0.3, 0), (1, 3), (1, -3)])
+@pytest.mark.mostly_slow
 def test_doubt_beats_thompson_under_a_wrong_prior(sd, shift):
     found = regrets(sd, shift)
     assert found["ARC"] < min(0.9 * found["Thompson"], found["trusting"])

@@ -42,6 +42,7 @@ def test_linear_drift_is_a_kalman_filter(method, transition, noise):
 
 @pytest.mark.parametrize("name", ["normal", "linear", "uniform_binomial"])
 @pytest.mark.parametrize("drift", [arc.Forgetting(3), arc.LinearDrift(0.8, 0.3)])
+@pytest.mark.mostly_slow
 def test_the_dynamics_include_the_drift(name, drift):
     if name == "uniform_binomial" and isinstance(drift, arc.LinearDrift):
         drift = arc.Forgetting(1)

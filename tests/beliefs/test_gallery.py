@@ -34,6 +34,7 @@ SAMPLED = {
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in SAMPLED)) for x in MODELS]
 )
+@pytest.mark.mostly_slow
 def test_every_model_takes_its_route_and_plays(name, scattered, tmp_path):
     bandit = declare(name)
     assert bandit.method == ("sampling" if name in SAMPLED else "moment")

@@ -38,6 +38,7 @@ def von_mises_mean(mu):
     ],
     ids=range(6),
 )
+@pytest.mark.mostly_slow
 def test_means_for_which_pymc_has_no_formula_or_a_wrong_one(outcome, expected):
     found = bandit(lambda: outcome(pm.Normal("t", 0.4, 0.01, dims="arm")))
     assert_allclose(mean_of(found), expected, rtol=2e-3)

@@ -41,6 +41,7 @@ PAIRS = {
 @pytest.mark.parametrize(
     ("infinite", "finite", "declare", "reward"), PAIRS.values(), ids=list(PAIRS)
 )
+@pytest.mark.mostly_slow
 def test_either_side_of_the_edge(infinite, finite, declare, reward, method):
     with pytest.raises(arc.ModelError, match="infinite or undefined"):
         bandit(lambda: declare(infinite), 2, reward=reward, method=method).scores()

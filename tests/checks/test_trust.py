@@ -55,6 +55,7 @@ WRONG = {
 
 @pytest.mark.parametrize("method", ["conjugate", "moment"])
 @pytest.mark.parametrize("name", WRONG)
+@pytest.mark.mostly_slow
 def test_a_wrong_fit_is_corrected_with_a_warning(name, method):
     with pytest.warns(arc.AccuracyWarning, match="`idata` is not a good fit"):
         found = declare(WRONG[name], method).scores()

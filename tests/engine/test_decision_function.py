@@ -78,6 +78,7 @@ def served(declare, policy):
 
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("declare", MODELS)
+@pytest.mark.mostly_slow
 def test_the_graphs_give_the_numbers_of_scores(declare, policy, monkeypatch):
     monkeypatch.setattr(general, "_line", lambda *_: None)  # The graphs take no such shortcut.
     player, context = served(declare, policy), context_for(declare, 0.7)
@@ -93,6 +94,7 @@ def test_the_graphs_give_the_numbers_of_scores(declare, policy, monkeypatch):
 
 @pytest.mark.parametrize("policy", ["default", "paper"])
 @pytest.mark.parametrize("declare", [clicks, shared, logistic, hierarchy, contextual])
+@pytest.mark.mostly_slow
 def test_the_gradient_of_learning_is_that_by_differences(declare, policy):
     player, context = served(declare, policy), context_for(declare, 0.7)
     decide, (m, d, *_) = player.decision_function(), player.evaluate_dynamics(context)

@@ -40,6 +40,7 @@ class InTurn(arc.Policy):
     ],
     ids=range(9),
 )
+@pytest.mark.mostly_slow
 def test_an_allocation_is_the_split_of_a_batch(declare, policy):
     player = informed(declare, policy=policy, horizon=3000)
     player.choose_many(5)

@@ -136,6 +136,7 @@ def assert_batch_agrees(graph, reference, cases, chosen):
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
+@pytest.mark.mostly_slow
 def test_each_operation_and_its_gradient(name):
     graph, rng = OPERATIONS[name](A, B), np.random.default_rng(0)
     assert_agrees(graph, rng)
@@ -148,6 +149,7 @@ def test_each_operation_and_its_gradient(name):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.mostly_slow
 def test_random_graphs(seed):
     rng, pool = np.random.default_rng(seed), [A, B]
     for name in rng.choice(list(OPERATIONS), 4):

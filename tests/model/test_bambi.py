@@ -101,6 +101,7 @@ def predicted(model, fit, mean, context):
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning", "ignore::pymc_arc.AccuracyWarning")
+@pytest.mark.mostly_slow
 def test_rewards_and_likelihoods_are_bambis(name, scattered):
     (model, bandit), (*_, column, mean) = declare(name, method="sampling"), MODELS[name]
     assert not model.built

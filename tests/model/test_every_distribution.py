@@ -212,6 +212,7 @@ def require_posterior(bandit, name):
 @pytest.mark.parametrize(
     "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in FOUND]
 )
+@pytest.mark.mostly_slow
 def test_as_an_outcome(name):
     if name == "PolyaGamma":
         pytest.importorskip("polyagamma")

@@ -45,6 +45,7 @@ STUDENT = stats.t(10, 1, (0.8 * 1.5) ** 0.5)
         (families.conversion_and_spend, lambda buys, spend: buys * (spend > 10), 1 / 7),
     ],
 )
+@pytest.mark.mostly_slow
 def test_f_matches_scipy(declare, reward, expected):
     assert_allclose(bandit(declare, reward=reward).scores()["expected_reward"]["a"], expected, 2e-5)
 

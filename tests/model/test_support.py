@@ -46,6 +46,7 @@ OUTCOMES = {
 
 @pytest.mark.parametrize("name", OUTCOMES)
 @pytest.mark.filterwarnings("ignore:No safe default transform")
+@pytest.mark.mostly_slow
 def test_the_support_is_that_of_the_log_density(name, monkeypatch):
     outcome, impossible, possible = OUTCOMES[name]
     monkeypatch.setattr(pm, "sample", None)

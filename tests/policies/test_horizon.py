@@ -28,6 +28,7 @@ def geometric(rate, left):
 @pytest.mark.parametrize("policy", [None, arc.KnowledgeGradient])
 @pytest.mark.parametrize(("horizon", "left"), [(50, 49), (None, 50)])
 @pytest.mark.parametrize("declare", [clicks, shared, logistic, hierarchy])
+@pytest.mark.mostly_slow
 def test_forgetting_discounts_by_the_half_life(declare, horizon, left, policy):
     found = relative(declare, arc.Forgetting(10), policy, horizon=horizon)
     assert_allclose(found, geometric(0.5**0.1, left))
@@ -36,6 +37,7 @@ def test_forgetting_discounts_by_the_half_life(declare, horizon, left, policy):
 @pytest.mark.parametrize("r", [0, 0.9, -0.9, 1])
 @pytest.mark.parametrize("method", ["conjugate", "moment"])
 @pytest.mark.parametrize("declare", [gaussian, shared])
+@pytest.mark.mostly_slow
 def test_a_transition_discounts_by_its_square(declare, method, r):
     found = relative(declare, arc.LinearDrift(r, 1 - r**2), horizon=200, method=method)
     assert_allclose(found, geometric(r**2, 199), atol=1e-12)

@@ -37,6 +37,7 @@ BENT = {f"binary {b}, bent": sloped(b, True, pm.math.tanh) for b in (False, True
 
 @pytest.mark.parametrize("served", [False, True])
 @pytest.mark.parametrize("name", PLAIN | SLOPED | BENT)
+@pytest.mark.mostly_slow
 def test_choose_scores_allocation_and_the_function_agree(name, served):
     policy = arc.ARC(min_probability=0.05 * served)
     player, rng = bandit((PLAIN | SLOPED | BENT)[name], policy=policy), np.random.default_rng(0)
@@ -76,6 +77,7 @@ def test_a_pickled_bandit_goes_on_alike(declare):
 
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize("name", SLOPED)
+@pytest.mark.mostly_slow
 def test_runs_with_contexts_choose_as_a_bandit_does(name, masked, monkeypatch):
     player, rounds = bandit(SLOPED[name], horizon=25), 25
     truth, rng = np.array([[1.5, -1], [-0.5, 1], [0.3, 0.2]]), np.random.default_rng(0)

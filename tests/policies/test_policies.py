@@ -88,6 +88,7 @@ def test_a_single_arm(policy):
 
 @pytest.mark.parametrize("randomize", [False, True])
 @pytest.mark.parametrize("declare", [*ROUTES.values(), shared])
+@pytest.mark.mostly_slow
 def test_the_units_of_reward_change_no_decision(declare, randomize):
     runs = []
     for unit in (1.0, 1e-4, 1e5):
@@ -157,6 +158,7 @@ def test_the_smooth_maxima_are_what_the_paper_asks(smooth_max):
         max_size=5,
     )
 )
+@pytest.mark.slow
 def test_the_default_rule_agrees_across_layouts_and_with_differentiation(arms):
     f, variance = np.array(arms).T.copy()
     separate = Separate(f, variance, variance * 0.2)

@@ -28,6 +28,7 @@ def refuse_to_relearn(monkeypatch):
 @pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning")
 @pytest.mark.parametrize("drift", [None, arc.Forgetting(4)], ids=["still", "forgetting"])
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.mostly_slow
 def test_every_conjugate_family_subtracts_what_is_corrected(name, drift, monkeypatch):
     family = FAMILIES[name]
     start = family.bandit(drift=drift, policy=arc.EpsilonGreedy(1), compile=False)
@@ -265,6 +266,7 @@ def test_another_arm_may_have_been_pulled():
 
 @pytest.mark.parametrize("through", ["pandas", "csv", "chunks", "shuffled"])
 @pytest.mark.parametrize("drift", [None, arc.Forgetting(30), arc.LinearDrift(0.99, 0.01)], ids=repr)
+@pytest.mark.mostly_slow
 def test_a_history_moves_whole(drift, through, tmp_path):
     def declare(prices, regions, features):
         with pm.Model(coords={"regions": regions, "feature": features}) as model:

@@ -36,6 +36,7 @@ def test_a_visitor_who_does_not_buy_has_no_basket(method, tmp_path):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.mostly_slow
 def test_what_is_not_shown_teaches_nothing(name):
     family = FAMILIES[name]
     names = ["buys", "spend"] if name == "conversion_and_spend" else ["y"]

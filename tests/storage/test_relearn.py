@@ -52,6 +52,7 @@ def gone(expected=True):
     ],
     ids=str,
 )
+@pytest.mark.mostly_slow
 def test_a_changed_declaration_learns_by_label(change, keep):
     (store, load), old, labels = keep, headlines(), change.get("labels", "ABC")
     old.update_many(ROWS)

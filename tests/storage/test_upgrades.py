@@ -45,6 +45,7 @@ def assert_same(found, expected, declare, order=1):
 @each_story
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("name", ["v2-{}-pymc5", "v3-{}-pymc5", "v3-{}-pymc6"])
+@pytest.mark.mostly_slow
 def test_files(declare, name, order):
     path = FIXTURES / f"{name.format(declare.__name__)}.arc"
     found = declared(declare, order).copy().restore(path, relearn=order < 0)

@@ -57,6 +57,7 @@ def test_policies_meet_the_same_truths_whatever_else_is_simulated():
     ("declare", "options"),
     [(gaussian, {}), (shared, {}), (gaussian, {"reveals": {"a": ["b", "c"]}})],
 )
+@pytest.mark.mostly_slow
 def test_a_batch_of_runs_learns_and_scores_as_single_bandits_do(declare, options, policy):
     policy = replace(policy, doubt=0) if isinstance(policy, arc.ARC) else policy
     players, rng = [bandit(declare, policy=policy, **options)], np.random.default_rng(0)
@@ -194,6 +195,7 @@ class Alone(arc.ARC):
 @pytest.mark.parametrize("batch_size", [1, 7])
 @pytest.mark.parametrize("reveals", [None, {"a": ["b"]}])
 @pytest.mark.parametrize("shift", [0.0, 1.0])
+@pytest.mark.mostly_slow
 def test_runs_together_choose_as_a_bandit_does_in_batches(shift, reveals, batch_size, monkeypatch):
     def declare():
         own = pm.Normal("t", [0, 0.1, 0.3], [0.3, 0.2, 0.1], dims="arm")

@@ -80,6 +80,7 @@ def test_one_by_one_equals_a_batch(name):
     pd.testing.assert_frame_equal(single.scores(), batch.scores(), rtol=1e-8)
 
 
+@pytest.mark.mostly_slow
 def test_dynamics_match_monte_carlo_of_real_updates(name):
     assert_dynamics_match_updates(name, learnt(name))
 
