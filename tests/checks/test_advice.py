@@ -54,6 +54,7 @@ def test_a_step_of_ones_own_comes_in_through_idata():
 @pytest.mark.slow
 @pytest.mark.skipif(pm.__version__.startswith("5."), reason="PyMC 5 ignores unknown options")
 def test_a_misspelt_sampler_option_is_corrected():
+    pytest.importorskip("nutpie", reason="PyMC's own NUTS ignores unknown options")
     with pytest.raises(arc.ModelError, match="take 'tunes'. Correct it"):
         sampled(observing(), sampler_options={"tunes": 200})
     assert_allclose(means(sampled(observing(), sampler_options=QUICK)), [0.5, -1], atol=0.06)
