@@ -14,8 +14,8 @@ from pymc_arc.model.inputs import NEW_LEVEL
 from pymc_arc.model.source import Source
 
 NOT_BY_PULL = (
-    "The distribution of {!r} cannot be taken one pull at a time, or has no log-density. Write the "
-    "outcome with another, such as an MvNormal in place of a time series."
+    "The distribution of {!r} cannot be taken one pull at a time, or has no log-density{}. Write "
+    "the outcome with another, such as an MvNormal in place of a time series."
 )
 GP_RECIPE = (
     "Make the process a latent over the arms: add their labels as a dimension, declare "
@@ -42,7 +42,7 @@ def why_rows_are_fixed(source: Source, name: str, error: Exception | None) -> st
     if is_process([rv, *(source.distributions[x] for x in latents)]):
         return f"{name!r} has a Gaussian process, which cannot take a table of arms. {GP_RECIPE}"
     if type(rv.owner.op).__module__.endswith("timeseries"):
-        return NOT_BY_PULL.format(name)
+        return NOT_BY_PULL.format(name, "")
     constants = [x for x in reached if isinstance(x, pt.TensorConstant)]
     if fixed := [x.data for x in constants if x.data.shape[:1] == rows]:
         return f"{name!r} uses {why_constant(source, min(fixed, key=np.ndarray.tobytes))}"

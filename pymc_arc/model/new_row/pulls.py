@@ -80,7 +80,8 @@ def _checked(found: Layout) -> Layout:
         except ModelError:
             raise
         except (NotImplementedError, TypeError, ValueError, AssertionError) as error:
-            raise ModelError(NOT_BY_PULL.format(name)) from error
+            cause = f" ({error})" if isinstance(error, NotImplementedError) else ""
+            raise ModelError(NOT_BY_PULL.format(name, cause)) from error
     if found.noise:
         found.source.notes.append(f"A new row draws its own {found.noise}, which counts as noise.")
     return found
