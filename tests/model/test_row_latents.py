@@ -191,6 +191,9 @@ def test_a_marginalised_model(outcomes):
         for name in outcomes:
             pm.Normal(name, x + 3 * kind, observed=[0.0, 4.5, 1.0, 2.0])
     options = {"reward": "y", "random_seed": 0, "progressbar": False}
+    if len(outcomes) > 1:
+        with pytest.raises(arc.ModelError, match="Leave out `idata`"):
+            arc.Bandit(extras.marginalize(model, ["kind"]), {"x": ARMS}, idata={}, **options)
     found = arc.Bandit(extras.marginalize(model, ["kind"]), {"x": ARMS}, draws=1000, **options)
     found.update(0, dict.fromkeys(outcomes, 4.0))
     gaps, w = np.array([-0.5, 3.5, -0.5, 0, 3])[:, None], LEVELS[::100]

@@ -176,6 +176,16 @@ def test_a_row_that_depends_on_all_earlier_ones(share):
     )
 
 
+def test_a_model_with_the_history_among_its_data_has_room_again():
+    spent, sold = np.r_[SPENT, np.resize(ARMS, 120), 1], np.resize(SOLD, 133)
+    with pm.Model() as model:
+        stock = pt.cumsum(pm.Data("spend", spent[:-1]))
+        pm.Normal("sold", pm.Normal("b") * stock, observed=sold[:-1])
+    (found := arc.Bandit(model, {"spend": ARMS})).update(1, sold[-1])
+    [b], _ = gaussian_posterior(np.zeros(1), np.eye(1), spent.cumsum()[:, None], sold, 1.0)
+    assert_allclose(found.summary()["mean"], b * (spent.sum() + np.array(ARMS)))
+
+
 @pytest.mark.slow
 def test_a_scan_with_an_unknown_share():
     sold = RNG.normal(lfilter([1], [1, -0.6], np.r_[SPENT, 3, 0, 1]))
