@@ -2,14 +2,13 @@
 
     python examples/reactions.py [data folder] [--runs 50]
 
-The folder holds `direct_arylation.csv`, the yields to search (Shields et al., Nature 2021), and
-`suzuki.csv` (Perera et al., Science 2018). The prior's scales are learnt from the second, which is
-another reaction, and reagents are known by name alone. With no folder, both are simulated.
+The folder holds `direct_arylation.csv`, the yields to search (Shields et al., Nature 2021). With no
+folder they are simulated. Reagents are known by name alone, and a Gaussian process learns as it goes
+how much each kind of them matters.
 """
 
 import argparse
 import warnings
-from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -18,50 +17,52 @@ import pymc as pm
 
 import pymc_arc as arc
 
-REAGENTS, SETTINGS = ("ligand", "base", "solvent"), ("concentration", "temperature")
-PLATE, PLATES, NOISE = 5, 10, 5.0
+REAGENTS, SETTINGS = ["ligand", "base", "solvent"], ["concentration", "temperature"]
+PLATE, PLATES = 5, 10
 
 
-def learn_scales(screens):
-    """By analysis of variance on full grids: the mean yield, and the sd of each kind of effect."""
-    means, variances = [], {}
-    for screen in screens:
-        means.append(screen["yield"].mean())
-        left = screen["yield"] - means[-1]
-        for factors in (x for order in (1, 2, 3) for x in combinations(REAGENTS, order)):
-            effect = left.groupby([screen[x] for x in factors]).transform("mean")
-            left, free = left - effect, np.prod([1 - 1 / screen[x].nunique() for x in factors])
-            variances.setdefault(factors, []).append((effect**2).mean() / free)
-    scales = {factors: np.sqrt(np.mean(x)) for factors, x in variances.items()}
-    # The screens vary no setting, so each is taken to matter as much as the mildest reagent does.
-    mild = min(scales[x,] for x in REAGENTS)
-    scales |= {factors: mild for x in SETTINGS for factors in [(x,), ("ligand", x)]}
-    return np.mean(means), np.std(means), scales
+def encoded(screen):
+    """Return a column of flags for each reagent and a scaled one for each setting, and the kind
+    of each column. Two reagents of a kind are then as far apart as the ends of a setting.
+    """
+    flags = [pd.get_dummies(screen[x]) / np.sqrt(2) for x in REAGENTS]
+    scaled = [(screen[[x]] - screen[x].min()) / np.ptp(screen[x]) for x in SETTINGS]
+    kinds = np.repeat(np.arange(5), [x.shape[1] for x in flags + scaled])
+    return np.hstack(flags + scaled), kinds
 
 
-def declare(conditions, mean, mean_sd, scales):
-    codes = {name: pd.factorize(x)[0] for name, x in conditions.items()}
-    with pm.Model(coords={name: x.unique() for name, x in conditions.items()}) as model:
-        index = {name: pm.Data(f"{name}_index", x[:1]) for name, x in codes.items()}
-        expected = pm.Normal("mean", mean, mean_sd)
-        for factors, sd in scales.items():
-            name = "of_" + "_".join(factors)
-            effect = pm.ZeroSumNormal(name, sd, dims=factors, n_zerosum_axes=len(factors))
-            expected += effect[tuple(index[x] for x in factors)]
-        pm.Normal("yield", expected, NOISE)
-    arms = {f"{name}_index": x for name, x in codes.items()}
-    return arc.Bandit(model, arms, outcome="yield", policy=arc.ARC(goal="best"))
+def yield_model(conditions, kinds, yields):
+    """The priors know only that a yield is a percentage. Returns the model and its process."""
+    with pm.Model(coords={"kind": REAGENTS + SETTINGS}) as model:
+        lengths = pm.LogNormal("lengths", np.log(1.5), 0.7, dims="kind")
+        kernel = pm.gp.cov.Matern52(len(kinds), lengths[kinds])
+        gp = pm.gp.Marginal(
+            mean_func=pm.gp.mean.Constant(pm.Normal("level", 30, 20)),
+            cov_func=pm.LogNormal("amplitude", np.log(25), 0.4) ** 2 * kernel,
+        )
+        noise = pm.LogNormal("noise", np.log(4), 0.5)
+        gp.marginal_likelihood("yield", pm.Data("conditions", conditions), yields, noise)
+    return model, gp
+
+
+def declare(screen):
+    conditions, kinds = encoded(screen)
+    model, _ = yield_model(conditions[:0], kinds, np.zeros(0))
+    return arc.Bandit(model, {"conditions": conditions}, policy=arc.ARC(goal="best"), random_seed=0)
+
+
+def run_plate(bandit, yields, untried):
+    """No reaction is run twice."""
+    plate = [x.arm for x in bandit.choose_many(PLATE, available=untried, distinct=True)]
+    bandit.update_many({"arm": plate, "yield": yields[plate]})
+    untried[plate] = False
+    return yields[plate]
 
 
 def campaign(bandit, yields):
-    """The yields seen, in order. No reaction is run twice."""
-    untried, seen = np.ones(len(yields), bool), []
-    for _ in range(PLATES):
-        plate = [x.arm for x in bandit.choose_many(PLATE, available=untried, distinct=True)]
-        bandit.update_many({"arm": plate, "yield": yields[plate]})
-        untried[plate] = False
-        seen += list(yields[plate])
-    return seen
+    """Return the yields seen, in order."""
+    untried = np.ones(len(yields), bool)
+    return np.concatenate([run_plate(bandit, yields, untried) for _ in range(PLATES)])
 
 
 def simulated_screen(rng):
@@ -75,19 +76,16 @@ def simulated_screen(rng):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", nargs="?", type=Path)
-    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     rng = np.random.default_rng(args.seed)
     if args.data is None:
         print("No data folder given: the yields are simulated.")
-        target, *screens = (simulated_screen(rng) for _ in range(13))
+        screen = simulated_screen(rng)
     else:
-        target = pd.read_csv(args.data / "direct_arylation.csv")
-        suzuki = pd.read_csv(args.data / "suzuki.csv", keep_default_na=False)
-        screens = [x for _, x in suzuki.groupby(["electrophile", "nucleophile"])]
-    start = declare(target[[*REAGENTS, *SETTINGS]], *learn_scales(screens))
-    yields = target["yield"].to_numpy()
+        screen = pd.read_csv(args.data / "direct_arylation.csv")
+    start, yields = declare(screen), screen["yield"].to_numpy()
     with warnings.catch_warnings(action="ignore", category=arc.SurpriseWarning):
         found = {"ARC": [campaign(start.copy(rng), yields) for _ in range(args.runs)]}
     found["At random"] = [rng.choice(yields, PLATE * PLATES, replace=False) for _ in range(2000)]

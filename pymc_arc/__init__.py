@@ -1,5 +1,6 @@
 """Sequential decisions from any PyMC model, by Asymptotic Randomised Control."""
 
+from pymc_arc.actions.ranges import Range, Split
 from pymc_arc.bandit import Bandit
 from pymc_arc.beliefs.drift import Forgetting, LinearDrift
 from pymc_arc.errors import AccuracyWarning, ModelError, SurpriseWarning
@@ -22,6 +23,7 @@ from pymc_arc.studies.plots import (
     plot_scores,
 )
 from pymc_arc.studies.replay import replay
+from pymc_arc.studies.reward_plot import plot_reward
 from pymc_arc.studies.simulate import simulate
 
 __version__ = "0.2.0"
@@ -40,6 +42,8 @@ __all__ = [
     "LinearDrift",
     "ModelError",
     "Policy",
+    "Range",
+    "Split",
     "SurpriseWarning",
     "ThompsonSampling",
     "compare_posteriors",
@@ -47,6 +51,7 @@ __all__ = [
     "plot_lift",
     "plot_posteriors",
     "plot_regret",
+    "plot_reward",
     "plot_scores",
     "replay",
     "shannon",

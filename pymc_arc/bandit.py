@@ -11,6 +11,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_arc import limits
+from pymc_arc.actions.declared import declared_arms
 from pymc_arc.beliefs.coordinates import Dynamics
 from pymc_arc.beliefs.drift import Drift
 from pymc_arc.engine import changes, reports, revisions
@@ -19,7 +20,7 @@ from pymc_arc.engine.inference_data import posterior
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.live import Live
 from pymc_arc.engine.routes import RouteOptions
-from pymc_arc.engine.verdict import Recommendation, recommendation
+from pymc_arc.engine.verdict import Recommendation, recommendation, summary
 from pymc_arc.model.declaration import as_table, declare
 from pymc_arc.model.problem import Terms
 from pymc_arc.model.values import flag, generator, whole_number
@@ -46,7 +47,8 @@ class Bandit:
     arms : str, list, DataFrame or dict
         A dimension; a list of dimensions, for their grid; a list of labels for the outcome's first
         axis; a list of observed variables, one for each group; or a table with one row of values
-        per arm, for ``pm.Data``, predictors or observed variables.
+        per arm, for ``pm.Data``, predictors or observed variables. A dict that has a ``Range`` or a
+        ``Split`` is a space: its lists are then choices, and all its inputs are crossed.
     outcome : str or list of str, optional
         What a pull shows. By default, the model's observed variables.
     reward : callable or str, optional
@@ -127,7 +129,7 @@ class Bandit:
         seed = int(rng.integers(2**52))
         lookahead = None if lookahead is None else whole_number(lookahead, "lookahead", 0)
         terms = Terms(outcome, reward, reveals, context, optional, lookahead)
-        problem = declare(model, arms, data, terms, idata)
+        problem = declare(model, declared_arms(arms), data, terms, idata)
         learner = Learner.declare(problem, options, rule, idata, drift, horizon, seed)
         self._live = Live(learner, rule, rng)
         self._files = Files(problem)
@@ -432,22 +434,26 @@ class Bandit:
         """
         return reports.scores(self._live.policy, self._live.view(context, available))
 
-    def summary(self, context: Any = None, *, control: Hashable = None) -> pd.DataFrame:
+    def summary(
+        self, context: Any = None, *, control: Hashable = None, at: Any = None
+    ) -> pd.DataFrame:
         """By arm: ``pulls``; the ``mean``, ``sd`` and central 95% interval (``lower``, ``upper``)
         of its expected reward; and ``p_best``. Pending pulls do not count.
 
         With the label of a ``control``, also each arm's expected reward less that one's: its mean
         ``lift``, its interval (``lift_lower``, ``lift_upper``), and ``p_better``.
 
+        ``at`` is a table of inputs to report on in place of the arms, or of a space's candidates.
+
         Examples
         --------
         >>> bandit.summary(control="a")["lift"].round(2).to_dict()
         {'a': 0.0, 'b': 0.0, 'c': 0.42}
         """
-        return reports.summary(self._learner, context, control)
+        return summary(*self._live.moment(), context, control, at)
 
     def recommend(self, context: Any = None, *, available: Any = None) -> Recommendation:
-        """The ``arm`` to settle on now, its ``p_best``, and the ``expected_loss`` per pull.
+        """The ``arm`` and ``inputs`` to settle on, with ``p_best`` and ``expected_loss`` per pull.
 
         Examples
         --------
@@ -467,7 +473,7 @@ class Bandit:
         >>> bandit.dynamics.m.type.shape
         (3,)
         """
-        return reports.dynamics(self._learner)
+        return reports.dynamics(*self._live.moment())
 
     def evaluate_dynamics(self, context: Any = None) -> Dynamics:
         """The fields of ``dynamics`` as dense arrays, at the present state.
@@ -477,7 +483,7 @@ class Bandit:
         >>> bandit.evaluate_dynamics().sigma_sigma_t.shape
         (3, 3, 3)
         """
-        return reports.evaluated_dynamics(self._learner, context)
+        return reports.evaluated_dynamics(*self._live.moment(), context)
 
     def posterior(
         self,

@@ -1,6 +1,7 @@
-"""A small cache that belongs to one object, and is left behind when that is pickled."""
+"""Caches: a small one that is left behind when its owner is pickled, and one that twins share."""
 
 from collections.abc import Callable, Hashable
+from functools import cached_property
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -30,3 +31,26 @@ class Memo:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memo, (self._size,)
+
+
+class shared_property(cached_property[T]):
+    """A cached property that a ``twin`` asks its original for, so that it is made only once."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        if instance is not None and (first := original(instance)) is not instance:
+            return getattr(first, str(self.attrname))
+        return super().__get__(instance, owner)
+
+
+def original(subject: T) -> T:
+    """Return what something is a twin of, or else itself."""
+    return vars(subject).get("twin_of", subject)
+
+
+def twin(subject: T, *stale: str, **changed: Any) -> T:
+    """Return a shallow copy with some attributes changed, and some cached ones dropped."""
+    found = object.__new__(type(subject))
+    vars(found).update(vars(subject), twin_of=original(subject), **changed)
+    for name in stale:
+        vars(found).pop(name, None)
+    return found

@@ -22,8 +22,8 @@ def is_private(name):
 
 
 def test_imports_run_one_way():
-    rows = ["graphs", "model", "beliefs", "checks", "policies", "records", "engine", "storage"]
-    ranks = {name: i for i, name in enumerate([*rows, "bandit", "studies", "__init__"])}
+    rows = ["graphs", "model", "actions", "beliefs", "checks", "policies", "records", "engine"]
+    ranks = {name: i for i, name in enumerate([*rows, "storage", "bandit", "studies", "__init__"])}
     ranks |= dict.fromkeys(["errors", "forks", "limits", "memo", "progress", "_compat"], -1)
     for path, node in nodes(ast.ImportFrom):
         if node.module.startswith("pymc_arc"):

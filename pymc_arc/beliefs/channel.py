@@ -228,7 +228,7 @@ class Channel:
         thetas: Sequence[np.ndarray],
         context: Context,
     ) -> None:
-        problem, rng = density.problem, np.random.default_rng(0)
+        problem, rng = rewards.problem, np.random.default_rng(0)
         self._arms, outcomes = problem.arms, [x.whole for x in problem.outcomes]
         order, budget = rng.permutation(len(points)), _BUDGET // problem.arms.count
 
@@ -244,13 +244,13 @@ class Channel:
         self._subsample = order[:draws] if draws < len(points) else None
         used = points if self._subsample is None else points[self._subsample]
         if problem.chained or any(x.ndim_supp for x in outcomes):
-            logs = density.elements(used, simulate(_JOINT_LEVELS), context)
+            logs = density.elements(used, simulate(_JOINT_LEVELS), problem.values(context))
             logs = [np.asarray(sum(x.reshape(*x.shape[:3], -1).sum(axis=3) for x in logs))]
             even = np.full(1, 1 / _JOINT_LEVELS)
             levels = [_Levels(np.empty(0), even, np.zeros(self._arms.count, bool))]
         else:
             levels = _scalar_levels(simulate, outcomes, count, budget * (1 if context else _REUSED))
-            logs = density.elements(used, [x.values for x in levels], context)
+            logs = density.elements(used, [x.values for x in levels], problem.values(context))
         self._tables = [*map(_Table.of, logs, levels)]
 
     def evidence(

@@ -44,9 +44,9 @@ class Cloud:
     """A fixed set of draws, with what has been computed from it."""
 
     def __init__(self, density: Density, rewards: ExpectedReward, points: np.ndarray) -> None:
-        limits.require(density.problem.arms.count, limits.ARMS_FROM_DRAWS, "arms on this route")
+        limits.require(rewards.problem.arms.count, limits.ARMS_FROM_DRAWS, "arms on this route")
         self.points, self._density, self._rewards = points, density, rewards
-        size = len(points) * density.problem.arms.count
+        size = len(points) * rewards.problem.arms.count
         self._reward_memo = Memo(int(np.clip(_KEPT // size, 2, 64)))
         self._channel_memo = Memo(int(np.clip(_KEPT // (size * LEVELS), 1, 32)))
 

@@ -11,9 +11,9 @@ from pymc_arc.beliefs.reward_dynamics import Coupled, Links, RewardDynamics, Sep
 from pymc_arc.graphs.kernel import Kernel, is_graph
 from pymc_arc.graphs.program import CHEAP
 from pymc_arc.graphs.rebuild import Tensor
-from pymc_arc.memo import Memo
+from pymc_arc.memo import Memo, twin
 from pymc_arc.model.observations import Contexts
-from pymc_arc.model.reward import ExpectedReward, require_finite
+from pymc_arc.model.reward import ExpectedReward
 
 
 class Factors:
@@ -31,7 +31,7 @@ class Factors:
         price: int = CHEAP,
     ) -> None:
         self.inputs, self.arms, self.rows, self.size = list(inputs), arms, rows, size
-        self._problem, self._mode, self._price = rewards.problem, rewards.mode, price
+        self._mode, self._price = rewards.mode, price
         self.unknowns = float(rewards.problem.unknowns)
         self.sequels: dict[Hashable, Kernel] = {}  # What policies have built on this graph.
 
@@ -48,8 +48,6 @@ class Factors:
     def __call__(self, *values: Any) -> RewardDynamics:
         """Evaluate on arrays, or on graphs."""
         mean, *others = self._kernel(*values)
-        if not is_graph(mean):
-            require_finite(mean, self._problem)
         if isinstance(self.arms, Coupled):
             return Coupled(mean, *others)
         variance, step, *links = others
@@ -71,6 +69,10 @@ class Estimates:
         self._rewards, self._estimate, self._size = rewards, estimate, size
         self._latest = Memo(3)  # Each entry holds its state, so that no other gets the same id.
         self._graphs: dict[Hashable, Factors] = {}
+
+    def by(self, estimate: Callable[[Any, Contexts, float], Coupled]) -> "Estimates":
+        """Return those of another function, which have the same graphs."""
+        return twin(self, _estimate=estimate, _latest=Memo(3))
 
     def __call__(self, state: Any, contexts: Contexts, power: float) -> Factored:
         key = id(state), contexts is None or contexts.tobytes(), power

@@ -1,9 +1,8 @@
 """The one interface that policies and the bandit see, whatever the way to hold the posterior."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -11,11 +10,11 @@ from pymc_arc import limits
 from pymc_arc.beliefs.factors import Factored
 from pymc_arc.beliefs.reward_dynamics import RewardDynamics
 from pymc_arc.beliefs.widening import Widening
-from pymc_arc.graphs.kernel import Compiler
-from pymc_arc.memo import Memo
+from pymc_arc.graphs.kernel import Compiler, is_graph
+from pymc_arc.memo import Memo, shared_property, twin
 from pymc_arc.model.density import Density
 from pymc_arc.model.observations import Context, Contexts, Rows
-from pymc_arc.model.reward import ExpectedReward
+from pymc_arc.model.reward import ExpectedReward, require_finite
 
 if TYPE_CHECKING:
     from pymc_arc.beliefs.coordinates import Coordinates
@@ -25,6 +24,15 @@ if TYPE_CHECKING:
 State: TypeAlias = Any
 Past: TypeAlias = Callable[[], Rows]  # The whole history, the newest rows included.
 Fit: TypeAlias = list[np.ndarray] | None  # Draws of each latent, from the analyst's `idata`.
+# Pending pulls at contexts, the latest first: an action, its context, and how many pulls it is.
+Waiting: TypeAlias = Iterable[tuple[Any, Context, float]]
+
+
+class World(NamedTuple):
+    """The truth of one simulated run."""
+
+    thetas: list[np.ndarray]  # The first axis of each is the round, or is of length 1.
+    processes: Callable[[Sequence[np.ndarray]], list[np.ndarray]]  # At the layout's values.
 
 
 class Declined(Exception):
@@ -43,14 +51,44 @@ class Belief(ABC):
     summaries: "Summaries"  # Quantiles, and what else is reported.
     takes_runs = False  # Whether a state may have a leading axis of simulated runs.
     takes_censored = False  # Whether it may be given rows that have sides.
+    # Whether a pending pull can be kept as information about the unknowns. If it cannot, then
+    # ``pending_information`` measures all such pulls for each decision.
+    keeps_information = True
     progressbar = False  # Whether long updates show their progress.
+    # The most candidates that a round in a space may have. Draws make each one dearer.
+    candidates = limits.CANDIDATES // 4
 
     def __init__(self, rewards: ExpectedReward) -> None:
         self.rewards, self.problem = rewards, rewards.problem
         self.compiler = Compiler(rewards.mode)
         self.derived = Memo(64)  # For graphs that others build from this belief.
+        self.offers = Memo(4)  # For the candidates of the latest rounds in a space.
 
-    @cached_property
+    def at(self, rows: np.ndarray) -> Self:
+        """Return the same posteriors with other arms, which are rows of inputs.
+
+        It shares this one's graphs, so nothing is compiled again. It serves for decisions and
+        reports; all learning is done by the belief that was declared.
+        """
+        rewards = self.rewards.at(rows)
+        found = twin(self, rewards=rewards, problem=rewards.problem, derived=Memo(8), offers=None)
+        found._renew()
+        found.coordinates = type(self.coordinates)(found)
+        found.summaries = type(self.summaries)(found)
+        return found
+
+    @abstractmethod
+    def _renew(self) -> None:
+        """Replace, in a twin, whatever was worked out from the original's arms."""
+
+    def rough_means(
+        self, state: State, context: Context, rng: np.random.Generator, draws: int = 32
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Return a quick function from rows of inputs to about their expected rewards."""
+        thetas = self.draw(state, draws, rng)
+        return lambda rows: self.rewards.at(rows).unchecked(thetas, context).sum(0) / draws
+
+    @shared_property
     def density(self) -> Density:
         return Density(self.problem, self.compiler.mode)
 
@@ -63,7 +101,10 @@ class Belief(ABC):
         """Apply Bayes' rule to more rows."""
 
     def observe(self, state: State, arm: Any, context: Context, value: Any, past: Past) -> State:
-        """Apply Bayes' rule to one pull of a scalar outcome; with runs, to one in each."""
+        """Apply Bayes' rule to one pull of a scalar outcome; with runs, to one in each.
+
+        The ``arm`` is an ``Action``, so it may be a row of inputs.
+        """
         return self.condition(state, Rows.of_one(arm, context, value), past)
 
     def revise(self, state: State, new: Rows, old: Rows) -> State:
@@ -96,8 +137,17 @@ class Belief(ABC):
 
     def dynamics(self, state: State, contexts: Contexts) -> RewardDynamics:
         """Evaluate the factors."""
-        graph, values = self.factors(state, contexts)
-        return graph(*values)
+        return self.evaluated(self.factors(state, contexts))
+
+    def evaluated(self, factored: Factored) -> RewardDynamics:
+        found = factored[0](*factored[1])
+        if not is_graph(found.mean):
+            require_finite(found.mean, self.problem)
+        return found
+
+    def pending_information(self, state: State, contexts: Contexts, waiting: Waiting) -> np.ndarray:
+        """Return rows that tell as much as pending pulls do, in the factors at these contexts."""
+        raise NotImplementedError
 
     @abstractmethod
     def widening(self, state: State) -> Widening:
@@ -106,6 +156,22 @@ class Belief(ABC):
     @abstractmethod
     def draw(self, state: State, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         """Draw each latent. With runs, a draw is a row for every run."""
+
+    def draw_at(
+        self, state: State, values: Sequence[np.ndarray], count: int, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        """Draw each latent, and then any processes at the rows of the layout's ``values``."""
+        return self.draw(state, count, rng)
+
+    def world(
+        self,
+        state: State,
+        thetas: list[np.ndarray],
+        values: Callable[[], Iterator[Sequence[np.ndarray]]],
+        rng: np.random.Generator,
+    ) -> World:
+        """Complete true values of the latents. ``values`` yields rows that the run may meet."""
+        return World(thetas, lambda values: [])
 
     @abstractmethod
     def state_from(self, arrays: Sequence[np.ndarray]) -> State | None:

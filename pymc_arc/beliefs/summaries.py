@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from pymc_arc.beliefs.description import Description, describe_draws
 from pymc_arc.beliefs.protocol import Past, State
-from pymc_arc.model.observations import Context, RunContexts
+from pymc_arc.model.observations import Context, RunContexts, alone
 
 Weighted: TypeAlias = tuple[np.ndarray, np.ndarray | None]  # Draws, and any weights.
 
@@ -26,11 +26,22 @@ class Summaries:
         """Draw each latent for people to read, as accurately as this route can."""
         return self.belief.draw(state, count, rng)
 
+    def with_rewards(
+        self, state: State, context: Context, count: int, rng: np.random.Generator, past: Past
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """Return a ``report``, and the arms' expected rewards under each of its draws."""
+        thetas = self.report(state, count, rng, past)
+        return thetas, self.belief.rewards(thetas, context)
+
     def reward_draws(
         self, state: State, context: Context | RunContexts, count: int, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw the arms' expected rewards, on a new first axis."""
         return self.belief.rewards(self.belief.draw(state, count, rng), context)
+
+    def sd(self, state: State, context: Any) -> np.ndarray:
+        """Return that of each arm's expected reward, as decisions have it."""
+        return np.sqrt(self.belief.dynamics(state, alone(context)).present().variance)
 
     def chance_of_more(self, state: State, arm: int, levels: np.ndarray) -> np.ndarray | None:
         """Return the chance that an arm's expected reward is above each level, if it is
@@ -53,12 +64,16 @@ class Summaries:
     def reported_rewards(self, state: State, context: Context, past: Past) -> Weighted:
         """Draw the expected rewards for people to read. They are the same on every call."""
         count = int(np.clip(40_000_000 // self.belief.problem.arms.count, 40, self.reported))
-        thetas = self.report(state, count, np.random.default_rng(0), past)
-        return self.belief.rewards(thetas, context), None
+        return self.with_rewards(state, context, count, np.random.default_rng(0), past)[1], None
 
     def reported_means(self, state: State, context: Context, of_draws: np.ndarray) -> np.ndarray:
         """Return the average of those draws, unless something better is known."""
         return of_draws
+
+    def means(self, state: State, context: Context, past: Past) -> np.ndarray:
+        """Return the means that a report would give, and nothing else."""
+        rewards, weights = self.reported_rewards(state, context, past)
+        return np.average(rewards, axis=0, weights=weights)
 
     def describe(self, state: State, context: Context, past: Past) -> Description:
         found = describe_draws(*self.reported_rewards(state, context, past))

@@ -10,6 +10,7 @@ from pymc_arc.beliefs.protocol import Belief, Past, State
 from pymc_arc.checks import audit, tails
 from pymc_arc.errors import AccuracyWarning, ModelError, warn
 from pymc_arc.graphs.rebuild import used
+from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.model.observations import alone
 from pymc_arc.model.reward import Averaging, no_finite_mean
 
@@ -19,7 +20,8 @@ _DISTANCES = 2.0 ** np.arange(32)  # How far values that are conceivable lie, in
 
 
 def _draws(belief: Belief, state: State, count: int) -> list[np.ndarray]:
-    return belief.draw(state, count, np.random.default_rng(0))
+    problem, rng = belief.problem, np.random.default_rng(0)
+    return belief.draw_at(state, problem.values(problem.usual_context), count, rng)
 
 
 def _is_exact(belief: Belief) -> bool:
@@ -28,6 +30,9 @@ def _is_exact(belief: Belief) -> bool:
 
 
 def _can_probe(belief: Belief) -> bool:
+    """Rays through the unknowns say nothing of a process, whose values are not among those."""
+    if belief.problem.processes:
+        return False
     return not _is_exact(belief) and belief.problem.arms.count <= limits.ARMS_FROM_DRAWS
 
 
@@ -82,6 +87,8 @@ def require_outcome_means(belief: Belief, start: State) -> None:
 
 def refusal_of_mean(belief: Belief, state: State, past: Past) -> ModelError | None:
     """Why the posterior gives some reward no mean, if it gives none. More data may mend that."""
+    if (own := belief.problem.layout.process_symbols) and nonlinearity(belief.rewards.graph, own):
+        _warn_of_heavy_draws(belief, state)
     if not _can_probe(belief):
         return None
     problem, worst, history = belief.problem, tails.Tail(), past().merged()
@@ -122,7 +129,9 @@ def _warn_of_heavy_draws(belief: Belief, state: State) -> None:
 def conceivable(belief: Belief, state: State) -> list[np.ndarray]:
     """Draws of the unknowns, and then values ever further from them in many directions."""
     density, rng = belief.density, np.random.default_rng(0)
-    thetas = _draws(belief, state, 2000)
+    if not density.size:
+        return []
+    thetas = belief.draw(state, 2000, np.random.default_rng(0))
     ways = np.vstack([np.ones(density.size), rng.choice([-1.0, 1.0], (7, density.size))])
     for latent, span in zip(belief.problem.latents, density.spans):
         ways[:, span] *= latent.symbol.dtype == "float64"

@@ -74,7 +74,7 @@ class Watch(NamedTuple):
         problem, rng = belief.problem, np.random.default_rng(0)
         shapes = [(problem.arms.count, *x.whole.shape) for x in problem.outcomes]
         ranges = [Range(*np.broadcast_to(np.inf, (2, *shape))) for shape in shapes]
-        if problem.arms.count > limits.ARMS_FROM_DRAWS:  # All share the range that has passed.
+        if _shares_range(problem):
             return Watch(self.watched, tuple(ranges), np.inf)
         latest = as_contexts(recent(3 * bool(problem.context_width)))
         contexts = dict.fromkeys([problem.usual_context, *latest])
@@ -95,7 +95,7 @@ class Watch(NamedTuple):
                 if message := _finding(belief, state, k, furthest):
                     warn(message, SurpriseWarning)
                     watched.remove(k)
-                ranges[k] = _widened(ranges[k], furthest.arm, furthest.values[k])
+                ranges[k] = _widened(ranges[k], furthest, k, _shares_range(belief.problem))
         return Watch(tuple(watched), tuple(ranges), self.until)
 
 
@@ -113,8 +113,13 @@ def _furthest(usual: Range, rows: Rows, k: int) -> Rows:
     return rows.take(far[np.argsort(-excess[far])[:_LOOKED_AT]])
 
 
-def _widened(old: Range, arm: np.ndarray, y: np.ndarray) -> Range:
-    shared = len(old.low) > limits.ARMS_FROM_DRAWS
+def _shares_range(problem: Problem) -> bool:
+    """Whether the arms are too many to simulate. All then share the range that has passed."""
+    return bool(problem.space or problem.processes) or problem.arms.count > limits.ARMS_FROM_DRAWS
+
+
+def _widened(old: Range, rows: Rows, k: int, shared: bool) -> Range:
+    arm, y = rows.arm, rows.values[k]
     arm, (low, high) = (
         (0 * arm, (x[:1].copy() for x in old)) if shared else (arm, map(np.array, old))
     )
@@ -125,15 +130,23 @@ def _widened(old: Range, arm: np.ndarray, y: np.ndarray) -> Range:
     return Range(*(np.broadcast_to(x, old.low.shape) for x in (low, high)))
 
 
-def _stretched(belief: Belief, state: State, rng: np.random.Generator) -> list[np.ndarray]:
-    density = belief.density
-    count = int(np.clip(500_000 // density.size, 6, 512))
-    points = density.unconstrain(belief.draw(state, count, rng))
-    for latent, span in zip(belief.problem.latents, density.spans):
-        if latent.symbol.dtype == "float64":
-            own = points[:, span.start : span.stop]
-            own += (own - np.median(own, axis=0)) * 24 / np.sqrt(count)
-    return density.constrain(points)
+def _stretched(
+    belief: Belief, state: State, rows: Rows, rng: np.random.Generator
+) -> list[np.ndarray]:
+    density, problem = belief.density, belief.problem
+    count = int(np.clip(500_000 // max(density.size, 1), 6, 512))
+    drawn = belief.draw_at(state, problem.values_at(rows), count, rng)
+    points, processes = (
+        density.unconstrain(drawn[: len(problem.latents)]),
+        drawn[len(problem.latents) :],
+    )
+    pairs = zip(problem.latents, density.spans)
+    smooth = [
+        points[:, x.start : x.stop] for latent, x in pairs if latent.symbol.dtype == "float64"
+    ]
+    for own in smooth + processes:
+        own += (own - np.median(own, axis=0)) * 24 / np.sqrt(count)
+    return density.constrain(points) + processes
 
 
 def _graphs(problem: Problem, outcome: Outcome) -> tuple[Interpreter, Interpreter]:
@@ -141,9 +154,10 @@ def _graphs(problem: Problem, outcome: Outcome) -> tuple[Interpreter, Interprete
     y = pt.tensor(dtype="float64", shape=outcome.symbol.type.shape)
     inputs = [*problem.layout.row_symbols, *(x.symbol for x in problem.outcomes)]
     by_row = guarded([outcome.rows.log_density_by_row(y)])
+    drawn, (*leaves, log_density) = problem.of_draws([*outcome.rows.leaves, *by_row])
     return (
-        batch_interpreter(problem.symbols, inputs, outcome.rows.leaves),
-        batch_interpreter([*problem.symbols, y], inputs, by_row),
+        batch_interpreter(drawn, inputs, leaves),
+        batch_interpreter([*drawn, y], inputs, [log_density]),
     )
 
 
@@ -153,7 +167,7 @@ def _finding(belief: Belief, state: State, k: int, rows: Rows) -> str | None:
     parameters, log_density = belief.derived.get(("rows", k), lambda: _graphs(problem, outcome))
     with np.errstate(all="ignore"):
         try:
-            thetas = _stretched(belief, state, rng)
+            thetas = _stretched(belief, state, rows, rng)
             replicas = _replicas(outcome, parameters(*thetas, *inputs), len(thetas[0]), y, rng)
         except (ValueError, OverflowError, NotImplementedError):  # So far out, nothing can be told.
             return None

@@ -14,10 +14,10 @@ from pymc_arc.beliefs.drift import LinearDrift
 from pymc_arc.engine.learner import Amendment, Learner
 from pymc_arc.engine.restating import by_key, keys_of
 from pymc_arc.model.frames import as_frame
-from pymc_arc.model.observations import Context
+from pymc_arc.model.observations import Action, Context
 from pymc_arc.model.values import at_row
 from pymc_arc.records import history_frame, timing
-from pymc_arc.records.columns import Given
+from pymc_arc.records.columns import Given, action_of_label
 from pymc_arc.records.decisions import Decision, Entry, events_of
 from pymc_arc.records.events import (
     DECISION,
@@ -71,7 +71,7 @@ def of_label(
     learner: Learner, ledger: Ledger, label: Hashable, observed: Any, context: Any, actual: Any
 ) -> Change:
     given = None if context is None else learner.intake.contexts.one(context)
-    arm = learner.problem.arms.position(label)
+    arm = action_of_label(learner.problem, label)
     with ledger.lock:
         entry = ledger.oldest(arm, given)
         ledger.claimed = closed = (entry.decision.id,) if entry else ()
@@ -79,12 +79,14 @@ def of_label(
         given = entry.context if entry else learner.intake.contexts.one(None)
     stored = entry.event if entry and entry.context == given else None
     id = entry.decision.id if entry else NONE
+    if learner.problem.space and not entry:  # Inputs that were not chosen here are checked too.
+        stored = learner.intake.reader.done([arm], [given])
     return _one(learner, arm, given, id, stored, observed, actual), closed
 
 
 def _one(
     learner: Learner,
-    arm: int,
+    arm: Action,
     context: Context,
     id: int,
     stored: Events | None,
@@ -95,9 +97,7 @@ def _one(
     if stored is None and actual is None and (value := learner.plain(arm, observed)) is not None:
         return Pull(arm, context, value, id)
     intake = learner.intake
-    events = (
-        stored.copy() if stored else intake.reader.actions(np.array([arm]), np.array([context]))
-    )
+    events = stored.copy() if stored else intake.reader.done([arm], [context])
     events.rows[:, DECISION] = id
     if actual is not None:
         events = intake.actual(events, actual)

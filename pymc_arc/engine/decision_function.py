@@ -8,8 +8,10 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
+from pymc_arc import limits
 from pymc_arc.beliefs.knowledge import Knowledge
 from pymc_arc.engine.learner import Learner
+from pymc_arc.engine.offers import view_of
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.memo import Memo
@@ -33,10 +35,15 @@ class _Frozen:
     seed: int
     played: int
     contexts: np.ndarray
+    inputs: np.ndarray | None
     has_means: bool = True
 
     def recent_contexts(self, count: int) -> np.ndarray:
         return self.contexts
+
+    def recent_inputs(self, count: int) -> np.ndarray:
+        assert self.inputs is not None
+        return self.inputs[-count:]
 
     def require_means(self) -> None:
         """They were checked when it was frozen."""
@@ -59,14 +66,16 @@ class DecisionFunction:
             )
         learner.require_means()
         recent = learner.recent_contexts(policy.future_contexts).copy()
+        tried = learner.recent_inputs(limits.CANDIDATES) if learner.problem.space else None
         self._learnt = _Frozen(
-            learner.knowledge, learner.horizon, learner.seed, learner.played, recent
+            learner.knowledge, learner.horizon, learner.seed, learner.played, recent, tried
         )
         self._policy, self._backlog, self._reader = policy, backlog, learner.intake.contexts
         self._window = learner.history.window()
         self._graphs: dict[Context, dict[str, Tensor]] = {}
         self._interpreters = Memo(64)
-        self.labels = learner.belief.coordinates.labels
+        usual = self._view(learner.next_at(learner.problem.usual_context), None)
+        self.labels = usual.knowledge.belief.coordinates.labels
 
     def __call__(
         self, context: Any = None, *, available: Any = None, m: Any = None, d: Any = None
@@ -92,6 +101,10 @@ class DecisionFunction:
         arms, frame = self._reader.problem.arms, in_pandas(context)
         if not isinstance(frame, pd.DataFrame):
             return self._scores(self._one(context), read_mask(arms, available), m, d)
+        if self._reader.problem.space:
+            raise ValueError(
+                "In a space each context has its own candidates, so pass one context at a time."
+            )
         masks = read_masks(arms, available, len(frame), "contexts")
         contexts = (after(x, self._window) for x in self._reader.for_each(len(frame), frame))
         found = [self._scores(*x, m, d) for x in zip(contexts, masks)]
@@ -116,12 +129,12 @@ class DecisionFunction:
         return after(self._reader.one(context), self._window)
 
     def _view(self, context: Context, mask: Mask) -> View:
-        return View(self._learnt, self._backlog.copy(), context, mask)
+        return view_of(self._learnt, self._backlog.copy(), context, mask)
 
     def _scores(self, context: Context, mask: Mask, m: Any, d: Any) -> Scores:
         if m is None and d is None:
             return Scores(*map(np.array, self._policy.scores(self._view(context, mask))))
-        knowledge = self._learnt.knowledge
+        knowledge = self._view(context, mask).knowledge
         present = knowledge.belief.coordinates.at(knowledge.state, context)
         m, d = (_checked(*x, self.labels) for x in zip("md", (m, d), present))
         found = Scores(*map(np.array, self._at_any_point(context, mask)(m, d)))

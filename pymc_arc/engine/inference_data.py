@@ -9,6 +9,7 @@ import xarray as xr
 
 from pymc_arc import limits
 from pymc_arc.engine.learner import Learner
+from pymc_arc.engine.offers import offered
 from pymc_arc.engine.writing import writable_fit
 from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.model.bambi import CENTRED, is_centred_inside
@@ -44,11 +45,17 @@ def posterior(
     belief, seed = learner.belief, [learner.seed, int(learner.clock), 0]
     rng = np.random.default_rng(seed) if random_seed is None else generator(random_seed)
     write = belief.derived.get("writer", lambda: PosteriorWriter(learner.problem))
-    thetas = belief.summaries.report(learner.state, draws, rng, learner.past)
+    if rewards:
+        parsed = learner.reward_context(context)
+        belief = offered(learner, parsed).knowledge.belief if learner.problem.space else belief
+        thetas, expected = belief.summaries.with_rewards(
+            learner.state, parsed, draws, rng, learner.past
+        )
+    else:
+        thetas = belief.summaries.report(learner.state, draws, rng, learner.past)
     groups = {"posterior": write(thetas)}
     if rewards:
-        expected = belief.rewards(thetas, learner.intake.contexts.for_rewards(context))
-        groups["posterior"] = _with_rewards(groups["posterior"], learner.problem, expected)
+        groups["posterior"] = _with_rewards(groups["posterior"], belief.problem, expected)
     if log_likelihood:
         groups |= _likelihood_groups(learner, thetas)
     if constants := constant_data(learner.problem.source.model):
@@ -79,7 +86,7 @@ def _with_rewards(posterior: xr.Dataset, problem: Problem, expected: np.ndarray)
 def _axes_of_arms(problem: Problem) -> dict[str, list[Any]]:
     """Return the labels along each dim of a grid, each factor of a formula, or else the arms."""
     arms, dims = problem.arms, problem.arms.grid
-    if problem.source.origin.is_formula and _are_factors_crossed(problem):
+    if problem.source.origin.is_formula and not problem.space and _are_factors_crossed(problem):
         dims = tuple(f"arm_{name}" for name in arms.table)
     if not dims:
         return {problem.layout.name: arms.labels}
@@ -98,6 +105,11 @@ def _are_factors_crossed(problem: Problem) -> bool:
 
 def _likelihood_groups(learner: Learner, thetas: Sequence[np.ndarray]) -> dict[str, xr.Dataset]:
     problem, observed, logs = learner.problem, {}, {}
+    if problem.processes:
+        raise ValueError(
+            "A Gaussian process ties the observations together, so they have no likelihoods of "
+            "their own here. Sample `to_model()`, and call pm.compute_log_likelihood on that."
+        )
     if learner.drift is not None or problem.layout.crosswise:
         raise ValueError(
             "With `drift`, or with noise that arms share, the observations have no likelihoods of "

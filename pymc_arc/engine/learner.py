@@ -14,14 +14,14 @@ from pymc_arc.beliefs.protocol import Belief, MustRelearn, State
 from pymc_arc.checks import means
 from pymc_arc.checks.surprise import Watch
 from pymc_arc.engine import vetting
+from pymc_arc.engine.offers import view_of
 from pymc_arc.engine.routes import RouteOptions, choose_route, route_for_censored, with_more_arms
 from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.graphs.program import foreseeing
-from pymc_arc.model.observations import OFF_TABLE, Context, Rows, after
+from pymc_arc.model.observations import OFF_TABLE, Action, Context, Rows, after
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.support import Where
-from pymc_arc.policies.backlog import Backlog
-from pymc_arc.policies.protocol import View
+from pymc_arc.policies.space_backlog import backlog_for
 from pymc_arc.policies.strategy import Strategy
 from pymc_arc.records import timing
 from pymc_arc.records.events import (
@@ -163,13 +163,14 @@ class Learner:
     ) -> None:
         doubt = self.knowledge.doubt._replace(state=None, power=1.0)
         trial = replace(self, knowledge=self.knowledge.at(state, doubt))
-        policy.choose(View(trial, Backlog(self.problem.arms.count), context, None), rng)
+        policy.choose(view_of(trial, backlog_for(self.problem), context, None), rng)
 
     def _rehearse_update(
         self, policy: Strategy, state: State, context: Context, rng: np.random.Generator
     ) -> None:
         belief = self.belief
-        ys = belief.rewards.simulate(belief.draw(self.state, 1, rng), context, rng)
+        thetas = belief.draw_at(self.state, self.problem.values(context), 1, rng)
+        ys = belief.rewards.simulate(thetas, context, rng)
         pull = pull_of(self.problem, 0, context, [y[0] for y in ys])
         belief.rehearse(state, pull.rows(self.problem), self.options.drift == "forgetting")
 
@@ -192,6 +193,9 @@ class Learner:
 
     def recent_contexts(self, count: int) -> np.ndarray:
         return self.history.recent_contexts(count)
+
+    def recent_inputs(self, count: int) -> np.ndarray:
+        return self.history.recent_inputs(count)
 
     def next_at(self, context: Context) -> Context:
         """Return a context as the next pull has it, with any earlier rows that bear on that."""
@@ -219,8 +223,9 @@ class Learner:
     def conceivable(self) -> list[np.ndarray]:
         return means.conceivable(self.belief, self.state)
 
-    def plain(self, arm: int, observed: Any) -> float | None:
+    def plain(self, action: Any, observed: Any) -> float | None:
         """Return a value of the one scalar outcome, if it surely needs no closer look."""
+        arm = OFF_TABLE if type(action) is tuple else action
         value = self.intake.possible.plain_value(arm, observed)
         is_usual = value is not None and self.watch.expects(arm, value, self.history.weight)
         return value if is_usual else None
@@ -306,10 +311,13 @@ class Learner:
             self._drift_to(self.clock + rounds)
 
     def _as_pull(self, pulls: Pulls) -> Pull | None:
-        """Return the same in plain numbers, if it is one pull of a scalar outcome at an arm."""
-        if not (self.intake.possible.scalar and len(pulls.arm) == 1 and pulls.inputs is None):
+        """Return the same in plain numbers, if it is one pull of a scalar outcome."""
+        if not (self.intake.possible.scalar and len(pulls.arm) == 1):
             return None
-        pull = Pull(pulls.arm.item(), tuple(pulls.context[0].tolist()), pulls.values[0].item())
+        action: Action = pulls.arm.item()
+        if action == OFF_TABLE and pulls.inputs is not None:
+            action = tuple(pulls.inputs[0].tolist())
+        pull = Pull(action, tuple(pulls.context[0].tolist()), pulls.values[0].item())
         is_plain = pulls.weight.item() == 1 and pulls.sides is None
         return pull if is_plain and not np.isnan(pull.value) else None
 

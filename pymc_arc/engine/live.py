@@ -18,7 +18,8 @@ import numpy as np
 from pymc_arc import forks, limits
 from pymc_arc.engine import changes
 from pymc_arc.engine.learner import Learner
-from pymc_arc.model.observations import Context
+from pymc_arc.engine.offers import action_of, flags_of, view_of
+from pymc_arc.model.observations import Action, Context
 from pymc_arc.policies.backlog import Backlog, Mask
 from pymc_arc.policies.protocol import View
 from pymc_arc.policies.strategy import Strategy
@@ -190,7 +191,8 @@ class Live:
     def view(self, context: Any, available: Any) -> View:
         learner, backlog = self.moment()
         mask = read_mask(learner.problem.arms, available)
-        return View(learner, backlog, learner.next_at(learner.intake.contexts.one(context)), mask)
+        context = learner.next_at(learner.intake.contexts.one(context))
+        return view_of(learner, backlog, context, mask)
 
     # Deciding
 
@@ -204,7 +206,7 @@ class Live:
                 if ledger.backlog.count >= limits.PENDING:
                     ledger.require_room(1)
                 context, self._note = learner.intake.contexts.one(context), _IN_HAND
-                entry, _ = self._decide(context, mask)
+                entry = self._decide(context, mask)[0]
                 self._note = None
                 return entry.decision
         return self.choose_many(1, lambda intake: [intake.contexts.one(context)], available)[0]
@@ -242,17 +244,15 @@ class Live:
         arms, made = learner.problem.arms, []
         masks = read_masks(arms, available, count, "decisions")
         ledger.require_room(count)
-        if distinct and count:
+        if distinct and count and not learner.problem.space:
             require_enough(arms, masks)
-        each, taken = contexts(learner.intake), np.zeros(arms.count, bool)
+        each, taken = contexts(learner.intake), list[Any]()
         mark, random_state = ledger.mark(), self.rng.bit_generator.state
         try:
             with self.editing(all_or_none=True):
                 for row, (context, mask) in enumerate(zip(each, masks)):
-                    mask = without(mask, taken, row) if distinct else mask
-                    entry, information = self._decide(context, mask)
-                    made.append(Choice(entry, mask, information))
-                    taken[entry.arm] = True
+                    made.append(Choice(*self._decide(context, mask, taken)))
+                    taken += [made[-1].entry.arm] * distinct
                 if self.store is not None:
                     ledger.withdraw(mark)
         except BaseException:
@@ -260,14 +260,19 @@ class Live:
             raise
         return made
 
-    def _decide(self, context: Context, mask: Mask) -> tuple[Entry, np.ndarray | None]:
+    def _decide(self, context: Context, mask: Mask, taken: Sequence[Action] = ()) -> Any:
+        """Return the fields of a ``Choice``. No action that is ``taken`` is chosen again."""
         learner, ledger = self.learner, self.ledger
         seen = learner.next_at(context) if learner.problem.layout.windows else context
-        view = View(learner, backlog := ledger.backlog, seen, mask)
+        view = view_of(learner, backlog := ledger.backlog, seen, mask)
+        if taken:
+            view.mask = without(mask, flags_of(view, taken), len(taken))
+            mask = None if learner.problem.space else view.mask
         arm, chance, information = self.policy.choose(view, self.rng)
-        made = decision(learner.problem, backlog.issued, arm, context, chance, ledger.run)
-        ledger.add(entry := Entry(made, arm, context), mask, information)
-        return entry, information
+        action = action_of(view, arm) if learner.problem.space else arm
+        made = decision(learner.problem, backlog.issued, action, context, chance, ledger.run)
+        ledger.add(entry := Entry(made, action, context), mask, information)
+        return entry, mask, information
 
     def cancel(self, decision: Decision) -> None:
         if (store := self.store) is not None:

@@ -11,13 +11,13 @@ import pymc as pm
 from pymc_arc.beliefs.coordinates import Dynamics
 from pymc_arc.beliefs.drift import LinearDrift
 from pymc_arc.engine.learner import Learner
-from pymc_arc.engine.verdict import lifts
+from pymc_arc.engine.offers import view_of
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.model.declaration import remember
 from pymc_arc.model.export import conditioned_model
-from pymc_arc.model.observations import Context
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.reward import SIMULATIONS
+from pymc_arc.policies.backlog import Backlog
 from pymc_arc.policies.protocol import View
 from pymc_arc.policies.strategy import Strategy
 from pymc_arc.records.pending import Ledger
@@ -64,24 +64,16 @@ def allocation(policy: Strategy, view: View, n: int) -> pd.Series:
     return _by_arm(view.knowledge.belief.problem, {"share": policy.allocation(view, n)})["share"]
 
 
-def summary(learner: Learner, context: Any, control: Any) -> pd.DataFrame:
-    parsed = learner.reward_context(context)
-    control = None if control is None else learner.problem.arms.position(control)
-    learner.require_means()
-    found = learner.belief.summaries.describe(learner.state, parsed, learner.past)
-    against = {} if control is None else lifts(learner, parsed, control, found.mean)
-    return _by_arm(
-        learner.problem, {"pulls": learner.history.by_arm(), **found._asdict(), **against}
-    )
-
-
 def caption(learner: Learner, ledger: Ledger) -> str:
-    count, method, pulls = learner.problem.arms.count, learner.belief.method, learner.history.played
-    return f"Bandit: {count} arms, {method}, {pulls} pulls, {ledger.backlog.count} pending"
+    problem, method, pulls = learner.problem, learner.belief.method, learner.history.played
+    arms = "a space" if problem.space else f"{problem.arms.count} arms"
+    return f"Bandit: {arms}, {method}, {pulls} pulls, {ledger.backlog.count} pending"
 
 
 def html(learner: Learner, ledger: Ledger) -> str:
     """The most pulled arms, with the moments that decisions use if they can be had at once."""
+    if learner.problem.space:
+        return f"<p>{caption(learner, ledger)}</p>"
     table = _by_arm(learner.problem, {"pulls": learner.history.by_arm()})
     with suppress(ValueError):
         learner.belief.require_room()
@@ -94,24 +86,25 @@ def html(learner: Learner, ledger: Ledger) -> str:
     return f'<div class="{plain}"><p>{caption(learner, ledger)}</p>{body}</div>'
 
 
-def _dynamics(learner: Learner, context: Context) -> Dynamics:
-    learner.require_means()
-    return learner.knowledge.dense(context)
+def _dynamics(view: View) -> Dynamics:
+    view.experience.require_means()
+    return view.knowledge.dense(view.context)
 
 
-def dynamics(learner: Learner) -> Dynamics:
+def dynamics(learner: Learner, backlog: Backlog) -> Dynamics:
     """The same graphs each time, for as long as they hold."""
-    belief, context = learner.belief, learner.next_at(learner.problem.usual_context)
-    state = () if belief.coordinates.is_exact else tuple(x.tobytes() for x in learner.state)
-    return belief.derived.get(("dynamics", context, *state), lambda: _dynamics(learner, context))
-
-
-def evaluated_dynamics(learner: Learner, context: Any) -> Dynamics:
-    parsed = learner.next_at(learner.intake.contexts.one(context))
-    graphs, values = (
-        _dynamics(learner, parsed),
-        learner.belief.coordinates.at(learner.state, parsed),
+    view = view_of(
+        learner, backlog, context := learner.next_at(learner.problem.usual_context), None
     )
+    belief = view.knowledge.belief
+    state = () if belief.coordinates.is_exact else tuple(x.tobytes() for x in learner.state)
+    return belief.derived.get(("dynamics", context, *state), lambda: _dynamics(view))
+
+
+def evaluated_dynamics(learner: Learner, backlog: Backlog, context: Any) -> Dynamics:
+    view = view_of(learner, backlog, learner.next_at(learner.intake.contexts.one(context)), None)
+    graphs = _dynamics(view)
+    values = view.knowledge.belief.coordinates.at(learner.state, view.context)
     found = Interpreter([graphs.m, graphs.d], graphs)(*values)
     return Dynamics(*(np.array(x, dtype=float) for x in found))
 

@@ -15,7 +15,7 @@ from pymc_arc.model.frames import as_frame
 from pymc_arc.model.values import at_row
 from pymc_arc.records import timing
 from pymc_arc.records.columns import Given, decision_ids, require_as_decided, require_unchanged
-from pymc_arc.records.decisions import Decision, events_of
+from pymc_arc.records.decisions import Decision, described, events_of
 from pymc_arc.records.events import (
     ARM,
     CELLS,
@@ -94,6 +94,10 @@ def _require_same(learner: Learner, ledger: Ledger, decision: Decision, row: lis
     if ledger.run and decision._run not in (None, ledger.run) and decision.id >= ledger.run_began:
         raise lost(decision.id)
     arm, form = int(row[ARM]), learner.history.form
+    if learner.problem.space and row[KIND] != Kind.ACTUAL and row[PLACE] == arm == NONE:
+        own = tuple(row[learner.intake.reader.values.stop :][: len(form.inputs)])
+        if decision.inputs and described(learner.problem, own)[0] != decision.arm:
+            raise ValueError(f"Decision {decision.id} was not made by this bandit.")
     if row[KIND] != Kind.ACTUAL and arm != NONE and form.arms[arm] != decision.arm:
         place, arms = int(row[PLACE]), learner.problem.arms
         is_relabelled = arms.table and (place < 0 or place != arm or not decision.inputs)
@@ -153,12 +157,18 @@ def _as_they_stand(
 
 def _require_as_decided(learner: Learner, events: Events, frame: pd.DataFrame) -> None:
     """Rows of another declaration's arms, or of what was carried out otherwise, are let pass."""
-    intake, arm = learner.intake, events.numbers(PLACE)
-    is_own = (arm >= 0) & (events.rows[:, ARM] == arm) & (events.rows[:, KIND] != Kind.ACTUAL)
+    intake, reader, arm = learner.intake, learner.intake.reader, events.numbers(PLACE)
+    is_own = reader.are_own(events) & (events.rows[:, ARM] == arm)
+    is_own &= events.rows[:, KIND] != Kind.ACTUAL
     if is_own.any():
         given = Given(learner.problem, frame if is_own.all() else frame[is_own])
-        context = events.rows[is_own, intake.reader.context]
-        require_as_decided(learner.problem, intake.reader.matcher, given, arm[is_own], context)
+        own = events.take(is_own)
+        decided = learner.problem.no_rows._replace(
+            arm=arm[is_own],
+            context=own.rows[:, reader.context],
+            inputs=reader.inputs(own) if learner.problem.space else None,
+        )
+        require_as_decided(learner.problem, reader.matcher, given, decided)
         require_unchanged(learner.problem, intake.fixed_data, given, arm[is_own])
 
 

@@ -1,11 +1,14 @@
 """Choose the cheapest way to hold a model's posterior that is accurate."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from pymc_arc.beliefs.collapsed import suitability as collapsing
+from pymc_arc.beliefs.collapsed.belief import Collapsed
 from pymc_arc.beliefs.conjugate.closed_form import conjugate_belief
 from pymc_arc.beliefs.drift import DIFFUSIONS, Drift
 from pymc_arc.beliefs.moment import suitability
@@ -24,6 +27,7 @@ from pymc_arc.model.reward import Averaging, ExpectedReward
 from pymc_arc.model.values import whole_number
 
 METHODS = ("conjugate", "moment", "sampling")
+COLLAPSED = "collapsed"  # The sampling route's way of drawing only the hyperparameters.
 
 
 class RouteOptions(NamedTuple):
@@ -79,11 +83,18 @@ class Builder:
     def _unchecked(self, method: str, averaging: Averaging) -> Belief:
         options = self._options
         rewards = ExpectedReward(self.problem, self._mode, averaging)
+        if self.problem.processes and method != COLLAPSED:
+            raise Declined(f"{self.problem.processes[0].name!r} is a Gaussian process")
         if method == "conjugate":
             return conjugate_belief(rewards, options.drift)
+        if method != "moment" and options.diffuses:
+            raise Declined("LinearDrift needs a Gaussian belief; use Forgetting")
+        if method == COLLAPSED:
+            hierarchy = collapsing.hierarchy_of(rewards, self.density)
+            if not self.problem.processes:
+                collapsing.require_gain(hierarchy)
+            return Collapsed(rewards, hierarchy, options.draws, options.progressbar)
         if method == "sampling":
-            if options.diffuses:
-                raise Declined("LinearDrift needs a Gaussian belief; use Forgetting")
             asked = options.draws, options.sampler_options, options.progressbar
             return Sampling(rewards, self.density, *asked)
         belief: Belief
@@ -103,7 +114,7 @@ class Builder:
         means.require_outcome_means(belief, start)
         while (sound := means.borne_out(belief, start)) is not belief.rewards.averaging:
             belief = self._unchecked(method, sound)
-        belief.takes_censored = self._censored or method == "sampling"
+        belief.takes_censored = self._censored or belief.method == "sampling"
         return belief, start
 
 
@@ -140,7 +151,7 @@ def _first_route(
             if auto and method == "moment":
                 has_fit = fit is not None and not options.diffuses
                 suitability.require_gaussian_shape(problem, builder.density, has_fit)
-            belief, start = builder.build(method, partial(start_from, fit))
+            belief, start = _built(builder, method, auto and fit is None, partial(start_from, fit))
             if auto and isinstance(belief, Moment):
                 suitability.require_concave(belief, start)
                 suitability.require_close(belief, start)
@@ -148,8 +159,31 @@ def _first_route(
             reasons.append(f"Not {method}: {reason}.")
         else:
             return Route(belief, start, reasons)
+    if problem.processes and options.method in ("auto", "sampling"):
+        raise ModelError(
+            f"The Gaussian process {problem.processes[0].name!r} cannot be learnt here: "
+            f"{reasons[-1].removeprefix('Not sampling: ')} Write it with pm.gp.HSGP, which every "
+            "route takes."
+        )
     advice = "" if auto else " Use method='auto'."
     raise ModelError(f"method={options.method!r} cannot be used. {' '.join(reasons)}{advice}")
+
+
+def _built(
+    builder: Builder, method: str, may_collapse: bool, start_of: Callable[[Belief], State]
+) -> tuple[Belief, State]:
+    """The sampling route draws only the hyperparameters where it has to, or gains by that."""
+    if method == "sampling" and builder.problem.processes:
+        return builder.build(COLLAPSED, start_of)
+    if method == "sampling" and may_collapse and collapsing.may_gain(builder.problem):
+        with suppress(Declined):  # Then all the unknowns are drawn.
+            return builder.build(COLLAPSED, start_of)
+    return builder.build(method, start_of)
+
+
+def kind_of(belief: Belief) -> str:
+    """Return the name by which a ``Builder`` makes such a belief."""
+    return COLLAPSED if isinstance(belief, Collapsed) else belief.method
 
 
 def route_for_censored(problem: Problem, options: RouteOptions, seed: int) -> Route:
@@ -168,7 +202,7 @@ def with_more_arms(
 ) -> tuple[Belief, State]:
     builder = Builder(old.problem.with_more_arms(table), options, old.takes_censored)
     try:
-        return builder.build(old.method, lambda belief: belief.adopt(old, start))
+        return builder.build(kind_of(old), lambda belief: belief.adopt(old, start))
     except Declined as reason:
         raise ModelError(
             f"With these arms the {old.method} route no longer applies: {reason}. Declare the "

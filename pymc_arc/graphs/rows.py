@@ -5,6 +5,7 @@ from typing import Any
 
 import pymc as pm
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorType
@@ -15,7 +16,7 @@ from pytensor.tensor.shape import Reshape
 from pytensor.tensor.special import Softmax
 
 from pymc_arc._compat import Increment, Lookup, index_of, keeps_first_axis
-from pymc_arc.graphs.rebuild import Tensor, core_op, is_lookup, scalar_op, value_inputs
+from pymc_arc.graphs.rebuild import Tensor, core_op, is_lookup, scalar_op, substitute, value_inputs
 
 OUT_OF_TRIALS = (pm.Binomial, pm.BetaBinomial, pm.Multinomial, pm.DirichletMultinomial)
 
@@ -40,6 +41,29 @@ def along_rows(graphs: Sequence[Tensor]) -> set[Tensor]:
             left, right = inputs
             inputs = [right] if left.ndim == 1 or left.type.broadcastable[0] else [left]
         stack.extend(inputs)
+    return found
+
+
+def of_any_length(graph: Tensor) -> Tensor:
+    """Return a graph in which each term that is one number, repeated along the first axis, is left
+    to broadcast. It then fits any number of rows.
+    """
+    return substitute([graph], fixed_lengths([graph]))[0]
+
+
+def fixed_lengths(graphs: Sequence[Tensor]) -> dict[Tensor, Tensor]:
+    """Return those terms, each with what takes its place."""
+    found, seen, stack = {}, set(), [x for x in graphs if x.ndim]
+    while stack:
+        if (x := stack.pop()) in seen or x.type.broadcastable[0] or x.owner is None:
+            continue
+        seen.add(x)
+        if scalar_op(x) is not None:
+            stack += x.owner.inputs
+        elif isinstance(x.owner.op, Alloc) and x.type.shape[0] is not None:
+            value = pt.atleast_Nd(x.owner.inputs[0], n=x.ndim)
+            if value.type.broadcastable[0]:
+                found[x] = pt.alloc(value, 1, *x.owner.inputs[2:])
     return found
 
 

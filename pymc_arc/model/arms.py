@@ -1,6 +1,8 @@
 """The arms: their labels, their rows of a table, and what a pull of each shows."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence, Sized
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from pymc_arc import limits
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.interpreter import evaluate
 from pymc_arc.model.frames import in_pandas
+from pymc_arc.model.inputs import Input
 from pymc_arc.model.source import Source
 from pymc_arc.model.values import plain_label, suggestion
 
@@ -82,6 +85,47 @@ class Arms:
         return pd.Index(self.labels, name=name, tupleize_cols=False)
 
 
+class ArmsByInputs(Arms):
+    """Rows of inputs that have no names, so that a row's label is the tuple of its values.
+
+    A round's candidates are such arms, and so nothing is made of them until it is asked for.
+    """
+
+    def __init__(self, columns: Sequence[Input], values: Sequence[np.ndarray]) -> None:
+        self._columns, self.table = columns, {x.name: y for x, y in zip(columns, values)}
+        self.count, self.grid, self.shown = len(values[0]), (), {}
+        self.pulled = self.seen = np.arange(self.count)
+
+    @cached_property
+    def labels(self) -> list[Hashable]:  # type: ignore[override]
+        each = (map(x.as_label, self.table[x.name]) for x in self._columns)
+        return list(zip(*each))
+
+    @cached_property
+    def positions(self) -> dict[Hashable, int]:  # type: ignore[override]
+        return {label: i for i, label in enumerate(self.labels)}
+
+    def index(self, name: str) -> pd.Index:
+        levels = [pd.Index(list(x), tupleize_cols=False) for x in zip(*self.labels)]
+        return pd.MultiIndex.from_arrays(levels, names=list(self.table))
+
+
+class Unlisted(ABC):
+    """Arms that are too many to list: a space, as it was declared. It is in ``actions/``."""
+
+    @abstractmethod
+    def examples(self) -> dict[Any, Any]:
+        """Return a column of values for each input, which tells only what kind of value it has."""
+
+    @abstractmethod
+    def has_labels(self, name: Any) -> bool:
+        """Whether an input's choices were given by the labels of its levels."""
+
+    @abstractmethod
+    def over(self, columns: Sequence[Input]) -> Any:
+        """Return the ``Space``, now that it is known how the model reads each input."""
+
+
 def dimension_labels(source: Source, dim: str) -> list[Any]:
     model = source.model
     if dim not in model.dim_lengths:
@@ -97,12 +141,15 @@ class Table(NamedTuple):
     numbered: bool = False  # Whether the columns are arrays of floats, with no labels left in them.
     name: str = "arm"  # What the labels are of,
     grid: tuple[str, ...] = ()  # or the dims whose labels each arm's is a tuple of.
+    unlisted: Unlisted | None = None  # The space that the columns are mere examples of.
 
 
 def table_columns(table: Any) -> Table:
     """The labels and the raw columns of an arm table."""
     if isinstance(table, Table):
         return table
+    if isinstance(table, Unlisted):
+        return Table([], table.examples(), unlisted=table)
     if isinstance(table, pd.DataFrame) and len(table.columns):
         if not table.columns.is_unique:
             raise ModelError("The arm table has two columns of the same name.")

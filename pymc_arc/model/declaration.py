@@ -11,6 +11,7 @@ from pymc_arc.errors import AccuracyWarning, ModelError, SurpriseWarning, warn
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.rows import OUT_OF_TRIALS
+from pymc_arc.model.arms import Unlisted
 from pymc_arc.model.arrays.origin import PlainArrays
 from pymc_arc.model.bambi import CENTRED, Bambi, is_bambi, is_centred_inside
 from pymc_arc.model.copies import copy_model, graft
@@ -70,7 +71,7 @@ def _in_plain_terms(model: pm.Model, idata: Any) -> pm.Model:
 
 
 def _with_outcomes(model: pm.Model, parent: Problem) -> pm.Model:
-    if parent.layout.windows:
+    if parent.layout.windows or parent.processes:
         raise ModelError(
             "In this model a pull would follow the first data, and not the history. Declare the "
             "bandit on the first model, and pass it the `history`."
@@ -101,6 +102,7 @@ def as_table(arms: Any) -> Any:
 
 
 def _names(given: Any) -> list[Any]:
+    given = given.examples() if isinstance(given, Unlisted) else given
     return list(given.keys()) if isinstance(given, Mapping | pd.DataFrame) else []
 
 

@@ -20,7 +20,7 @@ from pymc_arc.graphs.rebuild import Tensor, rebuild, substitute, used
 from pymc_arc.graphs.spelling import plain
 from pymc_arc.graphs.stability import stabilise, zero_wins
 from pymc_arc.model import scales
-from pymc_arc.model.observations import Context, Rows, Side
+from pymc_arc.model.observations import Rows, Side
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.source import dressed
 
@@ -91,7 +91,7 @@ class Density:
         blanks = [np.full((1, *x.shape), 0.5).astype(x.symbol.dtype) for x in problem.latents]
         self.shapes = [x.shape[1:] for x in self._forward(*blanks)]
         self.ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes])
-        self.size = int(self.ends[-1])
+        self.size = int(self.ends[-1]) if self.shapes else 0
         self.spans = [
             range(int(end - np.prod(shape)), int(end)) for shape, end in zip(self.shapes, self.ends)
         ]
@@ -129,21 +129,30 @@ class Density:
         return np.clip(points, -700, 700, where=np.isinf(points), out=points)
 
     def join(self, values: Sequence[np.ndarray]) -> np.ndarray:
-        return np.concatenate([x.reshape(len(x), -1) for x in values], axis=1, dtype=float)
+        flat = [x.reshape(len(x), x.size // max(len(x), 1)) for x in values] or [np.zeros((1, 0))]
+        return np.concatenate(flat, axis=1, dtype=float)
 
     def split(self, point: np.ndarray) -> dict[str, np.ndarray]:
         """One flat vector as values for the model's value variables, by name."""
         pieces = zip(self.value_variables, np.split(point, self.ends[:-1]), self.shapes)
         return {v.name: x.reshape(shape).astype(v.type.dtype) for v, x, shape in pieces}
 
+    @property
+    def start_names(self) -> list[str]:
+        source = self.problem.source
+        potentials = (x.name for x in source.model.potentials)
+        return [*(x.name for x in self._rvs), *source.observed, *potentials]
+
     @cached_property
     def start_terms(self) -> list[Tensor]:
         """The log-density of each latent, observed variable and Potential."""
         source, model = self.problem.source, self.problem.source.model
-        variables = [*self._rvs, *(model[name] for name in source.observed), *model.potentials]
+        is_empty = [x in source.shapes and 0 in source.shapes[x] for x in self.start_names]
         try:
-            terms = self._over_flat(model.logp(variables, sum=False))
-            return [without_draws(x).sum() for x in terms]
+            terms = self._over_flat(model.logp([model[x] for x in self.start_names], sum=False))
+            return [
+                pt.zeros(()) if no else without_draws(x).sum() for x, no in zip(terms, is_empty)
+            ]
         except (NotImplementedError, RuntimeError, KeyError) as error:
             raise ModelError(
                 f"PyMC cannot derive the log-density of this model ({error!r}). Check it with "
@@ -217,10 +226,13 @@ class Density:
         return Program(*over_batch(graph, [self.flat]), self._mode, DEAR)
 
     def elements(
-        self, points: np.ndarray, nodes: Sequence[np.ndarray], context: Context
+        self, points: np.ndarray, nodes: Sequence[np.ndarray], inputs: Sequence[np.ndarray]
     ) -> list[np.ndarray]:
-        """For each outcome, the log-density (points, nodes, arms, ...) of values at ``nodes``."""
-        found = self._elements(points, *nodes, *self.problem.values(context))
+        """For each outcome, the log-density (points, nodes, arms, ...) of values at ``nodes``.
+
+        ``inputs`` are the values of the whole-level symbols.
+        """
+        found = self._elements(points, *nodes, *inputs)
         return [np.broadcast_to(x, (len(points), *x.shape[1:])) for x in found]
 
     @cached_property

@@ -17,6 +17,7 @@ NOT_BY_PULL = (
     "The distribution of {!r} cannot be taken one pull at a time, or has no log-density{}. Write "
     "the outcome with another, such as an MvNormal in place of a time series."
 )
+JITTER = 1e-3  # What ``pm.gp`` adds to the diagonal of a covariance is no more than this.
 GP_RECIPE = (
     "Make the process a latent over the arms: add their labels as a dimension, declare "
     "f = gp.conditional('f_arm', X_of_the_arms, dims='arm') and an unobserved outcome of f over "
@@ -28,7 +29,7 @@ def is_process(graphs: Sequence[Tensor]) -> bool:
     """Whether graphs have the jitter that ``pm.gp`` adds to each covariance."""
     for x in ancestors(graphs):
         if isinstance(scalar_op(x), ps.Mul):
-            small = any(0 < (constant_value(y) or 0) <= 1e-3 for y in x.owner.inputs)
+            small = any(0 < (constant_value(y) or 0) <= JITTER for y in x.owner.inputs)
             if small and any(isinstance(getattr(y.owner, "op", 0), Eye) for y in x.owner.inputs):
                 return True
     return False
@@ -39,8 +40,14 @@ def why_rows_are_fixed(source: Source, name: str, error: Exception | None) -> st
     rv, rows = source.distributions[name], source.shapes[name][:1]
     reached = along_rows([rv])
     latents = [x.name for x in source.model.free_RVs if used([rv], [source.symbols[x.name]])]
-    if is_process([rv, *(source.distributions[x] for x in latents)]):
-        return f"{name!r} has a Gaussian process, which cannot take a table of arms. {GP_RECIPE}"
+    if is_process(graphs := [rv, *(source.distributions[x] for x in latents)]):
+        inputs = (x.data for x in ancestors(graphs) if isinstance(x, pt.TensorConstant))
+        if fixed := [x for x in inputs if x.ndim == 2 and x.shape[:1] == rows]:
+            return f"{name!r} has a process on {why_constant(source, fixed[0])}"
+        return (
+            f"{name!r} has a process of a kind that cannot take a table of arms, as only "
+            f"gp.Marginal, gp.Latent with one output and gp.HSGP can. {GP_RECIPE}"
+        )
     if type(rv.owner.op).__module__.endswith("timeseries"):
         return NOT_BY_PULL.format(name, "")
     constants = [x for x in reached if isinstance(x, pt.TensorConstant)]

@@ -9,6 +9,7 @@ import pytensor
 import pytensor.tensor as pt
 
 from pymc_arc.graphs.rebuild import Tensor, substitute
+from pymc_arc.model import process_history
 from pymc_arc.model.copies import copy_model
 from pymc_arc.model.observations import Rows, Side
 from pymc_arc.model.problem import Outcome, Problem
@@ -26,8 +27,12 @@ def conditioned_model(problem: Problem, rows: Rows) -> pm.Model:
     if not len(rows.arm):
         return model
     known = _latents_of(model, problem)
+    processes = process_history.at_rows(model, problem, problem.values_at(rows), known)
     for k, side, own in problem.by_side(rows):
-        _observe(model, problem, k, side, rows.take(own), known)
+        values = {
+            x: y[np.flatnonzero(own)] for x, y in zip(problem.layout.process_symbols, processes)
+        }
+        _observe(model, problem, k, side, rows.take(own), known | values)
     return model
 
 
@@ -83,7 +88,7 @@ def _observe(
     outcome, y = problem.outcomes[k], rows.values[k]
     symbols = [*problem.layout.row_symbols, *(x.symbol for x in problem.outcomes)]
     given = zip(symbols, problem.likelihood_inputs(rows))
-    known = latents | {symbol: pt.constant(np.array(value)) for symbol, value in given}
+    known = {symbol: pt.constant(np.array(value)) for symbol, value in given} | latents
     name = _free_name(model, outcome)
     if outcome.name in problem.layout.crosswise:
         pm.Potential(name, _crosswise(problem, outcome, rows, y, known), model=model)

@@ -127,7 +127,7 @@ class PosteriorWriter:
         self._derive = batch_interpreter(problem.symbols, [], list(derived.values()))
 
     def __call__(self, thetas: Sequence[np.ndarray]) -> xr.Dataset:
-        count, arrays = len(thetas[0]), [*thetas, *self._derive(*thetas)]
+        count, arrays = len(thetas[0]) if thetas else 1, [*thetas, *self._derive(*thetas)]
         variables = {
             name: one_chain(
                 np.broadcast_to(x, (count, *x.shape[1:])),

@@ -53,6 +53,9 @@ class Levels(NamedTuple):
     def decode(self, codes: np.ndarray) -> np.ndarray:
         """Labels in place of positions, and None in place of NaN."""
         table = np.fromiter([*self.labels, None], object)
+        if self.codes:
+            table, labels = np.full(max(self.codes) + 2, None), table[:-1]
+            table[list(self.codes)] = labels
         return table[np.nan_to_num(codes, nan=-1).astype(int)]
 
 
@@ -116,6 +119,10 @@ def first_cell(values: Any, rows: Sequence[Any] | None) -> Any:
     return next(iter(values.to_numpy() if isinstance(values, pd.DataFrame) else values), None)
 
 
+def _nested(value: Any) -> Hashable:
+    return tuple(map(_nested, value)) if isinstance(value, list) else value
+
+
 def nearest(seen: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the place of the nearest of some numbers, which are in rising order."""
     return np.searchsorted(seen[:-1] + np.diff(seen) / 2, values)
@@ -163,6 +170,12 @@ class Input(NamedTuple):
         if levels and levels.shown:
             return levels.decode(value)
         return value.astype(self.dtype) if shape else int(value) if self.whole else float(value)
+
+    def as_label(self, value: np.ndarray) -> Hashable:
+        """The same as part of a label: a vector is a tuple, unless it has just one entry."""
+        return (
+            _nested(np.squeeze(self.present(value)).tolist()) if self.shape else self.present(value)
+        )
 
     def parse(self, values: Any, rows: Sequence[Any] | None = None) -> np.ndarray:
         """Check one value per entry of ``rows``, or a single value. Returns rows of floats."""

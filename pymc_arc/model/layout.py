@@ -1,7 +1,8 @@
 """What the two ways to declare arms have in common: a map from the model's rows onto arms."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,10 @@ class Layout:
 
     features: dict[str, Tensor]  # The source's symbols of those that end ``symbols``.
 
+    processes: Sequence[Any] = ()  # Each Gaussian ``Process`` of the rows.
+    # The distribution of the model's own rows, for each observed variable that has a process.
+    past_rows: Mapping[str, Distribution] = MappingProxyType({})
+    space: Any = None  # The ``Space`` of the actions, if ``arms`` are just some of its rows.
     noise: Sequence[str] = ()  # The variables that a new row draws for itself, and does not show.
     windows: Sequence[Any] = ()  # What the last inputs of the context hold of earlier rows.
     room: int | None = None  # How many pulls those can hold, if a row depends on all earlier ones.
@@ -129,6 +134,21 @@ class Layout:
         """Those of ``row_symbols`` that change with the context."""
         own, names = self.row_symbols[-len(self.reading) :], {x.name for x in self.context}
         return [x for x, reads in zip(own, self.reading) if reads & names]
+
+    @property
+    def process_symbols(self) -> list[Tensor]:
+        """Those of ``symbols`` that stand for the processes."""
+        return [next(y for y in self.symbols if y.name == x.symbol.name) for x in self.processes]
+
+    @property
+    def varying_symbols(self) -> list[Tensor]:
+        """Those whose values the declaration does not list, so that no route may rely on them."""
+        return list(self.row_symbols) if self.space else self.context_symbols
+
+    @property
+    def count(self) -> Tensor | int:
+        """The number of arms, for use in graphs of the whole level."""
+        return self.arms.count
 
     @cached_property
     def priors(self) -> dict[Tensor, Distribution]:

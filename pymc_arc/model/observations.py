@@ -8,7 +8,13 @@ import numpy as np
 Context: TypeAlias = tuple[float, ...]  # Every context input, flattened and joined.
 # A row for each of some contexts, after any axis of runs. None if the model has no context.
 Contexts: TypeAlias = np.ndarray | None
+Point: TypeAlias = tuple[float, ...]  # A row of the arm table's inputs, flattened and joined.
+Action: TypeAlias = int | Point  # What a pull did: an arm's position, or inputs that are no arm's.
 OFF_TABLE = -1  # In place of an arm.
+
+
+def place_of(action: Any) -> Any:
+    return OFF_TABLE if type(action) is tuple else action
 
 
 class Side(IntEnum):
@@ -55,9 +61,10 @@ class Rows(NamedTuple):
     sides: np.ndarray | None = None  # (n, outcomes) Each value's Side, if any is censored.
 
     @classmethod
-    def of_one(cls, arm: int, context: Context, value: float) -> "Rows":
-        one = np.ones(1)
-        return cls(np.array([arm]), np.array([context], dtype=float), (value * one,), one, one)
+    def of_one(cls, action: Action, context: Context, value: float) -> "Rows":
+        one, inputs = np.ones(1), np.array([action]) if type(action) is tuple else None
+        arm, contexts = np.array([place_of(action)]), np.array([context], dtype=float)
+        return cls(arm, contexts, (value * one,), one, one, inputs)
 
     @property
     def first_context(self) -> Context:

@@ -13,11 +13,13 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.rebuild import Tensor, used
+from pymc_arc.graphs.rebuild import Tensor, substitute, used
+from pymc_arc.memo import original, shared_property, twin
 from pymc_arc.model.arms import Table, table_columns
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.inputs import Field, Input
 from pymc_arc.model.new_row import pulls
+from pymc_arc.model.new_row.trials import MISFITS, are_close
 from pymc_arc.model.observations import OFF_TABLE, Context, Rows, RunContexts, Side
 from pymc_arc.model.reward_function import total_reward
 from pymc_arc.model.source import Latent, Source
@@ -55,12 +57,15 @@ class Problem:
             source, arms, terms.outcome, terms.reward, terms.reveals, context
         )
         self.terms = terms._replace(outcome=list(layout.outcomes), context=context)
-        self.arms = layout.arms
+        self.arms, self.space, self.processes = layout.arms, layout.space, layout.processes
         self.outcomes = [self._read_outcome(name) for name in layout.outcomes]
         self.reward = total_reward(terms.reward, layout, terms.lookahead)
         self.latents = self._relevant_latents()
         self.symbols = [latent.symbol for latent in self.latents]
-        self.unknowns = sum(latent.size for latent in self.latents)
+        # A process is one more unknown of each row, to whatever is given draws of it.
+        self.drawn = [*self.symbols, *layout.process_symbols]
+        self._drawn = [*self.symbols, *(x.type() for x in layout.process_symbols)]
+        self.unknowns = sum(latent.size for latent in self.latents) + len(self.processes)
         self.context_width = sum(int(np.prod(item.shape)) for item in layout.context)
         self.optional = self._read_optional(terms.optional)
         given = {self.input_name(name): x for name, x in context.items() if x is not None}
@@ -72,6 +77,52 @@ class Problem:
         except ValueError as error:
             raise ModelError(f"In `context`: {error}") from None
         self._check()
+        if self.space:
+            self.require_any_rows(ModelError)
+
+    def at(self, rows: np.ndarray) -> "Problem":
+        """Return the same graphs with other arms, which are rows like those of ``table``.
+
+        Observations still refer to the arms that were declared.
+        """
+        assert isinstance(self.layout, TableLayout)
+        layout = self.layout.at(rows)
+        return twin(self, layout=layout, arms=layout.arms, table=rows)
+
+    def of_draws(self, graphs: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+        """Return symbols for draws of the unknowns and then the processes, and graphs of those."""
+        pairs = dict(zip(self.drawn, self._drawn))
+        return list(self._drawn), substitute(graphs, pairs) if self.processes else list(graphs)
+
+    def require_any_rows(self, error: type[ValueError] = ValueError) -> None:
+        """Refuse unless the reward of a row of inputs can be had without the declared arms."""
+        if not self.arms.table:
+            raise error(
+                "These arms are a dimension, so they have no inputs to give other values. Declare "
+                "them as a table of values for a pm.Data."
+            )
+        if not self._is_reward_by_row:
+            raise error(
+                "The reward of one arm depends on the other arms, or on an array with an entry for "
+                "each. Write it with that arm's own inputs, such as a column for its cost."
+            )
+
+    @cached_property
+    def _is_reward_by_row(self) -> bool:
+        thetas, count = self.source.example_latents([self.reward]), self.arms.count
+        rising = np.linspace(0.5, 1.5, count)  # As whole numbers, they are zeros and then ones.
+        ys = [
+            np.multiply.outer(rising, np.ones(x.whole.shape)).astype(x.symbol.dtype)
+            for x in self.outcomes
+        ]
+        inputs = [*thetas, *(x.symbol for x in self.outcomes), *self.layout.symbols]
+        run, values = Interpreter(inputs, [self.reward]), self.values(self.example_context)
+        parts = np.arange(count), np.arange(count)[::-1], np.array([count - 1] * (1 + (count < 2)))
+        try:
+            found = [run(*thetas.values(), *(x[i] for x in [*ys, *values]))[0] for i in parts]
+        except MISFITS:
+            return False
+        return all(x.shape == i.shape and are_close(x, found[0][i]) for x, i in zip(found, parts))
 
     def input_name(self, name: Any) -> Any:
         return name if name in self.layout.source.data else self.source.full_name(name)
@@ -79,6 +130,8 @@ class Problem:
     def with_more_arms(self, table: Any) -> "Problem":
         """The same problem with rows added to its arm table."""
         arms = self.arms
+        if self.space:
+            raise ModelError("A space has no list of arms to add to. Declare it with wider ranges.")
         if not arms.table:
             raise ModelError("Only a table of arms can grow; these arms are a dimension.")
         labels, columns, numbered, *_ = table_columns(table)
@@ -137,6 +190,9 @@ class Problem:
         fixed += [
             x.symbol for x in others if x.constrained and used([x.prior], source.symbols.values())
         ]
+        for written in (x.written for x in self.processes):
+            is_held = written.form != "marginal"
+            fixed += [written.covariance, *[source.symbols[written.variable]] * is_held]
         leaves = [x for outcome in self.outcomes for x in outcome.whole.leaves]
         needed, found = set(ancestors([*fixed, *leaves, self.reward])), []
         for name in reversed(source.distributions):
@@ -156,7 +212,7 @@ class Problem:
         names = ", ".join(repr(x.name) for x in self.outcomes)
         if "arm" in [*layout.outcomes, *(x.name for x in layout.context)]:
             raise ModelError("An outcome or a context is named 'arm', which is the label's column.")
-        if not used(leaves, self.symbols):
+        if not used(leaves, self.drawn):
             raise ModelError(f"{names} depends on no unknown, so there is nothing to learn.")
         for name in {x.name for x in layout.context + layout.columns} & layout.outcomes.keys():
             raise ModelError(
@@ -205,12 +261,12 @@ class Problem:
             0
         ].shape
 
-    @cached_property
+    @shared_property
     def example_context(self) -> Context:
         parts = self.layout.example_context(1)
         return tuple(float(x) for part in parts for x in part.ravel())
 
-    @cached_property
+    @shared_property
     def usual_context(self) -> Context:
         """The defaults. An input that has none takes the model's first value."""
         pairs = zip(self.layout.context, self.layout.example_context(1))
@@ -243,13 +299,13 @@ class Problem:
         earning = [x for x in self.outcomes if x.symbol in ys or (ys and self.chained)]
         return self.layout.inputs_read([self.reward, *(y for x in earning for y in x.whole.leaves)])
 
-    @cached_property
+    @shared_property
     def no_rows(self) -> Rows:
         values = tuple(np.zeros((0, *x.whole.shape)) for x in self.outcomes)
         none = np.zeros(0, np.intp)
         return Rows(none, np.zeros((0, self.context_width)), values, np.zeros(0), none)
 
-    @cached_property
+    @shared_property
     def chained(self) -> bool:
         """Whether one outcome's distribution depends on another outcome."""
         leaves = [x for outcome in self.outcomes for x in outcome.whole.leaves]
@@ -261,7 +317,7 @@ class Problem:
         kept = {x.name for x in self.latents} | set(self.layout.outcomes)
         return [rv.name for rv in self.source.model.free_RVs if rv.name not in kept]
 
-    @cached_property
+    @shared_property
     def context_spans(self) -> list[tuple[Input, slice]]:
         """Where each input lies in a flat context."""
         items = self.layout.context
@@ -281,9 +337,7 @@ class Problem:
 
     def split_inputs(self, inputs: np.ndarray) -> list[np.ndarray]:
         """Rows like those of ``table``, as one array per input."""
-        items = self.layout.columns
-        parts = np.split(inputs, [*accumulate(math.prod(item.shape) for item in items)], axis=1)
-        return [x.reshape(len(x), *item.shape) for item, x in zip(items, parts)]
+        return self.layout.split(inputs) if isinstance(self.layout, TableLayout) else []
 
     def action(self, rows: Rows, row: int) -> str:
         """What was done in a row, in words."""
@@ -310,7 +364,7 @@ class Problem:
     def values_at(self, rows: Rows) -> list[np.ndarray]:
         """The same for observations, which need not be of arms."""
         if rows.inputs is None:
-            return self.row_values(rows.arm, rows.context)
+            return original(self).row_values(rows.arm, rows.context)
         assert isinstance(self.layout, TableLayout)
         return self.layout.at_inputs(
             self.split_inputs(rows.inputs), self.split_context(rows.context)

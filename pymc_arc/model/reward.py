@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from enum import Enum
-from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
@@ -15,7 +14,7 @@ from pymc_arc.graphs.program import DEAR, CompileMode, Program
 from pymc_arc.graphs.quadrature import COARSE, Resolution, has_rule
 from pymc_arc.graphs.rebuild import Tensor, substitute, used
 from pymc_arc.graphs.structure import nonlinearity
-from pymc_arc.memo import Memo
+from pymc_arc.memo import Memo, shared_property, twin
 from pymc_arc.model.atoms import conditional_atom, evident_mean
 from pymc_arc.model.observations import Context, RunContexts
 from pymc_arc.model.problem import Outcome, Problem
@@ -35,7 +34,7 @@ class Averaging(Enum):
 
 def without_outcomes(graph: Tensor, problem: Problem) -> Tensor:
     """Remove the last mentions of outcomes from an expectation: those that only read a shape."""
-    count = problem.arms.count
+    count = problem.layout.count
     blanks = {x.symbol: pt.ones((count, *x.whole.shape), x.symbol.dtype) for x in problem.outcomes}
     return substitute([graph], blanks)[0]
 
@@ -43,7 +42,8 @@ def without_outcomes(graph: Tensor, problem: Problem) -> Tensor:
 class ExpectedReward:
     """Each arm's reward, averaged over its outcomes, as a function of the unknowns.
 
-    ``graph`` is None where no rule applies, and then outcomes are simulated.
+    ``graph`` is None where no rule applies, and then outcomes are simulated. Draws of the unknowns
+    are followed by those of any processes at the arms, as ``Belief.draw_at`` gives them.
     """
 
     def __init__(
@@ -57,10 +57,14 @@ class ExpectedReward:
         self.averaging, self._resolution = averaging, resolution
         self._by_run = Memo(8)
 
+    def at(self, rows: np.ndarray) -> "ExpectedReward":
+        """Return the same for other arms, which are rows of inputs."""
+        return twin(self, problem=self.problem.at(rows))
+
     def atom(self, outcome: Outcome) -> Atom:
         return conditional_atom(outcome.whole, self.averaging is Averaging.FORMULA)
 
-    @cached_property
+    @shared_property
     def is_evident(self) -> bool:
         """Whether the average needs neither a formula from PyMC nor quadrature."""
         problem = self.problem
@@ -79,7 +83,7 @@ class ExpectedReward:
             for x in self.problem.outcomes
         )
 
-    @cached_property
+    @shared_property
     def graph(self) -> Tensor | None:
         if self.averaging is Averaging.SIMULATION:
             return None
@@ -100,25 +104,27 @@ class ExpectedReward:
                 return None
         return without_outcomes(graph, problem)
 
-    def _program(self, graph: Tensor, batched: Sequence[Tensor]) -> Program:
-        inputs = [*batched, *self.problem.layout.symbols]
-        return Program(*over_batch((inputs, [graph]), batched), self.mode, DEAR)
+    def _program(self, graph: Tensor, ys: Sequence[Tensor]) -> Program:
+        drawn, graphs = self.problem.of_draws([graph])
+        inputs = [*drawn, *ys, *self.problem.layout.symbols]
+        return Program(*over_batch((inputs, graphs), [*drawn, *ys]), self.mode, DEAR)
 
-    @cached_property
+    @shared_property
     def _averaged(self) -> Program:
-        return self._program(self.graph, self.problem.symbols)
+        return self._program(self.graph, [])
 
-    @cached_property
+    @shared_property
     def _earned(self) -> Program:
         ys = [x.symbol for x in self.problem.outcomes]
-        return self._program(self.problem.reward, [*self.problem.symbols, *ys])
+        return self._program(self.problem.reward, ys)
 
-    @cached_property
+    @shared_property
     def _parameters(self) -> list[Interpreter]:
-        symbols, earlier = self.problem.layout.symbols, list(self.problem.symbols)
+        symbols, earlier = self.problem.layout.symbols, list[Tensor]()
         interpreters = []
         for outcome in self.problem.outcomes:
-            interpreters.append(batch_interpreter(earlier, symbols, outcome.whole.leaves))
+            drawn, leaves = self.problem.of_draws(outcome.whole.leaves)
+            interpreters.append(batch_interpreter([*drawn, *earlier], symbols, leaves))
             earlier = [*earlier, outcome.symbol]
         return interpreters
 
@@ -174,7 +180,7 @@ class ExpectedReward:
         found = self.earned(many, self.simulate(many, context, rng), context)
         return found.reshape(len(thetas[0]), times, -1)
 
-    @cached_property
+    @shared_property
     def _chunk(self) -> int:
         if self.graph is None:
             return 8 * _CHUNK // SIMULATIONS

@@ -54,7 +54,7 @@ def _expected(reward: Any, layout: Layout) -> Tensor:
                 f"With `lookahead`, the reward must be averaged over {name!r} by a formula or by "
                 "quadrature, and it cannot be. Name as `reward` a Deterministic that is its mean."
             ) from None
-        blank = pt.ones((layout.arms.count, *symbol.type.shape[1:]), symbol.dtype)
+        blank = pt.ones((layout.count, *symbol.type.shape[1:]), symbol.dtype)
         [graph] = substitute([graph], {symbol: blank})
     return graph
 
@@ -65,7 +65,7 @@ def _over_row_noise(graph: Tensor, layout: Layout) -> Tensor:
             f"`reward` uses both an outcome and {drawn[0].name!r}, which each row draws anew and "
             "no pull shows. Write it with just one of the two."
         )
-    count, found = layout.arms.count, mean_over(graph, layout.priors)
+    count, found = layout.count, mean_over(graph, layout.priors)
     return substitute(
         [found], {x: pt.ones((count, *x.type.shape[1:]), x.dtype) for x in layout.priors}
     )[0]

@@ -1,7 +1,9 @@
 """Arms declared as a table of values for ``pm.Data``."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,9 @@ from pytensor.graph import ancestors
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.batching import vectorised
 from pymc_arc.graphs.rebuild import Tensor, is_distribution, used
-from pymc_arc.graphs.rows import along_rows
-from pymc_arc.memo import Memo
-from pymc_arc.model.arms import Arms, Table, table_columns
+from pymc_arc.graphs.rows import along_rows, fixed_lengths
+from pymc_arc.memo import Memo, twin
+from pymc_arc.model.arms import Arms, ArmsByInputs, Table, Unlisted, table_columns
 from pymc_arc.model.diagnosis import why_rows_are_fixed
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.inputs import Field, Input, first_cell
@@ -22,6 +24,7 @@ from pymc_arc.model.new_row.noise import Intractable, RowNoise
 from pymc_arc.model.new_row.trials import MISFITS, Trials
 from pymc_arc.model.new_row.variables import proxies, row_variables
 from pymc_arc.model.new_row.view import RowView
+from pymc_arc.model.processes import open_processes, past_rows, require_kernels_by_row
 
 
 class FixedRows(ModelError):
@@ -41,8 +44,11 @@ class TableLayout(Layout):
             for x, y in table.columns.items()
             if not _is_rewards_own(source, x, named)
         }
-        has_rows = not in_model or any(_is_rowwise(source.data[x], y) for x, y in in_model.items())
+        has_rows = not in_model or any(
+            _is_rowwise(source.data[x], y, table.unlisted) for x, y in in_model.items()
+        )
         self._has_rows = {name: has_rows and bool(source.shapes[name]) for name in outcomes}
+        self._open_processes([x for x in outcomes if self._has_rows[x]])
         self.noise = row_variables(source, [x for x in outcomes if self._has_rows[x]])
         self._proxies = proxies(source, [*map(source.full_name, context)], [*self.noise, *outcomes])
         if self._proxies:
@@ -50,6 +56,7 @@ class TableLayout(Layout):
             self.noise = row_variables(source, [*self._proxies, *by_row])
         self._has_rows |= dict.fromkeys([*self.noise, *self._proxies], True)
         rewarded = source.read([source.model[x] for x in named if x in source.model])
+        rewarded += [y for x in self.processes for y in (x.symbol, *x.reads)]
         super().__init__(source, [*(source.distributions[x] for x in self._has_rows), *rewarded])
         present = set(ancestors(self._graphs))
         self.features = {name: x for name, x in source.features.items() if x in present}
@@ -57,11 +64,25 @@ class TableLayout(Layout):
         self._read_context(context)
         self._declare_symbols()
         self._prepare_opening(outcomes)
+        require_kernels_by_row(source, self.processes, self._inputs)
+
+    def _open_processes(self, outcomes: list[str]) -> None:
+        source = self.source
+        self.processes = open_processes(source, outcomes)
+        self.past_rows = past_rows(source, self.processes)
+        if (
+            source.reading.parts
+        ):  # With plain arrays, PyMC writes their length into a mean function.
+            singles = (x for x in outcomes if not source.distributions[x].owner.op.ndim_supp)
+            leaves = [y for x in singles for y in source.by_row(x).leaves]
+            source.replace(fixed_lengths(leaves))
 
     @staticmethod
     def _kept(source: RowView, table: Any, named: list[str]) -> Table:
         table = table_columns(table)
         kept = [x for x in table.columns if x in named or not source.origin.is_unused(x)]
+        if table.unlisted and (unused := [x for x in table.columns if x not in kept]):
+            raise ModelError(f"The model does not use {unused}, so leave them out of the space.")
         return table._replace(columns={x: table.columns[x] for x in kept or table.columns})
 
     def _read_context(self, context: Mapping) -> None:
@@ -86,8 +107,11 @@ class TableLayout(Layout):
         self.row_symbols = self.symbols
 
     def _read_table(self, table: Table, named: list[str]) -> None:
-        columns = table.columns
-        self.columns = [self._column(name, x, named) for name, x in columns.items()]
+        columns, unlisted = table.columns, table.unlisted
+        self.columns = [self._column(name, x, named, unlisted) for name, x in columns.items()]
+        if unlisted:
+            self.space = unlisted.over(self.columns)
+            return self._hold(ArmsByInputs(self.columns, self.split(self.space.probes())))
         try:
             parsed = {
                 item.name: (item.checked if table.numbered else item.parse)(x, table.labels).copy()
@@ -95,14 +119,40 @@ class TableLayout(Layout):
             }
         except ValueError as error:
             raise ModelError(f"In the arm table: {error}") from None
-        self.arms = Arms(table.labels, parsed, grid=table.grid)
-        self._table = [np.asarray(parsed[item.name], dtype=item.dtype) for item in self.columns]
+        self._hold(Arms(table.labels, parsed, grid=table.grid))
 
-    def _column(self, name: Any, values: Any, named: list[str]) -> Input:
+    def _hold(self, arms: Arms) -> None:
+        self.arms = arms
+        self._table = [np.asarray(arms.table[x.name], dtype=x.dtype) for x in self.columns]
+
+    def at(self, rows: np.ndarray) -> "TableLayout":
+        """Return the same graphs with other arms, which are rows like those of the table."""
+        found = twin(self)
+        found._hold(ArmsByInputs(self.columns, self.split(rows)))
+        return found
+
+    @cached_property
+    def _spans(self) -> list[slice]:
+        ends = [0, *accumulate(math.prod(item.shape) for item in self.columns)]
+        return [*map(slice, ends, ends[1:])]
+
+    def split(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Return rows in which the inputs are flattened and joined, as one array per input."""
+        pairs = zip(self.columns, self._spans)
+        return [rows[:, span].reshape(len(rows), *item.shape) for item, span in pairs]
+
+    @property
+    def count(self) -> Tensor:
+        return self.symbols[0].shape[0]
+
+    def _column(self, name: Any, values: Any, named: list[str], space: Unlisted | None) -> Input:
         if _is_rewards_own(self.source, name, named):
             return Input(Field(name, _cell_shape(values)), True, False, True)
-        name = self._data_name(name, "The arm column", [])
-        return self.input(name, _is_rowwise(self.source.data[name], values))
+        full = self._data_name(name, "The arm column", [])
+        item = self.input(full, _is_rowwise(self.source.data[full], values, space))
+        if space and (levels := item.field.levels) and space.has_labels(name):
+            return item._replace(field=item.field._replace(levels=levels._replace(shown=True)))
+        return item
 
     def _rowwise_data(self, graphs: list[Tensor]) -> set[str]:
         source = self.source
@@ -219,7 +269,7 @@ class TableLayout(Layout):
     @property
     def may_be_serial(self) -> bool:
         """Whether the arms and the outcomes all go by the model's rows, and nothing else does."""
-        return not self.noise and all(
+        return not (self.noise or self.processes) and all(
             [*self._has_rows.values(), *(x.rowwise for x in self.columns)]
         )
 
@@ -282,9 +332,11 @@ def _is_rewards_own(source: RowView, name: Any, named: list[str]) -> bool:
     return name in named and name not in source.model and name not in source.data
 
 
-def _is_rowwise(own: np.ndarray, values: Any) -> bool:
+def _is_rowwise(own: np.ndarray, values: Any, space: Unlisted | None) -> bool:
     """Whether an arm's value is one row of the model's, and not all of it."""
     first = _cell_shape(values)
+    if space:  # Its examples have the right number of axes, and no more.
+        return own.ndim > len(first)
     return bool(own.shape) and (own.shape != first or own.shape[1:] == first)
 
 

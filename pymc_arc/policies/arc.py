@@ -111,7 +111,8 @@ class ARC(Strategy):
 
     def choose(self, view: View, rng: np.random.Generator) -> Choice:
         found, *information = self._decided(view, view.experience.knowledge, rng.random())
-        return int(found.item(ARM)), found.item(CHANCE), information[0] if information else None
+        is_kept = information and view.knowledge.belief.keeps_information
+        return int(found.item(ARM)), found.item(CHANCE), information[0] if is_kept else None
 
     def play(self, view: View, rng: np.random.Generator) -> Any:
         uniform = rng.random(view.backlog.pulls.shape[:-1] or None)
@@ -140,7 +141,7 @@ class ARC(Strategy):
         coordinates, (factors, _) = knowledge.belief.coordinates, knowledge.doubted(contexts)
         self._require_room_for_floor(view)
         if contexts is not None:  # Whatever has yet to be measured is measured as the bandit would.
-            _information(view, view.knowledge, factors)
+            _information(view, view.knowledge, factors, contexts)
         usual, extras = replace(self, doubt=0)._inputs(
             view, knowledge, factors, contexts, coordinates.symbols
         )
@@ -168,7 +169,8 @@ class ARC(Strategy):
             if found[0].item(CHANCE) > 0 if found[0].ndim == 1 else (found[0][:, CHANCE] > 0).all():
                 return found
             self._require_room_for_floor(view)
-            factors(*values)  # That names the arm, if an expected reward is the cause.
+            # This names the arm, if an expected reward is the cause.
+            knowledge.belief.evaluated((factors, values))
             raise ValueError(NO_SCORE)
         except ModelError:  # A wider prior may give the reward no mean, where the user's does.
             if np.all(knowledge.doubt.power == 1):
@@ -203,7 +205,7 @@ class ARC(Strategy):
         backlog = view.backlog
         pending, scale, extras = backlog.pulls, knowledge.doubt.noise, {}
         if contexts is not None:
-            pending, extras["contexts"] = _information(view, knowledge, factors), contexts
+            pending, extras["contexts"] = _information(view, knowledge, factors, contexts), contexts
         if not self._options.per_arm:
             scale = temperature.value(self.temperature, self.rho, view, point)
             if in_full := definition(knowledge, view.context, self.smooth_max):
@@ -231,12 +233,15 @@ class ARC(Strategy):
             )
 
 
-def _information(view: View, knowledge: Knowledge, factors: Factors) -> np.ndarray:
+def _information(
+    view: View, knowledge: Knowledge, factors: Factors, contexts: Contexts
+) -> np.ndarray:
     """Return that of the pulls that are pending at contexts, as a decision would measure it."""
+    if not (belief := knowledge.belief).keeps_information:
+        return belief.pending_information(knowledge.state, contexts, view.backlog.waiting())
 
     def measure(context: Any) -> np.ndarray:
-        graph, values = knowledge.doubted(alone(context))
-        arms: Any = graph(*values)
+        arms: Any = knowledge.belief.evaluated(knowledge.doubted(alone(context)))
         return arms.information
 
     most = inf if knowledge.belief.coordinates.is_exact else _MEASURED

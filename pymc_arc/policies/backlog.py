@@ -1,6 +1,6 @@
 """What the decisions made so far mean for the next: the pending pulls, and the latest masks."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy, deepcopy
 from dataclasses import dataclass
 from itertools import cycle
@@ -22,17 +22,17 @@ MASKS = 16  # How many decisions' masks are remembered.
 class _Waiting:
     """A pending pull at a context. In an allocation, it is so many pulls of each arm."""
 
-    arm: int | np.ndarray
+    arm: Any
     context: Context
     rows: Any = None  # Its information, once that has been measured.
 
-    def measure(self, information: np.ndarray) -> None:
-        if isinstance(self.arm, np.ndarray):
-            pulled = np.flatnonzero(self.arm)
-            rows = np.sqrt(self.arm[pulled, None, None]) * information[pulled]
+    def measure(self, information: np.ndarray, place: Any) -> None:
+        if isinstance(place, np.ndarray):
+            pulled = np.flatnonzero(place)
+            rows = np.sqrt(place[pulled, None, None]) * information[pulled]
             self.rows = rows.reshape(-1, rows.shape[-1])
         else:
-            self.rows = information[self.arm].copy()
+            self.rows = information[place].copy()
 
 
 class Backlog:
@@ -59,6 +59,10 @@ class Backlog:
         return twin
 
     # Pending pulls
+
+    def place(self, action: Any) -> Any:
+        """Return which of the present arms a pull counts as."""
+        return action
 
     def add(self, id: int, arm: Any, context: Context, rows: np.ndarray | None = None) -> None:
         """``rows`` are the pull's information, if it is known. With runs, ``arm`` is an index."""
@@ -134,9 +138,17 @@ class Backlog:
         for group in kept:
             information = measure(group[0].context)
             for waiting in group:
-                waiting.measure(information)
+                waiting.measure(information, self.place(waiting.arm))
         for id in [*self._unmeasured]:
             self._include(id, self._unmeasured.pop(id))
+
+    def waiting(self) -> Iterator[tuple[Any, Context, float]]:
+        """Yield the pulls at contexts, the latest first, each with how many it is."""
+        for x in reversed(self._waiting.values()):
+            if isinstance(x.arm, np.ndarray):
+                yield from ((i, x.context, x.arm[i]) for i in np.flatnonzero(x.arm).tolist())
+            else:
+                yield x.arm, x.context, 1.0
 
     def unmeasure(self) -> None:
         """Drop the pulls' information, as another route has other coordinates for it."""

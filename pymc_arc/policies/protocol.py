@@ -29,6 +29,9 @@ class Experience(Protocol):
     def recent_contexts(self, count: int) -> np.ndarray:
         """Return at most so many of the latest contexts, the oldest first."""
 
+    def recent_inputs(self, count: int) -> np.ndarray:
+        """Return the inputs of at most so many of the latest pulls, as rows of the arm table."""
+
     def require_means(self) -> None:
         """Refuse if some expected reward is not finite."""
 
@@ -56,7 +59,8 @@ class View:
 
     @property
     def sd(self) -> np.ndarray:
-        return _read_only(np.sqrt(self.dynamics.variance))
+        self.experience.require_means()
+        return _read_only(self.knowledge.belief.summaries.sd(self.knowledge.state, self.context))
 
     @property
     def available(self) -> np.ndarray:

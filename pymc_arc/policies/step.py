@@ -72,8 +72,8 @@ def definition(knowledge: Knowledge, context: Context, smooth_max: SmoothMax) ->
         f, allowed = dynamics.f, pt.vector(dtype="bool")
         handicap = disconnected_grad((f.max() - f.min() - np.float64(FAR) * width) * ~allowed)
         gain = general(dynamics._replace(f=f - handicap), width, smooth_max)
-        # The graph holds this context's numbers, so with contexts there are too many to compile.
-        mode = False if context else belief.compiler.mode
+        # The graph holds this context's numbers, and these arms'. There may be too many to compile.
+        mode = False if context or belief.problem.space else belief.compiler.mode
         return Kernel(([dynamics.m, dynamics.d, given, allowed], [gain]), mode, DEAR)
 
     return belief.derived.get((context, smooth_max), make)

@@ -8,16 +8,25 @@ import numpy as np
 import pandas as pd
 
 from pymc_arc.errors import SurpriseWarning, warn
-from pymc_arc.model.arms import Arms
+from pymc_arc.model.arms import Arms, ArmsByInputs
 from pymc_arc.model.frames import in_pandas
 from pymc_arc.policies.backlog import Mask
 
 _ADVICE = "Pass the labels, each once, or else True and False."
 
 
+def require_listed(arms: Arms) -> None:
+    if isinstance(arms, ArmsByInputs):
+        raise ValueError(
+            "A space has no fixed arms, so `available` cannot name any. Declare a narrower Range "
+            "or fewer choices, or give the arms as a table."
+        )
+
+
 def read_mask(arms: Arms, available: Any) -> Mask:
     if available is None:
         return None
+    require_listed(arms)
     is_mask = type(available) is np.ndarray and available.dtype == bool and arms.count > 2
     if is_mask and available.shape == (arms.count,):
         mask = available.copy()
@@ -31,6 +40,8 @@ def read_mask(arms: Arms, available: Any) -> Mask:
 
 def read_masks(arms: Arms, available: Any, count: int, of: str) -> list[Mask]:
     """Read one mask for all of ``count`` decisions or rounds, or a table with a row for each."""
+    if available is not None:
+        require_listed(arms)
     table = in_pandas(available)
     if getattr(table, "ndim", None) == 2 and hasattr(table, "to_pandas"):
         table = table.to_pandas()

@@ -10,7 +10,7 @@ from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.model.frames import near_miss, why_missing
 from pymc_arc.model.inputs import Field, Input
-from pymc_arc.model.observations import OFF_TABLE
+from pymc_arc.model.observations import OFF_TABLE, Action, Point, Rows
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.values import as_numbers, at_row, folded
 from pymc_arc.records.events import NONE, UNREAD
@@ -126,6 +126,8 @@ def find_arms(
     A row may be OFF_TABLE if it is allowed ``anywhere``, or if it is from a history.
     """
     arms, rows, items = problem.arms, given.rows, problem.layout.columns
+    if problem.space:
+        return np.full(len(rows), OFF_TABLE), _in_space(problem, given)
     if arms.grid and all(dim in given for dim in arms.grid):
         return _by_label(problem, pd.Series(zip(*(given[dim] for dim in arms.grid))), rows), None
     labels = given.get("arm" if "arm" in given else problem.layout.name)
@@ -152,6 +154,51 @@ def find_arms(
                     f"{arms.labels[found[row]]!r}."
                 )
     return found, None
+
+
+def _in_space(problem: Problem, given: Given) -> np.ndarray:
+    """Return the rows' inputs: from their own columns, or else from decisions' labels."""
+    items = problem.layout.columns
+    if "arm" in given and not any(given.has(x.field) for x in items):
+        return np.array(
+            [point_of(problem, x, at_row(given.rows, i)) for i, x in enumerate(given["arm"])]
+        )
+    for item in (x for x in items if not given.has(x.field)):
+        raise ValueError(
+            f"The frame needs a column for the input {item.name!r}{given.lacks(item.name)}"
+        )
+    return input_rows(problem, given)
+
+
+def input_rows(problem: Problem, given: Given) -> np.ndarray:
+    """Return rows like those of the arm table, from a frame that has all its inputs."""
+    items = problem.layout.columns
+    parsed = [given.input(x) for x in items]
+    for item, values in zip(items, parsed):
+        if np.isinf(values).any() and item.name not in problem.may_be_infinite:
+            where = at_row(given.rows, int(np.argwhere(np.isinf(values))[0][0]))
+            raise ValueError(f"{where}The input {item.name!r} must be finite.")
+    return np.column_stack([x.reshape(len(x), -1) for x in parsed]) + 0.0
+
+
+def point_of(problem: Problem, label: Any, where: str = "") -> Point:
+    """Return the inputs that a label stands for in a space: a tuple of values, or a dict."""
+    names = list(problem.arms.table)
+    values = label if isinstance(label, tuple) and len(label) == len(names) else (label,)
+    given = Given(problem, label if isinstance(label, Mapping) else dict(zip(names, values)))
+    if given.keys() != set(names):
+        raise ValueError(
+            f"{where}In a space, an arm is a tuple of the values of {names}, or a dict of them; "
+            f"got {label!r}."
+        )
+    try:
+        return tuple(input_rows(problem, given)[0].tolist())
+    except ValueError as error:
+        raise ValueError(f"{where}{error}") from None
+
+
+def action_of_label(problem: Problem, label: Any) -> Action:
+    return point_of(problem, label) if problem.space else problem.arms.position(label)
 
 
 def _by_label(problem: Problem, labels: pd.Series, rows: Any) -> np.ndarray:
@@ -281,13 +328,14 @@ def decision_ids(given: Given, name: Hashable) -> np.ndarray:
     return ids.astype(np.int64)
 
 
-def require_as_decided(
-    problem: Problem, matcher: Matcher, given: Given, arm: np.ndarray, context: np.ndarray
-) -> None:
+def require_as_decided(problem: Problem, matcher: Matcher, given: Given, decided: Rows) -> None:
     """Refuse a row whose own arm or context, if it has one, is not that of its decision."""
-    layout, agreed = problem.layout, {}
+    layout, agreed, arm, context = problem.layout, {}, decided.arm, decided.context
     names_arm = "arm" in given or layout.name in given
-    if names_arm or any(
+    if decided.inputs is not None:
+        pairs = zip(layout.columns, problem.split_inputs(decided.inputs))
+        agreed |= {x.name: agree(given.input(x), own) for x, own in pairs if given.has(x.field)}
+    elif names_arm or any(
         x and all(y in given for y in x) for x in (problem.arms.grid, problem.arms.table)
     ):
         agreed["arm"] = find_arms(problem, matcher, given, not names_arm)[0] == arm

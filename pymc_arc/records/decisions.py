@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_arc.model.observations import Context
+from pymc_arc.model.observations import Action, Context
 from pymc_arc.model.problem import Problem
-from pymc_arc.records.events import ARM, DECISION, NONE, PLACE, Events, joined
+from pymc_arc.records.events import ARM, CELLS, DECISION, NONE, PLACE, Events, joined
 from pymc_arc.records.labels import decoded
 from pymc_arc.records.reading import Reader
 
@@ -22,7 +22,7 @@ class Decision:
     id : int
         Unique within a bandit. ``bandit.pending[id]`` gives the decision back.
     arm : hashable
-        The arm's label.
+        The arm's label. In a space, it is the tuple of the inputs' values.
     inputs : dict
         The arm's row of the table and the context, by name.
     probability : float
@@ -45,9 +45,13 @@ class Decision:
 
 class Entry(NamedTuple):
     decision: Decision
-    arm: int  # Its place. That is negative if another declaration made it, of an arm of its own.
+    arm: Any  # Its Action; or a negative place, if it is of an arm of another declaration.
     context: Context
     event: Events | None = None  # As it is stored, if that says more than the arm and the context.
+
+    @property
+    def is_own(self) -> bool:
+        return type(self.arm) is tuple or self.arm >= 0
 
 
 class Decided(NamedTuple):
@@ -74,13 +78,15 @@ class Decided(NamedTuple):
 
     def entries(self, reader: Reader) -> Iterator[Entry]:
         events, problem = self.events, reader.problem
-        is_plain = (events.rows[:, ARM] == events.rows[:, PLACE]) & (events.rows[:, PLACE] >= 0)
-        is_plain &= np.isnan(events.rows[:, reader.values.stop :]).all(axis=1)
-        numbers = (events.numbers(x).tolist() for x in (DECISION, PLACE, ARM))
+        is_own = reader.are_own(events)
+        is_plain = (events.rows[:, ARM] == events.rows[:, PLACE]) & is_own
+        is_plain &= np.isnan(events.rows[:, CELLS + len(reader.form.cells) :]).all(axis=1)
+        columns = events.numbers(DECISION), reader.actions_of(events), events.numbers(ARM)
+        numbers = (x.tolist() for x in columns)
         contexts = map(tuple, events.rows[:, reader.context].tolist())
         each = zip(*numbers, contexts, self.probability.tolist(), self.run.tolist())
         for row, (id, place, arm, context, probability, run) in enumerate(each):
-            if place >= 0:
+            if is_own[row]:
                 made = decision(problem, id, place, context, probability, int(run))
             else:
                 label = None if arm == NONE else decoded(events.form.arms[arm])
@@ -89,31 +95,35 @@ class Decided(NamedTuple):
 
 
 def decision(
-    problem: Problem, id: int, arm: int, context: Context, probability: float, run: int
+    problem: Problem, id: int, action: Any, context: Context, probability: float, run: int
 ) -> Decision:
-    inputs = _inputs(problem, arm, context) if context or problem.arms.table else {}
-    made, label = object.__new__(Decision), problem.arms.labels[arm]
+    label, inputs = described(problem, action)
+    for item, span in problem.given_spans:
+        inputs[item.name] = item.present(np.array(context[span]).reshape(item.field.shape))
+    made = object.__new__(Decision)
     # A frozen dataclass's own way to set fields would be a tenth of the time of a round.
     made.__dict__.update(id=id, arm=label, inputs=inputs, probability=probability, _run=run)
     return made
 
 
-def _inputs(problem: Problem, arm: int, context: Context) -> dict[str, Any]:
-    table, inputs = problem.arms.table, {}
-    for item in problem.layout.columns:
-        inputs[item.name] = item.present(table[item.name][arm])
-    for item, span in problem.given_spans:
-        inputs[item.name] = item.present(np.array(context[span]).reshape(item.field.shape))
-    return inputs
+def described(problem: Problem, action: Action) -> tuple[Hashable, dict[str, Any]]:
+    """Return an action's label, and its inputs by name, as a user holds them."""
+    arms, inputs, label = problem.arms, {}, []
+    if not isinstance(action, tuple):
+        for item in problem.layout.columns:
+            inputs[item.name] = item.present(arms.table[item.name][action])
+        return arms.labels[action], inputs
+    for item, [value] in zip(problem.layout.columns, problem.split_inputs(np.array([action]))):
+        label.append(item.as_label(value))
+        inputs[item.name] = item.present(value) if value.size > 1 else label[-1]
+    return tuple(label), inputs
 
 
 def events_of(entries: Sequence[Entry], reader: Reader) -> Events:
     """Return events that close some decisions, and have no outcome yet."""
     plain = [i for i, x in enumerate(entries) if x.event is None]
     others = [i for i, x in enumerate(entries) if x.event is not None]
-    contexts = np.array([entries[i].context for i in plain], float)
-    arms = np.array([entries[i].arm for i in plain], np.intp)
-    events = reader.actions(arms, contexts.reshape(len(arms), reader.problem.context_width))
+    events = reader.done([entries[i].arm for i in plain], [entries[i].context for i in plain])
     events.rows[:, DECISION] = [entries[i].decision.id for i in plain]
     stored = [x.event for x in entries if x.event is not None]
     return joined([events, *stored]).take(np.argsort(plain + others)) if stored else events

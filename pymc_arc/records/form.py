@@ -199,7 +199,10 @@ def cells_of(section: str, name: str, axes: Sequence[Sequence[Step]]) -> list[Ce
 
 
 def declared_form(problem: Problem) -> Form:
-    """Return the form in which a problem's own arms, contexts and outcomes come first, in order."""
+    """Return the form in which a problem's own arms, contexts and outcomes come first, in order.
+
+    In a space every event has inputs of its own, and those come next.
+    """
     layout = problem.layout
     fields = {
         INPUTS: [x.field for x in layout.columns],
@@ -215,7 +218,7 @@ def declared_form(problem: Problem) -> Form:
         problem.arms.labels,
         cells[INPUTS],
         problem.table,
-        cells[CONTEXT] + cells[OUTCOME],
+        cells[CONTEXT] + cells[OUTCOME] + (cells[INPUTS] if problem.space else ()),
         {name: _level_codes(x) for name, x in levels.items()},
         frozenset(name for name, x in levels.items() if not x.positions and not x.codes),
     )

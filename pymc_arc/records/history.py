@@ -57,9 +57,9 @@ class History(Record):
 
     def add_pull(self, pull: Pull) -> None:
         arm, context, value, decision = pull
-        self.append(
-            [arm, 1.0, 1.0, 1.0, decision, NONE, _OUTCOME, self.clock, arm, *context, value]
-        )
+        arm, inputs = (OFF_TABLE, arm) if type(arm) is tuple else (arm, ())
+        head = arm, 1.0, 1.0, 1.0, decision, NONE, _OUTCOME, self.clock, arm
+        self.append([*head, *context, value, *inputs])
         self.weight += 1
 
     def add_revision(self, number: int, row: list[float], value: float | None) -> None:
@@ -182,6 +182,9 @@ class History(Record):
 
     def latest(self, count: int) -> Rows:
         return self.reader.pulls(self._latest(count)).rows(self.problem)
+
+    def recent_inputs(self, count: int) -> np.ndarray:
+        return self.reader.inputs(self._latest(count))
 
     def recent_contexts(self, count: int) -> np.ndarray:
         """Return the latest contexts, made up to ``count`` from the model's own observed rows."""

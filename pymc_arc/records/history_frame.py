@@ -42,11 +42,22 @@ def as_table(history: History) -> pd.DataFrame:
     return pd.DataFrame(columns | {name: x[pulls.event] for name, x in by_event.items()})
 
 
-def _as_given(problem: Problem, pulls: Pulls) -> Columns:
+def _arms(problem: Problem, pulls: Pulls) -> Columns:
     labels, is_arm = problem.arms.index("arm").take(pulls.arm), pulls.arm != OFF_TABLE
     flat = labels.to_flat_index()
     yield "arm", flat if is_arm.all() else flat.astype(object).where(is_arm, None)
     yield from ((dim, labels.get_level_values(dim)) for dim in problem.arms.grid)
+
+
+def _inputs(problem: Problem, pulls: Pulls) -> Columns:
+    inputs = problem.table[:0] if pulls.inputs is None else pulls.inputs
+    for item, values in zip(problem.layout.columns, problem.split_inputs(inputs)):
+        is_one = np.prod(item.shape) == 1
+        yield item.name, item.field.column(values.ravel() if is_one else values, item.dtype)
+
+
+def _as_given(problem: Problem, pulls: Pulls) -> Columns:
+    yield from _inputs(problem, pulls) if problem.space else _arms(problem, pulls)
     for outcome, values in zip(problem.outcomes, pulls.values):
         if revealing := problem.arms.shown:
             cells = [x if arm in revealing else x[arm] for arm, x in zip(pulls.arm, values)]
@@ -64,7 +75,7 @@ def _by_label(problem: Problem, pulls: Pulls) -> Columns:
     """
     inputs = problem.table[pulls.arm] if pulls.inputs is None else pulls.inputs
     for item, values in zip(problem.layout.columns, problem.split_inputs(inputs)):
-        yield from _spelt_out(item.field, values, False)
+        yield from _spelt_out(item.field, values, bool(problem.space))
     for (item, _), values in zip(problem.given_spans, problem.split_context(pulls.context)):
         yield from _spelt_out(item.field, values, True)
     for outcome, values in zip(problem.outcomes, pulls.values):

@@ -9,13 +9,15 @@ import pandas as pd
 import pymc as pm
 
 from pymc_arc.model.frames import are_similar
-from pymc_arc.model.inputs import Field
+from pymc_arc.model.inputs import NEW_LEVEL, Field
+from pymc_arc.model.observations import distinct
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.support import may_be_optional
 from pymc_arc.model.values import as_numbers, at_row, suggestion
 from pymc_arc.records import censoring, history_frame
 from pymc_arc.records.columns import (
     Given,
+    action_of_label,
     counts,
     find_arms,
     fixed_data,
@@ -69,10 +71,23 @@ class Intake:
                 events.rows[0, reader.context][span] = given.input(item).ravel()
         self.contexts.require_known(events.rows[:, reader.context], None)
         for name in {"arm", layout.name} & given.keys() - problem.arms.table.keys():
-            events = reader.redirected(events, problem.arms.position(given[name]))
+            events = reader.redirected(events, action_of_label(problem, given[name]))
         if named := [x for x in layout.columns if x.name in given]:
             events = reader.at_inputs(events, {x.name: given.input(x) for x in named})
         return events
+
+    def require_known_inputs(self, inputs: np.ndarray, rows: Any) -> None:
+        """Try the model out at each value of those of the table's inputs that it may index by."""
+        problem = self.problem
+        is_index = [x.whole for x in problem.layout.columns for _ in np.ndindex(x.shape)]
+        for row in distinct(inputs[:, is_index])[0] if any(is_index) else ():
+            try:
+                problem.try_out(problem.example_context, inputs[row])
+            except IndexError as error:
+                raise ValueError(
+                    f"{at_row(rows, int(row))}An input indexes outside a variable of the model: "
+                    f"{error}. {NEW_LEVEL}"
+                ) from None
 
     @cached_property
     def _outcome_columns(self) -> set[str]:

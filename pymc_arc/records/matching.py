@@ -38,6 +38,8 @@ class Matcher:
 
         ``named`` has the arm that each row's label names, or NONE.
         """
+        if self._problem.space:
+            return self._off_table(rows)
         same = agree(self._table[named], rows) | ~self._bear_on_outcomes
         found = np.where((named != NONE) & same.all(axis=1), named, UNREAD)
         if len(rest := np.flatnonzero((found == UNREAD) & ~np.isnan(rows).all(axis=1))):
@@ -45,13 +47,16 @@ class Matcher:
             found[rest] = self._by_row(rows[rest[first]] + 0.0)[which]
         return found
 
+    def _off_table(self, rows: np.ndarray) -> np.ndarray:
+        is_known = ~(np.isnan(rows) & self._bear_on_outcomes).any(axis=1)
+        return np.where(is_known, OFF_TABLE, UNREAD)
+
     def _by_row(self, rows: np.ndarray) -> np.ndarray:
         found = np.array([self._exact.get(x.tobytes(), UNREAD) for x in rows], np.intp)
         rest, step = np.flatnonzero(found == UNREAD), 1 + _COMPARED_AT_ONCE // self._table.size
         for start in range(0, len(rest), step):
             part = rest[start : start + step]
             near = agree(self._table, rows[part, None]).all(axis=2)
-            is_known = ~(np.isnan(rows[part]) & self._bear_on_outcomes).any(axis=1)
-            otherwise = np.where(is_known, OFF_TABLE, UNREAD)
+            otherwise = self._off_table(rows[part])
             found[part] = np.where(near.sum(axis=1) == 1, near.argmax(axis=1), otherwise)
         return found

@@ -7,12 +7,14 @@ from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pymc_arc import limits
-from pymc_arc.model.observations import Context
-from pymc_arc.policies.backlog import Backlog, Mask
+from pymc_arc.model.observations import Action, Context
+from pymc_arc.policies.backlog import Mask
+from pymc_arc.policies.space_backlog import backlog_for
 from pymc_arc.records.decisions import Decided, Decision, Entry
-from pymc_arc.records.events import DECISION, PLACE, Events
+from pymc_arc.records.events import DECISION, Events
 from pymc_arc.records.reading import Reader
 
 
@@ -72,12 +74,12 @@ class Ledger:
 
     def _rebuild(self, mark: Mark, information: Mapping[int, np.ndarray]) -> None:
         """Work out all else from the decisions themselves."""
-        backlog, stored = Backlog(self.problem.arms.count), self._stored.take(self._is_waiting)
-        own = stored.events.take(stored.events.rows[:, PLACE] >= 0)
-        contexts = own.rows[:, self.reader.context]
-        backlog.add_many(own.numbers(DECISION), own.numbers(PLACE), contexts, information)
+        backlog, stored = backlog_for(self.problem), self._stored.take(self._is_waiting)
+        own = stored.events.take(self.reader.are_own(stored.events))
+        actions, contexts = self.reader.actions_of(own), own.rows[:, self.reader.context]
+        backlog.add_many(own.numbers(DECISION), actions, contexts, information)
         for id, entry in self.entries.items():
-            if entry.arm >= 0:
+            if entry.is_own:
                 backlog.add(id, entry.arm, entry.context, information.get(id))
         backlog.issued, backlog.masks = mark
         self._queues: dict[Any, dict[int, None]] | None = None
@@ -141,7 +143,7 @@ class Ledger:
 
     def own(self) -> list[Entry]:
         """Return those that are of this declaration's arms."""
-        return [x for x in self.older(0) if x.arm >= 0]
+        return [x for x in self.older(0) if x.is_own]
 
     def find(self, decision: Decision) -> Entry:
         entry = self.entries.get(decision.id) or self.get(decision.id)
@@ -171,7 +173,7 @@ class Ledger:
         """Its id becomes the last one issued."""
         (decision, arm, context, _), backlog = entry, self.backlog
         self.entries[id := decision.id] = entry
-        if arm >= 0:
+        if type(arm) is tuple or arm >= 0:
             backlog.add(id, arm, context, information)
             if self._queues is not None:
                 self._enqueue(self._queues, entry)
@@ -204,7 +206,7 @@ class Ledger:
     def remove(self, id: int) -> None:
         if (entry := self.entries.pop(id, None) or self._discard(id)) is None:
             self.cancelled.pop(id, None)
-        elif entry.arm >= 0:
+        elif type(entry.arm) is tuple or entry.arm >= 0:
             self.backlog.remove(id, entry.arm)
             if self._queues is not None:
                 for key in (entry.arm, entry[1:3]):
@@ -231,7 +233,7 @@ class Ledger:
             self._queues = queues
         return self._queues
 
-    def oldest(self, arm: int, context: Context | None) -> Entry | None:
+    def oldest(self, arm: Action, context: Context | None) -> Entry | None:
         """Return the arm's oldest decision; if possible, its oldest at ``context``."""
         waiting = self.queues.get((arm, context)) or self.queues.get(arm)
         return self.get(next(iter(waiting))) if waiting else None
@@ -241,7 +243,7 @@ class Ledger:
 
         Returns the id for each row that is one pull, and the decisions that larger rows settle.
         """
-        place, pulls = events.numbers(PLACE), events.pulls()
+        place, pulls = self.reader.actions_of(events), events.pulls()
         arms = [*self.queues.keys() & set(place.tolist())]
         waiting = self.among(id for arm in arms for id in self.queues[arm])
         queues: defaultdict[Any, deque[int]] = defaultdict(deque)
@@ -250,7 +252,7 @@ class Ledger:
             queues[entry[1:3]].append(id)
         counts, own = np.diff(np.rint(pulls.cumsum()), prepend=0), {}
         taken: dict[int, None] = {}
-        for row in np.flatnonzero(np.isin(place, arms)).tolist():
+        for row in np.flatnonzero(pd.Index(place, tupleize_cols=False).isin(arms)).tolist():
             arm, goal = place.item(row), len(taken) + counts[row]
             context = tuple(events.rows[row, self.reader.context].tolist())
             for queue in queues[arm, context], queues[arm]:

@@ -48,9 +48,9 @@ class Possible:
     def _depend_on_arm_alone(self) -> bool:
         """Whether the limits do. Features that are made from a context need checks of their own."""
         problem = self.problem
-        if problem.chained or not problem.context_width:
+        varying = problem.layout.varying_symbols
+        if problem.chained or not varying:
             return not problem.chained
-        varying = problem.layout.context_symbols
         fixed = all(x.limits.reads.isdisjoint(varying) for x in self._supports)
         return fixed and not problem.layout.features
 
@@ -128,7 +128,9 @@ class Possible:
             padded = np.expand_dims(shown, tuple(range(1, rows.values[k].ndim)))
             limits[k] = limits[k]._replace(shown=limits[k].shown & padded)
         values = tuple(s.check(y, x, place) for s, y, x in zip(self._supports, rows.values, limits))
-        wary = wary or bool((rows.arm == OFF_TABLE).any())
+        is_listed = not problem.space and not (rows.arm == OFF_TABLE).any()
+        is_allowed = problem.space and _are_in_space(problem, rows)
+        wary = wary or not (is_listed or is_allowed)
         for support, y in zip(self._supports, values):
             if conceivable and len(y) and (wary or not support.is_interval):
                 inputs = problem.likelihood_inputs(rows._replace(values=values))
@@ -144,6 +146,12 @@ class Possible:
             shown = ~np.isnan(y) | (name not in self.problem.optional)
             loosest = Limits(np.min(low), np.max(high), shown, np.array(np.nan))
             support.check(y, loosest, lambda row: where(int(unread[row])))
+
+
+def _are_in_space(problem: Problem, rows: Rows) -> bool:
+    return rows.inputs is None or np.allclose(
+        problem.space.allowed(rows.inputs), rows.inputs, 1e-5, 0
+    )
 
 
 def _require_seen(problem: Problem, rows: Rows, where: Where) -> None:

@@ -13,7 +13,7 @@ from pymc_arc.records.events import NONE
 class Pull(NamedTuple):
     """One value of a single scalar outcome. In a simulation, each run may have its own."""
 
-    arm: Any
+    arm: Any  # An Action.
     context: Any
     value: Any
     decision: int = NONE

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pymc_arc.model.inputs import Input
-from pymc_arc.model.observations import OFF_TABLE
+from pymc_arc.model.observations import OFF_TABLE, Action, Context, place_of
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.support import Where
 from pymc_arc.records import totals
@@ -42,7 +43,7 @@ class Reader:
         self.counts = [Cell(COUNTS, x.name) for x in problem.outcomes]
         # The columns of an event that hold this declaration's context, and its outcomes.
         self.context = slice(CELLS, CELLS + problem.context_width)
-        self.values = slice(self.context.stop, CELLS + len(self.form.cells))
+        self.values = slice(self.context.stop, self.context.stop + sum(map(len, self.outcomes)))
         self._shapes = value_shapes(problem)
         self._ends = np.cumsum([len(x) for x in self.outcomes[:-1]], dtype=int)
 
@@ -60,11 +61,19 @@ class Reader:
         own = np.where((arm == OFF_TABLE)[:, None], inputs, np.nan)
         return events.with_values(self.form.inputs, own)
 
-    def redirected(self, events: Events, arm: int) -> Events:
-        """Return events of another arm."""
+    def done(self, actions: Sequence[Action], contexts: Sequence[Context]) -> Events:
+        """The same from plain numbers."""
+        count, problem = len(actions), self.problem
+        arm = np.array([*map(place_of, actions)], np.intp)
+        context = np.array(contexts, float).reshape(count, problem.context_width)
+        return self.actions(arm, context, np.array(actions) if problem.space else None)
+
+    def redirected(self, events: Events, action: Action) -> Events:
+        """Return one event with another action."""
         events = events.copy()
-        events.rows[:, ARM] = events.rows[:, PLACE] = arm
-        return events
+        events.rows[:, ARM] = events.rows[:, PLACE] = place_of(action)
+        is_point = type(action) is tuple
+        return events.with_values(self.form.inputs, np.array(action)) if is_point else events
 
     def at_inputs(self, event: Events, changed: Mapping[str, np.ndarray]) -> Events:
         """Return an event with other values of some of the table's inputs."""
@@ -74,8 +83,7 @@ class Reader:
         [arm] = self.matcher.places(np.maximum(event.numbers(PLACE), NONE), inputs).tolist()
         if arm == UNREAD:
             raise ValueError(f"`actual` must give all of {list(self.problem.arms.table)} here.")
-        event = self.redirected(event, arm)
-        return event.with_values(self.form.inputs, inputs) if arm == OFF_TABLE else event
+        return self.redirected(event, tuple(inputs[0].tolist()) if arm == OFF_TABLE else arm)
 
     def flat(self, values: Sequence[np.ndarray]) -> np.ndarray:
         """Join each outcome's values as they lie in an event."""
@@ -121,6 +129,18 @@ class Reader:
                 np.isnan(events.get(cells)).all(axis=1) | (self.sides[k] not in self._sides), k
             ] = 0
         return sides if sides.any() else None
+
+    def are_own(self, events: Events) -> np.ndarray:
+        """Return flags for the events that did what this declaration may choose."""
+        return events.rows[:, PLACE] >= (OFF_TABLE if self.problem.space else 0)
+
+    def actions_of(self, events: Events) -> Any:
+        """Return the ``Action`` of each event, or UNREAD. For arms they are an array."""
+        place = events.numbers(PLACE)
+        if not self.problem.space:
+            return place
+        points = map(tuple, self.inputs(events).tolist())
+        return np.fromiter((x if p == OFF_TABLE else p for x, p in zip(points, place)), object)
 
     def inputs(self, events: Events) -> np.ndarray:
         """Return rows like those of the arm table. An input that only the reward uses may be 0."""
@@ -171,7 +191,9 @@ class Reader:
                 )
             is_odd |= is_misshapen
         own = events.rows[:, CELLS : self.values.stop]
-        is_odd |= (own[:, self._are_levels(self.form.cells, events)] >= FOREIGN).any(axis=1)
+        is_odd |= (
+            own[:, self._are_levels(self.form.cells[: own.shape[1]], events)] >= FOREIGN
+        ).any(axis=1)
         events.rows[:, PLACE] = np.where(is_odd, UNREAD, place)
         return events
 
@@ -190,7 +212,7 @@ class Reader:
 
     def places(self, events: Events) -> np.ndarray:
         """Return where each event's arm or inputs are among this declaration's arms."""
-        arm, count = events.numbers(ARM), self.problem.arms.count
+        arm, count = events.numbers(ARM), 0 if self.problem.space else self.problem.arms.count
         if not len(others := np.flatnonzero((arm == NONE) | (arm >= count))):
             return arm
         named = [self._by_text.get(x, NONE) for x in events.form.texts[count:]]
@@ -229,6 +251,8 @@ class Reader:
 
     def moved(self, events: Events) -> list[str]:
         """Return the arms whose names, in some events, stood for other inputs than they do here."""
+        if self.problem.space:
+            return []
         others = events.take(events.are_learnt() & (events.rows[:, ARM] >= self.problem.arms.count))
         pairs = np.unique(others.rows[:, [ARM, PLACE]].astype(np.intp), axis=0).tolist()
         labels = ((events.form.texts[arm], place) for arm, place in pairs)

@@ -17,6 +17,7 @@ import pytensor.tensor as pt
 from pymc_arc.beliefs.drift import Drift
 from pymc_arc.engine.learner import Learner
 from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.rebuild import substitute
 from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.model.density import Density
 from pymc_arc.model.inputs import Input
@@ -61,6 +62,10 @@ class _Probe:
         for outcome, y in zip(problem.outcomes, ys):
             graphs[f"distribution of {outcome.name!r}"] = outcome.whole.log_density(y)
         graphs |= {f"noise of {name!r}": cov for name, cov in layout.crosswise.items()}
+        for process in problem.processes:
+            own = [next(y for y in layout.symbols if y.name == x.name) for x in process.reads]
+            sides = dict(zip(process.left + process.right, own + own))
+            [graphs[f"kernel of {process.name!r}"]] = substitute([process.between], sides)
         seen = [x.symbol for x in problem.outcomes]
         outputs = self._density.of_flat([without_checks(x) for x in graphs.values()])
         self._run = Interpreter([self._density.flat, *ys, *seen, *layout.symbols], outputs)
@@ -177,7 +182,9 @@ def difference(saved: dict[str, Any], own: dict[str, Any]) -> str | None:
             return str(name)
     for part in ("numbers", "by level") if "by level" in saved else ("numbers",):
         for name, found in own[part].items():
-            a, b = (np.array(x, dtype=float).reshape(-1, 3) for x in (saved[part][name], found))
+            a, b = (
+                np.array(x, dtype=float).reshape(-1, 3) for x in (saved[part].get(name, ()), found)
+            )
             if (
                 a.shape != b.shape
                 or (abs(a - b) > _TOLERANCE * np.maximum(a, b)[:, [1, 1, 2]]).any()

@@ -10,7 +10,7 @@ from pymc_arc.beliefs.conjugate.closed_form import ClosedForm
 from pymc_arc.beliefs.doubt import Doubt
 from pymc_arc.beliefs.protocol import Belief, Declined, State
 from pymc_arc.engine.learner import Learner
-from pymc_arc.engine.routes import METHODS, Builder
+from pymc_arc.engine.routes import COLLAPSED, METHODS, Builder, kind_of
 from pymc_arc.engine.vetting import warn_of_unread
 from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.model.arms import Table
@@ -121,7 +121,7 @@ def learnt_again(present: Learner, events: Events, pending: Decided) -> Learner:
     """Return a learner of a new declaration, which refuses stored pulls that it rules out."""
     learner = present.moved_to(present.belief, present.knowledge.start, present.intake)
     events, learner.warns = learner.admitted(events, strict=True), True
-    unlisted = np.count_nonzero(admitted(pending, learner).events.rows[:, PLACE] < 0)
+    unlisted = np.count_nonzero(~learner.intake.reader.are_own(admitted(pending, learner).events))
     warn_of_unread(events, learner.intake, 0, int(unlisted))
     learner.learn(events)
     return learner
@@ -183,7 +183,7 @@ def _problem(stored: Stored, present: Problem, declared: Problem | None) -> Prob
 
     problem = declared if declared and not begins_with(present) else present
     size, width = problem.table.shape
-    if not begins_with(problem) or (count > size and not (names and declared)):
+    if not begins_with(problem) or (count > size and (problem.space or not (names and declared))):
         raise Mismatch("arms")
     if count == size:
         return problem
@@ -203,17 +203,18 @@ def _state(belief: Belief, arrays: Arrays, kind: str) -> State:
 def _belief(stored: Stored, problem: Problem, present: Learner) -> Belief:
     """Return one on the route that the stored state is of."""
     method = stored.header["method"]
-    if method not in METHODS or present.options.method not in ("auto", method):
-        raise Mismatch(f"method, {method!r}")
+    route = "sampling" if method == COLLAPSED else method
+    if route not in METHODS or present.options.method not in ("auto", route):
+        raise Mismatch(f"method, {route!r}")
     censored = bool(stored.header.get("censored", method == "sampling"))
-    own = present.belief.method, present.belief.takes_censored
+    own = kind_of(present.belief), present.belief.takes_censored
     if problem is present.problem and (method, censored) == own:
         return present.belief
     try:
         builder = Builder(problem, present.options, censored)
         return builder.build(method, lambda belief: _state(belief, stored.arrays, "start"))[0]
     except Declined:
-        raise Mismatch(f"method, {method!r}") from None
+        raise Mismatch(f"method, {route!r}") from None
 
 
 def _holding(blank: Learner, history: History, arrays: Arrays) -> Learner:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_arc.engine.live import Held
+from pymc_arc.engine.routes import kind_of
 from pymc_arc.policies.backlog import Mask
 from pymc_arc.records.decisions import Decided
 from pymc_arc.records.events import DECISION, Events
@@ -42,7 +43,7 @@ def contents(held: Held, first: int = 0) -> tuple[Header, Arrays]:
         "declaration": fingerprint.of_learner(learner),
         "likelihood": fingerprint.of_events(learner, events),
         "declared arms": learner.problem.arms.count,
-        "method": learner.belief.method,
+        "method": kind_of(learner.belief),
         "censored": learner.belief.takes_censored,
         "first": first,
         "clock": learner.history.clock,

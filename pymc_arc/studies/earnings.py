@@ -17,7 +17,7 @@ _LOOKED_AT = 200  # The most distinct pairs of an arm and a context at which bou
 
 class Earnings:
     def __init__(self, problem: Problem) -> None:
-        if unknown := used([problem.reward], problem.symbols):
+        if unknown := used([problem.reward], problem.drawn):
             raise ValueError(
                 f"The reward uses the unknown {unknown[0].name!r}, which a log does not show. "
                 "Write it as a function of outcomes and inputs."

@@ -11,21 +11,10 @@ from pymc_arc._compat import forest_figure
 from pymc_arc.bandit import Bandit, detach
 from pymc_arc.records.events import PLACE
 from pymc_arc.studies.compare import DRAWS, reference_fit, shared_unknowns
+from pymc_arc.studies.figures import axes, plain_text
 
 _MOST_ARMS = 30
 _MOST_BANDS = 10
-
-
-def _axes(ax: Any, height: float = 4.2) -> Any:
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(figsize=(7, height), layout="constrained")[1] if ax is None else ax
-
-
-def _text(label: Any) -> str:
-    """A label that Matplotlib will neither read as mathematics nor leave out of a legend."""
-    text = str(label).replace("$", r"\$")
-    return f" {text}" if text.startswith("_") else text
 
 
 def _chance(share: float) -> str:
@@ -59,11 +48,11 @@ def plot_regret(
     level = 0.5 if statistic == "median" else statistic
     if statistic != "mean" and (isinstance(level, str) or not 0 <= level <= 1):
         raise ValueError(f"`statistic` must be 'mean', 'median' or a quantile; got {statistic!r}.")
-    ax, rounds = _axes(ax), result["round"].to_numpy()
+    ax, rounds = axes(ax), result["round"].to_numpy()
     for i, policy in enumerate(result["policy"].to_numpy()):
         regret = result["regret"].isel(policy=i).dropna("run").to_numpy()  # Of joined studies.
         line = regret.mean(axis=0) if isinstance(level, str) else np.quantile(regret, level, axis=0)
-        [drawn] = ax.plot(rounds, line, ["-", "--", ":"][i // 10 % 3], label=_text(policy))
+        [drawn] = ax.plot(rounds, line, ["-", "--", ":"][i // 10 % 3], label=plain_text(policy))
         if band is not None:
             ax.fill_between(
                 rounds,
@@ -88,15 +77,17 @@ def plot_scores(bandit: Bandit, context: Any = None, *, ax: Any = None) -> Any:
     """
     scores = bandit.scores(context)
     scores = scores.nlargest(_MOST_ARMS, "score") if len(scores) > _MOST_ARMS else scores
-    ax, places = _axes(ax, 1.4 + 0.3 * len(scores)), np.arange(len(scores))
+    ax, places = axes(ax, 1.4 + 0.3 * len(scores)), np.arange(len(scores))
     reward = scores["expected_reward"]
     ax.barh(places - 0.18, reward, 0.36, label="Expected reward")
     ax.barh(places + 0.18, scores["premium"], 0.36, left=reward, label="Premium")
     ax.plot(scores["score"], places + 0.18, "k|", markersize=10, label="Score")
-    ax.set_yticks(places, [_text(x) for x in scores.index])
+    ax.set_yticks(places, [plain_text(x) for x in scores.index])
     ax.use_sticky_edges = False
     ax.set(
-        xlabel="Reward", ylabel=_text(", ".join(scores.index.names)), ylim=(len(scores) - 0.5, -0.5)
+        xlabel="Reward",
+        ylabel=plain_text(", ".join(scores.index.names)),
+        ylim=(len(scores) - 0.5, -0.5),
     )
     ax.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax.figure
@@ -113,18 +104,20 @@ def plot_lift(bandit: Bandit, control: Any, context: Any = None, *, ax: Any = No
     if control is None:
         raise ValueError("`control` must be the label of an arm.")
     table = bandit.summary(context, control=control)
-    table = table[[label != control for label in table.index]]
+    is_control = table[["lift", "lift_lower", "lift_upper"]].eq(0).all(axis=1)
+    is_listed = control in list(table.index)  # In a space it may be given in other ways.
+    table = table[[label != control for label in table.index] if is_listed else ~is_control]
     table = table.nlargest(_MOST_ARMS, "lift") if len(table) > _MOST_ARMS else table
-    ax, places = _axes(ax, 1.5 + 0.35 * len(table)), np.arange(len(table))
+    ax, places = axes(ax, 1.5 + 0.35 * len(table)), np.arange(len(table))
     ax.axvline(0, color="0.4", lw=1, ls="--")
     ax.hlines(places, table["lift_lower"], table["lift_upper"], lw=2)
     ax.plot(table["lift"], places, "o")
-    ax.set_yticks(places, [_text(x) for x in table.index])
+    ax.set_yticks(places, [plain_text(x) for x in table.index])
     chances = ax.secondary_yaxis("right")
     chances.set_yticks(places, [_chance(x) for x in table["p_better"]])
     chances.set_ylabel("Chance better")
     ax.set(
-        xlabel=f"Lift over {_text(control)}, with its 95% interval",
+        xlabel=f"Lift over {plain_text(control)}, with its 95% interval",
         ylim=(max(len(table), 1) - 0.5, -0.5),
     )
     return ax.figure
@@ -144,6 +137,7 @@ def plot_allocation(
     """
     if isinstance(source, Bandit):
         learner, _ = detach(source)
+        _require_arms(not learner.problem.space)
         labels, events = learner.problem.arms.labels, learner.history.in_order()
         events = events.take(events.rows[:, PLACE] >= 0)
         choice, weight = events.numbers(PLACE)[None], events.pulls()
@@ -153,6 +147,7 @@ def plot_allocation(
             raise ValueError(
                 f"There is no policy {policy!r} among {list(source.indexes['policy'])}."
             )
+        _require_arms("choice" in source)
         labels = list(source["arm"].to_numpy())
         choice = source["choice"].sel(policy=policy).to_numpy()
         weight = np.ones(choice.shape[1])
@@ -161,19 +156,27 @@ def plot_allocation(
     counts = np.bincount(choice.ravel(), np.tile(weight, len(choice)), len(labels))
     top, rounds = np.sort(np.argsort(-counts, kind="stable")[:_MOST_BANDS]), weight.cumsum()
     shares = [((choice == arm).mean(axis=0) * weight).cumsum() / rounds for arm in top]
-    names, colours = [_text(labels[arm]) for arm in top], [f"C{i}" for i in range(len(top))]
+    names, colours = [plain_text(labels[arm]) for arm in top], [f"C{i}" for i in range(len(top))]
     if len(labels) > len(top):
         shares = [*shares, 1 - np.sum(shares, axis=0)]
         names = [*names, "others"]
         colours = [*colours, "0.9"]
-    ax = _axes(ax)
+    ax = axes(ax)
     ax.stackplot(rounds, shares, labels=names, colors=colours)
     ax.set(
-        xlabel="Round", ylabel="Share of the pulls so far", title=_text(policy or ""), ylim=(0, 1)
+        xlabel="Round",
+        ylabel="Share of the pulls so far",
+        title=plain_text(policy or ""),
+        ylim=(0, 1),
     )
     ax.margins(x=0)
     ax.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), reverse=True)
     return ax.figure
+
+
+def _require_arms(has_arms: bool) -> None:
+    if not has_arms:
+        raise ValueError("A space has no fixed arms to share the pulls. `plot_reward` shows them.")
 
 
 def plot_posteriors(

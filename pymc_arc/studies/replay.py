@@ -70,6 +70,11 @@ def replay(
     """
     log, (learner, rng), policy = as_frame(log), detach(bandit), strategy(bandit.policy)
     learner.problem.require_independent_rows("replay")
+    if learner.problem.space:
+        raise ValueError(
+            "`replay` needs arms that the log's rows can match, and those of a space hardly ever "
+            "recur. Declare the bandit with a table of the arms in the log."
+        )
     logged, pulls = _propensities(log, propensity), _pulls(learner, log)
     earnings = Earnings(learner.problem)
     rewards, paths = earnings.of(pulls), []

@@ -1,21 +1,27 @@
 """Play one policy against one truth, or against many at once, by a bandit's own steps."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_arc import limits
 from pymc_arc.beliefs.protocol import State
 from pymc_arc.engine.learner import Learner
+from pymc_arc.engine.offers import action_of, offered, view_of
 from pymc_arc.model.observations import Context, RunContexts, alone
-from pymc_arc.policies.backlog import Backlog, Mask
-from pymc_arc.policies.protocol import View
+from pymc_arc.model.problem import Problem
+from pymc_arc.policies.backlog import Mask
+from pymc_arc.policies.space_backlog import backlog_for
 from pymc_arc.policies.strategy import Strategy
 from pymc_arc.studies.histories import Histories
-from pymc_arc.studies.truth import ManyTruths, OneTruth
+from pymc_arc.studies.truth import ManyTruths, OneTruth, SpaceTruth
 
+_CONTEXTS_MET = 64  # A true process is drawn at so many of a run's contexts.
+_NAMING_DRAWS = 1024  # In a space, the row that is named is the best under so many draws.
 _NAMED_AT = 16  # With contexts, an arm is named for each of so many of the last.
 
 
@@ -39,8 +45,13 @@ class Played(NamedTuple):
     """With runs on the first axis, if there are several."""
 
     lost: np.ndarray  # By round.
-    arm: np.ndarray  # By round.
+    arm: np.ndarray  # By round. In a space, each is a row of inputs.
     named: np.ndarray  # What is lost per pull by the arm that looks the best at the end.
+
+
+def no_actions(problem: Problem, shape: tuple[int, ...]) -> np.ndarray:
+    """Return an array to hold what was played."""
+    return np.empty((*shape, problem.space.width)) if problem.space else np.empty(shape, np.int32)
 
 
 def play_alone(
@@ -53,8 +64,25 @@ def play_alone(
     """Play one run. The first axis of each truth is the round, of length 1 if it does not move."""
     world, rng = np.random.default_rng(seed).spawn(2)
     learner, contexts = learner.copy(int(rng.integers(2**52))), schedule.contexts(world)
-    truth = OneTruth(learner.belief.rewards, thetas, contexts, world)
+    whole = learner.belief.world(
+        learner.state, thetas, partial(_met, learner, contexts, world), world
+    )
+    truth = (SpaceTruth if learner.problem.space else OneTruth)(
+        learner.belief.rewards, whole, contexts, world
+    )
     return _play(learner, policy, schedule, truth, contexts, rng)
+
+
+def _met(
+    learner: Learner, contexts: list[Context], rng: np.random.Generator
+) -> Iterator[Sequence[np.ndarray]]:
+    """Yield the layout's values at rows like those that a run will meet."""
+    problem, some = learner.problem, [*dict.fromkeys(contexts)][:_CONTEXTS_MET]
+    for context in some:
+        space = problem.space
+        yield (problem.at(space.cover(limits.CANDIDATES, rng)) if space else problem).values(
+            context
+        )
 
 
 def play_together(
@@ -95,19 +123,19 @@ def _play(
     learner: Learner,
     policy: Strategy,
     schedule: Schedule,
-    truth: OneTruth | ManyTruths,
+    truth: Any,
     contexts: list[Any],
     rng: np.random.Generator,
 ) -> Played:
     """Make each batch's decisions, and then learn their outcomes. Results are by round first."""
-    backlog = Backlog(learner.problem.arms.count, truth.runs, waits=schedule.batch_size > 1)
+    backlog = backlog_for(learner.problem, truth.runs, waits=schedule.batch_size > 1)
     lost = np.empty((schedule.rounds, *truth.runs))
-    played, runs = np.empty(lost.shape, np.int32), [np.arange(n) for n in truth.runs]
+    played, runs = no_actions(learner.problem, lost.shape), [np.arange(n) for n in truth.runs]
     for batch in schedule.batches():
         arms = []
         for t in batch:
-            arm = policy.play(View(learner, backlog, contexts[t], schedule.masks[t]), rng)
-            arms.append(arm)
+            view = view_of(learner, backlog, contexts[t], schedule.masks[t])
+            arms.append(arm := action_of(view, policy.play(view, rng)))
             backlog.remember(schedule.masks[t])
             if backlog.waits:
                 backlog.add(t, (*runs, arm) if runs else arm, contexts[t])
@@ -126,6 +154,10 @@ def _play(
 def _best_looking(learner: Learner, context: Any, rng: np.random.Generator) -> Any:
     """Return the arm with the highest mean, with ties broken at random."""
     belief, mean = learner.belief, None
+    if space := learner.problem.space:
+        means = belief.rough_means(learner.state, context, rng, _NAMING_DRAWS)
+        rows = offered(learner, context).offer.rows
+        return tuple(space.polished(rows[means(rows).argmax()], means).tolist())
     with suppress(ValueError):  # Thompson sampling also plays where the means cannot be had.
         belief.require_room()
         mean = belief.dynamics(learner.state, alone(context)).present().mean

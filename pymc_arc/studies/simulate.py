@@ -18,12 +18,13 @@ from pymc_arc.beliefs.reward_dynamics import Separate
 from pymc_arc.engine.learner import Learner
 from pymc_arc.graphs.program import foreseeing
 from pymc_arc.model.observations import alone
+from pymc_arc.model.problem import Problem
 from pymc_arc.model.values import generator, whole_number
 from pymc_arc.policies.protocol import Policy
 from pymc_arc.policies.strategy import Strategy, UsersPolicy, strategy
 from pymc_arc.progress import progress
 from pymc_arc.records.availability import read_masks
-from pymc_arc.studies.runs import Played, Schedule, play_alone, play_together
+from pymc_arc.studies.runs import Played, Schedule, no_actions, play_alone, play_together
 from pymc_arc.studies.world import context_source, truths
 
 
@@ -96,7 +97,8 @@ def simulate(
         Over (``policy``, ``run``, ``round``): the cumulative ``regret`` in expected reward, and
         ``choice``, the position in the coordinate ``arm`` of the arm played. Over (``policy``,
         ``run``): ``simple_regret``, what each further pull would lose on the arm with the highest
-        posterior mean at the end.
+        posterior mean at the end. In a space, ``choice_<input>`` has each input's value, in place
+        of ``choice``.
 
     Examples
     --------
@@ -115,24 +117,38 @@ def simulate(
     masks = read_masks(base.problem.arms, available, rounds, "rounds")
     source = context_source(base, contexts, rounds)
     schedule = Schedule(source, masks, whole_number(batch_size, "batch_size"))
-    players = [_player(base, strategy(policy), thetas, schedule) for policy in policies.values()]
+    players = [_player(base, strategy(policy), runs, schedule) for policy in policies.values()]
     study = _Study(players, schedule, runs, int(rng.integers(2**63)))
     with threadpool_limits(1):
         played = _collected(study, thetas, executor, progressbar)
     dims = ("policy", "run", "round")
     coords = {"policy": list(policies), "run": np.arange(runs), "round": np.arange(1, rounds + 1)}
-    coords["arm"] = base.problem.arms.index("arm").to_numpy()
-    regret = np.cumsum(played.lost, axis=2, out=played.lost)
-    found = {"regret": (dims, regret), "choice": (dims, played.arm)}
+    found = {"regret": (dims, np.cumsum(played.lost, axis=2, out=played.lost))}
+    if base.problem.space:
+        found |= _by_input(base.problem, dims, played.arm)
+    else:
+        found["choice"], coords["arm"] = (
+            (dims, played.arm),
+            base.problem.arms.index("arm").to_numpy(),
+        )
     return xr.Dataset({**found, "simple_regret": (dims[:2], played.named)}, coords)
 
 
-def _player(
-    base: Learner, policy: Strategy, thetas: list[np.ndarray], schedule: Schedule
-) -> _Player:
+def _by_input(problem: Problem, dims: tuple[str, ...], rows: np.ndarray) -> dict[str, Any]:
+    found, each = {}, problem.split_inputs(rows.reshape(-1, rows.shape[-1]))
+    for item, values in zip(problem.layout.columns, each):
+        own = [f"{item.name}_dim_{i}" for i in range(len(item.shape))]
+        levels = item.field.levels
+        values = levels.decode(values) if levels and levels.shown else values
+        found[f"choice_{item.name}"] = (*dims, *own), values.reshape(*rows.shape[:-1], *item.shape)
+    return found
+
+
+def _player(base: Learner, policy: Strategy, runs: int, schedule: Schedule) -> _Player:
     """Runs are played together if the belief's steps and the policy can be vectorised."""
-    learner, runs = copy(base).admitting(policy), len(thetas[0])
+    learner = copy(base).admitting(policy)
     batched = base.belief.takes_runs and base.has_means and not isinstance(policy, UsersPolicy)
+    batched &= not base.problem.space
     batched &= base.history.is_on_table and not base.is_between_steps
     batched &= schedule.batch_size == 1 or not base.problem.context_width
     return _Player(policy, learner, batched, _block_size(base, runs) if batched else -(-runs // 16))
@@ -146,7 +162,8 @@ def _collected(study: _Study, thetas: list[np.ndarray], executor: Any, progressb
         for first in range(0, study.runs, player.size)
     ]
     shape, done = (len(study.players), study.runs, study.schedule.rounds), 0
-    whole = Played(np.empty(shape), np.empty(shape, np.int32), np.empty(shape[:2]))
+    actions = no_actions(study.players[0].learner.problem, shape)
+    whole = Played(np.empty(shape), actions, np.empty(shape[:2]))
     with progress("Simulating", shape[0] * shape[1], progressbar) as report:
         for task, block in zip(tasks, _results(study, tasks, executor)):
             for field, part in zip(whole, block):
@@ -211,6 +228,8 @@ def _play(study: _Study, task: _Task) -> Played:
         with foreseeing(schedule.rounds * -(-study.runs // player.size)):
             return play_together(*given, task.thetas, [study.seed, task.first])
     with foreseeing(schedule.rounds * study.runs):
-        runs = enumerate(zip(*task.thetas), task.first)
-        each = [play_alone(*given, list(thetas), [study.seed, run]) for run, thetas in runs]
+        runs = enumerate(range(task.first, min(task.first + player.size, study.runs)))
+        each = [
+            play_alone(*given, [x[i] for x in task.thetas], [study.seed, run]) for i, run in runs
+        ]
     return Played(*map(np.array, zip(*each)))

@@ -30,6 +30,8 @@ def truths(
             f"`truth` names {name!r}, which is not an unknown. "
             + suggestion(name, names, "unknowns")
         )
+    if problem.processes:
+        _require_hyperparameters(belief, given)
     drawn = (
         belief.summaries.report(learner.state, runs, rng, learner.past)
         if len(given) < len(names)
@@ -52,6 +54,16 @@ def truths(
             )
         found.append(value.astype(latent.symbol.dtype).reshape(runs, -1, *latent.shape))
     return found
+
+
+def _require_hyperparameters(belief: Any, given: Mapping[str, Any]) -> None:
+    names = {x.name: x.shape for x in belief.hierarchy.structure.hyperparameters}
+    for name, value in given.items():
+        if name not in names or np.ndim(value) > 1 + len(names[name]):
+            raise ValueError(
+                f"With a Gaussian process, `truth` can give only one value for each run of "
+                f"{list(names)}, as all else is drawn together with the process. Leave out {name!r}."
+            )
 
 
 def _wander(

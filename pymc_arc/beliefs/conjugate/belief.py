@@ -24,7 +24,7 @@ from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.kernel import Kernel
 from pymc_arc.graphs.program import CHEAP, DEAR, Program
 from pymc_arc.graphs.symbols import flattened, take
-from pymc_arc.memo import Memo
+from pymc_arc.memo import Memo, original, shared_property
 from pymc_arc.model.observations import Context, Contexts, Rows, RunContexts, alone
 from pymc_arc.model.reward import ExpectedReward
 
@@ -34,6 +34,9 @@ _ROWS_AT_ONCE = 20_000
 class ExactSummaries(Summaries):
     def reported_means(self, state: State, context: Context, of_draws: np.ndarray) -> np.ndarray:
         return self.belief.dynamics(state, alone(context)).present().mean
+
+    def means(self, state: State, context: Context, past: Past) -> np.ndarray:
+        return self.reported_means(state, context, np.empty(0))
 
     def reward_draws(
         self, state: State, context: Context | RunContexts, count: int, rng: np.random.Generator
@@ -54,12 +57,20 @@ class Conjugate(Belief):
         super().__init__(rewards)
         self.terms, self.existing = outcome_terms(self.problem), existing_terms(self.problem)
         self.product = Product(recognise(self.problem, [*self.terms, *self.existing], drift))
-        self._designs, self._clouds = Memo(64), Memo(2)
-        self._example = self._read(self.problem.example_context)
-        self._example_inputs = flattened(self._example.values())
+        self._read_arms()
         self.drift = drift
         self.coordinates = Coordinates(self)
         self.summaries = ExactSummaries(self)
+
+    def _read_arms(self) -> None:
+        self._designs, self._clouds = Memo(64), Memo(2)
+        self._example = self._read(self.problem.example_context)
+        self._example_inputs = flattened(self._example.values())
+
+    def _renew(self) -> None:
+        self._read_arms()
+        if not self.coordinates.is_exact:
+            self.estimates = original(self).estimates.by(self._estimate)
 
     def explain(self) -> str:
         lines = []
@@ -81,7 +92,7 @@ class Conjugate(Belief):
         """The design of each outcome, with one row per arm."""
         return self._designs.get(context, lambda: self._read(context)) if context else self._example
 
-    @cached_property
+    @shared_property
     def affine_columns(self) -> np.ndarray:
         """Those of a context in which the designs and the expected rewards are affine."""
         linear = all(x.gaussian and x.dense for x in self.product.blocks)
@@ -131,7 +142,11 @@ class Conjugate(Belief):
         return DEAR if any(block.dense for block in self.product.blocks) else CHEAP
 
     def observe(self, state: State, arm: Any, context: Context, value: Any, past: Past) -> State:
-        design = self._design_inputs.at(context) if context else self._example_inputs
+        if type(arm) is tuple:
+            inputs, arm = self.problem.values_at(Rows.of_one(arm, context, value)), 0
+            design = flattened(self.product.read(self.terms, inputs, 1).values())
+        else:
+            design = self._design_inputs.at(context) if context else self._example_inputs
         return tuple(self._one_pull(*state, arm, value, 1.0, *design))
 
     def condition(self, state: State, rows: Rows, past: Past) -> State:
@@ -255,16 +270,21 @@ class Conjugate(Belief):
         uniform = rng.random((count, *self.product.runs(state), self.product.size))
         return self._invert(state, np.maximum(uniform, 1e-300))
 
-    @cached_property
+    @shared_property
     def _nodes(self) -> np.ndarray:
         return uniform_nodes(2048, self.product.size)
 
+    @property
+    def _size(self) -> int:
+        """That of the unknowns, as a pending pull's information has them."""
+        return self.product.size if self.coordinates.is_exact else self.density.size
+
     @cached_property
-    def _estimates(self) -> Estimates:
-        return Estimates(self.rewards, self._estimate, self.density.size)
+    def estimates(self) -> Estimates:
+        return Estimates(self.rewards, self._estimate, self._size)
 
     def factors(self, state: State, contexts: Contexts, power: float = 1.0) -> Factored:
-        return self._estimates(state, contexts, power)
+        return self.estimates(state, contexts, power)
 
     def _estimate(self, state: State, contexts: Contexts, power: float) -> Coupled:
         def make() -> Cloud:

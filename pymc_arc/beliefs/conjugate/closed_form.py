@@ -23,7 +23,7 @@ from pymc_arc.beliefs.coordinates import (
     largest_eigenvalue,
 )
 from pymc_arc.beliefs.description import INTERVAL, Description, chance_of_best
-from pymc_arc.beliefs.factors import Factored
+from pymc_arc.beliefs.factors import Factored, Factors
 from pymc_arc.beliefs.protocol import Declined, Past, State
 from pymc_arc.beliefs.reward_dynamics import RewardDynamics, Separate
 from pymc_arc.beliefs.summaries import Weighted
@@ -33,6 +33,7 @@ from pymc_arc.graphs.interpreter import Interpreter, evaluate
 from pymc_arc.graphs.kernel import as_graph, is_graph
 from pymc_arc.graphs.rebuild import Tensor, substitute
 from pymc_arc.graphs.symbols import flattened, row_squares
+from pymc_arc.memo import original, twin
 from pymc_arc.model.observations import Context, Contexts, RunContexts, alone
 from pymc_arc.model.reward import Averaging, ExpectedReward
 
@@ -40,12 +41,21 @@ from pymc_arc.model.reward import Averaging, ExpectedReward
 class ClosedForm(Conjugate):
     """Raises ``NoRule`` if f has no formula and no one-dimensional rule."""
 
+    candidates = limits.CANDIDATES
+
     def __init__(self, rewards: ExpectedReward, drift: str | None) -> None:
         super().__init__(rewards, drift)
         self.predictive = PredictiveReward(rewards, self.product, self.terms, self._example)
         self.affine = self.predictive.affine
         self.gaussian = all(x.gaussian for x in self.product.blocks)
+        self.coupled_graphs: dict[tuple[bool, bool], Factors] = {}
         self.coordinates, self.summaries = _OfBlocks(self), _InClosedForm(self)
+
+    def _renew(self) -> None:
+        """Whether arms are separate depends on which they are, so other arms are never taken so."""
+        super()._renew()
+        self.predictive, self.separate = twin(self.predictive, problem=self.problem), None
+        self.view = CoupledView(self, self.predictive, original(self).coupled_graphs)
 
     @property
     def takes_runs(self) -> bool:  # type: ignore[override]
@@ -64,7 +74,7 @@ class ClosedForm(Conjugate):
 
     @cached_property
     def view(self) -> Any:
-        return self.separate or CoupledView(self, self.predictive)
+        return self.separate or CoupledView(self, self.predictive, self.coupled_graphs)
 
     def require_room(self) -> None:
         self.view  # noqa: B018 (it checks its own limits)

@@ -10,16 +10,20 @@ from pymc_arc import limits
 from pymc_arc.beliefs.by_context import ByContext
 from pymc_arc.beliefs.conjugate.belief import Conjugate
 from pymc_arc.beliefs.conjugate.predictive import PredictiveReward
-from pymc_arc.beliefs.factors import Estimates, Factored, Factors, rows_symbol
+from pymc_arc.beliefs.factors import Factored, Factors, rows_symbol
 from pymc_arc.beliefs.protocol import State
 from pymc_arc.beliefs.reward_dynamics import Coupled, side_by_side
 from pymc_arc.graphs.kernel import is_graph
 from pymc_arc.graphs.symbols import product_of_rows
+from pymc_arc.memo import original
 from pymc_arc.model.observations import Context, Contexts, alone, as_contexts
 
 
 class CoupledView:
-    def __init__(self, belief: Conjugate, predictive: PredictiveReward) -> None:
+    def __init__(
+        self, belief: Conjugate, predictive: PredictiveReward, graphs: dict[Any, Factors]
+    ) -> None:
+        """The ``graphs`` serve any arms, and it adds to them."""
         self._belief, self._predictive = belief, predictive
         self._product, self._problem = belief.product, belief.problem
         size, count = self._product.size, self._problem.arms.count
@@ -30,8 +34,8 @@ class CoupledView:
             limits.require(count**2, limits.DENSE_ELEMENTS, "pairs of arms for a non-linear reward")
         affine = belief.affine_columns & predictive.affine
         self._reward, self._shown = (ByContext(x, affine) for x in (self._read, self._information))
-        self._graphs: dict[bool, Factors] = {}
-        self._joined = Estimates(belief.rewards, self._one_by_one, size)
+        self._graphs = graphs
+        self._joined = original(belief).estimates.by(self._one_by_one)
 
     def _read(self, context: Context) -> list[np.ndarray]:
         """The slopes and intercepts of an affine f, or else its inputs."""
@@ -48,7 +52,7 @@ class CoupledView:
         that multiple of its loadings, which spares a product with the root.
         """
         [block, *others] = self._product.blocks
-        if self._problem.context_width or others or not self._predictive.affine:
+        if self._problem.layout.varying_symbols or others or not self._predictive.affine:
             return None
         (slopes, _), [rows] = self._read(()), self._information(())
         if not (block.gaussian and block.dense and rows.shape[1] == 1):
@@ -63,7 +67,7 @@ class CoupledView:
             given = [slopes := pt.dmatrix("slopes"), intercept := pt.dvector("intercept")]
             f = intercept + slopes @ product.joined(product.states).m
         else:
-            given, every = predictive.inputs, pt.eye(self._problem.arms.count)
+            given, every = predictive.inputs, pt.eye(self._problem.layout.count)
             f, slopes = predictive.of_state([predictive.graph, predictive.slopes(every)])
         blocks = list(zip(product.blocks, product.states, product.by_block(slopes)))
         loadings = pt.concatenate([b.loadings(state, x) for b, state, x in blocks], axis=1)
@@ -74,14 +78,15 @@ class CoupledView:
             evidence = ((seen := pt.dvector("strengths"))[:, None] * loadings)[:, None]
         arms = Coupled(f, loadings, evidence, reach if self._belief.drift else None)
         if self._problem.context_width:
-            shape = -1, self._problem.arms.count, product.size
+            shape = -1, seen.shape[0], product.size
             arms = Coupled(f.reshape(shape[:2]), loadings.reshape(shape), evidence, reach, seen)
         inputs = [*product.symbols, *given, seen]
         return Factors(self._belief.rewards, inputs, arms, rows, product.size, predictive.price)
 
     def _for_rows(self, rows: int) -> Factors:
         """How many rows a pull has may depend on the context."""
-        return self._graphs.get(rows == 1) or self._graphs.setdefault(rows == 1, self._graph(rows))
+        form = rows == 1, self._strengths is None
+        return self._graphs.get(form) or self._graphs.setdefault(form, self._graph(rows))
 
     @cached_property
     def _without_context(self) -> Factored:

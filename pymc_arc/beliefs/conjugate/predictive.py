@@ -1,7 +1,6 @@
 """f for a conjugate posterior: the reward's predictive expectation, as a graph of m and d."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
@@ -17,6 +16,7 @@ from pymc_arc.graphs.quadrature import FINE
 from pymc_arc.graphs.rebuild import Tensor, substitute, used
 from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.graphs.symbols import flattened
+from pymc_arc.memo import shared_property
 from pymc_arc.model.observations import Context
 from pymc_arc.model.reward import ExpectedReward, require_finite, without_outcomes
 
@@ -60,7 +60,7 @@ class PredictiveReward:
             graph = expectation(graph, atoms, FINE)
         shapes = {x.symbol: pt.ones(x.shape) for x in problem.latents}
         graph = without_outcomes(substitute([graph], shapes)[0], problem)
-        return pt.broadcast_to(graph, (problem.arms.count,))
+        return pt.broadcast_to(graph, (problem.layout.count,))
 
     @property
     def price(self) -> int:
@@ -87,7 +87,7 @@ class PredictiveReward:
         product = self.product
         return substitute(graphs, dict(zip([product.m, product.d], product.joined(product.states))))
 
-    @cached_property
+    @shared_property
     def _coefficients(self) -> Coefficients:
         blank = {self.product.d: pt.ones(self.product.d.type.shape)}
         return Coefficients(substitute([self.graph], blank)[0], [self.product.m], self.inputs)

@@ -34,7 +34,7 @@ FAMILIES: list[type[Block]] = [
 
 def outcome_terms(problem: Problem) -> list[Term]:
     layout, count = problem.layout, problem.arms.count
-    context = layout.context_symbols
+    context = layout.varying_symbols
     example = problem.every_arm(problem.example_context)
     terms = []
     for outcome in problem.outcomes:

@@ -42,7 +42,11 @@ class SeparateView:
         problem = predictive.problem
         self._count = count = problem.arms.count
         blocks: list[Any] = self._product.blocks
-        if problem.context_width or not all(isinstance(block, Grouped) for block in blocks):
+        if (
+            problem.context_width
+            or problem.space
+            or not all(isinstance(block, Grouped) for block in blocks)
+        ):
             raise Declined
         intercept, slopes, holders = _probe(predictive, designs)
         entries = [b.entries(self._product.own(b, designs), problem.arms) for b in blocks]

@@ -28,7 +28,7 @@ from pymc_arc.beliefs.widening import GaussianPrior
 from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.graphs.program import DEAR, Program, number
 from pymc_arc.graphs.rebuild import Graph, Tensor
-from pymc_arc.memo import Memo
+from pymc_arc.memo import Memo, original, shared_property
 from pymc_arc.model.density import Density
 from pymc_arc.model.observations import Context, Rows, RunContexts
 from pymc_arc.model.reward import ExpectedReward
@@ -108,6 +108,8 @@ class _Corrected(Summaries):
     ) -> list[np.ndarray]:
         if not self.belief.refits:
             return self.belief.draw(state, count, rng)
+        if (declared := original(self.belief)) is not self.belief:
+            return declared.summaries.report(state, count, rng, past)
         key = size, *_ = max(count, self.reported), *(x.tobytes() for x in state)
         points = self._corrections.get(key, lambda: self._points(state, size, past))
         return self.belief.density.constrain(rng.permutation(points)[:count])
@@ -138,17 +140,17 @@ class Moment(Belief):
     def explain(self) -> str:
         return f"Gaussian over {self.density.size} unconstrained parameters, by moment matching."
 
-    @cached_property
+    @shared_property
     def nodes(self) -> np.ndarray:
         return normal_nodes(1024, self.density.size)
 
-    @cached_property
+    @shared_property
     def exact_start(self) -> Rooted | None:
         """The mean and root of the start, if it is a Gaussian prior and nothing more."""
         source = self.problem.source
         return None if source.model.potentials or source.observed else exact_prior(self.problem)
 
-    @cached_property
+    @shared_property
     def _start_term(self) -> variational.Expected:
         if self.exact_start:
             return variational.gaussian_term(*self.exact_start)
@@ -226,7 +228,7 @@ class Moment(Belief):
         with busy("Refitting", self.progressbar and len(history.arm) > _LONG):
             return Matched(*self._matched(guess, history, replaces=True), np.array([weight, 0.0]))
 
-    @cached_property
+    @shared_property
     def _relax(self) -> Program:
         return Program(*_forgetting(), self.compiler.mode, DEAR)
 
@@ -249,7 +251,7 @@ class Moment(Belief):
     def diffuse(self, state: Matched, transition: np.ndarray, noise: np.ndarray) -> Matched:
         return Matched(*roots.diffuse(state.gaussian, transition, noise), state.tally)
 
-    @cached_property
+    @shared_property
     def prior(self) -> GaussianPrior:
         return stand_in(self.density)
 

@@ -6,7 +6,6 @@ those shortcuts is checked where it is taken.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +24,7 @@ from pymc_arc.beliefs.widening import Overlap, Widening
 from pymc_arc.graphs.batching import with_batch_axis
 from pymc_arc.graphs.kernel import applied
 from pymc_arc.graphs.rebuild import Tensor
-from pymc_arc.memo import Memo
+from pymc_arc.memo import Memo, shared_property
 from pymc_arc.model.density import Density
 from pymc_arc.model.observations import Context, Contexts, Rows, as_contexts
 from pymc_arc.model.reward import ExpectedReward
@@ -81,7 +80,11 @@ class General(Moment):
         self._estimates = Estimates(rewards, self._estimate, density.size)
         self.coordinates = Coordinates(self) if rewards.graph is None else _ByNodes(self)
 
-    @cached_property
+    def _renew(self) -> None:
+        self._clouds, self._measured = Memo(2), Memo(64)
+        self._estimates = self._estimates.by(self._estimate)
+
+    @shared_property
     def _few(self) -> np.ndarray:
         return normal_nodes(64, self.density.size)
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_arc import limits
 from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.by_context import ByContext
 from pymc_arc.beliefs.drift import DIFFUSIONS
@@ -111,6 +112,8 @@ class _ByRule(GaussianCoordinates):
 
 
 class SingleIndex(Moment):
+    candidates = limits.CANDIDATES
+
     def __init__(self, rewards: ExpectedReward, density: Density, drift: str | None) -> None:
         super().__init__(rewards, density, drift in DIFFUSIONS)
         self._link, self.coordinates = Link(rewards, density), _ByRule(self)
@@ -119,6 +122,10 @@ class SingleIndex(Moment):
         self._graphs: dict[bool, Factors] = {}
         self._predictor = Kernel(_predictor_graph(), rewards.mode)
         self.takes_runs = not drift and bool(self._link.affine_columns.all())
+
+    def _renew(self) -> None:
+        self._designs = ByContext(self._read, self._link.affine_columns)
+        self._example = [] if self.problem.context_width else self._read(())
 
     def require_gradients(self) -> None:
         if not self.exact_start:
@@ -147,7 +154,7 @@ class SingleIndex(Moment):
         """With contexts, the predictor has a row for each arm at one after another."""
         inputs, (mean, sd, loadings), rule = _averaging_inputs(wide)
         f, slope, strength = self._link.summary(mean, sd, rule)
-        root, matrix, count = pt.dmatrix(), pt.dmatrix(), self.problem.arms.count
+        root, matrix, (given, count) = pt.dmatrix(), pt.dmatrix(), number("int64")
         evidence = (loadings * strength[:, None])[:, None]
         arms = Coupled(f, loadings * slope[:, None], evidence, None if self.refits else root)
         if self.problem.context_width:
@@ -156,14 +163,14 @@ class SingleIndex(Moment):
             )
             by_context = arms.loadings.reshape((-1, count, loadings.shape[1]))
             arms = Coupled(f.reshape((-1, count)), by_context, evidence, root, information)
-        inputs = [*inputs, root, matrix, *self._link.known]
+        inputs = [*inputs, given, root, matrix, *self._link.known]
         return Factors(self.rewards, inputs, arms, size=self.density.size)
 
     def factors(self, state: Matched, contexts: Contexts, power: float = 1.0) -> Factored:
         design = self._example if contexts is None else self._designs.end_to_end(contexts)
         wide, inputs = self._predict(state.m, state.root, design)
         graph = self._graphs.get(wide) or self._graphs.setdefault(wide, self._graph(wide))
-        return graph, (*inputs, state.root, design[0], *design[2:])
+        return graph, (*inputs, self.problem.arms.count, state.root, design[0], *design[2:])
 
     def widening(self, state: Matched) -> Widening:
         """The wider state is never due for a refit, which would bring the user's prior back."""
@@ -193,8 +200,12 @@ class SingleIndex(Moment):
         return run(state.m, state.root, arm, value, *design)
 
     def observe(self, state: Matched, arm: Any, context: Any, value: Any, past: Any) -> Matched:
-        design = self._design(context)
-        step, m, root = self._pull(state, arm, design, value, False)
+        if type(arm) is tuple:
+            inputs = self.problem.values_at(Rows.of_one(arm, context, value))
+            row, design = 0, self._link.read(inputs).arrays()
+        else:
+            row, design = arm, self._design(context)
+        step, m, root = self._pull(state, row, design, value, False)
         if step.ndim > 1:
             after = Matched(m, root, state.tally + np.array([0.0, 1.0]))
             unusual = ~_is_resolved(*step.T[:3]) | _is_due(*step.T[:3], *after.tally.T)
@@ -207,7 +218,7 @@ class SingleIndex(Moment):
         (sd, shift, kept, _), (settled, added) = step.tolist(), state.tally.tolist()
         resolved = _is_resolved(sd, shift, kept)
         if sd > _VAST:
-            step, m, root = self._pull(state, arm, design, value, True)
+            step, m, root = self._pull(state, row, design, value, True)
             sd, shift, kept, heaviest_node = step.tolist()
             resolved = heaviest_node < 0.25 and abs(shift) < 4
         if not resolved:

@@ -54,11 +54,9 @@ def require_concave(belief: Moment, start: Matched) -> None:
     problem, density, (m, root) = belief.problem, belief.density, start.gaussian
     rng, context = np.random.default_rng(0), problem.example_context
     ys = belief.rewards.simulate(belief.draw(start, 64, rng), context, rng)
-    ys = [np.nan_to_num(y) for y in ys]
+    ys, inputs = [np.nan_to_num(y) for y in ys], problem.values(context)
     far = m + 1.5 * rng.standard_normal((32, len(m))) @ root.T
-    for outcome, logs in zip(
-        problem.outcomes, density.elements(far, [y[:16] for y in ys], context)
-    ):
+    for outcome, logs in zip(problem.outcomes, density.elements(far, [y[:16] for y in ys], inputs)):
         if not np.isfinite(logs).all():
             raise Declined(f"the likelihood of {outcome.name!r} is zero for plausible parameters")
     columns = rng.permutation(len(m))[: max(4, 20_000 // problem.arms.count)]
@@ -67,7 +65,7 @@ def require_concave(belief: Moment, start: Matched) -> None:
         points = np.concatenate([centre[None], centre + share * sds, centre - share * sds])
         rewards = belief.rewards(density.constrain(points[: 1 + len(sds)]), context)
         matters = ~np.isclose(rewards[1:], rewards[0], rtol=1e-9, atol=0).all(axis=1)
-        for outcome, logs in zip(problem.outcomes, density.elements(points, ys, context)):
+        for outcome, logs in zip(problem.outcomes, density.elements(points, ys, inputs)):
             if _bends_upwards(logs)[matters].any():
                 raise Declined(f"the likelihood of {outcome.name!r} is not log-concave")
 

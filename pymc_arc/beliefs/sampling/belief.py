@@ -18,7 +18,7 @@ from pymc_arc.beliefs.sampling.nuts import Sampler
 from pymc_arc.beliefs.summaries import Summaries, Weighted
 from pymc_arc.beliefs.ties import Ties
 from pymc_arc.beliefs.widening import GaussianPrior, Widening
-from pymc_arc.memo import Memo
+from pymc_arc.memo import Memo, shared_property
 from pymc_arc.model.density import Density
 from pymc_arc.model.observations import Context, Contexts, Rows
 from pymc_arc.model.reward import ExpectedReward
@@ -76,6 +76,10 @@ class Sampling(Belief):
         self._ties = Ties(density)
         self._estimates = Estimates(rewards, self._estimate, density.size)
         self.coordinates, self.summaries = Coordinates(self), _OfDraws(self)
+
+    def _renew(self) -> None:
+        self._clouds, self._weighted = Memo(2), Memo(2)
+        self._estimates = self._estimates.by(self._estimate)
 
     def explain(self) -> str:
         return (
@@ -217,7 +221,7 @@ class Sampling(Belief):
 
         return self._weighted.about(state, make)
 
-    @cached_property
+    @shared_property
     def _prior(self) -> GaussianPrior:
         return stand_in(self.density)
 

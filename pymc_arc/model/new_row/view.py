@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from pymc_arc.graphs.rebuild import Rule, Tensor, rebuild
 from pymc_arc.model.distribution import Distribution
+from pymc_arc.model.origin import Feature
 from pymc_arc.model.source import Source
 
 
@@ -19,6 +20,7 @@ class RowView(Source):
         for name in ("symbols", "data", "inputs", "input_dims", "distributions", "observed"):
             setattr(self, name, copy(getattr(source, name)))
         self.shapes, self._frozen = copy(source.shapes), copy(self._frozen)
+        self.features, self.recipes = copy(source.features), copy(source.recipes)
         self._edits: list[tuple[dict[Tensor, Tensor], Rule | None]] = []
         self._dims: dict[str, tuple[str | None, ...]] = {}
         self.notes = list(source.reading.notes)  # For ``explain``.
@@ -61,6 +63,11 @@ class RowView(Source):
         self.symbols[name] = symbol = pt.TensorType(dtype, (None, *shape[1:]))(name)
         self.distributions[name], self.shapes[name], self._dims[name] = rv, shape, dims
         return symbol
+
+    def add_feature(self, name: str, recipe: Feature, past: np.ndarray) -> Tensor:
+        """Return the symbol of an array that is made for each row, and that the model lacks."""
+        self.features[name], self.recipes[name] = self._symbol(name, past), recipe
+        return self.features[name]
 
     def hold(self, symbol: Tensor, past: Tensor) -> None:
         """Say what a new symbol stands for, wherever it is not opened."""

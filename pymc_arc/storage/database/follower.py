@@ -37,17 +37,22 @@ _BRIEFLY = 0.1  # Seconds for which a decision waits while others' outcomes are 
 _QUICK = 500  # So many events take an exact posterior no longer than that.
 _FEW = 8  # A backlog of more calls than this is learnt as one batch.
 _TRIES = 100  # How often a change is planned again, when other processes keep getting there first.
+_NO_LABEL = "null"  # A decision in a space is just its inputs, and the table wants an arm.
 _LOGGER = logging.getLogger("pymc_arc")
 
 
 def decision_rows(decided: Decided, declaration: int) -> list[Row]:
     each = zip(rows.written(decided.events, declaration), decided.probability.tolist(), decided.run)
-    return [x._replace(probability=chance, call=int(run)) for x, chance, run in each]
+    return [
+        x._replace(arm=_NO_LABEL if x.arm is None else x.arm, probability=chance, call=int(run))
+        for x, chance, run in each
+    ]
 
 
 def still_open(made: Sequence[Row], own: Form) -> Decided:
     made = [x for x in made if x.kind == OPEN]
-    events = rows.read([x._replace(kind="outcome") for x in made], own)
+    arms = (None if x.arm == _NO_LABEL and x.inputs else x.arm for x in made)
+    events = rows.read([x._replace(kind="outcome", arm=arm) for x, arm in zip(made, arms)], own)
     return Decided(
         events, *np.array([(x.probability, x.call) for x in made], float).reshape(-1, 2).T
     )

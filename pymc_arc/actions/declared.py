@@ -1,0 +1,63 @@
+"""Tell a space from a table in what a user passes as ``arms``."""
+
+from collections.abc import Mapping, Sequence, Sized
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pymc_arc.actions.axes import axis_of
+from pymc_arc.actions.ranges import Range, Split
+from pymc_arc.actions.space import Space
+from pymc_arc.errors import ModelError, SurpriseWarning, warn
+from pymc_arc.model.arms import Unlisted
+from pymc_arc.model.frames import in_pandas
+from pymc_arc.model.inputs import Input, first_cell
+
+
+class DeclaredSpace(Unlisted):
+    def __init__(self, arms: Mapping[Any, Any]) -> None:
+        self._declared = {name: in_pandas(x) for name, x in arms.items()}
+        for name, x in self._declared.items():
+            is_list = isinstance(x, Sized) and np.iterable(x) and not isinstance(x, str | Mapping)
+            if not (is_list or isinstance(x, Range | Split)):
+                raise ModelError(
+                    f"In a space, {name!r} must be a Range, a Split or a list of choices; got "
+                    f"{x!r}. For one value, give a list of it."
+                )
+
+    def examples(self) -> dict[Any, Any]:
+        return {name: _example(x) for name, x in self._declared.items()}
+
+    def has_labels(self, name: Any) -> bool:
+        listed = self._declared[name]
+        if isinstance(listed, Range | Split):
+            return False
+        return not all(isinstance(x, Real) for x in np.ravel(first_cell(listed, ())))
+
+    def over(self, columns: Sequence[Input]) -> Space:
+        return Space([axis_of(x, item) for x, item in zip(self._declared.values(), columns)])
+
+
+def _example(declared: Any) -> Any:
+    if isinstance(declared, Split):
+        return np.zeros((1, max(np.size(declared.lower), np.size(declared.upper), 2)))
+    return [0.0] if isinstance(declared, Range) else declared
+
+
+def declared_arms(arms: Any) -> Any:
+    """Return a space for a dict that has a Range or a Split, and anything else as it is."""
+    if isinstance(arms, Range | Split):
+        kind = type(arms).__name__
+        raise ModelError(f"A {kind} needs the name of its input: pass {{name: {kind}(...)}}.")
+    if not isinstance(arms, Mapping):
+        return arms
+    for name, x in arms.items():
+        is_pair = type(x) is tuple and len(x) == 2 and all(isinstance(y, Real) for y in x)
+        if is_pair and any(isinstance(y, float) for y in x):
+            warn(
+                f"{name!r} takes just the two values {x[0]:g} and {x[1]:g}. For all values between "
+                f"them, pass arc.Range({x[0]:g}, {x[1]:g}); for just these, pass a list.",
+                SurpriseWarning,
+            )
+    return DeclaredSpace(arms) if any(isinstance(x, Range | Split) for x in arms.values()) else arms

@@ -1,0 +1,54 @@
+"""The candidates of one round in a space."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pymc_arc.actions.space import Objective, Space, unique
+from pymc_arc.model.observations import Point
+
+
+class Offer:
+    """Some distinct rows of a space, in sorted order. For a round, they are the arms."""
+
+    def __init__(self, space: Space, rows: np.ndarray) -> None:
+        self.space, self.rows = space, unique(rows)
+
+    @classmethod
+    def made(
+        cls, space: Space, most: int, tried: np.ndarray, mean: Objective, rng: np.random.Generator
+    ) -> "Offer":
+        """Return at ``most`` so many candidates: points that cover the space, those lately
+        ``tried``, and points round the one of all those with the highest ``mean``.
+        """
+        if space.is_small(most):
+            return cls(space, space.every)
+        count = space.cover_count(most)
+        rows = np.vstack([space.cover(count, rng), space.allowed(tried)])
+        leader = rows[np.nan_to_num(mean(rows), nan=-np.inf).argmax()]
+        return cls(space, np.vstack([rows, space.around(leader, count * 3 // 4, rng)]))
+
+    @cached_property
+    def _places(self) -> dict[Point, int]:
+        return dict(zip(map(tuple, self.rows.tolist()), range(len(self.rows))))
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.space.position(self.rows))
+
+    def point(self, place: int) -> Point:
+        return tuple(self.rows[place].tolist())
+
+    def lacks(self, points: Iterable[Point]) -> list[Point]:
+        return [x for x in points if x not in self._places]
+
+    def nearest(self, rows: np.ndarray) -> np.ndarray:
+        """Return the place of the nearest candidate to each row."""
+        return np.asarray(self._tree.query(self.space.position(rows))[1])
+
+    def place(self, point: Point) -> int:
+        """The same for one."""
+        found = self._places.get(point)
+        return int(self.nearest(np.array([point]))[0]) if found is None else found

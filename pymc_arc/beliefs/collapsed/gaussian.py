@@ -1,0 +1,121 @@
+"""Bayes' rule for the Gaussian unknowns, under each draw of θ.
+
+Each *site* sees one predictor with Gaussian noise. With S the roots of the sites' precisions, K the
+covariance that the processes give them, Φ their design and r their residuals, take
+L Lᵀ = I + S K S, A = L⁻¹ S Φ, b = L⁻¹ S r and M Mᵀ = I + Aᵀ A. Then the weights are
+z = M⁻ᵀ (M⁻¹ Aᵀ b + ε), and any other predictor follows from V = K* S L⁻ᵀ and G = (Φ* - V A) M⁻ᵀ:
+
+    mean = offset + V b + G M⁻¹ Aᵀ b,    covariance = K** - V Vᵀ + G Gᵀ.
+
+A model with no process needs no L, and one with no weights no M.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from pymc_arc.beliefs.collapsed.predictors import Predictors, Prior, Thetas
+
+
+class Sites(NamedTuple):
+    """The likelihood exp(-precision × (value - η)² / 2) of each predictor η."""
+
+    value: np.ndarray
+    precision: np.ndarray
+
+
+class Projected(NamedTuple):
+    """Some predictors, with what their posterior is made of."""
+
+    predictors: Predictors
+    mean: np.ndarray
+    explained: np.ndarray  # V
+    loadings: np.ndarray  # G
+
+    def take(self, rows: np.ndarray) -> "Projected":
+        return Projected(self.predictors.take(rows), *(x[:, rows] for x in self[1:]))
+
+
+def inverse_roots(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return L⁻¹ and log |L| for each L Lᵀ = I + gram. They are NaN where there is no such L."""
+    size = grams.shape[-1]
+    found = grams + np.eye(size) * (1 + 1e-13 * grams)
+    for matrix in found if size else ():
+        upper, failed = dpotrf(matrix.T, overwrite_a=True)
+        matrix[...] = np.nan if failed else dtrtri(upper, overwrite_c=True)[0].T
+    return found, -np.log(found.diagonal(axis1=1, axis2=2)).sum(axis=1)
+
+
+class Conditioned:
+    def __init__(
+        self,
+        prior: Prior,
+        thetas: Thetas,
+        seen: Predictors,
+        kernel: np.ndarray | None,
+        sites: Sites,
+    ) -> None:
+        """``kernel`` is K, if there are processes."""
+        self.prior, self.thetas, self.seen, self.sites = prior, thetas, seen, sites
+        self._kernel, root, log_roots = kernel, np.sqrt(sites.precision), 0.0
+        columns = np.concatenate([seen.design, (sites.value - seen.offset)[..., None]], axis=2)
+        if kernel is None:
+            columns *= root[..., None]
+        else:
+            inverse, log_roots = inverse_roots(root[:, :, None] * kernel * root[:, None])
+            self._whiten = inverse * root[:, None]
+            columns = self._whiten @ columns
+        self._a, self._b = columns[..., :-1], columns[..., -1]
+        self._inverse, log_weights = inverse_roots(self._a.mT @ self._a)
+        self._shift = _times(self._inverse, _times(self._a.mT, self._b))
+        # The misfit is taken at the mode, where no large terms cancel.
+        misfit = np.square(self._b - _times(self._a, self.mode)).sum(axis=1)
+        # The log of the sites' likelihood, averaged over the prior.
+        self.evidence = -log_roots - log_weights - (misfit + np.square(self.mode).sum(axis=1)) / 2
+
+    @cached_property
+    def mode(self) -> np.ndarray:
+        """The posterior mean of z."""
+        return _times(self._inverse.mT, self._shift)
+
+    def weights(self, noise: np.ndarray) -> np.ndarray:
+        """Return draws of z, from ε of the shape (draws of θ, draws under each, weights)."""
+        return self.mode[:, None] + noise @ self._inverse
+
+    def _kernel_with(self, rows: Predictors) -> np.ndarray:
+        return (
+            self._kernel
+            if rows is self.seen
+            else self.prior.covariance(self.thetas, rows, self.seen)
+        )  # type: ignore[return-value]
+
+    def project(self, rows: Predictors) -> Projected:
+        mean, design, explained = rows.offset, rows.design, rows.design[..., :0]
+        if self._kernel is not None:
+            explained = self._kernel_with(rows) @ self._whiten.mT
+            mean, design = mean + _times(explained, self._b), design - explained @ self._a
+        loadings = design @ self._inverse.mT
+        return Projected(rows, mean + _times(loadings, self._shift), explained, loadings)
+
+    def process_covariance(self, a: Projected, b: Projected) -> np.ndarray:
+        """Return the covariance of each row of a with each of b, if the weights were known."""
+        prior = self.prior.covariance(self.thetas, a.predictors, b.predictors)
+        return prior - a.explained @ b.explained.mT
+
+    def covariance(self, a: Projected, b: Projected) -> np.ndarray:
+        by_weights = a.loadings @ b.loadings.mT
+        return by_weights if self._kernel is None else by_weights + self.process_covariance(a, b)
+
+    def paired(self, a: Projected, b: Projected) -> np.ndarray:
+        """Return the covariance of two predictors of the same rows, row by row."""
+        prior = self.prior.paired(self.thetas, a.predictors, b.predictors)
+        return prior - np.vecdot(a.explained, b.explained) + np.vecdot(a.loadings, b.loadings)
+
+    def variance(self, rows: Projected) -> np.ndarray:
+        return np.maximum(self.paired(rows, rows), 0.0)
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]

@@ -1,0 +1,131 @@
+"""The likelihood of one variable's rows as a function of their predictors, by the model's logp."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.sparse import csr_array
+
+from pymc_arc.beliefs.collapsed.gaussian import Sites
+from pymc_arc.beliefs.collapsed.predictors import Predictors, Prior, Reader, Thetas, nested
+from pymc_arc.beliefs.collapsed.structure import Term
+from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
+from pymc_arc.graphs.rebuild import Tensor, substitute
+from pymc_arc.graphs.stability import stabilise
+from pymc_arc.model.observations import Side
+
+
+class Likelihood:
+    """The graphs of one term."""
+
+    def __init__(self, prior: Prior, term: Term) -> None:
+        self.term, self._prior, self._eta = term, prior, pt.dvector("predictor")
+        opened = {} if term.predictor is None else {term.predictor: self._eta}
+        # What is left of the Gaussian unknowns in these graphs only tells their shapes.
+        opened |= {x: pt.zeros(x.type.shape) for x in prior.weights if x not in opened}
+        opened |= {x: self._eta for x in term.processes if x not in opened}
+        own = term.distribution
+        self._distribution = own.with_leaves(substitute(own.leaves, opened))
+        self._log_densities: dict[Side, Interpreter] = {}
+
+    @cached_property
+    def read(self) -> Reader:
+        term = self.term
+        return Reader(self._prior, term.predictor, term.inputs, term.processes)
+
+    def _nested(self, graphs: Sequence[Tensor], *inner: Tensor) -> Interpreter:
+        return nested(graphs, self._prior.thetas, [self._eta, *inner], self.term.inputs)
+
+    @cached_property
+    def _sigma(self) -> Interpreter:
+        given = [self._eta, *self.term.inputs]
+        return batch_interpreter(self._prior.thetas, given, self._distribution.parts[1:])
+
+    def sigma(self, thetas: Thetas, values: Sequence[np.ndarray], rows: int) -> np.ndarray:
+        """Return the noise of a Normal term, as (draws, rows)."""
+        [found] = self._sigma(*thetas.values, np.zeros(rows), *values)
+        return np.broadcast_to(found, (thetas.draws, rows))
+
+    def log_density(
+        self,
+        thetas: Thetas,
+        eta: np.ndarray,
+        y: np.ndarray,
+        values: Sequence[np.ndarray],
+        side: Side,
+    ) -> np.ndarray:
+        """``eta`` is (draws, nodes, rows), and ``y`` is the same with axes that may be 1 long."""
+        if side not in self._log_densities:
+            symbol = pt.dvector("y")
+            graphs = stabilise([self._distribution.log_density_by_row(symbol, side)])
+            self._log_densities[side] = self._nested(graphs, symbol)
+        [found] = self._log_densities[side](*thetas.values, eta, y, *values)
+        return np.broadcast_to(np.where(np.isnan(found), -np.inf, found), eta.shape)
+
+    @cached_property
+    def _parameters(self) -> Interpreter:
+        return self._nested(self._distribution.leaves)
+
+    def simulate(
+        self,
+        thetas: Thetas,
+        eta: np.ndarray,
+        values: Sequence[np.ndarray],
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Draw an outcome for each of the predictors (draws, rows)."""
+        leaves = self._parameters(*thetas.values, eta[:, None], *values)
+        leaves = [np.broadcast_to(x[:, 0], eta.shape + x.shape[3:]) for x in leaves]
+        flat = [x.reshape(-1, *x.shape[2:]) for x in leaves]
+        return self._distribution.sample(flat, eta.size, rng).reshape(eta.shape)
+
+
+class Observed(NamedTuple):
+    """Rows of one term. Those that share a predictor make one site."""
+
+    likelihood: Likelihood
+    values: list[np.ndarray]  # Of the term's inputs, by row.
+    y: np.ndarray
+    weight: np.ndarray
+    side: np.ndarray
+    first: np.ndarray  # A row of each site,
+    site: np.ndarray  # and the site of each row.
+
+    @property
+    def is_exact(self) -> bool:
+        return self.likelihood.term.is_normal and not self.side.any()
+
+    def predictors(self, thetas: Thetas) -> Predictors:
+        read = self.likelihood.read
+        if self.values:
+            return read(thetas, [x[self.first] for x in self.values], len(self.first))
+        return read(thetas, [], len(self.y)).take(self.first)
+
+    def _by_site(self, by_row: np.ndarray) -> np.ndarray:
+        if len(self.first) == len(self.y):
+            return by_row[..., self.first]
+        rows = np.arange(len(self.y))
+        sums = csr_array((np.ones(len(rows)), (self.site, rows))) @ by_row.reshape(-1, len(rows)).T
+        return sums.T.reshape(*by_row.shape[:-1], -1)
+
+    def exact_sites(self, thetas: Thetas) -> tuple[Sites, np.ndarray]:
+        """Return the sites of Normal rows, and the rest of their log-likelihood."""
+        sigma = self.likelihood.sigma(thetas, self.values, len(self.y))
+        weight = self.weight * (sigma < np.inf)
+        precisions = weight / sigma**2
+        precision = self._by_site(precisions)
+        value = self._by_site(precisions * self.y) / np.maximum(precision, 1e-300)
+        rest = np.where(weight, weight * np.log(sigma), 0.0)
+        rest += precisions * (self.y - value[:, self.site]) ** 2 / 2
+        return Sites(value, precision), -rest.sum(axis=1)
+
+    def log_likelihood(self, thetas: Thetas, eta: np.ndarray) -> np.ndarray:
+        """Return that of each site, at predictors of the shape (draws, nodes, sites)."""
+        eta, found = eta[..., self.site], np.empty((*eta.shape[:-1], len(self.y)))
+        for side in np.unique(self.side):
+            own = self.side == side
+            given = eta[..., own], self.y[None, None, own], [x[own] for x in self.values]
+            found[..., own] = self.likelihood.log_density(thetas, *given, Side(side))
+        return self._by_site(found * self.weight)

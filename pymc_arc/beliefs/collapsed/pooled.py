@@ -1,0 +1,101 @@
+"""Pool the Gaussians under some draws of θ into the factors that policies take."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_arc.beliefs.collapsed.forecast import (
+    Line,
+    RewardReader,
+    end_to_end,
+    noise_of,
+    promise,
+    whitening,
+)
+from pymc_arc.beliefs.collapsed.gaussian import Conditioned
+from pymc_arc.beliefs.collapsed.likelihoods import Likelihood
+from pymc_arc.beliefs.collapsed.propagation import Normal
+
+_CONTENDERS = 160  # A prototype lost nothing measurable with 100 of 1,728 arms.
+_PRESENT = 8.0  # How much more the present context counts than another, in choosing them.
+
+
+class Mixture(NamedTuple):
+    """Means are averaged over all its draws of θ, and covariances over just a few."""
+
+    parts: list[Conditioned]
+    weights: np.ndarray  # Of their draws, one after another.
+    few: Conditioned  # Equally weighted.
+
+
+def moments(weights: np.ndarray, means: np.ndarray, variances: np.ndarray) -> Normal:
+    """Return those of a mixture."""
+    mean = weights @ means
+    return Normal(mean, weights @ (variances + (means - mean) ** 2))
+
+
+class _Quantity(NamedTuple):
+    line: Line  # Under the few draws.
+    mean: np.ndarray
+    between: np.ndarray  # (rows, draws) A root of the covariance of the draws' means.
+
+    @property
+    def variance(self) -> np.ndarray:
+        return np.asarray(self.line.variance.mean(axis=0) + np.vecdot(self.between, self.between))
+
+
+def _quantity(mixture: Mixture, line: Line, means: Sequence[np.ndarray]) -> _Quantity:
+    mean = mixture.weights @ (each := np.concatenate(means))
+    return _Quantity(line, mean, (each - mean).T * np.sqrt(mixture.weights))
+
+
+class Pooled:
+    """The rewards at some contexts, as ``mean + loadings @ z``. The first is the present one."""
+
+    def __init__(
+        self,
+        mixture: Mixture,
+        read: RewardReader,
+        inputs: Sequence[Sequence[np.ndarray]],
+        arms: int,
+    ) -> None:
+        self._mixture = mixture
+
+        def line(given: Conditioned) -> Line:
+            return end_to_end([read(given, values, arms) for values in inputs])
+
+        own = _quantity(mixture, line(mixture.few), [line(x).projected.mean for x in mixture.parts])
+        self.mean, variance = (x.reshape(len(inputs), arms) for x in (own.mean, own.variance))
+        priority = promise(Normal(self.mean, variance))
+        priority[0] *= _PRESENT
+        chosen = np.argsort(-priority.ravel(), kind="stable")[:_CONTENDERS]
+        self._contenders = own.line.projected.take(chosen), own.between[chosen]
+        covariance = np.nan_to_num(self._with_contenders(own))
+        self._whiten = whitening(covariance[chosen])
+        self.loadings = (covariance @ self._whiten).reshape(len(inputs), arms, -1)
+
+    def _with_contenders(self, quantity: _Quantity) -> np.ndarray:
+        projected, between = self._contenders
+        within = self._mixture.few.covariance(quantity.line.projected, projected).mean(axis=0)
+        return np.asarray(within + quantity.between @ between.T)
+
+    def evidence(
+        self, likelihood: Likelihood, values: Sequence[np.ndarray], pulls: np.ndarray
+    ) -> np.ndarray:
+        """Return what so many ``pulls`` of each row tell of z, by one outcome.
+
+        What z does not span of the row's predictor counts as noise that those pulls share.
+        """
+        mixture, rows = self._mixture, len(pulls)
+        if likelihood.term.predictor is None:
+            return np.zeros((rows, self._whiten.shape[1]))
+        few, *each = (
+            x.project(likelihood.read(x.thetas, values, rows))
+            for x in [mixture.few, *mixture.parts]
+        )
+        own = _quantity(mixture, Line(few, mixture.few.variance(few)), [x.mean for x in each])
+        loadings, variance = self._with_contenders(own) @ self._whiten, own.variance
+        noise = noise_of(likelihood, mixture.few, values, Normal(own.mean, variance)) / pulls
+        rest = np.maximum(variance - np.vecdot(loadings, loadings), 1e-12 * variance)
+        return np.nan_to_num(loadings / np.sqrt(rest + noise + 1e-300)[:, None])

@@ -1,0 +1,231 @@
+"""Part a model's unknowns into hyperparameters θ, and those that are Gaussian given θ.
+
+The latter are any processes g, and the *weights* w: Gaussian latents that enter every likelihood
+through one predictor for each row, η = offset(θ) + design(θ) w + scale(θ) g.
+"""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.traversal import toposort
+
+from pymc_arc.beliefs.protocol import Declined
+from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.rebuild import Tensor, dependents, substitute, used, value_inputs
+from pymc_arc.graphs.structure import is_linear, nonlinearity
+from pymc_arc.model.distribution import Distribution
+from pymc_arc.model.new_row.trials import MISFITS
+from pymc_arc.model.reward import ExpectedReward
+from pymc_arc.model.source import Latent
+
+_MOST_PARTS = 4  # The most predictors of one row on which a reward may depend.
+
+
+class Term(NamedTuple):
+    """The likelihood of an outcome, or of data that the model already observes."""
+
+    name: str
+    distribution: Distribution
+    inputs: list[Tensor]  # The symbols of a row's inputs. The model's own data have none.
+    processes: list[Tensor]  # The symbol of each process in its graphs.
+    observed: np.ndarray | None = None
+    predictor: Tensor | None = None  # None if it depends on θ alone.
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the predictor is seen with Gaussian noise."""
+        parts = self.distribution.parts
+        if not isinstance(self.distribution.op, pm.Normal) or self.predictor is None:
+            return False
+        return parts[0] is self.predictor and not used(parts[1:], [self.predictor])
+
+
+class Structure(NamedTuple):
+    hyperparameters: list[Latent]
+    weights: list[Latent]
+    outcomes: list[Term]
+    existing: list[Term]  # Just those that depend on the Gaussian unknowns.
+    reward_parts: list[Tensor]  # The predictors of which a row's expected reward is a function.
+
+
+def structure_of(rewards: ExpectedReward) -> Structure:
+    """Take as weights all the latents that can be. Raise ``Declined`` if nothing is Gaussian."""
+    problem = rewards.problem
+    held = {x.written.variable for x in problem.processes}
+    latents = [x for x in problem.latents if x.name not in held]
+    _require_plain_rows(rewards)
+    found = _with_weights(rewards, latents, [])
+    waiting = sorted(filter(_is_gaussian, latents), key=lambda x: -x.size)
+    for latent in waiting + waiting:  # A parent can follow only once its children are weights.
+        if latent not in found.weights:
+            weights = [x for x in latents if x is latent or x in found.weights]
+            try:
+                found = _with_weights(rewards, latents, weights)
+            except Declined:
+                continue  # Then it is drawn with the hyperparameters.
+    for latent in (x for x in found.hyperparameters if x.symbol.dtype != "float64"):
+        raise Declined(f"{latent.name!r} is discrete")
+    return found
+
+
+def _require_plain_rows(rewards: ExpectedReward) -> None:
+    problem = rewards.problem
+    if problem.chained:
+        raise Declined("one outcome depends on another")
+    if problem.layout.crosswise or any(x.rows.shape for x in problem.outcomes):
+        raise Declined("an outcome is not a single number")
+    if rewards.graph is None:
+        raise Declined("the reward can be averaged over the outcomes only by simulation")
+
+
+def _is_gaussian(latent: Latent) -> bool:
+    op = latent.prior.owner.op
+    if isinstance(op, pm.ZeroSumNormal):
+        return not latent.constrained and all(latent.parameters[0].type.broadcastable)
+    is_one_draw = isinstance(op, pm.MvNormal) and len(latent.shape) == 1
+    return not latent.constrained and (isinstance(op, pm.Normal) or is_one_draw)
+
+
+def _with_weights(
+    rewards: ExpectedReward, latents: list[Latent], weights: list[Latent]
+) -> Structure:
+    problem, symbols = rewards.problem, [x.symbol for x in weights]
+    others = [x for x in latents if x not in weights]
+    _require_free(rewards, others, weights)
+    layout, values = problem.layout, problem.values(problem.example_context)
+    by_row = problem.every_arm(problem.example_context)
+    own = layout.process_symbols
+    outcomes = [Term(x.name, x.rows, layout.row_symbols, own) for x in problem.outcomes]
+    outcomes = [_with_predictor(rewards, x, symbols, by_row) for x in outcomes]
+    existing = [_with_predictor(rewards, x, symbols, []) for x in _existing(rewards, symbols)]
+    parts = _predictors([rewards.graph], [*symbols, *own])
+    whole = dict(zip(layout.symbols, values))
+    if len(parts) > _MOST_PARTS or not _is_by_row(rewards, [rewards.graph], parts, whole):
+        raise Declined("the reward of a row depends on more than a few predictors of that row")
+    return Structure(others, weights, outcomes, existing, parts)
+
+
+def _require_free(rewards: ExpectedReward, others: list[Latent], weights: list[Latent]) -> None:
+    """Nothing but a likelihood or another weight's mean may depend on what is Gaussian."""
+    problem, source = rewards.problem, rewards.problem.source
+    symbols = [x.symbol for x in weights]
+    held = (x.written.variable for x in problem.processes)
+    gaussian = symbols + [source.symbols[x] for x in held if x not in source.observed]
+    graphs = [x.prior for x in others] + source.read(source.model.potentials)
+    graphs += [x.written.covariance for x in problem.processes]
+    for weight in weights:
+        is_located = not isinstance(weight.prior.owner.op, pm.ZeroSumNormal)
+        graphs += weight.parameters[is_located:]
+        if is_located and nonlinearity(weight.parameters[0], symbols):
+            raise Declined(f"the mean of {weight.name!r} is not linear")
+    if found := used(graphs, gaussian):
+        raise Declined(f"a Potential, a kernel or another prior depends on {found[0].name!r}")
+
+
+def _existing(rewards: ExpectedReward, weights: Sequence[Tensor]) -> list[Term]:
+    problem, found = rewards.problem, []
+    source, own = problem.source, [x.symbol for x in problem.processes]
+    held = [source.symbols[x.written.variable] for x in problem.processes]
+    for name, values in source.observed.items():
+        rv = source.distributions[name]
+        if used([rv], [*weights, *held]) or source.symbols[name] in held:
+            distribution = problem.layout.past_rows.get(name)
+            if distribution is None and not used([rv], held):
+                distribution = (problem.existing(name) or [None])[0]
+            if distribution is None or distribution.shape or values.ndim != 1:
+                raise Declined(f"the rows of {name!r} are not single numbers that are all known")
+            found.append(Term(name, distribution, [], own, values))
+    return found
+
+
+def _with_predictor(
+    rewards: ExpectedReward, term: Term, weights: list[Tensor], values: Sequence[np.ndarray]
+) -> Term:
+    leaves = term.distribution.leaves
+    parts, given = _predictors(leaves, [*weights, *term.processes]), dict(zip(term.inputs, values))
+    if term.observed is not None:
+        given = {x: np.zeros(len(term.observed)) for x in term.processes}
+    if parts[1:] or not _is_by_row(rewards, leaves, parts, given):
+        raise Declined(f"a row of {term.name!r} depends on it through more than one predictor")
+    return term._replace(predictor=parts[0] if parts else None)
+
+
+def _predictors(graphs: Sequence[Tensor], symbols: Collection[Tensor]) -> list[Tensor]:
+    """Return vectors that are affine in some symbols, and that are all that graphs take of those.
+
+    That is one vector if one will do, and then the last such.
+    """
+    varying = dependents(graphs, symbols)
+    affine = dict.fromkeys(symbols)
+    for node in toposort(graphs, blockers=symbols):
+        inputs = [x for x in value_inputs(node) if x in varying]
+        if inputs and all(x in affine for x in inputs) and is_linear(node, varying):
+            affine |= dict.fromkeys(node.outputs)
+    vectors = [x for x in reversed(affine) if x.ndim == 1]
+    for blockers in [*([x] for x in vectors), vectors]:
+        if (reached := _reached(graphs, blockers, varying)) is not None:
+            return reached
+    raise Declined("a likelihood or the reward is no function of linear predictors")
+
+
+def _reached(
+    graphs: Sequence[Tensor], blockers: list[Tensor], varying: set[Tensor]
+) -> list[Tensor] | None:
+    """Return the blockers that a walk down some graphs meets, or None if it gets past them."""
+    seen, stack, stops = set(), list(graphs), set(blockers)
+    while stack:
+        if (x := stack.pop()) in varying and x not in seen:
+            seen.add(x)
+            if x not in stops and x.owner is None:
+                return None
+            stack += [] if x in stops else value_inputs(x.owner)
+    return [x for x in blockers if x in seen]
+
+
+def _is_by_row(
+    rewards: ExpectedReward, graphs: Sequence[Tensor], parts: list[Tensor], given: dict
+) -> bool:
+    """Whether each row of some graphs takes only its own entry of each of some vectors."""
+    thetas = rewards.problem.source.example_latents([*graphs, *parts])
+    symbols = [pt.dvector() for _ in parts]
+    opened = substitute(graphs, dict(zip(parts, symbols)))
+    values = [*thetas.values(), *given.values()]
+    try:
+        before = Interpreter([*thetas, *given], [*graphs, *parts])(*values)
+        if not (count := max(map(len, before))) or not parts or min(map(len, before)) == 0:
+            return True
+        run = Interpreter([*thetas, *given, *symbols], opened)
+        entries = np.random.default_rng(0).uniform(0.3, 0.7, (2, len(parts), count))
+        is_moved = np.arange(count) % 3 == 1
+        first, second = run(*values, *entries[0]), run(*values, *np.where(is_moved, *entries[::-1]))
+    except MISFITS:
+        return False
+    kept = (np.broadcast_to(x, (count, *x.shape[1:]))[~is_moved] for x in [*first, *second])
+    kept_rows = [*kept]
+    return all(len(x) in (1, count) for x in before) and all(
+        np.array_equal(a, b, equal_nan=True) for a, b in zip(kept_rows, kept_rows[len(first) :])
+    )
+
+
+def weights_of(structure: Structure, normals: Tensor) -> dict[Tensor, Tensor]:
+    """Return each weight as a graph of θ and of a vector of standard normals."""
+    found: dict[Tensor, Tensor] = {}
+    start = 0
+    for latent in structure.weights:
+        z, op = normals[start : start + latent.size].reshape(latent.shape), latent.prior.owner.op
+        start += latent.size
+        first, second, *_ = substitute(latent.parameters, found)
+        if isinstance(op, pm.ZeroSumNormal):
+            for axis in range(1, 1 + op.ndim_supp):
+                z = z - z.mean(axis=-axis, keepdims=True)
+            value = first.sum() * z
+        elif isinstance(op, pm.MvNormal):  # A conditional's covariance is often all but singular.
+            nudge = np.eye(latent.size) * (1e-9 * pt.diagonal(second).mean())
+            value = first + pt.linalg.cholesky(second + nudge) @ z
+        else:
+            value = first + second * z
+        found[latent.symbol] = pt.specify_shape(value, latent.shape) if latent.shape else value
+    return found

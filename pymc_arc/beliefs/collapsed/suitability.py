@@ -1,0 +1,67 @@
+"""Which models are collapsed. A process has no other route, and a hierarchy must gain by it."""
+
+import numpy as np
+import pymc as pm
+
+from pymc_arc import limits
+from pymc_arc.beliefs.collapsed.marginal import Hierarchy
+from pymc_arc.beliefs.collapsed.structure import structure_of
+from pymc_arc.beliefs.protocol import Declined
+from pymc_arc.model.density import Density
+from pymc_arc.model.diagnosis import is_process
+from pymc_arc.model.problem import Problem
+from pymc_arc.model.reward import ExpectedReward
+
+_WEIGHTS = 1000  # Each draw of θ factorises a matrix of so many rows.
+_LEVELS = 12  # A context with no more values than this in the model's data is taken to recur.
+
+
+def hierarchy_of(rewards: ExpectedReward, density: Density) -> Hierarchy:
+    """Raise ``Declined`` if the model cannot be collapsed."""
+    structure = structure_of(rewards)
+    if (size := sum(x.size for x in structure.hyperparameters)) > limits.HYPERPARAMETERS:
+        raise Declined(
+            f"{size} unknowns are not Gaussian given the others, which is more than the limit of "
+            f"{limits.HYPERPARAMETERS}"
+        )
+    if not (structure.weights or rewards.problem.processes):
+        raise Declined("nothing in it is Gaussian given the rest")
+    return Hierarchy(density, structure)
+
+
+def may_gain(problem: Problem) -> bool:
+    """A quick test for a model with no process of its rows. Every update reads all the distinct
+    rows again, so those must recur, unless the model stands for a process.
+    """
+    is_normal = all(isinstance(x.rows.op, pm.Normal) for x in problem.outcomes)
+    is_grouped = any(x.size > 1 for x in problem.latents)
+    return is_normal and is_grouped and (_stands_for_process(problem) or _rows_recur(problem))
+
+
+def _stands_for_process(problem: Problem) -> bool:
+    graphs = [*(x.prior for x in problem.latents), *problem.outcomes[0].rows.leaves]
+    return is_process(graphs) or any("_hsgp_coeffs" in x.name for x in problem.latents)
+
+
+def _rows_recur(problem: Problem) -> bool:
+    data = problem.layout.source.data
+    are_few = (
+        x.whole
+        or (x.rowwise and _LEVELS < len(data[x.name]) and len(np.unique(data[x.name])) <= _LEVELS)
+        for x in problem.layout.context
+    )
+    return not problem.space and not problem.layout.windows and all(are_few)
+
+
+def require_gain(hierarchy: Hierarchy) -> None:
+    """Decline unless there are many weights, exact given θ, and θ says how far they spread."""
+    structure, problem = hierarchy.structure, hierarchy.problem
+    terms = [x for x in [*structure.outcomes, *structure.existing] if x.predictor is not None]
+    if not all(x.is_normal for x in terms) or structure.outcomes[0].predictor is None:
+        raise Declined("its likelihood is not Gaussian")
+    if not len(hierarchy.columns) < hierarchy.prior.size <= _WEIGHTS:
+        raise Declined("its Gaussian unknowns are too few or too many")
+    values, count = problem.every_arm(problem.trial_contexts[-1]), problem.arms.count
+    first, second = hierarchy.outcomes[0].read(hierarchy.examples, values, count).design
+    if np.array_equal(first, second):
+        raise Declined("no scale of its Gaussian unknowns is unknown")

@@ -1,0 +1,124 @@
+"""Turn the graph of a covariance matrix over some rows into a function of pairs of rows.
+
+``pm.gp`` leaves in a model only the square matrix K(X, X). Each of its kernels builds that from
+arrays which run along just one of the two axes. So it is taken apart down to those, and they are
+made again from two different sets of rows.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph import Constant, ancestors
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import Alloc, Eye
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import SpecifyShape
+
+from pymc_arc._compat import ArrayIncrement, index_of
+from pymc_arc.graphs.rebuild import Tensor, core_op, is_lookup, remake, scalar_op
+from pymc_arc.graphs.rows import of_any_length
+
+Side: TypeAlias = Callable[[Sequence[Tensor]], list[Tensor]]  # It puts other rows into graphs.
+
+
+class NotPairwise(Exception):
+    """An entry of the matrix may depend on more than its own two rows."""
+
+
+class _Entries:
+    """With ``paired``, the result is a column, of each left row with the right row in its place.
+
+    What lies on the diagonal alone, as white noise does, counts only if ``white`` is set.
+    """
+
+    def __init__(self, left: Side, right: Side, paired: bool, white: bool) -> None:
+        self._sides, self._paired, self._white = (left, right), paired, np.float64(white)
+        self._memo: dict[Tensor, Tensor] = {}
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if x not in self._memo:
+            self._memo[x] = self._made(x)
+        return self._memo[x]
+
+    def _on(self, side: int, x: Tensor) -> Tensor:
+        return self._sides[side]([of_any_length(x)])[0]
+
+    def _made(self, x: Tensor) -> Tensor:
+        one_row, one_column = x.type.broadcastable[:2]
+        if one_column:
+            return self._on(0, x)
+        if one_row:
+            return self._on(1, x).swapaxes(0, 1) if self._paired else self._on(1, x)
+        if (diagonal := _diagonal(x)) is not None:
+            return self._on(0, diagonal)[:, None] * self._white if self._white else pt.zeros((1, 1))
+        if x.owner is None:
+            raise NotPairwise("a fixed matrix")
+        return self._through(x)
+
+    def _through(self, x: Tensor) -> Tensor:
+        op, (first, *rest) = x.owner.op, x.owner.inputs
+        if isinstance(op, Elemwise):
+            return op(*map(self, x.owner.inputs))
+        if isinstance(op, Alloc | SpecifyShape | CheckAndRaise):
+            return self(pt.atleast_Nd(first, n=x.ndim))
+        if isinstance(core_op(x.owner), Dot) and x.ndim == 2:
+            a, b = self._on(0, first), self._on(1, rest[0])
+            return (a * b.T).sum(axis=1, keepdims=True) if self._paired else a @ b
+        if isinstance(op, CAReduce) and op.axis is not None and min(op.axis) > 1:
+            return op(self(first))
+        if isinstance(op, DimShuffle) and tuple(op.new_order[:2]) == (0, 1):
+            return remake(x.owner, [self(first)])[0]
+        if is_lookup(x.owner) and all(getattr(i, "ndim", 0) == 2 for i in index_of(op, rest)):
+            return self._on(0, first)[tuple(map(self, index_of(op, rest)))]
+        raise NotPairwise(type(core_op(x.owner)).__name__)
+
+
+def _diagonal(x: Tensor) -> Tensor | None:
+    """Return the diagonal of a matrix that has nothing else, or else None."""
+    op = x.owner.op if x.owner else None
+    if isinstance(op, Eye):
+        return pt.ones(1)
+    if isinstance(op, ArrayIncrement) and x.owner.inputs[1].ndim == 1:  # As ``pt.diag`` makes it.
+        return x.owner.inputs[1]
+    if isinstance(x, Constant) and x.ndim == 2 and x.data.size:
+        is_multiple = np.array_equal(x.data, x.data[0, 0] * np.eye(len(x.data)))
+        return pt.constant(x.data[0, :1].astype(float)) if is_multiple else None
+    return None
+
+
+def between(covariance: Tensor, left: Side, right: Side) -> Tensor:
+    """Return the covariance of each left row with each right one. An axis may be of length 1."""
+    terms = [x for x in _terms(covariance) if not _is_white(x)] or [pt.zeros((1, 1))]
+    return pt.add(*map(_Entries(left, right, False, False), terms))
+
+
+def shared_variance(covariance: Tensor, rows: Side) -> Tensor:
+    """Return each row's covariance with another row that has the same inputs."""
+    return _Entries(rows, rows, True, False)(covariance)[:, 0]
+
+
+def white_variance(covariance: Tensor) -> Tensor:
+    """Return the variance that each row has for itself alone."""
+    whole, shared = (_Entries(list, list, True, white) for white in (True, False))
+    terms = [x for x in _terms(covariance) if _has_white(x)]
+    return pt.add(pt.zeros((1, 1)), *(whole(x) - shared(x) for x in terms))[:, 0]
+
+
+def _terms(x: Tensor) -> list[Tensor]:
+    if isinstance(scalar_op(x), ps.Add):
+        return [y for term in x.owner.inputs for y in _terms(term)]
+    return [x]
+
+
+def _has_white(x: Tensor) -> bool:
+    return any(getattr(y, "ndim", 0) == 2 and _diagonal(y) is not None for y in ancestors([x]))
+
+
+def _is_white(x: Tensor) -> bool:
+    if isinstance(scalar_op(x), ps.Mul):
+        return any(map(_is_white, x.owner.inputs))
+    return _diagonal(x) is not None and not all(x.type.broadcastable)
