@@ -45,6 +45,10 @@ class Axis(ABC):
     def position(self, values: np.ndarray) -> np.ndarray:
         """Return coordinates in which to measure distances."""
 
+    def coarse(self, values: np.ndarray, spacing: float) -> np.ndarray:
+        """Return the nearest values of a lattice."""
+        return values
+
     @abstractmethod
     def along(self, value: np.ndarray, entry: int, count: int) -> np.ndarray:
         """Return up to ``count`` values in which one entry runs from end to end."""
@@ -125,6 +129,9 @@ class Interval(Axis):
         warped = self._start + np.minimum(np.maximum(uniform, 0.0), 1.0) * self._extent
         return self.allowed(np.exp(warped) if self.log else warped)
 
+    def coarse(self, values: np.ndarray, spacing: float) -> np.ndarray:
+        return self.spread(np.rint(self.position(values) / spacing) * spacing)
+
     def allowed(self, values: np.ndarray) -> np.ndarray:
         if self.step is not None:
             steps = np.minimum(np.maximum(np.rint((values - self.low) / self.step), 0), self._steps)
@@ -178,6 +185,10 @@ class Simplex(Axis):
 
     def position(self, values: np.ndarray) -> np.ndarray:
         return (values - self.lower) / self._free
+
+    def coarse(self, values: np.ndarray, spacing: float) -> np.ndarray:
+        shares = np.rint(self.position(values) / spacing) * spacing
+        return self.allowed(self.lower + self._free * shares)
 
     def spread(self, uniform: np.ndarray) -> np.ndarray:
         shares = -np.log1p(-np.clip(uniform, 1e-9, 1 - 1e-9))  # These make a flat Dirichlet.

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from pymc_arc.actions.space import Objective, Space, unique
+from pymc_arc.actions.space import Space, unique
 from pymc_arc.model.observations import Point
 
 
@@ -15,20 +15,6 @@ class Offer:
 
     def __init__(self, space: Space, rows: np.ndarray) -> None:
         self.space, self.rows = space, unique(rows)
-
-    @classmethod
-    def made(
-        cls, space: Space, most: int, tried: np.ndarray, mean: Objective, rng: np.random.Generator
-    ) -> "Offer":
-        """Return at ``most`` so many candidates: points that cover the space, those lately
-        ``tried``, and points round the one of all those with the highest ``mean``.
-        """
-        if space.is_small(most):
-            return cls(space, space.every)
-        count = space.cover_count(most)
-        rows = np.vstack([space.cover(count, rng), space.allowed(tried)])
-        leader = rows[np.nan_to_num(mean(rows), nan=-np.inf).argmax()]
-        return cls(space, np.vstack([rows, space.around(leader, count * 3 // 4, rng)]))
 
     @cached_property
     def _places(self) -> dict[Point, int]:

@@ -21,6 +21,7 @@ Objective: TypeAlias = Callable[[np.ndarray], np.ndarray]  # From rows to their 
 # many as 512, a prototype found the optimum of Hartmann's six-dimensional function in 80 pulls.
 _COVER = (48, 128, 256, 512)
 _SCALES = np.array([0.2, 0.05, 0.01])  # Of the steps round the leader, as shares of each range.
+_LATTICE = 0.02  # Those steps begin at a multiple of this share.
 _LENGTHS = 0.5 ** np.arange(2, 20, 1.5)  # Of those by which an answer is polished.
 _POLISHES = 40
 _PROBES = 16
@@ -93,6 +94,12 @@ class Space:
     @cached_property
     def _is_range(self) -> np.ndarray:
         return np.repeat([x.freedom > 0 for x in self._axes], [x.width for x in self._axes])
+
+    def coarse(self, row: np.ndarray) -> np.ndarray:
+        """Return the nearest row of a lattice, which a small move of the row leaves the same."""
+        return np.concatenate(
+            [axis.coarse(row[None, span], _LATTICE)[0] for axis, span in self._parts]
+        )
 
     def around(self, leader: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return random rows near one, at each of three scales."""

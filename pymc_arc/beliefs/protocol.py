@@ -62,7 +62,7 @@ class Belief(ABC):
         self.rewards, self.problem = rewards, rewards.problem
         self.compiler = Compiler(rewards.mode)
         self.derived = Memo(64)  # For graphs that others build from this belief.
-        self.offers = Memo(4)  # For the candidates of the latest rounds in a space.
+        self.offers = Memo(2)  # For the candidates of the latest rounds in a space.
 
     def at(self, rows: np.ndarray) -> Self:
         """Return the same posteriors with other arms, which are rows of inputs.
@@ -80,13 +80,6 @@ class Belief(ABC):
     @abstractmethod
     def _renew(self) -> None:
         """Replace, in a twin, whatever was worked out from the original's arms."""
-
-    def rough_means(
-        self, state: State, context: Context, rng: np.random.Generator, draws: int = 32
-    ) -> Callable[[np.ndarray], np.ndarray]:
-        """Return a quick function from rows of inputs to about their expected rewards."""
-        thetas = self.draw(state, draws, rng)
-        return lambda rows: self.rewards.at(rows).unchecked(thetas, context).sum(0) / draws
 
     @shared_property
     def density(self) -> Density:

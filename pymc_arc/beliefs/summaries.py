@@ -10,6 +10,7 @@ from pymc_arc.beliefs.protocol import Past, State
 from pymc_arc.model.observations import Context, RunContexts, alone
 
 Weighted: TypeAlias = tuple[np.ndarray, np.ndarray | None]  # Draws, and any weights.
+_ROUGH_DRAWS = 128
 
 
 class Summaries:
@@ -38,6 +39,15 @@ class Summaries:
     ) -> np.ndarray:
         """Draw the arms' expected rewards, on a new first axis."""
         return self.belief.rewards(self.belief.draw(state, count, rng), context)
+
+    def rough_means(self, state: State, context: Context) -> np.ndarray:
+        """Return about each arm's expected reward, at less cost than a decision."""
+        belief = self.belief
+        if belief.coordinates.is_exact:
+            graph, values = belief.factors(state, alone(context))
+            return graph(*values).present().mean
+        thetas = belief.draw(state, _ROUGH_DRAWS, np.random.default_rng(0))
+        return belief.rewards.unchecked(thetas, context).mean(axis=0)
 
     def sd(self, state: State, context: Any) -> np.ndarray:
         """Return that of each arm's expected reward, as decisions have it."""

@@ -4,7 +4,7 @@ The candidates follow from the posterior, the record and the bandit's seed. So `
 those that ``choose`` then meets, and a restored bandit meets the same.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -12,18 +12,25 @@ import numpy as np
 
 from pymc_arc.actions.offer import Offer
 from pymc_arc.beliefs.knowledge import Knowledge
-from pymc_arc.model.observations import Action, Context, Point
+from pymc_arc.beliefs.protocol import Belief
+from pymc_arc.memo import Memo
+from pymc_arc.model.observations import Action, Context
 from pymc_arc.policies.backlog import Backlog, Mask
 from pymc_arc.policies.protocol import Experience, View
 from pymc_arc.policies.space_backlog import SpaceBacklog
 
 _TRIED_SHARE = 8  # The points lately tried, and those pending, each get one in so many places.
+# The covering points are drawn anew at least so often while the number of pulls doubles, and stay
+# for at most so many pulls. Meanwhile a belief keeps what it has worked out about them.
+_RENEWALS, _LONGEST_STAY = 8, 32
+_EXTENSIONS = 4
 
 
 class _Made(NamedTuple):
     offer: Offer
     belief: Any  # Over the offer's rows.
-    held: Any  # What the key has the id of.
+    leaders: Memo  # By state and context.
+    extensions: Memo  # The same with more rows.
 
 
 class Offered:
@@ -74,25 +81,45 @@ def offered(
     made = _candidates(experience, context)
     waiting = islice(backlog.points, belief.candidates // _TRIED_SHARE) if backlog else ()
     if more := made.offer.lacks(waiting):
-        made = belief.offers.get((id(made), *more), lambda: _with_more(belief, made, more))
+        rows = belief.problem.space.allowed(np.array(more))
+        made = _extended(belief, made, rows.tobytes(), lambda: rows)
     return Offered(experience, made)
 
 
 def _candidates(experience: Experience, context: Context) -> _Made:
+    """Return points that cover the space, those lately tried, and points round their leader."""
     belief, state = experience.knowledge.belief, experience.knowledge.state
-    space, most, seed = belief.problem.space, belief.candidates, experience.seed
+    space = belief.problem.space
+    if space.is_small(belief.candidates):
+        return belief.offers.get(None, lambda: _over(belief, space.every))
+    count, played = space.cover_count(belief.candidates), experience.played
+    stay = 2 ** (max(played // _RENEWALS, 1).bit_length() - 1)
+    since = played % min(stay, _LONGEST_STAY)
+    tried = experience.recent_inputs(since + count * 2 // _TRIED_SHARE)
+    tried, seed = tried[: max(len(tried) - since, 0)], (experience.seed, played - since)
 
-    def make() -> _Made:
-        tried = experience.recent_inputs(space.cover_count(most) * 2 // _TRIED_SHARE)
-        rng = np.random.default_rng([seed, experience.played])
-        offer = Offer.made(space, most, tried, belief.rough_means(state, context, rng), rng)
-        return _Made(offer, belief.at(offer.rows), state)
+    def covering() -> _Made:
+        cover = space.cover(count, np.random.default_rng(seed))
+        return _over(belief, np.vstack([cover, space.allowed(tried)]))
 
-    key = None if space.is_small(most) else (id(state), experience.played, seed, context)
-    return belief.offers.get(key, make)
+    def centre() -> tuple[np.ndarray, Any]:
+        means = first.belief.summaries.rough_means(state, context)
+        return space.coarse(
+            first.offer.rows[np.where(means > -np.inf, means, -np.inf).argmax()]
+        ), state
+
+    def refining() -> np.ndarray:
+        return np.asarray(space.around(leader, count * 3 // 4, np.random.default_rng([*seed, 1])))
+
+    first = belief.offers.get((seed, tried.tobytes()), covering)
+    leader, _ = first.leaders.get((id(state), context), centre)
+    return _extended(belief, first, leader.tobytes(), refining)
 
 
-def _with_more(belief: Any, made: _Made, points: list[Point]) -> _Made:
-    space = made.offer.space
-    offer = Offer(space, np.vstack([made.offer.rows, space.allowed(np.array(points))]))
-    return _Made(offer, belief.at(offer.rows), made)
+def _over(belief: Belief, rows: np.ndarray) -> _Made:
+    offer = Offer(belief.problem.space, rows)
+    return _Made(offer, belief.at(offer.rows), Memo(2), Memo(_EXTENSIONS))
+
+
+def _extended(belief: Belief, made: _Made, key: bytes, rows: Callable[[], np.ndarray]) -> _Made:
+    return made.extensions.get(key, lambda: _over(belief, np.vstack([made.offer.rows, rows()])))

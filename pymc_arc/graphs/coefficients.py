@@ -29,13 +29,12 @@ class Coefficients:
         self, expression: Tensor, symbols: Sequence[Tensor], inputs: Sequence[Tensor]
     ) -> None:
         self._shapes = [x.type.shape for x in symbols]
-        self._ends = np.cumsum([int(np.prod(shape)) for shape in self._shapes])
-        self._size = int(self._ends[-1])
+        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self._shapes)]).tolist()
+        self._spans, self._size = [*map(slice, ends, ends[1:])], ends[-1]
         self._run = batch_interpreter(symbols, inputs, [expression])
 
     def at(self, thetas: np.ndarray, values: Sequence[np.ndarray], shape: tuple) -> np.ndarray:
-        parts = np.split(thetas, self._ends[:-1], axis=1)
-        parts = [x.reshape(len(thetas), *s) for x, s in zip(parts, self._shapes)]
+        parts = [thetas[:, x].reshape(len(thetas), *s) for x, s in zip(self._spans, self._shapes)]
         return np.broadcast_to(self._run(*parts, *values)[0], (len(thetas), *shape))
 
     def affine(self, values: Sequence[np.ndarray], shape: tuple) -> tuple[np.ndarray, np.ndarray]:

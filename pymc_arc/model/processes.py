@@ -21,7 +21,7 @@ from pymc_arc.errors import ModelError
 from pymc_arc.graphs import pairs
 from pymc_arc.graphs.axes import aligned
 from pymc_arc.graphs.interpreter import Interpreter, evaluate
-from pymc_arc.graphs.rebuild import Tensor, constant_value, core_op, scalar_op, substitute, used
+from pymc_arc.graphs.rebuild import Tensor, constant_value, core_op, scalar_op, used
 from pymc_arc.graphs.rows import of_any_length
 from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.model.diagnosis import JITTER, why_constant

@@ -148,9 +148,8 @@ class ARC(Strategy):
         inputs = rule.Inputs(*map(as_graph, usual), **{k: as_graph(x) for k, x in extras.items()})
         inputs = inputs if view.backlog.count else inputs._replace(pending=None)
         arms = coordinates.arms(knowledge.state, contexts)
-        f, gain, premium, width, probability = rule.decide(
-            arms, inputs, self._options, rule.Layout()
-        )
+        options = self._options._replace(crowded=bool(knowledge.belief.problem.space))
+        f, gain, premium, width, probability = rule.decide(arms, inputs, options, rule.Layout())
         premium = premium + (f.max() - f) if self._options.names_best else premium
         named = dict(zip("md", coordinates.symbols)) | {"f": f, "L": gain, "temperature": width}
         return named | {"premium": premium, "score": f + premium, "probability": probability}

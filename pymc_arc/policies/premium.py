@@ -19,12 +19,15 @@ from pymc_arc.graphs.symbols import product_of_rows, row_squares
 from pymc_arc.policies.smooth_max import SmoothMax, derivatives, shannon
 
 FAR = -200.0  # Arms this many temperatures behind the leader all count as hopeless.
+# Any number of candidates that are alike count as so many arms. In pricing, 1 to 3 lost the same.
+_CROWD = np.float64(1.5)
 
 
 class Smoothing(NamedTuple):
     smooth_max: SmoothMax
     per_arm: bool  # Whether arm j has its own temperature c s_j, where s_j is the sd of its gap.
     width: Tensor  # That c for each round, as a column; or else λ.
+    crowded: bool = False  # Whether the arms are candidates, of which many may be all but the same.
 
 
 class Learning(NamedTuple):
@@ -73,14 +76,19 @@ class _Curvature(NamedTuple):
 
 
 def _curvature(
-    gap: Tensor, variance: Tensor, pi: Tensor, available: Tensor, smoothing: Smoothing
+    gap: Tensor,
+    variance: Tensor,
+    pi: Tensor,
+    available: Tensor,
+    smoothing: Smoothing,
+    centred: Tensor | None = None,
 ) -> _Curvature:
     """C = Mᵀ η(y) M, where M = diag(a) (I - 1 πᵀ) takes each change less the leaders', times a.
 
     With one temperature, y = gap / λ and a = 1 / √λ, so that C is the paper's η / λ. With one for
     each arm, y_j = gap_j / (c s_j) and a_j = 1 / √s_j, and C is divided by max ν.
     """
-    smooth_max, per_arm, width = smoothing
+    smooth_max, per_arm, width, crowded = smoothing
     in_play = available & (pi < 1)  # A sole leader's change is nothing, less the leaders'.
     if per_arm:
         in_play &= variance > 0
@@ -99,11 +107,27 @@ def _curvature(
         return _Curvature(None, None, None, None, dense, (nu * own)[0].sum())
     # Under Shannon's entropy ν is e over its sum, and η = diag(ν) - ν νᵀ. The largest e is 1.
     e = pt.exp(y)
+    if per_arm and crowded and centred is not None:
+        e *= _share_of_crowd(pt.switch(in_play, e * s, 0.0), centred, a_squared)
     norm = 1 / _total(e)
     scale = 1.0 if per_arm else norm
     w, q = e * a_squared * scale, e * a
     q = q - pi * _total(q)
     return _Curvature(w, pi * _total(w) - 2 * w, q, norm * scale, None, (e * own * norm)[0].sum())
+
+
+def _share_of_crowd(stake: Tensor, centred: Tensor, inverse_sd: Tensor) -> Tensor:
+    """Return the share of an arm that each candidate counts as, so that L does not grow with how
+    finely a space is sampled.
+
+    Candidate j adds about its ``stake`` v_j to L. Its crowd is Σ_k v_k r_jk², where r is the
+    correlation of their gaps to the leader, and it counts as at most _CROWD × v_j over that.
+    """
+    by_round = centred.ndim == 3
+    unit = centred * (inverse_sd if by_round else inverse_sd[0])[..., None]
+    gram = (unit * (stake if by_round else stake[0])[..., None]).mT @ unit
+    crowd = ((unit @ gram) * unit).sum(axis=-1)
+    return pt.switch(stake > 0, pt.minimum(_CROWD * stake / (crowd + 1e-300), 1.0), 1.0)
 
 
 def separate(
@@ -158,7 +182,7 @@ def coupled(
     left, evidence = centred, arms.evidence
     if pending is not None:
         left, evidence = _after_evidence(pending, centred, evidence)
-    c = _curvature(gap, _gap_variance(left, pi), pi, available, smoothing)
+    c = _curvature(gap, _gap_variance(left, pi), pi, available, smoothing, left)
     signals, noise = _signals(evidence, arms.evidence.type.shape[1] == 1)
     if lasting is not None:  # That is a map of z itself.
         left, signals = centred, signals[:, : lasting.shape[0]] @ lasting

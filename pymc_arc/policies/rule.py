@@ -31,6 +31,7 @@ class Options(NamedTuple):
     randomize: bool
     names_best: bool
     future: int  # How many of the latest rounds stand in for the future.
+    crowded: bool = False  # Whether the arms are the candidates of a space.
 
 
 class Layout(NamedTuple):
@@ -73,7 +74,7 @@ def decide(arms: RewardDynamics, x: Inputs, options: Options, layout: Layout) ->
     """Score each arm by α = f + W L, and turn the scores into probabilities."""
     available, (weight, lasting) = _rounds(x, options), _weight(x, options)
     width, emphasis = _by_default(x, available, weight) if options.per_arm else (x.scale, 1.0)
-    smoothing = Smoothing(options.smooth_max, options.per_arm, width)
+    smoothing = Smoothing(options.smooth_max, options.per_arm, width, options.crowded)
     gain, temperature = _learning(arms, x.pending, available, smoothing, lasting, layout)
     if x.definition is not None:
         short = _learning(arms.present(), None, available[:1], smoothing, None, layout)

@@ -41,6 +41,7 @@ def step(factors: Factors, options: rule.Options, view: View, extras: Mapping[st
     inputs = rule.Inputs(pending if waits else None, *arrays[1:], *numbers, **more)
     few = problem.arms.count * factors.rows <= max(_FEW, 2 * problem.unknowns)
     arms: Any = factors.arms
+    options = options._replace(crowded=bool(problem.space))
     found = rule.decide(arms, inputs, options, rule.Layout(few, by_run))
     arm = select(found.probability, uniform)
     drawn = pt.stack([arm.astype("float64"), found.probability[arm]])

@@ -184,6 +184,7 @@ class History(Record):
         return self.reader.pulls(self._latest(count)).rows(self.problem)
 
     def recent_inputs(self, count: int) -> np.ndarray:
+        """Return those of the latest pulls in a space."""
         return self.reader.inputs(self._latest(count))
 
     def recent_contexts(self, count: int) -> np.ndarray:

@@ -144,6 +144,9 @@ class Reader:
 
     def inputs(self, events: Events) -> np.ndarray:
         """Return rows like those of the arm table. An input that only the reward uses may be 0."""
+        own = events.rows[:, self.values.stop : CELLS + len(self.form.cells)]
+        if own.shape[1] and not np.isnan(own).any():  # In a space, events have them as cells.
+            return own
         arm, given = events.numbers(PLACE), np.nan_to_num(self._inputs(events, self.form.inputs))
         return np.where((arm < 0)[:, None], given, self.problem.table[np.maximum(arm, 0)])
 

@@ -21,7 +21,6 @@ from pymc_arc.studies.histories import Histories
 from pymc_arc.studies.truth import ManyTruths, OneTruth, SpaceTruth
 
 _CONTEXTS_MET = 64  # A true process is drawn at so many of a run's contexts.
-_NAMING_DRAWS = 1024  # In a space, the row that is named is the best under so many draws.
 _NAMED_AT = 16  # With contexts, an arm is named for each of so many of the last.
 
 
@@ -155,7 +154,10 @@ def _best_looking(learner: Learner, context: Any, rng: np.random.Generator) -> A
     """Return the arm with the highest mean, with ties broken at random."""
     belief, mean = learner.belief, None
     if space := learner.problem.space:
-        means = belief.rough_means(learner.state, context, rng, _NAMING_DRAWS)
+
+        def means(rows: np.ndarray) -> np.ndarray:
+            return belief.at(rows).summaries.rough_means(learner.state, context)
+
         rows = offered(learner, context).offer.rows
         return tuple(space.polished(rows[means(rows).argmax()], means).tolist())
     with suppress(ValueError):  # Thompson sampling also plays where the means cannot be had.

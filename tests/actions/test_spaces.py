@@ -106,17 +106,28 @@ def test_a_curved_model_on_the_general_moment_route_finds_its_peak():
 
 
 def test_scores_are_those_of_a_table_of_the_candidates_with_the_same_pending_pulls():
-    bandit = played(plain(horizon=40))
+    options = {"horizon": 40, "policy": arc.ARC(temperature=0.2, future_contexts=0)}
+    bandit = played(plain(**options))
     waiting = bandit.choose_many(3)
     bandit.update((1.2,), 1.9)  # The candidates change, and the pending points stay among them.
     scores = bandit.scores()
     xs = scores.index.get_level_values("x")
-    table = plain({"x": xs.to_numpy()}, horizon=40, policy=arc.ARC(future_contexts=0))
+    table = plain({"x": xs.to_numpy()}, **options)
     table.update_many(bandit.history, past=True)
     for decision in waiting:
         table.choose(available=[xs.get_loc(decision.inputs["x"])])
     assert np.allclose(table.scores(), scores, 1e-6, 1e-9)
     assert bandit.choose().arm == scores["probability"].idxmax()
+
+
+def test_the_premium_does_not_grow_with_the_number_of_candidates():
+    history = played(plain()).history
+    premiums = []
+    for step in 0.1, 0.025, None:  # There are 21 candidates, then 81, and then most by the leader.
+        bandit = plain({"x": arc.Range(0, 2, step=step)}, horizon=40)
+        bandit.update_many(history)
+        premiums.append(bandit.scores()["premium"].max())
+    assert max(premiums) < 1.25 * min(premiums)
 
 
 def test_candidates_cover_the_range_refine_round_the_leader_and_keep_to_the_step():

@@ -27,7 +27,6 @@ from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.progress import busy
 
 DRAWS = 64
-_WORTH = 8  # A mean under one draw of θ is about as good as that of so many draws of everything.
 _WAITING = 256  # With contexts, so many of the latest pending pulls stand for them all.
 _ANCHORS = 1200  # The most rows, besides those seen, through which a simulated truth is drawn.
 
@@ -114,18 +113,6 @@ class Collapsed(Belief):
 
     # Deciding
 
-    def rough_means(
-        self, state: Particles, context: Context, rng: np.random.Generator, draws: int = 32
-    ) -> Callable[[np.ndarray], np.ndarray]:
-        mixture = self.posterior(state).mixture(max(1, draws // _WORTH))
-
-        def means(rows: np.ndarray) -> np.ndarray:
-            values = self.problem.at(rows).values(context)
-            each = [self.read(x, values, len(rows)).projected.mean for x in mixture.parts]
-            return np.asarray(mixture.weights @ np.concatenate(each))
-
-        return means
-
     def factors(self, state: Particles, contexts: Contexts, power: float = 1.0) -> Factored:
         return self._estimates(state, contexts, 1.0)
 
@@ -150,7 +137,8 @@ class Collapsed(Belief):
     def _estimate(self, state: Particles, contexts: Contexts, power: float) -> Coupled:
         each, arms = as_contexts(contexts), self.problem.arms
         pooled = self._pooled_at(state, different := tuple(dict.fromkeys(each)))
-        own = self._evidence(pooled, self.problem.every_arm(each[0]), np.ones(arms.count))
+        values = pooled.inputs[0] if arms.table else self.problem.every_arm(each[0])
+        own = self._evidence(pooled, values, np.ones(arms.count))
         evidence, order = with_reveals(own, arms), [*map(different.index, each)]
         if contexts is None:
             return Coupled(pooled.mean[0], pooled.loadings[0], evidence)

@@ -43,6 +43,7 @@ class RewardReader:
             hierarchy.structure.reward_parts,
         )
         self._readers = [Reader(prior, x, layout.symbols, layout.process_symbols) for x in parts]
+        self.graph = rewards.graph
         self._prior, self._is_linear = prior, parts == [rewards.graph]
         symbols: list[Tensor] = [pt.dvector() for _ in parts]
         blanks = {x: pt.zeros(x.type.shape) for x in prior.weights}

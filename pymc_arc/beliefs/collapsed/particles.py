@@ -139,15 +139,21 @@ class Posterior:
     def mixture(self, count: int) -> Mixture:
         return self._mixtures.get(count, lambda: self._mixture(count))
 
+    @cached_property
+    def few(self) -> Conditioned:
+        """The Gaussians under a few equally weighted draws."""
+        count = min(_FEW, len(self._weights))
+        chosen = smc.resample(self._weights, count, self._state.generator(1))
+        return self._conditioned(self._state.points[chosen])
+
     def _mixture(self, count: int) -> Mixture:
-        points, weights, rng = self._state.points, self._weights, self._state.generator(1)
-        [kept] = np.nonzero(weights > 1e-12)
+        points, weights = self._state.points, self._weights
         if count < len(points):
-            kept, times = np.unique(smc.resample(weights, count, rng), return_counts=True)
-        weights = times / count if count < len(points) else weights[kept]
-        few = kept[smc.resample(weights, min(_FEW, count, len(points)), rng)]
+            chosen = smc.resample(weights, count, self._state.generator(1))
+            weights = np.bincount(chosen, minlength=len(points)) / count
+        [kept] = np.nonzero(weights > 1e-12)
         parts = [*self.each(points[kept], _WORK // count // self.marginal.width)]
-        return Mixture(parts, weights, self._conditioned(points[few]))
+        return Mixture(parts, weights[kept], self.few)
 
     @cached_property
     def reported(self) -> np.ndarray:

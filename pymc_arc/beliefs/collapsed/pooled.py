@@ -60,14 +60,14 @@ class Pooled:
         inputs: Sequence[Sequence[np.ndarray]],
         arms: int,
     ) -> None:
-        self._mixture = mixture
+        self._mixture, self._graph, self.inputs = mixture, read.graph, inputs
 
         def line(given: Conditioned) -> Line:
             return end_to_end([read(given, values, arms) for values in inputs])
 
         own = _quantity(mixture, line(mixture.few), [line(x).projected.mean for x in mixture.parts])
-        self.mean, variance = (x.reshape(len(inputs), arms) for x in (own.mean, own.variance))
-        priority = promise(Normal(self.mean, variance))
+        self.mean, self._variance = (x.reshape(-1, arms) for x in (own.mean, own.variance))
+        priority = promise(Normal(self.mean, self._variance))
         priority[0] *= _PRESENT
         chosen = np.argsort(-priority.ravel(), kind="stable")[:_CONTENDERS]
         self._contenders = own.line.projected.take(chosen), own.between[chosen]
@@ -87,15 +87,23 @@ class Pooled:
 
         What z does not span of the row's predictor counts as noise that those pulls share.
         """
-        mixture, rows = self._mixture, len(pulls)
         if likelihood.term.predictor is None:
-            return np.zeros((rows, self._whiten.shape[1]))
+            return np.zeros((len(pulls), self._whiten.shape[1]))
+        loadings, eta = self._predictor(likelihood, values, len(pulls))
+        noise = noise_of(likelihood, self._mixture.few, values, eta) / pulls
+        rest = np.maximum(eta.variance - np.vecdot(loadings, loadings), 1e-12 * eta.variance)
+        return np.nan_to_num(loadings / np.sqrt(rest + noise + 1e-300)[:, None])
+
+    def _predictor(
+        self, likelihood: Likelihood, values: Sequence[np.ndarray], rows: int
+    ) -> tuple[np.ndarray, Normal]:
+        """Return its loadings on z and its moments. It may be the present reward itself."""
+        if likelihood.term.predictor is self._graph and values is self.inputs[0]:
+            return self.loadings[0], Normal(self.mean[0], self._variance[0])
+        mixture = self._mixture
         few, *each = (
             x.project(likelihood.read(x.thetas, values, rows))
             for x in [mixture.few, *mixture.parts]
         )
         own = _quantity(mixture, Line(few, mixture.few.variance(few)), [x.mean for x in each])
-        loadings, variance = self._with_contenders(own) @ self._whiten, own.variance
-        noise = noise_of(likelihood, mixture.few, values, Normal(own.mean, variance)) / pulls
-        rest = np.maximum(variance - np.vecdot(loadings, loadings), 1e-12 * variance)
-        return np.nan_to_num(loadings / np.sqrt(rest + noise + 1e-300)[:, None])
+        return self._with_contenders(own) @ self._whiten, Normal(own.mean, own.variance)

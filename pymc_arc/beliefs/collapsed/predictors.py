@@ -4,6 +4,7 @@ Every array here has an axis of draws first. The weights are taken as standard n
 """
 
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter, evaluate
 from pymc_arc.graphs.rebuild import Tensor, substitute
 from pymc_arc.model.problem import Problem
 
+_IN_CACHE = 30_000  # A kernel is evaluated for about so many pairs at a time.
 _FAR = 2.0**40  # Probing far from zero keeps a large offset from costing a slope its digits.
 
 
@@ -109,11 +111,14 @@ class Prior:
     def covariance(self, thetas: Thetas, a: Predictors, b: Predictors) -> np.ndarray:
         """Return the covariance that the processes give to each row of a with each of b."""
         found = np.zeros((thetas.draws, a.offset.shape[1], b.offset.shape[1]))
-        for k, run in enumerate(self._between):
-            left, right = a.scales[:, :, k, None], b.scales[:, None, :, k]
+        step = max(1, _IN_CACHE // max(found[0].size, 1))
+        for (k, run), start in product(enumerate(self._between), range(0, len(found), step)):
+            part = slice(start, start + step)
+            left, right = a.scales[part, :, k, None], b.scales[part, None, :, k]
             if left.any() and right.any():
-                [own] = run(*thetas.values, *a.places[k], *b.places[k])
-                found += own if (left == 1).all() and (right == 1).all() else left * own * right
+                [own] = run(*(x[part] for x in thetas.values), *a.places[k], *b.places[k])
+                is_plain = (left == 1).all() and (right == 1).all()
+                found[part] += own if is_plain else left * own * right
         return found
 
     def paired(self, thetas: Thetas, a: Predictors, b: Predictors) -> np.ndarray:

@@ -83,6 +83,12 @@ class Reports(Summaries):
             belief.posterior(state).draws(belief.drawer, count, wanted, rng), context
         )
 
+    def rough_means(self, state: Particles, context: Context) -> np.ndarray:
+        belief, arms = self.belief, self.belief.problem.arms.count
+        given, values = belief.posterior(state).few, belief.problem.values(context)
+        with np.errstate(all="ignore"):
+            return np.asarray(belief.read(given, values, arms).projected.mean.mean(axis=0))
+
     def sd(self, state: Particles, context: Any) -> np.ndarray:
         """The factors leave out what an arm does not share with the contenders, and this does not."""
         return np.sqrt(self._of(state, context, False).variance)

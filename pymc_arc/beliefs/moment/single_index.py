@@ -27,8 +27,9 @@ from pymc_arc.graphs.kernel import Kernel, is_graph
 from pymc_arc.graphs.program import number
 from pymc_arc.graphs.rebuild import Graph, Tensor, substitute
 from pymc_arc.graphs.symbols import row_squares
+from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
-from pymc_arc.model.observations import Context, Contexts, Rows
+from pymc_arc.model.observations import Context, Contexts, Point, Rows
 from pymc_arc.model.reward import ExpectedReward
 
 _GRID = trapezoid(41, 6.0)  # For the posterior of one predictor after one outcome.
@@ -119,6 +120,7 @@ class SingleIndex(Moment):
         self._link, self.coordinates = Link(rewards, density), _ByRule(self)
         self._designs = ByContext(self._read, self._link.affine_columns)
         self._example = self._link.example.arrays()
+        self._points = Memo(2)  # A wider posterior takes the same pull.
         self._graphs: dict[bool, Factors] = {}
         self._predictor = Kernel(_predictor_graph(), rewards.mode)
         self.takes_runs = not drift and bool(self._link.affine_columns.all())
@@ -136,6 +138,9 @@ class SingleIndex(Moment):
 
     def _read(self, context: Context) -> list[np.ndarray]:
         return self._link.read(self.problem.every_arm(context)).arrays()
+
+    def _read_point(self, point: Point, context: Context) -> list[np.ndarray]:
+        return self._link.read(self.problem.values_at(Rows.of_one(point, context, 0.0))).arrays()
 
     def _design(self, context: Context) -> list[np.ndarray]:
         """The arrays of a ``Design``, with a row for each arm."""
@@ -201,8 +206,10 @@ class SingleIndex(Moment):
 
     def observe(self, state: Matched, arm: Any, context: Any, value: Any, past: Any) -> Matched:
         if type(arm) is tuple:
-            inputs = self.problem.values_at(Rows.of_one(arm, context, value))
-            row, design = 0, self._link.read(inputs).arrays()
+            row, design = (
+                0,
+                self._points.get((arm, context), partial(self._read_point, arm, context)),
+            )
         else:
             row, design = arm, self._design(context)
         step, m, root = self._pull(state, row, design, value, False)

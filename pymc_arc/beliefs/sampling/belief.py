@@ -51,6 +51,10 @@ class _OfDraws(Summaries):
         draws = self.belief.weighted(state)
         return draws.cloud.rewards(context)[smc.resample(draws.weights, count, rng)]
 
+    def rough_means(self, state: Draws, context: Context) -> np.ndarray:
+        draws = self.belief.weighted(state)
+        return np.asarray(draws.weights @ draws.cloud.rewards(context))
+
     def reported_rewards(self, state: Draws, context: Context, past: Past) -> Weighted:
         draws = self.belief.weighted(state)
         return draws.cloud.rewards(context), draws.weights
