@@ -12,7 +12,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Variable
 from pytensor.scan.op import Scan
-from pytensor.tensor.basic import Join
+from pytensor.tensor.basic import Alloc, Join
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_arc._compat import Increment, Lookup, index_of, lookup_of, vectorize_node
@@ -90,6 +90,16 @@ def _in_one_batch(arrays: Sequence[Tensor], cores: Sequence[int]) -> list[Tensor
         pt.broadcast_to(x, (*lead, *tuple(x.shape)[x.ndim - core :]))
         for x, core in zip(arrays, cores)
     ]
+
+
+@_vectorise.register(Alloc)
+def _alloc(op: Any, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+    """PyTensor 2 cannot take a gradient past a batch of broadcast flags, as in ``pm.Censored``."""
+    (value, *shape), (gained, *others) = inputs, _gained(node, inputs)
+    if value.dtype != "bool" or any(others):
+        return vectorize_node(node, inputs)
+    padded = pt.expand_dims(value, tuple(range(gained, gained + len(shape) - node.inputs[0].ndim)))
+    return [pt.alloc(padded, *tuple(value.shape)[:gained], *shape)]
 
 
 @_vectorise.register(Join)
