@@ -12,6 +12,7 @@ from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.rows import OUT_OF_TRIALS
 from pymc_arc.model.arms import Unlisted
+from pymc_arc.model.arrays.cautions import check_contexts, warn_of_other_units
 from pymc_arc.model.arrays.origin import PlainArrays
 from pymc_arc.model.bambi import CENTRED, Bambi, is_bambi, is_centred_inside
 from pymc_arc.model.copies import copy_model, graft
@@ -55,6 +56,7 @@ def declare(model: Any, arms: Any, data: Any, terms: Terms, idata: Any = None) -
         require_whole_data(model)
         model = as_fitted(_in_plain_terms(model, idata), idata)
     problem = _read(model, origin, origin.arm_table(as_table(arms)), terms, prefix)
+    _check_arrays(problem, data is not None)
     _warn_of_unequal_trials(problem)
     _warn_of_centred_intercept(problem)
     return problem
@@ -84,7 +86,7 @@ def _with_outcomes(model: pm.Model, parent: Problem) -> pm.Model:
 def _read(model: pm.Model, origin: Origin, arms: Any, terms: Terms, prefix: str | None) -> Problem:
     """Arms that are a dimension which the rows index become a table of that index."""
     named = [*_names(arms), *_names(terms.context)]
-    source = Source(model, origin, named, prefix)
+    source = Source(model, origin.told(_names(arms), _names(terms.context)), named, prefix)
     if pulls.is_table(arms) or not isinstance(origin, PlainArrays):
         return Problem(source, arms, terms)
     if not (found := indexed.indexes(source, arms, terms.outcome, named)):
@@ -92,6 +94,7 @@ def _read(model: pm.Model, origin: Origin, arms: Any, terms: Terms, prefix: str 
     for dim, values, levels, datum in found:
         origin = origin if datum else origin.with_index(dim, values, levels)
     table = indexed.as_table(found, arms)
+    origin = origin.told(table.columns, _names(terms.context))
     return Problem(Source(model, origin, [*named, *table.columns], prefix), table, terms)
 
 
@@ -104,6 +107,15 @@ def as_table(arms: Any) -> Any:
 def _names(given: Any) -> list[Any]:
     given = given.examples() if isinstance(given, Unlisted) else given
     return list(given.keys()) if isinstance(given, Mapping | pd.DataFrame) else []
+
+
+def _check_arrays(problem: Problem, has_data: bool) -> None:
+    if isinstance(origin := problem.source.origin, PlainArrays):
+        check_contexts(problem, origin.frame)
+        for doubt in problem.source.reading.doubts if problem.layout.features else ():
+            warn(doubt, SurpriseWarning)
+        if has_data:
+            warn_of_other_units(problem, origin.frame)
 
 
 def _warn_of_unequal_trials(problem: Problem) -> None:

@@ -1,8 +1,9 @@
 """Where the arrays in a model's graph came from, so that they can be made for other rows."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -54,6 +55,8 @@ class Reading:
         The value of each column that never varied, if some array may be made from it unseen.
     notes
         What ``explain`` is to say of it.
+    doubts
+        What to warn of, once the declaration is accepted.
     """
 
     parts: dict[Tensor, list[Part]] = field(default_factory=dict)
@@ -64,6 +67,7 @@ class Reading:
     whole: set[str] = field(default_factory=set)
     steady: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
 
 
 def array_of(x: Tensor) -> np.ndarray:
@@ -110,6 +114,8 @@ class Origin:
         Other names for variables of the model.
     hidden
         Deterministics that the analyst's fits leave out.
+    arms, context
+        The inputs that the user names as the arms' columns, and as the context.
     """
 
     inputs_are = "pm.Data"
@@ -122,6 +128,14 @@ class Origin:
         self.censoring: dict[str, str] = {}
         self.aliases: dict[str, str] = {}
         self.hidden: set[str] = set()
+        self.arms: list[Any] = []
+        self.context: list[Any] = []
+
+    def told(self, arms: Collection[Any], context: Collection[Any]) -> Self:
+        """Return the same origin, for a declaration that names these inputs."""
+        twin = copy(self)
+        twin.arms, twin.context = list(arms), list(context)
+        return twin
 
     def read(self, model: Any, named: Collection[Any]) -> Reading:
         """Say what the constants of a copy of the model are. The user has ``named`` some inputs."""

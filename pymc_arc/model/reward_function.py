@@ -38,7 +38,8 @@ def total_reward(reward: Any, layout: Layout, lookahead: int | None) -> Tensor:
     if not isinstance(layout, SerialLayout):
         raise ModelError(
             "`lookahead` is for rows that depend on earlier rows, with `arms` as a table, and this "
-            "model's do not. Leave it out."
+            "model's do not. Leave it out; or if the model has a lag that was made beforehand, "
+            "hold its column in a pm.Data and lag that in the model."
         )
     return pt.add(graph, *(_expected(reward, later) for later in layout.later(lookahead)))
 

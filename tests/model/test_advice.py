@@ -257,6 +257,27 @@ def lookahead_with_a_column_of_the_reward(b, mend):
     return {"arms": arms, "reward": lambda y, cost: y - cost, "lookahead": 1}
 
 
+def lag_made_beforehand(b, mend, data):
+    before = np.r_[0, X[:-1]]
+    pm.Normal("y", b * lagged(pm.Data("x", X)) if mend else b * X + b * before)
+    return {"data": {"x": X} | ({} if mend else data), "lookahead": 1}
+
+
+@refused("hold its column in a pm.Data and lag that in the model", (12, 14))
+def lag_as_an_array(b, mend):
+    return lag_made_beforehand(b, mend, {})
+
+
+@refused("hold its column in a pm.Data and lag that in the model", (12, 14))
+def lag_as_a_function(b, mend):
+    return lag_made_beforehand(b, mend, {"lag": lambda rows: np.r_[0, rows.x[:-1]]})
+
+
+@refused("hold its column in a pm.Data and lag that in the model", (12, 14))
+def lag_as_a_column(b, mend):
+    return lag_made_beforehand(b, mend, {"lag": np.r_[0, X[:-1]]})
+
+
 @refused("Name as `reward` a Deterministic that is its mean", (12, 14))
 def lookahead_with_no_rule(b, mend):
     mean = pm.Deterministic("mean", b * lagged(pm.Data("x", X)))

@@ -10,6 +10,7 @@ from scipy.special import logit
 _FEWEST = 3  # A line goes through any two points, so they show nothing.
 _EXACT, _SINGLE = 1e-10, 4e-7  # The relative errors that rounding leaves in 64 and in 32 bits.
 _SHARPEST = 1e-4  # However large the numbers, no error may exceed this share of their range.
+_SPAN = 1e-5  # As a share of an array's range. It allows for 32 bits.
 _POWERS = (2, 3, 4, 5, 6, -1, -2, 0.5, -0.5, 1.5, 0.25)
 
 
@@ -85,3 +86,18 @@ def formula_of(values: np.ndarray, column: np.ndarray) -> Formula | None:
                 if np.abs(offset + slope * curved - y).max() <= allowed:
                     return formula._replace(offset=offset * (abs(offset) > allowed), slope=slope)
     return None
+
+
+def is_in_span(values: np.ndarray, *terms: np.ndarray) -> bool:
+    """Whether the values are a constant plus multiples of some terms, in the rows that have all."""
+    table = np.column_stack([values, *terms]).astype(float)
+    table = table[np.isfinite(table).all(axis=1)]
+    if len(table) < _FEWEST:
+        return False
+    table = (table - table.mean(axis=0)) / (np.ptp(table, axis=0) + 1e-300)
+    y, x = table[:, 0], table[:, 1:]
+    return bool(np.abs(y - x @ np.linalg.lstsq(x, y, 1e-10)[0]).max() <= _SPAN)
+
+
+def is_line(values: np.ndarray, x: np.ndarray) -> bool:
+    return len(values) == len(x) and is_in_span(values, x)

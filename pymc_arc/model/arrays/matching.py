@@ -2,19 +2,22 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.rebuild import Tensor
-from pymc_arc.graphs.rows import indexed_dims
+from pymc_arc.graphs.rows import indexed_dims, used_as_whole_numbers
+from pymc_arc.model.arrays import rivals
+from pymc_arc.model.arrays.clocks import Clock
 from pymc_arc.model.arrays.coincidence import has_twin_term, is_uniform, why_not_constant
+from pymc_arc.model.arrays.derived import sure_formula
 from pymc_arc.model.arrays.formulas import formula_of
 from pymc_arc.model.arrays.lookups import is_function_of
 from pymc_arc.model.arrays.making import Match, Way, made
-from pymc_arc.model.arrays.table import Frame
+from pymc_arc.model.arrays.table import BY_LAG, Frame
 from pymc_arc.model.origin import Reading, are_equal, array_of, per_row_constants
 from pymc_arc.model.values import folded
 
@@ -34,10 +37,15 @@ class Matcher:
     """
 
     def __init__(
-        self, frame: Frame, model: Any, named: Collection[Any], data: Collection[Tensor] = ()
+        self,
+        frame: Frame,
+        model: Any,
+        named: Collection[Any],
+        arms: Collection[Any],
+        data: Collection[Tensor] = (),
     ) -> None:
-        """Some of the model's ``data`` may be read as its constants are."""
-        self._frame, self._named = frame, set(named)
+        """The ``arms`` are among the ``named``. Some ``data`` may be read as constants are."""
+        self._frame, self._named, self._arms = frame, set(named), list(arms)
         self._graphs = [*model.basic_RVs, *model.deterministics]
         self._lengths = {len(x) for x in frame.columns.values()}
         self._subsets: dict[int, dict[bytes, np.ndarray]] = {}
@@ -54,7 +62,8 @@ class Matcher:
         self._uniform = Counter(float(x[0]) for x in vectors if is_uniform(x))
         # The columns that the model holds as they are.
         self._held = {x.name for y in vectors for x in self._columns(y)}
-        self._held |= {x.name for x in model.data_vars if x not in data}
+        self._in_data = [x.name for x in model.data_vars if x not in data]
+        self._held |= set(self._in_data)
         self._data = data
         self._called: set[str] = set()
 
@@ -85,9 +94,21 @@ class Matcher:
                 f"No array in the model equals what the function {name!r} in `data` gives, row for "
                 "row. Make it compute the very array that the model uses, or leave it out."
             )
-        found = made(self._frame, matches, self._graphs)
-        found.unmatched = unmatched
+        whole, clocks = used_as_whole_numbers(self._graphs), cache(self._clocks)
+        doubts = [*rivals.doubts(self._frame, matches, self._arms, self._in_data, whole, clocks)]
+        refused = {
+            x.vector.constant: rivals.refusal(x, self._frame) for x in doubts[::-1] if x.is_grave
+        }
+        kept = {x: each for x, each in matches.items() if x not in refused}
+        found = made(self._frame, kept, self._graphs)
+        found.unmatched = unmatched | refused
+        first = {x.vector.constant: x for x in doubts[::-1] if x.vector.constant in kept}
+        found.doubts = [rivals.warning(x, self._frame) for x in first.values()]
         return found
+
+    def _clocks(self, length: int) -> list[Clock]:
+        dated = [Clock.of_dates(*x) for x in self._aligned(self._frame.dates, length)]
+        return [*dated, Clock.of_rows(length)]
 
     def _matches(self, constant: Tensor) -> list[tuple[np.ndarray, Match | None]]:
         """Return one match for the whole, or else one for each column of a matrix."""
@@ -101,7 +122,7 @@ class Matcher:
         try:
             return [(x, self._match(constant, x, self._formulas)) for x in values.T]
         except Unmatched:
-            if whole := self._lookups(values):
+            if (whole := self._lookups(values)) and not self._has_told_column(values, whole):
                 return [(values, self._only(values, whole))]
         found = []
         for i, x in enumerate(values.T):
@@ -111,6 +132,15 @@ class Matcher:
                 raise Unmatched(f"has a column {i} that {reason}") from None
         return found
 
+    def _has_told_column(self, matrix: np.ndarray, whole: list[Match]) -> bool:
+        """Whether part of a matrix is a function, or a named input that is not looked up by."""
+        others = {name for name in self._named for x in whole if x.name != name}
+        return any(
+            self._functions(x) or any(y.name in others for y in self._columns(x))
+            for x in matrix.T
+            if not is_uniform(x)
+        )
+
     def _match(
         self, constant: Tensor, values: np.ndarray, *ways: Callable[[np.ndarray], list[Match]]
     ) -> Match | None:
@@ -118,11 +148,8 @@ class Matcher:
         self._called |= {x.name for x in functions}
         if is_uniform(values):
             return self._same_in_all_rows(constant, values, functions, columns)
-        if (functions or columns) and has_twin_term(constant, values, self._graphs):
-            raise Unmatched(
-                "is the same as another term of its sum, so at most one of the two is the column "
-                "that they equal. Hold their columns in pm.Data, and transform those in the model."
-            )
+        if functions or columns:
+            self._require_no_twin(constant, values)
         if functions:
             return self._sole(functions)
         if known := [x for x in columns if x.name in self._frame.indexes]:
@@ -134,11 +161,34 @@ class Matcher:
                     "Hold it in a pm.Data, which makes it a context."
                 )
         if columns:
-            return self._by_named_input(values, columns) or self._sole(columns)
+            return self._by_named_input(values, columns) or self._by_arm(self._sole(columns))
         for way in ways:
             if found := way(values):
+                self._require_no_twin(constant, values)
                 return self._only(values, found)
-        raise Unmatched(f"equals no column of the data, and is no function of one. {BY_FUNCTION}.")
+        raise Unmatched(
+            f"equals no column of the data, and is no function of one. {BY_FUNCTION}. {BY_LAG}."
+        )
+
+    def _require_no_twin(self, constant: Tensor, values: np.ndarray) -> None:
+        if has_twin_term(constant, values, self._graphs):
+            raise Unmatched(
+                "is the same as another term of its sum, so at most one of the two is the column "
+                "that they equal. Hold their columns in pm.Data, and transform those in the model."
+            )
+
+    def _by_arm(self, match: Match) -> Match:
+        """A column that is surely a formula of one arm column is read so, unless it is named."""
+        coded = [*self._frame.labels, *self._frame.indexes]
+        if match.name in [*self._named, *self._in_data, *coded] or match.column.ndim > 1:
+            return match
+        found = [
+            Match(name, Way.FORMULA, x, formula)
+            for name, x in self._vectors(len(match.column))
+            if name in self._arms and name not in coded
+            if (formula := sure_formula(match.name, match.column, name, x))
+        ]
+        return found[0] if len(found) == 1 else match
 
     def _may_index(self, constant: Tensor, dim: str) -> bool:
         found = indexed_dims(self._graphs, constant, self._dims)
@@ -161,10 +211,10 @@ class Matcher:
 
         It is if they are named after it, or if this is the only array that it could be.
         """
-        name, rivals = match.name, [x for x in found if x.name != match.name]
+        name, twins = match.name, [x for x in found if x.name != match.name]
         if name in self._frame.indexes:
-            rivals = [x for x in rivals if not are_equal(x.column, match.column)]
-        if all(folded(name) in folded(x.name) for x in rivals):
+            twins = [x for x in twins if not are_equal(x.column, match.column)]
+        if all(folded(name) in folded(x.name) for x in twins):
             return True
         own = _vectors_of(values)
         others = (x for x in self._arrays if not any(are_equal(x, y) for y in own))

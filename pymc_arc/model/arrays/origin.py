@@ -23,28 +23,28 @@ class PlainArrays(Origin):
             raise ModelError("`data` must be a DataFrame, or a dict of arrays and functions.")
         if isinstance(data, pd.DataFrame) and not data.columns.is_unique:
             raise ModelError("`data` has two columns of the same name.")
-        self._frame = Frame.of(
+        self.frame = Frame.of(
             {name: x if callable(x) else in_pandas(x) for name, x in data.items()}
         )
-        self.columns = self._frame.columns
+        self.columns = self.frame.columns
 
     def with_index(self, name: str, values: np.ndarray, labels: Levels) -> "PlainArrays":
         """The same, where one of the model's arrays is known to index a dimension."""
         twin = PlainArrays(None)
-        twin._frame = self._frame.with_index(name, values, labels)
-        twin.columns = twin._frame.columns
+        twin.frame = self.frame.with_index(name, values, labels)
+        twin.columns = twin.frame.columns
         return twin
 
     def read(self, model: Any, named: Collection[Any]) -> Reading:
         """A ``pm.Data`` is an input as it is, unless the user names a column behind one."""
         own = {x.name.rpartition("::")[2]: x for x in model.data_vars}
         wanted = {x for x in named if x in self.columns and x not in own}
-        if wanted <= (matcher := Matcher(self._frame, model, named)).columns_read():
+        if wanted <= (matcher := Matcher(self.frame, model, named, self.arms)).columns_read():
             found = matcher.reading()
         else:
             observed = set(graph_inputs([model.rvs_to_values[x] for x in model.observed_RVs]))
             data = {x for name, x in own.items() if name not in [*named, *self.columns]}
-            found = Matcher(self._frame, model, named, data - observed).reading()
+            found = Matcher(self.frame, model, named, self.arms, data - observed).reading()
         for name in (
             x for x in own if x in named and x in self.columns.keys() - found.columns.keys()
         ):
@@ -55,7 +55,7 @@ class PlainArrays(Origin):
         column = self.columns[name]
         if (
             values.shape == column.shape
-            and name not in self._frame.labels
+            and name not in self.frame.labels
             and not are_equal(values, column)
         ):
             warn(

@@ -8,9 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_arc.errors import ModelError
+from pymc_arc.model.arrays.clocks import dates_of
 from pymc_arc.model.inputs import Levels
 from pymc_arc.model.origin import are_equal
 
+BY_LAG = (
+    "If it is made from earlier rows, as a lag is, hold its column in a pm.Data and lag that in "
+    "the model, as in pt.concatenate([[0.0], x[:-1]])"
+)
 _FAILURES = (AttributeError, IndexError, KeyError, TypeError, ValueError)
 _FEW_LEVELS = 12  # A model may take just the rows at one level of a column that has so few.
 _TRIED_ALONE = 12  # A function is tried on so many rows, one at a time.
@@ -40,10 +45,11 @@ class Frame(NamedTuple):
     labels: dict[str, list[Any]]
     functions: dict[str, Function]
     indexes: dict[str, Levels]  # The columns that are known to index a dimension.
+    dates: dict[str, np.ndarray]  # Of any column or index, by the words that a message has for it.
 
     @classmethod
     def of(cls, data: Mapping[str, Any]) -> "Frame":
-        found, given = cls({}, {}, {}, {}), {}
+        found, given = cls({}, {}, {}, {}, dict(dates_of(data))), {}
         for name, values in data.items():
             array = np.asarray(values)
             if array.dtype.kind not in "biuf" and array.ndim == 1:
@@ -62,7 +68,20 @@ class Frame(NamedTuple):
         """Any column of the same name is taken to say the same, and is replaced."""
         labels = {other: x for other, x in self.labels.items() if other != name}
         columns, indexes = self.columns | {name: values}, self.indexes | {name: levels}
-        return Frame(columns, labels, self.functions, indexes)
+        functions = dict(self.functions)
+        for key, x in ((key, x) for key, x in self.functions.items() if name in x.reads):
+            given = self._by_position(name, values, levels)
+            functions[key] = x._replace(call=partial(_call_by_position, x.call, name, given))
+        return Frame(columns, labels, functions, indexes, self.dates)
+
+    def _by_position(self, name: str, values: np.ndarray, levels: Levels) -> np.ndarray:
+        """Return what a column has for each position of its index, or else that one's label."""
+        found, own = np.fromiter(levels.labels, object), self.columns[name]
+        if len(own) == len(values):
+            found[values] = (
+                np.fromiter(self.labels[name], object)[own] if name in self.labels else own
+            )
+        return np.asarray(pd.Series(found).infer_objects())
 
     def subsets(self) -> Iterator[np.ndarray]:
         """Yield flags for each set of rows that a model may well have taken apart from the rest."""
@@ -82,6 +101,12 @@ def _call(function: Callable[[Any], Any], columns: Mapping[str, Any]) -> np.ndar
     is_flat = all(np.ndim(x) == 1 for x in columns.values())
     with np.errstate(all="ignore"):
         return np.asarray(function(pd.DataFrame(columns) if is_flat else dict(columns)), float)
+
+
+def _call_by_position(
+    call: Callable[[Any], np.ndarray], name: str, given: np.ndarray, columns: Mapping[str, Any]
+) -> np.ndarray:
+    return call({**columns, name: given[np.asarray(columns[name], int)]})
 
 
 def _read_function(name: str, function: Callable[[Any], Any], given: dict[str, Any]) -> Function:
@@ -111,6 +136,7 @@ def _read_function(name: str, function: Callable[[Any], Any], given: dict[str, A
     if not all(gives(values[[i]], {x: given[x][[i]] for x in reads}) for i in rows):
         raise ModelError(
             f"The function {name!r} in `data` gives other values for one row alone than among all "
-            "rows. Write any mean, sd or knots in it as the numbers that the model was built with."
+            "rows. Write any mean, sd or knots in it as the numbers that the model was built with. "
+            f"{BY_LAG}."
         )
     return Function(frozenset(reads), values, call)
