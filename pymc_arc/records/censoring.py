@@ -8,6 +8,8 @@ import pandas as pd
 
 from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.graphs.rebuild import used
+from pymc_arc.model.distribution import Distribution
+from pymc_arc.model.new_row.averaged import Averaged
 from pymc_arc.model.observations import Side
 from pymc_arc.model.problem import Outcome, Problem
 from pymc_arc.model.support import Where
@@ -45,6 +47,7 @@ def sides(names: list[str], given: Given) -> np.ndarray | None:
 
 
 def warn_of_ignored(problem: Problem, given: Given, known: Collection[str]) -> None:
+    _warn_of_statuses(problem, given, known)
     for name in (x for x in given if folded(x).endswith("censored") and x not in known):
         if (
             name not in problem.layout.source.data
@@ -54,6 +57,20 @@ def warn_of_ignored(problem: Problem, given: Given, known: Collection[str]) -> N
                 f"The column {name!r} is ignored, so its rows are learnt as exact. If they are "
                 f"censored, give 'left' or 'right' in {column(problem.outcomes[0].name)!r}; or "
                 "else drop it.",
+                SurpriseWarning,
+            )
+
+
+def _warn_of_statuses(problem: Problem, given: Given, known: Collection[str]) -> None:
+    """What marked the past rows as censored is no input of a new one."""
+    source = problem.layout.source
+    for outcome in problem.outcomes:
+        marks = [x for x, y in source.statuses.items() if y == outcome.name]
+        ignored = [x for x in given if source.full_name(x) in marks and x not in known]
+        if ignored and not any(x in given for x in names(problem, outcome)):
+            warn(
+                f"The column {ignored[0]!r} is ignored, so its rows are learnt as exact. Say which "
+                f"are censored with 'left', 'right' or 'none' in {column(outcome.name)!r}.",
                 SurpriseWarning,
             )
 
@@ -92,5 +109,16 @@ def require_censorable(problem: Problem, pulls: Pulls, is_total: np.ndarray, whe
         is_carried = any(x.of == outcome.name for x in problem.layout.windows)
         if used(leaves, [outcome.symbol]) or is_carried:
             raise ValueError(f"{start}, as other outcomes or later rows depend on its value.")
+        if _is_by_quadrature(outcome.rows):
+            raise ValueError(
+                f"{start}, as it is averaged over its row's own {list(problem.layout.noise)} by "
+                "quadrature, which gives the chance of a value and not of a bound. Give the "
+                "outcome a distribution that has that noise in it, such as a NegativeBinomial."
+            )
         if not outcome.rows.has_cdf:
             raise ValueError(f"{start}, as this {outcome.rows.name} outcome has no `logcdf`.")
+
+
+def _is_by_quadrature(found: Distribution) -> bool:
+    inner = (x for x in found.parts if isinstance(x, Distribution))
+    return isinstance(found, Averaged) or any(map(_is_by_quadrature, inner))

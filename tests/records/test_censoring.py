@@ -191,6 +191,43 @@ def test_what_cannot_be_censored():
         skewed.update("a", {"y": 1, "y_censored": "left"})
 
 
+def test_a_latent_that_takes_quadrature_is_refused_and_a_negative_binomial_serves():
+    def declared(outcome):
+        with pm.Model() as model:
+            outcome(pm.Gamma("rate", 40, 10) * pm.Data("x", np.ones(2)))
+        return arc.Bandit(model, {"x": [1.0, 2.0]}, outcome="y", method="moment", random_seed=0)
+
+    row = {"y": 12, "y_censored": "right"}
+    noisy = declared(lambda mu: pm.Poisson("y", mu * pm.LogNormal("e", 0, 0.5, shape=2)))
+    with pytest.raises(ValueError, match=r"own \['e'\] by quadrature.*NegativeBinomial"):
+        noisy.update(0, row)
+    (found := declared(lambda mu: pm.NegativeBinomial("y", mu, 4))).update(0, row)
+    weights = stats.gamma.pdf(GRID, 40, scale=0.1) * stats.nbinom.sf(11, 4, 4 / (4 + GRID))
+    assert_allclose(found.summary()["mean"][0], np.average(GRID, weights=weights), atol=0.06)
+
+
+@pytest.mark.parametrize("mark", ["up", "ended"])
+def test_data_that_mark_the_censored_rows_are_no_context(mark):
+    hours, ended = np.array([0.5, 2.0, 1.0, 2.0, 0.2, 0.7]), np.array([1, 0, 1, 0, 1, 1])
+    with pm.Model() as model:
+        life = pm.Exponential.dist(pm.Gamma("rate", 9, 9) * pm.Data("x", np.ones(6)))
+        seen = pm.Data("hours", hours)
+        if mark == "up":
+            upper = pm.Data("up", np.where(ended, np.inf, hours))
+        else:
+            upper = pm.math.switch(pm.Data("ended", ended), np.inf, seen)
+        pm.Censored("t", life, None, upper, observed=seen)
+    options = {"arms": {"x": [1.0, 2.0]}, "method": "moment", "random_seed": 0}
+    if mark == "up":
+        with pytest.raises(arc.ModelError, match="Leave it out.*'t_censored'"):
+            arc.Bandit(model, context={"up": np.inf}, **options)
+    found, row = arc.Bandit(model, **options), {"x": 2.0, "t": 3.0, mark: 3.0 * (mark == "up")}
+    with pytest.warns(arc.SurpriseWarning, match=f"'{mark}' is ignored.*'t_censored'"):
+        found.copy().update_many(row)
+    found.update_many(row | {"t_censored": "right"})
+    assert_allclose(found.summary()["mean"], (15 + hours.sum()) / 12 / np.array([1, 2]), rtol=0.03)
+
+
 @pytest.mark.parametrize("form", ["Potential", pytest.param("Censored", marks=pytest.mark.slow)])
 def test_past_rows_that_were_censored(form):
     hours, runs = np.array([0.5, 2.0, 1.0, 2.0, 0.2, 0.7]), np.array([0, 1, 0, 1, 0, 0], bool)

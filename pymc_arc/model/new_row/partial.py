@@ -8,7 +8,7 @@ from pymc.distributions.censored import CensoredRV
 from pytensor.graph import Apply, Constant, ancestors
 from pytensor.tensor.basic import Alloc
 
-from pymc_arc.errors import SurpriseWarning, warn
+from pymc_arc.errors import ModelError, SurpriseWarning, warn
 from pymc_arc.graphs.axes import aligned
 from pymc_arc.graphs.interpreter import evaluate
 from pymc_arc.graphs.rebuild import Tensor, is_lookup, used
@@ -102,17 +102,35 @@ def _uncensored(view: RowView, name: str, censored: Distribution) -> Distributio
     """A bound that is the row's own value where it was censored, and else infinite, is a status."""
     base, *bounds = censored.parts
     observed, is_status = view.observed[name], name in view.origin.censoring
-    open_ended = []
+    open_ended, marks = [], _inputs_of(view, bounds)
+    if used(bounds, view.symbols.values()) or marks & _inputs_of(view, base.leaves):
+        return censored
     for bound in bounds:
-        if used([bound], [*view.symbols.values(), *view.inputs.values(), *view.features.values()]):
-            return censored
         values = np.broadcast_to(evaluate(*view.freeze([bound]))[0], observed.shape)
         is_own = np.isinf(values) | np.isclose(values, observed, 1e-6, 0)
         open_ended.append(is_own.all() and np.isinf(values).any())
     if not (is_status or all(open_ended)):
         return censored
+    if named := marks & {*map(view.full_name, [*view.origin.arms, *view.origin.context])}:
+        _require_finite(view, name, named)
+        return censored
+    view.statuses |= dict.fromkeys(marks - {name}, name)
     view.notes.append(f"A pull shows {name!r} itself, unless '{name}_censored' says otherwise.")
     return base
+
+
+def _inputs_of(view: RowView, graphs: Sequence[Tensor]) -> set[str]:
+    present = set(ancestors(graphs))
+    made = (view.recipes[name].reads for name, x in view.features.items() if x in present)
+    return {name for name, x in view.inputs.items() if x in present}.union(*made)
+
+
+def _require_finite(view: RowView, name: str, marks: Collection[str]) -> None:
+    for mark in (x for x in sorted(marks) if np.isinf(view.data[x]).any()):
+        raise ModelError(
+            f"{mark!r} only says which past rows of {name!r} were censored, so a new row has none. "
+            f"Leave it out of `arms` and `context`, and give '{name}_censored' with each outcome."
+        )
 
 
 def warn_of_row_potentials(

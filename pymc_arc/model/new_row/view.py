@@ -26,6 +26,9 @@ class RowView(Source):
         self.notes = list(source.reading.notes)  # For ``explain``.
         self.set: list[str] = []  # The observed variables that are inputs.
         self.groups: list[str] = []  # The observed variables that the arms are, if they are such.
+        self.statuses: dict[
+            str, str
+        ] = {}  # The outcome whose past rows an input marks as censored.
 
     def read(self, variables: Sequence[Tensor]) -> list[Tensor]:
         graphs = super().read(variables)
