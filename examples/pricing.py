@@ -2,14 +2,13 @@
 
 import argparse
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
 
 import pymc_arc as arc
 
-PRICES = np.arange(2.0, 12.5, 1.0)
+LOW, HIGH = 2.0, 12.0
 
 
 def demand(price, weekend):
@@ -33,7 +32,7 @@ def main():
         sold = rng.poisson(demand(past.price, past.weekend))
         pm.Poisson("sold", pm.math.exp(b[0] + b[1] * price + b[2] * weekend), observed=sold)
 
-    arms = pd.DataFrame({"price": PRICES}, index=PRICES)
+    arms = {"price": arc.Range(LOW, HIGH, step=0.01)}
     bandit = arc.Bandit(
         model, arms, reward=lambda price, sold: price * sold, horizon=args.days, random_seed=0
     )
@@ -41,16 +40,15 @@ def main():
     for day in range(args.days):
         decision = bandit.choose({"weekend": day % 7 > 4})
         bandit.update(decision, rng.poisson(demand(**decision.inputs)))
-    summary = bandit.summary({"weekend": 0})
-    print(summary.round(2))
-    print(f"Best price found: {summary['mean'].idxmax()}; truly: 5.0")
+    weekday = {"weekend": 0}
+    print(bandit.summary(weekday, at={"price": [3.0, 5.0, 7.0, 9.0]}).round(2))
+    print(f"Best price found: {bandit.recommend(weekday).inputs['price']}; truly: 5.0")
 
-    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-    left.fill_between(PRICES, summary["lower"], summary["upper"], alpha=0.3, label="95% interval")
-    left.plot(PRICES, PRICES * demand(PRICES, 0), "k--", label="Truth")
-    left.set(xlabel="Price", ylabel="Expected revenue on a weekday")
-    left.legend()
-    arc.plot_allocation(bandit, ax=right)
+    figure, prices = arc.plot_reward(bandit, "price", weekday), np.linspace(LOW, HIGH)
+    [ax] = figure.axes
+    ax.plot(prices, prices * demand(prices, 0), "k--", label="Truth")
+    ax.set(xlabel="Price", ylabel="Revenue on a weekday")
+    ax.legend()
     figure.savefig(args.plot, dpi=100)
 
 

@@ -3,8 +3,8 @@
     python examples/reactions.py [data folder] [--runs 50]
 
 The folder holds `direct_arylation.csv`, the yields to search (Shields et al., Nature 2021). With no
-folder they are simulated. Reagents are known by name alone, and a Gaussian process learns as it goes
-how much each kind of them matters.
+folder they are simulated. Reagents are known by name alone, and a Gaussian process learns as it
+goes how much each kind of them matters.
 """
 
 import argparse

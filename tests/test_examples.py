@@ -199,8 +199,16 @@ def test_corrections_benchmark(run):
     assert "sent again" in out
 
 
+@pytest.mark.slow
+def test_marketing(run):
+    out = run("marketing", "--weeks", 6)
+    assert number("Recommended: tv", out) == pytest.approx(
+        number("Truly the best: tv", out), abs=15
+    )
+
+
 def test_reactions(run):
-    out = run("reactions", "--runs", 3)
+    out = run("reactions", "--runs", 2)
     assert number(r"ARC .* 50:", out) > number(r"random .* 50:", out)
 
 

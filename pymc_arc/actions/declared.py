@@ -41,7 +41,8 @@ class DeclaredSpace(Unlisted):
 
 def _example(declared: Any) -> Any:
     if isinstance(declared, Split):
-        return np.zeros((1, max(np.size(declared.lower), np.size(declared.upper), 2)))
+        bounds = [x for x in (declared.lower, declared.upper, [0, 0]) if x is not None]
+        return np.zeros((1, max(map(np.size, bounds))))
     return [0.0] if isinstance(declared, Range) else declared
 
 

@@ -57,8 +57,8 @@ class Space:
         uniform[1] = 1.0
         rows = self._spread(uniform)
         for k, (axis, span) in enumerate(x for x in self._parts if not x[0].freedom):
-            turns = np.arange(count)
-            rows[:, span] = axis.every()[(turns + k * (turns // axis.size)) % axis.size]
+            turns, values = np.arange(count), axis.every()
+            rows[:, span] = values[(turns + k * (turns // len(values))) % len(values)]
         return unique(rows)
 
     # The candidates of a round

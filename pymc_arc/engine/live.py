@@ -250,7 +250,7 @@ class Live:
         mark, random_state = ledger.mark(), self.rng.bit_generator.state
         try:
             with self.editing(all_or_none=True):
-                for row, (context, mask) in enumerate(zip(each, masks)):
+                for context, mask in zip(each, masks):
                     made.append(Choice(*self._decide(context, mask, taken)))
                     taken += [made[-1].entry.arm] * distinct
                 if self.store is not None:

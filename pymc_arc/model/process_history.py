@@ -34,7 +34,7 @@ def at_rows(
 
 
 def _conditional(problem: Problem, process: Process, places: list[np.ndarray]) -> list[Tensor]:
-    """Return the process's mean at some rows given the model's own, and a root of its covariance."""
+    """Return its mean at some rows given the model's own, and a root of its covariance."""
     written, source, size = process.written, problem.source, len(places[0])
     new, old = [*map(pt.constant, places)], problem.layout.source.freeze(process.reads)
 

@@ -36,7 +36,7 @@ class Written(NamedTuple):
     """A process as the model has it, over the model's own rows and the source's symbols."""
 
     variable: str  # The random variable that holds it.
-    # That is the outcome itself, the process's values, or standard normals that are made into those.
+    # That is the outcome, the process's values, or standard normals that are made into those.
     form: Literal["marginal", "centred", "rotated"]
     mean: Tensor
     covariance: Tensor

@@ -330,7 +330,8 @@ def decision_ids(given: Given, name: Hashable) -> np.ndarray:
 
 def require_as_decided(problem: Problem, matcher: Matcher, given: Given, decided: Rows) -> None:
     """Refuse a row whose own arm or context, if it has one, is not that of its decision."""
-    layout, agreed, arm, context = problem.layout, {}, decided.arm, decided.context
+    layout, arm, context = problem.layout, decided.arm, decided.context
+    agreed: dict[str, np.ndarray] = {}
     names_arm = "arm" in given or layout.name in given
     if decided.inputs is not None:
         pairs = zip(layout.columns, problem.split_inputs(decided.inputs))

@@ -62,7 +62,8 @@ def _require_hyperparameters(belief: Any, given: Mapping[str, Any]) -> None:
         if name not in names or np.ndim(value) > 1 + len(names[name]):
             raise ValueError(
                 f"With a Gaussian process, `truth` can give only one value for each run of "
-                f"{list(names)}, as all else is drawn together with the process. Leave out {name!r}."
+                f"{list(names)}, as all else is drawn together with the process. Leave out "
+                f"{name!r}."
             )
 
 

@@ -39,9 +39,10 @@ def exact_process(x, y):
 
 
 @pytest.mark.parametrize("kind", ["Latent", "Marginal"])
-def test_a_process_takes_no_table(kind):
-    with pytest.raises(arc.ModelError, match=r"Gaussian process.*gp\.conditional"):
-        arc.Bandit(process(kind)[0], {"X": ARMS})
+def test_a_process_takes_a_table(kind):
+    bandit = arc.Bandit(process(kind)[0], {"X": ARMS}, random_seed=0, progressbar=False)
+    mean, sd = exact_process(X[:, 0], Y)
+    assert_allclose((bandit.summary()["mean"] - mean) / sd, 0, atol=0.15)
 
 
 @pytest.mark.parametrize("outcome", ["y", "f_arm"])

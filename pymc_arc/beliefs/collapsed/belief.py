@@ -1,6 +1,6 @@
 """A posterior as weighted draws of the hyperparameters, and what has been seen."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -149,14 +149,14 @@ class Collapsed(Belief):
         self, state: Particles, contexts: Contexts, waiting: Waiting
     ) -> np.ndarray:
         pooled = self._pooled_at(state, tuple(dict.fromkeys(as_contexts(contexts))))
-        latest, total = Counter[Any](), 0.0
+        latest, total = defaultdict[Any, float](float), 0.0
         for action, context, pulls in waiting:
             total += pulls
             if len(latest) < _WAITING or (action, context) in latest:
                 latest[action, context] += pulls
         if not latest:
             return np.zeros((1, pooled.loadings.shape[-1]))
-        pulls = np.array([*latest.values()]) * total / latest.total()
+        pulls = np.array([*latest.values()]) * total / sum(latest.values())
         rows = self._evidence(pooled, self._values_of([*latest]), pulls)
         return orthogonal(rows.reshape(-1, rows.shape[-1]))
 

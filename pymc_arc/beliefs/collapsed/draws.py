@@ -120,7 +120,7 @@ def _given_weights(
 
 
 class Paths:
-    """One draw of each process as a function: the kernel's interpolant of its values at some rows."""
+    """One draw of each process as a function, which the kernel interpolates between some rows."""
 
     def __init__(self, given: Conditioned, wanted: Sequence[Wanted], drawn: Drawn) -> None:
         self._prior, self._thetas = given.prior, given.thetas

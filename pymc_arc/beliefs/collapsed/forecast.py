@@ -18,7 +18,7 @@ from pymc_arc.beliefs.cloud import normal_nodes
 from pymc_arc.beliefs.collapsed.gaussian import Conditioned, Projected
 from pymc_arc.beliefs.collapsed.likelihoods import Likelihood
 from pymc_arc.beliefs.collapsed.marginal import Hierarchy
-from pymc_arc.beliefs.collapsed.predictors import Predictors, Reader, joined, nested
+from pymc_arc.beliefs.collapsed.predictors import Reader, joined, nested
 from pymc_arc.beliefs.collapsed.propagation import Normal, tilted
 from pymc_arc.graphs.rebuild import Tensor, substitute
 from pymc_arc.model.observations import Side
@@ -67,10 +67,7 @@ class RewardReader:
             mean = np.broadcast_to(
                 self._run(*thetas.values, *values)[0][:, 0], (thetas.draws, rows)
             )
-            empty = (
-                np.zeros((*mean.shape, n)) for n in (self._prior.size, len(self._prior.processes))
-            )
-            known = given.project(Predictors(mean, *empty, self._prior.places(values)))
+            known = given.project(self._prior.known(mean, self._prior.places(values)))
             return Line(known, 0 * mean)
         return self._averaged(given, parts, values)
 
@@ -81,7 +78,9 @@ class RewardReader:
             self._rule,
             [[given.paired(a, b) for a in parts] for b in parts],
         )
-        variances, axes = np.linalg.eigh(np.nan_to_num(np.moveaxis(covariance, (0, 1), (2, 3))))
+        variances, axes = np.linalg.eigh(
+            np.nan_to_num(np.moveaxis(np.array(covariance), (0, 1), (2, 3)))
+        )
         sds = np.sqrt(np.maximum(variances, 1e-12 * variances[..., -1:]) + 1e-300)
         shifts = np.moveaxis((axes * sds[..., None, :]) @ nodes.T, (2, 3), (0, 2))
         etas = [x.mean[:, None] + shift for x, shift in zip(parts, shifts)]

@@ -59,7 +59,7 @@ class Conditioned:
     ) -> None:
         """``kernel`` is K, if there are processes."""
         self.prior, self.thetas, self.seen, self.sites = prior, thetas, seen, sites
-        self._kernel, root, log_roots = kernel, np.sqrt(sites.precision), 0.0
+        self._kernel, root, log_roots = kernel, np.sqrt(sites.precision), np.zeros(1)
         columns = np.concatenate([seen.design, (sites.value - seen.offset)[..., None]], axis=2)
         if kernel is None:
             columns *= root[..., None]
@@ -84,17 +84,13 @@ class Conditioned:
         """Return draws of z, from ε of the shape (draws of θ, draws under each, weights)."""
         return self.mode[:, None] + noise @ self._inverse
 
-    def _kernel_with(self, rows: Predictors) -> np.ndarray:
-        return (
-            self._kernel
-            if rows is self.seen
-            else self.prior.covariance(self.thetas, rows, self.seen)
-        )  # type: ignore[return-value]
-
     def project(self, rows: Predictors) -> Projected:
         mean, design, explained = rows.offset, rows.design, rows.design[..., :0]
         if self._kernel is not None:
-            explained = self._kernel_with(rows) @ self._whiten.mT
+            kernel = self._kernel
+            if rows is not self.seen:
+                kernel = self.prior.covariance(self.thetas, rows, self.seen)
+            explained = kernel @ self._whiten.mT
             mean, design = mean + _times(explained, self._b), design - explained @ self._a
         loadings = design @ self._inverse.mT
         return Projected(rows, mean + _times(loadings, self._shift), explained, loadings)

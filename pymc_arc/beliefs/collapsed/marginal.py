@@ -13,11 +13,11 @@ from pymc_arc.beliefs.collapsed.gaussian import Conditioned, Sites
 from pymc_arc.beliefs.collapsed.likelihoods import Likelihood, Observed
 from pymc_arc.beliefs.collapsed.predictors import Prior, Thetas, joined
 from pymc_arc.beliefs.collapsed.propagation import propagated
-from pymc_arc.beliefs.collapsed.structure import Structure
+from pymc_arc.beliefs.collapsed.structure import Structure, Term
 from pymc_arc.graphs.interpreter import batch_interpreter
 from pymc_arc.graphs.stability import stabilise
 from pymc_arc.model.density import Density
-from pymc_arc.model.observations import distinct
+from pymc_arc.model.observations import Side, distinct
 
 _AT_ONCE = 400_000  # The numbers in one array, for as many draws as are taken together.
 
@@ -38,7 +38,7 @@ class Hierarchy:
         self.is_normal = np.array([x.is_normal for x in structure.outcomes])
         own = [k for k, x in enumerate(self.problem.latents) if x in structure.hyperparameters]
         self.columns = np.array([i for k in own for i in density.spans[k]], np.intp)
-        apart = {x.name for x in [*self.problem.latents, *structure.existing]}
+        apart = {x.name for x in self.problem.latents} | {x.name for x in structure.existing}
         apart -= {x.name for x in structure.hyperparameters}
         terms = [
             x for name, x in zip(density.start_names, density.start_terms) if name not in apart
@@ -64,18 +64,17 @@ class Hierarchy:
     @cached_property
     def existing(self) -> list[Observed]:
         """The model's own data. Rows are one site if their predictors are equal at two draws."""
-        found = []
-        for term in (
-            x for x in self.structure.existing if x.observed is not None and len(x.observed)
-        ):
-            likelihood, y = Likelihood(self.prior, term), np.nan_to_num(term.observed)
-            rows = likelihood.read(self.examples, [], len(y))
+        return [self._own_rows(x, x.observed) for x in self.structure.existing if x.observed.size]
+
+    def _own_rows(self, term: Term, y: np.ndarray) -> Observed:
+        likelihood, count = Likelihood(self.prior, term), len(y)
+        sites = np.arange(count), np.arange(count)
+        if term.predictor is not None:
+            rows = likelihood.read(self.examples, [], count)
             marks = [x.swapaxes(0, 1) for x in rows[:3] if x.size]
             sites = distinct(*marks, *(x for each in rows.places for x in each))
-            found.append(
-                Observed(likelihood, [], y, np.ones(len(y)), np.zeros(len(y), int), *sites)
-            )
-        return found
+        sides = np.full(count, Side.NONE)
+        return Observed(likelihood, [], np.nan_to_num(y), np.ones(count), sides, *sites)
 
     def observed(self, table: np.ndarray) -> list[Observed]:
         found = []
@@ -124,7 +123,9 @@ class Marginal:
 
     def _fitted(self, thetas: Thetas, guess: Sites | None) -> Fitted:
         prior, shape = self._prior, (thetas.draws, self.sites)
-        rows = joined([x.predictors(thetas) for x in self._observed] or [prior.nothing(shape[0])])
+        rows = joined(
+            [x.predictors(thetas) for x in self._observed] or [prior.known(np.zeros(shape))]
+        )
         kernel = prior.covariance(thetas, rows, rows) if prior.processes else None
         condition = partial(Conditioned, prior, thetas, rows, kernel)
         sites = Sites(*(np.array(np.broadcast_to(x, shape)) for x in guess or (0.0, 0.0)))

@@ -43,6 +43,7 @@ class Particles(NamedTuple):
     ) -> "Particles":
         """Return draws of the posterior, from ``guesses`` that need only be about its place."""
         target = _target(Marginal(hierarchy, table), guesses)
+        moved: Moved | None
         if not guesses.size:
             moved = Moved(guesses[:1], target(guesses[:1]), 0.0)
         else:

@@ -103,10 +103,10 @@ class Prior:
         scales = np.broadcast_to(np.eye(len(places))[k], (*shape, len(places)))
         return Predictors(np.zeros(shape), np.zeros((*shape, self.size)), scales, places)
 
-    def nothing(self, draws: int) -> Predictors:
-        places = self._stand_ins(0)
-        empty = (np.zeros((draws, 0, n)) for n in (self.size, len(places)))
-        return Predictors(np.zeros((draws, 0)), *empty, places)
+    def known(self, offset: np.ndarray, places: list[list[np.ndarray]] | None = None) -> Predictors:
+        """Return predictors that depend on θ alone."""
+        design, scales = (np.zeros((*offset.shape, n)) for n in (self.size, len(self.processes)))
+        return Predictors(offset, design, scales, places or self._stand_ins(offset.shape[1]))
 
     def covariance(self, thetas: Thetas, a: Predictors, b: Predictors) -> np.ndarray:
         """Return the covariance that the processes give to each row of a with each of b."""

@@ -1,8 +1,8 @@
 """Expectation propagation (Minka, 2001): Gaussian sites that stand in for other likelihoods.
 
-A site's *cavity* is the posterior of its predictor without it. The site is chosen so that the cavity
-times the site has the mean and the variance of the cavity times the true likelihood. Those come
-from one-dimensional quadrature.
+A site's *cavity* is the posterior of its predictor without it. The site is chosen so that the
+cavity times the site has the mean and the variance of the cavity times the true likelihood. Those
+come from one-dimensional quadrature.
 """
 
 from collections.abc import Callable

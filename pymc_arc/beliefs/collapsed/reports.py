@@ -90,7 +90,7 @@ class Reports(Summaries):
             return np.asarray(belief.read(given, values, arms).projected.mean.mean(axis=0))
 
     def sd(self, state: Particles, context: Any) -> np.ndarray:
-        """The factors leave out what an arm does not share with the contenders, and this does not."""
+        """It includes what an arm does not share with the contenders, which the factors lack."""
         return np.sqrt(self._of(state, context, False).variance)
 
     def reported_means(

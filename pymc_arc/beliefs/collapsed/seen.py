@@ -5,7 +5,7 @@ import numpy as np
 from pymc_arc.model.observations import Rows, Side, distinct
 from pymc_arc.model.problem import Problem
 
-# The columns. After them come the context, and then the arm's inputs, or its position if it has none.
+# The columns. The last holds the context, and then the arm's inputs or else its position.
 OUTCOME, SIDE, VALUE, WEIGHT, ACTION = range(5)
 _FORGOTTEN = 1e-9  # A row of less weight than this is dropped.
 
@@ -18,7 +18,7 @@ def as_table(problem: Problem, rows: Rows) -> np.ndarray:
     parts = [np.zeros((0, WEIGHT + rest.shape[1]))]
     for k, side, own in problem.by_side(rows):
         own = own & ~np.isnan(rows.values[k])
-        kind = np.tile([k, side], (np.count_nonzero(own), 1))
+        kind = np.tile([k, side], (int(own.sum()), 1))
         parts.append(np.column_stack([kind, rows.values[k][own], rest[own]]))
     return np.concatenate(parts) + 0.0
 
@@ -55,7 +55,3 @@ def compact(table: np.ndarray, is_normal: np.ndarray) -> np.ndarray:
     upper = found[sd > 0]
     upper[:, VALUE] += 2 * sd[sd > 0]
     return np.concatenate([found, upper])
-
-
-def site_count(table: np.ndarray) -> int:
-    return len(distinct(table[:, :SIDE], table[:, ACTION:])[0]) if len(table) else 0

@@ -31,7 +31,7 @@ class Term(NamedTuple):
     distribution: Distribution
     inputs: list[Tensor]  # The symbols of a row's inputs. The model's own data have none.
     processes: list[Tensor]  # The symbol of each process in its graphs.
-    observed: np.ndarray | None = None
+    observed: np.ndarray = np.zeros(0)  # The values of those data.
     predictor: Tensor | None = None  # None if it depends on θ alone.
 
     @property
@@ -146,7 +146,7 @@ def _with_predictor(
 ) -> Term:
     leaves = term.distribution.leaves
     parts, given = _predictors(leaves, [*weights, *term.processes]), dict(zip(term.inputs, values))
-    if term.observed is not None:
+    if not term.inputs:
         given = {x: np.zeros(len(term.observed)) for x in term.processes}
     if parts[1:] or not _is_by_row(rewards, leaves, parts, given):
         raise Declined(f"a row of {term.name!r} depends on it through more than one predictor")
@@ -203,10 +203,9 @@ def _is_by_row(
         first, second = run(*values, *entries[0]), run(*values, *np.where(is_moved, *entries[::-1]))
     except MISFITS:
         return False
-    kept = (np.broadcast_to(x, (count, *x.shape[1:]))[~is_moved] for x in [*first, *second])
-    kept_rows = [*kept]
+    pairs = (np.broadcast_arrays(*x) for x in zip(first, second))
     return all(len(x) in (1, count) for x in before) and all(
-        np.array_equal(a, b, equal_nan=True) for a, b in zip(kept_rows, kept_rows[len(first) :])
+        len(a) == 1 or np.array_equal(a[~is_moved], b[~is_moved], equal_nan=True) for a, b in pairs
     )
 
 

@@ -47,7 +47,7 @@ def _rows_recur(problem: Problem) -> bool:
     data = problem.layout.source.data
     are_few = (
         x.whole
-        or (x.rowwise and _LEVELS < len(data[x.name]) and len(np.unique(data[x.name])) <= _LEVELS)
+        or (x.rowwise and len(data[x.name]) > _LEVELS and len(np.unique(data[x.name])) <= _LEVELS)
         for x in problem.layout.context
     )
     return not problem.space and not problem.layout.windows and all(are_few)

@@ -168,7 +168,7 @@ class Moment(Belief):
         density = self.density
         self.require_gradients()
         if self.exact_start:
-            return Matched(*self.exact_start, np.zeros(2))
+            return Matched(self.exact_start.m, self.exact_start.root, np.zeros(2))
         observed = sum(x.size for x in self.problem.source.observed.values())
         tally = np.array([min(observed, _EARLY), 0.0])
         if fit is not None:
