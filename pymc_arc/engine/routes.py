@@ -117,6 +117,20 @@ class Builder:
         belief.takes_censored = self._censored or belief.method == "sampling"
         return belief, start
 
+    def best_of(
+        self, method: str, fit: Fit, start_of: Callable[[Belief], State]
+    ) -> tuple[Belief, State]:
+        """The sampling route draws only the hyperparameters where it has to, or gains by that."""
+        problem, options = self.problem, self._options
+        if method == "sampling" and problem.processes:
+            return self.build(COLLAPSED, start_of)
+        if method == "sampling" and options.method == "auto" and fit is None:
+            is_tuned = bool(options.draws or options.sampler_options)
+            if collapsing.may_gain(problem, is_tuned):
+                with suppress(Declined):  # Then all the unknowns are drawn.
+                    return self.build(COLLAPSED, start_of)
+        return self.build(method, start_of)
+
 
 def choose_route(
     problem: Problem, options: RouteOptions, seed: int, idata: Any, admit: Callable[[Belief], Any]
@@ -151,7 +165,7 @@ def _first_route(
             if auto and method == "moment":
                 has_fit = fit is not None and not options.diffuses
                 suitability.require_gaussian_shape(problem, builder.density, has_fit)
-            belief, start = _built(builder, method, auto and fit is None, partial(start_from, fit))
+            belief, start = builder.best_of(method, fit, partial(start_from, fit))
             if auto and isinstance(belief, Moment):
                 suitability.require_concave(belief, start)
                 suitability.require_close(belief, start)
@@ -167,18 +181,6 @@ def _first_route(
         )
     advice = "" if auto else " Use method='auto'."
     raise ModelError(f"method={options.method!r} cannot be used. {' '.join(reasons)}{advice}")
-
-
-def _built(
-    builder: Builder, method: str, may_collapse: bool, start_of: Callable[[Belief], State]
-) -> tuple[Belief, State]:
-    """The sampling route draws only the hyperparameters where it has to, or gains by that."""
-    if method == "sampling" and builder.problem.processes:
-        return builder.build(COLLAPSED, start_of)
-    if method == "sampling" and may_collapse and collapsing.may_gain(builder.problem):
-        with suppress(Declined):  # Then all the unknowns are drawn.
-            return builder.build(COLLAPSED, start_of)
-    return builder.build(method, start_of)
 
 
 def kind_of(belief: Belief) -> str:

@@ -29,13 +29,17 @@ def hierarchy_of(rewards: ExpectedReward, density: Density) -> Hierarchy:
     return Hierarchy(density, structure)
 
 
-def may_gain(problem: Problem) -> bool:
+def may_gain(problem: Problem, is_tuned: bool) -> bool:
     """A quick test for a model with no process of its rows. Every update reads all the distinct
     rows again, so those must recur, unless the model stands for a process.
+
+    A hierarchy whose sampler the user has tuned is left to that sampler.
     """
     is_normal = all(isinstance(x.rows.op, pm.Normal) for x in problem.outcomes)
     is_grouped = any(x.size > 1 for x in problem.latents)
-    return is_normal and is_grouped and (_stands_for_process(problem) or _rows_recur(problem))
+    if not (is_normal and is_grouped):
+        return False
+    return _stands_for_process(problem) or (not is_tuned and _rows_recur(problem))
 
 
 def _stands_for_process(problem: Problem) -> bool:

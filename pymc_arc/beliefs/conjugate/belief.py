@@ -14,7 +14,7 @@ from pymc_arc.beliefs.conjugate.product import Designs, Product
 from pymc_arc.beliefs.conjugate.recognise import existing_terms, outcome_terms, recognise
 from pymc_arc.beliefs.coordinates import Coordinates
 from pymc_arc.beliefs.drift import DIFFUSIONS
-from pymc_arc.beliefs.factors import Estimates, Factored
+from pymc_arc.beliefs.factors import Estimates, Factored, Factors
 from pymc_arc.beliefs.protocol import Belief, Fit, MustRelearn, Past, State, finite_with_shapes
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.summaries import Summaries
@@ -58,6 +58,7 @@ class Conjugate(Belief):
         self.terms, self.existing = outcome_terms(self.problem), existing_terms(self.problem)
         self.product = Product(recognise(self.problem, [*self.terms, *self.existing], drift))
         self._read_arms()
+        self.coupled_graphs: dict[tuple[bool, bool], Factors] = {}  # They serve any arms.
         self.drift = drift
         self.coordinates = Coordinates(self)
         self.summaries = ExactSummaries(self)

@@ -23,7 +23,7 @@ from pymc_arc.beliefs.coordinates import (
     largest_eigenvalue,
 )
 from pymc_arc.beliefs.description import INTERVAL, Description, chance_of_best
-from pymc_arc.beliefs.factors import Factored, Factors
+from pymc_arc.beliefs.factors import Factored
 from pymc_arc.beliefs.protocol import Declined, Past, State
 from pymc_arc.beliefs.reward_dynamics import RewardDynamics, Separate
 from pymc_arc.beliefs.summaries import Weighted
@@ -33,7 +33,7 @@ from pymc_arc.graphs.interpreter import Interpreter, evaluate
 from pymc_arc.graphs.kernel import as_graph, is_graph
 from pymc_arc.graphs.rebuild import Tensor, substitute
 from pymc_arc.graphs.symbols import flattened, row_squares
-from pymc_arc.memo import original, twin
+from pymc_arc.memo import twin
 from pymc_arc.model.observations import Context, Contexts, RunContexts, alone
 from pymc_arc.model.reward import Averaging, ExpectedReward
 
@@ -48,14 +48,13 @@ class ClosedForm(Conjugate):
         self.predictive = PredictiveReward(rewards, self.product, self.terms, self._example)
         self.affine = self.predictive.affine
         self.gaussian = all(x.gaussian for x in self.product.blocks)
-        self.coupled_graphs: dict[tuple[bool, bool], Factors] = {}
         self.coordinates, self.summaries = _OfBlocks(self), _InClosedForm(self)
 
     def _renew(self) -> None:
         """Whether arms are separate depends on which they are, so other arms are never taken so."""
         super()._renew()
         self.predictive, self.separate = twin(self.predictive, problem=self.problem), None
-        self.view = CoupledView(self, self.predictive, original(self).coupled_graphs)
+        self.view = CoupledView(self, self.predictive)
 
     @property
     def takes_runs(self) -> bool:  # type: ignore[override]
@@ -74,7 +73,7 @@ class ClosedForm(Conjugate):
 
     @cached_property
     def view(self) -> Any:
-        return self.separate or CoupledView(self, self.predictive, self.coupled_graphs)
+        return self.separate or CoupledView(self, self.predictive)
 
     def require_room(self) -> None:
         self.view  # noqa: B018 (it checks its own limits)

@@ -20,10 +20,7 @@ from pymc_arc.model.observations import Context, Contexts, alone, as_contexts
 
 
 class CoupledView:
-    def __init__(
-        self, belief: Conjugate, predictive: PredictiveReward, graphs: dict[Any, Factors]
-    ) -> None:
-        """The ``graphs`` serve any arms, and it adds to them."""
+    def __init__(self, belief: Conjugate, predictive: PredictiveReward) -> None:
         self._belief, self._predictive = belief, predictive
         self._product, self._problem = belief.product, belief.problem
         size, count = self._product.size, self._problem.arms.count
@@ -34,7 +31,7 @@ class CoupledView:
             limits.require(count**2, limits.DENSE_ELEMENTS, "pairs of arms for a non-linear reward")
         affine = belief.affine_columns & predictive.affine
         self._reward, self._shown = (ByContext(x, affine) for x in (self._read, self._information))
-        self._graphs = graphs
+        self._graphs = original(belief).coupled_graphs
         self._joined = original(belief).estimates.by(self._one_by_one)
 
     def _read(self, context: Context) -> list[np.ndarray]:
