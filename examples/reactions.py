@@ -28,27 +28,34 @@ def encoded(screen):
     flags = [pd.get_dummies(screen[x]) / np.sqrt(2) for x in REAGENTS]
     scaled = [(screen[[x]] - screen[x].min()) / np.ptp(screen[x]) for x in SETTINGS]
     kinds = np.repeat(np.arange(5), [x.shape[1] for x in flags + scaled])
-    return np.hstack(flags + scaled), kinds
+    columns = np.hstack(flags + scaled)
+    return columns - columns.mean(axis=0), kinds
 
 
 def yield_model(conditions, kinds, yields):
-    """The priors know only that a yield is a percentage. Returns the model and its process."""
+    """Each reagent and setting has an effect, and the process adds how they act together.
+
+    The priors know only that a yield is a percentage. Returns the model and its process.
+    """
     with pm.Model(coords={"kind": REAGENTS + SETTINGS}) as model:
-        lengths = pm.LogNormal("lengths", np.log(1.5), 0.7, dims="kind")
-        kernel = pm.gp.cov.Matern52(len(kinds), lengths[kinds])
+        spread = pm.LogNormal("spread", np.log(14), 0.7, dims="kind")
+        effects = spread[kinds] * pm.Normal("effects", shape=len(kinds))
+        lengths = pm.LogNormal("lengths", np.log(1.5), 0.7, shape=len(kinds))
+        amplitude = pm.LogNormal("amplitude", np.log(18), 0.4)
         gp = pm.gp.Marginal(
-            mean_func=pm.gp.mean.Constant(pm.Normal("level", 30, 20)),
-            cov_func=pm.LogNormal("amplitude", np.log(25), 0.4) ** 2 * kernel,
+            mean_func=pm.gp.mean.Linear(effects, pm.Normal("level", 30, 20)),
+            cov_func=amplitude**2 * pm.gp.cov.Matern52(len(kinds), lengths),
         )
         noise = pm.LogNormal("noise", np.log(4), 0.5)
         gp.marginal_likelihood("yield", pm.Data("conditions", conditions), yields, noise)
     return model, gp
 
 
-def declare(screen):
+def declare(screen, random_seed=0):
     conditions, kinds = encoded(screen)
     model, _ = yield_model(conditions[:0], kinds, np.zeros(0))
-    return arc.Bandit(model, {"conditions": conditions}, policy=arc.ARC(goal="best"), random_seed=0)
+    arms, policy = {"conditions": conditions}, arc.ARC(goal="best")
+    return arc.Bandit(model, arms, policy=policy, random_seed=random_seed, progressbar=False)
 
 
 def run_plate(bandit, yields, untried):
@@ -85,9 +92,9 @@ def main():
         screen = simulated_screen(rng)
     else:
         screen = pd.read_csv(args.data / "direct_arylation.csv")
-    start, yields = declare(screen), screen["yield"].to_numpy()
+    yields = screen["yield"].to_numpy()
     with warnings.catch_warnings(action="ignore", category=arc.SurpriseWarning):
-        found = {"ARC": [campaign(start.copy(rng), yields) for _ in range(args.runs)]}
+        found = {"ARC": [campaign(declare(screen, rng), yields) for _ in range(args.runs)]}
     found["At random"] = [rng.choice(yields, PLATE * PLATES, replace=False) for _ in range(2000)]
     print(f"The best of {len(yields):,} reactions yields {yields.max():.1f}. The best seen after:")
     for name, runs in found.items():

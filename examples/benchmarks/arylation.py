@@ -29,8 +29,9 @@ def by_nuts(conditions, kinds, history):
             began = time.process_time()
             fit = pm.sample(cores=1, random_seed=seed, progressbar=False)
         seconds = time.process_time() - began
+        unknowns = list(model.free_RVs)
         mean, covariance = gp.conditional("f", conditions).owner.inputs[-2:]
-        run = model.compile_fn([mean, covariance.diagonal()], inputs=model.free_RVs)
+        run = model.compile_fn([mean, covariance.diagonal()], inputs=unknowns)
     draws = (
         fit["posterior"].to_dataset()
         if hasattr(fit["posterior"], "to_dataset")
@@ -38,7 +39,7 @@ def by_nuts(conditions, kinds, history):
     )
     draws = draws.stack(point=("chain", "draw")).isel(point=slice(None, None, 2))
     points = (
-        {x.name: draws[x.name][..., i].to_numpy() for x in model.free_RVs}
+        {x.name: draws[x.name][..., i].to_numpy() for x in unknowns}
         for i in range(draws.sizes["point"])
     )
     means, variances = map(np.array, zip(*map(run, points)))

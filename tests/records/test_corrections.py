@@ -245,7 +245,7 @@ def test_inputs_that_are_no_arms_are_learnt_as_if_they_were(method):
     player.update_many(rows, past=True)
     player.update(made, 19, actual={"price": 2.99, "region": "south"})
     wide.update_many(rows)
-    wide.update_many({"arm": [3], "y": 19, "region": "south"}, rounds=1)
+    wide.update(3, 19, {"region": "south"})
     found, expected = (x.summary({"region": "south"}).iloc[:2] for x in (player, wide))
     assert_allclose(found[["mean", "sd"]], expected[["mean", "sd"]], rtol=1e-6)
     assert (found.pulls.tolist(), list(player.pending)) == ([0, 1], [waiting.id])

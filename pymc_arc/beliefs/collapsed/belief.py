@@ -120,10 +120,9 @@ class Collapsed(Belief):
         def make() -> tuple[Pooled, Particles]:
             posterior, arms = self.posterior(state), self.problem.arms.count
             mixture = posterior.mixture(posterior.affordable(arms * len(contexts)))
+            inputs = [*map(self.problem.values, contexts)]
             with np.errstate(all="ignore"):
-                return Pooled(
-                    mixture, self.read, [*map(self.problem.values, contexts)], arms
-                ), state
+                return Pooled(mixture, self.read, inputs, arms, state.generator(3)), state
 
         return self._pooled.get((id(state), contexts), make)[0]
 

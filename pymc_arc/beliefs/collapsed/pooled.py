@@ -18,6 +18,7 @@ from pymc_arc.beliefs.collapsed.likelihoods import Likelihood
 from pymc_arc.beliefs.collapsed.propagation import Normal
 
 _CONTENDERS = 160  # A prototype lost nothing measurable with 100 of 1,728 arms.
+_KEENNESS = 3.0  # The chance of being one goes with this power of the expected improvement.
 _PRESENT = 8.0  # How much more the present context counts than another, in choosing them.
 
 
@@ -59,6 +60,7 @@ class Pooled:
         read: RewardReader,
         inputs: Sequence[Sequence[np.ndarray]],
         arms: int,
+        rng: np.random.Generator,
     ) -> None:
         self._mixture, self._graph, self.inputs = mixture, read.graph, inputs
 
@@ -69,7 +71,9 @@ class Pooled:
         self.mean, self._variance = (x.reshape(-1, arms) for x in (own.mean, own.variance))
         priority = promise(Normal(self.mean, self._variance))
         priority[0] *= _PRESENT
-        chosen = np.argsort(-priority.ravel(), kind="stable")[:_CONTENDERS]
+        # They are drawn, without replacement, lest they be neighbours that tell of each other alone.
+        keys = _KEENNESS * np.log(priority.ravel()) + rng.gumbel(size=priority.size)
+        chosen = np.argsort(-keys)[:_CONTENDERS]
         self._contenders = own.line.projected.take(chosen), own.between[chosen]
         covariance = np.nan_to_num(self._with_contenders(own))
         self._whiten = whitening(covariance[chosen])
