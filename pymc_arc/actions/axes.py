@@ -6,11 +6,13 @@ shares of the input's whole extent, so that one scale serves all the inputs of a
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from itertools import permutations, product
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_arc.actions.ranges import Range, Split
 from pymc_arc.errors import ModelError
@@ -240,13 +242,17 @@ class Simplex(Axis):
 
 
 def _bound(given: Any, side: str, item: Input) -> np.ndarray:
+    """An entry that is not named, or is None, has no bound of its own."""
+    entries = item.field.entries
+    if isinstance(given, Mapping | pd.Series) and entries and set(given.keys()) <= set(entries):
+        given = [given.get(x) for x in entries]
     try:
         found = item.field.numbers([given] * item.shape[0] if isinstance(given, Real) else given)[0]
     except ValueError as error:
         raise ModelError(f"In the {side} bound of a Split: {error}") from None
-    if np.isnan(found).any() or (side == "lower" and np.isinf(found).any()):
-        raise ModelError(f"The {side} bound of the Split of {item.name!r} must be finite.")
-    return found
+    if side == "lower" and np.isinf(found).any():
+        raise ModelError(f"The lower bound of the Split of {item.name!r} must be finite.")
+    return np.where(np.isnan(found), 0.0 if side == "lower" else np.inf, found)
 
 
 class Choices(Axis):

@@ -45,7 +45,7 @@ class Split:
     ----------
     total : float
     lower, upper : float, or one for each entry
-        The least and the most that an entry may get. A dict or a Series gives them by name.
+        The least and the most that an entry may get. A dict or a Series gives some by name.
 
     Examples
     --------

@@ -81,7 +81,7 @@ class Summaries:
         return of_draws
 
     def means(self, state: State, context: Context, past: Past) -> np.ndarray:
-        """Return the means that a report would give, and nothing else."""
+        """Return just the means, by which a space is searched for the point to recommend."""
         rewards, weights = self.reported_rewards(state, context, past)
         return np.average(rewards, axis=0, weights=weights)
 

@@ -87,7 +87,7 @@ def require_outcome_means(belief: Belief, start: State) -> None:
 
 def refusal_of_mean(belief: Belief, state: State, past: Past) -> ModelError | None:
     """Why the posterior gives some reward no mean, if it gives none. More data may mend that."""
-    if (own := belief.problem.layout.process_symbols) and nonlinearity(belief.rewards.graph, own):
+    if belief.problem.processes and _outgrows_processes(belief, state):
         _warn_of_heavy_draws(belief, state)
     if not _can_probe(belief):
         return None
@@ -108,6 +108,19 @@ def refusal_of_mean(belief: Belief, state: State, past: Past) -> ModelError | No
     elif belief.rewards.graph is None or (worst.unbounded and _has_hierarchy(belief)):
         _warn_of_heavy_draws(belief, state)
     return None
+
+
+def _outgrows_processes(belief: Belief, state: State) -> bool:
+    """Whether the reward is neither linear in the processes nor bounded."""
+    problem, count = belief.problem, len(belief.problem.latents)
+    if nonlinearity(belief.rewards.graph, problem.layout.process_symbols) is None:
+        return False
+    drawn = _draws(belief, state, 16)
+    stretched = ([*drawn[:count], *(far * x for x in drawn[count:])] for far in (1e3, 1e6))
+    near, far = (
+        np.abs(belief.rewards.unchecked(x, problem.usual_context)).max() for x in stretched
+    )
+    return not (np.isfinite(far) and far <= 2 * near)
 
 
 def _has_hierarchy(belief: Belief) -> bool:

@@ -173,11 +173,11 @@ def _first_route(
             reasons.append(f"Not {method}: {reason}.")
         else:
             return Route(belief, start, reasons)
-    if problem.processes and options.method in ("auto", "sampling"):
+    if problem.processes and options.method in ("auto", "sampling") and not options.diffuses:
         raise ModelError(
             f"The Gaussian process {problem.processes[0].name!r} cannot be learnt here: "
-            f"{reasons[-1].removeprefix('Not sampling: ')} Write it with pm.gp.HSGP, which every "
-            "route takes."
+            f"{reasons[-1].removeprefix('Not sampling: ')} Write it with pm.gp.HSGP, whose "
+            "coefficients can be drawn."
         )
     advice = "" if auto else " Use method='auto'."
     raise ModelError(f"method={options.method!r} cannot be used. {' '.join(reasons)}{advice}")

@@ -49,7 +49,7 @@ def recommendation(learner: Learner, given: Any, listed: Any) -> Recommendation:
     context, problem = learner.reward_context(given), learner.problem
     available = read_mask(problem.arms, listed)
     learner.require_means()
-    belief = learner.belief.at(with_best(learner, context)) if problem.space else learner.belief
+    belief = learner.belief.at(_with_best(learner, context)) if problem.space else learner.belief
     rewards, weights = belief.summaries.reported_rewards(learner.state, context, learner.past)
     of_draws = np.average(rewards, axis=0, weights=weights)
     mean = belief.summaries.reported_means(learner.state, context, of_draws)
@@ -61,7 +61,7 @@ def recommendation(learner: Learner, given: Any, listed: Any) -> Recommendation:
     return Recommendation(label, float(p_best), float(loss), inputs)
 
 
-def with_best(learner: Learner, context: Context) -> np.ndarray:
+def _with_best(learner: Learner, context: Context) -> np.ndarray:
     """Return a space's candidates, and the best row that can be found from their leader."""
 
     def means(rows: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph import Constant, ancestors
+from pytensor.graph import Constant
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc, Eye
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
@@ -38,6 +38,7 @@ class _Entries:
     def __init__(self, left: Side, right: Side, paired: bool, white: bool) -> None:
         self._sides, self._paired, self._white = (left, right), paired, np.float64(white)
         self._memo: dict[Tensor, Tensor] = {}
+        self.has_met_white = False
 
     def __call__(self, x: Tensor) -> Tensor:
         if x not in self._memo:
@@ -54,6 +55,7 @@ class _Entries:
         if one_row:
             return self._on(1, x).swapaxes(0, 1) if self._paired else self._on(1, x)
         if (diagonal := _diagonal(x)) is not None:
+            self.has_met_white = True
             return self._on(0, diagonal)[:, None] * self._white if self._white else pt.zeros((1, 1))
         if x.owner is None:
             raise NotPairwise("a fixed matrix")
@@ -115,7 +117,8 @@ def _terms(x: Tensor) -> list[Tensor]:
 
 
 def _has_white(x: Tensor) -> bool:
-    return any(getattr(y, "ndim", 0) == 2 and _diagonal(y) is not None for y in ancestors([x]))
+    (entries := _Entries(list, list, True, False))(x)
+    return entries.has_met_white
 
 
 def _is_white(x: Tensor) -> bool:

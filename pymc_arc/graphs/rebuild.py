@@ -9,7 +9,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.graph import Apply
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.basic import Alloc, MakeVector
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
@@ -48,9 +48,17 @@ def remake(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
         return list(node.outputs)
     if isinstance(node.op, HasInnerGraph):  # Its inner graph fixes the types of its inputs.
         inputs = _in_former_dtypes(node, inputs)
-    elif any(new.type != old.type for new, old in zip(inputs, node.inputs)):
+    elif any(new.type != old.type for new, old in zip(inputs, node.inputs)) or _has_inferred(node):
         return _retyped(node, inputs)
     return list(Apply(node.op, inputs, [out.type() for out in node.outputs]).outputs)
+
+
+def _has_inferred(node: Apply) -> bool:
+    """Whether an array's static shape was read from other arrays, and so may no longer hold."""
+    if not isinstance(node.op, Alloc):
+        return False
+    pairs = zip(node.outputs[0].type.shape, node.inputs[1:])
+    return any(length not in (None, 1) and x.owner for length, x in pairs)
 
 
 def _retyped(node: Apply, inputs: list[Tensor]) -> list[Tensor]:

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 
 from pymc_arc.errors import AccuracyWarning, ModelError, SurpriseWarning, warn
-from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.interpreter import Interpreter, evaluate
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.rows import OUT_OF_TRIALS
 from pymc_arc.model.arms import Unlisted
@@ -24,6 +25,7 @@ from pymc_arc.model.problem import Problem, Terms
 from pymc_arc.model.recorded import as_fitted
 from pymc_arc.model.source import Source, require_whole_data
 
+_FAR = 1e5  # The square of this, times the precision of a float, is about PyMC's jitter.
 _PARENTS: WeakKeyDictionary[pm.Model, Problem] = WeakKeyDictionary()
 
 
@@ -59,6 +61,7 @@ def declare(model: Any, arms: Any, data: Any, terms: Terms, idata: Any = None) -
     _check_arrays(problem, data is not None)
     _warn_of_unequal_trials(problem)
     _warn_of_centred_intercept(problem)
+    _warn_of_far_inputs(problem)
     return problem
 
 
@@ -152,3 +155,22 @@ def _warn_of_centred_intercept(problem: Problem) -> None:
             "times their slopes. Pass the bambi.Model itself, with its predictors as `arms`.",
             AccuracyWarning,
         )
+
+
+def _warn_of_far_inputs(problem: Problem) -> None:
+    """PyMC's kernels take a squared distance as x² - 2xy + y², which has no digits left far out."""
+    for process in problem.processes:
+        names = [x.name for x in problem.layout.symbols]
+        values = problem.values(problem.example_context)
+        for symbol, own in zip(
+            process.reads, evaluate(*problem.layout.source.freeze(process.reads))
+        ):
+            every = np.concatenate([own, values[names.index(symbol.name)]]).astype(float)
+            spread, size = np.ptp(every, axis=0), np.abs(every).max(axis=0)
+            if np.any((spread > 0) & (size > _FAR * spread)):
+                warn(
+                    f"The process {process.name!r} takes {symbol.name!r} at values that are far "
+                    "from zero for how little they differ, where PyMC's kernels lose their "
+                    "precision. Subtract a typical value from that input.",
+                    AccuracyWarning,
+                )

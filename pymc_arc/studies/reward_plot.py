@@ -7,12 +7,11 @@ import numpy as np
 
 from pymc_arc.bandit import Bandit, detach
 from pymc_arc.engine.learner import Learner
-from pymc_arc.engine.verdict import with_best
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.model.inputs import Input
-from pymc_arc.model.observations import Context
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.values import suggestion
+from pymc_arc.records.columns import point_of
 from pymc_arc.studies.figures import axes, plain_text
 
 _POINTS = 150
@@ -49,7 +48,7 @@ def plot_reward(bandit: Bandit, along: Hashable, context: Any = None, *, ax: Any
     learner.problem.require_any_rows()
     column, parsed = _column(learner.problem, along), learner.reward_context(context)
     learner.require_means()
-    best = _best(learner, parsed)
+    best = np.array(point_of(learner.problem, bandit.recommend(context).inputs))
     rows = _line(learner.problem, best, column)
     found = learner.belief.at(rows).summaries.describe(learner.state, parsed, learner.past)
     ax, x, levels = axes(ax), rows[:, column.place], column.item.field.levels
@@ -82,13 +81,6 @@ def _column(problem: Problem, along: Hashable) -> _Column:
         hint = suggestion(along, list(known), "inputs")
         raise ValueError(f"`along` must name one number that the arms set; got {along!r}. {hint}")
     return known[along]
-
-
-def _best(learner: Learner, context: Context) -> np.ndarray:
-    problem = learner.problem
-    rows = with_best(learner, context) if problem.space else problem.table
-    belief = learner.belief.at(rows) if problem.space else learner.belief
-    return np.asarray(rows[belief.summaries.means(learner.state, context, learner.past).argmax()])
 
 
 def _line(problem: Problem, row: np.ndarray, column: _Column) -> np.ndarray:

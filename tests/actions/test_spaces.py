@@ -212,6 +212,11 @@ def test_a_split_adds_up_keeps_its_bounds_and_is_polished(bounds, best):
     assert not bandit.pending and decision.arm == (tuple(bandit.history["spend"][0]),)
 
 
+def test_a_split_may_bound_just_some_entries():
+    split = arc.Split(140, lower={"radio": 36}, upper=[70, None, np.inf])
+    assert np.allclose(mix({"spend": split}).recommend().inputs["spend"], [70, 34, 36], atol=0.1)
+
+
 def test_a_split_with_carry_over_counts_the_later_rows():
     past = np.random.default_rng(0).uniform(0, 5, (12, 2))
     with pm.Model() as model:

@@ -69,22 +69,16 @@ class Collapsed(Belief):
     # Learning
 
     def start(self, seed: int, fit: Fit) -> Particles:
-        rng, density, count = np.random.default_rng(seed), self.density, self._count
-        table, columns = seen.as_table(self.problem, self.problem.no_rows), self.hierarchy.columns
-        if not len(columns):
-            guesses = np.zeros((1, 0))
-        elif fit is not None:
-            guesses = density.unconstrain(fit)[:, columns]
-        else:
-            density.require_proper()
-            guesses = density.partial_prior_draws(4 * count, rng)[:, columns]
-            if not np.isfinite(guesses).all():
-                near = rng.standard_normal(guesses.shape) * density.initial_widths[columns]
-                guesses = np.where(
-                    np.isfinite(guesses), guesses, density.initial_point[columns] + near
-                )
+        hierarchy, table = self.hierarchy, seen.as_table(self.problem, self.problem.no_rows)
+        guesses = hierarchy.guesses
+        if fit is not None and guesses.size:
+            guesses = self.density.unconstrain(fit)[:, hierarchy.columns]
+        elif guesses.size:
+            self.density.require_proper()
         with busy("Fitting", self.progressbar):
-            return Particles.found(self.hierarchy, table, guesses, count, rng)
+            return Particles.found(
+                hierarchy, table, guesses, self._count, np.random.default_rng(seed)
+            )
 
     def condition(self, state: Particles, rows: Rows, past: Past) -> Particles:
         return self._ties.condition(self._condition, state, rows, past)

@@ -131,3 +131,19 @@ def annealed(
             return moved(target, points, values, rng)
         change = (values - start.log_density(points)) / power
     return None
+
+
+def merged(first: Moved | None, second: Moved | None, rng: np.random.Generator) -> Moved | None:
+    """Join two sets of draws, which may be of different modes, each by the mass that it holds.
+
+    The log of that is about their mean log-density, plus the log of their volume.
+    """
+    if first is None or second is None:
+        return first or second
+    count, both = len(first.points), (first, second)
+    volumes = (np.log(StudentT.fitted(x.points, count).root.diagonal()).sum() for x in both)
+    shares = smc.normalised(np.array([x.values.mean() + y for x, y in zip(both, volumes)]))
+    is_first = rng.permutation(count) < shares[0] * count - 0.5
+    points = np.where(is_first[:, None], first.points, second.points)
+    memory = float(shares @ [first.memory, second.memory])
+    return Moved(points, np.where(is_first, first.values, second.values), memory)

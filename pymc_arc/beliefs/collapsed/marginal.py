@@ -19,6 +19,7 @@ from pymc_arc.graphs.stability import stabilise
 from pymc_arc.model.density import Density
 from pymc_arc.model.observations import Side, distinct
 
+_GUESSES = 256
 _AT_ONCE = 400_000  # The numbers in one array, for as many draws as are taken together.
 
 
@@ -55,6 +56,18 @@ class Hierarchy:
         flat[:, self.columns] = points
         log_density, *values = self._of_flat(flat)
         return Thetas(len(points), values), np.broadcast_to(log_density, len(points))
+
+    @cached_property
+    def guesses(self) -> np.ndarray:
+        """Draws of θ's prior; or where that cannot be drawn, points round its initial value."""
+        density, columns, rng = self.density, self.columns, np.random.default_rng(0)
+        if not len(columns):
+            return np.zeros((1, 0))
+        found = density.partial_prior_draws(_GUESSES, rng)[:, columns]
+        if np.isfinite(found).all():
+            return found
+        near = rng.standard_normal(found.shape) * density.initial_widths[columns]
+        return np.where(np.isfinite(found), found, density.initial_point[columns] + near)
 
     @cached_property
     def examples(self) -> Thetas:

@@ -18,6 +18,7 @@ from pymc_arc.memo import Memo
 
 _FLOOR = 0.5  # The share of effective draws below which they are refreshed,
 _LOST = 0.05  # and that below which they are found anew.
+_GROWTH, _EARLY = 1.25, 4  # A search is due when what was seen has grown by this factor, and more.
 _STUCK = 0.7  # Draws that remember so much of where they began have not mixed.
 _UNSETTLED = 0.3  # In sds, the gap at which expectation propagation has failed.
 _FEW = 8  # Covariances are averaged over so many draws,
@@ -29,7 +30,7 @@ class Particles(NamedTuple):
     points: np.ndarray
     log_weights: np.ndarray
     log_density: np.ndarray  # That of the posterior, at each point.
-    seed: np.ndarray  # Of the next refresh.
+    counters: np.ndarray  # The seed of the next refresh, and the weight seen at the last search.
     table: np.ndarray  # What has been seen.
 
     @classmethod
@@ -42,51 +43,66 @@ class Particles(NamedTuple):
         rng: np.random.Generator,
     ) -> "Particles":
         """Return draws of the posterior, from ``guesses`` that need only be about its place."""
-        target = _target(Marginal(hierarchy, table), guesses)
-        moved: Moved | None
-        if not guesses.size:
-            moved = Moved(guesses[:1], target(guesses[:1]), 0.0)
-        else:
-            moved = chains.annealed(target, StudentT.fitted(guesses, count / 2, 1.2), count, rng)
-        if moved is None or not np.isfinite(moved.values).all():
+        moved = _searched(_target(Marginal(hierarchy, table), guesses), guesses, count, rng)
+        return cls._fresh(moved, table, _weight(hierarchy, table), rng)
+
+    @classmethod
+    def _fresh(
+        cls, moved: Moved | None, table: np.ndarray, searched: float, rng: np.random.Generator
+    ) -> "Particles":
+        if moved is None:
             raise ValueError(
                 "The data are impossible under the model, or its covariance is not positive "
                 "definite at plausible hyperparameters. Check the data, the kernel and the priors."
             )
-        return cls._fresh(moved, table, rng)
-
-    @classmethod
-    def _fresh(cls, moved: Moved, table: np.ndarray, rng: np.random.Generator) -> "Particles":
         if moved.memory > _STUCK:
             warn(
                 "The draws of the hyperparameters hardly move, so their posterior may be too "
                 "narrow. Give them tighter priors, or raise `draws`.",
                 AccuracyWarning,
             )
-        seed = np.array([float(rng.integers(2**52))])
-        return cls(moved.points, np.zeros(len(moved.points)), moved.values, seed, table)
+        counters = np.array([rng.integers(2**52), searched], float)
+        return cls(moved.points, np.zeros(len(moved.points)), moved.values, counters, table)
 
     def given(self, hierarchy: Hierarchy, table: np.ndarray) -> "Particles":
-        """Return the posterior given another table, by weights for as long as those serve."""
+        """Return the posterior given another table, by weights for as long as those serve.
+
+        New data may raise a mode where there are no draws. So as they mount up, the posterior is
+        also searched for from the prior.
+        """
         target, rng = _target(Marginal(hierarchy, table), self.points), self.generator()
-        values = target(self.points)
+        values, (seed, searched) = target(self.points), self.counters
         with np.errstate(invalid="ignore"):
-            log_weights = np.nan_to_num(
-                self.log_weights + values - self.log_density, nan=-np.inf, neginf=-np.inf
-            )
-        if (share := smc.effective_share(log_weights)) >= _FLOOR:
-            return Particles(self.points, log_weights - log_weights.max(), values, self.seed, table)
-        if share < _LOST:
-            return self.found(hierarchy, table, self.points, len(self.points), rng)
+            log_weights = self.log_weights + values - self.log_density
+        log_weights[np.isnan(log_weights)] = -np.inf
+        share, weight = smc.effective_share(log_weights), _weight(hierarchy, table)
+        is_due = share < _LOST or (self.points.size and weight >= _GROWTH * searched + _EARLY)
+        if share >= _FLOOR and not is_due:
+            counters = np.array([seed, min(searched, weight)])
+            return Particles(self.points, log_weights - log_weights.max(), values, counters, table)
+        moved = self._followed(target, values, log_weights, rng)
+        if is_due:
+            anew = _searched(target, hierarchy.guesses, len(self.points), rng)
+            moved, searched = chains.merged(moved, anew, rng), weight
+        return self._fresh(moved, table, searched, rng)
+
+    def _followed(
+        self,
+        target: LogDensity,
+        values: np.ndarray,
+        log_weights: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Moved | None:
+        if (share := smc.effective_share(log_weights)) < _LOST:
+            return _searched(target, self.points, len(self.points), rng)
         power = 1.0 if share > _FLOOR / 2 else chains.tempered_step(log_weights, 1.0)
         chosen = chains.resampled(power * log_weights, rng)
         moved = chains.moved(target, self.points[chosen], values[chosen], rng)
-        if power < 1:  # They began too near the old posterior, and so need longer to leave it.
-            moved = chains.moved(target, moved.points, moved.values, rng)
-        return self._fresh(moved, table, rng)
+        # Under flattened weights they begin too near the old posterior, and need longer to leave.
+        return moved if power == 1 else chains.moved(target, moved.points, moved.values, rng)
 
     def generator(self, *stream: int) -> np.random.Generator:
-        return np.random.default_rng([int(self.seed[0]), *stream])
+        return np.random.default_rng([int(self.counters[0]), *stream])
 
     @classmethod
     def checked(cls, hierarchy: Hierarchy, arrays: Sequence[np.ndarray]) -> "Particles | None":
@@ -96,12 +112,28 @@ class Particles(NamedTuple):
         state, problem = cls(*arrays), hierarchy.problem
         count, table = len(state.points), state.table
         width = seen.as_table(problem, problem.no_rows).shape[1]
-        shapes = [(count, len(hierarchy.columns)), (count,), (count,), (1,), (len(table), width)]
+        shapes = [(count, len(hierarchy.columns)), (count,), (count,), (2,), (len(table), width)]
         if not count or [x.shape for x in state] != shapes or np.isnan(table).any():
             return None
-        is_valid = np.isfinite(state.points).all() and 0 <= state.seed[0] < 2**53
+        is_valid = (
+            np.isfinite(state.points).all()
+            and ((state.counters >= 0) & (state.counters < 2**53)).all()
+        )
         is_valid &= np.isin(table[:, seen.OUTCOME], range(len(problem.outcomes))).all()
         return state if is_valid and smc.effective_share(state.log_weights) > 0 else None
+
+
+def _weight(hierarchy: Hierarchy, table: np.ndarray) -> float:
+    return float(table[:, seen.WEIGHT].sum() + sum(len(x.y) for x in hierarchy.existing))
+
+
+def _searched(
+    target: LogDensity, guesses: np.ndarray, count: int, rng: np.random.Generator
+) -> Moved | None:
+    if guesses.size:
+        return chains.annealed(target, StudentT.fitted(guesses, count / 2, 1.2), count, rng)
+    values = target(guesses[:1])
+    return Moved(guesses[:1], values, 0.0) if np.isfinite(values[0]) else None
 
 
 def _target(marginal: Marginal, near: np.ndarray) -> LogDensity:

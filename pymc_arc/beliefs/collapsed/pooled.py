@@ -71,7 +71,7 @@ class Pooled:
         self.mean, self._variance = (x.reshape(-1, arms) for x in (own.mean, own.variance))
         priority = promise(Normal(self.mean, self._variance))
         priority[0] *= _PRESENT
-        # They are drawn, without replacement, lest they be neighbours that tell of each other alone.
+        # They are drawn without replacement, so that ties are broken and neighbours thinned.
         keys = _KEENNESS * np.log(priority.ravel()) + rng.gumbel(size=priority.size)
         chosen = np.argsort(-keys)[:_CONTENDERS]
         self._contenders = own.line.projected.take(chosen), own.between[chosen]

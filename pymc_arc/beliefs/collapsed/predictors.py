@@ -11,9 +11,11 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.beliefs.collapsed.structure import Structure, weights_of
+from pymc_arc.errors import ModelError
 from pymc_arc.graphs.batching import over_batch
 from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter, evaluate
 from pymc_arc.graphs.rebuild import Tensor, substitute
+from pymc_arc.model.inputs import NEW_LEVEL
 from pymc_arc.model.problem import Problem
 
 _IN_CACHE = 30_000  # A kernel is evaluated for about so many pairs at a time.
@@ -60,6 +62,15 @@ def nested(
     """
     inputs, outputs = over_batch(([*thetas, *inner, *fixed], list(graphs)), inner)
     return Interpreter(*over_batch((inputs, outputs), inputs[: len(thetas) + len(inner)]))
+
+
+def _kernel(run: Interpreter, *values: np.ndarray) -> np.ndarray:
+    try:
+        return run(*values)[0]
+    except IndexError as error:
+        raise ModelError(
+            f"An input indexes outside a kernel's matrix ({error}). {NEW_LEVEL}"
+        ) from None
 
 
 class Prior:
@@ -116,7 +127,7 @@ class Prior:
             part = slice(start, start + step)
             left, right = a.scales[part, :, k, None], b.scales[part, None, :, k]
             if left.any() and right.any():
-                [own] = run(*(x[part] for x in thetas.values), *a.places[k], *b.places[k])
+                own = _kernel(run, *(x[part] for x in thetas.values), *a.places[k], *b.places[k])
                 is_plain = (left == 1).all() and (right == 1).all()
                 found[part] += own if is_plain else left * own * right
         return found
@@ -125,7 +136,9 @@ class Prior:
         """Return the same for two predictors of the same rows, row by row."""
         found = np.zeros(a.offset.shape)
         for k, run in enumerate(self._variance):
-            found += a.scales[..., k] * run(*thetas.values, *a.places[k])[0] * b.scales[..., k]
+            found += (
+                a.scales[..., k] * _kernel(run, *thetas.values, *a.places[k]) * b.scales[..., k]
+            )
         return found
 
 

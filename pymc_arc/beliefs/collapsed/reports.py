@@ -7,6 +7,7 @@ import numpy as np
 from pymc_arc import limits
 from pymc_arc.beliefs.collapsed.draws import Wanted
 from pymc_arc.beliefs.collapsed.forecast import promise
+from pymc_arc.beliefs.collapsed.gaussian import Conditioned
 from pymc_arc.beliefs.collapsed.particles import Particles
 from pymc_arc.beliefs.collapsed.pooled import moments
 from pymc_arc.beliefs.collapsed.propagation import Normal
@@ -16,6 +17,8 @@ from pymc_arc.beliefs.summaries import Summaries
 from pymc_arc.memo import Memo
 from pymc_arc.model.observations import Context
 from pymc_arc.model.reward import require_finite
+
+_SEARCHING = 64  # The most draws of θ under which a space is searched for its best point.
 
 
 class Reports(Summaries):
@@ -83,11 +86,20 @@ class Reports(Summaries):
             belief.posterior(state).draws(belief.drawer, count, wanted, rng), context
         )
 
-    def rough_means(self, state: Particles, context: Context) -> np.ndarray:
+    def _means(self, context: Context, parts: list[Conditioned]) -> np.ndarray:
+        """Return the expected rewards under each draw of θ."""
         belief, arms = self.belief, self.belief.problem.arms.count
-        given, values = belief.posterior(state).few, belief.problem.values(context)
+        values = belief.problem.values(context)
         with np.errstate(all="ignore"):
-            return np.asarray(belief.read(given, values, arms).projected.mean.mean(axis=0))
+            return np.concatenate([belief.read(x, values, arms).projected.mean for x in parts])
+
+    def rough_means(self, state: Particles, context: Context) -> np.ndarray:
+        return np.asarray(self._means(context, [self.belief.posterior(state).few]).mean(axis=0))
+
+    def means(self, state: Particles, context: Context, past: Past) -> np.ndarray:
+        """A search asks many times, so these rest on the draws that decisions have."""
+        mixture = self.belief.posterior(state).mixture(_SEARCHING)
+        return np.asarray(mixture.weights @ self._means(context, mixture.parts))
 
     def sd(self, state: Particles, context: Any) -> np.ndarray:
         """It includes what an arm does not share with the contenders, which the factors lack."""
@@ -96,9 +108,6 @@ class Reports(Summaries):
     def reported_means(
         self, state: Particles, context: Context, of_draws: np.ndarray
     ) -> np.ndarray:
-        return self._of(state, context, True).mean
-
-    def means(self, state: Particles, context: Context, past: Past) -> np.ndarray:
         return self._of(state, context, True).mean
 
     def describe(self, state: Particles, context: Context, past: Past) -> Description:

@@ -21,6 +21,7 @@ from pymc_arc.model.new_row.trials import MISFITS
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.model.source import Latent
 
+_NUDGE = 1e-9  # The share by which variances are raised, so that a covariance has a factor.
 _MOST_PARTS = 4  # The most predictors of one row on which a reward may depend.
 
 
@@ -85,8 +86,7 @@ def _is_gaussian(latent: Latent) -> bool:
     op = latent.prior.owner.op
     if isinstance(op, pm.ZeroSumNormal):
         return not latent.constrained and all(latent.parameters[0].type.broadcastable)
-    is_one_draw = isinstance(op, pm.MvNormal) and len(latent.shape) == 1
-    return not latent.constrained and (isinstance(op, pm.Normal) or is_one_draw)
+    return not latent.constrained and isinstance(op, pm.Normal | pm.MvNormal)
 
 
 def _with_weights(
@@ -222,8 +222,8 @@ def weights_of(structure: Structure, normals: Tensor) -> dict[Tensor, Tensor]:
                 z = z - z.mean(axis=-axis, keepdims=True)
             value = first.sum() * z
         elif isinstance(op, pm.MvNormal):  # A conditional's covariance is often all but singular.
-            nudge = np.eye(latent.size) * (1e-9 * pt.diagonal(second).mean())
-            value = first + pt.linalg.cholesky(second + nudge) @ z
+            root = pt.linalg.cholesky(second * (1 + _NUDGE * np.eye(latent.shape[-1])))
+            value = first + (root @ z[..., None])[..., 0]
         else:
             value = first + second * z
         found[latent.symbol] = pt.specify_shape(value, latent.shape) if latent.shape else value

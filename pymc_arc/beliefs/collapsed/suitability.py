@@ -2,11 +2,14 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.scalar as ps
+from pytensor.graph import ancestors
 
 from pymc_arc import limits
 from pymc_arc.beliefs.collapsed.marginal import Hierarchy
 from pymc_arc.beliefs.collapsed.structure import structure_of
 from pymc_arc.beliefs.protocol import Declined
+from pymc_arc.graphs.rebuild import scalar_op
 from pymc_arc.model.density import Density
 from pymc_arc.model.diagnosis import is_process
 from pymc_arc.model.problem import Problem
@@ -26,7 +29,12 @@ def hierarchy_of(rewards: ExpectedReward, density: Density) -> Hierarchy:
         )
     if not (structure.weights or rewards.problem.processes):
         raise Declined("nothing in it is Gaussian given the rest")
-    return Hierarchy(density, structure)
+    hierarchy, problem = Hierarchy(density, structure), rewards.problem
+    prior, thetas = hierarchy.prior, hierarchy.examples
+    for k, places in enumerate(prior.places(problem.values(problem.example_context))):
+        at_arms = prior.process_at(k, thetas.draws, places)
+        prior.paired(thetas, at_arms, at_arms)  # This refuses an arm that the kernel cannot take.
+    return hierarchy
 
 
 def may_gain(problem: Problem, is_tuned: bool) -> bool:
@@ -43,8 +51,10 @@ def may_gain(problem: Problem, is_tuned: bool) -> bool:
 
 
 def _stands_for_process(problem: Problem) -> bool:
+    """Whether it has a process's covariance, or a basis of sines, which Bambi makes in NumPy."""
     graphs = [*(x.prior for x in problem.latents), *problem.outcomes[0].rows.leaves]
-    return is_process(graphs) or any("_hsgp_coeffs" in x.name for x in problem.latents)
+    has_sines = any(isinstance(scalar_op(x), ps.Sin) for x in ancestors(graphs))
+    return is_process(graphs) or has_sines or any("hsgp" in x.name for x in problem.latents)
 
 
 def _rows_recur(problem: Problem) -> bool:

@@ -9,7 +9,7 @@ import pymc as pm
 
 from pymc_arc.errors import ModelError
 from pymc_arc.model.arms import Table, table_columns
-from pymc_arc.model.diagnosis import NOT_BY_PULL
+from pymc_arc.model.diagnosis import GP_RECIPE, NOT_BY_PULL
 from pymc_arc.model.dimension import DimensionLayout
 from pymc_arc.model.layout import Layout
 from pymc_arc.model.new_row import groups
@@ -90,6 +90,12 @@ def _checked(found: Layout) -> Layout:
 def outcome_names(view: RowView, outcome: Any) -> list[str]:
     """Return the outcomes, in the model's order."""
     observed = [x for x in view.observed if x not in view.set]
+    is_sparse = any("marginalapprox" in x.name for x in view.model.potentials)
+    if is_sparse and not (observed or isinstance(outcome, list | tuple) or outcome in view.symbols):
+        raise ModelError(
+            "gp.MarginalApprox holds its data in a Potential, so the model does not say what a "
+            f"pull shows. Use gp.Marginal or gp.HSGP, or else this way. {GP_RECIPE}"
+        )
     if outcome is None and not observed:
         raise ModelError("The model observes nothing, so name what a pull shows with `outcome`.")
     given = observed if outcome is None else outcome

@@ -408,9 +408,62 @@ def test_what_cannot_be_learnt_is_refused_with_the_reason():
         arc.Bandit(model, {"dose": [1.0, 2.0]})
 
 
+def test_levels_of_a_coregional_kernel_are_inputs_and_new_ones_are_refused():
+    def kernel():
+        tasks = cov.Coregion(2, W=np.array([[1.0], [0.8]]), kappa=np.full(2, 0.1), active_dims=[1])
+        return cov.ExpQuad(ls=1.0, **FIRST) * tasks
+
+    bandit = declare(kernel=kernel)
+    with pytest.raises(ValueError, match="level that is new"):
+        bandit.update_many({"X": [[1.0, 2.0]], "y": [0.0]}, past=True)
+    bandit.update_many(PULLS)
+    assert_exact(bandit.summary(), after_pulls(kernel))
+    with pytest.raises(arc.ModelError, match="level that is new"):
+        declare(kernel=kernel, arms={"X": [[1.0, 2.0]]})
+
+
+def test_inputs_too_far_from_zero_for_a_kernel_are_warned_of():
+    with pm.Model() as model:
+        observe("marginal", cov.ExpQuad(1, 1.0), pm.Data("time", 1e6 + X[:, :1]))
+    with pytest.warns(arc.AccuracyWarning, match="'time'.*Subtract a typical value"):
+        arc.Bandit(model, {"time": 1e6 + ARMS[:, :1]})
+
+
+def test_a_bounded_reward_is_not_taken_for_a_heavy_one():
+    mean, covariance = conditional(KERNELS["ExpQuad"](), X, Y, ARMS)
+    chance = stats.norm.sf(2, mean, np.sqrt(covariance.diagonal() + NOISE**2))
+    assert np.allclose(declare(reward=lambda y: y > 2).summary()["mean"], chance, atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning")
+def test_a_mode_that_later_data_raise_is_found():
+    """The first outcomes are flat, and then a curve with no noise shows."""
+    x = np.r_[np.linspace(0, 0.05, 8), np.linspace(0.4, 6, 14)]
+    with pm.Model() as model:
+        kernel = pm.HalfNormal("eta") ** 2 * cov.ExpQuad(1, pm.LogNormal("ls", 0, 0.5))
+        observe(
+            "marginal", kernel, pm.Data("x", X[:0, :1]), None, pm.HalfNormal("sigma", 0.5), Y[:0]
+        )
+    bandit = arc.Bandit(model, {"x": arc.Range(0, 6)}, random_seed=0, progressbar=False)
+    for own in x:
+        bandit.update(own, np.sin(own) ** 3)
+    found = bandit.summary(at={"x": [1.0, 4.0]})
+    assert np.allclose(found["mean"], np.sin([1, 4]) ** 3, atol=0.01) and found["sd"].max() < 0.01
+
+
+def test_a_sparse_process_is_told_what_would_work():
+    with pm.Model() as model:
+        gp = pm.gp.MarginalApprox(cov_func=cov.ExpQuad(2, 1.0))
+        gp.marginal_likelihood("y", pm.Data("X", X), X[:3], Y, NOISE)
+    for outcome in None, "y":
+        with pytest.raises(arc.ModelError, match="Use gp.Marginal or gp.HSGP"):
+            arc.Bandit(model, {"X": ARMS}, outcome=outcome)
+
+
 # What is Gaussian given the hyperparameters need not be a process of the rows.
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("plain", [False, True], ids=["data", "arrays"])
 @pytest.mark.parametrize("parametrization", ["centered", "noncentered"])
 def test_basis_functions_are_collapsed_too(parametrization, plain):
@@ -429,6 +482,7 @@ def test_basis_functions_are_collapsed_too(parametrization, plain):
     expected = by_quadrature(np.r_[X[:, 0], ARMS[PULLS.arm, 0]], np.r_[Y, PULLS.y], ARMS[:, 0])
     assert_close(bandit.summary(at={"x": ARMS[:, 0]}), *expected[:2])
     assert 0 <= bandit.choose().inputs["x"] <= 3
+    assert bandit.to_model()["y_history"].type.shape == (4,)
 
 
 def test_a_conditional_over_a_dimension_is_collapsed():
@@ -444,7 +498,7 @@ def test_a_conditional_over_a_dimension_is_collapsed():
     assert_close(bandit.summary(), *expected[:2])
 
 
-@pytest.mark.parametrize("form", ["centred", "non-centred", "zero-sum"])
+@pytest.mark.parametrize("form", ["centred", "non-centred", "zero-sum", "joint"])
 def test_a_hierarchy_with_an_unknown_scale_is_collapsed(form):
     y, sds = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
     with pm.Model(coords={"arm": range(8)}) as model:
@@ -452,6 +506,9 @@ def test_a_hierarchy_with_an_unknown_scale_is_collapsed(form):
         effect = {
             "centred": lambda: pm.Normal("effect", mu, tau, dims="arm"),
             "non-centred": lambda: mu + tau * pm.Normal("z", dims="arm"),
+            "joint": lambda: (
+                mu + pm.MvNormal("z", np.zeros(2), tau**2 * np.eye(2), shape=(4, 2)).ravel()
+            ),
             "zero-sum": lambda: mu + pm.ZeroSumNormal("z", tau, dims="arm"),
         }[form]()
         pm.Normal("y", effect, sds, observed=y, dims="arm")
