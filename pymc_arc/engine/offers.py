@@ -104,9 +104,8 @@ def _candidates(experience: Experience, context: Context) -> _Made:
 
     def centre() -> tuple[np.ndarray, Any]:
         means = first.belief.summaries.rough_means(state, context)
-        return space.coarse(
-            first.offer.rows[np.where(means > -np.inf, means, -np.inf).argmax()]
-        ), state
+        best = np.where(means > -np.inf, means, -np.inf).argmax()
+        return space.coarse(first.offer.rows[best]), state
 
     def refining() -> np.ndarray:
         return np.asarray(space.around(leader, count * 3 // 4, np.random.default_rng([*seed, 1])))

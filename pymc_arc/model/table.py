@@ -70,9 +70,8 @@ class TableLayout(Layout):
         source = self.source
         self.processes = open_processes(source, outcomes)
         self.past_rows = past_rows(source, self.processes)
-        if (
-            source.reading.parts
-        ):  # With plain arrays, PyMC writes their length into a mean function.
+        if source.reading.parts:
+            # With plain arrays, PyMC writes their length into a mean function.
             singles = (x for x in outcomes if not source.distributions[x].owner.op.ndim_supp)
             leaves = [y for x in singles for y in source.by_row(x).leaves]
             source.replace(fixed_lengths(leaves))

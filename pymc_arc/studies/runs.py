@@ -66,9 +66,8 @@ def play_alone(
     whole = learner.belief.world(
         learner.state, thetas, partial(_met, learner, contexts, world), world
     )
-    truth = (SpaceTruth if learner.problem.space else OneTruth)(
-        learner.belief.rewards, whole, contexts, world
-    )
+    kind = SpaceTruth if learner.problem.space else OneTruth
+    truth = kind(learner.belief.rewards, whole, contexts, world)
     return _play(learner, policy, schedule, truth, contexts, rng)
 
 
@@ -79,9 +78,8 @@ def _met(
     problem, some = learner.problem, [*dict.fromkeys(contexts)][:_CONTEXTS_MET]
     for context in some:
         space = problem.space
-        yield (problem.at(space.cover(limits.CANDIDATES, rng)) if space else problem).values(
-            context
-        )
+        covered = problem.at(space.cover(limits.CANDIDATES, rng)) if space else problem
+        yield covered.values(context)
 
 
 def play_together(

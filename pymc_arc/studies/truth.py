@@ -90,11 +90,8 @@ class SpaceTruth:
             start = self._cover[rewards(self._cover).argmax()]
             return rewards(self._space.polished(start, rewards)[None]).item()
 
-        return max(
-            self._best.get((t * self._is_moving, context), best)
-            - rewards(np.array([point])).item(),
-            0.0,
-        )
+        most = self._best.get((t * self._is_moving, context), best)
+        return max(most - rewards(np.array([point])).item(), 0.0)
 
     def shortfall(self, t: int, point: Point, mask: Mask) -> float:
         return self._lost(t, self._contexts[t], point)
