@@ -3,7 +3,8 @@
 from pymc_arc.actions.ranges import Range, Split
 from pymc_arc.bandit import Bandit
 from pymc_arc.beliefs.drift import Forgetting, LinearDrift
-from pymc_arc.errors import AccuracyWarning, ModelError, SurpriseWarning
+from pymc_arc.errors import AccuracyWarning, ModelError, NoArmError, SurpriseWarning
+from pymc_arc.model.restrictions.declared import Budget, Guardrail
 from pymc_arc.policies.arc import ARC
 from pymc_arc.policies.bayes_ucb import BayesUCB
 from pymc_arc.policies.boltzmann import Boltzmann
@@ -34,13 +35,16 @@ __all__ = [
     "Bandit",
     "BayesUCB",
     "Boltzmann",
+    "Budget",
     "Decision",
     "EpsilonGreedy",
     "Forgetting",
+    "Guardrail",
     "InformationDirected",
     "KnowledgeGradient",
     "LinearDrift",
     "ModelError",
+    "NoArmError",
     "Policy",
     "Range",
     "Split",

@@ -14,7 +14,7 @@ from pymc_arc import limits
 from pymc_arc.actions.declared import declared_arms
 from pymc_arc.beliefs.coordinates import Dynamics
 from pymc_arc.beliefs.drift import Drift
-from pymc_arc.engine import changes, reports, revisions
+from pymc_arc.engine import changes, reports, restraints, revisions
 from pymc_arc.engine.decision_function import DecisionFunction
 from pymc_arc.engine.inference_data import posterior
 from pymc_arc.engine.learner import Learner
@@ -23,6 +23,12 @@ from pymc_arc.engine.routes import RouteOptions
 from pymc_arc.engine.verdict import Recommendation, recommendation, summary
 from pymc_arc.model.declaration import as_table, declare
 from pymc_arc.model.problem import Terms
+from pymc_arc.model.restrictions.declared import (
+    Budget,
+    Guardrail,
+    checked_budgets,
+    checked_guardrails,
+)
 from pymc_arc.model.values import flag, generator, whole_number
 from pymc_arc.policies.arc import ARC
 from pymc_arc.policies.protocol import Policy
@@ -58,7 +64,7 @@ class Bandit:
         For arms that are a dimension: the other arms that a pull of each also shows.
     context : dict, optional
         Default values of the context inputs. Any ``pm.Data`` named here is such an input, and
-        with None it has no default.
+        with None it has no default. So is any other name that a guardrail takes.
     data : DataFrame or dict, optional
         What the model was built from. Each column that it uses, as it is or transformed, is treated
         as a ``pm.Data``. A value may be a function of the frame, which makes one of its arrays.
@@ -67,6 +73,10 @@ class Bandit:
     lookahead : int, optional
         Where rows depend on earlier rows: an arm's reward is summed over its own row and so many
         after it, whose inputs are those of the latest row before it.
+    guardrails : list of Guardrail, optional
+        Conditions that an arm must probably meet, to be pulled and to be recommended.
+    budgets : dict of Budget, optional
+        What pulls use up, by name. Unless the goal is the best arm, they need a ``horizon``.
     policy : optional
         By default, ``ARC()``.
     horizon : int, optional
@@ -111,6 +121,8 @@ class Bandit:
         data: Any = None,
         optional: Sequence[str] | None = None,
         lookahead: int | None = None,
+        guardrails: Sequence[Guardrail] | None = None,
+        budgets: Mapping[str, Budget] | None = None,
         policy: Policy | None = None,
         horizon: int | None = None,
         method: str = "auto",
@@ -128,7 +140,8 @@ class Bandit:
         options = RouteOptions.checked(method, drift, draws, sampler_options, progressbar, compile)
         seed = int(rng.integers(2**52))
         lookahead = None if lookahead is None else whole_number(lookahead, "lookahead", 0)
-        terms = Terms(outcome, reward, reveals, context, optional, lookahead)
+        binding = checked_guardrails(guardrails), checked_budgets(budgets)
+        terms = Terms(outcome, reward, reveals, context, optional, lookahead, *binding)
         problem = declare(model, declared_arms(arms), data, terms, idata)
         learner = Learner.declare(problem, options, rule, idata, drift, horizon, seed)
         self._live = Live(learner, rule, rng)
@@ -145,7 +158,7 @@ class Bandit:
         """Choose an arm. The decision is pending until it is passed to ``update`` or ``cancel``.
 
         ``available`` limits the choice: it is a list of labels, a flag for each arm, or a dict of
-        flags by label.
+        flags by label. If guardrails or budgets leave no arm, it raises ``NoArmError``.
 
         Examples
         --------
@@ -413,8 +426,19 @@ class Bandit:
         """
         return self._live.learner.horizon
 
+    @property
+    def remaining(self) -> pd.Series:
+        """What is left of each budget after the pulls in the history. Pending ones do not count.
+
+        Examples
+        --------
+        >>> bandit.remaining.empty
+        True
+        """
+        return restraints.remaining(self._learner)
+
     def explain(self) -> str:
-        """What was recognised, and what ruled out any cheaper route.
+        """What was recognised, what ruled out any cheaper route, and which arms are ruled out.
 
         Examples
         --------
@@ -422,10 +446,14 @@ class Bandit:
         Method: conjugate.
         Beta posterior for 'p', seen through 'y' (Bernoulli).
         """
-        return reports.explanation(self._learner)
+        return reports.explanation(*self._live.moment())
 
     def scores(self, context: Any = None, *, available: Any = None) -> pd.DataFrame:
         """By arm: ``expected_reward``, ``premium``, their sum ``score``, and ``probability``.
+
+        Guardrails add ``p_safe``. Each budget adds ``use_<name>``, what a pull is expected to use,
+        and ``worth_<name>``, the reward that one more unit would bring. With either, ``ruled_out``
+        says why an arm may not be pulled.
 
         Examples
         --------
@@ -439,6 +467,9 @@ class Bandit:
     ) -> pd.DataFrame:
         """By arm: ``pulls``; the ``mean``, ``sd`` and central 95% interval (``lower``, ``upper``)
         of its expected reward; and ``p_best``. Pending pulls do not count.
+
+        With guardrails, ``p_safe`` is the chance that they all hold, and ``p_best`` is that of
+        being the best of the safe arms.
 
         With the label of a ``control``, also each arm's expected reward less that one's: its mean
         ``lift``, its interval (``lift_lower``, ``lift_upper``), and ``p_better``.
@@ -454,6 +485,8 @@ class Bandit:
 
     def recommend(self, context: Any = None, *, available: Any = None) -> Recommendation:
         """The ``arm`` and ``inputs`` to settle on, with ``p_best`` and ``expected_loss`` per pull.
+
+        If guardrails let no arm win, ``arm`` is None.
 
         Examples
         --------

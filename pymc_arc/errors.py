@@ -17,6 +17,20 @@ class ModelError(ValueError):
     """
 
 
+class NoArmError(ValueError):
+    """Guardrails or budgets leave no arm that may be pulled. The message names them.
+
+    Examples
+    --------
+    >>> spent = {"stock": arc.Budget(lambda y: y, 0)}
+    >>> try:
+    ...     arc.Bandit(model, "arm", outcome="y", horizon=10, budgets=spent).choose()
+    ... except arc.NoArmError as error:
+    ...     print(str(error).split(".")[0])
+    No arm may be pulled, because of the budget 'stock'
+    """
+
+
 class DatabaseError(ConnectionError, ValueError):
     """The database was locked or away. As after any refusal, the bandit is as it was."""
 

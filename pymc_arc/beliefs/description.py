@@ -18,10 +18,10 @@ class Description(NamedTuple):
 
 
 def share_of_best(rewards: np.ndarray) -> np.ndarray:
-    """For each draw, 1 for the best arm, with ties split evenly."""
+    """For each draw, 1 for the best arm, with ties split evenly. One at -inf is never the best."""
     top = rewards.max(axis=-1, keepdims=True)
-    best = rewards >= top - 1e-13 * np.abs(top)
-    return best / best.sum(axis=-1, keepdims=True)
+    best = rewards >= np.fmax(top - 1e-13 * np.abs(top), np.finfo(float).min)
+    return best / np.maximum(best.sum(axis=-1, keepdims=True), 1)
 
 
 def chance_of_best(rewards: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:

@@ -14,6 +14,7 @@ from pymc_arc.graphs.kernel import Compiler, is_graph
 from pymc_arc.memo import Memo, shared_property, twin
 from pymc_arc.model.density import Density
 from pymc_arc.model.observations import Context, Contexts, Rows
+from pymc_arc.model.restrictions.gauge import Gauge
 from pymc_arc.model.reward import ExpectedReward, require_finite
 
 if TYPE_CHECKING:
@@ -23,9 +24,11 @@ if TYPE_CHECKING:
 # A tuple of arrays, whose fields only its belief knows. An update makes a new one.
 State: TypeAlias = Any
 Past: TypeAlias = Callable[[], Rows]  # The whole history, the newest rows included.
+Spread: TypeAlias = tuple[list[np.ndarray], np.ndarray | None]  # Draws, and any weights.
 Fit: TypeAlias = list[np.ndarray] | None  # Draws of each latent, from the analyst's `idata`.
 # Pending pulls at contexts, the latest first: an action, its context, and how many pulls it is.
 Waiting: TypeAlias = Iterable[tuple[Any, Context, float]]
+SPREAD = 1024  # So many independent draws would give a chance of 5% to within 0.007.
 
 
 class World(NamedTuple):
@@ -54,6 +57,7 @@ class Belief(ABC):
     # Whether a pending pull can be kept as information about the unknowns. If it cannot, then
     # ``pending_information`` measures all such pulls for each decision.
     keeps_information = True
+    gauge: Gauge | None = None  # Of any guardrails and budgets.
     progressbar = False  # Whether long updates show their progress.
     # The most candidates that a round in a space may have. Draws make each one dearer.
     candidates = limits.CANDIDATES // 4
@@ -155,6 +159,14 @@ class Belief(ABC):
     ) -> list[np.ndarray]:
         """Draw each latent, and then any processes at the rows of the layout's ``values``."""
         return self.draw(state, count, rng)
+
+    def spread(self, state: State, context: Context) -> Spread:
+        """Return the draws by which a decision judges guardrails and budgets, as ``draw_at`` would.
+
+        They follow from the state alone, and are as evenly spread as the route can make them.
+        """
+        values, rng = self.problem.values(context), np.random.default_rng(0)
+        return self.draw_at(state, values, SPREAD, rng), None
 
     def world(
         self,

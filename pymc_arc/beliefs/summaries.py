@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_arc.beliefs.description import Description, describe_draws
-from pymc_arc.beliefs.protocol import Past, State
+from pymc_arc.beliefs.protocol import Past, Spread, State
 from pymc_arc.model.observations import Context, RunContexts, alone
 
 Weighted: TypeAlias = tuple[np.ndarray, np.ndarray | None]  # Draws, and any weights.
@@ -71,10 +71,18 @@ class Summaries:
         near, far = np.quantile(draws, [0.9, 0.99], axis=0)
         return far + (far - near) * (ndtri(level) - ndtri(0.99)) / (ndtri(0.99) - ndtri(0.9))
 
+    @property
+    def _count(self) -> int:
+        return int(np.clip(40_000_000 // self.belief.problem.arms.count, 40, self.reported))
+
+    def reported_draws(self, state: State, context: Context, past: Past) -> Spread:
+        """Draw each latent, and any processes at the arms. They are the same on every call."""
+        return self.report(state, self._count, np.random.default_rng(0), past), None
+
     def reported_rewards(self, state: State, context: Context, past: Past) -> Weighted:
         """Draw the expected rewards for people to read. They are the same on every call."""
-        count = int(np.clip(40_000_000 // self.belief.problem.arms.count, 40, self.reported))
-        return self.with_rewards(state, context, count, np.random.default_rng(0), past)[1], None
+        thetas, weights = self.reported_draws(state, context, past)
+        return self.belief.rewards(thetas, context), weights
 
     def reported_means(self, state: State, context: Context, of_draws: np.ndarray) -> np.ndarray:
         """Return the average of those draws, unless something better is known."""

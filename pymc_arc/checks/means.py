@@ -15,11 +15,11 @@ from pymc_arc.model.observations import alone
 from pymc_arc.model.reward import Averaging, no_finite_mean
 
 # Far from the draws, a model's graph or a sampler may raise. Then nothing can be told.
-_UNTOLD = (ValueError, OverflowError, IndexError)
+UNTOLD = (ValueError, OverflowError, IndexError)
 _DISTANCES = 2.0 ** np.arange(32)  # How far values that are conceivable lie, in spreads.
 
 
-def _draws(belief: Belief, state: State, count: int) -> list[np.ndarray]:
+def some_draws(belief: Belief, state: State, count: int) -> list[np.ndarray]:
     problem, rng = belief.problem, np.random.default_rng(0)
     return belief.draw_at(state, problem.values(problem.usual_context), count, rng)
 
@@ -42,15 +42,16 @@ def borne_out(belief: Belief, start: State) -> Averaging:
     if rewards.is_evident or _is_exact(belief):
         return rewards.averaging
     with np.errstate(all="ignore"):
-        sound = audit.sound_averaging(rewards, _draws(belief, start, 8))
+        sound = audit.sound_averaging(rewards, some_draws(belief, start, 8))
         if sound is rewards.averaging and isinstance(belief, ClosedForm):
-            with suppress(*_UNTOLD):
+            with suppress(*UNTOLD):
                 return Averaging.SIMULATION if _predictive_is_refuted(belief, start) else sound
     return sound
 
 
 def _predictive_is_refuted(belief: Belief, start: State) -> bool:
-    thetas, rng = _draws(belief, start, audit.simulations(belief.rewards)), np.random.default_rng(1)
+    thetas = some_draws(belief, start, audit.simulations(belief.rewards))
+    rng = np.random.default_rng(1)
     return any(
         audit.refutes(
             belief.rewards.repeated(thetas, context, 1, rng)[:, 0],
@@ -73,8 +74,8 @@ def require_outcome_means(belief: Belief, start: State) -> None:
     if belief.rewards.is_evident or not _can_probe(belief):
         return
     found = []
-    with np.errstate(all="ignore"), suppress(*_UNTOLD):
-        thetas = _draws(belief, start, 16)
+    with np.errstate(all="ignore"), suppress(*UNTOLD):
+        thetas = some_draws(belief, start, 16)
         found = tails.outcome_tails(belief.rewards, thetas, belief.problem.usual_context)
     heavy = [x for x in found if x.level > tails.INFINITE]
     if heavy and len(heavy) == len(found):
@@ -94,8 +95,8 @@ def refusal_of_mean(belief: Belief, state: State, past: Past) -> ModelError | No
     problem, worst, history = belief.problem, tails.Tail(), past().merged()
     with np.errstate(all="ignore"):
         for context in problem.trial_contexts if belief.rewards.graph is not None else ():
-            with suppress(*_UNTOLD):
-                points = belief.density.unconstrain(_draws(belief, state, 128))
+            with suppress(*UNTOLD):
+                points = belief.density.unconstrain(some_draws(belief, state, 128))
                 found = tails.posterior_tail(
                     belief.rewards, belief.density, points, history, context
                 )
@@ -115,7 +116,7 @@ def _outgrows_processes(belief: Belief, state: State) -> bool:
     problem, count = belief.problem, len(belief.problem.latents)
     if nonlinearity(belief.rewards.graph, problem.layout.process_symbols) is None:
         return False
-    drawn = _draws(belief, state, 16)
+    drawn = some_draws(belief, state, 16)
     stretched = ([*drawn[:count], *(far * x for x in drawn[count:])] for far in (1e3, 1e6))
     near, far = (
         np.abs(belief.rewards.unchecked(x, problem.usual_context)).max() for x in stretched
@@ -129,8 +130,8 @@ def _has_hierarchy(belief: Belief) -> bool:
 
 
 def _warn_of_heavy_draws(belief: Belief, state: State) -> None:
-    with np.errstate(all="ignore"), suppress(*_UNTOLD):
-        thetas = _draws(belief, state, 2000 if belief.rewards.graph is not None else 600)
+    with np.errstate(all="ignore"), suppress(*UNTOLD):
+        thetas = some_draws(belief, state, 2000 if belief.rewards.graph is not None else 600)
         index = tails.tail_index(belief.rewards.unchecked(thetas, belief.problem.usual_context))
         if index.max() > 0.8:
             finding = (

@@ -1,6 +1,6 @@
 """A bandit's ARC rule at one moment, apart from the bandit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from pymc_arc import limits
 from pymc_arc.beliefs.knowledge import Knowledge
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.offers import view_of
+from pymc_arc.engine.reports import scores_at
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.memo import Memo
@@ -36,6 +37,8 @@ class _Frozen:
     played: int
     contexts: np.ndarray
     inputs: np.ndarray | None
+    paces: bool
+    used: Any  # Of each budget.
     has_means: bool = True
 
     def recent_contexts(self, count: int) -> np.ndarray:
@@ -44,6 +47,9 @@ class _Frozen:
     def recent_inputs(self, count: int) -> np.ndarray:
         assert self.inputs is not None
         return self.inputs[-count:]
+
+    def spent(self) -> Any:
+        return self.used
 
     def require_means(self) -> None:
         """They were checked when it was frozen."""
@@ -67,12 +73,12 @@ class DecisionFunction:
         learner.require_means()
         recent = learner.recent_contexts(policy.future_contexts).copy()
         tried = learner.recent_inputs(limits.CANDIDATES) if learner.problem.space else None
-        self._learnt = _Frozen(
-            learner.knowledge, learner.horizon, learner.seed, learner.played, recent, tried
-        )
+        progress = learner.horizon, learner.seed, learner.played, recent, tried, learner.paces
+        spent = learner.spent() if learner.problem.terms.budgets else None
+        self._learnt = _Frozen(learner.knowledge, *progress, spent)
         self._policy, self._backlog, self._reader = policy, backlog, learner.intake.contexts
         self._window = learner.history.window()
-        self._graphs: dict[Context, dict[str, Tensor]] = {}
+        self._graphs: dict[Hashable, dict[str, Tensor]] = {}
         self._interpreters = Memo(64)
         usual = self._view(learner.next_at(learner.problem.usual_context), None)
         self.labels = usual.knowledge.belief.coordinates.labels
@@ -121,9 +127,13 @@ class DecisionFunction:
         >>> pytensor.grad(graph["L"][0], graph["d"]).ndim
         1
         """
-        if (own := self._one(context)) not in self._graphs:
-            self._graphs.setdefault(own, self._policy.graphs(self._view(own, None)))
-        return {name: self._graphs[own][name] for name in _GRAPHS}
+        if (key := self._key(own := self._one(context))) not in self._graphs:
+            self._graphs.setdefault(key, self._policy.graphs(self._view(own, None).for_a_pull()))
+        return {name: self._graphs[key][name] for name in _GRAPHS}
+
+    def _key(self, context: Context) -> Hashable:
+        own = self._reader.problem.restrictions
+        return context, own and own.inputs.key(context)
 
     def _one(self, context: Any) -> Context:
         return after(self._reader.one(context), self._window)
@@ -133,7 +143,8 @@ class DecisionFunction:
 
     def _scores(self, context: Context, mask: Mask, m: Any, d: Any) -> Scores:
         if m is None and d is None:
-            return Scores(*map(np.array, self._policy.scores(self._view(context, mask))))
+            view = self._view(context, mask).restrained()
+            return Scores(*map(np.array, scores_at(self._policy, view)))
         knowledge = self._view(context, mask).knowledge
         present = knowledge.belief.coordinates.at(knowledge.state, context)
         m, d = (_checked(*x, self.labels) for x in zip("md", (m, d), present))
@@ -147,10 +158,10 @@ class DecisionFunction:
 
     def _at_any_point(self, context: Context, mask: Mask) -> Callable[..., Any]:
         def make() -> Interpreter:
-            x = self._policy.graphs(self._view(context, mask))
+            x = self._policy.graphs(self._view(context, mask).for_a_pull())
             return Interpreter([x["m"], x["d"]], [x["f"], x["premium"], x["probability"]])
 
-        return self._interpreters.get((context, mask is None or mask.tobytes()), make)
+        return self._interpreters.get((self._key(context), mask is None or mask.tobytes()), make)
 
     def __getstate__(self) -> bytes:
         """A model's graphs hold functions, which only cloudpickle can carry."""

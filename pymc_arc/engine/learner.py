@@ -16,7 +16,7 @@ from pymc_arc.checks.surprise import Watch
 from pymc_arc.engine import vetting
 from pymc_arc.engine.offers import view_of
 from pymc_arc.engine.routes import RouteOptions, choose_route, route_for_censored, with_more_arms
-from pymc_arc.errors import SurpriseWarning, warn
+from pymc_arc.errors import ModelError, SurpriseWarning, warn
 from pymc_arc.graphs.program import foreseeing
 from pymc_arc.model.observations import OFF_TABLE, Action, Context, Rows, after
 from pymc_arc.model.problem import Problem
@@ -65,6 +65,7 @@ class Learner:
     has_means: bool = False  # Whether every expected reward is known to be finite.
     warns: bool = True  # Whether a conflict with the prior is still to be warned of.
     prior_has_means: bool = False
+    paces: bool = False  # Whether budgets are to last for the horizon.
 
     @classmethod
     def declare(
@@ -112,6 +113,12 @@ class Learner:
     def admitting(self, policy: Strategy) -> "Learner":
         """Meet a policy's limits, and take on its doubt. Returns self."""
         chance, history = policy.admit(self.belief), self.history
+        self.paces = not policy.names_best
+        for name, _ in self.problem.terms.budgets if self.paces and not self.horizon else ():
+            raise ModelError(
+                f"The budget {name!r} is spread over the pulls to come, so give the bandit a "
+                "`horizon`. Or to spend it on naming the best arm, use arc.ARC(goal='best')."
+            )
         self.knowledge = self.knowledge.doubting(chance, history.weight, history.latest)
         return self
 
@@ -163,7 +170,9 @@ class Learner:
     ) -> None:
         doubt = self.knowledge.doubt._replace(state=None, power=1.0)
         trial = replace(self, knowledge=self.knowledge.at(state, doubt))
-        policy.choose(view_of(trial, backlog_for(self.problem), context, None), rng)
+        if own := self.problem.restrictions:
+            context = own.inputs.example(context)
+        policy.choose(view_of(trial, backlog_for(self.problem), context, None).restrained(), rng)
 
     def _rehearse_update(
         self, policy: Strategy, state: State, context: Context, rng: np.random.Generator
@@ -196,6 +205,9 @@ class Learner:
 
     def recent_inputs(self, count: int) -> np.ndarray:
         return self.history.recent_inputs(count)
+
+    def spent(self) -> Any:
+        return self.history.spent()
 
     def next_at(self, context: Context) -> Context:
         """Return a context as the next pull has it, with any earlier rows that bear on that."""
@@ -264,6 +276,8 @@ class Learner:
         draft = self.draft()
         if type(events) is Events and self.watch.watched:
             draft._look(events)
+        if type(events) is Events and self.problem.terms.budgets:
+            self.intake.reader.spending.warn_of_totals(events)
         draft.learn(events)
         if draft.warns and draft.knowledge.doubt.trust < OVERRULED:
             warn(draft.knowledge.doubt.findings()[0], SurpriseWarning)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -55,6 +56,9 @@ class Store(Protocol):
 
     def catch_up(self, live: "Live", briefly: bool = False) -> None:
         """Take in what they did. ``briefly`` leaves any slow learning to go on behind."""
+
+    def in_order(self, live: "Live", decide: Callable[[], list[Decision]]) -> list[Decision]:
+        """Catch up, and make and ``record`` decisions. Under budgets, they follow all others'."""
 
     def record(self, live: "Live", choices: Sequence[Choice]) -> list[Decision]:
         """Commit decisions, and return them with the ids that they were given."""
@@ -192,7 +196,7 @@ class Live:
         learner, backlog = self.moment()
         mask = read_mask(learner.problem.arms, available)
         context = learner.next_at(learner.intake.contexts.one(context))
-        return view_of(learner, backlog, context, mask)
+        return view_of(learner, backlog, context, mask).restrained()
 
     # Deciding
 
@@ -222,19 +226,21 @@ class Live:
             if (store := self.store) is None:
                 made = self._decide_many(count, contexts, available, distinct)
                 return [x.entry.decision for x in made]
+        decide = partial(self._decide_many, count, contexts, available, distinct)
         with store.patience():
-            store.catch_up(self, briefly=True)
+            return store.in_order(self, partial(self._recorded, store, decide))
+
+    def _recorded(self, store: Store, decide: Callable[[], list[Choice]]) -> list[Decision]:
+        with self.lock:
+            before, made = self.rng.bit_generator.state, decide()
+            after = self.rng.bit_generator.state
+        try:
+            return store.record(self, made) if made else []
+        except ValueError:
             with self.lock:
-                before = self.rng.bit_generator.state
-                made = self._decide_many(count, contexts, available, distinct)
-                after = self.rng.bit_generator.state
-            try:
-                return store.record(self, made) if made else []
-            except ValueError:
-                with self.lock:
-                    if self.rng.bit_generator.state == after:
-                        self.rng.bit_generator.state = before
-                raise
+                if self.rng.bit_generator.state == after:
+                    self.rng.bit_generator.state = before
+            raise
 
     def _decide_many(
         self, count: int, contexts: Callable[..., list[Context]], available: Any, distinct: bool
@@ -268,6 +274,8 @@ class Live:
         if taken:
             view.mask = without(mask, flags_of(view, taken), len(taken))
             mask = None if learner.problem.space else view.mask
+        if learner.problem.restrictions:
+            view.for_a_pull()
         arm, chance, information = self.policy.choose(view, self.rng)
         action = action_of(view, arm) if learner.problem.space else arm
         made = decision(learner.problem, backlog.issued, action, context, chance, ledger.run)

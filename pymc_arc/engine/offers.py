@@ -4,7 +4,8 @@ The candidates follow from the posterior, the record and the bandit's seed. So `
 those that ``choose`` then meets, and a restored bandit meets the same.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -13,10 +14,13 @@ import numpy as np
 from pymc_arc.actions.offer import Offer
 from pymc_arc.beliefs.knowledge import Knowledge
 from pymc_arc.beliefs.protocol import Belief
+from pymc_arc.engine.permitted import permitted_rows
 from pymc_arc.memo import Memo
 from pymc_arc.model.observations import Action, Context
 from pymc_arc.policies.backlog import Backlog, Mask
+from pymc_arc.policies.choice import masked
 from pymc_arc.policies.protocol import Experience, View
+from pymc_arc.policies.restraint import Restraint
 from pymc_arc.policies.space_backlog import SpaceBacklog
 
 _TRIED_SHARE = 8  # The points lately tried, and those pending, each get one in so many places.
@@ -42,6 +46,7 @@ class Offered:
         self.horizon, self.seed, self.played = whole.horizon, whole.seed, whole.played
         self.has_means, self.require_means = whole.has_means, whole.require_means
         self.recent_contexts, self.recent_inputs = whole.recent_contexts, whole.recent_inputs
+        self.paces, self.spent = whole.paces, whole.spent
 
 
 def view_of(experience: Experience, backlog: Backlog, context: Any, mask: Mask) -> View:
@@ -104,6 +109,8 @@ def _candidates(experience: Experience, context: Context) -> _Made:
 
     def centre() -> tuple[np.ndarray, Any]:
         means = first.belief.summaries.rough_means(state, context)
+        if is_bound:
+            means = _within_restraint(Offered(experience, first), context, means)
         best = np.where(means > -np.inf, means, -np.inf).argmax()
         return space.coarse(first.offer.rows[best]), state
 
@@ -111,8 +118,23 @@ def _candidates(experience: Experience, context: Context) -> _Made:
         return np.asarray(space.around(leader, count * 3 // 4, np.random.default_rng([*seed, 1])))
 
     first = belief.offers.get((seed, tried.tobytes()), covering)
-    leader, _ = first.leaders.get((id(state), context), centre)
+    own = belief.problem.restrictions
+    key: tuple[Hashable, ...] = (context,)
+    if is_bound := own is not None and own.inputs.are_known(context):
+        key, cover = (context, own.inputs.key(context)), first.offer.rows
+        if any(x.is_exact for x in own.conditions):
+            more = partial(permitted_rows, belief, context, cover, tried, [*seed, 2])
+            first = _extended(belief, first, key, more)
+    leader, _ = first.leaders.get((id(state), *key), centre)
     return _extended(belief, first, leader.tobytes(), refining)
+
+
+def _within_restraint(experience: Offered, context: Context, means: np.ndarray) -> np.ndarray:
+    """Return the means of the rows that may be pulled, less the price of what they use."""
+    restraint = Restraint.of(experience, Backlog(1), context, None)
+    if not restraint.allowed.any():
+        return restraint.outlook.p_safe
+    return masked(means - restraint.price @ restraint.outlook.use, restraint.allowed)
 
 
 def _over(belief: Belief, rows: np.ndarray) -> _Made:
@@ -120,5 +142,5 @@ def _over(belief: Belief, rows: np.ndarray) -> _Made:
     return _Made(offer, belief.at(offer.rows), Memo(2), Memo(_EXTENSIONS))
 
 
-def _extended(belief: Belief, made: _Made, key: bytes, rows: Callable[[], np.ndarray]) -> _Made:
+def _extended(belief: Belief, made: _Made, key: Hashable, rows: Callable[[], np.ndarray]) -> _Made:
     return made.extensions.get(key, lambda: _over(belief, np.vstack([made.offer.rows, rows()])))

@@ -10,6 +10,7 @@ import pymc as pm
 
 from pymc_arc.beliefs.coordinates import Dynamics
 from pymc_arc.beliefs.drift import LinearDrift
+from pymc_arc.engine import restraints
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.offers import view_of
 from pymc_arc.graphs.interpreter import Interpreter
@@ -19,13 +20,13 @@ from pymc_arc.model.problem import Problem
 from pymc_arc.model.reward import SIMULATIONS
 from pymc_arc.policies.backlog import Backlog
 from pymc_arc.policies.protocol import View
-from pymc_arc.policies.strategy import Strategy
+from pymc_arc.policies.strategy import Scores, Strategy
 from pymc_arc.records.pending import Ledger
 
 _SHOWN = 12
 
 
-def explanation(learner: Learner) -> str:
+def explanation(learner: Learner, backlog: Backlog) -> str:
     belief = learner.belief
     lines = [f"Method: {belief.method}.", belief.explain(), *learner.reasons]
     lines += learner.problem.layout.source.notes
@@ -47,6 +48,7 @@ def explanation(learner: Learner) -> str:
         )
     if ignored := learner.problem.ignored:
         lines.append(f"Left out, as no data or reward depends on them: {ignored}.")
+    lines += restraints.explanation(learner, backlog)
     return "\n".join([*lines, *learner.knowledge.doubt.findings()])
 
 
@@ -54,14 +56,28 @@ def _by_arm(problem: Problem, columns: Mapping[str, np.ndarray]) -> pd.DataFrame
     return pd.DataFrame(columns, index=problem.arms.index(problem.layout.name), copy=True)
 
 
+def scores_at(policy: Strategy, view: View) -> Scores:
+    """Where no arm may be pulled, none has any probability."""
+    found = policy.scores(view)
+    if view.restraint is None or view.restraint.allowed.any():
+        return found
+    return found._replace(probability=np.zeros(len(found.probability)))
+
+
 def scores(policy: Strategy, view: View) -> pd.DataFrame:
-    mean, premium, probability = policy.scores(view)
+    mean, premium, probability = scores_at(policy, view)
     columns = {"expected_reward": mean, "premium": premium, "score": mean + premium}
-    return _by_arm(view.knowledge.belief.problem, columns | {"probability": probability})
+    columns |= {"probability": probability} | restraints.columns(view.restraint)
+    return _by_arm(view.knowledge.belief.problem, columns)
 
 
 def allocation(policy: Strategy, view: View, n: int) -> pd.Series:
-    return _by_arm(view.knowledge.belief.problem, {"share": policy.allocation(view, n)})["share"]
+    if view.restraint is None:
+        shares = policy.allocation(view, n)
+    else:
+        view.restraint.require_arm()
+        shares = view.restraint.within_budgets(policy.allocation(view, n), n)
+    return _by_arm(view.knowledge.belief.problem, {"share": shares})["share"]
 
 
 def caption(learner: Learner, ledger: Ledger) -> str:

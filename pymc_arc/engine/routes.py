@@ -18,6 +18,7 @@ from pymc_arc.beliefs.moment.single_index import SingleIndex
 from pymc_arc.beliefs.protocol import Belief, Declined, Fit, State
 from pymc_arc.beliefs.sampling.belief import Sampling
 from pymc_arc.checks import means, trust
+from pymc_arc.checks.restrictions import checked_gauge
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.program import Announced
 from pymc_arc.model.density import Density
@@ -115,6 +116,8 @@ class Builder:
         while (sound := means.borne_out(belief, start)) is not belief.rewards.averaging:
             belief = self._unchecked(method, sound)
         belief.takes_censored = self._censored or belief.method == "sampling"
+        if self.problem.restrictions:
+            belief.gauge = checked_gauge(belief, start)
         return belief, start
 
     def best_of(

@@ -8,18 +8,21 @@ import numpy as np
 import pandas as pd
 
 from pymc_arc.actions.space import unique
-from pymc_arc.beliefs.description import chance_of_best, describe_draws
+from pymc_arc.beliefs.description import describe_draws
 from pymc_arc.beliefs.protocol import Belief
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.offers import offered
+from pymc_arc.engine.safety import judged
 from pymc_arc.model.frames import as_frame
-from pymc_arc.model.observations import Context, distinct
+from pymc_arc.model.observations import Action, Context, distinct
 from pymc_arc.model.values import at_row, plain_label, suggestion
-from pymc_arc.policies.backlog import Backlog
+from pymc_arc.policies.backlog import Backlog, Mask
 from pymc_arc.policies.choice import masked
 from pymc_arc.records.availability import read_mask
 from pymc_arc.records.columns import Given, input_rows, point_of
 from pymc_arc.records.decisions import described
+
+_RETREATS = 0.5 ** np.arange(1, 6)[:, None]
 
 
 @dataclass(frozen=True)
@@ -29,12 +32,14 @@ class Recommendation:
     Attributes
     ----------
     arm : hashable
-        The label of the available arm with the highest posterior mean.
+        The label of the available arm with the highest posterior mean, among those that the
+        guardrails let win. If there is none it is None, and the two numbers are NaN.
     p_best : float
         The probability that it is the best of them. In a space, that is among many candidates
-        that hardly differ, so it is small.
+        that hardly differ, so it is small. With guardrails, it is that of being the best safe one.
     expected_loss : float
-        What it is expected to lose per pull against the best of them, in units of reward.
+        What it is expected to lose per pull against the best of them, in units of reward. With
+        guardrails, that is against the best safe one, where that is better.
     inputs : dict
         Its row of the table, or its values in a space, by name.
     """
@@ -46,31 +51,44 @@ class Recommendation:
 
 
 def recommendation(learner: Learner, given: Any, listed: Any) -> Recommendation:
-    context, problem = learner.reward_context(given), learner.problem
-    available = read_mask(problem.arms, listed)
+    context, available = learner.reward_context(given), read_mask(learner.problem.arms, listed)
     learner.require_means()
-    belief = learner.belief.at(_with_best(learner, context)) if problem.space else learner.belief
-    rewards, weights = belief.summaries.reported_rewards(learner.state, context, learner.past)
-    of_draws = np.average(rewards, axis=0, weights=weights)
+    action, p_best, loss = winner(learner, context, available)
+    label, inputs = (None, {}) if action is None else described(learner.problem, action)
+    return Recommendation(label, p_best, loss, inputs)
+
+
+def winner(
+    learner: Learner, context: Context, available: Mask
+) -> tuple[Action | None, float, float]:
+    """Return the action to settle on, its chance of being the best, and its expected loss."""
+    space = learner.problem.space
+    belief = learner.belief.at(_with_best(learner, context)) if space else learner.belief
+    found = judged(learner, belief, context)
+    if not (may_win := found.may_win if available is None else found.may_win & available).any():
+        return None, np.nan, np.nan
+    of_draws = np.average(found.rewards, axis=0, weights=found.weights)
     mean = belief.summaries.reported_means(learner.state, context, of_draws)
-    arm, rewards = int(masked(mean, available).argmax()), masked(rewards, available)
-    loss = np.average(rewards.max(axis=1) - rewards[:, arm], weights=weights)
-    p_best = chance_of_best(rewards, weights)[arm]
-    action = tuple(belief.problem.table[arm].tolist()) if problem.space else arm
-    label, inputs = described(problem, action)
-    return Recommendation(label, float(p_best), float(loss), inputs)
+    arm, (p_best, top) = int(masked(mean, may_win).argmax()), found.among_safe(available)
+    loss = np.average(np.maximum(top - found.rewards[:, arm], 0.0), weights=found.weights)
+    action = tuple(belief.problem.table[arm].tolist()) if space else arm
+    return action, float(p_best[arm]), float(loss)
 
 
 def _with_best(learner: Learner, context: Context) -> np.ndarray:
     """Return a space's candidates, and the best row that can be found from their leader."""
 
     def means(rows: np.ndarray) -> np.ndarray:
-        return learner.belief.at(rows).summaries.means(learner.state, context, learner.past)
+        belief = learner.belief.at(rows)
+        found = belief.summaries.means(learner.state, context, learner.past)
+        return masked(found, judged(learner, belief, context).may_win) if is_guarded else found
 
-    rows = offered(learner, context).offer.rows
-    return unique(
-        np.vstack([rows, learner.problem.space.polished(rows[means(rows).argmax()], means)])
-    )
+    rows, space = offered(learner, context).offer.rows, learner.problem.space
+    is_guarded = bool(learner.problem.terms.guardrails)
+    best = space.polished(start := rows[means(rows).argmax()], means)
+    # That may lie on the edge of what may win, where other draws of a process would rule it out.
+    back = space.allowed(best + _RETREATS * (start - best)) if is_guarded else rows[:0]
+    return unique(np.vstack([rows, best, back]))
 
 
 class _Subject(NamedTuple):
@@ -95,6 +113,9 @@ def summary(learner: Learner, backlog: Backlog, given: Any, control: Any, at: An
         subject = _Subject(learner.belief, index, learner.history.by_arm(), place)
     found = subject.belief.summaries.describe(learner.state, context, learner.past)
     columns = {"pulls": subject.pulls, **found._asdict()}
+    if problem.terms.guardrails:
+        safety = judged(learner, subject.belief, context)
+        columns |= {"p_best": safety.among_safe()[0], "p_safe": safety.p_safe}
     if subject.control is not None:
         columns |= _lifts(learner, subject.belief, context, subject.control, found.mean)
     return pd.DataFrame(columns, index=subject.index, copy=True)
@@ -134,6 +155,8 @@ def _at_inputs(learner: Learner, at: Any, control: Any) -> _Subject:
 def _read_rows(learner: Learner, frame: pd.DataFrame) -> np.ndarray:
     problem, given = learner.problem, Given(learner.problem, frame)
     problem.require_any_rows()
+    if problem.restrictions:
+        problem.restrictions.require_any_rows()
     for item in (x for x in problem.layout.columns if not given.has(x.field)):
         raise ValueError(f"`at` needs a column for the input {item.name!r}{given.lacks(item.name)}")
     for item in (x for x in problem.layout.context if given.has(x.field)):

@@ -104,6 +104,18 @@ def evident_mean(distribution: Distribution) -> Tensor | None:
     return None
 
 
+def evident_variance(distribution: Distribution) -> Tensor | None:
+    """The same for the variance of each element."""
+    op, parts = distribution.op, distribution.parts
+    if isinstance(op, pm.Normal):
+        return parts[1] ** 2
+    if isinstance(op, pm.Poisson):
+        return parts[0]
+    if isinstance(op, pm.Bernoulli | pm.Binomial | pm.Multinomial):
+        return evident_mean(distribution) * (1 - parts[-1])
+    return None
+
+
 def _mean(distribution: Distribution, formulas: bool) -> Tensor | None:
     if isinstance(distribution, Averaged):
         return _averaged_mean(distribution, formulas)

@@ -32,6 +32,17 @@ class RunContexts:
         self.by_run = by_run
 
 
+class Guarded(tuple[float, ...]):
+    """A context with the inputs that only guardrails name. To the model, it is just the context."""
+
+    inputs: dict[str, np.ndarray]
+
+    def __new__(cls, context: Context, inputs: Any = None) -> "Guarded":
+        made = super().__new__(cls, context)
+        made.inputs = inputs
+        return made
+
+
 def alone(context: Context | RunContexts) -> Contexts:
     """Return one context as a stack of them."""
     if isinstance(context, RunContexts):
@@ -41,7 +52,8 @@ def alone(context: Context | RunContexts) -> Contexts:
 
 def after(context: Context, window: Context) -> Context:
     """Return a context with the rows that come before its pull, in place of a placeholder."""
-    return context[: len(context) - len(window)] + window
+    found = context[: len(context) - len(window)] + window
+    return Guarded(found, context.inputs) if isinstance(context, Guarded) else found
 
 
 def as_contexts(rows: Contexts) -> list[Context]:

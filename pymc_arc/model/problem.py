@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from copy import deepcopy
+from copy import copy, deepcopy
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -21,7 +21,9 @@ from pymc_arc.model.inputs import Field, Input
 from pymc_arc.model.new_row import pulls
 from pymc_arc.model.new_row.trials import MISFITS, are_close
 from pymc_arc.model.observations import OFF_TABLE, Context, Rows, RunContexts, Side
-from pymc_arc.model.reward_function import total_reward
+from pymc_arc.model.restrictions.declared import Budget, Guardrail
+from pymc_arc.model.restrictions.reading import Restrictions
+from pymc_arc.model.reward_function import parameter_names, total_reward
 from pymc_arc.model.source import Latent, Source
 from pymc_arc.model.table import TableLayout
 from pymc_arc.model.values import suggestion
@@ -38,7 +40,7 @@ class Outcome(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """The arguments of ``Bandit`` that say what a pull shows and earns."""
+    """The arguments of ``Bandit`` that say what a pull shows and earns, and what binds it."""
 
     outcome: Any = None
     reward: Any = None
@@ -46,6 +48,8 @@ class Terms(NamedTuple):
     context: Any = None
     optional: Any = None
     lookahead: int | None = None
+    guardrails: tuple[Guardrail, ...] = ()
+    budgets: tuple[tuple[str, Budget], ...] = ()
 
 
 class Problem:
@@ -53,10 +57,14 @@ class Problem:
 
     def __init__(self, source: Source, arms: Any, terms: Terms) -> None:
         self.source, context = source, _defaults(terms.context)
+        guarded = [y for x in terms.guardrails for y in parameter_names(x.condition)]
+        own = {x: context.pop(x) for x in [*context] if x in guarded and not _has(source, x)}
+        picked = [*parameter_names(terms.reward), *(x for x in guarded if x not in own)]
+        picked += [y for _, x in terms.budgets for y in parameter_names(x.use)]
         self.layout = layout = pulls.layout(
-            source, arms, terms.outcome, terms.reward, terms.reveals, context
+            source, arms, terms.outcome, picked, terms.reveals, context
         )
-        self.terms = terms._replace(outcome=list(layout.outcomes), context=context)
+        self.terms = terms._replace(outcome=list(layout.outcomes), context=context | own)
         self.arms, self.space, self.processes = layout.arms, layout.space, layout.processes
         self.outcomes = [self._read_outcome(name) for name in layout.outcomes]
         self.reward = total_reward(terms.reward, layout, terms.lookahead)
@@ -79,6 +87,15 @@ class Problem:
         self._check()
         if self.space:
             self.require_any_rows(ModelError)
+        self.restrictions = Restrictions(self, own) if terms.guardrails or terms.budgets else None
+
+    def with_reward(self, graph: Tensor) -> "Problem":
+        """Return the same with another quantity in place of the reward, to average or check it."""
+        found = copy(self)
+        for name in ("is_reward_by_row", "reward_inputs", "_trial"):
+            vars(found).pop(name, None)
+        found.reward = graph
+        return found
 
     def at(self, rows: np.ndarray) -> "Problem":
         """Return the same graphs with other arms, which are rows like those of ``table``.
@@ -101,14 +118,14 @@ class Problem:
                 "These arms are a dimension, so they have no inputs to give other values. Declare "
                 "them as a table of values for a pm.Data."
             )
-        if not self._is_reward_by_row:
+        if not self.is_reward_by_row:
             raise error(
                 "The reward of one arm depends on the other arms, or on an array with an entry for "
                 "each. Write it with that arm's own inputs, such as a column for its cost."
             )
 
     @cached_property
-    def _is_reward_by_row(self) -> bool:
+    def is_reward_by_row(self) -> bool:
         thetas, count = self.source.example_latents([self.reward]), self.arms.count
         rising = np.linspace(0.5, 1.5, count)  # As whole numbers, they are zeros and then ones.
         ys = [
@@ -294,10 +311,12 @@ class Problem:
 
     @cached_property
     def reward_inputs(self) -> set[str]:
-        """The inputs on which an arm's expected reward depends."""
-        ys = used([self.reward], self.layout.outcomes.values())
+        """The inputs on which an arm's expected reward depends, or whether it is safe."""
+        conditions = self.restrictions.conditions if self.restrictions else []
+        graphs = [self.reward, *(x.graph for x in conditions)]
+        ys = used(graphs, self.layout.outcomes.values())
         earning = [x for x in self.outcomes if x.symbol in ys or (ys and self.chained)]
-        return self.layout.inputs_read([self.reward, *(y for x in earning for y in x.whole.leaves)])
+        return self.layout.inputs_read([*graphs, *(y for x in earning for y in x.whole.leaves)])
 
     @shared_property
     def no_rows(self) -> Rows:
@@ -437,6 +456,10 @@ class Problem:
     def arrange(self, draws: Mapping[str, np.ndarray]) -> list[np.ndarray]:
         """Draws by name, in the order of ``symbols``."""
         return [np.asarray(draws[x.name], dtype=x.symbol.dtype) for x in self.latents]
+
+
+def _has(source: Source, name: str) -> bool:
+    return name in source.data or source.full_name(name) in [*source.data, *source.model.named_vars]
 
 
 def _defaults(context: Any) -> dict[Any, Any]:

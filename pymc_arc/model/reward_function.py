@@ -1,7 +1,7 @@
 """Turn the user's ``reward`` into a graph, with one element per arm."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pytensor.tensor as pt
@@ -16,18 +16,18 @@ from pymc_arc.model.atoms import conditional_atom
 from pymc_arc.model.layout import Layout
 from pymc_arc.model.new_row.noise import mean_over
 from pymc_arc.model.serial import SerialLayout
-from pymc_arc.model.source import Source
 from pymc_arc.model.values import suggestion
 
 
-def reward_names(source: Source, reward: Any) -> list[str]:
-    if reward is None:
+def parameter_names(function: Any) -> list[str]:
+    """Return the names that a reward, a condition or a use picks."""
+    if function is None:
         return []
-    if isinstance(reward, str):
-        return [source.full_name(reward)]
-    if not callable(reward):
+    if isinstance(function, str):
+        return [function]
+    if not callable(function):
         raise ModelError("`reward` must be a function of model variables, or the name of one.")
-    return [source.full_name(name) for name in inspect.signature(reward).parameters]
+    return [*inspect.signature(function).parameters]
 
 
 def total_reward(reward: Any, layout: Layout, lookahead: int | None) -> Tensor:
@@ -73,27 +73,37 @@ def _over_row_noise(graph: Tensor, layout: Layout) -> Tensor:
 
 
 def _read_reward(reward: Any, layout: Layout) -> Tensor:
-    outcomes = [layout.distribution(name) for name in layout.outcomes]
     if reward is None:
+        outcomes = [layout.distribution(name) for name in layout.outcomes]
         if len(outcomes) > 1 or outcomes[0].shape not in ((), (1,)):
             raise ModelError(
                 f"A pull shows several numbers ({', '.join(map(repr, layout.outcomes))}), so say "
                 "how they make one reward: pass `reward`, a function of them."
             )
-        [graph] = layout.outcomes.values()
-    elif isinstance(reward, str):
-        graph = _variable(layout.source.full_name(reward), layout)
+        [reward] = layout.outcomes
+    return graph_of(reward, layout, "`reward`", {}, "float64")
+
+
+def graph_of(
+    function: Any, layout: Layout, role: str, more: Mapping[str, Tensor], dtype: str | None = None
+) -> Tensor:
+    """Return the graph of a variable's name, or of a function that picks variables by name.
+
+    ``role`` is how messages name it, and ``more`` are what it may pick besides the model's own.
+    """
+    if isinstance(function, str):
+        graph = _variable(layout.source.full_name(function), layout, role)
     else:
-        graph = _called(reward, layout)
+        graph = _called(function, layout, role, more)
     if graph.type.shape[1:] == (1,):
         graph = graph.squeeze(1)
     if any(map(is_distribution, ancestors([graph]))):
         raise ModelError(
-            "`reward` uses a random variable directly. Take model variables as parameters of "
+            f"{role} uses a random variable directly. Take model variables as parameters of "
             "the function, by name."
         )
-    shared = ancestors([x for outcome in outcomes for x in outcome.leaves])
-    return rebuild([graph.astype("float64")], {x: x for x in shared}, plain)[0]
+    shared = ancestors([x for name in layout.outcomes for x in layout.distribution(name).leaves])
+    return rebuild([graph.astype(dtype or graph.dtype)], {x: x for x in shared}, plain)[0]
 
 
 def _known(layout: Layout) -> list[str]:
@@ -105,33 +115,38 @@ def _known(layout: Layout) -> list[str]:
     )
 
 
-def _variable(name: str, layout: Layout) -> Tensor:
+def _variable(name: str, layout: Layout, role: str) -> Tensor:
     source = layout.source
     if name in source.observed and name not in [*layout.outcomes, *source.data, *layout.noise]:
-        raise ModelError(f"`reward` uses the observed variable {name!r}: add it to `outcome`.")
+        raise ModelError(f"{role} uses the observed variable {name!r}: add it to `outcome`.")
     if name not in _known(layout):
         hint = suggestion(name, _known(layout), "model's variables")
-        raise ModelError(f"`reward` names {name!r}, which is not in the model. {hint}")
+        raise ModelError(f"{role} names {name!r}, which is not in the model. {hint}")
     return layout.variable(name)
 
 
-def _called(reward: Callable[..., Any], layout: Layout) -> Tensor:
+def _called(
+    function: Callable[..., Any], layout: Layout, role: str, more: Mapping[str, Tensor]
+) -> Tensor:
     source, positional = layout.source, []
     keywords: dict[str, Tensor] = {}
-    for key, parameter in inspect.signature(reward).parameters.items():
+    for key, parameter in inspect.signature(function).parameters.items():
         name = source.full_name(key)
         if parameter.kind is parameter.VAR_KEYWORD:  # For names that are not identifiers.
             hidden = set(source.observed) - {*layout.outcomes, *source.data, *layout.noise}
             for name in set(_known(layout)) - hidden:
                 keywords.setdefault(name, layout.variable(name))
         elif parameter.kind is parameter.POSITIONAL_ONLY:
-            positional.append(_variable(name, layout))
+            positional.append(more[key] if key in more else _variable(name, layout, role))
+        elif key in more:
+            keywords[key] = more[key]
         elif parameter.default is parameter.empty or name in _known(layout):
-            keywords[key] = _variable(name, layout)
+            keywords[key] = _variable(name, layout, role)
     try:
-        return pt.as_tensor_variable(reward(*positional, **keywords))
+        return pt.as_tensor_variable(function(*positional, **keywords))
     except (TypeError, ValueError, KeyError, IndexError, NotImplementedError) as error:
         raise ModelError(
-            f"`reward` failed on PyTensor variables ({type(error).__name__}: {error}). Write "
-            "it with arithmetic and pm.math: pm.math.switch for `if`, and pm.math.eq for `==`."
+            f"{role} failed on PyTensor variables ({type(error).__name__}: {error}). Write it "
+            "with arithmetic and pm.math: pm.math.switch for `if`, & and | for `and` and `or`, and "
+            "pm.math.eq for `==`."
         ) from error

@@ -1,7 +1,7 @@
 """Asymptotic Randomised Control, the method of Samuel Cohen and Tanut Treetanthiploet."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
 from typing import Any
@@ -17,12 +17,14 @@ from pymc_arc.graphs.kernel import as_graph
 from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.model.observations import Contexts, alone
 from pymc_arc.model.values import flag, real_number, whole_number
-from pymc_arc.policies import rule, temperature
-from pymc_arc.policies.choice import NO_SCORE
+from pymc_arc.policies import floor, rule, temperature
+from pymc_arc.policies.choice import NO_SCORE, floored
 from pymc_arc.policies.protocol import View
+from pymc_arc.policies.restraint import Restraint
 from pymc_arc.policies.smooth_max import SmoothMax, check_smooth_max, shannon
 from pymc_arc.policies.step import ARM, BY_ARM, CHANCE, definition, step
 from pymc_arc.policies.strategy import Choice, Scores, Strategy
+from pymc_arc.policies.worth import worth_of
 
 _MEASURED = 256  # The most contexts at which an approximate route measures pulls chosen elsewhere.
 
@@ -47,8 +49,9 @@ class ARC(Strategy):
         Draw from ν(α), rather than take the highest score with ties broken at random.
     smooth_max : callable
         S, a function of a PyTensor vector, such as ``shannon`` or ``two_scale``.
-    min_probability : float
-        The least probability of each available arm, for logs that will be evaluated later.
+    min_probability : float or dict
+        The least probability of each available arm, for logs that will be evaluated later. A dict
+        by label gives a floor to just those arms, as for a control that is to keep its share.
     future_contexts : int
         How many of the latest contexts, and lists of available arms, stand in for the rounds in
         which learning will pay off. With 0, learning is valued by the present round alone.
@@ -58,7 +61,7 @@ class ARC(Strategy):
         word.
     goal : {"total", "best"}
         "best" plays to name the best arm at the end, whatever is earned on the way: it pulls the
-        arm with the largest L.
+        arm with the largest L, or under budgets, the largest for what it uses.
 
     Examples
     --------
@@ -71,7 +74,7 @@ class ARC(Strategy):
     discount: float | None = None
     randomize: bool = False
     smooth_max: SmoothMax = shannon
-    min_probability: float = 0
+    min_probability: float | Mapping[Hashable, float] = field(default=0, hash=False)
     future_contexts: int = 16
     doubt: float = 0.1
     goal: str = "total"
@@ -80,7 +83,7 @@ class ARC(Strategy):
         temperature.check(self.temperature, self.rho)
         if self.discount is not None:
             real_number(self.discount, "discount", 0, 1)
-        real_number(self.min_probability, "min_probability", 0, 1, closed=True)
+        object.__setattr__(self, "min_probability", floor.checked(self.min_probability))
         whole_number(self.future_contexts, "future_contexts", 0)
         if real_number(self.doubt, "doubt", 0, 1, closed=True) == 1:
             raise ValueError("`doubt` must be less than 1, or the prior would count for nothing.")
@@ -103,18 +106,28 @@ class ARC(Strategy):
 
     @cached_property
     def _numbers(self) -> tuple[float, float, float]:
-        return float(self.discount or 1), self._doubt, float(self.min_probability)
+        for_all = 0 if isinstance(self.min_probability, Mapping) else self.min_probability
+        return float(self.discount or 1), self._doubt, float(for_all)
+
+    @property
+    def names_best(self) -> bool:
+        return self._options.names_best
 
     def admit(self, belief: Belief) -> float:
         super().admit(belief)
+        floor.by_arm(self.min_probability, belief.problem)
         return self._doubt
 
     def choose(self, view: View, rng: np.random.Generator) -> Choice:
+        if view.pace is not None:
+            return super().choose(view, rng)
         found, *information = self._decided(view, view.experience.knowledge, rng.random())
         is_kept = information and view.knowledge.belief.keeps_information
         return int(found.item(ARM)), found.item(CHANCE), information[0] if is_kept else None
 
     def play(self, view: View, rng: np.random.Generator) -> Any:
+        if view.pace is not None:
+            return super().play(view, rng)
         uniform = rng.random(view.backlog.pulls.shape[:-1] or None)
         return self._decided(view, view.knowledge, uniform)[0][..., ARM].astype(np.intp)[()]
 
@@ -132,14 +145,31 @@ class ARC(Strategy):
         return Scores(mean, premium, probability)
 
     def _by_arm(self, view: View, knowledge: Knowledge) -> list[np.ndarray]:
-        found = self._decided(view, knowledge, 0.0)
-        return np.split(found[0][..., BY_ARM:], 3, axis=-1)
+        found = self._decided(view, knowledge, 0.0)[0][..., BY_ARM:]
+        count = found.shape[-1] // 3
+        f, premium, probability = (found[..., k * count : (k + 1) * count] for k in range(3))
+        return [f, premium, self._paced(view, f + premium, probability)]
+
+    def _paced(self, view: View, score: np.ndarray, probability: np.ndarray) -> np.ndarray:
+        """The floors come first, and the rest of the pulls keep to what they leave of the pace."""
+        if (pace := view.pace) is None:
+            return probability
+        if self.min_probability:
+            least = self._floor(view)
+            pace, free = pace.beyond(least), max(1 - least.sum(), 1e-300)
+            probability = np.maximum(probability - least, 0.0) / free
+        found = pace.kept(probability) if self.randomize else pace.best(score).shares
+        return floored(found, least) if self.min_probability else found
+
+    def _floor(self, view: View) -> np.ndarray:
+        return floor.by_arm(self.min_probability, view.knowledge.belief.problem) * view.allowed
 
     def graphs(self, view: View) -> dict[str, Tensor]:
         """Return the rule at this view as graphs of m and d, with the model taken at its word."""
         knowledge, contexts = view.knowledge.doubting(0.0), self._contexts(view)
         coordinates, (factors, _) = knowledge.belief.coordinates, knowledge.doubted(contexts)
-        self._require_room_for_floor(view)
+        floor.require_room(self.min_probability, view.allowed)
+        _require_known_restraint(view)
         if contexts is not None:  # Whatever has yet to be measured is measured as the bandit would.
             _information(view, view.knowledge, factors, contexts)
         usual, extras = replace(self, doubt=0)._inputs(
@@ -162,12 +192,13 @@ class ARC(Strategy):
         try:
             factors, values = knowledge.doubted(contexts)
             usual, extras = self._inputs(view, knowledge, factors, contexts)
-            if (run := factors.sequels.get(key := (self._options, view.backlog.kind))) is None:
+            key = self._options, view.backlog.kind, *extras
+            if (run := factors.sequels.get(key)) is None:
                 run = factors.sequels[key] = step(factors, self._options, view, extras)
             found = run(*values, uniform, *usual, *extras.values())
             if found[0].item(CHANCE) > 0 if found[0].ndim == 1 else (found[0][:, CHANCE] > 0).all():
                 return found
-            self._require_room_for_floor(view)
+            floor.require_room(self.min_probability, view.allowed)
             # This names the arm, if an expected reward is the cause.
             knowledge.belief.evaluated((factors, values))
             raise ValueError(NO_SCORE)
@@ -213,6 +244,10 @@ class ARC(Strategy):
                 [extras["definition"]] = in_full(*point, scale, counted)
         elif knowledge.drift is not None:
             extras["survival"] = knowledge.survival(isinstance(factors.arms, Separate))
+        if type(self.min_probability) is dict:
+            extras["floors"] = floor.by_arm(self.min_probability, knowledge.belief.problem)
+        if view.restraint is not None:
+            extras |= self._restrained(view, view.restraint)
         return (
             pending,
             backlog.every if view.mask is None else view.mask,
@@ -224,12 +259,29 @@ class ARC(Strategy):
             *self._numbers,
         ), extras
 
-    def _require_room_for_floor(self, view: View) -> None:
-        if (count := np.count_nonzero(view.allowed)) * self.min_probability > 1 + 1e-12:
-            raise ValueError(
-                f"min_probability={self.min_probability} is too large for {count} arms; it can be "
-                f"at most {1 / count:.4g}."
-            )
+    def _restrained(self, view: View, restraint: Restraint) -> dict[str, np.ndarray]:
+        """Return the rule's inputs that guardrails and budgets give."""
+        found = {"offered": restraint.offered}
+        outlook = restraint.outlook
+        own = restraint.restrictions
+        if own.conditions:
+            found["possible"] = outlook.possible
+        if own.uses and self.names_best:
+            found["cost"] = restraint.cost
+        elif own.uses:
+            found["charge"] = restraint.price @ outlook.use
+        if not (own.is_exact or (self.names_best and not own.conditions)):
+            found |= worth_of(outlook, restraint.price)._asdict() | {"counts": view.backlog.pulls}
+        return found
+
+
+def _require_known_restraint(view: View) -> None:
+    own = view.knowledge.belief.problem.restrictions
+    if own is not None and (own.uses or not own.is_exact):
+        raise ValueError(
+            "Under a budget, or a guardrail that depends on unknowns, the choice is no graph of m "
+            "and d. Call the function without those, or take it from a bandit that has neither."
+        )
 
 
 def _information(

@@ -12,6 +12,7 @@ from scipy.linalg.lapack import dpotrf
 
 from pymc_arc.beliefs import roots
 from pymc_arc.model.observations import Context
+from pymc_arc.policies.reservations import Reservations
 
 Mask: TypeAlias = np.ndarray | None  # Which arms are available. None if all are.
 Measure: TypeAlias = Callable[[Context], np.ndarray]  # Gives each arm's information, (K, q, p).
@@ -36,9 +37,9 @@ class _Waiting:
 
 
 class Backlog:
-    """Without contexts, pending pulls are counted by arm. With them, each is kept as the
-    information that it was expected to bring when it was chosen. Either way, the cost of a
-    decision does not grow with their number.
+    """Pending pulls are counted by arm. With contexts, each is also kept as the information that
+    it was expected to bring when it was chosen. So the cost of a decision does not grow with their
+    number.
     """
 
     def __init__(self, arms: int, runs: tuple[int, ...] = (), waits: bool = True) -> None:
@@ -51,11 +52,13 @@ class Backlog:
         self._waiting: dict[int, _Waiting] = {}
         self._unmeasured: dict[int, _Waiting] = {}
         self._sum: _Sum | None = None
+        self.reservations: Reservations | None = None
 
     def copy(self) -> "Backlog":
         twin = copy(self)
         twin.pulls, twin._sum = self.pulls.copy(), deepcopy(self._sum)
         twin._waiting, twin._unmeasured = self._waiting.copy(), self._unmeasured.copy()
+        twin.reservations = self.reservations and self.reservations.copy()
         return twin
 
     # Pending pulls
@@ -70,8 +73,12 @@ class Backlog:
         if context:
             self._waiting[id] = waiting = _Waiting(arm, context, rows)
             self._include(id, waiting)
-        else:
-            self.pulls[arm] += 1.0
+        if self.reservations is not None:
+            self.reservations.add(id, arm, context)
+        self._count(arm, 1.0)
+
+    def _count(self, arm: Any, change: float) -> None:
+        self.pulls[arm] += change
 
     def add_many(
         self,
@@ -90,8 +97,10 @@ class Backlog:
 
     def remove(self, id: int, arm: Any) -> None:
         self.count -= 1
+        self._count(arm, -1.0)
+        if self.reservations is not None:
+            self.reservations.remove(id)
         if not self._waiting:
-            self.pulls[arm] -= 1.0
             return
         waiting = self._waiting.pop(id)
         if self._unmeasured.pop(id, None) is None and self._sum is not None:
@@ -103,8 +112,7 @@ class Backlog:
         twin.issued, twin.count = self.issued + count, self.count + count
         if context:
             twin._waiting[-1] = twin._unmeasured[-1] = _Waiting(pulls, context)
-        else:
-            twin.pulls += pulls
+        twin.pulls += pulls
         return twin
 
     def _include(self, id: int, waiting: _Waiting) -> None:

@@ -43,4 +43,4 @@ class Boltzmann(Stationary):
             width = temperature.value(self.temperature, self.rho, view)
         with np.errstate(over="ignore"):
             weights = np.exp(gaps / np.maximum(width, 1e-300)[..., None])
-        return weights / weights.sum(axis=-1, keepdims=True)
+        return view.paced(weights / weights.sum(axis=-1, keepdims=True))

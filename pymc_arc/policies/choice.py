@@ -31,9 +31,19 @@ def _best_graph() -> Graph:
 
 
 def best(view: View, mean: np.ndarray, premium: np.ndarray) -> np.ndarray:
-    """Return equal probabilities for the available arms with the highest ``mean + premium``."""
+    """Return equal probabilities for the available arms with the highest ``mean + premium``; or
+    under budgets, the best mixture that keeps to their pace.
+    """
+    if view.pace is not None:
+        return view.pace.best(mean + premium).shares
     share = view.knowledge.belief.compiler.kernel(_best_graph)
     return share(mean, premium, view.allowed)[0]
+
+
+def floored(probability: Any, floor: Any) -> Any:
+    """Give each arm its ``floor``, and share out the rest. They may be arrays or graphs."""
+    free = 1 - floor.sum()
+    return probability * (free * (free > 0)) + floor
 
 
 def select(probability: Tensor, uniform: Tensor) -> Tensor:

@@ -28,4 +28,4 @@ class EpsilonGreedy(Stationary):
     def probabilities(self, view: View) -> np.ndarray:
         greedy = best(view, view.dynamics.mean, np.zeros(view.mean.shape))
         available = view.available
-        return (1 - self.epsilon) * greedy + self.epsilon * (available / available.sum())
+        return (1 - self.epsilon) * greedy + self.epsilon * view.paced(available / available.sum())

@@ -53,7 +53,7 @@ class InformationDirected(Stationary):
             np.ascontiguousarray(gain).reshape(-1, count),
             probability.reshape(-1, count),
         )
-        return probability
+        return view.paced(probability)
 
 
 def _entropy(arms: RewardDynamics) -> np.ndarray:

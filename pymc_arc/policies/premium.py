@@ -35,6 +35,13 @@ class Learning(NamedTuple):
     temperature: Tensor  # That of a randomised draw.
 
 
+class Rest(NamedTuple):
+    """A part of each arm's worth that its factors leave out. It counts as independent of them."""
+
+    variance: Tensor  # (K,)
+    step: Tensor  # (K pulled, K) The variance of the change in its mean.
+
+
 def general(dynamics: Dynamics, temperature: Tensor, smooth_max: SmoothMax) -> Tensor:
     """The definition: L_i = <B, b_i> + <M, mu_i> + <Sigma, σσᵀ_i> / 2, where B, M and Sigma are
     the derivatives of S_λ(f) in d, in m, and twice in m.
@@ -73,6 +80,16 @@ class _Curvature(NamedTuple):
     kappa: Tensor
     dense: Tensor | None
     temperature: Tensor
+
+    def diagonal(self, pi: Tensor) -> Tensor:
+        if self.dense is None:
+            return self.w + pi * self.g - self.kappa * self.q * self.q
+        return pt.diagonal(self.dense, axis1=1, axis2=2)
+
+
+def _independent_gaps(variance: Tensor, pi: Tensor) -> Tensor:
+    """Return the variance of each arm's gap to the leaders, if the arms are independent."""
+    return variance * (1 - 2 * pi) + _total(pi * pi * variance)
 
 
 def _curvature(
@@ -131,21 +148,21 @@ def _share_of_crowd(stake: Tensor, centred: Tensor, inverse_sd: Tensor) -> Tenso
 
 
 def separate(
-    arms: Separate, available: Tensor, smoothing: Smoothing, lasting: Tensor | None
+    arms: Separate,
+    available: Tensor,
+    smoothing: Smoothing,
+    lasting: Tensor | None,
+    rest: Rest | None,
 ) -> Learning:
     """For independent arms a step moves one f, so only the diagonal of C counts: O(R K)."""
     gap, pi = _leaders(arms.mean, available)
-    variance = arms.variance * (1 - 2 * pi) + _total(pi * pi * arms.variance)
-    c = _curvature(gap, variance, pi, available, smoothing)
-    if c.dense is None:
-        diagonal = c.w + pi * c.g - c.kappa * c.q * c.q
-    else:
-        diagonal = pt.diagonal(c.dense, axis1=1, axis2=2)
-    by_arm = diagonal.sum(axis=0) * (0.5 / available.shape[0])
+    variance = arms.variance if rest is None else arms.variance + rest.variance
+    c = _curvature(gap, _independent_gaps(variance, pi), pi, available, smoothing)
+    by_arm = c.diagonal(pi).sum(axis=0) * (0.5 / available.shape[0])
     gain = arms.of_seen(by_arm if lasting is None else by_arm * lasting) * arms.step
     if arms.links is not None:
         gain = pt.zeros_like(arms.mean)[arms.links.pulled].inc(gain)
-    return Learning(gain, c.temperature)
+    return Learning(gain if rest is None else gain + rest.step @ by_arm, c.temperature)
 
 
 def _mix(weights: Tensor, rows: Tensor) -> Tensor:
@@ -168,6 +185,7 @@ def coupled(
     lasting: Tensor | None,
     pending: Tensor | None,
     few: bool,
+    rest: Rest | None,
 ) -> Learning:
     """For arms that share parameters, each row of evidence moves f by ``loadings @ signal``.
 
@@ -182,13 +200,20 @@ def coupled(
     left, evidence = centred, arms.evidence
     if pending is not None:
         left, evidence = _after_evidence(pending, centred, evidence)
-    c = _curvature(gap, _gap_variance(left, pi), pi, available, smoothing, left)
+    variance, alike = _gap_variance(left, pi), left
+    if rest is not None:  # In a crowd, the rests count as one more direction that all share.
+        variance += _independent_gaps(rest.variance, pi)
+        column = pt.zeros_like(left[..., :1]) + pt.sqrt(rest.variance)[:, None]
+        alike = pt.concatenate([left, column], axis=-1)
+    c = _curvature(gap, variance, pi, available, smoothing, alike)
     signals, noise = _signals(evidence, arms.evidence.type.shape[1] == 1)
     if lasting is not None:  # That is a map of z itself.
         left, signals = centred, signals[:, : lasting.shape[0]] @ lasting
     gains = _quadratic(c, pi, left, signals, few) / noise
     if arms.evidence.type.shape[1] != 1:
         gains = gains.reshape((arms.evidence.shape[0], -1)).sum(axis=1)
+    if rest is not None:
+        gains += rest.step @ c.diagonal(pi).sum(axis=0)
     return Learning(gains * (0.5 / available.shape[0]), c.temperature)
 
 

@@ -12,6 +12,8 @@ from pymc_arc.beliefs.reward_dynamics import RewardDynamics
 from pymc_arc.model.observations import alone
 from pymc_arc.model.values import whole_number
 from pymc_arc.policies.backlog import Backlog, Mask
+from pymc_arc.policies.pace import Pace
+from pymc_arc.policies.restraint import Restraint
 
 
 class Experience(Protocol):
@@ -21,6 +23,7 @@ class Experience(Protocol):
     horizon: int | None
     seed: int
     has_means: bool  # Whether every expected reward is known to be finite.
+    paces: bool  # Whether budgets are to last for the horizon.
 
     @property
     def played(self) -> int:
@@ -31,6 +34,9 @@ class Experience(Protocol):
 
     def recent_inputs(self, count: int) -> np.ndarray:
         """Return the inputs of at most so many of the latest pulls, as rows of the arm table."""
+
+    def spent(self) -> Any:
+        """Return what the pulls learnt have used of each budget."""
 
     def require_means(self) -> None:
         """Refuse if some expected reward is not finite."""
@@ -44,10 +50,13 @@ class View:
     mean, sd : ndarray
         The posterior mean and sd of each arm's expected reward, at the decision's context.
     available : ndarray of bool
+        Those that guardrails and budgets rule out are not available.
     round : int
         The number of this pull, from 1. Pending decisions count.
     horizon : int or None
     """
+
+    restraint: Restraint | None = None
 
     def __init__(self, experience: Experience, backlog: Backlog, context: Any, mask: Mask) -> None:
         self.experience, self.backlog, self.context, self.mask = experience, backlog, context, mask
@@ -88,6 +97,31 @@ class View:
     def allowed(self) -> np.ndarray:
         return self.backlog.every if self.mask is None else self.mask
 
+    def restrained(self, restraint: Restraint | None = None) -> "View":
+        """Take out the arms that guardrails and budgets rule out, if there are any. Returns self.
+
+        If that leaves none, the mask stays as it was, so that scores can still be shown.
+        """
+        if self.experience.knowledge.belief.gauge is not None:
+            given = self.experience, self.backlog, self.context, self.mask
+            self.restraint = restraint = restraint or Restraint.of(*given)
+            self.mask = restraint.allowed if restraint.allowed.any() else self.mask
+        return self
+
+    def for_a_pull(self) -> "View":
+        """Return the same restrained, or raise ``NoArmError``."""
+        if (restraint := self.restrained().restraint) is not None:
+            restraint.require_arm()
+        return self
+
+    @property
+    def pace(self) -> Pace | None:
+        return None if self.restraint is None else self.restraint.pace
+
+    def paced(self, probability: np.ndarray) -> np.ndarray:
+        """Return probabilities that no scores are behind, moved as far as any budgets need."""
+        return probability if self.pace is None else self.pace.kept(probability)
+
     @cached_property
     def dynamics(self) -> RewardDynamics:
         """The expected rewards, and what each pull would teach about them."""
@@ -112,7 +146,7 @@ class View:
         )
         if "dynamics" in vars(self):
             later.dynamics = self.dynamics
-        return later
+        return later.restrained(self.restraint.after(pulls)) if self.restraint else later
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:

@@ -9,10 +9,11 @@ from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics, Separate
 from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.graphs.symbols import row_squares
 from pymc_arc.policies import premium
-from pymc_arc.policies.choice import leading
+from pymc_arc.policies.choice import floored, leading
 from pymc_arc.policies.horizon import future_weight
-from pymc_arc.policies.premium import Learning, Smoothing
+from pymc_arc.policies.premium import Learning, Rest, Smoothing
 from pymc_arc.policies.smooth_max import SmoothMax, derivatives, shannon
+from pymc_arc.policies.worth import Worth, rest_after, revalued
 
 # The default temperature is _WIDTH × min(K, _MANY)^_NARROWING sds of an arm's gap to the leader,
 # among K available arms. docs/regret.md says how these constants were chosen.
@@ -57,6 +58,17 @@ class Inputs(NamedTuple):
     contexts: Any = None  # (R, width) The present one, and then the latest.
     survival: Any = None  # Of what is learnt, in a round of drift: one share, or one for each part.
     definition: Any = None  # The paper's L in full, where it has terms that the short form lacks.
+    floors: Any = None  # (K,) Each arm's own floor, in place of one for all.
+    offered: Any = None  # (K,) The arms that were available before guardrails and budgets.
+    possible: Any = None  # (K,) Those that may be safe.
+    charge: Any = None  # (K,) The price of what a pull is expected to use.
+    cost: Any = None  # (K,) What learning is weighed against, where the goal is the best arm.
+    counts: Any = None  # (K,) The pending pulls of each arm. The fields of a ``Worth`` follow.
+    shift: Any = None
+    slope: Any = None
+    rest: Any = None
+    explained: Any = None
+    strength: Any = None
 
 
 NUMBERS = 7  # So many of those, from `played` to `floor`, are single numbers.
@@ -75,20 +87,30 @@ def decide(arms: RewardDynamics, x: Inputs, options: Options, layout: Layout) ->
     available, (weight, lasting) = _rounds(x, options), _weight(x, options)
     width, emphasis = _by_default(x, available, weight) if options.per_arm else (x.scale, 1.0)
     smoothing = Smoothing(options.smooth_max, options.per_arm, width, options.crowded)
-    gain, temperature = _learning(arms, x.pending, available, smoothing, lasting, layout)
+    valued, rest = _valued(arms, x)
+    gain, temperature = _learning(valued, x.pending, available, smoothing, lasting, layout, rest)
     if x.definition is not None:
         short = _learning(arms.present(), None, available[:1], smoothing, None, layout)
         gain += x.definition - short.gain
-    f, gain = arms.present().mean, emphasis * gain
+    f, gain = arms.present().mean, emphasis * (gain if x.cost is None else gain / x.cost)
     earned, bonus = pt.zeros_like(f) if options.names_best else f, weight * gain
+    earned = earned if x.charge is None else earned - x.charge
     if options.randomize:
         probability = _nu(earned + bonus, x.allowed, temperature, options.smooth_max)
     else:
         probability = leading(earned, bonus, x.allowed)
-    free = 1 - x.floor * x.allowed.sum()
-    floored = probability * pt.maximum(free, 0.0) + x.floor * x.allowed
-    is_valid = (abs((f + bonus).sum()) < np.inf) & (free > -1e-12)
-    return Outputs(f, gain, bonus, temperature, pt.switch(is_valid, floored, np.nan))
+    floor = (x.floor if x.floors is None else x.floors) * x.allowed
+    is_valid = (abs((f + bonus).sum()) < np.inf) & (floor.sum() < 1 + 1e-12)
+    probability = pt.switch(is_valid, floored(probability, floor), np.nan)
+    return Outputs(f, gain, bonus, temperature, probability)
+
+
+def _valued(arms: RewardDynamics, x: Inputs) -> tuple[RewardDynamics, Rest | None]:
+    """Return the dynamics of what the arms are worth under guardrails and budgets."""
+    if x.slope is not None:
+        worth = Worth(x.shift, x.slope, x.rest, x.explained, x.strength)
+        return revalued(arms, worth), rest_after(worth, x.counts)
+    return arms if x.charge is None else arms._replace(mean=arms.mean - x.charge), None
 
 
 def _weight(x: Inputs, options: Options) -> tuple[Tensor, Tensor | None]:
@@ -106,7 +128,10 @@ def _rounds(x: Inputs, options: Options) -> Tensor:
     if options.names_best:  # An arm that cannot be pulled may still win.
         available = pt.ones_like(x.allowed)[None]
     else:
-        available = pt.concatenate([x.allowed[None], x.masks[: options.future]])
+        present = x.allowed if x.offered is None else x.offered
+        available = pt.concatenate([present[None], x.masks[: options.future]])
+    if x.possible is not None:  # One that is ruled out for now may yet be shown to be safe.
+        available &= x.possible | ~(available & x.possible).any(axis=1, keepdims=True)
     if x.contexts is None:
         return available
     return available[pt.arange(x.contexts.shape[0]) % available.shape[0]]
@@ -132,6 +157,7 @@ def _learning(
     smoothing: Smoothing,
     lasting: Tensor | None,
     layout: Layout,
+    rest: Rest | None = None,
 ) -> Learning:
     """Return L as it will be when the pending pulls are back, with f as it is now.
 
@@ -139,14 +165,14 @@ def _learning(
     """
     if isinstance(arms, Separate):
         later = arms if pending is None else _after_pulls(arms, pending)
-        return premium.separate(later, available, smoothing, lasting)
+        return premium.separate(later, available, smoothing, lasting, rest)
     if lasting is not None:  # As a map of z, which scales the change in each unknown.
         # Each unknown is taken in its own sds, or the inverse would drop those in small units.
         reach = arms.reach / (pt.sqrt(row_squares(arms.reach)) + 1e-300)[:, None]
         lost = pt.linalg.pinv(reach) @ ((1 - pt.sqrt(lasting))[:, None] * reach)
         lasting = pt.eye(lost.shape[0]) - lost.T
     rows = None if pending is None else _pending_evidence(arms, pending, layout)
-    return premium.coupled(arms, available, smoothing, lasting, rows, layout.few)
+    return premium.coupled(arms, available, smoothing, lasting, rows, layout.few, rest)
 
 
 def _after_pulls(arms: Separate, pulls: Tensor) -> Separate:

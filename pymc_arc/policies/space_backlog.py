@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from pymc_arc.actions.offer import Offer
-from pymc_arc.model.observations import Context, Point
+from pymc_arc.model.observations import Point
 from pymc_arc.model.problem import Problem
 from pymc_arc.policies.backlog import Backlog, Mask
+from pymc_arc.policies.reservations import Reservations
 
 
 class SpaceBacklog(Backlog):
@@ -44,24 +45,19 @@ class SpaceBacklog(Backlog):
             return action
         return 0 if self._offer is None else self._offer.place(action)
 
-    def add(self, id: int, arm: Any, context: Context, rows: np.ndarray | None = None) -> None:
-        if not context:
-            self.points[arm] += 1
-        super().add(id, arm if context else self.place(arm), context, rows)
+    def _count(self, arm: Any, change: float) -> None:
+        if self._waiting:  # Each context has its own candidates, so its pulls count for none.
+            return
+        self.points[arm] += int(change)
+        if not self.points[arm]:
+            del self.points[arm]
+        self.pulls[self.place(arm)] += change
 
     def add_many(
         self, ids: np.ndarray, arms: Any, contexts: np.ndarray, rows: Mapping[int, np.ndarray]
     ) -> None:
         for id, point, context in zip(ids.tolist(), arms, contexts.tolist()):
             self.add(id, point, tuple(context), rows.get(id))
-
-    def remove(self, id: int, arm: Any) -> None:
-        if self.points:
-            self.points[arm] -= 1
-            if not self.points[arm]:
-                del self.points[arm]
-            arm = self.place(arm)
-        super().remove(id, arm)
 
     def remember(self, mask: Mask) -> None:
         self.issued += 1
@@ -77,4 +73,7 @@ class SpaceBacklog(Backlog):
 
 def backlog_for(problem: Problem, runs: tuple[int, ...] = (), waits: bool = True) -> Backlog:
     """Return one with nothing pending."""
-    return SpaceBacklog(waits) if problem.space else Backlog(problem.arms.count, runs, waits)
+    found = SpaceBacklog(waits) if problem.space else Backlog(problem.arms.count, runs, waits)
+    if problem.terms.budgets and (problem.space or problem.context_width):
+        found.reservations = Reservations()
+    return found

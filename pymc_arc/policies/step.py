@@ -34,10 +34,7 @@ def step(factors: Factors, options: rule.Options, view: View, extras: Mapping[st
     pending = pt.dmatrix() if problem.context_width else pt.dvector()
     arrays = [pending, pt.vector(dtype="bool"), pt.matrix(dtype="bool")]
     (given_uniform, uniform), (given, numbers) = number("float64"), _numbers(rule.NUMBERS)
-    more = {
-        name: pt.dmatrix() if name == "contexts" else _like_last_axis(x)
-        for name, x in extras.items()
-    }
+    more = {name: _symbol(name, x) for name, x in extras.items()}
     inputs = rule.Inputs(pending if waits else None, *arrays[1:], *numbers, **more)
     few = problem.arms.count * factors.rows <= max(_FEW, 2 * problem.unknowns)
     arms: Any = factors.arms
@@ -52,8 +49,13 @@ def step(factors: Factors, options: rule.Options, view: View, extras: Mapping[st
     return factors.kernel([given_uniform, *arrays, *given, *more.values()], outputs)
 
 
-def _like_last_axis(x: np.ndarray) -> Any:
-    return pt.tensor(dtype="float64", shape=(1 if x.shape[-1] == 1 else None,))
+def _symbol(name: str, x: np.ndarray) -> Any:
+    """The first three may have an axis of runs, which the graph does not."""
+    if name == "contexts":
+        return pt.dmatrix()
+    if name in ("survival", "definition"):
+        return pt.tensor(dtype="float64", shape=(1 if x.shape[-1] == 1 else None,))
+    return pt.tensor(dtype=x.dtype.name, shape=(None,) * x.ndim)
 
 
 def _numbers(count: int) -> tuple[Sequence[Any], ...]:

@@ -29,6 +29,11 @@ class Scores(NamedTuple):
 class Strategy(Policy):
     """The base of the built-in policies. One overrides a method where it has more to say."""
 
+    @property
+    def names_best(self) -> bool:
+        """Whether it plays to name the best arm, whatever is earned on the way."""
+        return False
+
     @abstractmethod
     def probabilities(self, view: View) -> np.ndarray: ...
 
@@ -71,6 +76,8 @@ class Stationary(Strategy):
     """A policy that looks at the posterior, and not at the round or at what is pending."""
 
     def allocation(self, view: View, count: int) -> np.ndarray:
+        if view.pace is not None:  # What is pending then moves it after all.
+            return super().allocation(view, count)
         return np.mean([self.probabilities(view) for _ in range(min(count, _REPEATS))], axis=0)
 
 
@@ -79,6 +86,10 @@ class UsersPolicy(Strategy):
 
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
+
+    @property
+    def names_best(self) -> bool:
+        return isinstance(self._policy, Strategy) and self._policy.names_best
 
     def admit(self, belief: Belief) -> float:
         policy = self._policy
@@ -99,7 +110,7 @@ class UsersPolicy(Strategy):
             )
         if not (found := found.astype(float) * available).any():
             raise ValueError(f"{name} gave every available arm a probability of 0.")
-        return found / found.sum()
+        return view.paced(found / found.sum())
 
 
 def strategy(policy: Any) -> Strategy:

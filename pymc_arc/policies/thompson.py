@@ -14,6 +14,7 @@ from pymc_arc.policies.strategy import Choice, Stationary
 
 _DRAWS = 256
 _WINS = 32  # So many wins give a probability to within about a sixth.
+_PACED = 32  # Under budgets, a decision is drawn from the mean of so many draws' mixtures.
 _NUMBERS = 20_000_000  # Draws times arms, at most, for one estimate.
 
 
@@ -22,7 +23,8 @@ class ThompsonSampling(Stationary):
     """Choose the arm that is best under one draw from the posterior.
 
     A decision's ``probability`` is an estimate whose reciprocal is unbiased, so a log can be
-    weighted by it. It is never zero.
+    weighted by it. It is never zero. Under budgets, each draw of the rewards and the uses gives the
+    best mixture of arms that keeps to their pace, as in Ferreira, Simchi-Levi and Wang (2018).
 
     Examples
     --------
@@ -41,10 +43,21 @@ class ThompsonSampling(Stationary):
     def _winner(self, view: View, draw: np.ndarray, rng: np.random.Generator) -> Any:
         return pick(view, best(view, np.ascontiguousarray(draw), np.zeros(draw.shape)), rng)
 
+    def _mixture(self, view: View, count: int) -> np.ndarray:
+        pace = view.pace
+        assert view.restraint is not None and pace is not None
+        rewards, use = view.restraint.outlook.joint_draws(view.knowledge.state, count, view.noise)
+        each = (pace._replace(use=use[:, i]).best(x).shares for i, x in enumerate(rewards))
+        return np.asarray(sum(each) / count)
+
     def probabilities(self, view: View) -> np.ndarray:
+        if view.pace is not None:
+            return self._mixture(view, _PACED)
         return chance_of_best(self._draws(view, 4096, view.noise))
 
     def choose(self, view: View, rng: np.random.Generator) -> Choice:
+        if view.pace is not None:
+            return super().choose(view, rng)
         draws = self._draws(view, _DRAWS, rng)
         arm = self._winner(view, draws[0], rng)
         rival = np.maximum(
@@ -77,6 +90,8 @@ class ThompsonSampling(Stationary):
         return float(wins[1 : last + 1].mean())
 
     def play(self, view: View, rng: np.random.Generator) -> Any:
+        if view.pace is not None:
+            return pick(view, self._mixture(view, 1), rng)
         return self._winner(view, self._draws(view, 1, rng)[0], rng)
 
 

@@ -14,6 +14,7 @@ from pymc_arc.model.frames import are_similar, in_pandas, near_miss
 from pymc_arc.model.inputs import NEW_LEVEL
 from pymc_arc.model.observations import Context
 from pymc_arc.model.problem import Problem
+from pymc_arc.model.restrictions.inputs import GuardInputs
 from pymc_arc.model.support import HUGE
 from pymc_arc.model.values import NUMBERS, at_row, suggestion
 from pymc_arc.records.columns import (
@@ -27,6 +28,7 @@ class ContextReader:
         self.problem, self._fixed_data, layout = problem, fixed_data, problem.layout
         whole = [item.whole for item in layout.context for _ in range(int(np.prod(item.shape)))]
         self._indexes, self._tried = np.array(whole, dtype=bool), Memo(1024)
+        self._guard = problem.restrictions.inputs if problem.restrictions else GuardInputs({})
         self._numeric = [
             (x.name, x.shape, x.whole)
             for x in layout.context
@@ -38,6 +40,8 @@ class ContextReader:
         problem = self.problem
         if context is None and not problem.context_width:
             return ()
+        if (names := self._guard.shapes) and not names.keys().isdisjoint(_names(context)):
+            return self._guarded(in_pandas(context), needed)
         if type(context) is dict and (found := self._plain(context)) is not None:
             return found
         context = in_pandas(context)
@@ -51,12 +55,25 @@ class ContextReader:
         for name in given if isinstance(context, Mapping) else ():  # A row may have more columns.
             spread = any(name in x.entries and given.has(x) for x in fields)
             if name not in names and not spread and not problem.source.origin.is_unused(name):
-                hint = suggestion(name, names[: len(problem.given_spans)], "context inputs")
+                known = [*names[: len(problem.given_spans)], *self._guard.shapes]
+                hint = suggestion(name, known, "context inputs")
                 raise ValueError(
                     f"{name!r} is not a context input. {hint} To make a pm.Data one, name it in "
                     "the bandit's `context`."
                 )
         return tuple(self.read(given, None, needed)[0].tolist())
+
+    def _guarded(self, context: Any, needed: Collection[str] | None) -> Context:
+        """Read a context that has some of the inputs which only guardrails name."""
+        if isinstance(context, pd.DataFrame):
+            return self.for_each(1, context)[0]
+        names = [x for x in self._guard.shapes if x in context]
+        others = (
+            context.drop(names)
+            if isinstance(context, pd.Series)
+            else {name: x for name, x in context.items() if name not in names}
+        )
+        return self._guard.attached([self.one(others, needed)], context)[0]
 
     def _plain(self, context: dict[Any, Any]) -> Context | None:
         """From a number or an array for each input, if they surely need no closer look."""
@@ -86,7 +103,11 @@ class ContextReader:
             return [self.one(context)] * count
         if len(context) != count:
             raise ValueError(f"`context` has {len(context)} rows, for {count} decisions.")
-        return [tuple(row) for row in self.by_row(context).tolist()]
+        return self.guarded(self.by_row(context), context)
+
+    def guarded(self, contexts: np.ndarray, frame: pd.DataFrame) -> list[Context]:
+        """Return rows that were read from a frame, with its inputs that only guardrails name."""
+        return self._guard.attached([*map(tuple, contexts.tolist())], frame, frame.index)
 
     def by_row(self, frame: pd.DataFrame) -> np.ndarray:
         """One context per row."""
@@ -128,7 +149,8 @@ class ContextReader:
             )
         taken = {"arm", *problem.layout.outcomes, *problem.arms.grid, *problem.layout.source.data}
         is_window = any(x.item.name == name for x in problem.layout.windows)
-        for other in () if is_window else given.keys() - taken - {problem.layout.name}:
+        taken |= {problem.layout.name, *self._guard.shapes}
+        for other in () if is_window else given.keys() - taken:
             if are_similar(name, other) and not problem.source.origin.is_unused(other):
                 warn(
                     f"The context input {name!r} takes its default, though there is a column "
@@ -151,6 +173,11 @@ class ContextReader:
                     f"{at_row(rows, int(row))}The context indexes outside a variable of the model: "
                     f"{error}. {NEW_LEVEL}"
                 ) from None
+
+
+def _names(context: Any) -> Any:
+    context = in_pandas(context)
+    return context.keys() if isinstance(context, Mapping | pd.Series | pd.DataFrame) else ()
 
 
 def _is_modest(number: Any) -> bool:

@@ -1,6 +1,6 @@
 """A record as one declaration sees it: the pulls that stand, now that any corrections are made."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -43,11 +43,14 @@ class History(Record):
         self.reader, self.problem = reader, reader.problem
         self._tally = tally or Tally(0, np.zeros(self.problem.arms.count + 1))
         self.weight = float(self.tally().pulls.sum())  # The number of pulls.
+        self._spent: tuple[int, Any] = 0, 0.0  # How many events were counted, and their total.
         self._all_stand = self.size  # From this number on, each event is a pull that stands.
 
     def copy(self) -> "History":
         """Return one that shares nothing, and holds all its events."""
-        return History(self.reader, self.events(), self.clock, tally=self.tally())
+        twin = History(self.reader, self.events(), self.clock, tally=self.tally())
+        twin._spent = self._spent
+        return twin
 
     @property
     def played(self) -> int:
@@ -93,6 +96,21 @@ class History(Record):
         size, pulls = self._tally
         self._tally = Tally(self.size, pulls + self._change_in_pulls(self.rows(size)))
         return self._tally
+
+    def spent(self) -> Any:
+        """Return what the pulls that stand have used of each budget."""
+        (size, total), reader = self._spent, self.reader
+        if size == self.size:
+            return total
+        if self.problem.layout.windows:  # A correction changes the rows that later ones follow.
+            total = reader.spending(reader.pulls(self.standing()))
+        else:
+            total = total + reader.spending(reader.pulls(new := self.rows(size)))
+            if (is_later := new.rows[:, REPLACES] != NONE).any():
+                gone = self.take(new.numbers(REPLACES)[is_later])
+                total = total - reader.spending(reader.pulls(gone))
+        self._spent = self.size, total
+        return total
 
     def by_arm(self) -> np.ndarray:
         """Return the number of pulls of each arm: whole, unless some weights were not."""

@@ -25,6 +25,7 @@ from pymc_arc.records.form import (
 )
 from pymc_arc.records.matching import Matcher
 from pymc_arc.records.pulls import Pulls, value_shapes
+from pymc_arc.records.spending import Spending
 
 
 def in_record(row: int) -> str:
@@ -46,6 +47,10 @@ class Reader:
         self.values = slice(self.context.stop, self.context.stop + sum(map(len, self.outcomes)))
         self._shapes = value_shapes(problem)
         self._ends = np.cumsum([len(x) for x in self.outcomes[:-1]], dtype=int)
+
+    @cached_property
+    def spending(self) -> Spending:
+        return Spending(self.problem)
 
     # From this declaration's numbers to events
 

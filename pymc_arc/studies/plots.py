@@ -153,7 +153,7 @@ def plot_allocation(
         weight = np.ones(choice.shape[1])
     if not choice.size:
         raise ValueError("There is nothing to plot: the bandit has had no updates.")
-    counts = np.bincount(choice.ravel(), np.tile(weight, len(choice)), len(labels))
+    counts = np.bincount(choice.ravel() + 1, np.tile(weight, len(choice)), len(labels) + 1)[1:]
     top, rounds = np.sort(np.argsort(-counts, kind="stable")[:_MOST_BANDS]), weight.cumsum()
     shares = [((choice == arm).mean(axis=0) * weight).cumsum() / rounds for arm in top]
     names, colours = [plain_text(labels[arm]) for arm in top], [f"C{i}" for i in range(len(top))]

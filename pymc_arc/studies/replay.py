@@ -10,9 +10,10 @@ from pymc_arc.bandit import Bandit, detach
 from pymc_arc.engine.learner import Learner
 from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.model.frames import as_frame
+from pymc_arc.model.observations import Context
 from pymc_arc.model.values import as_numbers, at_row, suggestion
-from pymc_arc.policies.backlog import Backlog
 from pymc_arc.policies.protocol import View
+from pymc_arc.policies.space_backlog import backlog_for
 from pymc_arc.policies.strategy import Strategy, UsersPolicy, strategy
 from pymc_arc.records.columns import WEIGHT_COLUMN, Given
 from pymc_arc.records.pulls import Pulls
@@ -43,7 +44,8 @@ def replay(
     Each row's reward is weighted by the policy's probability of the logged arm, over the logged
     probability, and the weights are normalised. The policy learns only from rows accepted in
     proportion to that weight, so it sees a history like one that it would have made. What it
-    learns is partly luck, so it goes through the log five times, from different rows.
+    learns is partly luck, so it goes through the log five times, from different rows. Guardrails
+    and budgets bind it, and only the rows that it learns from use the budgets up.
 
     Parameters
     ----------
@@ -77,6 +79,7 @@ def replay(
         )
     logged, pulls = _propensities(log, propensity), _pulls(learner, log)
     earnings = Earnings(learner.problem)
+    contexts = learner.intake.contexts.guarded(pulls.context, log)
     rewards, paths = earnings.of(pulls), []
     for k in range(_PATHS if learn else 1):
         # The least propensity would make acceptance exact, but one rare row would then stall it.
@@ -87,9 +90,8 @@ def replay(
             k * len(log) // _PATHS if learner.drift is None else 0
         )  # Under drift, order matters.
         own = learner.copy(int(rng.integers(2**52))) if k else learner.copy()
-        paths.append(
-            (_follow(own, policy, pulls, logged * bars, first) / logged, own.history.played)
-        )
+        chances = _follow(own, policy, pulls, contexts, logged * bars, first)
+        paths.append((chances / logged, own.history.played))
     bounds = earnings.bounds(
         pulls, learner.intake.possible.limits(pulls.rows(learner.problem)), rewards
     )
@@ -110,18 +112,26 @@ def _pulls(learner: Learner, log: pd.DataFrame) -> Pulls:
 
 
 def _follow(
-    learner: Learner, policy: Strategy, pulls: Pulls, bars: np.ndarray, first: int
+    learner: Learner,
+    policy: Strategy,
+    pulls: Pulls,
+    contexts: list[Context],
+    bars: np.ndarray,
+    first: int,
 ) -> np.ndarray:
     """The policy's probability of each logged arm. It learns where that passes the row's bar."""
-    arms, contexts = pulls.arm.tolist(), [*map(tuple, pulls.context.tolist())]
-    found, backlog = np.empty(len(arms)), Backlog(learner.problem.arms.count)
+    arms, own = pulls.arm.tolist(), learner.problem.restrictions
+    found, backlog = np.empty(len(arms)), backlog_for(learner.problem)
     known: dict[Any, np.ndarray] = {}
     for i in [*range(first, len(arms)), *range(first)]:
         # A user's policy may choose by its draws, which are new for each decision.
-        if (context := contexts[i]) not in known or isinstance(policy, UsersPolicy):
-            known[context] = policy.probabilities(View(learner, backlog, context, None))
+        key = contexts[i], own and own.inputs.key(contexts[i])
+        if key not in known or isinstance(policy, UsersPolicy):
+            view = View(learner, backlog, contexts[i], None).restrained()
+            may_pull = view.restraint is None or view.restraint.allowed.any()
+            known[key] = policy.probabilities(view) * may_pull
             backlog.remember(None)
-        found[i] = chance = known[context].item(arms[i])
+        found[i] = chance = known[key].item(arms[i])
         if chance > bars[i]:
             learner.learn(pulls.take(slice(i, i + 1)))
             known.clear()

@@ -12,14 +12,18 @@ from pymc_arc import limits
 from pymc_arc.beliefs.protocol import State
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.offers import action_of, offered, view_of
+from pymc_arc.engine.restraints import remaining
+from pymc_arc.engine.verdict import winner
 from pymc_arc.model.observations import Context, RunContexts, alone
 from pymc_arc.model.problem import Problem
 from pymc_arc.policies.backlog import Mask
 from pymc_arc.policies.space_backlog import backlog_for
 from pymc_arc.policies.strategy import Strategy
 from pymc_arc.studies.histories import Histories
+from pymc_arc.studies.restricted import RestrictedTruth
 from pymc_arc.studies.truth import ManyTruths, OneTruth, SpaceTruth
 
+NO_ARM = -1  # The choice of a round in which none may be pulled.
 _CONTEXTS_MET = 64  # A true process is drawn at so many of a run's contexts.
 _NAMED_AT = 16  # With contexts, an arm is named for each of so many of the last.
 
@@ -46,6 +50,8 @@ class Played(NamedTuple):
     lost: np.ndarray  # By round.
     arm: np.ndarray  # By round. In a space, each is a row of inputs.
     named: np.ndarray  # What is lost per pull by the arm that looks the best at the end.
+    unsafe: np.ndarray  # By round, if there are guardrails.
+    left: np.ndarray  # By budget.
 
 
 def no_actions(problem: Problem, shape: tuple[int, ...]) -> np.ndarray:
@@ -68,7 +74,11 @@ def play_alone(
     )
     kind = SpaceTruth if learner.problem.space else OneTruth
     truth = kind(learner.belief.rewards, whole, contexts, world)
-    return _play(learner, policy, schedule, truth, contexts, rng)
+    if not learner.problem.restrictions:
+        return _play(learner, policy, schedule, truth, contexts, rng)
+    bound = RestrictedTruth(truth, learner, whole, contexts, world)
+    played = _play(learner, policy, schedule, bound, contexts, rng)
+    return played._replace(unsafe=bound.unsafe, left=remaining(learner).to_numpy())
 
 
 def _met(
@@ -105,8 +115,8 @@ def play_together(
     history: Any = Histories(learner.history, table)
     learner = replace(learner, knowledge=knowledge, history=history, seed=int(rng.integers(2**52)))
     truth = ManyTruths(learner.belief.rewards, thetas, contexts, world)
-    lost, arm, named = _play(learner, policy, schedule, truth, contexts, rng)
-    return Played(lost.T, arm.T, named)
+    played = _play(learner, policy, schedule, truth, contexts, rng)
+    return played._replace(lost=played.lost.T, arm=played.arm.T)
 
 
 def _repeated(state: State, runs: int) -> State:
@@ -129,27 +139,44 @@ def _play(
     lost = np.empty((schedule.rounds, *truth.runs))
     played, runs = no_actions(learner.problem, lost.shape), [np.arange(n) for n in truth.runs]
     for batch in schedule.batches():
-        arms = []
+        arms: list[Any] = []
         for t in batch:
-            view = view_of(learner, backlog, contexts[t], schedule.masks[t])
+            view = view_of(learner, backlog, contexts[t], schedule.masks[t]).restrained()
+            if view.restraint is not None and not view.restraint.allowed.any():
+                arms.append(None)
+                continue
             arms.append(arm := action_of(view, policy.play(view, rng)))
             backlog.remember(schedule.masks[t])
             if backlog.waits:
                 backlog.add(t, (*runs, arm) if runs else arm, contexts[t])
         for t, arm in zip(batch, arms):
-            played[t], lost[t] = arm, truth.shortfall(t, arm, schedule.masks[t])
+            lost[t] = truth.shortfall(t, arm, schedule.masks[t])
+            if arm is None:
+                played[t] = np.nan if learner.problem.space else NO_ARM
+                continue
+            played[t] = arm
             learner.learn(truth.pull(t, arm))
             if backlog.waits:
                 backlog.remove(t, (*runs, arm) if runs else arm)
-    last = contexts[-_NAMED_AT:]
-    named = {
-        x: truth.final_shortfall(x, _best_looking(learner, x, rng)) for x in dict.fromkeys(last)
+    none = np.empty((*truth.runs, 0))
+    return Played(lost, played, _named(learner, truth, contexts[-_NAMED_AT:], rng), none, none)
+
+
+def _named(learner: Learner, truth: Any, contexts: list[Any], rng: np.random.Generator) -> Any:
+    """Return the mean loss, at some contexts, of the arms that would be settled on."""
+    own = learner.problem.restrictions
+    keys = [(x, own and own.inputs.key(x)) for x in contexts]
+    lost = {
+        key: truth.final_shortfall(x, _best_looking(learner, x, rng))
+        for key, x in dict(zip(keys, contexts)).items()
     }
-    return Played(lost, played, np.mean([named[x] for x in last], axis=0))
+    return np.mean([lost[key] for key in keys], axis=0)
 
 
 def _best_looking(learner: Learner, context: Any, rng: np.random.Generator) -> Any:
     """Return the arm with the highest mean, with ties broken at random."""
+    if learner.problem.terms.guardrails:
+        return winner(learner, context, None)[0]
     belief, mean = learner.belief, None
     if space := learner.problem.space:
 

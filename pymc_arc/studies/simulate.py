@@ -100,6 +100,11 @@ def simulate(
         posterior mean at the end. In a space, ``choice_<input>`` has each input's value, in place
         of ``choice``.
 
+        With guardrails or budgets, regret is against the best that they would allow if the truth
+        were known. A round in which no arm may be pulled has a ``choice`` of -1. ``unsafe`` marks
+        the pulls for which a guardrail is truly broken, and ``remaining`` is what each run leaves
+        of each ``budget``.
+
     Examples
     --------
     >>> result = arc.simulate(bandit, {"ARC": arc.ARC()}, runs=20, progressbar=False)
@@ -131,6 +136,11 @@ def simulate(
             (dims, played.arm),
             base.problem.arms.index("arm").to_numpy(),
         )
+    if base.problem.terms.guardrails:
+        found["unsafe"] = dims, played.unsafe
+    if budgets := base.problem.terms.budgets:
+        found["remaining"] = ((*dims[:2], "budget"), played.left)
+        coords["budget"] = [*dict(budgets)]
     return xr.Dataset({**found, "simple_regret": (dims[:2], played.named)}, coords)
 
 
@@ -139,7 +149,10 @@ def _by_input(problem: Problem, dims: tuple[str, ...], rows: np.ndarray) -> dict
     for item, values in zip(problem.layout.columns, each):
         own = [f"{item.name}_dim_{i}" for i in range(len(item.shape))]
         levels = item.field.levels
-        values = levels.decode(values) if levels and levels.shown else values
+        if levels and levels.shown:  # A round with no pull has no level.
+            is_none = np.isnan(values)
+            values = levels.decode(np.where(is_none, 0, values))
+            values = np.where(is_none, None, values) if is_none.any() else values
         found[f"choice_{item.name}"] = (*dims, *own), values.reshape(*rows.shape[:-1], *item.shape)
     return found
 
@@ -148,7 +161,7 @@ def _player(base: Learner, policy: Strategy, runs: int, schedule: Schedule) -> _
     """Runs are played together if the belief's steps and the policy can be vectorised."""
     learner = copy(base).admitting(policy)
     batched = base.belief.takes_runs and base.has_means and not isinstance(policy, UsersPolicy)
-    batched &= not base.problem.space
+    batched &= not (base.problem.space or base.problem.restrictions)
     batched &= base.history.is_on_table and not base.is_between_steps
     batched &= schedule.batch_size == 1 or not base.problem.context_width
     return _Player(policy, learner, batched, _block_size(base, runs) if batched else -(-runs // 16))
@@ -162,8 +175,10 @@ def _collected(study: _Study, thetas: list[np.ndarray], executor: Any, progressb
         for first in range(0, study.runs, player.size)
     ]
     shape, done = (len(study.players), study.runs, study.schedule.rounds), 0
-    actions = no_actions(study.players[0].learner.problem, shape)
-    whole = Played(np.empty(shape), actions, np.empty(shape[:2]))
+    problem = study.players[0].learner.problem
+    unsafe = np.empty(shape if problem.terms.guardrails else (*shape[:2], 0), bool)
+    left = np.empty((*shape[:2], len(problem.terms.budgets)))
+    whole = Played(np.empty(shape), no_actions(problem, shape), np.empty(shape[:2]), unsafe, left)
     with progress("Simulating", shape[0] * shape[1], progressbar) as report:
         for task, block in zip(tasks, _results(study, tasks, executor)):
             for field, part in zip(whole, block):

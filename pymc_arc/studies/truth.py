@@ -56,11 +56,11 @@ class OneTruth:
         return pull_of(self._model.problem, arm, self._contexts[t], self._ys)
 
     def final_shortfall(self, context: Context, arm: int) -> float:
-        [rewards] = self._model(_at_round(self._world, self._model, -1, context), context)
+        [rewards] = self._model(at_round(self._world, self._model, -1, context), context)
         return rewards.max() - rewards[arm]
 
 
-def _at_round(world: World, model: ExpectedReward, t: int, context: Context) -> list[np.ndarray]:
+def at_round(world: World, model: ExpectedReward, t: int, context: Context) -> list[np.ndarray]:
     """Return the truth as one draw, with any processes at a model's arms."""
     thetas = [x[[t]] if len(x) > 1 else x for x in world.thetas]
     return thetas + world.processes(model.problem.values(context))
@@ -81,7 +81,7 @@ class SpaceTruth:
 
     def _rewards(self, t: int, context: Context, rows: np.ndarray) -> np.ndarray:
         model = self._model.at(rows)
-        return model(_at_round(self._world, model, t, context), context)[0]
+        return model(at_round(self._world, model, t, context), context)[0]
 
     def _lost(self, t: int, context: Context, point: Point) -> float:
         rewards = partial(self._rewards, t, context)
@@ -99,7 +99,7 @@ class SpaceTruth:
     def pull(self, t: int, point: Point) -> Pulls:
         model, context = self._model.at(row := np.array([point])), self._contexts[t]
         rng = np.random.default_rng([self._seed, t])  # So that all policies have the same luck.
-        ys = model.simulate(_at_round(self._world, model, t, context), context, rng)
+        ys = model.simulate(at_round(self._world, model, t, context), context, rng)
         pull = pull_of(model.problem, 0, context, [y[0] for y in ys])
         return pull._replace(arm=np.array([OFF_TABLE]), inputs=row)
 

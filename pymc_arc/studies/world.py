@@ -108,7 +108,7 @@ def context_source(
     if not isinstance(contexts, pd.DataFrame):
         fixed = intake.contexts.one(contexts)
         return lambda rng: [fixed] * rounds
-    table = [tuple(row) for row in intake.contexts.by_row(contexts).tolist()]
+    table = intake.contexts.for_each(len(contexts), contexts)
     if not table:
         raise ValueError("`contexts` has no rows.")
     if len(table) == rounds:

@@ -12,7 +12,7 @@ from pymc_arc.beliefs.collapsed.particles import Particles
 from pymc_arc.beliefs.collapsed.pooled import moments
 from pymc_arc.beliefs.collapsed.propagation import Normal
 from pymc_arc.beliefs.description import Description
-from pymc_arc.beliefs.protocol import Past
+from pymc_arc.beliefs.protocol import Past, Spread
 from pymc_arc.beliefs.summaries import Summaries
 from pymc_arc.memo import Memo
 from pymc_arc.model.observations import Context
@@ -77,6 +77,10 @@ class Reports(Summaries):
     ) -> tuple[list[np.ndarray], np.ndarray]:
         found = self._reported(state, count, self._wanted(state, context), rng)
         return found[: len(self.belief.problem.latents)], self.belief.rewards(found, context)
+
+    def reported_draws(self, state: Particles, context: Context, past: Past) -> Spread:
+        wanted = self._wanted(state, context)
+        return self._reported(state, self._count, wanted, np.random.default_rng(0)), None
 
     def reward_draws(
         self, state: Particles, context: Any, count: int, rng: np.random.Generator

@@ -12,10 +12,20 @@ from pymc_arc.beliefs.conjugate.block import Observed
 from pymc_arc.beliefs.conjugate.gaussian import decorrelated
 from pymc_arc.beliefs.conjugate.product import Designs, Product
 from pymc_arc.beliefs.conjugate.recognise import existing_terms, outcome_terms, recognise
+from pymc_arc.beliefs.conjugate.spread import BlockSpread, spread_by_block
 from pymc_arc.beliefs.coordinates import Coordinates
 from pymc_arc.beliefs.drift import DIFFUSIONS
 from pymc_arc.beliefs.factors import Estimates, Factored, Factors
-from pymc_arc.beliefs.protocol import Belief, Fit, MustRelearn, Past, State, finite_with_shapes
+from pymc_arc.beliefs.protocol import (
+    SPREAD,
+    Belief,
+    Fit,
+    MustRelearn,
+    Past,
+    Spread,
+    State,
+    finite_with_shapes,
+)
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.summaries import Summaries
 from pymc_arc.beliefs.widening import Widening
@@ -32,6 +42,10 @@ _ROWS_AT_ONCE = 20_000
 
 
 class ExactSummaries(Summaries):
+    def reported_draws(self, state: State, context: Context, past: Past) -> Spread:
+        parts, rng = self.belief.product.parts(state), np.random.default_rng(0)
+        return self.belief.latents([x.sample(own, self._count, rng) for x, own in parts]), None
+
     def reported_means(self, state: State, context: Context, of_draws: np.ndarray) -> np.ndarray:
         return self.belief.dynamics(state, alone(context)).present().mean
 
@@ -260,12 +274,25 @@ class Conjugate(Belief):
         valid = fits and all(block.is_valid(own) for block, own in self.product.parts(arrays))
         return tuple(arrays) if valid else None
 
-    def _invert(self, state: State, uniform: np.ndarray) -> list[np.ndarray]:
+    def latents(self, by_block: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Return draws of each latent, from draws of what each block's m converges to."""
         draws: dict[str, np.ndarray] = {}
-        for (block, own), part in zip(self.product.parts(state), self.product.by_block(uniform)):
-            m = block.invert(own, part).reshape(-1, block.size)
-            draws.update(zip((x.name for x in block.latents), block.values(m)))
+        for block, m in zip(self.product.blocks, by_block):
+            values = block.values(m.reshape(-1, block.size))
+            draws.update(zip((x.name for x in block.latents), values))
         return self.problem.arrange(draws)
+
+    def _invert(self, state: State, uniform: np.ndarray) -> list[np.ndarray]:
+        each = zip(self.product.parts(state), self.product.by_block(uniform))
+        return self.latents([block.invert(own, part) for (block, own), part in each])
+
+    @shared_property
+    def _spreads(self) -> list[BlockSpread]:
+        return spread_by_block(self.product.blocks, SPREAD)
+
+    def spread(self, state: State, context: Context) -> Spread:
+        each = zip(self._spreads, self.product.parts(state))
+        return self.latents([spread(own) for spread, (_, own) in each]), None
 
     def draw(self, state: State, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         uniform = rng.random((count, *self.product.runs(state), self.product.size))

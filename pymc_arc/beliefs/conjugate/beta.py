@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import betainc, betaincinv, betaln
+from scipy.special import betainc, betaincinv, betaln, logit
 
 from pymc_arc.beliefs.conjugate.block import Term, all_are, fixed_parameters, require_positive
 from pymc_arc.beliefs.conjugate.grouped import Estimate, Membership, Scalar, column, tempered
@@ -83,6 +83,12 @@ class Beta(Scalar):
 
     def quantile(self, m: np.ndarray, d: np.ndarray, level: Any) -> np.ndarray:
         return betaincinv(m / d, (1 - m) / d, level)
+
+    def to_line(self, value: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(logit(value), -700.0), 36.0)  # So none is 0 or 1 as a float.
+
+    def from_line(self, point: np.ndarray) -> np.ndarray:
+        return 1 / (1 + np.exp(-point))
 
     def level(self, m: np.ndarray, d: np.ndarray, value: np.ndarray) -> np.ndarray:
         return betainc(m / d, (1 - m) / d, np.clip(value, 0, 1))

@@ -86,6 +86,12 @@ class _Gamma(Scalar):
         shape = self.shape(m, d)
         return np.maximum(gammaincinv(shape, level) * m / shape, 1e-300)
 
+    def to_line(self, value: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(value, 1e-300))
+
+    def from_line(self, point: np.ndarray) -> np.ndarray:
+        return np.exp(point)
+
     def level(self, m: np.ndarray, d: np.ndarray, value: np.ndarray) -> np.ndarray:
         shape = self.shape(m, d)
         return gammainc(shape, np.maximum(value, 0) * shape / m)

@@ -237,6 +237,13 @@ class Scalar(Grouped):
         self, m: np.ndarray, d: np.ndarray, size: tuple[int, ...], rng: np.random.Generator
     ) -> np.ndarray: ...
 
+    def to_line(self, value: np.ndarray) -> np.ndarray:
+        """Return values on a scale on which the posterior is nearer to a Gaussian."""
+        return value
+
+    def from_line(self, point: np.ndarray) -> np.ndarray:
+        return point
+
     def invert(self, state: Estimate, uniform: np.ndarray) -> np.ndarray:
         return self.quantile(state.m[..., 0], state.d[..., 0], uniform)
 

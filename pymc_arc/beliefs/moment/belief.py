@@ -18,7 +18,7 @@ from pymc_arc.beliefs.cloud import normal_nodes
 from pymc_arc.beliefs.coordinates import Coordinates, element_names
 from pymc_arc.beliefs.moment import tempering, variational
 from pymc_arc.beliefs.prior_shape import exact_prior, stand_in
-from pymc_arc.beliefs.protocol import Belief, Declined, Fit, Past, finite_with_shapes
+from pymc_arc.beliefs.protocol import Belief, Declined, Fit, Past, Spread, finite_with_shapes
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.roots import Rooted
 from pymc_arc.beliefs.sampling.moves import Target
@@ -259,6 +259,9 @@ class Moment(Belief):
         m, root = state.gaussian
         points = m + roots.deviations(root, rng.standard_normal((count, *m.shape)))
         return self.density.constrain(points.reshape(-1, m.shape[-1]))
+
+    def spread(self, state: Matched, context: Context) -> Spread:
+        return self.density.constrain(state.m + self.nodes @ roots.triangular(state.root).T), None
 
     def corrected(
         self, state: Matched, rows: Rows, count: int

@@ -10,7 +10,7 @@ from pymc_arc.beliefs.cloud import Cloud, WeightedCloud
 from pymc_arc.beliefs.coordinates import Coordinates
 from pymc_arc.beliefs.factors import Estimates, Factored
 from pymc_arc.beliefs.prior_shape import stand_in
-from pymc_arc.beliefs.protocol import Belief, Fit, Past
+from pymc_arc.beliefs.protocol import Belief, Fit, Past, Spread
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.sampling import smc, stein
 from pymc_arc.beliefs.sampling.moves import Target, Terrain
@@ -54,6 +54,9 @@ class _OfDraws(Summaries):
     def rough_means(self, state: Draws, context: Context) -> np.ndarray:
         draws = self.belief.weighted(state)
         return np.asarray(draws.weights @ draws.cloud.rewards(context))
+
+    def reported_draws(self, state: Draws, context: Context, past: Past) -> Spread:
+        return self.belief.spread(state, context)
 
     def reported_rewards(self, state: Draws, context: Context, past: Past) -> Weighted:
         draws = self.belief.weighted(state)
@@ -245,6 +248,10 @@ class Sampling(Belief):
         draws = self.weighted(state)
         chosen = smc.resample(draws.weights, count, rng)
         return [x[chosen] for x in draws.cloud.thetas]
+
+    def spread(self, state: Draws, context: Context) -> Spread:
+        draws = self.weighted(state)
+        return draws.cloud.thetas, draws.weights
 
     def state_from(self, arrays: Sequence[np.ndarray]) -> Draws | None:
         count = len(arrays[0]) if arrays and arrays[0].ndim else 0

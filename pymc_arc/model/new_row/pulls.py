@@ -16,7 +16,6 @@ from pymc_arc.model.new_row import groups
 from pymc_arc.model.new_row.partial import join_imputed, warn_of_row_potentials
 from pymc_arc.model.new_row.ties import tie_outcomes
 from pymc_arc.model.new_row.view import RowView
-from pymc_arc.model.reward_function import reward_names
 from pymc_arc.model.serial import serial_layout
 from pymc_arc.model.source import Source
 from pymc_arc.model.table import FixedRows, TableLayout
@@ -48,10 +47,11 @@ def viewed(source: Source, inputs: Sequence[Any]) -> RowView:
 
 
 def layout(
-    source: Source, arms: Any, outcome: Any, reward: Any, reveals: Any, context: Mapping
+    source: Source, arms: Any, outcome: Any, picked: list[str], reveals: Any, context: Mapping
 ) -> Layout:
+    """``picked`` are the names that the reward, the guardrails and the budgets take."""
     named = [*(table_columns(arms).columns if is_table(arms) else ()), *context]
-    view, rewarded = viewed(source, named), reward_names(source, reward)
+    view, rewarded = viewed(source, named), [*map(source.full_name, picked)]
     if groups.are_variables(view, arms, outcome):
         outcomes = [groups.add_outcome(view, arms)]
     else:

@@ -182,6 +182,18 @@ class Follower:
 
     # Writing
 
+    def in_order(self, live: Live, decide: Callable[[], list[Decision]]) -> list[Decision]:
+        """Two processes must not both spend the last unit, so the later of them decides again."""
+        if not live.learner.problem.terms.budgets:
+            self._catch_up_briefly(live)
+            return decide()
+        self.reseed(live)
+        for _ in range(_TRIES):
+            self._catch_up(live)
+            with suppress(Taken):
+                return decide()
+        raise DatabaseError(f"The bandit is as it was, since {self.log.database.name} is too busy.")
+
     def record(self, live: Live, choices: Sequence[Choice]) -> list[Decision]:
         (learner, ledger), call = live.present(), new_call()
         decided, own = Decided.of([x.entry for x in choices], ledger.reader), ledger.reader.form
@@ -189,7 +201,8 @@ class Follower:
             row if x.mask is None else row._replace(available=_listed(x.mask, own))
             for row, x in zip(decision_rows(decided, self._declaration), choices)
         ]
-        first, entries = self.log.append(DECISIONS, made, choices[0].entry.decision.id, call), []
+        least, entries = choices[0].entry.decision.id, []
+        first = self.log.append(DECISIONS, made, least, call, bool(learner.problem.terms.budgets))
         for id, ((old, arm, context, _), _, _) in enumerate(choices, first):
             new = decision(learner.problem, id, arm, context, old.probability, call)
             entries.append(Entry(new, arm, context))

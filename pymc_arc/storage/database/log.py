@@ -74,8 +74,10 @@ def _landed(table: sa.Table) -> Any:
 
 
 @cache
-def _claim(insert: Any, table: sa.Table) -> sa.Executable:
+def _claim(insert: Any, table: sa.Table, exactly: bool) -> sa.Executable:
     """Insert one row at the next number, and return that; or nothing, if another got there.
+
+    With ``exactly``, only the least number will do.
 
     Both look-ups see the same moment. So an earlier try is either found, or holds this number.
     """
@@ -85,7 +87,8 @@ def _claim(insert: Any, table: sa.Table) -> sa.Executable:
         *(sa.bindparam(x.name, type_=x.type) for x in own),
     ]
     last = _scalar(sa.func.max(number), _from(table, "least"))
-    row = sa.select(sa.func.coalesce(last + sa.literal_column("1"), _given("least")), *values)
+    later = sa.func.coalesce(last + sa.literal_column("1"), _given("least"))
+    row = sa.select(_given("least") if exactly else later, *values)
     row = row.where(_ARE_AS_SEEN, _landed(table).is_(None))
     statement = insert(table).from_select([number, table.c.bandit, *own], row)
     return statement.on_conflict_do_nothing(index_elements=table.primary_key).returning(number)  # type: ignore[no-any-return]
@@ -176,14 +179,17 @@ class Log:
             if max(len(decisions), len(events)) < _CHUNK:
                 return found
 
-    def append(self, table: sa.Table, rows: Sequence[Row], least: int, call: int) -> int:
+    def append(
+        self, table: sa.Table, rows: Sequence[Row], least: int, call: int, exactly: bool = False
+    ) -> int:
         """Commit the rows of one call, and return the first one's number, which is no less than
-        ``least``. ``Taken`` says that another process closed, added or corrected the same first.
+        ``least``. ``Taken`` says that another process closed, added or corrected the same first;
+        or with ``exactly``, that it has taken that very number.
         """
         given, database = self._values(least=least, call=call), self.database
         try:
             run = database.run if len(rows) == 1 else database.transaction
-            first = run(self._append, table, rows, given)
+            first = run(self._append, table, rows, given, exactly)
         except Taken:  # Two tries of this very call may have met.
             if (first := database.run(self._first_of_call, table, given)) is None:
                 raise
@@ -206,9 +212,14 @@ class Log:
         return self.database.run(self._first_of_call, table, given) is not None
 
     def _append(
-        self, connection: sa.Connection, table: sa.Table, rows: Sequence[Row], given: dict[str, Any]
+        self,
+        connection: sa.Connection,
+        table: sa.Table,
+        rows: Sequence[Row],
+        given: dict[str, Any],
+        exactly: bool,
     ) -> int:
-        statement = _claim(self.database.insert, table)
+        statement = _claim(self.database.insert, table, exactly)
         for _ in range(_CLAIMS):
             for [first] in self.database.rows(connection, statement, rows[0]._asdict() | given):
                 later = [x._replace(call=given["call"]) for x in rows[1:]]
@@ -216,6 +227,8 @@ class Log:
                 return int(first)
             if (first := self._first_of_call(connection, table, given)) is not None:
                 return int(first)
+            if exactly:
+                raise Taken
         raise DatabaseError(f"The bandit is as it was, since {self.database.name} is too busy.")
 
     def insert(

@@ -1,0 +1,1 @@
+"""Guardrails and budgets: as they are declared, as graphs, and at draws of the unknowns."""

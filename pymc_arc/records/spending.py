@@ -1,0 +1,95 @@
+"""What recorded pulls have used of each budget."""
+
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_arc.errors import AccuracyWarning, warn
+from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
+from pymc_arc.graphs.rebuild import Tensor, substitute, used
+from pymc_arc.graphs.structure import nonlinearity
+from pymc_arc.model.observations import OFF_TABLE, Rows, distinct
+from pymc_arc.model.problem import Problem
+from pymc_arc.records.events import Events
+from pymc_arc.records.pulls import Pulls
+
+_AT_ONCE = 1_000_000  # Pulls times arms, where each pull's use is picked from those of all arms.
+
+
+class Spending:
+    """An outcome that a pull did not show counts as 0."""
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.restrictions is not None
+        self._problem, self._restrictions = problem, problem.restrictions
+        self._outcomes = [x.symbol for x in problem.outcomes]
+        # A total is read as pulls that may not be whole, so outcomes are taken as floats.
+        self._ys: list[Tensor] = [pt.tensor(shape=x.type.shape) for x in self._outcomes]
+        blanks = {x: pt.zeros(x.type.shape, x.dtype) for x in problem.symbols}
+        graphs = [x.graph for x in self._restrictions.uses]
+        self._graphs = substitute(graphs, blanks | dict(zip(self._outcomes, self._ys)))
+
+    @cached_property
+    def _by_row(self) -> Interpreter:
+        return Interpreter([*self._ys, *self._problem.layout.symbols], self._graphs)
+
+    @cached_property
+    def _of_all_arms(self) -> Interpreter:
+        return batch_interpreter(self._ys, self._problem.layout.symbols, self._graphs)
+
+    def __call__(self, pulls: Pulls) -> np.ndarray:
+        """Return the total for each budget."""
+        rows = self._own_rows(pulls)
+        if not len(rows.arm):
+            return np.zeros(len(self._graphs))
+        if self._restrictions.uses_are_by_row:
+            found = self._by_row(*rows.values, *self._problem.values_at(rows))
+            return np.array([(x * rows.weight).sum() for x in found])
+        if rows.inputs is not None and (is_off := rows.arm == OFF_TABLE).any():
+            warn(
+                f"{is_off.sum():,} rows are at inputs that are no arm's, so they are not counted "
+                "against the budgets. Write each `use` with the arm's own inputs.",
+                AccuracyWarning,
+            )
+            return self(pulls.take(pulls.arm != OFF_TABLE))
+        if not self._problem.context_width:
+            return self._at_one_context(rows)
+        group = distinct(rows.context)[1]
+        each = np.split(np.argsort(group), np.bincount(group).cumsum()[:-1])
+        return np.sum([self._at_one_context(rows.take(x)) for x in each], axis=0)
+
+    def _own_rows(self, pulls: Pulls) -> Rows:
+        """Return one row for each pull, without what it revealed of other arms."""
+        values, each = pulls.values, np.arange(len(pulls.arm))
+        if self._problem.arms.shown:
+            values = tuple(x[each, pulls.arm] for x in values)
+        values = tuple(np.where(x == x, x, 0.0) for x in values)
+        return Rows(pulls.arm, pulls.context, values, pulls.weight, each, pulls.inputs)
+
+    def _at_one_context(self, rows: Rows) -> np.ndarray:
+        arms, inputs = self._problem.arms.count, self._problem.values(rows.first_context)
+        total, step = np.zeros(len(self._graphs)), max(1, _AT_ONCE // arms)
+        for start in range(0, len(rows.arm), step):
+            arm, weight = rows.arm[start : start + step], rows.weight[start : start + step]
+            ys = [y[start : start + step, None].repeat(arms, 1) for y in rows.values]
+            for k, x in enumerate(self._of_all_arms(*ys, *inputs)):
+                total[k] += weight @ x[np.arange(len(arm)) % len(x), arm % x.shape[1]]
+        return total
+
+    def warn_of_totals(self, events: Events) -> None:
+        """Sums do not say what each pull showed, which a use that is not linear depends on."""
+        are_bits = all(isinstance(x.rows.op, pm.Bernoulli) for x in self._problem.outcomes)
+        if not (events.totals() > 1).any():
+            return
+        for use in self._restrictions.uses:
+            if are_bits and len(used([use.graph], self._outcomes)) == 1:
+                continue
+            if nonlinearity(use.graph, self._outcomes) is not None:
+                warn(
+                    f"The use of {use.title} is not linear in the outcomes, so totals do not tell "
+                    "how much is left. Pass a row for each pull, or for each distinct one with "
+                    "`weights`.",
+                    AccuracyWarning,
+                )
