@@ -225,3 +225,9 @@ def test_late_outcomes():
         for bandit in (declare(), declare(policy=arc.ThompsonSampling()))
     ]
     assert lost[0] < lost[1]
+
+
+def test_stock(run):
+    out = run("stock")
+    assert number("With the budget:", out) > 2 * number("Blind to the stock:", out)
+    assert number("largest step of", out) <= 1

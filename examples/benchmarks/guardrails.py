@@ -85,7 +85,19 @@ def shop(rounds, stock, policy):
         budgets={"stock": arc.Budget("sold", stock)},
         horizon=rounds,
         policy=policy,
+        compile=True,
     )
+
+
+def season(start, seed):
+    """Return the mean revenue of a round."""
+    rng = np.random.default_rng(seed)
+    bandit, revenue = start.copy(rng), 0.0
+    for uniform in rng.random(start.horizon):
+        decision = bandit.choose()
+        bandit.update(decision, sold := int(uniform < CHANCES[decision.arm]))
+        revenue += PRICES[decision.arm] * sold
+    return revenue / start.horizon
 
 
 def stock(share, seed):
@@ -93,22 +105,11 @@ def stock(share, seed):
     for per_round in (0.25, 0.5):
         bound = -linprog(-PRICES * CHANCES, [CHANCES], [per_round], [np.ones(5)], [1]).fun
         for rounds, runs in ((100, 400), (1000, 60)):
-            runs, cells = round(runs * share), []
-            policies = {"ARC": arc.ARC(), "Thompson": arc.ThompsonSampling()}
-            result = arc.simulate(
-                shop(rounds, per_round * rounds, arc.ARC()),
-                policies,
-                runs=runs,
-                truth={"p": np.tile(CHANCES[:4], (runs, 1))},
-                random_seed=seed,
-                progressbar=False,
-            )
-            for name in policies:
-                choice = result["choice"].sel(policy=name).to_numpy()
-                sold = per_round * rounds - result["remaining"].sel(policy=name).to_numpy()[:, 0]
-                luck = (sold - CHANCES[choice].sum(axis=1)) / rounds  # Its mean is 0.
-                earned = 100 * ((PRICES * CHANCES)[choice].mean(axis=1) + 35 * luck) / bound
-                cells.append(f"{name} {spread(earned, '.1f')}")
+            cells = []
+            for name, policy in {"ARC": arc.ARC(), "Thompson": arc.ThompsonSampling()}.items():
+                start = shop(rounds, per_round * rounds, policy)
+                earned = [season(start, [seed, run]) for run in range(round(runs * share))]
+                cells.append(f"{name} {spread(100 * np.array(earned) / bound, '.1f')}")
             print(f"{per_round} a round, {rounds} rounds:", ", ".join(cells), flush=True)
 
 

@@ -116,7 +116,10 @@ class Space:
         path, best = [start], -np.inf
         for _ in range(_POLISHES):
             rows = unique(np.vstack([path[-1], *self._neighbours(path[-1]), *self._onward(path)]))
-            values = np.nan_to_num(objective(rows), nan=-np.inf)
+            values = objective(rows)
+            if not (is_valid := values > -np.inf).any():
+                break
+            rows, values = rows[is_valid], values[is_valid]
             if not values.max() > best + 1e-7 * (values.max() - np.median(values)):
                 break
             best = values.max()

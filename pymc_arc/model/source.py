@@ -1,5 +1,6 @@
 """A private copy of the user's model, read as plain graphs over named symbols."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -46,7 +47,7 @@ class Latent(NamedTuple):
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
 
 def dressed(tensor: Tensor, like: Tensor) -> Tensor:

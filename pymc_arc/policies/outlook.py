@@ -26,13 +26,14 @@ def averaged(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     """Return the mean over draws, which are on the last axis but one."""
     if (count := values.shape[-2]) == 1:
         return values[..., 0, :].astype(float)
-    weights = np.full(count, 1 / count) if weights is None else weights
-    return np.asarray(weights @ values.astype(float, copy=False))
+    weights = np.ones(count) if weights is None else weights
+    return np.asarray(weights @ values.astype(float, copy=False) / weights.sum())
 
 
 def chance_of(holds: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     """The same for flags. Rounding in the weights leaves a certainty as it is."""
-    return averaged(holds, weights).round(12)
+    found = averaged(holds, weights)
+    return found if weights is None else found.round(12)
 
 
 class Outlook:

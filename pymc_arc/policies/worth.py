@@ -54,11 +54,12 @@ def _regressed(outlook: Outlook, price: np.ndarray) -> Worth:
 def _failure(outlook: Outlook) -> np.ndarray:
     """Return how far each arm falls towards the fallback, in each draw.
 
-    A lenient guardrail lets an arm win though it probably fails, so a failure counts for just its
-    ``to_win``; but in full where the arm can neither win nor be pulled.
+    A lenient guardrail lets an arm win though it probably fails. A failure then counts only as far
+    as the arm is short of the chance that it needs.
     """
-    own = outlook.restrictions
-    weight = np.where(outlook.chances < np.minimum(own.to_win, own.to_play), 1.0, own.to_win)
+    to_win = outlook.restrictions.to_win
+    weight = np.maximum(1 - (outlook.chances + 1e-300) / (to_win + 1e-300), 0.0)
+    weight = np.maximum(weight, 2 * to_win - 1)
     return np.asarray((weight[:, None] * ~outlook.few.holds).max(axis=0))
 
 

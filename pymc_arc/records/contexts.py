@@ -28,7 +28,7 @@ class ContextReader:
         self.problem, self._fixed_data, layout = problem, fixed_data, problem.layout
         whole = [item.whole for item in layout.context for _ in range(int(np.prod(item.shape)))]
         self._indexes, self._tried = np.array(whole, dtype=bool), Memo(1024)
-        self._guard = problem.restrictions.inputs if problem.restrictions else GuardInputs({})
+        self.guard = problem.restrictions.inputs if problem.restrictions else GuardInputs({})
         self._numeric = [
             (x.name, x.shape, x.whole)
             for x in layout.context
@@ -40,7 +40,7 @@ class ContextReader:
         problem = self.problem
         if context is None and not problem.context_width:
             return ()
-        if (names := self._guard.shapes) and not names.keys().isdisjoint(_names(context)):
+        if (own := self.guard.shapes) and not own.keys().isdisjoint(_names(context)):
             return self._guarded(in_pandas(context), needed)
         if type(context) is dict and (found := self._plain(context)) is not None:
             return found
@@ -55,7 +55,7 @@ class ContextReader:
         for name in given if isinstance(context, Mapping) else ():  # A row may have more columns.
             spread = any(name in x.entries and given.has(x) for x in fields)
             if name not in names and not spread and not problem.source.origin.is_unused(name):
-                known = [*names[: len(problem.given_spans)], *self._guard.shapes]
+                known = [*names[: len(problem.given_spans)], *self.guard.shapes]
                 hint = suggestion(name, known, "context inputs")
                 raise ValueError(
                     f"{name!r} is not a context input. {hint} To make a pm.Data one, name it in "
@@ -67,13 +67,13 @@ class ContextReader:
         """Read a context that has some of the inputs which only guardrails name."""
         if isinstance(context, pd.DataFrame):
             return self.for_each(1, context)[0]
-        names = [x for x in self._guard.shapes if x in context]
+        names = [x for x in self.guard.shapes if x in context]
         others = (
             context.drop(names)
             if isinstance(context, pd.Series)
             else {name: x for name, x in context.items() if name not in names}
         )
-        return self._guard.attached([self.one(others, needed)], context)[0]
+        return self.guard.attached([self.one(others, needed)], context)[0]
 
     def _plain(self, context: dict[Any, Any]) -> Context | None:
         """From a number or an array for each input, if they surely need no closer look."""
@@ -107,7 +107,7 @@ class ContextReader:
 
     def guarded(self, contexts: np.ndarray, frame: pd.DataFrame) -> list[Context]:
         """Return rows that were read from a frame, with its inputs that only guardrails name."""
-        return self._guard.attached([*map(tuple, contexts.tolist())], frame, frame.index)
+        return self.guard.attached([*map(tuple, contexts.tolist())], frame, frame.index)
 
     def by_row(self, frame: pd.DataFrame) -> np.ndarray:
         """One context per row."""
@@ -149,7 +149,7 @@ class ContextReader:
             )
         taken = {"arm", *problem.layout.outcomes, *problem.arms.grid, *problem.layout.source.data}
         is_window = any(x.item.name == name for x in problem.layout.windows)
-        taken |= {problem.layout.name, *self._guard.shapes}
+        taken |= {problem.layout.name, *self.guard.shapes}
         for other in () if is_window else given.keys() - taken:
             if are_similar(name, other) and not problem.source.origin.is_unused(other):
                 warn(

@@ -152,7 +152,7 @@ def _by_input(problem: Problem, dims: tuple[str, ...], rows: np.ndarray) -> dict
         if levels and levels.shown:  # A round with no pull has no level.
             is_none = np.isnan(values)
             values = levels.decode(np.where(is_none, 0, values))
-            values = np.where(is_none, None, values) if is_none.any() else values
+            values = np.where(is_none, np.array(None), values) if is_none.any() else values
         found[f"choice_{item.name}"] = (*dims, *own), values.reshape(*rows.shape[:-1], *item.shape)
     return found
 

@@ -99,6 +99,7 @@ def context_source(
         return lambda rng: [intake.contexts.one(contexts(rng)) for _ in range(rounds)]
     if isinstance(contexts, Mapping):
         shapes = {item.name: item.shape for item in intake.problem.layout.context}
+        shapes |= intake.contexts.guard.shapes
         by_round = any(
             np.ndim(x) > len(shapes.get(name, np.shape(x))) for name, x in contexts.items()
         )

@@ -22,26 +22,40 @@ _ELEMENTS = 8  # So many elements of one outcome are taken to be what it teaches
 
 
 class _AtDraws:
-    """Graphs with a number for each arm, as a function of draws of the unknowns."""
+    """Graphs with a number for each arm, as a function of draws of the unknowns.
+
+    Conditions come with ``more``, which are the inputs that only guardrails name.
+    """
 
     def __init__(
-        self, problem: Problem, graphs: Sequence[Tensor], more: Sequence[Tensor], mode: CompileMode
+        self,
+        problem: Problem,
+        graphs: Sequence[Tensor],
+        more: Sequence[Tensor] | None,
+        mode: CompileMode,
     ) -> None:
         self._chunk = _CHUNK_OF_RULES if any(map(has_rule, graphs)) else _CHUNK
         drawn, graphs = problem.of_draws(graphs)
         self._drawn = len(drawn) if used(graphs, drawn) else 0
-        inputs = [*drawn[: self._drawn], *problem.layout.symbols, *more]
-        self._count = len(graphs)
+        inputs = [*drawn[: self._drawn], *problem.layout.symbols, *(more or ())]
+        self._count, self._dtype = len(graphs), float if more is None else bool
         self._run = Program(*over_batch((inputs, graphs), drawn[: self._drawn]), mode, DEAR)
 
     def __call__(
-        self, thetas: Sequence[np.ndarray], values: Sequence[np.ndarray], arms: int, dtype: type
+        self,
+        problem: Problem,
+        thetas: Sequence[np.ndarray],
+        context: Context,
+        more: Sequence[np.ndarray] = (),
     ) -> np.ndarray:
         """Return (graphs, draws, arms). Where no graph depends on the draws, they count as one."""
-        thetas = thetas[: self._drawn]
+        thetas, arms = thetas[: self._drawn], problem.arms.count
+        if not self._count:
+            return np.empty((0, 1, arms), self._dtype)
+        values = [*problem.values(context), *more]
         draws, step = len(thetas[0]) if thetas else 1, max(1, self._chunk // arms)
-        found: np.ndarray = np.empty((self._count, draws, arms), dtype)
-        for start in range(0, draws if self._count else 0, step):
+        found: np.ndarray = np.empty((self._count, draws, arms), self._dtype)
+        for start in range(0, draws, step):
             part = slice(start, start + step)
             for k, x in enumerate(self._run(*[x[part] for x in thetas], *values)):
                 found[k, part] = x
@@ -62,7 +76,7 @@ class Gauge:
         self._uses = self._at_draws([self._mean_use(x.graph, x.name) for x in own.uses])
 
     def _at_draws(self, graphs: Sequence[Tensor], is_condition: bool = False) -> _AtDraws:
-        more = [*self.restrictions.inputs.symbols.values()] if is_condition else []
+        more = [*self.restrictions.inputs.symbols.values()] if is_condition else None
         return _AtDraws(self._problem, graphs, more, self._mode)
 
     def _mean(self, outcome: Outcome) -> Tensor | None:
@@ -96,18 +110,17 @@ class Gauge:
 
     def holds(self, problem: Problem, thetas: Sequence[np.ndarray], context: Context) -> np.ndarray:
         """Return (conditions, draws, arms)."""
-        values = [*problem.values(context), *self.restrictions.inputs.values(context)]
-        return self._conditions(thetas, values, problem.arms.count, bool)
+        return self._conditions(problem, thetas, context, self.restrictions.inputs.values(context))
 
     def meet_exact(self, problem: Problem, context: Context) -> np.ndarray:
         """Return flags for the arms that no condition on inputs alone rules out."""
-        values = [*problem.values(context), *self.restrictions.inputs.values(context)]
+        holds = self._exact(problem, (), context, self.restrictions.inputs.values(context))
         binds = [x.to_play > 0 for x in self.restrictions.conditions if x.is_exact]
-        return np.asarray(self._exact((), values, problem.arms.count, bool)[binds, 0].all(axis=0))
+        return np.asarray(holds[binds, 0].all(axis=0))
 
     def use(self, problem: Problem, thetas: Sequence[np.ndarray], context: Context) -> np.ndarray:
         """Return (budgets, draws, arms): what a pull uses on average, given the unknowns."""
-        return self._uses(thetas, problem.values(context), problem.arms.count, float)
+        return self._uses(problem, thetas, context)
 
     @cached_property
     def _moments(self) -> _AtDraws:
@@ -131,5 +144,5 @@ class Gauge:
 
         Both are (numbers, draws, arms). One that has no rule for them is left out.
         """
-        found = self._moments(thetas, problem.values(context), problem.arms.count, float)
+        found = self._moments(problem, thetas, context)
         return found[: len(found) // 2], found[len(found) // 2 :]

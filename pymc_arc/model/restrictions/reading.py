@@ -52,7 +52,7 @@ class Restrictions:
         self.to_win = np.array([x.to_win for x in self.conditions])[:, None]
         self.to_play = np.array([x.to_play for x in self.conditions])[:, None]
         self.is_idle = (self.to_win == 0) & (self.to_play == 0)
-        self.is_exact = all(x.is_exact for x in [*self.conditions, *self.uses])
+        self.is_exact = all([x.is_exact for x in self.conditions] + [x.is_exact for x in self.uses])
         if not self.is_exact:
             what = "arms under a guardrail or a budget that depends on unknowns"
             limits.require(problem.arms.count, limits.ARMS_FROM_DRAWS, what)
