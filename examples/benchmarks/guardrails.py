@@ -75,8 +75,7 @@ def _test(start, split, seed):
 
 def shop(rounds, stock, policy):
     with pm.Model(coords={"offer": range(5)}) as model:
-        chance = pm.math.concatenate([pm.Beta("p", 1, 1, shape=4), [0.0]])
-        pm.Bernoulli("sold", chance, dims="offer")
+        pm.Binomial("sold", 1 * (PRICES > 0), pm.Beta("p", 1, 1, dims="offer"), dims="offer")
     return arc.Bandit(
         model,
         "offer",

@@ -28,7 +28,6 @@ Spread: TypeAlias = tuple[list[np.ndarray], np.ndarray | None]  # Draws, and any
 Fit: TypeAlias = list[np.ndarray] | None  # Draws of each latent, from the analyst's `idata`.
 # Pending pulls at contexts, the latest first: an action, its context, and how many pulls it is.
 Waiting: TypeAlias = Iterable[tuple[Any, Context, float]]
-SPREAD = 1024  # So many independent draws would give a chance of 5% to within 0.007.
 
 
 class World(NamedTuple):
@@ -160,13 +159,12 @@ class Belief(ABC):
         """Draw each latent, and then any processes at the rows of the layout's ``values``."""
         return self.draw(state, count, rng)
 
+    @abstractmethod
     def spread(self, state: State, context: Context) -> Spread:
         """Return the draws by which a decision judges guardrails and budgets, as ``draw_at`` would.
 
         They follow from the state alone, and are as evenly spread as the route can make them.
         """
-        values, rng = self.problem.values(context), np.random.default_rng(0)
-        return self.draw_at(state, values, SPREAD, rng), None
 
     def world(
         self,

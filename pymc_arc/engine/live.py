@@ -20,6 +20,7 @@ from pymc_arc import forks, limits
 from pymc_arc.engine import changes
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.offers import action_of, flags_of, view_of
+from pymc_arc.errors import NoArmError
 from pymc_arc.model.observations import Action, Context
 from pymc_arc.policies.backlog import Backlog, Mask
 from pymc_arc.policies.protocol import View
@@ -261,8 +262,11 @@ class Live:
                     taken += [made[-1].entry.arm] * distinct
                 if self.store is not None:
                     ledger.withdraw(mark)
-        except BaseException:
+        except BaseException as error:
             self.rng.bit_generator.state = random_state
+            if isinstance(error, NoArmError) and made:
+                start = f"Only {len(made):,} of {count:,} decisions can be made, so none is."
+                raise NoArmError(f"{start} Once those are pending: {error}") from None
             raise
         return made
 

@@ -11,6 +11,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Alloc, MakeVector
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Prod, Sum
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.subtensor import IncSubtensor, Subtensor
@@ -64,12 +65,19 @@ def _has_inferred(node: Apply) -> bool:
 def _retyped(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
     if isinstance(node.op, MakeVector):
         return [pt.stack(inputs)]
+    if isinstance(node.op, Sum | Prod) and _would_round(node, inputs):
+        return [(pt.sum if isinstance(node.op, Sum) else pt.prod)(inputs[0], node.op.axis)]
     if isinstance(node.op, Subtensor | IncSubtensor) and _has_other_index_types(node, inputs):
         return [_indexed_anew(node.op, inputs)]
     try:
         return list(node.op.make_node(*inputs).outputs)
     except TypeError:  # The operation insists on dtypes that agree.
         return list(node.op.make_node(*_in_former_dtypes(node, inputs)).outputs)
+
+
+def _would_round(node: Apply, inputs: list[Tensor]) -> bool:
+    """A sum of whole numbers holds that dtype, and a mean may now stand in their place."""
+    return "float" in inputs[0].dtype and "float" not in node.inputs[0].dtype
 
 
 def _has_other_index_types(node: Apply, inputs: list[Tensor]) -> bool:

@@ -4,10 +4,11 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph import ancestors
 
-from pymc_arc.errors import ModelError
+from pymc_arc.errors import ModelError, SurpriseWarning, warn
 from pymc_arc.graphs.expectation import NoRule, expectation
 from pymc_arc.graphs.quadrature import COARSE
 from pymc_arc.graphs.rebuild import Tensor, is_distribution, rebuild, substitute, used
@@ -17,6 +18,8 @@ from pymc_arc.model.layout import Layout
 from pymc_arc.model.new_row.noise import mean_over
 from pymc_arc.model.serial import SerialLayout
 from pymc_arc.model.values import suggestion
+
+_BY_POSITION = "Give an arm or a level by its position, as in `refund[0]`, and not by its label."
 
 
 def parameter_names(function: Any) -> list[str]:
@@ -95,6 +98,7 @@ def graph_of(
         graph = _variable(layout.source.full_name(function), layout, role)
     else:
         graph = _called(function, layout, role, more)
+        _warn_of_labelled_constants(function, layout, role)
     if graph.type.shape[1:] == (1,):
         graph = graph.squeeze(1)
     if any(map(is_distribution, ancestors([graph]))):
@@ -104,6 +108,19 @@ def graph_of(
         )
     shared = ancestors([x for name in layout.outcomes for x in layout.distribution(name).leaves])
     return rebuild([graph.astype(dtype or graph.dtype)], {x: x for x in shared}, plain)[0]
+
+
+def _warn_of_labelled_constants(function: Any, layout: Layout, role: str) -> None:
+    """PyTensor reads a Series by position, whatever its index says."""
+    held = inspect.getclosurevars(function) if inspect.isfunction(function) else None
+    for name, x in [*held.nonlocals.items(), *held.globals.items()] if held else ():
+        labels = [*x.index] if isinstance(x, pd.Series | pd.DataFrame) else []
+        if labels and labels != layout.arms.labels and set(labels) == set(layout.arms.labels):
+            warn(
+                f"{role} uses {name!r}, which has the arms' labels in another order, and is read "
+                "by position. Put it in the order of the arms, with `reindex`.",
+                SurpriseWarning,
+            )
 
 
 def _known(layout: Layout) -> list[str]:
@@ -144,9 +161,11 @@ def _called(
             keywords[key] = _variable(name, layout, role)
     try:
         return pt.as_tensor_variable(function(*positional, **keywords))
+    except RecursionError:  # PyTensor takes text for a sequence of indexes.
+        raise ModelError(f"{role} indexes a variable by text. {_BY_POSITION}") from None
     except (TypeError, ValueError, KeyError, IndexError, NotImplementedError) as error:
         raise ModelError(
             f"{role} failed on PyTensor variables ({type(error).__name__}: {error}). Write it "
             "with arithmetic and pm.math: pm.math.switch for `if`, & and | for `and` and `or`, and "
-            "pm.math.eq for `==`."
+            f"pm.math.eq for `==`. {_BY_POSITION}"
         ) from error

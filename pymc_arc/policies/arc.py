@@ -270,6 +270,9 @@ class ARC(Strategy):
             found["cost"] = restraint.cost
         elif own.uses:
             found["charge"] = restraint.price @ outlook.use
+            found["cost"] = np.full(
+                len(view.allowed), 1 / rule.VARIED if restraint.price.any() else 1.0
+            )
         if not (own.is_exact or (self.names_best and not own.conditions)):
             found |= worth_of(outlook, restraint.price)._asdict() | {"counts": view.backlog.pulls}
         return found

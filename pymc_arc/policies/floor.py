@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_arc.errors import ModelError
 from pymc_arc.model.problem import Problem
@@ -14,7 +15,7 @@ _ROUNDING = 1e-12
 
 def checked(floor: Any) -> Any:
     """Return ``min_probability``, with any mapping as a dict of its own."""
-    if not isinstance(floor, Mapping):
+    if not isinstance(floor, Mapping | pd.Series):
         real_number(floor, "min_probability", 0, 1, closed=True)
         return floor
     each = floor.items()

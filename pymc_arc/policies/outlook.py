@@ -105,7 +105,7 @@ class Outlook:
 
     @cached_property
     def few(self) -> Few:
-        """Evenly spread draws are so in their first part too."""
+        """Draws that have no weights are evenly spread, and so is their first part."""
         chosen: Any = slice(_FEW)
         if self._weights is not None:
             chosen = resample(self._weights, _FEW, np.random.default_rng(0))

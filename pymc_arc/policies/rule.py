@@ -19,7 +19,8 @@ from pymc_arc.policies.worth import Worth, rest_after, revalued
 # among K available arms. docs/regret.md says how these constants were chosen.
 _WIDTH, _MANY, _NARROWING = np.float64(0.54), 50, np.float64(-0.1)
 # Where rounds differ, plain greedy play teaches much for nothing, so L counts for only this share.
-_VARIED = np.float64(0.4)
+# So it does where a budget binds, and makes a mixture of arms the best.
+VARIED = np.float64(0.4)
 # From so many pulls left for each unknown, every variance grows with their log, at most so fast.
 _LONG, _CAUTION = 200, np.float64(0.3)
 
@@ -62,7 +63,7 @@ class Inputs(NamedTuple):
     offered: Any = None  # (K,) The arms that were available before guardrails and budgets.
     possible: Any = None  # (K,) Those that may be safe.
     charge: Any = None  # (K,) The price of what a pull is expected to use.
-    cost: Any = None  # (K,) What learning is weighed against, where the goal is the best arm.
+    cost: Any = None  # (K,) What L is divided by, under budgets.
     counts: Any = None  # (K,) The pending pulls of each arm. The fields of a ``Worth`` follow.
     shift: Any = None
     slope: Any = None
@@ -146,7 +147,7 @@ def _by_default(x: Inputs, available: Tensor, weight: Tensor) -> tuple[Tensor, T
     excess = pt.log(pt.maximum(weight / (_LONG * x.unknowns), 1.0))
     caution = pt.sqrt(x.scale * (1 + pt.minimum(3 * x.doubt, _CAUTION) * excess))
     count = available.sum(axis=1, keepdims=True).astype("float64")
-    varied = pt.switch(x.doubt > 0, pt.maximum(_VARIED, _commonest(available, x.contexts)), 1.0)
+    varied = pt.switch(x.doubt > 0, pt.maximum(VARIED, _commonest(available, x.contexts)), 1.0)
     return caution * _WIDTH * pt.minimum(count, _MANY) ** _NARROWING, caution * varied
 
 

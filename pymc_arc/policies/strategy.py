@@ -109,7 +109,11 @@ class UsersPolicy(Strategy):
                 f"and the sum {found.sum()}."
             )
         if not (found := found.astype(float) * available).any():
-            raise ValueError(f"{name} gave every available arm a probability of 0.")
+            advice = " Guardrails and budgets take arms out of `view.available`; choose from those."
+            raise ValueError(
+                f"{name} gave every available arm a probability of 0."
+                + advice * bool(view.restraint)
+            )
         return view.paced(found / found.sum())
 
 

@@ -103,12 +103,12 @@ class History(Record):
         if size == self.size:
             return total
         if self.problem.layout.windows:  # A correction changes the rows that later ones follow.
-            total = reader.spending(reader.pulls(self.standing()))
+            total = reader.spent(self.standing())
         else:
-            total = total + reader.spending(reader.pulls(new := self.rows(size)))
+            total = total + reader.spent(new := self.rows(size))
             if (is_later := new.rows[:, REPLACES] != NONE).any():
                 gone = self.take(new.numbers(REPLACES)[is_later])
-                total = total - reader.spending(reader.pulls(gone))
+                total = total - reader.spent(gone)
         self._spent = self.size, total
         return total
 

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.model.observations import OFF_TABLE, distinct
 from pymc_arc.model.problem import Problem
 from pymc_arc.records.events import NONE, UNREAD
@@ -25,8 +26,16 @@ class Matcher:
     @cached_property
     def _bear_on_outcomes(self) -> np.ndarray:
         """Flags for the table's columns, less those that only the reward uses."""
-        layout = self._problem.layout
-        read = layout.inputs_read([y for x in self._problem.outcomes for y in x.whole.leaves])
+        return self._read_by([y for x in self._problem.outcomes for y in x.whole.leaves])
+
+    @cached_property
+    def _tell_apart(self) -> np.ndarray:
+        """The same with those that budgets use, as a pull is charged at the inputs that it had."""
+        own = self._problem.restrictions
+        return self._bear_on_outcomes | self._read_by([x.graph for x in own.uses] if own else [])
+
+    def _read_by(self, graphs: list[Tensor]) -> np.ndarray:
+        read = (layout := self._problem.layout).inputs_read(graphs)
         return np.array([x.name in read for x in layout.columns for _ in np.ndindex(x.shape)], bool)
 
     @cached_property
@@ -40,7 +49,7 @@ class Matcher:
         """
         if self._problem.space:
             return self._off_table(rows)
-        same = agree(self._table[named], rows) | ~self._bear_on_outcomes
+        same = agree(self._table[named], rows) | ~self._tell_apart
         found = np.where((named != NONE) & same.all(axis=1), named, UNREAD)
         if len(rest := np.flatnonzero((found == UNREAD) & ~np.isnan(rows).all(axis=1))):
             first, which = distinct(rows[rest])

@@ -1,7 +1,7 @@
 """Read events under one declaration, whichever they were written under."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -123,6 +123,17 @@ class Reader:
         squares = self.shaped(own.get([x for cells in self.squares for x in cells]))
         sums = totals.Sums(pulls, squares, np.nan_to_num(own.get(self.counts)), count)
         return totals.split(self.problem, sums, where)
+
+    def spent(self, events: Events) -> np.ndarray:
+        """Return what some events have used of each budget, whether or not they are learnt from."""
+        total = self.spending(self.pulls(events))
+        if not (
+            is_unread := (events.rows[:, PLACE] == UNREAD) & (events.rows[:, WEIGHT] > 0)
+        ).any():
+            return total
+        others = events.take(is_unread).copy()
+        others.rows[:, PLACE], others.rows[:, self.context] = 0, self.problem.usual_context
+        return total + self.spending.of_other_arms(partial(self.pulls, others), others.size)
 
     def censored(self, events: Events) -> np.ndarray | None:
         """Return the side of each outcome that each event shows, if any is censored."""

@@ -1,5 +1,6 @@
 """What recorded pulls have used of each budget."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -59,6 +60,24 @@ class Spending:
         group = distinct(rows.context)[1]
         each = np.split(np.argsort(group), np.bincount(group).cumsum()[:-1])
         return np.sum([self._at_one_context(rows.take(x)) for x in each], axis=0)
+
+    def of_other_arms(self, read: Callable[[], Pulls], count: int) -> np.ndarray:
+        """Return the same for rows that the declaration cannot place, which ``read`` gives as pulls
+        of any arm. They count wherever the arm makes no difference.
+        """
+        uses, why = self._restrictions.uses, "its use depends on the arm or its inputs"
+        counts = np.array([x.is_uniform for x in uses])
+        try:
+            total = np.where(counts, self(read()), 0.0)
+        except ValueError as error:
+            total, counts, why = np.zeros(len(uses)), counts & False, str(error)
+        for k in np.flatnonzero(~counts).tolist():
+            warn(
+                f"{count:,} stored rows that this declaration cannot take are not counted against "
+                f"{uses[k].title}, as {why}. Take what they used off its total.",
+                AccuracyWarning,
+            )
+        return total
 
     def _own_rows(self, pulls: Pulls) -> Rows:
         """Return one row for each pull, without what it revealed of other arms."""

@@ -51,8 +51,7 @@ def after_a_week(**options):
 def shop(stock=25, **options):
     """The last arm sells nothing."""
     with pm.Model(coords={"offer": range(4)}) as model:
-        chance = pm.math.concatenate([pm.Beta("p", 1, 1, shape=3), [0.0]])
-        pm.Bernoulli("sold", chance, dims="offer")
+        pm.Binomial("sold", 1 * (PRICES > 0), pm.Beta("p", 1, 1, dims="offer"), dims="offer")
     usual = {"budgets": {"stock": arc.Budget("sold", stock)}, "horizon": 100, "random_seed": 0}
     return arc.Bandit(
         model, "offer", outcome="sold", reward=lambda sold: PRICES * sold, **usual | options

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 import pymc_arc as arc
-from tests.restrictions.models import POLICIES, PRICES, line, shop
+from tests.restrictions.models import POLICIES, PRICES, ROUTES, line, shop
 
 SOLD = np.array([80_000, 55_000, 20_000, 0])
 CHANCES = np.append((SOLD[:3] + 1) / 100_002, 0)
@@ -166,14 +166,14 @@ def test_naming_the_best_arm_weighs_learning_by_its_cost():
 
 
 def test_a_simulation_paces_the_stock_and_passes_rounds_without_an_arm():
-    truth, policies = {"p": np.tile(CHANCES[:3], (6, 1))}, {"ARC": arc.ARC()}
+    truth, policies = {"p": np.tile(CHANCES, (6, 1))}, {"ARC": arc.ARC()}
     result = arc.simulate(shop(25), policies, runs=6, truth=truth, random_seed=0)
     assert (result["remaining"] >= 0).all()
     best = linprog(-PRICES * CHANCES, [CHANCES], [0.25], [np.ones(4)], [1])
     earned = (PRICES * CHANCES)[result["choice"]].sum(axis=-1)
     assert_allclose(result["regret"][..., -1], -100 * best.fun - earned)
     assert earned.mean() > -85 * best.fun
-    result = arc.simulate(shop(2), policies, runs=1, available=[0], truth={"p": [[1, 1, 1.0]]})
+    result = arc.simulate(shop(2), policies, runs=1, available=[0], truth={"p": np.ones((1, 4))})
     assert result["choice"][0, 0, :4].values.tolist() == [0, 0, -1, -1]
     assert arc.plot_allocation(result).axes
 
@@ -214,3 +214,52 @@ def test_connected_bandits_never_both_take_the_last_unit(tmp_path):
         assert sum(pool.map(take, range(3))) == 40
     assert bandits[0].remaining["pulls"] == len(bandits[1].pending)
     assert shop(budgets={}).connect(url).choose().id == 40
+
+
+@pytest.mark.parametrize("method", ROUTES)
+def test_a_sum_of_counts_keeps_the_fractions_of_their_means(method):
+    shapes = np.array([[100, 300], [400, 500]])
+    with pm.Model(coords={"arm": range(2), "kind": range(2)}) as model:
+        pm.Poisson("y", pm.Gamma("rate", shapes, 1000), dims=("arm", "kind"))
+    bandit = arc.Bandit(
+        model,
+        "arm",
+        outcome="y",
+        reward=lambda y: y.sum(axis=-1),
+        guardrails=[arc.Guardrail(lambda y: y.sum(axis=-1) < 0.6)],
+        budgets={"b": arc.Budget(lambda y: y.sum(axis=-1), 50)},
+        horizon=9,
+        method=method,
+        random_seed=0,
+    )
+    found = bandit.scores()[["expected_reward", "use_b", "p_safe"]]
+    assert_allclose(found, [[0.4, 0.4, 1], [0.9, 0.9, 0]], atol=0.005)
+
+
+def test_a_pull_is_charged_at_the_inputs_that_it_had(tmp_path):
+    def declare(fees):
+        budgets = {"b": arc.Budget(lambda fee: fee, 100)}
+        return line({"dose": [1.0, 2.0], "fee": fees}, budgets=budgets, horizon=9)
+
+    bandit, seen = declare([1.0, 2.0]), {"gain": 1, "harm": 1}
+    bandit.update(bandit.choose(available=[0]), seen, actual={"fee": 7})
+    bandit.update(1, seen)
+    assert bandit.remaining["b"] == 91
+    bandit.save(path := tmp_path / "state.arc")
+    assert declare([10.0, 20.0]).restore(path, relearn=True).remaining["b"] == 91
+
+
+@pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning")
+def test_a_retired_arm_gives_nothing_back(tmp_path):
+    def declare(arms, use):
+        with pm.Model(coords={"arm": arms}) as model:
+            pm.Poisson("y", pm.Gamma("rate", 4, 1, dims="arm"), dims="arm")
+        return arc.Bandit(model, "arm", outcome="y", budgets={"b": arc.Budget(use, 10)}, horizon=9)
+
+    bandit = declare([*"abc"], "y")
+    bandit.update_many({"arm": ["a", "c"], "n": [1, 2], "y": [1, 7]}, totals="n")
+    bandit.save(path := tmp_path / "state.arc")
+    assert declare([*"ab"], "y").restore(path, relearn=True).remaining["b"] == 2
+    by_arm = declare([*"ab"], lambda y: y * np.array([1, 2])).restore(path, relearn=True)
+    with pytest.warns(arc.AccuracyWarning, match="not counted against the budget 'b'"):
+        assert by_arm.remaining["b"] == 9

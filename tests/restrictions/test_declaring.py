@@ -1,6 +1,7 @@
 """What is refused, and that the advice given then works."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 
@@ -58,6 +59,10 @@ REFUSALS = {
     ),
     "There is no arm 'control'": lambda: pages(policy=arc.ARC(min_probability={"control": 0.1})),
     "A space has no arms to name": lambda: line(RANGE, policy=arc.ARC(min_probability={1: 0.1})),
+    "the outcomes of others": lambda: budgeted(lambda sale: sale.sum()),
+    "takes, for one arm": lambda: budgeted(lambda sale: sale + sale[2]),
+    "indexes a variable by text": lambda: guarded(lambda q: q < q["a"]),
+    "must be finite": lambda: arc.Budget("sale", np.inf),
     "In `context`": lambda: guarded(lambda q, most: q < most, context={"most": "high"}),
 }
 
@@ -91,3 +96,20 @@ def test_other_inputs_are_refused_where_a_guardrail_compares_arms():
     bandit = line({"dose": [1.0, 2.0]}, guardrails=[arc.Guardrail(lambda harm: harm < harm[0] + 9)])
     with pytest.raises(ValueError, match="depends on the other arms"):
         bandit.summary(at={"dose": [1.5]})
+
+
+def test_labelled_vectors_are_read_by_label_or_warned_of():
+    caps = pd.Series({"c": 1.0, "b": 0.0, "a": 0.0})
+    bandit = guarded(lambda q, most: q < most, context={"most": np.ones(3)})
+    assert bandit.choose({"most": caps}).arm == bandit.choose({"most": dict(caps)}).arm == "c"
+    with pytest.raises(ValueError, match="labels of the context input 'most'"):
+        bandit.choose({"most": {"x": 1, "y": 1, "z": 1}})
+    with pytest.warns(arc.SurpriseWarning, match="'caps', which has the arms' labels"):
+        guarded(lambda q: q < caps.to_numpy())
+
+
+def test_a_condition_on_the_context_alone_is_the_same_for_every_arm():
+    bandit = guarded(lambda is_open: is_open > 0, context={"is_open": 1})
+    assert not bandit.scores()["ruled_out"].any()
+    with pytest.raises(arc.NoArmError):
+        bandit.choose({"is_open": 0})

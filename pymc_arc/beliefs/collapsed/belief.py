@@ -17,7 +17,7 @@ from pymc_arc.beliefs.collapsed.pooled import Pooled
 from pymc_arc.beliefs.collapsed.reports import Reports
 from pymc_arc.beliefs.coordinates import Coordinates
 from pymc_arc.beliefs.factors import Estimates, Factored
-from pymc_arc.beliefs.protocol import Belief, Fit, Past, Waiting, World
+from pymc_arc.beliefs.protocol import Belief, Fit, Past, Spread, Waiting, World
 from pymc_arc.beliefs.reward_dynamics import Coupled, orthogonal, with_reveals
 from pymc_arc.beliefs.ties import Ties
 from pymc_arc.beliefs.widening import Widening
@@ -28,6 +28,7 @@ from pymc_arc.progress import busy
 
 DRAWS = 64
 _WAITING = 256  # With contexts, so many of the latest pending pulls stand for them all.
+_SPREAD = 4096  # So many independent draws give any chance with an sd of under 0.008.
 _ANCHORS = 1200  # The most rows, besides those seen, through which a simulated truth is drawn.
 
 
@@ -173,6 +174,10 @@ class Collapsed(Belief):
         joint = np.arange(min(len(values[0]), limits.JOINT_ROWS)) if values else np.arange(0)
         wanted = [Wanted(x, joint) for x in self.hierarchy.prior.places(values)]
         return self.posterior(state).draws(self.drawer, count, wanted, rng)
+
+    def spread(self, state: Particles, context: Context) -> Spread:
+        values, rng = self.problem.values(context), np.random.default_rng(0)
+        return self.draw_at(state, values, _SPREAD, rng), np.full(_SPREAD, 1 / _SPREAD)
 
     def world(
         self,

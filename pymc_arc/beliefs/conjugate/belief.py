@@ -17,7 +17,6 @@ from pymc_arc.beliefs.coordinates import Coordinates
 from pymc_arc.beliefs.drift import DIFFUSIONS
 from pymc_arc.beliefs.factors import Estimates, Factored, Factors
 from pymc_arc.beliefs.protocol import (
-    SPREAD,
     Belief,
     Fit,
     MustRelearn,
@@ -39,6 +38,7 @@ from pymc_arc.model.observations import Context, Contexts, Rows, RunContexts, al
 from pymc_arc.model.reward import ExpectedReward
 
 _ROWS_AT_ONCE = 20_000
+_SPREAD = 1024  # Even if so many draws were independent, a chance of 5% would have an sd of 0.007.
 
 
 class ExactSummaries(Summaries):
@@ -288,7 +288,7 @@ class Conjugate(Belief):
 
     @shared_property
     def _spreads(self) -> list[BlockSpread]:
-        return spread_by_block(self.product.blocks, SPREAD)
+        return spread_by_block(self.product.blocks, _SPREAD)
 
     def spread(self, state: State, context: Context) -> Spread:
         each = zip(self._spreads, self.product.parts(state))

@@ -68,6 +68,8 @@ class Budget:
 
     def __post_init__(self) -> None:
         _require_function(self.use, "A budget's `use`")
+        if isinstance(self.total, float) and self.total == inf:
+            raise ModelError("A budget's `total` must be finite. For no limit, leave it out.")
         _require_number(self.total, "total", inf)
 
 

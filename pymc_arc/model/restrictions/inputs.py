@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 
 from pymc_arc.errors import ModelError
@@ -12,17 +13,41 @@ from pymc_arc.model.values import as_numbers, at_row
 
 
 class GuardInputs:
-    """One is a single number, unless its default has another shape."""
+    """One is a single number, unless its default has another shape.
 
-    def __init__(self, defaults: Mapping[str, Any]) -> None:
-        self.shapes = {name: np.shape(x) for name, x in defaults.items()}
+    A vector that has labels is put in the order of one of the ``label_lists``.
+    """
+
+    def __init__(
+        self, defaults: Mapping[str, Any], label_lists: Sequence[Sequence[Any]] = ()
+    ) -> None:
+        self._label_lists = label_lists
+        self.shapes = {
+            name: (len(x),) if isinstance(x, Mapping) else np.shape(x)
+            for name, x in defaults.items()
+        }
         self.symbols = {x: pt.tensor(x, dtype="float64", shape=y) for x, y in self.shapes.items()}
         try:
             self._defaults = {x: self._read(x, y)[0] for x, y in defaults.items() if y is not None}
         except ValueError as error:
             raise ModelError(f"In `context`: {error}") from None
 
+    def _in_order(self, name: str, value: Any) -> Any:
+        if not isinstance(value, Mapping | pd.Series):
+            return value
+        for labels in [*self._label_lists, range(len(value))]:
+            if len(labels) == len(value) and set(labels) == set(value.keys()):
+                return [value[x] for x in labels]
+        raise ValueError(
+            f"The labels of the context input {name!r} are neither the arms' nor those of a vector "
+            "input's entries. Pass a list or an array, in the order that the condition needs."
+        )
+
     def _read(self, name: str, values: Any, rows: Any = None) -> np.ndarray:
+        if rows is None:
+            values = self._in_order(name, values)
+        elif self.shapes[name]:
+            values = [self._in_order(name, x) for x in values]
         if rows is None and np.ndim(values) and not self.shapes[name]:
             raise ValueError(
                 f"The context input {name!r} must be one number. To make it an array, give it a "

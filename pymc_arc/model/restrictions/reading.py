@@ -1,6 +1,6 @@
 """Turn guardrails and budgets into graphs over a problem's arms, or refuse them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,6 +11,7 @@ from pytensor.graph import ancestors
 
 from pymc_arc import limits
 from pymc_arc.errors import ModelError
+from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import Tensor, scalar_op, substitute, used
 from pymc_arc.model.new_row.trials import MISFITS
 from pymc_arc.model.restrictions.declared import Budget, Guardrail
@@ -34,6 +35,7 @@ class Use(NamedTuple):
     graph: Tensor  # What one pull of each arm uses, given its outcomes.
     total: float
     is_exact: bool
+    is_uniform: bool  # Whether it depends on the outcomes alone, and not on the arm.
 
     @property
     def title(self) -> str:
@@ -44,7 +46,7 @@ class Restrictions:
     """The guardrails and the budgets of one problem."""
 
     def __init__(self, problem: "Problem", own_inputs: Mapping[str, Any]) -> None:
-        self._problem, self.inputs = problem, GuardInputs(own_inputs)
+        self._problem, self.inputs = problem, GuardInputs(own_inputs, _label_lists(problem))
         self._outcomes = [x.symbol for x in problem.outcomes]
         self.conditions = [self._condition(*x) for x in enumerate(problem.terms.guardrails)]
         self.uses = [self._use(*x) for x in problem.terms.budgets]
@@ -63,8 +65,16 @@ class Restrictions:
 
     def _condition(self, place: int, guardrail: Guardrail) -> Condition:
         problem, given = self._problem, guardrail.condition
-        name = f"guardrail {place} (on {', '.join(parameter_names(given)) or 'the arms'})"
-        graph = graph_of(given, problem.layout, _opening(name), self.inputs.symbols)
+        picked = parameter_names(given)
+        name = f"guardrail {place} (on {', '.join(picked) or 'the arms'})"
+        outcomes = {x: problem.layout.outcomes.get(problem.source.full_name(x)) for x in picked}
+        as_means = {name: x.astype("float64") for name, x in outcomes.items() if x is not None}
+        graph = graph_of(given, problem.layout, _opening(name), as_means | self.inputs.symbols)
+        self._require_learnt(graph, name)
+        is_exact = not used([graph], [*problem.drawn, *self._outcomes])
+        inputs = [*problem.layout.symbols, *self.inputs.symbols.values()]
+        if is_exact and not graph.ndim and used([graph], inputs):  # It is of the context alone.
+            graph = pt.broadcast_to(graph, (problem.layout.count,))
         shape = self._shape(graph, name)
         if graph.dtype != "bool" or shape != (problem.arms.count,):
             raise ModelError(
@@ -72,14 +82,21 @@ class Restrictions:
                 f"and it gives {graph.dtype} of shape {shape}. Write a comparison such as "
                 "`refund < 0.02`, with & for `and`, and pm.math.eq for `==`."
             )
-        unknowns = used([graph], [*problem.source.symbols.values(), *problem.layout.priors])
+        return Condition(name, graph, float(guardrail.to_win), float(guardrail.to_play), is_exact)
+
+    def _require_learnt(self, graph: Tensor, name: str) -> None:
+        problem = self._problem
+        for x in used([graph], problem.layout.priors):
+            raise ModelError(
+                f"{_opening(name)} depends on {x.name!r}, which each row draws anew. Write the "
+                "condition with an outcome, whose mean is taken over that."
+            )
+        unknowns = used([graph], problem.source.symbols.values())
         for x in (x for x in unknowns if x not in problem.symbols):
             raise ModelError(
                 f"{_opening(name)} depends on {x.name!r}, of which no pull teaches anything. Name "
                 "in `outcome` a variable that shows it, or write the condition with an outcome."
             )
-        is_exact = not used([graph], [*problem.drawn, *self._outcomes])
-        return Condition(name, graph, float(guardrail.to_win), float(guardrail.to_play), is_exact)
 
     def _use(self, name: str, budget: Budget) -> Use:
         problem, title = self._problem, f"The use of the budget {name!r}"
@@ -96,7 +113,31 @@ class Restrictions:
             raise ModelError(
                 f"{title} must give one number per arm, ({problem.arms.count},), not {shape}."
             )
-        return Use(name, graph, float(budget.total), not used([graph], self._outcomes))
+        is_uniform = self._is_uniform(graph, title)
+        is_exact = not used([graph], self._outcomes)
+        return Use(name, graph, float(budget.total), is_exact, is_uniform)
+
+    def _is_uniform(self, graph: Tensor, title: str) -> bool:
+        """Say whether a use is the same function of the outcomes for any arm and inputs. One that
+        takes another arm's outcomes is refused, as a pull does not have those.
+        """
+        problem, count = self._problem, self._problem.arms.count
+        blanks = problem.source.example_latents([graph])
+        run = Interpreter([*self._outcomes, *blanks, *problem.layout.symbols], [graph])
+
+        def use(values: np.ndarray) -> np.ndarray:
+            ys = (np.multiply.outer(values, np.ones(x.whole.shape)) for x in problem.outcomes)
+            typed = (y.astype(x.dtype) for x, y in zip(self._outcomes, ys))
+            return run(*typed, *blanks.values(), *problem.values(problem.example_context))[0]
+
+        low, high = use(np.zeros(count)), use(np.ones(count))
+        for is_high in np.arange(count) == 0, np.arange(count) % 2 == 0:
+            if not np.allclose(use(is_high), np.where(is_high, high, low), 1e-9, 0, equal_nan=True):
+                raise ModelError(
+                    f"{title} takes, for one arm, the outcomes of others. The first axis of an "
+                    "outcome is the arms', so sum a vector outcome as `y.sum(axis=-1)`."
+                )
+        return not (used([graph], problem.layout.symbols) or np.ptp(low) or np.ptp(high))
 
     def _with_examples(self, graph: Tensor) -> Tensor:
         examples = map(pt.constant, self.inputs.examples)
@@ -137,6 +178,12 @@ class Restrictions:
         """Refuse unless every condition can be had without the declared arms."""
         for condition in self.conditions:
             self._require_by_row(condition.name, condition.graph, error)
+
+
+def _label_lists(problem: "Problem") -> list[Sequence[Any]]:
+    """Return the labels that the entries of a vector input may have."""
+    entries = [x.field.entries for x in problem.layout.columns if x.field.entries]
+    return entries if problem.space else [problem.arms.labels, *entries]
 
 
 def _opening(name: str) -> str:
