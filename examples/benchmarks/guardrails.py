@@ -155,14 +155,15 @@ def doses(share, seed):
     )
 
 
-def _rounds(bandit, outcomes, truth, rng, count=1000):
-    """Return the mean CPU time of a decision and its update."""
-    luck, began = rng.random((count, len(outcomes))).tolist(), time.process_time()
-    for uniform in luck:
-        decision = bandit.choose()
-        seen = {x: int(u < truth[x][decision.arm]) for x, u in zip(outcomes, uniform)}
-        bandit.update(decision, seen if len(outcomes) > 1 else seen["sale"])
-    return (time.process_time() - began) / count
+def _rounds(bandit, outcomes, truth, rng):
+    """Return the mean CPU time of a decision and its update, for as long as an arm is left."""
+    luck, began = rng.random((1000, len(outcomes))).tolist(), time.process_time()
+    with suppress(arc.NoArmError):
+        for uniform in luck:
+            decision = bandit.choose()
+            seen = {x: int(u < truth[x][decision.arm]) for x, u in zip(outcomes, uniform)}
+            bandit.update(decision, seen if len(outcomes) > 1 else seen["sale"])
+    return (time.process_time() - began) / len(bandit.history)
 
 
 def cost(share, seed):
@@ -187,7 +188,7 @@ def cost(share, seed):
             more = {"budgets": {"b": bound}} if is_budget else {"guardrails": [bound]}
             pair = [arc.Bandit(variants(10), "arm", **terms, **x) for x in ({}, more)]
             turns = range(max(1, round(5 * share)))
-            times = [[_rounds(x.copy(k), outcomes, truth, rng, 900) for x in pair] for k in turns]
+            times = [[_rounds(x.copy(k), outcomes, truth, rng) for x in pair] for k in turns]
             plain, bounded = np.array(times).T
             cells.append(f"{np.median(bounded / plain):.1f} ({1e6 * np.median(bounded):.0f} µs)")
         print(f"| {name} | {' | '.join(cells)} |", flush=True)

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 # A tuple of arrays, whose fields only its belief knows. An update makes a new one.
 State: TypeAlias = Any
 Past: TypeAlias = Callable[[], Rows]  # The whole history, the newest rows included.
+ShortPast: TypeAlias = Callable[[], Rows | None]  # The same, unless it is too long for each round.
 Spread: TypeAlias = tuple[list[np.ndarray], np.ndarray | None]  # Draws, and any weights.
 Fit: TypeAlias = list[np.ndarray] | None  # Draws of each latent, from the analyst's `idata`.
 # Pending pulls at contexts, the latest first: an action, its context, and how many pulls it is.
@@ -160,10 +161,10 @@ class Belief(ABC):
         return self.draw(state, count, rng)
 
     @abstractmethod
-    def spread(self, state: State, context: Context) -> Spread:
+    def spread(self, state: State, context: Context, past: ShortPast) -> Spread:
         """Return the draws by which a decision judges guardrails and budgets, as ``draw_at`` would.
 
-        They follow from the state alone, and are as evenly spread as the route can make them.
+        They follow from the state and the history, and are as evenly spread as can be.
         """
 
     def world(

@@ -17,7 +17,7 @@ from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.memo import Memo
 from pymc_arc.model.frames import in_pandas
-from pymc_arc.model.observations import Context, after
+from pymc_arc.model.observations import Context, Rows, after
 from pymc_arc.policies.arc import ARC
 from pymc_arc.policies.backlog import Backlog, Mask
 from pymc_arc.policies.protocol import View
@@ -39,6 +39,7 @@ class _Frozen:
     inputs: np.ndarray | None
     paces: bool
     used: Any  # Of each budget.
+    past: Rows | None
     has_means: bool = True
 
     def recent_contexts(self, count: int) -> np.ndarray:
@@ -47,6 +48,9 @@ class _Frozen:
     def recent_inputs(self, count: int) -> np.ndarray:
         assert self.inputs is not None
         return self.inputs[-count:]
+
+    def short_past(self) -> Rows | None:
+        return self.past
 
     def spent(self) -> Any:
         return self.used
@@ -75,7 +79,7 @@ class DecisionFunction:
         tried = learner.recent_inputs(limits.CANDIDATES) if learner.problem.space else None
         progress = learner.horizon, learner.seed, learner.played, recent, tried, learner.paces
         spent = learner.spent() if learner.problem.terms.budgets else None
-        self._learnt = _Frozen(learner.knowledge, *progress, spent)
+        self._learnt = _Frozen(learner.knowledge, *progress, spent, learner.short_past())
         self._policy, self._backlog, self._reader = policy, backlog, learner.intake.contexts
         self._window = learner.history.window()
         self._graphs: dict[Hashable, dict[str, Tensor]] = {}

@@ -39,6 +39,8 @@ from pymc_arc.records.history import History
 from pymc_arc.records.intake import Intake
 from pymc_arc.records.pulls import Pull, Pulls, pull_of
 
+_SHORT = 2000  # So many events can be read for each decision, in about a millisecond.
+
 
 class Amendment(NamedTuple):
     """A correction to an event of a single scalar outcome, where there is no drift."""
@@ -231,6 +233,11 @@ class Learner:
 
     def past(self) -> Rows:
         return self.history.past(self.keep, self.clock)
+
+    def short_past(self) -> Rows | None:
+        own = self.problem.restrictions
+        is_needed = own is not None and not all(x.is_exact for x in own.conditions)
+        return self.past() if is_needed and self.history.size <= _SHORT else None
 
     def conceivable(self) -> list[np.ndarray]:
         return means.conceivable(self.belief, self.state)

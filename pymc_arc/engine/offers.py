@@ -46,7 +46,7 @@ class Offered:
         self.horizon, self.seed, self.played = whole.horizon, whole.seed, whole.played
         self.has_means, self.require_means = whole.has_means, whole.require_means
         self.recent_contexts, self.recent_inputs = whole.recent_contexts, whole.recent_inputs
-        self.paces, self.spent = whole.paces, whole.spent
+        self.paces, self.spent, self.short_past = whole.paces, whole.spent, whole.short_past
 
 
 def view_of(experience: Experience, backlog: Backlog, context: Any, mask: Mask) -> View:

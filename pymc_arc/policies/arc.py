@@ -119,7 +119,7 @@ class ARC(Strategy):
         return self._doubt
 
     def choose(self, view: View, rng: np.random.Generator) -> Choice:
-        if view.pace is not None:
+        if view.restraint is not None and view.pace is not None:
             return super().choose(view, rng)
         found, *information = self._decided(view, view.experience.knowledge, rng.random())
         is_kept = information and view.knowledge.belief.keeps_information
@@ -262,17 +262,15 @@ class ARC(Strategy):
     def _restrained(self, view: View, restraint: Restraint) -> dict[str, np.ndarray]:
         """Return the rule's inputs that guardrails and budgets give."""
         found = {"offered": restraint.offered}
-        outlook = restraint.outlook
-        own = restraint.restrictions
+        outlook, own = restraint.outlook, restraint.restrictions
         if own.conditions:
             found["possible"] = outlook.possible
         if own.uses and self.names_best:
             found["cost"] = restraint.cost
         elif own.uses:
             found["charge"] = restraint.price @ outlook.use
-            found["cost"] = np.full(
-                len(view.allowed), 1 / rule.VARIED if restraint.price.any() else 1.0
-            )
+            share = rule.VARIED if restraint.price.any() else 1.0
+            found["cost"] = np.full(len(view.allowed), 1 / share)
         if not (own.is_exact or (self.names_best and not own.conditions)):
             found |= worth_of(outlook, restraint.price)._asdict() | {"counts": view.backlog.pulls}
         return found

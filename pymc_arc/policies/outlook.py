@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_arc.beliefs.protocol import Belief, State
+from pymc_arc.beliefs.protocol import Belief, ShortPast, State
 from pymc_arc.beliefs.sampling.smc import resample
 from pymc_arc.memo import Memo
 from pymc_arc.model.observations import Context
@@ -37,22 +37,24 @@ def chance_of(holds: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
 
 
 class Outlook:
-    def __init__(self, belief: Belief, state: State, context: Context) -> None:
+    def __init__(self, belief: Belief, state: State, context: Context, past: ShortPast) -> None:
         assert belief.gauge is not None
         self.belief, self.state, self.context, self.gauge = belief, state, context, belief.gauge
         self.restrictions = belief.gauge.restrictions
         self.worths = Memo(2)  # By the prices of the budgets.
         is_exact = self.restrictions.is_exact
-        self._thetas, self._weights = ([], None) if is_exact else belief.spread(state, context)
+        self._thetas, self._weights = (
+            ([], None) if is_exact else belief.spread(state, context, past)
+        )
 
     @classmethod
-    def of(cls, belief: Belief, state: State, context: Context) -> "Outlook":
+    def of(cls, belief: Belief, state: State, context: Context, past: ShortPast) -> "Outlook":
         """Return the one that the earlier decisions of a batch had, if there is one."""
         assert belief.gauge is not None
         own = belief.gauge.restrictions
         key = 0 if own.is_exact else id(state), context, own.inputs.key(context)
         return belief.derived.get("outlooks", lambda: Memo(2)).get(
-            key, lambda: cls(belief, state, context)
+            key, lambda: cls(belief, state, context, past)
         )
 
     @cached_property

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pymc_arc.beliefs.knowledge import Knowledge
 from pymc_arc.beliefs.reward_dynamics import RewardDynamics
-from pymc_arc.model.observations import alone
+from pymc_arc.model.observations import Rows, alone
 from pymc_arc.model.values import whole_number
 from pymc_arc.policies.backlog import Backlog, Mask
 from pymc_arc.policies.pace import Pace
@@ -34,6 +34,9 @@ class Experience(Protocol):
 
     def recent_inputs(self, count: int) -> np.ndarray:
         """Return the inputs of at most so many of the latest pulls, as rows of the arm table."""
+
+    def short_past(self) -> Rows | None:
+        """Return the whole history, if guardrails need it and it is short."""
 
     def spent(self) -> Any:
         """Return what the pulls learnt have used of each budget."""

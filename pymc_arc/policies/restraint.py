@@ -28,7 +28,9 @@ class Restraint:
     ) -> None:
         """``left`` is what there is of each budget, less what pending pulls will use."""
         knowledge, self._experience = experience.knowledge, experience
-        self.outlook = outlook = Outlook.of(knowledge.belief, knowledge.state, context)
+        self.outlook = outlook = Outlook.of(
+            knowledge.belief, knowledge.state, context, experience.short_past
+        )
         self.restrictions = own = outlook.restrictions
         self.left, self._played = left, played
         count = knowledge.belief.problem.arms.count
@@ -142,8 +144,9 @@ class Restraint:
 def _reserved(experience: "Experience", backlog: Backlog, present: Context) -> Any:
     """Return what the pending pulls are expected to use."""
     belief, state = experience.knowledge.belief, experience.knowledge.state
+    now = Outlook.of(belief, state, present, experience.short_past)
     if backlog.reservations is None:
-        return Outlook.of(belief, state, present).use @ backlog.pulls
+        return now.use @ backlog.pulls
     window = present[len(present) - len(belief.problem.first_window) :]
 
     def measure(actions: list[Any], stored: Context) -> np.ndarray:
@@ -151,7 +154,7 @@ def _reserved(experience: "Experience", backlog: Backlog, present: Context) -> A
         if belief.problem.space:
             own, actions = original(belief).at(np.array(actions)), [*range(len(actions))]
         elif context == present:
-            return Outlook.of(belief, state, present).use[:, actions]
-        return Outlook(own, state, context).use[:, actions]
+            return now.use[:, actions]
+        return Outlook(own, state, context, experience.short_past).use[:, actions]
 
     return backlog.reservations.total(measure)

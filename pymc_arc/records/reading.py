@@ -127,9 +127,8 @@ class Reader:
     def spent(self, events: Events) -> np.ndarray:
         """Return what some events have used of each budget, whether or not they are learnt from."""
         total = self.spending(self.pulls(events))
-        if not (
-            is_unread := (events.rows[:, PLACE] == UNREAD) & (events.rows[:, WEIGHT] > 0)
-        ).any():
+        is_unread = (events.rows[:, PLACE] == UNREAD) & (events.rows[:, WEIGHT] > 0)
+        if not is_unread.any():
             return total
         others = events.take(is_unread).copy()
         others.rows[:, PLACE], others.rows[:, self.context] = 0, self.problem.usual_context

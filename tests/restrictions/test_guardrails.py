@@ -34,6 +34,34 @@ def test_verdicts_agree_with_scipy(method):
     assert "Arm 'c' is ruled out: guardrail 0 (on crash) has a chance of 0.0" in bandit.explain()
 
 
+@pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning")
+@pytest.mark.parametrize("method", ["moment", "sampling"])
+def test_a_dose_that_is_probably_toxic_is_not_given_again(method):
+    skeleton, grid = np.array([0.05, 0.12, 0.25, 0.4, 0.55]), np.linspace(-8, 8, 4001)
+    with pm.Model(coords={"dose": range(5)}) as model:
+        p = skeleton ** pm.math.exp(pm.Normal("beta", 0, 1.16))
+        pm.Bernoulli("toxic", pm.Deterministic("p", p, dims="dose"), dims="dose")
+    bandit = arc.Bandit(
+        model,
+        "dose",
+        outcome="toxic",
+        reward=lambda p: -abs(p - 0.25),
+        guardrails=[arc.Guardrail(lambda toxic: toxic < 0.25, to_play=0.1)],
+        policy=arc.ARC(goal="best"),
+        method=method,
+        random_seed=0,
+    )
+    bandit.update_many({"arm": [0, 1], "n": 3, "toxic": [0, 3]}, totals="n")
+    curves = skeleton ** np.exp(grid)[:, None]
+    weights = stats.norm.pdf(grid, 0, 1.16) * ((1 - curves[:, 0]) * curves[:, 1]) ** 3
+    exact = np.average(curves < 0.25, axis=0, weights=weights)
+    assert_allclose(bandit.scores()["p_safe"], exact, atol=0.003 if method == "moment" else 0.02)
+    assert bandit.choose().arm == 0
+    bandit.update_many({"arm": [0], "n": 6, "toxic": [6]}, totals="n")
+    with pytest.raises(arc.NoArmError):
+        bandit.choose()
+
+
 def test_each_guardrail_has_its_own_chances_and_p_safe_is_of_all():
     lenient = arc.Guardrail(lambda q: q < 0.02, to_win=0.5, to_play=0)
     bandit = after_a_week(guardrails=[lenient, arc.Guardrail(lambda sale: sale > 0.045)])

@@ -10,8 +10,8 @@ import pymc_arc as arc
 from tests.restrictions.models import POLICIES, ROUTES, pages
 
 LIMIT, COSTS = 0.022, np.array([1.0, 2.0, 4.0])
-# How far a decision's chance may be from the exact one. The moment route's is a Gaussian's.
-ERRORS = {"conjugate": 0.01, "moment": 0.04, "sampling": 0.04}
+# How far a decision's chance may be from the exact one. The sampling route's draws are random.
+ERRORS = {"conjugate": 0.01, "moment": 0.02, "sampling": 0.04}
 
 
 @pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning")  # Crashes are far too common.

@@ -17,7 +17,7 @@ from pymc_arc.beliefs.collapsed.pooled import Pooled
 from pymc_arc.beliefs.collapsed.reports import Reports
 from pymc_arc.beliefs.coordinates import Coordinates
 from pymc_arc.beliefs.factors import Estimates, Factored
-from pymc_arc.beliefs.protocol import Belief, Fit, Past, Spread, Waiting, World
+from pymc_arc.beliefs.protocol import Belief, Fit, Past, ShortPast, Spread, Waiting, World
 from pymc_arc.beliefs.reward_dynamics import Coupled, orthogonal, with_reveals
 from pymc_arc.beliefs.ties import Ties
 from pymc_arc.beliefs.widening import Widening
@@ -175,7 +175,7 @@ class Collapsed(Belief):
         wanted = [Wanted(x, joint) for x in self.hierarchy.prior.places(values)]
         return self.posterior(state).draws(self.drawer, count, wanted, rng)
 
-    def spread(self, state: Particles, context: Context) -> Spread:
+    def spread(self, state: Particles, context: Context, past: ShortPast) -> Spread:
         values, rng = self.problem.values(context), np.random.default_rng(0)
         return self.draw_at(state, values, _SPREAD, rng), np.full(_SPREAD, 1 / _SPREAD)
 

@@ -21,6 +21,7 @@ from pymc_arc.beliefs.protocol import (
     Fit,
     MustRelearn,
     Past,
+    ShortPast,
     Spread,
     State,
     finite_with_shapes,
@@ -290,7 +291,7 @@ class Conjugate(Belief):
     def _spreads(self) -> list[BlockSpread]:
         return spread_by_block(self.product.blocks, _SPREAD)
 
-    def spread(self, state: State, context: Context) -> Spread:
+    def spread(self, state: State, context: Context, past: ShortPast) -> Spread:
         each = zip(self._spreads, self.product.parts(state))
         return self.latents([spread(own) for spread, (_, own) in each]), None
 

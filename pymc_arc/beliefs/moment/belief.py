@@ -18,9 +18,18 @@ from pymc_arc.beliefs.cloud import normal_nodes
 from pymc_arc.beliefs.coordinates import Coordinates, element_names
 from pymc_arc.beliefs.moment import tempering, variational
 from pymc_arc.beliefs.prior_shape import exact_prior, stand_in
-from pymc_arc.beliefs.protocol import Belief, Declined, Fit, Past, Spread, finite_with_shapes
+from pymc_arc.beliefs.protocol import (
+    Belief,
+    Declined,
+    Fit,
+    Past,
+    ShortPast,
+    Spread,
+    finite_with_shapes,
+)
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.roots import Rooted
+from pymc_arc.beliefs.sampling import smc
 from pymc_arc.beliefs.sampling.moves import Target
 from pymc_arc.beliefs.summaries import Summaries
 from pymc_arc.beliefs.ties import Ties
@@ -38,6 +47,9 @@ _FIRST_BUDGET, _BUDGET = 5000, 200  # Evaluations for a fit: of the start, and o
 _LONG = 2000  # From so many distinct rows on, a report avoids passes over all its draws.
 _POINTLIKE = 1e-4  # A first guess of this share of each width begins as a search for the mode.
 _EARLY = 16  # Up to this many observations, every update is a refit.
+# Up to so many distinct rows, nodes that are wider by this over the number of unknowns are weighted
+# by the true posterior, if that leaves this share of them effective.
+_SHORT, _WIDER, _USABLE = 300, 0.5, 0.25
 
 
 class Matched(NamedTuple):
@@ -260,8 +272,20 @@ class Moment(Belief):
         points = m + roots.deviations(root, rng.standard_normal((count, *m.shape)))
         return self.density.constrain(points.reshape(-1, m.shape[-1]))
 
-    def spread(self, state: Matched, context: Context) -> Spread:
-        return self.density.constrain(state.m + self.nodes @ roots.triangular(state.root).T), None
+    def spread(self, state: Matched, context: Context, past: ShortPast) -> Spread:
+        """After few rows the posterior's tails are not a Gaussian's, so the nodes are weighted."""
+        root, density = roots.triangular(state.root).T, self.density
+        rows = past() if self.refits else None
+        observed = sum(x.size for x in self.problem.source.observed.values())
+        if (
+            rows is not None
+            and observed + len((rows := self.ties.read(rows).merged()).arm) <= _SHORT
+        ):
+            points = state.m + (1 + _WIDER / density.size) * self.nodes @ root
+            logs = density.posterior(points, rows)[0] + np.vecdot(self.nodes, self.nodes) / 2
+            if smc.effective_share(logs) >= _USABLE:
+                return density.constrain(points), smc.normalised(logs)
+        return density.constrain(state.m + self.nodes @ root), None
 
     def corrected(
         self, state: Matched, rows: Rows, count: int

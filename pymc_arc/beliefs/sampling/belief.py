@@ -10,7 +10,7 @@ from pymc_arc.beliefs.cloud import Cloud, WeightedCloud
 from pymc_arc.beliefs.coordinates import Coordinates
 from pymc_arc.beliefs.factors import Estimates, Factored
 from pymc_arc.beliefs.prior_shape import stand_in
-from pymc_arc.beliefs.protocol import Belief, Fit, Past, Spread
+from pymc_arc.beliefs.protocol import Belief, Fit, Past, ShortPast, Spread
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.sampling import smc, stein
 from pymc_arc.beliefs.sampling.moves import Target, Terrain
@@ -56,7 +56,7 @@ class _OfDraws(Summaries):
         return np.asarray(draws.weights @ draws.cloud.rewards(context))
 
     def reported_draws(self, state: Draws, context: Context, past: Past) -> Spread:
-        return self.belief.spread(state, context)
+        return self.belief.spread(state, context, past)
 
     def reported_rewards(self, state: Draws, context: Context, past: Past) -> Weighted:
         draws = self.belief.weighted(state)
@@ -249,7 +249,7 @@ class Sampling(Belief):
         chosen = smc.resample(draws.weights, count, rng)
         return [x[chosen] for x in draws.cloud.thetas]
 
-    def spread(self, state: Draws, context: Context) -> Spread:
+    def spread(self, state: Draws, context: Context, past: ShortPast) -> Spread:
         draws = self.weighted(state)
         return draws.cloud.thetas, draws.weights
 
