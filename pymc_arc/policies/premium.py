@@ -152,7 +152,7 @@ def separate(
     available: Tensor,
     smoothing: Smoothing,
     lasting: Tensor | None,
-    rest: Rest | None,
+    rest: Rest | None = None,
 ) -> Learning:
     """For independent arms a step moves one f, so only the diagonal of C counts: O(R K)."""
     gap, pi = _leaders(arms.mean, available)
@@ -185,7 +185,7 @@ def coupled(
     lasting: Tensor | None,
     pending: Tensor | None,
     few: bool,
-    rest: Rest | None,
+    rest: Rest | None = None,
 ) -> Learning:
     """For arms that share parameters, each row of evidence moves f by ``loadings @ signal``.
 
