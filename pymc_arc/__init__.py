@@ -16,6 +16,8 @@ from pymc_arc.policies.smooth_max import shannon, two_scale
 from pymc_arc.policies.thompson import ThompsonSampling
 from pymc_arc.records.decisions import Decision
 from pymc_arc.studies.compare import compare_posteriors
+from pymc_arc.studies.design import simulate_design
+from pymc_arc.studies.design_plot import plot_design
 from pymc_arc.studies.plots import (
     plot_allocation,
     plot_lift,
@@ -24,6 +26,7 @@ from pymc_arc.studies.plots import (
     plot_scores,
 )
 from pymc_arc.studies.replay import replay
+from pymc_arc.studies.report.page import report
 from pymc_arc.studies.reward_plot import plot_reward
 from pymc_arc.studies.simulate import simulate
 
@@ -52,13 +55,16 @@ __all__ = [
     "ThompsonSampling",
     "compare_posteriors",
     "plot_allocation",
+    "plot_design",
     "plot_lift",
     "plot_posteriors",
     "plot_regret",
     "plot_reward",
     "plot_scores",
     "replay",
+    "report",
     "shannon",
     "simulate",
+    "simulate_design",
     "two_scale",
 ]

@@ -20,7 +20,8 @@ from pymc_arc.engine.inference_data import posterior
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.live import Live
 from pymc_arc.engine.routes import RouteOptions
-from pymc_arc.engine.verdict import Recommendation, recommendation, summary
+from pymc_arc.engine.summary import Question, summary
+from pymc_arc.engine.verdict import Recommendation, recommendation
 from pymc_arc.model.declaration import as_table, declare
 from pymc_arc.model.problem import Terms
 from pymc_arc.model.restrictions.declared import (
@@ -144,7 +145,7 @@ class Bandit:
         terms = Terms(outcome, reward, reveals, context, optional, lookahead, *binding)
         problem = declare(model, declared_arms(arms), data, terms, idata)
         learner = Learner.declare(problem, options, rule, idata, drift, horizon, seed)
-        self._live = Live(learner, rule, rng)
+        self._live = Live(learner.prepared_for(rule), rule, rng)
         self._files = Files(problem)
 
     @property
@@ -463,37 +464,63 @@ class Bandit:
         return reports.scores(self._live.policy, self._live.view(context, available))
 
     def summary(
-        self, context: Any = None, *, control: Hashable = None, at: Any = None
+        self,
+        context: Any = None,
+        weights: Hashable = None,
+        *,
+        control: Hashable = None,
+        at: Any = None,
+        ci_prob: float = 0.95,
+        relative: bool = False,
+        metric: Callable[..., Any] | str | None = None,
     ) -> pd.DataFrame:
-        """By arm: ``pulls``; the ``mean``, ``sd`` and central 95% interval (``lower``, ``upper``)
-        of its expected reward; and ``p_best``. Pending pulls do not count.
+        """By arm: the ``mean``, ``sd`` and central interval (``lower``, ``upper``) of its expected
+        reward, and ``p_best``. ``pulls`` counts those at every context, but no pending ones.
 
         With guardrails, ``p_safe`` is the chance that they all hold, and ``p_best`` is that of
         being the best of the safe arms.
 
-        With the label of a ``control``, also each arm's expected reward less that one's: its mean
-        ``lift``, its interval (``lift_lower``, ``lift_upper``), and ``p_better``.
-
-        ``at`` is a table of inputs to report on in place of the arms, or of a space's candidates.
+        Parameters
+        ----------
+        context : mapping or DataFrame, optional
+            A frame is a population: each arm's reward is averaged over its rows, draw by draw. A
+            guardrail must then hold in every row.
+        weights : str, optional
+            The frame's column of how much each row counts.
+        control : hashable, optional
+            The label of an arm. Each arm's expected reward less that one's is added: its mean
+            ``lift``, its interval (``lift_lower``, ``lift_upper``), and ``p_better``.
+        at : DataFrame or dict, optional
+            A table of inputs to report on in place of the arms, or of a space's candidates.
+        ci_prob : float
+            The probability of the intervals.
+        relative : bool
+            Give lifts as shares of the control's reward, which must surely be positive.
+        metric : callable or str, optional
+            Another quantity to report on, given as ``reward`` is. More of it counts as better.
 
         Examples
         --------
         >>> bandit.summary(control="a")["lift"].round(2).to_dict()
         {'a': 0.0, 'b': 0.0, 'c': 0.42}
         """
-        return summary(*self._live.moment(), context, control, at)
+        asked = Question(context, weights, control, at, ci_prob, relative, metric)
+        return summary(*self._live.moment(), asked)
 
-    def recommend(self, context: Any = None, *, available: Any = None) -> Recommendation:
+    def recommend(
+        self, context: Any = None, weights: Hashable = None, *, available: Any = None
+    ) -> Recommendation:
         """The ``arm`` and ``inputs`` to settle on, with ``p_best`` and ``expected_loss`` per pull.
 
-        If guardrails let no arm win, ``arm`` is None.
+        If guardrails let no arm win, ``arm`` is None. With a frame of contexts, and perhaps its
+        column of ``weights``, it is the one arm to give to that whole population.
 
         Examples
         --------
         >>> bandit.recommend().arm
         'c'
         """
-        return recommendation(self._learner, context, available)
+        return recommendation(self._learner, context, weights, available)
 
     @property
     def dynamics(self) -> Dynamics:
@@ -579,12 +606,7 @@ class Bandit:
         >>> bandit.copy().choose() == bandit.choose()
         True
         """
-        twin = object.__new__(Bandit)
-        twin._policy, twin._files, twin._live = (
-            self._policy,
-            self._files.copy(),
-            self._live.detached(),
-        )
+        twin = attach(self, self._live.detached())
         if random_seed is not None:
             twin._live.reseed(generator(random_seed))
         return twin
@@ -665,3 +687,10 @@ def detach(bandit: Bandit) -> tuple[Learner, np.random.Generator]:
     learner = bandit._learner.copy()
     with bandit._live.lock:
         return learner, deepcopy(bandit._live.rng)
+
+
+def attach(bandit: Bandit, live: Live) -> Bandit:
+    """For studies: a bandit of the same declaration, which holds another state."""
+    twin = object.__new__(Bandit)
+    twin._policy, twin._files, twin._live = bandit._policy, bandit._files.copy(), live
+    return twin

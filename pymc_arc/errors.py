@@ -2,6 +2,11 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_NOTED: ContextVar[list[str] | None] = ContextVar("noted", default=None)
 
 
 class ModelError(ValueError):
@@ -57,8 +62,25 @@ class SurpriseWarning(UserWarning):
     """
 
 
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """Yield a list that gathers this thread's warnings, whatever the filters do with them."""
+    token = _NOTED.set(noted := [])
+    try:
+        yield noted
+    finally:
+        _NOTED.reset(token)
+
+
+def note(message: str) -> None:
+    """Tell whoever is ``noting`` of something that may have been warned of before."""
+    if (noted := _NOTED.get()) is not None and message not in noted:
+        noted.append(message)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, at the line where the caller entered this package."""
+    note(message)
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("pymc_arc."):
         frame, level = frame.f_back, level + 1

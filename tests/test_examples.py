@@ -1,6 +1,7 @@
 """The examples run at their quick sizes, and say what they should."""
 
 import importlib
+import io
 import json
 import os
 import re
@@ -130,12 +131,14 @@ def test_real_data(data):
 
 
 def test_ab_test(run, tmp_path):
-    out = run("ab_test")
+    out = run("ab_test", "--runs", 2)
+    assert out.index("Plan: at 20,000 visitors a day") < out.index("day 1:")
+    assert "Choose “free trial”" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "Stop, and choose free trial" in out
     assert (tmp_path / "lift.png").exists()
     rows = [f"{day};{x};900;{k}" for day in (1, 2) for x, k in zip("ABC", (40, 42, 41))]
     (tmp_path / "days.csv").write_text("\n".join(["Day;Variant;visitors;conversions", *rows]))
-    out = run("ab_test", "days.csv")
+    out = run("ab_test", "days.csv", "--runs", 0)
     assert number("1: A", out) == pytest.approx(33, abs=2)
     assert "still above" in out
 
@@ -231,3 +234,78 @@ def test_stock(run):
     out = run("stock")
     assert number("With the budget:", out) > 2 * number("Blind to the stock:", out)
     assert number("largest step of", out) <= 1
+
+
+@pytest.mark.slow
+def test_ab_test_with_revenue_refunds_and_a_restated_export(run, tmp_path):
+    def export(name, refunds):
+        rows = [f"Mon,A,9000,400,20000,20\nMon,B,9000,400,30000,{refunds}"]
+        text = "\n".join(["day,variant,visitors,conversions,revenue,refunds", *rows])
+        (tmp_path / name).write_text(text)
+
+    export("first.csv", 20)
+    export("later.csv", 200)
+    out = run("ab_test", "first.csv", "--restated", "later.csv", "--runs", 1)
+    assert "Stop, and choose B" in out
+    assert "As restated, the expected loss of A" in out
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert all(x in page for x in ("Keep “A”", "Refunds do not rise", "18,000 times"))
+
+
+HEAD = "day,variant,visitors,conversions\n"
+SAVED = {
+    "merged days": HEAD + "Mon,control,5200,208\n,short,4800,305\n",
+    "thousands": HEAD + 'Mon,control,"5,200",208\nMon,short,"4,800",305.0\n',
+    "European": "sep=;\nMy test;;;\n\nDay; Variant ;Visitors;Conversions;\n"
+    "Mon;control;5.200;208;\n;;;\nmon ;short;4 800;305\nTotal;;10.000;513\n",
+    "other columns": "visitors\tnote\tconversions\tvariant\tday\r\n5200\t\t208\tcontrol\tMon\r\n"
+    "4800\tfine, really\t305\tshort\tMon\r\n",
+}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("form", SAVED)
+def test_totals_are_read_as_meant(form, encoding):
+    from totals_file import read_totals
+
+    totals = read_totals(io.BytesIO(SAVED[form].encode(encoding)))
+    rows = totals[["day", "variant", "visitors", "conversions"]].to_numpy().tolist()
+    assert rows == [["Mon", "control", 5200, 208], ["Mon", "short", 4800, 305]]
+
+
+def test_a_variant_is_known_in_any_case_and_an_amount_by_the_files_decimal_mark():
+    from totals_file import read_totals
+
+    text = "day;variant;visitors;conversions;revenue\n1;Café;9;2;€1.234\n2;CAFÉ ;9;2;7,50 €\n"
+    totals = read_totals(io.BytesIO(text.encode("cp1252")))
+    assert totals[["variant", "revenue"]].to_numpy().tolist() == [["Café", 1234], ["Café", 7.5]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no column"),
+        (HEAD, "no rows"),
+        (HEAD + ",a,9,1", "row 2 has no day"),
+        (HEAD + "1,a,9,1\n1,b,n/a,1", "row 3: visitors is 'n/a'"),
+        (HEAD + "1,a,9,1\n\n1,b,9", "row 4: conversions is ''"),
+        (HEAD + "1,a,5,200,208", "row 2 has more cells"),
+        (HEAD + "1,a,9,10", "row 2 has more conversions than visitors"),
+        (HEAD + "1,a,9,1\n1,A,9,1", "rows 2 and 3 are both"),
+        (HEAD + "1,a,9,1\n1,Total,99,1", "row 3 looks like a total"),
+        (HEAD.replace(",", ";") + "1;a;5.000;1", "row 2: .* may be 5 or 5000"),
+    ],
+)
+def test_totals_are_refused_by_row(text, message):
+    from totals_file import read_totals
+
+    with pytest.raises(ValueError, match=message):
+        read_totals(io.BytesIO(text.encode()))
+
+
+@pytest.mark.slow
+def test_dose_finding(run):
+    out = run("dose_finding", "--runs", 10, "--curves", "Steep", "All toxic")
+    steep, toxic = out.split("All toxic")
+    assert number(r"share named\s+[\d.]+", steep) >= 0.4
+    assert number("is named in", toxic) >= 70

@@ -4,7 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-INTERVAL = (0.025, 0.975)
+CI_PROB = 0.95
+
+
+def central(ci_prob: float) -> tuple[float, float]:
+    """Return the levels of the quantiles that end a central interval."""
+    return (1 - ci_prob) / 2, (1 + ci_prob) / 2
 
 
 class Description(NamedTuple):
@@ -28,8 +33,10 @@ def chance_of_best(rewards: np.ndarray, weights: np.ndarray | None = None) -> np
     return np.average(share_of_best(rewards), axis=0, weights=weights)
 
 
-def describe_draws(rewards: np.ndarray, weights: np.ndarray | None = None) -> Description:
+def describe_draws(rewards: np.ndarray, weights: np.ndarray | None, ci_prob: float) -> Description:
     mean = np.average(rewards, axis=0, weights=weights)
     sd = np.sqrt(np.average((rewards - mean) ** 2, axis=0, weights=weights))
-    lower, upper = np.quantile(rewards, INTERVAL, axis=0, weights=weights, method="inverted_cdf")
+    lower, upper = np.quantile(
+        rewards, central(ci_prob), axis=0, weights=weights, method="inverted_cdf"
+    )
     return Description(mean, sd, lower, upper, chance_of_best(rewards, weights))

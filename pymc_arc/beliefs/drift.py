@@ -140,19 +140,22 @@ class LinearDrift:
             object.__setattr__(sized, name, np.diag(value) if full else value)
         return sized
 
+    def _over(self, rounds: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the transition and the noise of one or more rounds, by repeated squaring."""
+        if rounds == 1:
+            return self.transition, self.noise
+        times = np.matmul if self.transition.ndim == 2 else np.multiply
+        transition, noise = half = self._over(rounds // 2)
+        for later, more in [half, *[self._over(1)] * (rounds % 2)]:
+            transition, noise = times(later, transition), times(times(later, noise), later.T) + more
+        return transition, noise
+
     def _apply(self, belief: Belief, state: State, start: State, rounds: int, past: Past) -> State:
-        transition, noise = self.transition, self.noise
-        times = np.matmul if transition.ndim == 2 else np.multiply
         with np.errstate(all="ignore"):
-            while rounds:  # By repeated squaring.
-                if not (np.isfinite(noise).all() and np.isfinite(transition).all()):
-                    break
-                if rounds % 2:
-                    state = belief.diffuse(state, transition, noise)
-                if rounds := rounds // 2:
-                    noise = times(times(transition, noise), transition.T) + noise
-                    transition = times(transition, transition)
-        if rounds or not all(np.isfinite(x).all() for x in state):
+            step = self._over(rounds)
+            if is_finite := all(np.isfinite(x).all() for x in step):
+                state = belief.diffuse(state, *step)
+        if not (is_finite and all(np.isfinite(x).all() for x in state)):
             raise ValueError(
                 "The belief overflows: `transition` makes the unknowns grow without end. Keep its "
                 "eigenvalues between -1 and 1."

@@ -1,11 +1,12 @@
 """What is read from a posterior besides its dynamics: draws of the rewards, and reports."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.special import ndtri
 
-from pymc_arc.beliefs.description import Description, describe_draws
+from pymc_arc.beliefs.description import CI_PROB, Description, describe_draws
 from pymc_arc.beliefs.protocol import Past, Spread, State
 from pymc_arc.model.observations import Context, RunContexts, alone
 
@@ -79,6 +80,13 @@ class Summaries:
         """Draw each latent, and any processes at the arms. They are the same on every call."""
         return self.report(state, self._count, np.random.default_rng(0), past), None
 
+    def across_contexts(
+        self, state: State, contexts: Sequence[Context], past: Past
+    ) -> tuple[Iterator[list[np.ndarray]], np.ndarray | None]:
+        """Return the same for each of some contexts, as joint draws, and any weights."""
+        thetas, weights = self.reported_draws(state, contexts[0], past)
+        return (thetas for _ in contexts), weights
+
     def reported_rewards(self, state: State, context: Context, past: Past) -> Weighted:
         """Draw the expected rewards for people to read. They are the same on every call."""
         thetas, weights = self.reported_draws(state, context, past)
@@ -93,6 +101,8 @@ class Summaries:
         rewards, weights = self.reported_rewards(state, context, past)
         return np.average(rewards, axis=0, weights=weights)
 
-    def describe(self, state: State, context: Context, past: Past) -> Description:
-        found = describe_draws(*self.reported_rewards(state, context, past))
+    def describe(
+        self, state: State, context: Context, past: Past, ci_prob: float = CI_PROB
+    ) -> Description:
+        found = describe_draws(*self.reported_rewards(state, context, past), ci_prob)
         return found._replace(mean=self.reported_means(state, context, found.mean))

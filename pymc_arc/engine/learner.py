@@ -1,6 +1,6 @@
 """A belief's state with the history behind it, and the steps that change the two together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -18,8 +18,9 @@ from pymc_arc.engine.offers import view_of
 from pymc_arc.engine.routes import RouteOptions, choose_route, route_for_censored, with_more_arms
 from pymc_arc.errors import ModelError, SurpriseWarning, warn
 from pymc_arc.graphs.program import foreseeing
-from pymc_arc.model.observations import OFF_TABLE, Action, Context, Rows, after
+from pymc_arc.model.observations import OFF_TABLE, Action, Context, Population, Rows, after
 from pymc_arc.model.problem import Problem
+from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.model.support import Where
 from pymc_arc.policies.space_backlog import backlog_for
 from pymc_arc.policies.strategy import Strategy
@@ -37,6 +38,7 @@ from pymc_arc.records.events import (
 )
 from pymc_arc.records.history import History
 from pymc_arc.records.intake import Intake
+from pymc_arc.records.population import read_population
 from pymc_arc.records.pulls import Pull, Pulls, pull_of
 
 _SHORT = 2000  # So many events can be read for each decision, in about a millisecond.
@@ -217,6 +219,15 @@ class Learner:
 
     def reward_context(self, given: Any) -> Context:
         return self.next_at(self.intake.contexts.for_rewards(given))
+
+    def population(
+        self, given: Any, weights: Hashable, metric: ExpectedReward | None = None
+    ) -> Population:
+        """Read one context or a frame of them, for the expected rewards or for a ``metric``."""
+        needed = (metric or self.belief.rewards).problem.reward_inputs
+        contexts, shares = read_population(self.intake.contexts, given, weights, needed)
+        window = self.history.window()
+        return Population([after(x, window) for x in contexts] if window else contexts, shares)
 
     # Learning
 

@@ -81,7 +81,7 @@ class Live:
     ledger: Ledger
 
     def __init__(self, learner: Learner, policy: Strategy, rng: np.random.Generator) -> None:
-        learner = learner.prepared_for(policy)
+        """The learner has been prepared for the policy. Nothing is pending."""
         ledger = Ledger(learner.intake.reader, Mark(0))
         self.__setstate__(Held(learner, ledger, rng)._asdict() | {"policy": policy, "store": None})
 

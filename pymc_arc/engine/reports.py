@@ -72,11 +72,7 @@ def scores(policy: Strategy, view: View) -> pd.DataFrame:
 
 
 def allocation(policy: Strategy, view: View, n: int) -> pd.Series:
-    if view.restraint is None:
-        shares = policy.allocation(view, n)
-    else:
-        view.restraint.require_arm()
-        shares = view.restraint.within_budgets(policy.allocation(view, n), n)
+    shares = policy.affordable_allocation(view, n)
     return _by_arm(view.knowledge.belief.problem, {"share": shares})["share"]
 
 

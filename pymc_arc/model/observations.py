@@ -43,6 +43,21 @@ class Guarded(tuple[float, ...]):
         return made
 
 
+class Population(NamedTuple):
+    """Distinct contexts, with the share of the pulls that each has. The largest comes first."""
+
+    contexts: list[Context]
+    shares: np.ndarray
+
+    @classmethod
+    def of_one(cls, context: Context) -> "Population":
+        return cls([context], np.ones(1))
+
+    @property
+    def is_one(self) -> bool:
+        return len(self.contexts) == 1
+
+
 def alone(context: Context | RunContexts) -> Contexts:
     """Return one context as a stack of them."""
     if isinstance(context, RunContexts):

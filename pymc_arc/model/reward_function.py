@@ -33,9 +33,11 @@ def parameter_names(function: Any) -> list[str]:
     return [*inspect.signature(function).parameters]
 
 
-def total_reward(reward: Any, layout: Layout, lookahead: int | None) -> Tensor:
+def total_reward(
+    reward: Any, layout: Layout, lookahead: int | None, role: str = "`reward`"
+) -> Tensor:
     """Return the reward of a pull's own row, plus that expected of so many rows after it."""
-    graph = _over_row_noise(_read_reward(reward, layout), layout)
+    graph = _over_row_noise(_read_reward(reward, layout, role), layout)
     if not lookahead:
         return graph
     if not isinstance(layout, SerialLayout):
@@ -44,11 +46,11 @@ def total_reward(reward: Any, layout: Layout, lookahead: int | None) -> Tensor:
             "model's do not. Leave it out; or if the model has a lag that was made beforehand, "
             "hold its column in a pm.Data and lag that in the model."
         )
-    return pt.add(graph, *(_expected(reward, later) for later in layout.later(lookahead)))
+    return pt.add(graph, *(_expected(reward, later, role) for later in layout.later(lookahead)))
 
 
-def _expected(reward: Any, layout: Layout) -> Tensor:
-    graph = _read_reward(reward, layout)
+def _expected(reward: Any, layout: Layout, role: str) -> Tensor:
+    graph = _read_reward(reward, layout, role)
     for name, symbol in layout.outcomes.items():
         try:
             atom = conditional_atom(layout.distribution(name), False)
@@ -75,7 +77,7 @@ def _over_row_noise(graph: Tensor, layout: Layout) -> Tensor:
     )[0]
 
 
-def _read_reward(reward: Any, layout: Layout) -> Tensor:
+def _read_reward(reward: Any, layout: Layout, role: str) -> Tensor:
     if reward is None:
         outcomes = [layout.distribution(name) for name in layout.outcomes]
         if len(outcomes) > 1 or outcomes[0].shape not in ((), (1,)):
@@ -84,7 +86,7 @@ def _read_reward(reward: Any, layout: Layout) -> Tensor:
                 "how they make one reward: pass `reward`, a function of them."
             )
         [reward] = layout.outcomes
-    return graph_of(reward, layout, "`reward`", {}, "float64")
+    return graph_of(reward, layout, role, {}, "float64")
 
 
 def graph_of(

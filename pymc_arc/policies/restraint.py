@@ -38,7 +38,7 @@ class Restraint:
         if own.conditions:
             self.allowed = self.allowed & outlook.may_play
         if own.uses:
-            self.allowed = self.allowed & self.affordable.all(axis=0)
+            self.allowed = self.allowed & self.affordable().all(axis=0)
 
     @classmethod
     def of(
@@ -60,10 +60,18 @@ class Restraint:
         return Restraint(self._experience, self.outlook.context, self.offered, left, played)
 
     @property
-    def affordable(self) -> np.ndarray:
-        """(budgets, arms) An arm that uses nothing is so even when a budget is overdrawn."""
-        most = np.maximum(self.left, 0.0) + _ROUNDING * self.restrictions.totals
-        return np.asarray(self.outlook.use <= most[:, None])
+    def _most(self) -> np.ndarray:
+        """An arm that uses nothing is affordable even when a budget is overdrawn."""
+        left = np.zeros(0) if self.left is None else self.left
+        return np.asarray(np.maximum(left, 0.0) + _ROUNDING * self.restrictions.totals)
+
+    def affordable(self, pulls: int = 1) -> np.ndarray:
+        """Say whether so many pulls of one arm are, as (budgets, arms)."""
+        return np.asarray(pulls * self.outlook.use <= self._most[:, None])
+
+    def affords(self, pulls: np.ndarray) -> bool:
+        """Say the same of so many pulls of each arm together."""
+        return bool((self.outlook.use @ pulls <= self._most).all())
 
     # Pacing
 
@@ -117,7 +125,7 @@ class Restraint:
             for arm in np.flatnonzero(chances < condition.to_play).tolist():
                 odds = f"has a chance of {chances[arm]:.3f}, under {condition.to_play:g}"
                 found[arm].append(f"{condition.name} {'fails' if condition.is_exact else odds}")
-        for k, arm in np.argwhere(~self.affordable).tolist() if own.uses else ():
+        for k, arm in np.argwhere(~self.affordable()).tolist():
             found[arm].append(
                 f"{own.uses[k].title} has {self.left[k]:.4g} left, and a pull would use "
                 f"{outlook.use[k, arm]:.4g}"
@@ -128,7 +136,7 @@ class Restraint:
         if self.allowed.any():
             return
         own, problem = self.restrictions, self.outlook.belief.problem
-        passes = [*(self.outlook.chances >= own.to_play), *(self.affordable if own.uses else ())]
+        passes = [*(self.outlook.chances >= own.to_play), *self.affordable()]
         names = [*(x.name for x in own.conditions), *(x.title for x in own.uses)]
         alone = [name for name, x in zip(names, passes) if not (x & self.offered).any()]
         causes = alone or [name for name, x in zip(names, passes) if (~x & self.offered).any()]

@@ -71,6 +71,13 @@ class Strategy(Policy):
             pulls = pulls + (stop - start) * self.probabilities(view.after(typical, pulls))
         return pulls / pulls.sum()
 
+    def affordable_allocation(self, view: View, count: int) -> np.ndarray:
+        """Return the same within any budgets, or raise ``NoArmError``."""
+        if view.restraint is None:
+            return self.allocation(view, count)
+        view.restraint.require_arm()
+        return view.restraint.within_budgets(self.allocation(view, count), count)
+
 
 class Stationary(Strategy):
     """A policy that looks at the posterior, and not at the round or at what is pending."""

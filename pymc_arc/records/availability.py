@@ -23,7 +23,7 @@ def require_listed(arms: Arms) -> None:
         )
 
 
-def read_mask(arms: Arms, available: Any) -> Mask:
+def read_mask(arms: Arms, available: Any, may_be_empty: bool = False) -> Mask:
     if available is None:
         return None
     require_listed(arms)
@@ -33,7 +33,7 @@ def read_mask(arms: Arms, available: Any) -> Mask:
     else:
         mask = np.zeros(arms.count, bool)
         mask[_positions(arms, _plain(available))] = True
-    if not (allowed := np.count_nonzero(mask)):
+    if not ((allowed := np.count_nonzero(mask)) or may_be_empty):
         raise ValueError("`available` allows no arm; list at least one.")
     return None if allowed == arms.count else mask
 

@@ -10,6 +10,11 @@ def axes(ax: Any, height: float = 4.2) -> Any:
     return plt.subplots(figsize=(7, height), layout="constrained")[1] if ax is None else ax
 
 
+def chance_text(share: float) -> str:
+    """Rounding must not make a certainty."""
+    return ">99.9%" if share > 0.999 else "<0.1%" if share < 0.001 else f"{share:.1%}"
+
+
 def plain_text(label: Any) -> str:
     """Return a label that Matplotlib will neither read as mathematics nor leave out of a legend."""
     text = str(label).replace("$", r"\$")

@@ -1,25 +1,21 @@
 """Figures. Each function returns a Matplotlib figure, and draws on ``ax`` if it is given one."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import matplotlib
 import numpy as np
 import xarray as xr
+from matplotlib.ticker import PercentFormatter
 
 from pymc_arc._compat import forest_figure
 from pymc_arc.bandit import Bandit, detach
 from pymc_arc.records.events import PLACE
 from pymc_arc.studies.compare import DRAWS, reference_fit, shared_unknowns
-from pymc_arc.studies.figures import axes, plain_text
+from pymc_arc.studies.figures import axes, chance_text, plain_text
 
 _MOST_ARMS = 30
 _MOST_BANDS = 10
-
-
-def _chance(share: float) -> str:
-    """Rounding must not make a certainty."""
-    return ">99.9%" if share > 0.999 else "<0.1%" if share < 0.001 else f"{share:.1%}"
 
 
 def plot_regret(
@@ -93,17 +89,28 @@ def plot_scores(bandit: Bandit, context: Any = None, *, ax: Any = None) -> Any:
     return ax.figure
 
 
-def plot_lift(bandit: Bandit, control: Any, context: Any = None, *, ax: Any = None) -> Any:
-    """Each other arm's expected reward less the control's, with its 95% interval and the chance
-    that it is better. Of many arms, the 30 with the largest lifts.
+def plot_lift(
+    bandit: Bandit,
+    control: Any,
+    context: Any = None,
+    weights: Hashable = None,
+    *,
+    ci_prob: float = 0.95,
+    relative: bool = False,
+    metric: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Each other arm's expected reward less the control's, with its interval and the chance that
+    it is better. Of many arms, the 30 with the largest lifts. The options are those of ``summary``.
 
     Examples
     --------
-    >>> figure = arc.plot_lift(bandit, "a")
+    >>> figure = arc.plot_lift(bandit, "a", ci_prob=0.9)
     """
     if control is None:
         raise ValueError("`control` must be the label of an arm.")
-    table = bandit.summary(context, control=control)
+    options: dict[str, Any] = {"ci_prob": ci_prob, "relative": relative, "metric": metric}
+    table = bandit.summary(context, weights, control=control, **options)
     is_control = table[["lift", "lift_lower", "lift_upper"]].eq(0).all(axis=1)
     is_listed = control in list(table.index)  # In a space it may be given in other ways.
     table = table[[label != control for label in table.index] if is_listed else ~is_control]
@@ -114,10 +121,13 @@ def plot_lift(bandit: Bandit, control: Any, context: Any = None, *, ax: Any = No
     ax.plot(table["lift"], places, "o")
     ax.set_yticks(places, [plain_text(x) for x in table.index])
     chances = ax.secondary_yaxis("right")
-    chances.set_yticks(places, [_chance(x) for x in table["p_better"]])
+    chances.set_yticks(places, [chance_text(x) for x in table["p_better"]])
     chances.set_ylabel("Chance better")
+    if relative:
+        ax.xaxis.set_major_formatter(PercentFormatter(1))
+    what = f"Lift in {plain_text(metric)}" if isinstance(metric, str) else "Lift"
     ax.set(
-        xlabel=f"Lift over {plain_text(control)}, with its 95% interval",
+        xlabel=f"{what} over {plain_text(control)}, with its {100 * ci_prob:g}% interval",
         ylim=(max(len(table), 1) - 0.5, -0.5),
     )
     return ax.figure

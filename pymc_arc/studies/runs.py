@@ -9,19 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_arc import limits
-from pymc_arc.beliefs.protocol import State
+from pymc_arc.beliefs.protocol import State, World
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.offers import action_of, offered, view_of
 from pymc_arc.engine.restraints import remaining
 from pymc_arc.engine.verdict import winner
-from pymc_arc.model.observations import Context, RunContexts, alone
+from pymc_arc.model.observations import Context, Population, RunContexts, alone
 from pymc_arc.model.problem import Problem
 from pymc_arc.policies.backlog import Mask
 from pymc_arc.policies.space_backlog import backlog_for
 from pymc_arc.policies.strategy import Strategy
 from pymc_arc.studies.histories import Histories
-from pymc_arc.studies.restricted import RestrictedTruth
 from pymc_arc.studies.truth import ManyTruths, OneTruth, SpaceTruth
+from pymc_arc.studies.world import Reality
+from pymc_arc.studies.yardstick import RestrictedTruth, Yardstick
 
 NO_ARM = -1  # The choice of a round in which none may be pulled.
 _CONTEXTS_MET = 64  # A true process is drawn at so many of a run's contexts.
@@ -34,6 +35,7 @@ class Schedule(NamedTuple):
     contexts: Callable[[np.random.Generator], list[Context]]
     masks: list[Mask]
     batch_size: int
+    reality: Reality
 
     @property
     def rounds(self) -> int:
@@ -69,16 +71,22 @@ def play_alone(
     """Play one run. The first axis of each truth is the round, of length 1 if it does not move."""
     world, rng = np.random.default_rng(seed).spawn(2)
     learner, contexts = learner.copy(int(rng.integers(2**52))), schedule.contexts(world)
-    whole = learner.belief.world(
-        learner.state, thetas, partial(_met, learner, contexts, world), world
-    )
+    whole = world_of(learner, thetas, contexts, world)
     kind = SpaceTruth if learner.problem.space else OneTruth
-    truth = kind(learner.belief.rewards, whole, contexts, world)
+    truth = kind(schedule.reality.rewards, whole, contexts, world)
     if not learner.problem.restrictions:
         return _play(learner, policy, schedule, truth, contexts, rng)
-    bound = RestrictedTruth(truth, learner, whole, contexts, world)
+    bound = RestrictedTruth(truth, Yardstick(learner, schedule.reality, whole, world), contexts)
     played = _play(learner, policy, schedule, bound, contexts, rng)
-    return played._replace(unsafe=bound.unsafe, left=remaining(learner).to_numpy())
+    unsafe = bound.unsafe if learner.problem.terms.guardrails else bound.unsafe[:0]
+    return played._replace(unsafe=unsafe, left=remaining(learner).to_numpy())
+
+
+def world_of(
+    learner: Learner, thetas: list[np.ndarray], contexts: list[Context], rng: np.random.Generator
+) -> World:
+    """Complete one run's truth with any processes, at contexts like those that it will meet."""
+    return learner.belief.world(learner.state, thetas, partial(_met, learner, contexts, rng), rng)
 
 
 def _met(
@@ -114,7 +122,7 @@ def play_together(
     knowledge = knowledge.at(_repeated(knowledge.state, runs), doubt)
     history: Any = Histories(learner.history, table)
     learner = replace(learner, knowledge=knowledge, history=history, seed=int(rng.integers(2**52)))
-    truth = ManyTruths(learner.belief.rewards, thetas, contexts, world)
+    truth = ManyTruths(schedule.reality.rewards, thetas, contexts, world)
     played = _play(learner, policy, schedule, truth, contexts, rng)
     return played._replace(lost=played.lost.T, arm=played.arm.T)
 
@@ -176,7 +184,7 @@ def _named(learner: Learner, truth: Any, contexts: list[Any], rng: np.random.Gen
 def _best_looking(learner: Learner, context: Any, rng: np.random.Generator) -> Any:
     """Return the arm with the highest mean, with ties broken at random."""
     if learner.problem.terms.guardrails:
-        return winner(learner, context, None)[0]
+        return winner(learner, Population.of_one(context), None)[0]
     belief, mean = learner.belief, None
     if space := learner.problem.space:
 

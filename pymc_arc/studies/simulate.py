@@ -1,19 +1,15 @@
 """Play policies against the same simulated truths, and record the reward that each loses."""
 
-import os
-from collections.abc import Iterator, Mapping
-from contextlib import nullcontext
+from collections.abc import Mapping
 from copy import copy
-from dataclasses import replace
-from functools import lru_cache
+from functools import partial
 from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from pymc_arc.bandit import Bandit, detach
+from pymc_arc.bandit import Bandit
 from pymc_arc.beliefs.reward_dynamics import Separate
 from pymc_arc.engine.learner import Learner
 from pymc_arc.graphs.program import foreseeing
@@ -24,8 +20,10 @@ from pymc_arc.policies.protocol import Policy
 from pymc_arc.policies.strategy import Strategy, UsersPolicy, strategy
 from pymc_arc.progress import progress
 from pymc_arc.records.availability import read_masks
+from pymc_arc.studies.arrivals import Arrivals
 from pymc_arc.studies.runs import Played, Schedule, no_actions, play_alone, play_together
-from pymc_arc.studies.world import context_source, truths
+from pymc_arc.studies.workers import quiet_copy, results
+from pymc_arc.studies.world import Clock, truths
 
 
 class _Player(NamedTuple):
@@ -77,7 +75,8 @@ def simulate(
         plan for the bandit's own horizon, so with none they play as if open-ended.
     truth : dict, optional
         Values of the unknowns by name, with runs on the first axis, and rounds on the second if
-        they change. Those not given are drawn from the bandit's belief.
+        they change; or with neither, for all runs. Those not given are drawn from the bandit's
+        belief. A Deterministic may be named too, with its value for each arm.
     contexts : DataFrame, dict or callable, optional
         A frame with one row per round is played in order; from any other, rows are drawn at
         random. A dict is one fixed context. A callable takes a Generator and returns a context.
@@ -113,15 +112,19 @@ def simulate(
     """
     if not isinstance(policies, Mapping) or not policies:
         raise ValueError("`policies` must be a dict of one or more policies by name.")
-    runs, rng, base = whole_number(runs, "runs"), generator(random_seed), _quiet_copy(bandit)
+    runs, rng, base = (
+        whole_number(runs, "runs"),
+        generator(random_seed),
+        quiet_copy(bandit, "simulate"),
+    )
     left = (base.horizon or 0) - base.history.played
     if horizon is None and left <= 0:
         raise ValueError("Pass `horizon`: the bandit has none, or has reached it.")
     rounds = whole_number(left if horizon is None else horizon, "horizon")
-    thetas = truths(base, truth, runs, rounds, rng)
+    reality, thetas = truths(base, truth, runs, Clock(rounds, "round"), rng)
     masks = read_masks(base.problem.arms, available, rounds, "rounds")
-    source = context_source(base, contexts, rounds)
-    schedule = Schedule(source, masks, whole_number(batch_size, "batch_size"))
+    source = partial(Arrivals(base.intake.contexts, contexts).by_round, rounds)
+    schedule = Schedule(source, masks, whole_number(batch_size, "batch_size"), reality)
     players = [_player(base, strategy(policy), runs, schedule) for policy in policies.values()]
     study = _Study(players, schedule, runs, int(rng.integers(2**63)))
     with threadpool_limits(1):
@@ -180,20 +183,11 @@ def _collected(study: _Study, thetas: list[np.ndarray], executor: Any, progressb
     left = np.empty((*shape[:2], len(problem.terms.budgets)))
     whole = Played(np.empty(shape), no_actions(problem, shape), np.empty(shape[:2]), unsafe, left)
     with progress("Simulating", shape[0] * shape[1], progressbar) as report:
-        for task, block in zip(tasks, _results(study, tasks, executor)):
+        for task, block in zip(tasks, results(partial(_play, study), tasks, executor)):
             for field, part in zip(whole, block):
                 field[task.policy, task.first : task.first + len(part)] = part
             report(done := done + len(block.arm))
     return whole
-
-
-def _quiet_copy(bandit: Bandit) -> Learner:
-    """What the bandit has learnt, with refits that show no progress of their own."""
-    learner, _ = detach(bandit)
-    learner.problem.require_independent_rows("simulate")
-    learner.knowledge = replace(learner.knowledge, belief=copy(learner.belief))
-    learner.belief.progressbar = False
-    return learner
 
 
 def _block_size(learner: Learner, runs: int) -> int:
@@ -205,35 +199,6 @@ def _block_size(learner: Learner, runs: int) -> int:
     )
     blocks = -(-runs // int(np.clip(100_000 // elements, 1, 256)))
     return -(-runs // (blocks + (blocks % 2 and runs >= 100)))
-
-
-def _results(study: _Study, tasks: list[_Task], executor: Any) -> Iterator[Played]:
-    if executor is None:
-        yield from (_play(study, task) for task in tasks)
-        return
-    if hasattr(executor, "get_executor"):
-        executor = executor.get_executor(pure=False)
-    if not hasattr(executor, "submit"):
-        raise ValueError("`executor` must be a concurrent.futures executor or a Dask Client.")
-    payload = cloudpickle.dumps(study)
-    futures = [executor.submit(_work, payload, task, os.getpid()) for task in tasks]
-    try:
-        yield from (future.result() for future in futures)
-    finally:
-        for future in futures:
-            future.cancel()
-
-
-@lru_cache(maxsize=1)
-def _unpack(payload: bytes) -> _Study:
-    study: _Study = cloudpickle.loads(payload)
-    return study
-
-
-def _work(payload: bytes, task: _Task, parent: int) -> Played:
-    study = _unpack(payload)
-    with nullcontext() if os.getpid() == parent else threadpool_limits(1):
-        return _play(study, task)
 
 
 def _play(study: _Study, task: _Task) -> Played:

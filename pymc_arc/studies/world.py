@@ -1,7 +1,9 @@
-"""The world that simulated policies meet: true parameters, and each round's context and arms."""
+"""The world that simulated policies meet: the true values of the unknowns."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,50 +12,111 @@ from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.conjugate.block import unflatten
 from pymc_arc.beliefs.drift import LinearDrift
 from pymc_arc.beliefs.protocol import Belief
+from pymc_arc.checks.quantities import mean_over_outcomes
 from pymc_arc.engine.learner import Learner
-from pymc_arc.model.frames import as_frame, in_pandas
-from pymc_arc.model.observations import Context
+from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.model.intervention import with_set
+from pymc_arc.model.problem import Problem
+from pymc_arc.model.restrictions.gauge import Gauge
+from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.model.values import suggestion
 
 
+class Reality(NamedTuple):
+    """How rewards and outcomes follow from a truth. It may set some of the Deterministics."""
+
+    rewards: ExpectedReward
+    gauge: Gauge | None
+
+
+class Clock(NamedTuple):
+    """The steps at which a truth may change."""
+
+    steps: int
+    name: str  # What a step is.
+    rounds: int = 1  # Of drift, in each.
+
+
 def truths(
-    learner: Learner, truth: Any, runs: int, rounds: int, rng: np.random.Generator
-) -> list[np.ndarray]:
-    """Each latent's true values: (runs, 1, ...), or (runs, rounds, ...) if they move."""
+    learner: Learner, truth: Any, runs: int, clock: Clock, rng: np.random.Generator
+) -> tuple[Reality, list[np.ndarray]]:
+    """Each true value is (runs, 1, ...), or (runs, steps, ...) if it moves."""
     belief, drift, problem = learner.belief, learner.drift, learner.problem
+    given, names = _by_name(problem, truth), [x.name for x in problem.latents]
+    if problem.processes:
+        _require_hyperparameters(belief, given)
+    drawn = []
+    if not given.keys() >= set(names):
+        drawn = belief.summaries.report(learner.state, runs, rng, learner.past)
+    if not given and isinstance(drift, LinearDrift):
+        return Reality(belief.rewards, belief.gauge), _wander(belief, drawn, drift, clock, rng)
+    derived = [x for x in given if x not in names]
+    world = with_set(problem, derived) if derived else problem
+    found = [
+        _checked(problem, name, given[name], symbol, runs, clock)
+        if name in given
+        else drawn[i][:, None].astype(symbol.dtype)
+        for i, (name, symbol) in enumerate(zip([*names, *derived], world.symbols))
+    ]
+    if not derived:
+        return Reality(belief.rewards, belief.gauge), found
+    average = partial(mean_over_outcomes, world, [x[:8, 0] for x in found])
+    rewards = ExpectedReward(world, False, belief.rewards.averaging)
+    _require_drawable(rewards, found, derived)
+    return Reality(rewards, belief.gauge and Gauge(world, False, average)), found
+
+
+def _by_name(problem: Problem, truth: Any) -> dict[str, Any]:
     if truth is not None and not isinstance(truth, Mapping):
         raise ValueError("`truth` must map variable names to arrays with runs on the first axis.")
     given = {problem.source.full_name(name): x for name, x in (truth or {}).items()}
-    names = [x.name for x in problem.latents]
-    for name in given.keys() - names:
+    known = [x.name for x in [*problem.latents, *problem.source.model.deterministics]]
+    for name in given.keys() - known:
         raise ValueError(
-            f"`truth` names {name!r}, which is not an unknown. "
-            + suggestion(name, names, "unknowns")
+            f"`truth` names {name!r}, which is not an unknown or a Deterministic. "
+            + suggestion(name, known, "names")
         )
-    if problem.processes:
-        _require_hyperparameters(belief, given)
-    drawn = (
-        belief.summaries.report(learner.state, runs, rng, learner.past)
-        if len(given) < len(names)
-        else []
-    )
-    if not given and isinstance(drift, LinearDrift):
-        return _wander(belief, drawn, drift, rounds, rng)
-    found = []
-    for i, latent in enumerate(problem.latents):
-        value = np.asarray(given[latent.name] if latent.name in given else drawn[i])
-        shapes = (runs, *latent.shape), (runs, rounds, *latent.shape)
-        if (
-            value.shape not in shapes
-            or value.dtype.kind not in "biuf"
-            or not np.isfinite(value).all()
-        ):
-            raise ValueError(
-                f"`truth[{latent.name!r}]` must be finite numbers of shape {shapes[0]}, or "
-                f"{shapes[1]} to change by round; its shape is {value.shape}."
-            )
-        found.append(value.astype(latent.symbol.dtype).reshape(runs, -1, *latent.shape))
-    return found
+    return given
+
+
+def _checked(
+    problem: Problem, name: str, given: Any, symbol: Tensor, runs: int, clock: Clock
+) -> np.ndarray:
+    shape, value = tuple(symbol.type.shape), np.asarray(_in_order(problem, name, given))
+    grid = tuple(len(set(x)) for x in zip(*problem.arms.labels)) if problem.arms.grid else shape
+    if value.shape[-len(grid) :] == grid and shape == (math.prod(grid),):
+        value = value.reshape(*value.shape[: -len(grid)], -1)
+    shapes = shape, (runs, *shape), (runs, clock.steps, *shape)
+    if value.shape not in shapes or value.dtype.kind not in "biuf" or not np.isfinite(value).all():
+        raise ValueError(
+            f"`truth[{name!r}]` must be finite numbers of shape {shapes[1]}, or {shapes[2]} to "
+            f"change by {clock.name}, or {shape} for all runs; its shape is {value.shape}."
+        )
+    value = np.broadcast_to(value, shapes[1]) if value.shape == shape else value
+    return value.astype(symbol.dtype).reshape(runs, -1, *shape)
+
+
+def _in_order(problem: Problem, name: str, given: Any) -> Any:
+    """Values that have labels are read by those."""
+    if not isinstance(given, Mapping | pd.Series):
+        return given
+    own = problem.source.labels(problem.source.dims(name), 0)
+    for labels in own, problem.arms.labels, range(len(given)):
+        if len(labels) == len(given) and set(labels) == set(given.keys()):
+            return [given[x] for x in labels]
+    raise ValueError(f"The labels of `truth[{name!r}]` are neither its own nor the arms'.")
+
+
+def _require_drawable(rewards: ExpectedReward, thetas: list[np.ndarray], names: list[str]) -> None:
+    problem, steps = rewards.problem, max(x.shape[1] for x in thetas)
+    every = [np.repeat(x, steps // x.shape[1], axis=1).reshape(-1, *x.shape[2:]) for x in thetas]
+    try:
+        rewards.simulate(every, problem.usual_context, np.random.default_rng(0))
+    except ValueError as error:
+        raise ValueError(
+            f"No outcome can be drawn with {names} as `truth` gives them, so some value is outside "
+            "what the likelihood allows."
+        ) from error
 
 
 def _require_hyperparameters(belief: Any, given: Mapping[str, Any]) -> None:
@@ -71,7 +134,7 @@ def _wander(
     belief: Belief,
     thetas: list[np.ndarray],
     drift: LinearDrift,
-    rounds: int,
+    clock: Clock,
     rng: np.random.Generator,
 ) -> list[np.ndarray]:
     # A conjugate belief drifts on the unknowns as they are, and any other on the real line.
@@ -81,37 +144,10 @@ def _wander(
         if density
         else np.column_stack([x.reshape(len(x), -1) for x in thetas])
     )
-    transition, noise = (x if x.ndim == 2 else np.diag(x) for x in (drift.transition, drift.noise))
+    transition, noise = (x if x.ndim == 2 else np.diag(x) for x in drift._over(clock.rounds))
     shock, path = roots.square_root(noise), [flat]
-    for _ in range(rounds - 1):
+    for _ in range(clock.steps - 1):
         path.append(path[-1] @ transition.T + rng.standard_normal(flat.shape) @ shock.T)
     points = np.stack(path, axis=1).reshape(-1, flat.shape[1])
     moved = density.constrain(points) if density else unflatten(points, belief.problem.latents)
-    return [x.reshape(len(flat), rounds, *x.shape[1:]) for x in moved]
-
-
-def context_source(
-    learner: Learner, contexts: Any, rounds: int
-) -> Callable[[np.random.Generator], list[Context]]:
-    """A function that gives one run's contexts."""
-    intake, contexts = learner.intake, in_pandas(contexts)
-    if callable(contexts):
-        return lambda rng: [intake.contexts.one(contexts(rng)) for _ in range(rounds)]
-    if isinstance(contexts, Mapping):
-        shapes = {item.name: item.shape for item in intake.problem.layout.context}
-        shapes |= intake.contexts.guard.shapes
-        by_round = any(
-            np.ndim(x) > len(shapes.get(name, np.shape(x))) for name, x in contexts.items()
-        )
-        contexts = as_frame(contexts) if by_round else contexts
-    elif isinstance(contexts, list):
-        contexts = as_frame(contexts)
-    if not isinstance(contexts, pd.DataFrame):
-        fixed = intake.contexts.one(contexts)
-        return lambda rng: [fixed] * rounds
-    table = intake.contexts.for_each(len(contexts), contexts)
-    if not table:
-        raise ValueError("`contexts` has no rows.")
-    if len(table) == rounds:
-        return lambda rng: table
-    return lambda rng: [table[i] for i in rng.integers(len(table), size=rounds)]
+    return [x.reshape(len(flat), clock.steps, *x.shape[1:]) for x in moved]

@@ -1,5 +1,6 @@
 """What is reported of a collapsed posterior. It rests on more draws of θ than decisions do."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,14 @@ from pymc_arc.beliefs.collapsed.gaussian import Conditioned
 from pymc_arc.beliefs.collapsed.particles import Particles
 from pymc_arc.beliefs.collapsed.pooled import moments
 from pymc_arc.beliefs.collapsed.propagation import Normal
-from pymc_arc.beliefs.description import Description
+from pymc_arc.beliefs.description import CI_PROB, Description
 from pymc_arc.beliefs.protocol import Past, Spread
 from pymc_arc.beliefs.summaries import Summaries
 from pymc_arc.memo import Memo
 from pymc_arc.model.observations import Context
 from pymc_arc.model.reward import require_finite
 
+_NUMBERS = 40_000_000  # Draws times rows, at most.
 _SEARCHING = 64  # The most draws of θ under which a space is searched for its best point.
 
 
@@ -82,6 +84,22 @@ class Reports(Summaries):
         wanted = self._wanted(state, context)
         return self._reported(state, self._count, wanted, np.random.default_rng(0)), None
 
+    def across_contexts(
+        self, state: Particles, contexts: Sequence[Context], past: Past
+    ) -> tuple[Iterator[list[np.ndarray]], np.ndarray | None]:
+        """A process is drawn at the rows of all the contexts, of which a random part are joint."""
+        problem, rng = self.belief.problem, np.random.default_rng(0)
+        if len(contexts) == 1 or not problem.processes:
+            return super().across_contexts(state, contexts, past)
+        rows, size = len(contexts) * problem.arms.count, len(problem.latents)
+        limits.require(rows, limits.ARMS_OF_A_PROCESS, "pairs of an arm and a context", ValueError)
+        values = [np.concatenate(x) for x in zip(*map(problem.values, contexts))]
+        joint = rng.permutation(rows)[: limits.JOINT_ROWS]
+        wanted = [Wanted(x, joint) for x in self.belief.hierarchy.prior.places(values)]
+        found = self._reported(state, min(self.reported, _NUMBERS // rows), wanted, rng)
+        parts = zip(*(np.split(x, len(contexts), axis=1) for x in found[size:]))
+        return ([*found[:size], *each] for each in parts), None
+
     def reward_draws(
         self, state: Particles, context: Any, count: int, rng: np.random.Generator
     ) -> np.ndarray:
@@ -114,6 +132,8 @@ class Reports(Summaries):
     ) -> np.ndarray:
         return self._of(state, context, True).mean
 
-    def describe(self, state: Particles, context: Context, past: Past) -> Description:
+    def describe(
+        self, state: Particles, context: Context, past: Past, ci_prob: float = CI_PROB
+    ) -> Description:
         sd = np.sqrt(self._of(state, context, True).variance)
-        return super().describe(state, context, past)._replace(sd=sd)
+        return super().describe(state, context, past, ci_prob)._replace(sd=sd)

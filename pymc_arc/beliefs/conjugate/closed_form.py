@@ -22,7 +22,7 @@ from pymc_arc.beliefs.coordinates import (
     is_covariance,
     largest_eigenvalue,
 )
-from pymc_arc.beliefs.description import INTERVAL, Description, chance_of_best
+from pymc_arc.beliefs.description import CI_PROB, Description, central, chance_of_best
 from pymc_arc.beliefs.factors import Factored
 from pymc_arc.beliefs.protocol import Declined, Past, State
 from pymc_arc.beliefs.reward_dynamics import RewardDynamics, Separate
@@ -210,12 +210,15 @@ class _InClosedForm(ExactSummaries):
             return super().reported_rewards(state, context, past)
         return np.concatenate([*self._reported_in_parts(state, context)]), None
 
-    def describe(self, state: State, context: Context, past: Past) -> Description:
+    def describe(
+        self, state: State, context: Context, past: Past, ci_prob: float = CI_PROB
+    ) -> Description:
         if not self.belief.affine:
-            return super().describe(state, context, past)
-        lower, upper = (self._exact_quantile(state, context, level) for level in INTERVAL)
+            return super().describe(state, context, past, ci_prob)
+        lower, upper = (self._exact_quantile(state, context, level) for level in central(ci_prob))
         if lower is None or upper is None:
-            return super().describe(state, context, past)._replace(sd=self._sd(state, context))
+            found = super().describe(state, context, past, ci_prob)
+            return found._replace(sd=self._sd(state, context))
         chances = [*map(chance_of_best, self._reported_in_parts(state, context))]
         mean = self.belief.dynamics(state, alone(context)).present().mean
         return Description(mean, self._sd(state, context), lower, upper, np.mean(chances, axis=0))

@@ -34,7 +34,7 @@ from pymc_arc.beliefs.sampling.moves import Target
 from pymc_arc.beliefs.summaries import Summaries
 from pymc_arc.beliefs.ties import Ties
 from pymc_arc.beliefs.widening import GaussianPrior
-from pymc_arc.errors import AccuracyWarning, warn
+from pymc_arc.errors import AccuracyWarning, note, warn
 from pymc_arc.graphs.program import DEAR, Program, number
 from pymc_arc.graphs.rebuild import Graph, Tensor
 from pymc_arc.memo import Memo, original, shared_property
@@ -100,7 +100,9 @@ class _Corrected(Summaries):
         super().__init__(belief)
         self._corrections = Memo(2)
 
-    def _points(self, state: Matched, count: int, past: Past) -> np.ndarray:
+    def _points(self, state: Matched, count: int, past: Past) -> tuple[np.ndarray, list[str]]:
+        """Return the points, and any warning that was given of them."""
+        found = []
         belief, rows = self.belief, self.belief.ties.read(past())
         with busy("Correcting draws", belief.progressbar):
             points, true = belief.corrected(state, rows, count)
@@ -108,12 +110,12 @@ class _Corrected(Summaries):
             true is None
             or belief.discrepancy(points, true, belief.problem.example_context)[0] > 0.5
         ):
-            warn(
+            found.append(
                 "The Gaussian that decisions use is a poor fit to this posterior. Check it "
-                f"with compare_posteriors, or use method='sampling'.{belief.ties.cause(rows)}",
-                AccuracyWarning,
+                f"with compare_posteriors, or use method='sampling'.{belief.ties.cause(rows)}"
             )
-        return points if true is None else true
+            warn(found[0], AccuracyWarning)
+        return points if true is None else true, found
 
     def report(
         self, state: Matched, count: int, rng: np.random.Generator, past: Past
@@ -123,7 +125,9 @@ class _Corrected(Summaries):
         if (declared := original(self.belief)) is not self.belief:
             return declared.summaries.report(state, count, rng, past)
         key = size, *_ = max(count, self.reported), *(x.tobytes() for x in state)
-        points = self._corrections.get(key, lambda: self._points(state, size, past))
+        points, warned = self._corrections.get(key, lambda: self._points(state, size, past))
+        for message in warned:
+            note(message)
         return self.belief.density.constrain(rng.permutation(points)[:count])
 
     def reward_draws(

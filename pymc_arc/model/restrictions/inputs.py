@@ -68,6 +68,13 @@ class GuardInputs:
             for row, context in enumerate(contexts)
         ]
 
+    def columns(self, frame: pd.DataFrame) -> list[np.ndarray]:
+        """Return the values of those that a frame has."""
+        return [self._read(x, frame[x], frame.index) for x in self.shapes if x in frame]
+
+    def flat(self, context: Context) -> np.ndarray:
+        return np.concatenate([np.zeros(0), *(x.ravel() for x in self.values(context))])
+
     def are_known(self, context: Context) -> bool:
         return len(self._of(context)) == len(self.shapes)
 
@@ -86,7 +93,7 @@ class GuardInputs:
 
     def key(self, context: Context) -> bytes:
         """Return what tells apart contexts that are equal to the model."""
-        return b"".join(x.tobytes() for x in self.values(context))
+        return self.flat(context).tobytes() if self.shapes else b""
 
     def example(self, context: Context) -> Context:
         return Guarded(context, dict(zip(self.shapes, self.examples)))

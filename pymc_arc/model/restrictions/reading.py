@@ -1,5 +1,6 @@
 """Turn guardrails and budgets into graphs over a problem's arms, or refuse them."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -27,6 +28,7 @@ class Condition(NamedTuple):
     graph: Tensor  # Its outcomes have yet to be replaced by their means.
     to_win: float
     to_play: float
+    title: str  # As a report gives it.
     is_exact: bool  # Whether it depends on inputs alone.
 
 
@@ -82,7 +84,14 @@ class Restrictions:
                 f"and it gives {graph.dtype} of shape {shape}. Write a comparison such as "
                 "`refund < 0.02`, with & for `and`, and pm.math.eq for `==`."
             )
-        return Condition(name, graph, float(guardrail.to_win), float(guardrail.to_play), is_exact)
+        return Condition(
+            name,
+            graph,
+            float(guardrail.to_win),
+            float(guardrail.to_play),
+            _title(given, picked),
+            is_exact,
+        )
 
     def _require_learnt(self, graph: Tensor, name: str) -> None:
         problem = self._problem
@@ -178,6 +187,16 @@ class Restrictions:
         """Refuse unless every condition can be had without the declared arms."""
         for condition in self.conditions:
             self._require_by_row(condition.name, condition.graph, error)
+
+
+def _title(condition: Any, picked: list[str]) -> str:
+    """Return the first line of a function's docstring, or else its name or what it takes."""
+    name = getattr(condition, "__name__", "<lambda>")
+    if inspect.isfunction(condition) and (text := inspect.getdoc(condition)):
+        return text.splitlines()[0].removesuffix(".")
+    if name != "<lambda>" or isinstance(condition, str):
+        return _opening((condition if isinstance(condition, str) else name).replace("_", " "))
+    return f"The limit on {' and '.join(picked) or 'the options'}"
 
 
 def _label_lists(problem: "Problem") -> list[Sequence[Any]]:

@@ -1,0 +1,50 @@
+"""A figure of how a planned experiment ends."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from pymc_arc.studies.figures import axes, plain_text
+
+_NAMED = 8  # So many of the most recommended arms get a colour of their own.
+
+
+def plot_design(result: xr.Dataset, *, ax: Any = None) -> Any:
+    """The share of the runs of ``simulate_design`` that end after each batch, by what they
+    recommend. The last batch also has the runs that never met their rule for stopping.
+
+    Examples
+    --------
+    >>> plan = arc.simulate_design(bandit, batch_size=20, batches=2, runs=5, progressbar=False)
+    >>> figure = arc.plot_design(plan)
+    """
+    if not isinstance(result, xr.Dataset) or not {"batches", "recommended"} <= set(result):
+        raise ValueError("`plot_design` takes the result of `simulate_design`.")
+    ends, labels = result["batches"].to_numpy(), result["recommended"].to_numpy().tolist()
+    last, ax = int(result.attrs.get("batches", ends.max())), axes(ax)
+    named = [x for x, _ in Counter(x for x in labels if x is not None).most_common(_NAMED)]
+    places = {x: k for k, x in enumerate(named)} | {None: len(named) + 1}
+    kinds = np.array([places.get(x, len(named)) for x in labels])
+    names = [*map(plain_text, named), "another arm", "no arm"]
+    colours = [*(f"C{k + (k >= 7)}" for k in range(len(named))), "0.8", "0.3"]  # C7 is grey.
+    below = np.zeros(last + 1)
+    for kind in np.unique(kinds):
+        shares = np.bincount(ends[kinds == kind], minlength=last + 1) / len(ends)
+        label = f"{names[kind]}: {shares.sum():.1%}"
+        ax.bar(np.arange(last + 1), shares, bottom=below, color=colours[kind], label=label)
+        below = below + shares
+    median = np.quantile(ends, 0.5, method="inverted_cdf")
+    ax.set(
+        xlabel="Batches played",
+        ylabel="Share of runs",
+        xlim=(min(ends.min(), 1) - 0.7, last + 0.7),
+        ylim=(0, 1.05 * below.max()),
+        title=f"Half of the runs have ended by batch {median}",
+    )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
+    ax.legend(title="Recommends", fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax.figure
