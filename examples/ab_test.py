@@ -117,6 +117,9 @@ def run(totals, threshold, rng, margin=MARGIN, later_days=()):
             print(
                 f"Stop, and choose {best.arm}: it is the best with probability {best.p_best:.3f}."
             )
+            if totals is not None and (later := totals.day.isin(traffic.loc[day:].index[1:])).any():
+                learn(bandit, totals[later])
+                print("The test went on after that, and the figures below take in all its days.")
             break
     else:
         print(f"The days are over, and the expected loss is still above {limit:g}.")

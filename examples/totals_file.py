@@ -11,12 +11,12 @@ import pandas as pd
 NEEDED = ("day", "variant", "visitors", "conversions")
 COUNTS = ("visitors", "conversions", "refunds")
 NUMBERS = (*COUNTS, "revenue")
-TOTAL = re.compile(r"(.* )?(sub|grand )?totals?:?|sum")
+TOTAL = re.compile(r"(sub|grand )?totals?:?|sum")
 
 
 def plain(text):
     """Return text without regard to its case, its spaces or how its accents were typed."""
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
 
 
 def decoded(data):
@@ -50,6 +50,11 @@ def named(header, rows, start):
     wanted = {x: header.index(x) for x in (*NEEDED, *NUMBERS) if x in header}
     for name in (x for x in wanted if header.count(x) > 1):
         raise ValueError(f"row {start + 1}: two columns are named {name!r}")
+    for name, stem in {"revenue": "revenue", "refunds": "refund"}.items():
+        for near in (x for x in header if stem in x and name not in header):
+            raise ValueError(
+                f"row {start + 1}: if the column {near!r} is {name!r}, name it so; or else drop it"
+            )
     found, width = {}, max(k for k, x in enumerate(header) if x) + 1
     for number, row in enumerate(rows[start + 1 :], start + 2):
         if any(row[width:]):
@@ -64,8 +69,8 @@ def value_of(text, mark):
     """Return a number whose decimal mark is given, or None if the text cannot be read so."""
     text = "".join(x for x in text if unicodedata.category(x) != "Sc").strip()
     groups = rf"[1-9]\d{{0,2}}(?:[{'.' if mark == ',' else ','}'\u2019\s]\d{{3}})+"
-    found = re.fullmatch(rf"({groups}|\d+)(?:[{mark}](\d+))?", text)
-    return found and float(f"{re.sub(r'[^0-9]', '', found[1])}.{found[2] or 0}")
+    found = re.fullmatch(rf"({groups}|\d+)(?:[{mark}](\d+))?([eE][+-]?\d\d?)?", text)
+    return found and float(f"{re.sub(r'[^0-9]', '', found[1])}.{found[2] or 0}{found[3] or ''}")
 
 
 def readings(name, text):
@@ -93,15 +98,21 @@ def with_numbers(rows, delimiter):
     return rows
 
 
+def is_sum(row, others):
+    return all(abs(row[x] - sum(y[x] for y in others)) < 0.5 for x in NUMBERS if x in row)
+
+
 def checked(rows):
     """Leave out totals that add up. A blank day is the one above, as merged cells are saved."""
     found, days, variants, day = {}, {}, {}, None
     for number, row in rows.items():
-        if any(TOTAL.fullmatch(plain(row[x])) for x in ("day", "variant")):
+        if TOTAL.fullmatch(plain(row["variant"]) or plain(row["day"]).rpartition(" ")[2]):
             parts = [*found.values()], [x for x in found.values() if x["day"] == day]
-            if row["visitors"] not in [sum(x["visitors"] for x in part) for part in parts]:
+            if not any(is_sum(row, part) for part in parts):
                 raise ValueError(f"row {number} looks like a total, but is not that of those above")
             continue
+        if TOTAL.fullmatch(plain(row["day"])):
+            raise ValueError(f"row {number} is a total over days; leave such rows out")
         day = days.setdefault(plain(row["day"]), row["day"]) if row["day"] else day
         if day is None or not row["variant"]:
             raise ValueError(f"row {number} has no {'day' if day is None else 'variant'}")

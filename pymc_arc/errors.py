@@ -65,7 +65,8 @@ class SurpriseWarning(UserWarning):
 @contextmanager
 def noting() -> Iterator[list[str]]:
     """Yield a list that gathers this thread's warnings, whatever the filters do with them."""
-    token = _NOTED.set(noted := [])
+    noted: list[str] = []
+    token = _NOTED.set(noted)
     try:
         yield noted
     finally:

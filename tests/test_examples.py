@@ -141,6 +141,10 @@ def test_ab_test(run, tmp_path):
     out = run("ab_test", "days.csv", "--runs", 0)
     assert number("1: A", out) == pytest.approx(33, abs=2)
     assert "still above" in out
+    rows = ["1,A,5000,200", "1,Show total,5000,330", "2,A,50000,2500", "2,Show total,50000,1800"]
+    (tmp_path / "days.csv").write_text(HEAD + "\n".join(rows))
+    assert "The test went on" in run("ab_test", "days.csv", "--runs", 0)
+    assert "Keep “A”" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow
@@ -249,7 +253,7 @@ def test_ab_test_with_revenue_refunds_and_a_restated_export(run, tmp_path):
     assert "Stop, and choose B" in out
     assert "As restated, the expected loss of A" in out
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert all(x in page for x in ("Keep “A”", "Refunds do not rise", "18,000 times"))
+    assert all(x in page for x in ("Keep “A”", "Refunds do not rise", "18,000 tries"))
 
 
 HEAD = "day,variant,visitors,conversions\n"
@@ -293,6 +297,8 @@ def test_a_variant_is_known_in_any_case_and_an_amount_by_the_files_decimal_mark(
         (HEAD + "1,a,9,10", "row 2 has more conversions than visitors"),
         (HEAD + "1,a,9,1\n1,A,9,1", "rows 2 and 3 are both"),
         (HEAD + "1,a,9,1\n1,Total,99,1", "row 3 looks like a total"),
+        (HEAD + "1,a,9,1\n1,Total,9,2", "row 3 looks like a total"),
+        (HEAD.replace("\n", ",Revenue ($)\n") + "1,a,9,1,5", "row 1: if the column"),
         (HEAD.replace(",", ";") + "1;a;5.000;1", "row 2: .* may be 5 or 5000"),
     ],
 )

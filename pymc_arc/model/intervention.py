@@ -1,6 +1,6 @@
 """A problem in which some Deterministics are set, as in a world that the model cannot hold."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from copy import copy
 from functools import partial
 
@@ -15,12 +15,16 @@ from pymc_arc.graphs.spelling import plain
 from pymc_arc.model.problem import Problem
 
 
-def with_set(problem: Problem, names: Sequence[str]) -> Problem:
-    """Return one whose ``symbols`` end with one for each of these. It serves only to simulate."""
+def with_set(problem: Problem, names: Sequence[str], given: Collection[str]) -> Problem:
+    """Return one whose ``symbols`` end with one for each of these. It serves only to simulate.
+
+    ``given`` are all the names that have true values.
+    """
     own = problem.restrictions
     leaves = [x for outcome in problem.outcomes for x in outcome.whole.leaves]
     bound = [x.graph for x in own.conditions] + [x.graph for x in own.uses] if own else []
-    swaps, symbols = {}, []
+    swaps: dict[Tensor, Tensor] = {}
+    symbols = []
     for name in names:
         graph = _graph(problem, name, leaves)
         symbols.append(pt.tensor(name, dtype=graph.dtype, shape=_shape(problem, name, graph)))
@@ -32,6 +36,13 @@ def with_set(problem: Problem, names: Sequence[str]) -> Problem:
             raise ValueError(
                 f"`truth` sets {name!r}, from which no outcome is drawn. Set the Deterministic "
                 "that the likelihood takes, or write the likelihood with this one."
+            )
+    judging, parents = rewrite([problem.reward, *bound]), used([*swaps], problem.symbols)
+    for x in used(judging, parents):
+        if x.name not in given and not used(rewrite(leaves), [x]):
+            raise ValueError(
+                f"The reward or a guardrail takes {x.name!r}, which has no true value once `truth` "
+                f"sets {list(names)}. Write it with what is set, or give {x.name!r} as well."
             )
     found = problem.with_reward(*rewrite([problem.reward]))
     found.outcomes = [

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.model.frames import as_frame, in_pandas
 from pymc_arc.model.observations import Context, Population
 from pymc_arc.records.contexts import ContextReader
 from pymc_arc.records.population import population_of
 
+_SHARES = {"share", "shares", "weight", "weights"}
 _SAMPLED = 256  # So many contexts from a function stand for its population.
 
 
@@ -35,6 +37,15 @@ class Arrivals:
             return [reader.one(given)]
         if not len(given):
             raise ValueError("`contexts` has no rows.")
+        for name in (
+            _SHARES
+            & set(given.columns) - reader.problem.source.data.keys() - reader.guard.shapes.keys()
+        ):
+            warn(
+                f"Each row of `contexts` is drawn equally often, so its column {name!r} is left "
+                "out. To weight the rows, repeat them.",
+                SurpriseWarning,
+            )
         return reader.for_each(len(given), given)
 
     def by_round(self, rounds: int, rng: np.random.Generator) -> list[Context]:

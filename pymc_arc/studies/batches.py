@@ -65,7 +65,11 @@ def _rounded(view: View, shares: np.ndarray, count: int, rng: np.random.Generato
 
 
 def cohort(
-    learner: Learner, policy: Strategy, arrivals: Sequence[tuple[Context, int]], mask: Mask
+    learner: Learner,
+    policy: Strategy,
+    arrivals: Sequence[tuple[Context, int]],
+    mask: Mask,
+    rng: np.random.Generator,
 ) -> list[Group]:
     """Give the whole batch to the arm of the largest share, among those that all of it may have."""
     if learner.problem.space and arrivals[1:]:
@@ -80,7 +84,8 @@ def cohort(
             allowed = allowed & view.restraint.affordable(total).all(axis=0)
     if not allowed.any():
         raise NoArmError("No one arm may be given to the whole cohort.")
-    action = action_of(view, int(np.where(allowed, pulls, -1).argmax()))
+    [largest] = np.nonzero(allowed & (pulls >= pulls[allowed].max() * (1 - 1e-9)))
+    action = action_of(view, int(rng.choice(largest)))
     return [Group(context, [action], np.array([count])) for context, count in arrivals]
 
 

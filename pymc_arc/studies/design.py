@@ -27,7 +27,7 @@ _OWN_NAMES = ("batches", "recommended", "regret", "simple_regret", "pulls", "run
 
 
 class _Block(NamedTuple):
-    first: int
+    runs: range
     thetas: list[np.ndarray]
 
 
@@ -94,24 +94,37 @@ def simulate_design(
     >>> plan["pulls"].shape
     (5, 3)
     """
-    sizes = whole_number(batch_size, "batch_size"), whole_number(batches, "batches")
+    batch_size, batches = whole_number(batch_size, "batch_size"), whole_number(batches, "batches")
     runs, rng = whole_number(runs, "runs"), generator(random_seed)
     _require_functions(stop=stop, available=available)
     base = quiet_copy(bandit, "simulate_design")
     _require_free_names(base.problem)
-    reality, thetas = truths(base, truth, runs, Clock(sizes[1], "batch", sizes[0]), rng)
+    reality, thetas = truths(base, truth, runs, Clock(batches, "batch", batch_size), rng)
     start = attach(bandit, live := Live(base, strategy(bandit.policy), rng))
-    world = reality, Arrivals(base.intake.contexts, contexts), Recorder(base.intake.reader)
-    rules = stop, available, flag(cohorts, "cohorts")
-    design = Design(start, base, live.policy, *sizes, *rules, *world)
+    design = Design(
+        bandit=start,
+        learner=base,
+        policy=live.policy,
+        batch_size=batch_size,
+        batches=batches,
+        stop=stop,
+        available=available,
+        cohorts=flag(cohorts, "cohorts"),
+        reality=reality,
+        arrivals=Arrivals(base.intake.contexts, contexts),
+        recorder=Recorder(base.intake.reader),
+    )
     play, size = partial(_play, design, runs, int(rng.integers(2**63))), -(-runs // _BLOCKS)
-    blocks = [_Block(i, [x[i : i + size] for x in thetas]) for i in range(0, runs, size)]
+    blocks = [
+        _Block(range(runs)[i : i + size], [x[i : i + size] for x in thetas])
+        for i in range(0, runs, size)
+    ]
     tallies: list[Tally] = []
     with threadpool_limits(1), progress("Simulating", runs, progressbar) as report:
         for block in results(play, blocks, executor):
             tallies += block
             report(len(tallies))
-    return _dataset(base.problem, tallies).assign_attrs(batch_size=sizes[0], batches=sizes[1])
+    return _dataset(base.problem, tallies).assign_attrs(batch_size=batch_size, batches=batches)
 
 
 def _require_functions(**given: Any) -> None:
@@ -128,8 +141,10 @@ def _require_free_names(problem: Problem) -> None:
 
 def _play(design: Design, runs: int, seed: int, block: _Block) -> list[Tally]:
     with foreseeing(runs * design.batches * min(design.batch_size, _DECISIONS) / 10):
-        each = enumerate(zip(*block.thetas), block.first)
-        return [Trial(design, [*thetas], [seed, run]).played() for run, thetas in each]
+        each = enumerate(block.runs)
+        return [
+            Trial(design, [x[k] for x in block.thetas], [seed, run]).played() for k, run in each
+        ]
 
 
 def _dataset(problem: Problem, tallies: list[Tally]) -> xr.Dataset:

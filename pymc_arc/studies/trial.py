@@ -94,8 +94,8 @@ class Trial:
     def _play_batch(self) -> None:
         design, live = self._design, self._live
         arrivals = design.arrivals.in_a_batch(design.batch_size, self._luck)
-        given = live.learner, design.policy, arrivals, self._mask
-        groups = batches.cohort(*given) if design.cohorts else batches.split(*given, live.rng)
+        share_out = batches.cohort if design.cohorts else batches.split
+        groups = share_out(live.learner, design.policy, arrivals, self._mask, live.rng)
         events = design.recorder.events(groups, [*map(self._pulled, groups)])
         (draft := live.learner.draft()).learn(events)
         live.publish(draft, ())

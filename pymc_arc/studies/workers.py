@@ -29,7 +29,7 @@ def quiet_copy(bandit: Bandit, study: str) -> Learner:
 def results(play: Callable[[Any], T], tasks: Sequence[Any], executor: Any) -> Iterator[T]:
     """Yield the result of each task, in order. A worker unpickles ``play`` only once."""
     if executor is None:
-        yield from map(play, tasks)
+        yield from (play(task) for task in tasks)  # `map` would end quietly at a StopIteration.
         return
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import xarray as xr
 
 from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.conjugate.block import unflatten
@@ -51,18 +53,19 @@ def truths(
     if not given and isinstance(drift, LinearDrift):
         return Reality(belief.rewards, belief.gauge), _wander(belief, drawn, drift, clock, rng)
     derived = [x for x in given if x not in names]
-    world = with_set(problem, derived) if derived else problem
+    world = with_set(problem, derived, given.keys()) if derived else problem
     found = [
         _checked(problem, name, given[name], symbol, runs, clock)
         if name in given
         else drawn[i][:, None].astype(symbol.dtype)
         for i, (name, symbol) in enumerate(zip([*names, *derived], world.symbols))
     ]
+    rewards = ExpectedReward(world, False, belief.rewards.averaging) if derived else belief.rewards
+    if given and not problem.processes:
+        _require_drawable(rewards, found, [*given])
     if not derived:
-        return Reality(belief.rewards, belief.gauge), found
+        return Reality(rewards, belief.gauge), found
     average = partial(mean_over_outcomes, world, [x[:8, 0] for x in found])
-    rewards = ExpectedReward(world, False, belief.rewards.averaging)
-    _require_drawable(rewards, found, derived)
     return Reality(rewards, belief.gauge and Gauge(world, False, average)), found
 
 
@@ -82,12 +85,15 @@ def _by_name(problem: Problem, truth: Any) -> dict[str, Any]:
 def _checked(
     problem: Problem, name: str, given: Any, symbol: Tensor, runs: int, clock: Clock
 ) -> np.ndarray:
-    shape, value = tuple(symbol.type.shape), np.asarray(_in_order(problem, name, given))
+    shape = tuple(symbol.type.shape)
+    value = _in_order(problem, name, given, len(shape) and max(len(shape), len(problem.arms.grid)))
     grid = tuple(len(set(x)) for x in zip(*problem.arms.labels)) if problem.arms.grid else shape
     if value.shape[-len(grid) :] == grid and shape == (math.prod(grid),):
         value = value.reshape(*value.shape[: -len(grid)], -1)
     shapes = shape, (runs, *shape), (runs, clock.steps, *shape)
-    if value.shape not in shapes or value.dtype.kind not in "biuf" or not np.isfinite(value).all():
+    if value.dtype.kind not in "biuf" or not np.isfinite(value).all():
+        raise ValueError(f"`truth[{name!r}]` must be finite numbers, and has other values.")
+    if value.shape not in shapes:
         raise ValueError(
             f"`truth[{name!r}]` must be finite numbers of shape {shapes[1]}, or {shapes[2]} to "
             f"change by {clock.name}, or {shape} for all runs; its shape is {value.shape}."
@@ -96,27 +102,57 @@ def _checked(
     return value.astype(symbol.dtype).reshape(runs, -1, *shape)
 
 
-def _in_order(problem: Problem, name: str, given: Any) -> Any:
-    """Values that have labels are read by those."""
-    if not isinstance(given, Mapping | pd.Series):
-        return given
-    own = problem.source.labels(problem.source.dims(name), 0)
-    for labels in own, problem.arms.labels, range(len(given)):
-        if len(labels) == len(given) and set(labels) == set(given.keys()):
-            return [given[x] for x in labels]
-    raise ValueError(f"The labels of `truth[{name!r}]` are neither its own nor the arms'.")
+def _in_order(problem: Problem, name: str, given: Any, ndim: int) -> np.ndarray:
+    """Put each of the last ``ndim`` axes in order, if it has the variable's labels or the arms'."""
+    dims = problem.source.dims(name)
+    given = pd.Series(given) if isinstance(given, Mapping) else given
+    if isinstance(given, xr.DataArray):
+        given = given.transpose(..., *dims) if set(dims) <= set(given.dims) else given
+        axes = [given.indexes.get(x, ()) for x in given.dims]
+    else:
+        axes = given.axes if isinstance(given, pd.Series | pd.DataFrame) else []
+    value = np.asarray(given)
+    for axis in range(-min(ndim, len(axes)), 0):
+        own, places = (
+            problem.source.labels(dims, len(dims) + axis),
+            {x: k for k, x in enumerate(axes[axis])},
+        )
+        for labels in own, problem.arms.labels:
+            if len(labels) == len(axes[axis]) > 0 and places.keys() == set(labels):
+                value = value.take([places[x] for x in labels], axis)
+                break
+    return value
 
 
 def _require_drawable(rewards: ExpectedReward, thetas: list[np.ndarray], names: list[str]) -> None:
+    """The runs and steps that have each value's extremes stand for them all."""
     problem, steps = rewards.problem, max(x.shape[1] for x in thetas)
-    every = [np.repeat(x, steps // x.shape[1], axis=1).reshape(-1, *x.shape[2:]) for x in thetas]
+    every = [np.broadcast_to(x, (len(x), steps, *x.shape[2:])) for x in thetas]
+    ends = [
+        np.unravel_index(f(x), x.shape)[:2]
+        for x in thetas
+        if x.size
+        for f in (np.argmin, np.argmax)
+    ]
+    some, context = [x[tuple(zip(*ends))] for x in every], problem.usual_context
+    refusal = ValueError(
+        f"No outcome can be drawn with {names} as `truth` gives them: some value is outside what "
+        "the likelihood allows, or some probabilities do not add up to 1."
+    )
     try:
-        rewards.simulate(every, problem.usual_context, np.random.default_rng(0))
+        ys = rewards.simulate(some, context, np.random.default_rng(0))
     except ValueError as error:
-        raise ValueError(
-            f"No outcome can be drawn with {names} as `truth` gives them, so some value is outside "
-            "what the likelihood allows."
-        ) from error
+        raise refusal from error
+    for k, outcome in enumerate(problem.outcomes):
+        if isinstance(outcome.whole.op, pm.Categorical | pm.Multinomial):
+            earlier = [
+                np.nan_to_num(y).astype(x.symbol.dtype) for x, y in zip(problem.outcomes, ys[:k])
+            ]
+            if (
+                abs(rewards.parameters(k, [*some, *earlier], context)[-1].sum(axis=-1) - 1).max()
+                > 1e-3
+            ):
+                raise refusal
 
 
 def _require_hyperparameters(belief: Any, given: Mapping[str, Any]) -> None:

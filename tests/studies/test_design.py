@@ -231,6 +231,52 @@ def test_linear_drift_moves_the_truth_by_a_batchs_rounds():
     assert_allclose((plan["y"] / 3).std(), np.sqrt(1 + 0.81 + 0.81**2), rtol=0.18)
 
 
+@pytest.mark.parametrize(
+    "truth",
+    [
+        {"new": 1.0, "old": 0.0},
+        pd.DataFrame({"new": [1.0, 1.0], "old": 0.0}),
+        xr.DataArray([[1.0, 1.0], [0, 0]], {"page": ["new", "old"]}, ("page", "run")),
+    ],
+    ids=["dict", "frame", "xarray"],
+)
+def test_a_truth_is_read_by_its_labels(truth):
+    plan = design(two_pages(policy=EVEN), batch_size=10, batches=1, runs=2, truth={"p": truth})
+    assert (plan["sale"] == [0, 5]).all()
+
+
+def test_a_truth_that_cannot_be_judged_or_drawn_from_is_refused():
+    options, bandit = {"batch_size": 3, "batches": 1, "runs": 1}, doses(reward=lambda odds: -odds)
+    with pytest.raises(ValueError, match="has no true value once `truth` sets"):
+        design(bandit, **options, truth={"p": [0.1, 0.2, 0.9]})
+    plan = design(bandit, **options, truth={"p": [0, 0, 0], "a": 0.0, "s": 0.0})
+    assert plan["regret"] == plan["toxic"].sum() == 0
+    with pm.Model() as model:
+        pm.Multinomial("y", 2, pm.Dirichlet("p", np.ones((2, 3))))
+    counts = arc.Bandit(model, ["a", "b"], outcome="y", reward=lambda y: y[:, 0])
+    for bandit, p in (counts, np.full((2, 3), 0.1)), (two_pages(), [0.1, 1.6]):
+        with pytest.raises(ValueError, match="No outcome can be drawn"):
+            design(bandit, **options, truth={"p": p})
+
+
+def test_no_run_is_dropped():
+    answers = iter([False] * 4)
+    with pytest.raises(RuntimeError, match="StopIteration"):
+        design(two_pages(), batch_size=2, batches=3, runs=3, stop=lambda run: next(answers))
+    with pm.Model() as model:  # It has no unknown but the process.
+        gp = pm.gp.Marginal(cov_func=pm.gp.cov.ExpQuad(1, 1.0))
+        gp.marginal_likelihood("y", pm.Data("x", np.zeros((1, 1))), np.ones(1), 0.3)
+    plan = design(arc.Bandit(model, {"x": [[0.0], [2.0]]}), batch_size=4, batches=2, runs=2)
+    assert plan["pulls"].sum("arm").values.tolist() == [8, 8]
+
+
+def test_a_column_of_shares_is_not_dropped_in_silence():
+    bandit = line({"dose": [1.0, 2.0]}, context={"age": None})
+    contexts = pd.DataFrame({"age": [0, 1], "share": [0.9, 0.1]})
+    with pytest.warns(arc.SurpriseWarning, match="'share' is left out"):
+        design(bandit, batch_size=2, batches=1, runs=1, contexts=contexts)
+
+
 @pytest.mark.slow
 def test_dask_gives_the_same_results():
     options = {"batch_size": 500, "batches": 3, "runs": 4}
@@ -254,6 +300,7 @@ def test_dask_gives_the_same_results():
         ({"truth": {"q": 1}}, "not an unknown or a Deterministic"),
         ({"truth": {"p": [0.1, 0.2]}}, r"or \(3,\) for all runs"),
         ({"truth": {"p": [0.1, 0.2, 30]}}, "outside what the likelihood allows"),
+        ({"truth": {"p": [0.1, 0.2, np.nan]}}, "has other values"),
         ({"truth": {"odds": [1, 2, 3]}}, "from which no outcome is drawn"),
     ],
 )

@@ -58,12 +58,18 @@ def test_the_verdict_follows_the_chance_of_being_the_best(page, sales, headline)
     assert not re.search(r"posterior|prior\b|nan|\barm\b", text)
 
 
+def test_a_tie_between_two_that_beat_the_control_is_no_reason_to_keep_it(page):
+    text = page(after([200, 400, 402], [*"abc"]), control="a").text
+    assert text.startswith("“c” beats the control, but may not be the best")
+    assert "do not yet separate “c” from “b”" in text
+
+
 def test_the_figures_are_those_of_the_summary(page):
     bandit = after([250, 340])
     new = bandit.summary(control="old", relative=True).loc["new"]
     ends = f"+{new['lift_lower']:.0%} to +{new['lift_upper']:.0%}"
     text = page(bandit, control="old").text
-    assert f"about +36%, and likely from {ends}" in text
+    assert f"about +36%, likely {ends}" in text
     assert "new 5,000 6.82%" in text
     assert "1 to 10,000" in text
 
@@ -82,7 +88,7 @@ def test_guardrails_are_named_and_explain_the_verdict(page):
 
     text = page(after_a_week(guardrails=[arc.Guardrail(few_crashes)]), control="a").text
     assert text.startswith("Keep “a”")
-    assert "“c” seems to give more without being shown to be safe" in text
+    assert "“c” seems to give more, but fails a safety check" in text
     assert re.search(
         r"Crashes stay under 2% .* c under 1% Fails b 7\d% Not yet shown a .* Passes", text
     )
@@ -105,11 +111,9 @@ def test_what_bears_on_the_verdict_is_said(page):
     assert "“stock”: 25 is left of 25" in text
 
 
-def test_a_warning_that_was_given_before_is_still_in_the_report(page):
-    with pm.Model(coords={"arm": range(2)}) as model:
-        pm.Normal("y", pm.Normal("mu", 0.1, 2, dims="arm") ** 2, 0.3, dims="arm")
-    bandit = arc.Bandit(model, "arm", outcome="y", reward="mu", method="moment")
-    bandit.update_many({"arm": [0, 1], "y": [1.0, 0.8]})
+def test_a_warning_that_was_given_before_is_still_in_the_report(page, monkeypatch):
+    monkeypatch.setattr("pymc_arc.beliefs.moment.belief.Moment.discrepancy", lambda *_: (1.0, 1.0))
+    bandit = after_a_week(method="moment")
     with pytest.warns(arc.AccuracyWarning):
         bandit.summary()
     assert "For the analyst: The Gaussian that decisions use is a poor fit" in page(bandit).text
@@ -119,11 +123,11 @@ def test_a_population_many_arms_and_a_space(page):
     bandit = line({"dose": [x / 4 for x in range(30)]}, context={"age": 0.0})
     bandit.update(4, {"gain": 1, "harm": 1})
     text = page(bandit, control=0, context=pd.DataFrame({"age": [0, 1, 1]})).text
-    assert text.startswith("Choose “dose 7.25”")
+    assert text.startswith("Too early to say: “dose 7.25” looks best")
     assert "averaged over 2 kinds" in text
     assert "19 options with lower results are not shown" in text
     bandit = line({"dose": arc.Range(0, 2)})
     bandit.update(bandit.choose(), {"gain": 2, "harm": 2})
     text = page(bandit, control={"dose": 1}).text
     assert text.startswith("The best setting found is “dose 2”")
-    assert "Against “dose 1”" in text
+    assert "From “dose 1” to “dose 2”" in text

@@ -19,11 +19,13 @@ from pymc_arc.records.columns import point_of
 from pymc_arc.records.events import PLACE
 
 _PERIODS = 12
+_HOPELESS = 0.05  # Under this chance a guardrail is said to fail, even if the arm may be pulled.
 
 
 class Findings(NamedTuple):
-    table: pd.DataFrame  # By arm: the columns of a summary, and `name` and `may_win`.
+    table: pd.DataFrame  # By arm: the columns of a summary, and `name`, `may_win` and `fails`.
     chances: np.ndarray  # (guardrails, arms)
+    fails: np.ndarray  # The same shape. Whether a chance is too low to be called an open question.
     winner: int | None
     control: int | None
     loss: float  # What the winner may lose per pull, against the other arms that may win.
@@ -45,6 +47,9 @@ def findings(learner: Learner, population: Population, control: Hashable) -> Fin
     found = judged(learner, belief, population)
     table = pd.DataFrame(describe_draws(found.rewards, found.weights, CI_PROB)._asdict())
     table = table.assign(name=_names(belief.problem), mean=found.mean, may_win=found.may_win)
+    limits = [min(max(x.to_play, _HOPELESS), x.to_win) for x in problem.terms.guardrails]
+    fails = found.chances < np.array(limits)[:, None]
+    table["fails"] = fails.any(axis=0)
     table["pulls"] = np.nan if problem.space else learner.history.by_arm()
     is_relative = place is not None and is_positive(found, place)
     if place is not None:
@@ -57,7 +62,7 @@ def findings(learner: Learner, population: Population, control: Hashable) -> Fin
     is_rate = any(isinstance(x.whole.op, pm.Bernoulli) for x in problem.outcomes)
     is_rate &= bool(found.rewards.min() >= 0 and found.rewards.max() <= 1)
     is_rate &= len(parameter_names(problem.terms.reward)) <= 1
-    return Findings(table, found.chances, best, place, loss, is_relative, is_rate)
+    return Findings(table, found.chances, fails, best, place, loss, is_relative, is_rate)
 
 
 def _names(problem: Problem) -> list[str]:

@@ -70,18 +70,20 @@ def report(
         found, left = findings(learner, population, control), remaining(learner)
     shown, periods = _shown(found), traffic(learner)
     own = learner.problem.restrictions
-    observed = learner.problem.source.observed.values()
-    has_data = bool(learner.history.weight) or any(x.size for x in observed)
     text = _TEMPLATES.get_template("page.html").render(
-        verdict=wording.verdict(found, has_data, bool(learner.problem.space)),
+        verdict=wording.verdict(found, learner),
         measure=_measure(learner, population),
         pulls=learner.played,
+        earlier=wording.observed_rows(learner),
         is_space=bool(learner.problem.space),
         control=None if found.control is None else found.table["name"][found.control],
         rows=_rows(found, shown),
         hidden=len(found.table) - len(shown),
         guardrails=[_check(found, shown, *x) for x in enumerate(own.conditions)] if own else [],
-        budgets=[(x.name, *map(wording.quantity, (y, x.total))) for x, y in zip(own.uses, left)]
+        budgets=[
+            (x.name, y < 0, *map(wording.quantity, (abs(y), x.total)))
+            for x, y in zip(own.uses, left)
+        ]
         if own
         else [],
         traffic=_traffic(found, periods),
@@ -105,7 +107,7 @@ def _measure(learner: Learner, population: Population) -> str:
             f"{x.name} is {x.as_label(y)}" for x, y in pairs if x.name in problem.reward_inputs
         ]
         where = f", where {' and '.join(given)}" if given else ""
-    return f"The result is {what} for each time that an option is tried{where}. Higher is better."
+    return f"The result is {what} per try{where}. Higher is better."
 
 
 def _shown(found: Findings) -> list[int]:
@@ -124,9 +126,9 @@ def _rows(found: Findings, shown: list[int]) -> list[dict[str, Any]]:
         start, end, middle = (3 + 94 * (drawn.loc[arm] - low) / span).tolist()
         own = {
             "name": row["name"],
-            "is_winner": arm == found.winner,
             "is_control": arm == found.control,
             "may_win": row["may_win"],
+            "fails": row["fails"],
             "pulls": f"{row['pulls']:,.0f}",
             "result": [wording.amount(found, row[x]) for x in ("mean", "lower", "upper")],
             "p_best": wording.chance(row["p_best"]),
@@ -146,7 +148,7 @@ def _check(found: Findings, shown: list[int], place: int, condition: Any) -> dic
     for arm in shown:
         share = found.chances[place, arm]
         state = "passes" if share >= condition.to_win else "open"
-        state = "fails" if state == "open" and share < max(condition.to_play, 0.05) else state
+        state = "fails" if found.fails[place, arm] else state
         text = ("yes" if share else "no") if condition.is_exact else wording.chance(share)
         rows.append({"name": found.table["name"][arm], "chance": text, "state": state})
     needs = None if condition.is_exact else f"{100 * condition.to_win:g}%"
@@ -157,11 +159,14 @@ def _traffic(found: Findings, periods: np.ndarray) -> dict[str, Any] | None:
     """The most pulled arms each have a colour, and any others share one."""
     if not len(periods):
         return None
-    top = np.sort(np.argsort(-periods.sum(axis=0), kind="stable")[:_COLOURED])
+    top = np.sort(np.lexsort([-found.table["mean"], -periods.sum(axis=0)])[:_COLOURED])
     names, totals = found.table["name"][top].tolist(), periods.sum(axis=1)
     shares = 100 * periods[:, top] / totals[:, None]
     if periods.shape[1] > len(top):
         names, shares = [*names, "all others"], np.column_stack([shares, 100 - shares.sum(axis=1)])
     ends = np.rint(totals.cumsum()).astype(int)
-    spans = [f"{start + 1:,} to {end:,}" for start, end in zip([0, *ends], ends)]
+    spans = [
+        f"{start + 1:,} to {end:,}" if end > start + 1 else f"{end:,}"
+        for start, end in zip([0, *ends], ends)
+    ]
     return {"names": names, "periods": [*zip(spans, shares.tolist())]}

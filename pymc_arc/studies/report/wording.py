@@ -50,42 +50,55 @@ def change(found: Findings, value: float) -> str:
     return sign + (f"{number(100 * abs(value), 2)} points" if found.is_rate else number(abs(value)))
 
 
-def verdict(found: Findings, has_data: bool, is_space: bool) -> Verdict:
-    if not has_data:
+def verdict(found: Findings, learner: Learner) -> Verdict:
+    if not (learner.history.weight or observed_rows(learner)):
         said = "The figures below are only what the analysis assumes beforehand."
         return Verdict("open", "There are no results yet", [said])
     if found.winner is None:
-        advice = (
-            "None has passed every safety check. The table below says how far each falls short."
-        )
+        advice = "None has passed every safety check, so none can be recommended."
         return Verdict("stop", "No option is shown to be safe", [advice])
     best, table = found.table.iloc[found.winner], found.table
-    name, is_kept = f"“{best['name']}”", found.winner == found.control
-    rivals = table[table["may_win"]].drop(found.winner)
-    among = " of those shown to be safe" * (not table["may_win"].all())
-    if is_space:
-        tone, headline, first = "open", f"The best setting found is {name}", []
-    elif not len(rivals):
-        tone, headline = "clear", f"{'Keep' if is_kept else 'Choose'} {name}"
-        first = ["It is the only option that is shown to be safe."] * bool(among)
-    else:
+    name, rivals = f"“{best['name']}”", table[table["may_win"]].drop(found.winner)
+    tone, headline = _headline(found, name, len(rivals), learner)
+    among, first = " of those shown to be safe" * (not table["may_win"].all()), []
+    if len(rivals) and not learner.problem.space:
         first = [f"The chance that {name} is the best{among} is {chance(best['p_best'])}."]
-        if best["p_best"] >= _CLEAR:
-            tone, headline = "clear", f"{'Keep' if is_kept else 'Choose'} {name}"
-        elif best["p_best"] >= _LIKELY:
-            tone, headline = "open", f"{name} leads, but not yet clearly"
-        else:
-            tone, headline = "open", "Too close to call"
-    risk = [] if tone == "clear" or is_space else [_risk(found, name)]
-    return Verdict(tone, headline, [*first, *_against_control(found), *risk, *_held_back(found)])
+        if best["p_best"] < _LIKELY:
+            rival = rivals["name"][rivals["p_best"].idxmax()]
+            first.insert(0, f"The results do not yet separate {name} from “{rival}”.")
+        first += [_risk(found, name)] * bool(best["p_best"] < _CLEAR)
+    elif among and not learner.problem.space:
+        first = ["It is the only option that is shown to be safe."]
+    return Verdict(tone, headline, [*first, *_against_control(found, name), *_held_back(found)])
 
 
-def _against_control(found: Findings) -> list[str]:
+def _headline(found: Findings, name: str, rivals: int, learner: Learner) -> tuple[str, str]:
+    best = found.table.iloc[found.winner]
+    if learner.problem.space:
+        return "open", f"The best setting found is {name}"
+    if rivals and best["pulls"] < _FEW and not observed_rows(learner):
+        return "open", f"Too early to say: {name} looks best, but has hardly been tried"
+    if best["p_best"] >= _CLEAR:
+        return "clear", f"{'Keep' if found.winner == found.control else 'Choose'} {name}"
+    if found.control is not None and best["p_better"] >= _CLEAR:
+        return "open", f"{name} beats the control, but may not be the best option"
+    return "open", f"{name} leads, but not yet clearly" if best[
+        "p_best"
+    ] >= _LIKELY else "Too close to call"
+
+
+def observed_rows(learner: Learner) -> int:
+    """Say how many the model had before the first pull."""
+    observed = learner.problem.source.observed.values()
+    return max((len(np.atleast_1d(x)) for x in observed), default=0)
+
+
+def _against_control(found: Findings, name: str) -> list[str]:
     if found.control is None or found.winner is None or found.winner == found.control:
         return []
     best, control = found.table.iloc[found.winner], found.table["name"][found.control]
     lift, low, high = (change(found, best[x]) for x in ("lift", "lift_lower", "lift_upper"))
-    return [f"Against “{control}”, its result is about {lift}, and likely from {low} to {high}."]
+    return [f"From “{control}” to {name}, the change is about {lift}, likely {low} to {high}."]
 
 
 def _risk(found: Findings, name: str) -> str:
@@ -104,9 +117,10 @@ def _held_back(found: Findings) -> list[str]:
     better = table[~table["may_win"] & (table["mean"] > table["mean"][found.winner])]
     if not len(better):
         return []
-    others = f", as do {len(better) - 1} more" if len(better) > 1 else ""
-    name = better["name"][better["mean"].idxmax()]
-    return [f"“{name}” seems to give more without being shown to be safe{others}."]
+    top = better.loc[better["mean"].idxmax()]
+    why = "fails a safety check" if top["fails"] else "is not yet shown to be safe"
+    others = f" In all, {len(better)} that seem to give more are held back." * (len(better) > 1)
+    return [f"“{top['name']}” seems to give more, but {why}.{others}"]
 
 
 def cautions(learner: Learner, found: Findings, traffic: np.ndarray, pending: int) -> list[str]:
@@ -117,9 +131,14 @@ def cautions(learner: Learner, found: Findings, traffic: np.ndarray, pending: in
             "The results do not fit the assumptions that the analysis started from, so each figure "
             "here is suspect. Ask the analyst to review them."
         )
+    if learner.drift is not None:
+        said.append(
+            "The analysis assumes that things change over time, so older results count for less, "
+            "and the figures are for now. An option that has not been tried lately is less certain."
+        )
     if pending:
         said.append(f"Results are still awaited for {pending:,} more, which are not counted here.")
-    if len(few := table[table["pulls"] < _FEW]) and not learner.problem.source.observed:
+    if len(few := table[table["pulls"] < _FEW]) and not observed_rows(learner):
         who = f"“{few['name'].iloc[0]}” was" if len(few) == 1 else f"{len(few)} options were"
         said.append(
             f"{who} tried fewer than {_FEW} times, so those figures rest largely on assumptions."
@@ -129,8 +148,8 @@ def cautions(learner: Learner, found: Findings, traffic: np.ndarray, pending: in
         shares = traffic / traffic.sum(axis=1, keepdims=True)
         if np.ptp(shares, axis=0).max() > _SHIFT:
             said.append(
-                "The split of the traffic changed along the way, and the analysis assumes that all "
-                "periods are alike. If some were better for every option, the options that had the "
-                "traffic then get the credit."
+                "The split of the traffic changed along the way, and the analysis treats periods "
+                "as alike. If one period was unusually good for every option, whichever had most "
+                "traffic in it will look better than it is."
             )
     return said
