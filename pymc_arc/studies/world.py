@@ -113,14 +113,14 @@ def _in_order(problem: Problem, name: str, given: Any, ndim: int) -> np.ndarray:
         axes = given.axes if isinstance(given, pd.Series | pd.DataFrame) else []
     value = np.asarray(given)
     for axis in range(-min(ndim, len(axes)), 0):
-        own, places = (
-            problem.source.labels(dims, len(dims) + axis),
-            {x: k for k, x in enumerate(axes[axis])},
-        )
-        for labels in own, problem.arms.labels:
+        places = {x: k for k, x in enumerate(axes[axis])}
+        for labels in problem.source.labels(dims, len(dims) + axis), problem.arms.labels:
             if len(labels) == len(axes[axis]) > 0 and places.keys() == set(labels):
                 value = value.take([places[x] for x in labels], axis)
                 break
+        else:
+            if value.ndim == 1 and [*places] != [*range(len(places))]:
+                raise ValueError(f"The labels of `truth[{name!r}]` are not its own or the arms'.")
     return value
 
 
@@ -143,16 +143,12 @@ def _require_drawable(rewards: ExpectedReward, thetas: list[np.ndarray], names: 
         ys = rewards.simulate(some, context, np.random.default_rng(0))
     except ValueError as error:
         raise refusal from error
-    for k, outcome in enumerate(problem.outcomes):
+    for k, (outcome, y) in enumerate(zip(problem.outcomes, ys)):
         if isinstance(outcome.whole.op, pm.Categorical | pm.Multinomial):
-            earlier = [
-                np.nan_to_num(y).astype(x.symbol.dtype) for x, y in zip(problem.outcomes, ys[:k])
-            ]
-            if (
-                abs(rewards.parameters(k, [*some, *earlier], context)[-1].sum(axis=-1) - 1).max()
-                > 1e-3
-            ):
+            *_, probabilities = rewards.parameters(k, some, context)
+            if not np.allclose(probabilities.sum(axis=-1), 1, 1e-3):
                 raise refusal
+        some.append(np.nan_to_num(y).astype(outcome.symbol.dtype))
 
 
 def _require_hyperparameters(belief: Any, given: Mapping[str, Any]) -> None:

@@ -301,6 +301,7 @@ def test_dask_gives_the_same_results():
         ({"truth": {"p": [0.1, 0.2]}}, r"or \(3,\) for all runs"),
         ({"truth": {"p": [0.1, 0.2, 30]}}, "outside what the likelihood allows"),
         ({"truth": {"p": [0.1, 0.2, np.nan]}}, "has other values"),
+        ({"truth": {"p": {1: 0.1, 2: 0.2, 5: 0.3}}}, "not its own or the arms'"),
         ({"truth": {"odds": [1, 2, 3]}}, "from which no outcome is drawn"),
     ],
 )

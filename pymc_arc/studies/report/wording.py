@@ -36,7 +36,7 @@ def quantity(value: float) -> str:
 
 
 def amount(found: Findings, value: float) -> str:
-    """Return a reward, with enough digits to tell apart the ends of the narrowest range."""
+    """Return a reward, with enough digits to tell apart the ends of the widest range."""
     width, size = (found.table["upper"] - found.table["lower"]).max(), abs(value)
     digits = int(np.clip(2 + np.log10(size / width), 3, 9)) if width and size else 3
     text = f"{number(100 * value, digits)}%" if found.is_rate else number(value, digits)
@@ -82,9 +82,9 @@ def _headline(found: Findings, name: str, rivals: int, learner: Learner) -> tupl
         return "clear", f"{'Keep' if found.winner == found.control else 'Choose'} {name}"
     if found.control is not None and best["p_better"] >= _CLEAR:
         return "open", f"{name} beats the control, but may not be the best option"
-    return "open", f"{name} leads, but not yet clearly" if best[
-        "p_best"
-    ] >= _LIKELY else "Too close to call"
+    if best["p_best"] >= _LIKELY:
+        return "open", f"{name} leads, but not yet clearly"
+    return "open", "Too close to call"
 
 
 def observed_rows(learner: Learner) -> int:
@@ -103,12 +103,12 @@ def _against_control(found: Findings, name: str) -> list[str]:
 
 def _risk(found: Findings, name: str) -> str:
     best = found.table.iloc[found.winner]
-    share = (
-        f"{number(100 * found.loss / best['mean'], 2)}% of the result" if best["lower"] > 0 else ""
-    )
+    loss = f"{number(found.loss, 2)} per try"
+    if best["lower"] > 0:
+        loss = f"{number(100 * found.loss / best['mean'], 2)}% of the result"
     return (
-        f"If you chose {name} now, you would expect to give up about "
-        f"{share or number(found.loss, 2) + ' each time'}, against the option that is really best."
+        f"If you chose {name} now, you would expect to give up about {loss}, against the option "
+        "that is really best."
     )
 
 
