@@ -152,10 +152,8 @@ class Recorder:
     def _rows(self, done: Events, values: np.ndarray) -> Events:
         first, group = distinct(values)
         events = done.take(np.zeros(len(first), int))
-        events.rows[:, self._reader.values], events.rows[:, WEIGHT] = (
-            values[first],
-            np.bincount(group),
-        )
+        events.rows[:, self._reader.values] = values[first]
+        events.rows[:, WEIGHT] = np.bincount(group)
         return events
 
     def _totals(

@@ -112,11 +112,8 @@ def simulate(
     """
     if not isinstance(policies, Mapping) or not policies:
         raise ValueError("`policies` must be a dict of one or more policies by name.")
-    runs, rng, base = (
-        whole_number(runs, "runs"),
-        generator(random_seed),
-        quiet_copy(bandit, "simulate"),
-    )
+    runs, rng = whole_number(runs, "runs"), generator(random_seed)
+    base = quiet_copy(bandit, "simulate")
     left = (base.horizon or 0) - base.history.played
     if horizon is None and left <= 0:
         raise ValueError("Pass `horizon`: the bandit has none, or has reached it.")
