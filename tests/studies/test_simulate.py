@@ -175,7 +175,7 @@ def test_the_truth_moves_under_linear_drift():
         ({"horizon": None}, "Pass `horizon`"),
         ({"runs": 0}, "runs"),
         ({"truth": {"q": np.ones((6, 3))}}, "not an unknown"),
-        ({"truth": {"p": np.ones(3)}}, r"shape \(6, 3\)"),
+        ({"truth": {"p": np.ones(4)}}, r"shape \(6, 3\)"),
         ({"policies": {"a": "ARC"}}, "instance"),
         ({"executor": 2}, "executor"),
     ],
