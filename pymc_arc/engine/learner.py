@@ -41,7 +41,7 @@ from pymc_arc.records.intake import Intake
 from pymc_arc.records.population import read_population
 from pymc_arc.records.pulls import Pull, Pulls, pull_of
 
-_SHORT = 2000  # So many events can be read for each decision, in about a millisecond.
+_SHORT = 2000  # So many events are few enough to read for each decision.
 
 
 class Amendment(NamedTuple):

@@ -12,7 +12,7 @@ from pymc_arc.beliefs.conjugate.block import Observed
 from pymc_arc.beliefs.conjugate.gaussian import decorrelated
 from pymc_arc.beliefs.conjugate.product import Designs, Product
 from pymc_arc.beliefs.conjugate.recognise import existing_terms, outcome_terms, recognise
-from pymc_arc.beliefs.conjugate.spread import BlockSpread, spread_by_block
+from pymc_arc.beliefs.conjugate.spread import BlockSpread
 from pymc_arc.beliefs.coordinates import Coordinates
 from pymc_arc.beliefs.drift import DIFFUSIONS
 from pymc_arc.beliefs.factors import Estimates, Factored, Factors
@@ -289,7 +289,8 @@ class Conjugate(Belief):
 
     @shared_property
     def _spreads(self) -> list[BlockSpread]:
-        return spread_by_block(self.product.blocks, _SPREAD)
+        parts = self.product.by_block(uniform_nodes(_SPREAD, self.product.size))
+        return [*map(BlockSpread, self.product.blocks, parts)]
 
     def spread(self, state: State, context: Context, past: ShortPast) -> Spread:
         each = zip(self._spreads, self.product.parts(state))

@@ -5,20 +5,13 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pymc_arc.beliefs.cloud import uniform_nodes
 from pymc_arc.beliefs.conjugate.block import Block, Posterior
 from pymc_arc.beliefs.conjugate.grouped import Estimate, Grouped, Scalar
 
 # A scalar's quantiles are exact at so many normal scores, and lie on lines between those. That
-# moves no probability by as much as 0.005, for a Beta or a Gamma whose shapes are at least 0.1.
+# moves no probability by as much as 0.005, for a Beta or a Gamma whose shapes are at least 0.3.
 _KNOTS = np.linspace(-3.5, 3.5, 19)
 _LEVELS = ndtr(_KNOTS)
-
-
-def spread_by_block(blocks: list[Block], count: int) -> list["BlockSpread"]:
-    ends = np.cumsum([x.size for x in blocks])
-    parts = np.split(uniform_nodes(count, int(ends[-1])), ends[:-1], axis=1)
-    return [*map(BlockSpread, blocks, parts)]
 
 
 class BlockSpread:
