@@ -7,8 +7,8 @@ import pymc as pm
 
 import pymc_arc as arc
 from pymc_arc.beliefs.reward_dynamics import Separate
-from pymc_arc.graphs.interpreter import evaluate
 from pymc_arc.graphs.kernel import as_graph
+from pymc_arc.graphs.program import evaluate
 from pymc_arc.policies import premium
 
 

@@ -32,6 +32,11 @@ def test_imports_run_one_way():
             assert all(ranks[part] <= own for part in parts), (path, node.module)
 
 
+def test_graphs_are_run_through_programs():
+    importers = {path for path, x in nodes(ast.ImportFrom) if x.module.endswith(".interpreter")}
+    assert importers == {Path("graphs/program.py")}
+
+
 def test_private_names_of_other_packages_are_in_compat_alone():
     ours = {x.name for _, x in nodes(ast.FunctionDef | ast.ClassDef)} | NAMED_TUPLE
     ours |= {x.id for _, x in nodes(ast.Name) if isinstance(x.ctx, ast.Store)}

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_arc.graphs.rebuild import Tensor, used
+from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.structure import nonlinearity
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.memo import Memo
 from pymc_arc.model.observations import Context, RunContexts, as_contexts
 from pymc_arc.model.problem import Problem

@@ -13,8 +13,8 @@ from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.protocol import State
 from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics
 from pymc_arc.graphs.kernel import is_graph
-from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.graphs.symbols import constants_like
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.observations import Context, Contexts, alone
 from pymc_arc.model.source import Source
 

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_arc.beliefs.protocol import Belief, State
-from pymc_arc.graphs.interpreter import batch_interpreter
+from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.model.observations import Rows
 from pymc_arc.model.problem import Problem
@@ -63,7 +63,7 @@ def _parameters(belief: Belief, state: State, rows: Rows) -> Sequence[np.ndarray
         by_run = (x.reshape(_DRAWS, len(rows.arm), -1) for x in by_arm)
         return [np.take_along_axis(x, rows.arm[None], axis=-1) for x in by_run]
     inputs, leaves = problem.layout.row_symbols, problem.outcomes[0].rows.leaves
-    run = belief.derived.get("leaves", lambda: batch_interpreter(problem.symbols, inputs, leaves))
+    run = belief.derived.get("leaves", lambda: Program.batched(problem.symbols, inputs, leaves))
     if rows.arm.ndim == 1:
         return run(*thetas, *problem.values_at(rows))
     each = [

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc_arc.beliefs.reward_dynamics import Coupled, Links, RewardDynamics, Separate
 from pymc_arc.graphs.kernel import Kernel, is_graph
 from pymc_arc.graphs.program import CHEAP
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.memo import Memo, twin
 from pymc_arc.model.observations import Contexts
 from pymc_arc.model.reward import ExpectedReward

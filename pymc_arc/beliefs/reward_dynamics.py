@@ -11,7 +11,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.graphs.kernel import is_graph
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.arms import Arms
 
 _ALMOST_ALL = 1 - 1e-12

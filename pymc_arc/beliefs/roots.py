@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.types import Tensor
 
 # Taking data out of a posterior subtracts. It is trusted while no number changes by more than this
 # factor, which leaves twelve of a float's sixteen digits.

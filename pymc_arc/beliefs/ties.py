@@ -16,8 +16,9 @@ from scipy.special import expit, logit
 
 from pymc_arc.beliefs.protocol import Past, State
 from pymc_arc.errors import AccuracyWarning, warn
-from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
-from pymc_arc.graphs.rebuild import Tensor, used
+from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.rebuild import used
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
 from pymc_arc.model.distribution import Distribution
@@ -133,10 +134,10 @@ class _Watched:
         self._groups = self._problem.arms.count + 1  # Rows off the table are the last group.
 
     @cached_property
-    def _run(self) -> Interpreter:
+    def _run(self) -> Program:
         problem = self._problem
         inputs = [*problem.layout.row_symbols, *(x.symbol for x in problem.outcomes)]
-        return batch_interpreter(problem.symbols, inputs, self._graphs)
+        return Program.batched(problem.symbols, inputs, self._graphs)
 
     def _noise(self, points: np.ndarray, rows: Rows) -> _Noise:
         """Return arrays by point and row."""
@@ -323,7 +324,7 @@ class Ties:
         if (noise := _unknown_noise(distribution, symbols)) is None:
             return np.zeros(count, int)
         arbitrary = np.random.default_rng(0).uniform(0, 1, (1, density.size))
-        [size] = batch_interpreter(symbols, [], [noise.size])(*density.constrain(arbitrary))
+        [size] = Program.batched(symbols, [], [noise.size])(*density.constrain(arbitrary))
         return distinct(np.broadcast_to(size[0], count))[1]
 
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from pymc_arc.checks import audit, tails
 from pymc_arc.checks.means import UNTOLD
-from pymc_arc.graphs.rebuild import Tensor, used
+from pymc_arc.graphs.rebuild import used
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.reward import ExpectedReward, without_outcomes
 

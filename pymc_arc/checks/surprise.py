@@ -16,7 +16,7 @@ import pytensor.tensor as pt
 from pymc_arc import limits
 from pymc_arc.beliefs.protocol import Belief, State
 from pymc_arc.errors import SurpriseWarning, warn
-from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
+from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.stability import guarded
 from pymc_arc.model.observations import Rows, as_contexts
 from pymc_arc.model.problem import Outcome, Problem
@@ -149,15 +149,15 @@ def _stretched(
     return density.constrain(points) + processes
 
 
-def _graphs(problem: Problem, outcome: Outcome) -> tuple[Interpreter, Interpreter]:
+def _graphs(problem: Problem, outcome: Outcome) -> tuple[Program, Program]:
     """For many values of the unknowns: the parameters of some rows, and their log-density."""
     y = pt.tensor(dtype="float64", shape=outcome.symbol.type.shape)
     inputs = [*problem.layout.row_symbols, *(x.symbol for x in problem.outcomes)]
     by_row = guarded([outcome.rows.log_density_by_row(y)])
     drawn, (*leaves, log_density) = problem.of_draws([*outcome.rows.leaves, *by_row])
     return (
-        batch_interpreter(drawn, inputs, leaves),
-        batch_interpreter([*drawn, y], inputs, [log_density]),
+        Program.batched(drawn, inputs, leaves),
+        Program.batched([*drawn, y], inputs, [log_density]),
     )
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
+from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.stability import guarded
 from pymc_arc.model.density import Density
@@ -122,12 +122,10 @@ def _outcome_levels(
     return np.max(levels, axis=0).reshape(-1, count)
 
 
-def _log_density(rewards: ExpectedReward, outcome: Outcome) -> Interpreter:
+def _log_density(rewards: ExpectedReward, outcome: Outcome) -> Program:
     problem, y = rewards.problem, pt.tensor(dtype="float64", shape=outcome.symbol.type.shape)
     batched = [*problem.symbols, y, *(x.symbol for x in problem.outcomes)]
-    return batch_interpreter(
-        batched, problem.layout.symbols, guarded([outcome.whole.log_density(y)])
-    )
+    return Program.batched(batched, problem.layout.symbols, guarded([outcome.whole.log_density(y)]))
 
 
 def posterior_tail(

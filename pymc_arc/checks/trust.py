@@ -8,10 +8,11 @@ import pytensor.tensor as pt
 from pymc_arc.beliefs.protocol import Belief, State
 from pymc_arc.checks.agreement import could_be_draws, largest_gap
 from pymc_arc.errors import AccuracyWarning, ModelError, warn
-from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.graphs.logp import logp
-from pymc_arc.graphs.rebuild import Tensor, substitute, used
+from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.rebuild import substitute, used
 from pymc_arc.graphs.stability import guarded
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.density import Density
 from pymc_arc.model.distribution import is_pymcs_own
 from pymc_arc.model.fits import group
@@ -93,8 +94,8 @@ def _is_described(latent: Latent, parents: list[Tensor], priors: list[Tensor]) -
     value, rng = pt.tensor(dtype=latent.symbol.dtype, shape=latent.shape), np.random.default_rng(0)
     try:
         log_density = logp(latent.prior, value).sum()
-        given = Interpreter([], priors)(rng=rng)
-        draw = Interpreter(parents, [latent.prior])
+        given = Program([], priors).draw(rng=rng)
+        draw = Program(parents, [latent.prior]).draw
         draw(*given, rng=rng)
     except NotImplementedError:  # With no draws, or no density, there is nothing to contradict.
         return True
@@ -102,7 +103,7 @@ def _is_described(latent: Latent, parents: list[Tensor], priors: list[Tensor]) -
         return False
     if latent.prior.owner.op.ndim_supp:
         return True
-    run = batch_interpreter([value], parents, guarded([log_density]))
+    run = Program.batched([value], parents, guarded([log_density]))
     points = np.array([draw(*given, rng=rng)[0].ravel() for _ in range(600)], dtype=float)
 
     def logs(x: np.ndarray) -> np.ndarray:

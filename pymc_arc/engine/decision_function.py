@@ -13,8 +13,8 @@ from pymc_arc.beliefs.knowledge import Knowledge
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.offers import view_of
 from pymc_arc.engine.reports import scores_at
-from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.memo import Memo
 from pymc_arc.model.frames import in_pandas
 from pymc_arc.model.observations import Context, Rows, after
@@ -161,9 +161,9 @@ class DecisionFunction:
         return found
 
     def _at_any_point(self, context: Context, mask: Mask) -> Callable[..., Any]:
-        def make() -> Interpreter:
+        def make() -> Program:
             x = self._policy.graphs(self._view(context, mask).for_a_pull())
-            return Interpreter([x["m"], x["d"]], [x["f"], x["premium"], x["probability"]])
+            return Program([x["m"], x["d"]], [x["f"], x["premium"], x["probability"]])
 
         return self._interpreters.get((self._key(context), mask is None or mask.tobytes()), make)
 

@@ -13,7 +13,7 @@ from pymc_arc.beliefs.drift import LinearDrift
 from pymc_arc.engine import restraints
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.offers import view_of
-from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.program import Program
 from pymc_arc.model.declaration import remember
 from pymc_arc.model.export import conditioned_model
 from pymc_arc.model.problem import Problem
@@ -117,7 +117,7 @@ def evaluated_dynamics(learner: Learner, backlog: Backlog, context: Any) -> Dyna
     view = view_of(learner, backlog, learner.next_at(learner.intake.contexts.one(context)), None)
     graphs = _dynamics(view)
     values = view.knowledge.belief.coordinates.at(learner.state, view.context)
-    found = Interpreter([graphs.m, graphs.d], graphs)(*values)
+    found = Program([graphs.m, graphs.d], graphs)(*values)
     return Dynamics(*(np.array(x, dtype=float) for x in found))
 
 

@@ -13,7 +13,8 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_arc._compat import Lookup, index_of
-from pymc_arc.graphs.rebuild import Tensor, core_op, value_inputs
+from pymc_arc.graphs.rebuild import core_op, value_inputs
+from pymc_arc.graphs.types import Tensor
 
 Place = tuple[Tensor, int]
 

@@ -16,7 +16,8 @@ from pytensor.tensor.basic import Alloc, Join
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_arc._compat import Increment, Lookup, index_of, lookup_of, vectorize_node
-from pymc_arc.graphs.rebuild import Graph, Tensor, is_lookup, rebuild
+from pymc_arc.graphs.rebuild import is_lookup, rebuild
+from pymc_arc.graphs.types import Graph, Tensor
 
 
 def vectorised(outputs: Sequence[Tensor], batched: Mapping[Tensor, Tensor]) -> list[Tensor]:

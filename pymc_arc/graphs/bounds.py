@@ -10,7 +10,8 @@ import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.shape import SpecifyShape
 
-from pymc_arc.graphs.rebuild import Tensor, constant_value, core_op, dependents, scalar_op
+from pymc_arc.graphs.rebuild import constant_value, core_op, dependents, scalar_op
+from pymc_arc.graphs.types import Tensor
 
 
 class Bounds(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_arc.graphs.interpreter import batch_interpreter
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.types import Tensor
 
 
 class Selection(NamedTuple):
@@ -31,7 +31,7 @@ class Coefficients:
         self._shapes = [x.type.shape for x in symbols]
         ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self._shapes)]).tolist()
         self._spans, self._size = [*map(slice, ends, ends[1:])], ends[-1]
-        self._run = batch_interpreter(symbols, inputs, [expression])
+        self._run = Program.batched(symbols, inputs, [expression])
 
     def at(self, thetas: np.ndarray, values: Sequence[np.ndarray], shape: tuple) -> np.ndarray:
         parts = [thetas[:, x].reshape(len(thetas), *s) for x, s in zip(self._spans, self._shapes)]

@@ -13,7 +13,6 @@ from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_arc.graphs.quadrature import Law, Resolution, over_nodes, rule
 from pymc_arc.graphs.rebuild import (
-    Tensor,
     core_op,
     dependents,
     is_lookup,
@@ -24,6 +23,7 @@ from pymc_arc.graphs.rebuild import (
     value_inputs,
 )
 from pymc_arc.graphs.structure import is_linear, nonlinearity, only_moves, stays_in_rows
+from pymc_arc.graphs.types import Tensor
 
 
 class NoRule(Exception):

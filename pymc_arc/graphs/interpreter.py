@@ -16,9 +16,8 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_arc.graphs import draws  # noqa: F401 (registers the rules for random variables)
-from pymc_arc.graphs.batching import over_batch
 from pymc_arc.graphs.operations import Function, implementation
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.types import Tensor
 
 
 class _Step(NamedTuple):
@@ -107,15 +106,3 @@ class Interpreter:
     def __call__(self, *values: Any, rng: np.random.Generator | None = None) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
             return [np.asarray(x) for x in self.run(*values, rng=rng)]
-
-
-def evaluate(*outputs: Tensor) -> list[np.ndarray]:
-    """The values of graphs that have no inputs."""
-    return Interpreter([], outputs)()
-
-
-def batch_interpreter(
-    batched: Sequence[Tensor], fixed: Sequence[Tensor], outputs: Sequence[Tensor]
-) -> Interpreter:
-    """An interpreter for many values of ``batched``, stacked on a leading axis, at once."""
-    return Interpreter(*over_batch(([*batched, *fixed], list(outputs)), batched))

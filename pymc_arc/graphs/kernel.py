@@ -9,7 +9,8 @@ from pytensor.graph import Apply
 
 from pymc_arc.graphs.batching import over_batch
 from pymc_arc.graphs.program import CHEAP, CompileMode, Loop, Program
-from pymc_arc.graphs.rebuild import Graph, Tensor, rebuild
+from pymc_arc.graphs.rebuild import rebuild
+from pymc_arc.graphs.types import Graph, Tensor
 
 
 class Kernel(Program):

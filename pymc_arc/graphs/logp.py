@@ -9,8 +9,9 @@ from pytensor.graph import Apply, ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_arc.graphs.isolation import ignoring
-from pymc_arc.graphs.rebuild import Tensor, is_distribution, rebuild, remake, used
+from pymc_arc.graphs.rebuild import is_distribution, rebuild, remake, used
 from pymc_arc.graphs.spelling import rewritten
+from pymc_arc.graphs.types import Tensor
 
 
 def logp(rv: Tensor, value: Tensor, kind: Callable[..., Tensor] = pm.logp) -> Tensor:

@@ -33,7 +33,7 @@ from pymc_arc import forks
 from pymc_arc._compat import Cholesky, IfElse, SolveTriangular, lookup_of
 from pymc_arc.graphs.backends import compiling, uncompiled, warn_of_failure
 from pymc_arc.graphs.batching import inlined
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.types import Tensor
 
 Function = Callable[..., Any]
 

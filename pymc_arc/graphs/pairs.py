@@ -19,8 +19,9 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_arc._compat import ArrayIncrement, index_of
-from pymc_arc.graphs.rebuild import Tensor, core_op, is_lookup, remake, scalar_op
+from pymc_arc.graphs.rebuild import core_op, is_lookup, remake, scalar_op
 from pymc_arc.graphs.rows import of_any_length
+from pymc_arc.graphs.types import Tensor
 
 Side: TypeAlias = Callable[[Sequence[Tensor]], list[Tensor]]  # It puts other rows into graphs.
 

@@ -1,10 +1,11 @@
-"""Run graphs: interpreted at first, and compiled by PyTensor's Numba back end once that pays.
+"""The one way to run a graph: ``evaluate`` for a single call, and a ``Program`` for many.
 
+A program is interpreted at first, and compiled by PyTensor's Numba back end once that pays.
 Work is counted and never timed, so a seeded run turns to the compiler at the same call each time.
 """
 
 import inspect
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -15,15 +16,17 @@ import pytensor
 import pytensor.scalar as ps
 import pytensor.sparse  # Registers the rewrite that `_numba_function` excludes.
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.compile.mode import get_mode
 from pytensor.graph import Constant
 from pytensor.graph.traversal import toposort
 
 from pymc_arc import forks
 from pymc_arc.graphs.backends import compiling, warn_of_failure
+from pymc_arc.graphs.batching import over_batch
 from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.isolation import ignoring
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.memo import Memo
 from pymc_arc.progress import busy
 
@@ -83,7 +86,10 @@ def number(dtype: str) -> tuple[Tensor, Tensor]:
 
 
 class Program:
-    """A graph with no random variables, as a function from arrays to a sequence of arrays.
+    """A graph as a function from arrays to a sequence of arrays.
+
+    By default it is never compiled, which suits checks and reports. Results may be views of the
+    inputs or of constants, so callers do not write to them.
 
     The interpreter stays the authority: compiled code is used only if it gives the same values
     on the call that brought it about, and a call that it rejects is interpreted. Either
@@ -94,7 +100,7 @@ class Program:
         self,
         inputs: Sequence[Tensor],
         outputs: Sequence[Tensor],
-        mode: CompileMode,
+        mode: CompileMode = False,
         price: float = CHEAP,
     ) -> None:
         self._inputs, self._outputs = list(inputs), list(outputs)
@@ -102,6 +108,19 @@ class Program:
         self._interpreter: Interpreter | None = None
         self._compiled: Callable[..., Any] | None = None
         self._run: Callable[..., Any] = self._interpret
+
+    @staticmethod
+    def batched(
+        varying: Sequence[Tensor],
+        fixed: Sequence[Tensor],
+        outputs: Sequence[Tensor],
+        mode: CompileMode = False,
+        price: float = CHEAP,
+    ) -> "Program":
+        """Return a program that takes many values of ``varying``, stacked on a leading axis, and
+        then one value of each of ``fixed``. Every output has that leading axis.
+        """
+        return Program(*over_batch(([*varying, *fixed], list(outputs)), varying), mode, price)
 
     @property
     def is_compiled(self) -> bool:
@@ -112,6 +131,15 @@ class Program:
             return self._run(*values)
         except Exception as error:
             return self._instead(values, error)
+
+    def draw(self, *values: ArrayLike, rng: np.random.Generator) -> Sequence[np.ndarray]:
+        """Run a graph whose random variables all draw from ``rng``. This is never compiled."""
+        return self._interpreted()(*values, rng=rng)
+
+    def _interpreted(self) -> Interpreter:
+        if self._interpreter is None:
+            self._interpreter = Interpreter(self._inputs, self._outputs, self._meter.may_compile)
+        return self._interpreter
 
     def _instead(self, values: Sequence[Any], error: Exception) -> Sequence[np.ndarray]:
         """Answer a call that compiled code has rejected."""
@@ -129,12 +157,11 @@ class Program:
         return self._compiled(*self._tidy(values))
 
     def _interpret(self, *values: Any) -> Sequence[np.ndarray]:
-        if self._interpreter is None:
-            self._interpreter = Interpreter(self._inputs, self._outputs, self._meter.may_compile)
-        found = self._interpreter(*values)
-        size = max([getattr(x, "size", 1) for x in values], default=1)
-        if self._compiled is None and self._meter.is_due(1 + size / _ELEMENTS_PER_CALL):
-            self._compile(values, found)
+        found = self._interpreted()(*values)
+        if self._compiled is None and self._meter.may_compile:
+            size = max([getattr(x, "size", 1) for x in values], default=1)
+            if self._meter.is_due(1 + size / _ELEMENTS_PER_CALL):
+                self._compile(values, found)
         return found
 
     def _tidy(self, values: Sequence[Any]) -> list[Any]:
@@ -165,6 +192,14 @@ class Program:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _run=self._interpret)
+
+
+def evaluate(
+    *outputs: Tensor, given: Mapping[Tensor, ArrayLike] | None = None
+) -> Sequence[np.ndarray]:
+    """Return the values of some graphs, at the ``given`` values of their inputs."""
+    given = given or {}
+    return Program(list(given), outputs)(*given.values())
 
 
 def _agree(found: np.ndarray, expected: np.ndarray) -> bool:

@@ -13,9 +13,9 @@ from pytensor.gradient import DisconnectedGrad, disconnected_grad
 from pytensor.graph.traversal import toposort
 
 from pymc_arc.graphs.batching import vectorised
-from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.graphs.stability import gradient
 from pymc_arc.graphs.structure import has_corners, nonlinearity
+from pymc_arc.graphs.types import Tensor
 
 
 class Law(NamedTuple):

@@ -17,9 +17,8 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.subtensor import IncSubtensor, Subtensor
 
 from pymc_arc._compat import ArrayLookup, index_of
+from pymc_arc.graphs.types import Tensor
 
-Tensor: TypeAlias = Any
-Graph: TypeAlias = tuple[list[Tensor], list[Tensor]]  # Inputs and outputs.
 Rule: TypeAlias = Callable[[Apply, list[Tensor]], Sequence[Tensor] | None]
 
 

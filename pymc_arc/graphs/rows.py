@@ -16,7 +16,8 @@ from pytensor.tensor.shape import Reshape
 from pytensor.tensor.special import Softmax
 
 from pymc_arc._compat import Increment, Lookup, index_of, keeps_first_axis
-from pymc_arc.graphs.rebuild import Tensor, core_op, is_lookup, scalar_op, substitute, value_inputs
+from pymc_arc.graphs.rebuild import core_op, is_lookup, scalar_op, substitute, value_inputs
+from pymc_arc.graphs.types import Tensor
 
 OUT_OF_TRIALS = (pm.Binomial, pm.BetaBinomial, pm.Multinomial, pm.DirichletMultinomial)
 

@@ -15,7 +15,8 @@ from pytensor.tensor.math import Dot, Prod, Sum
 
 from pymc_arc._compat import Increment
 from pymc_arc.graphs.batching import inlined
-from pymc_arc.graphs.rebuild import Tensor, core_op, is_lookup, rebuild, remake, scalar_op
+from pymc_arc.graphs.rebuild import core_op, is_lookup, rebuild, remake, scalar_op
+from pymc_arc.graphs.types import Tensor
 
 _WIDER = dict.fromkeys(["int8", "int16", "int32", "uint8", "uint16", "uint32"], "int64")
 _WIDER |= dict.fromkeys(["float16", "float32"], "float64")

@@ -11,8 +11,9 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Apply
 from pytensor.graph.utils import MethodNotDefined
 
-from pymc_arc.graphs.rebuild import Tensor, constant_value, rebuild, remake, scalar_op
+from pymc_arc.graphs.rebuild import constant_value, rebuild, remake, scalar_op
 from pymc_arc.graphs.spelling import plain, rewritten
+from pymc_arc.graphs.types import Tensor
 
 
 def _log_normal_cdf(z: Tensor) -> Tensor:

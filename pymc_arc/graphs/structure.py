@@ -34,7 +34,6 @@ from pymc_arc._compat import (
     keeps_first_axis,
 )
 from pymc_arc.graphs.rebuild import (
-    Tensor,
     constant_value,
     core_op,
     dependents,
@@ -42,6 +41,7 @@ from pymc_arc.graphs.rebuild import (
     scalar_op,
     value_inputs,
 )
+from pymc_arc.graphs.types import Tensor
 
 # Operations that only move elements about, by the positions of the inputs they take them from.
 _MOVES: dict[Any, slice] = {

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.types import Tensor
 
 Record = TypeVar("Record", bound=tuple[Any, ...])  # A named tuple, whose fields may be None.
 

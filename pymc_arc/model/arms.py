@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_arc import limits
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.interpreter import evaluate
+from pymc_arc.graphs.program import evaluate
 from pymc_arc.model.frames import in_pandas
 from pymc_arc.model.inputs import Input
 from pymc_arc.model.source import Source

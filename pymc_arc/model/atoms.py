@@ -21,8 +21,9 @@ from pymc_arc.graphs.expectation import (
 )
 from pymc_arc.graphs.logp import logp, without_draws
 from pymc_arc.graphs.quadrature import COARSE, Law
-from pymc_arc.graphs.rebuild import Tensor, substitute
+from pymc_arc.graphs.rebuild import substitute
 from pymc_arc.graphs.spelling import without_checks
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.new_row.averaged import Averaged
 

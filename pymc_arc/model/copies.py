@@ -7,8 +7,8 @@ from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
 from pytensor.graph import ancestors
 
 from pymc_arc._compat import detached_view, model_subgraph
-from pymc_arc.graphs.interpreter import evaluate
 from pymc_arc.graphs.isolation import ignoring
+from pymc_arc.graphs.program import evaluate
 from pymc_arc.graphs.rebuild import rebuild, remake
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_arc.errors import AccuracyWarning, ModelError, SurpriseWarning, warn
-from pymc_arc.graphs.interpreter import Interpreter, evaluate
+from pymc_arc.graphs.program import Program, evaluate
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.rows import OUT_OF_TRIALS
 from pymc_arc.model.arms import Unlisted
@@ -128,7 +128,7 @@ def _warn_of_unequal_trials(problem: Problem) -> None:
     if used(outcome.whole.parts[:1], problem.symbols):
         return
     blanks = problem.source.example_latents(outcome.whole.parts[:1])
-    read = Interpreter([*blanks, *problem.layout.symbols], outcome.whole.parts[:1])
+    read = Program([*blanks, *problem.layout.symbols], outcome.whole.parts[:1])
     [trials] = read(*blanks.values(), *problem.values(problem.usual_context))
     if trials.min() < trials.max():
         warn(

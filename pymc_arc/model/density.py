@@ -13,12 +13,12 @@ from pymc_arc.errors import ModelError
 from pymc_arc.graphs import stability
 from pymc_arc.graphs.backends import uncompiled
 from pymc_arc.graphs.batching import over_batch, with_batch_axis
-from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.graphs.logp import without_draws
 from pymc_arc.graphs.program import DEAR, CompileMode, Program
-from pymc_arc.graphs.rebuild import Tensor, rebuild, substitute, used
+from pymc_arc.graphs.rebuild import rebuild, substitute, used
 from pymc_arc.graphs.spelling import plain
 from pymc_arc.graphs.stability import stabilise, zero_wins
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model import scales
 from pymc_arc.model.observations import Rows, Side
 from pymc_arc.model.problem import Problem
@@ -87,7 +87,7 @@ class Density:
         source, model = problem.source, problem.source.model
         self._rvs = [model[x.name] for x in problem.latents]
         self.value_variables = [model.rvs_to_values[rv] for rv in self._rvs]
-        self._forward = batch_interpreter(problem.symbols, [], [*map(self._unconstrain, self._rvs)])
+        self._forward = Program.batched(problem.symbols, [], [*map(self._unconstrain, self._rvs)])
         blanks = [np.full((1, *x.shape), 0.5).astype(x.symbol.dtype) for x in problem.latents]
         self.shapes = [x.shape[1:] for x in self._forward(*blanks)]
         self.ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes])
@@ -103,7 +103,7 @@ class Density:
             piece = piece.reshape(shape) if len(shape) > 1 else piece
             self._values[value] = dressed(piece.astype(value.type.dtype), value)
         self.constrained = self._over_flat(model.replace_rvs_by_values(self._rvs))
-        self._backward = batch_interpreter([self.flat], [], self.constrained)
+        self._backward = Program.batched([self.flat], [], self.constrained)
         self._observed = max([1, self.size, *(x.size for x in source.observed.values())])
 
     def _unconstrain(self, rv: Tensor) -> Tensor:
@@ -121,7 +121,7 @@ class Density:
         return rebuild(graphs, dict(zip(self.problem.symbols, self.constrained)), plain)
 
     def constrain(self, points: np.ndarray) -> list[np.ndarray]:
-        return self._backward(points)
+        return list(self._backward(points))
 
     def unconstrain(self, thetas: Sequence[np.ndarray]) -> np.ndarray:
         """A draw that rounding has put on the edge of its support is moved just inside."""
@@ -308,7 +308,7 @@ class Density:
         return points
 
     def _draw_prior(self, count: int, rng: np.random.Generator) -> dict[Tensor, np.ndarray]:
-        draw = Interpreter([], list(self._drawable.values()))
+        draw = Program([], list(self._drawable.values())).draw
         return dict(zip(self._drawable, map(np.array, zip(*(draw(rng=rng) for _ in range(count))))))
 
     @cached_property
@@ -319,6 +319,6 @@ class Density:
             [graph] = substitute([latent.prior], drawn)
             if not (latent.constrained or used([graph], self.problem.symbols)):
                 with suppress(NotImplementedError, ValueError), np.errstate(all="ignore"):
-                    Interpreter([], [graph])(rng=np.random.default_rng(0))
+                    Program([], [graph]).draw(rng=np.random.default_rng(0))
                     drawn[latent.symbol] = graph
         return drawn

@@ -8,8 +8,9 @@ import pytensor.tensor as pt
 from pytensor.graph import ancestors
 from pytensor.tensor.basic import Eye
 
-from pymc_arc.graphs.rebuild import Tensor, constant_value, scalar_op, used
+from pymc_arc.graphs.rebuild import constant_value, scalar_op, used
 from pymc_arc.graphs.rows import along_rows
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.inputs import NEW_LEVEL
 from pymc_arc.model.source import Source
 

@@ -15,8 +15,9 @@ from pytensor.tensor.math import Dot
 from pymc_arc import limits
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.batching import vectorised
-from pymc_arc.graphs.rebuild import Tensor, core_op, rebuild, remake, scalar_op, take_rows, used
+from pymc_arc.graphs.rebuild import core_op, rebuild, remake, scalar_op, take_rows, used
 from pymc_arc.graphs.rows import along_rows
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.arms import Arms, dimension_labels
 from pymc_arc.model.diagnosis import GP_RECIPE, is_process
 from pymc_arc.model.distribution import Distribution

@@ -18,10 +18,11 @@ from pytensor.tensor.type_other import NoneConst
 
 from pymc_arc._compat import MixtureRV, default_transform
 from pymc_arc.graphs.bounds import Bounds, finite_between
-from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.logp import logp
-from pymc_arc.graphs.rebuild import Tensor, is_distribution, remake
+from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.rebuild import is_distribution, remake
 from pymc_arc.graphs.spelling import without_checks
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.observations import Side
 
 
@@ -178,18 +179,18 @@ class Distribution:
         self._sampler  # noqa: B018 (building it is the check)
 
     @cached_property
-    def _sampler(self) -> Interpreter:
+    def _sampler(self) -> Program:
         rows = pt.lscalar()
         symbols = [pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape[1:])) for x in self.leaves]
         leaves = [x if _is_shared(x) else symbol for x, symbol in zip(self.leaves, symbols)]
-        return Interpreter([rows, *symbols], [self.with_leaves(leaves).build(rows)])
+        return Program([rows, *symbols], [self.with_leaves(leaves).build(rows)])
 
     def sample(
         self, leaves: Sequence[np.ndarray], rows: int, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw rows, given the values of the leaves. An element that is not shown is NaN."""
         full = [x if len(x) == rows else np.broadcast_to(x, (rows, *x.shape[1:])) for x in leaves]
-        y = self._sampler(rows, *full, rng=rng)[0].astype(float)
+        y = self._sampler.draw(rows, *full, rng=rng)[0].astype(float)
         return np.where(np.isinf(leaves[1]), np.nan, y) if isinstance(self.op, pm.Normal) else y
 
 
@@ -214,7 +215,7 @@ def last_axis_length(x: Tensor) -> int:
     roots = [r for r in graph_inputs([x]) if isinstance(r, pt.TensorVariable)]
     roots = [r for r in roots if not isinstance(r, Constant)]
     blanks = [np.zeros([n or 1 for n in r.type.shape], r.dtype) for r in roots]
-    return int(Interpreter(roots, [x])(*blanks)[0].shape[-1])
+    return int(Program(roots, [x])(*blanks)[0].shape[-1])
 
 
 def _custom(op: Any, parts: Sequence[Tensor], size: tuple[Any, ...]) -> Tensor:

@@ -8,7 +8,8 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from pymc_arc.graphs.rebuild import Tensor, substitute
+from pymc_arc.graphs.rebuild import substitute
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model import process_history
 from pymc_arc.model.copies import copy_model
 from pymc_arc.model.observations import Rows, Side

@@ -12,7 +12,7 @@ import xarray as xr
 from pytensor.graph import ancestors
 
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.interpreter import batch_interpreter
+from pymc_arc.graphs.program import Program
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.source import Latent, Source
 from pymc_arc.model.values import plain_label
@@ -124,7 +124,7 @@ class PosteriorWriter:
         graphs = zip(shown, source.freeze(source.read(shown)))
         derived = {x.name: graph for x, graph in graphs if absent.isdisjoint(ancestors([graph]))}
         self._names = [*(x.name for x in problem.latents), *derived]
-        self._derive = batch_interpreter(problem.symbols, [], list(derived.values()))
+        self._derive = Program.batched(problem.symbols, [], list(derived.values()))
 
     def __call__(self, thetas: Sequence[np.ndarray]) -> xr.Dataset:
         count, arrays = len(thetas[0]) if thetas else 1, [*thetas, *self._derive(*thetas)]

@@ -4,14 +4,14 @@ from collections.abc import Collection, Sequence
 from copy import copy
 from functools import partial
 
-import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import ancestors
 from pytensor.graph.basic import equal_computations
 
-from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.rebuild import Tensor, rebuild, substitute, used
+from pymc_arc.graphs.program import evaluate
+from pymc_arc.graphs.rebuild import rebuild, substitute, used
 from pymc_arc.graphs.spelling import plain
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.problem import Problem
 
 
@@ -76,8 +76,8 @@ def _shape(problem: Problem, name: str, graph: Tensor) -> tuple[int, ...]:
             f"{name!r} follows from the outcome {outcomes[0].name!r}, so it is no truth."
         )
     given = problem.source.example_latents([graph])
+    given |= dict(zip(problem.layout.symbols, problem.values(problem.example_context)))
     try:
-        run = Interpreter([*given, *problem.layout.symbols], [graph])
+        return evaluate(graph, given=given)[0].shape
     except KeyError:
         raise ValueError(f"Each row draws its own {name!r}, so `truth` cannot set it.") from None
-    return tuple(np.shape(run(*given.values(), *problem.values(problem.example_context))[0]))

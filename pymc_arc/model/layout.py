@@ -10,8 +10,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.rebuild import Tensor, used
+from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.rows import along_rows, indexed_dims, last_dims, used_as_whole_numbers
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.arms import Arms
 from pymc_arc.model.diagnosis import why_constant
 from pymc_arc.model.distribution import Distribution

@@ -11,11 +11,12 @@ from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import ancestors
 
-from pymc_arc.graphs.interpreter import Interpreter, evaluate
 from pymc_arc.graphs.logp import logp
-from pymc_arc.graphs.rebuild import Tensor, rebuild
+from pymc_arc.graphs.program import Program, evaluate
+from pymc_arc.graphs.rebuild import rebuild
 from pymc_arc.graphs.rows import along_rows
 from pymc_arc.graphs.spelling import lower, without_checks
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.source import dressed
 
 # Equal outcomes are implausible if fewer than 1 in 100 data sets from the prior are the same.
@@ -57,7 +58,7 @@ def placeholders(model: pm.Model) -> dict[str, float]:
 def _is_plausible(rv: Tensor, values: np.ndarray) -> bool:
     rng, alike = np.random.default_rng(0), 0
     try:
-        draw = Interpreter([], lower([rv]))
+        draw = Program([], lower([rv])).draw
         for _ in range(_PRIOR_DATA_SETS):
             alike += bool((draw(rng=rng)[0] == values.flat[0]).all())
             if alike == _ENOUGH_ALIKE:

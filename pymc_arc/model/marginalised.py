@@ -8,8 +8,9 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, ancestors
 
 from pymc_arc.graphs.axes import aligned
-from pymc_arc.graphs.interpreter import evaluate
-from pymc_arc.graphs.rebuild import Tensor, rebuild, substitute
+from pymc_arc.graphs.program import evaluate
+from pymc_arc.graphs.rebuild import rebuild, substitute
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.copies import copy_model
 from pymc_arc.model.distribution import Distribution
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.graphs.rows import along_rows
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.inputs import Levels
 
 

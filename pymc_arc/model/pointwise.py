@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.graphs.logp import logp
+from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.stability import stabilise
 from pymc_arc.model.observations import Rows
 from pymc_arc.model.problem import Outcome, Problem
@@ -42,7 +42,7 @@ def _core_shape(problem: Problem, name: str) -> tuple[int, ...]:
 
 
 def _evaluated(
-    run: Interpreter,
+    run: Program,
     thetas: Sequence[np.ndarray],
     data: Sequence[np.ndarray],
     y: np.ndarray,
@@ -65,7 +65,7 @@ def pointwise(problem: Problem, k: int, thetas: Sequence[np.ndarray], history: R
     core = outcome.rows.ndim_supp
     for name in earlier_data(problem, outcome):
         rv, value = source.freeze([source.distributions[name], source.symbols[name]])
-        run = batch_interpreter(problem.symbols, [], stabilise([logp(rv, value)]))
+        run = Program.batched(problem.symbols, [], stabilise([logp(rv, value)]))
         parts.append(_evaluated(run, thetas, [], source.observed[name], core))
     y = pt.tensor(dtype="float64", shape=outcome.symbol.type.shape)
     inputs = [y, *problem.layout.row_symbols, *(x.symbol for x in problem.outcomes)]
@@ -73,7 +73,7 @@ def pointwise(problem: Problem, k: int, thetas: Sequence[np.ndarray], history: R
     for side in {x for own, x, _ in problem.by_side(history) if own == k and x}:
         assert history.sides is not None
         graph = pt.switch(history.sides[:, k] == side, outcome.rows.log_density(y, side), graph)
-    run = batch_interpreter(problem.symbols, inputs, stabilise([graph]))
+    run = Program.batched(problem.symbols, inputs, stabilise([graph]))
     data = [np.nan_to_num(history.values[k]), *problem.likelihood_inputs(history)]
     parts.append(_evaluated(run, thetas, data, history.values[k], core))
     observed = np.concatenate([x.observed for x in parts]).astype(outcome.symbol.dtype)

@@ -12,8 +12,9 @@ from pytensor.graph import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.rebuild import Tensor, substitute, used
+from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.rebuild import substitute, used
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.memo import original, shared_property, twin
 from pymc_arc.model.arms import Table, table_columns
 from pymc_arc.model.distribution import Distribution
@@ -133,7 +134,7 @@ class Problem:
             for x in self.outcomes
         ]
         inputs = [*thetas, *(x.symbol for x in self.outcomes), *self.layout.symbols]
-        run, values = Interpreter(inputs, [self.reward]), self.values(self.example_context)
+        run, values = Program(inputs, [self.reward]), self.values(self.example_context)
         parts = np.arange(count), np.arange(count)[::-1], np.array([count - 1] * (1 + (count < 2)))
         try:
             found = [run(*thetas.values(), *(x[i] for x in [*ys, *values]))[0] for i in parts]
@@ -258,12 +259,12 @@ class Problem:
             raise ModelError(f"`reward` must give one number per arm, ({count},), not {shape}.")
 
     @cached_property
-    def _trial(self) -> tuple[Interpreter, list[np.ndarray]]:
+    def _trial(self) -> tuple[Program, list[np.ndarray]]:
         graphs = [self.reward, *(x for outcome in self.outcomes for x in outcome.whole.leaves)]
         given = self.source.example_latents(graphs)
         for x in self.outcomes:
             given[x.symbol] = np.zeros((self.arms.count, *x.whole.shape), x.symbol.dtype)
-        return Interpreter([*given, *self.layout.symbols], graphs), list(given.values())
+        return Program([*given, *self.layout.symbols], graphs), list(given.values())
 
     def try_out(self, context: Context, inputs: np.ndarray | None = None) -> tuple[int, ...]:
         """Evaluate the outcomes' parameters and the reward, and return the reward's shape.

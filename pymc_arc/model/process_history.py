@@ -6,7 +6,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_arc.graphs.rebuild import Tensor, substitute
+from pymc_arc.graphs.rebuild import substitute
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.observations import distinct
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.processes import Process

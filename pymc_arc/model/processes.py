@@ -20,10 +20,11 @@ from pymc_arc._compat import Cholesky
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs import pairs
 from pymc_arc.graphs.axes import aligned
-from pymc_arc.graphs.interpreter import Interpreter, evaluate
-from pymc_arc.graphs.rebuild import Tensor, constant_value, core_op, scalar_op, used
+from pymc_arc.graphs.program import Program, evaluate
+from pymc_arc.graphs.rebuild import constant_value, core_op, scalar_op, used
 from pymc_arc.graphs.rows import of_any_length
 from pymc_arc.graphs.structure import nonlinearity
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.diagnosis import JITTER, why_constant
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.inputs import Input
@@ -186,7 +187,7 @@ def _require_same_matrix(view: RowView, process: Process) -> None:
         evaluate(*view.freeze(process.reads)),
     )
     inputs = [*thetas, *process.left, *process.right]
-    run = Interpreter(inputs, [*own, process.between])
+    run = Program(inputs, [*own, process.between])
     try:
         whole, white, found = run(*thetas.values(), *(x[i] for i in (first, second) for x in data))
         shared = (whole - np.eye(count) * white)[np.ix_(first, second)]

@@ -12,9 +12,10 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import ancestors
 
 from pymc_arc.errors import ModelError, SurpriseWarning, warn
-from pymc_arc.graphs.interpreter import evaluate
-from pymc_arc.graphs.rebuild import Tensor, rebuild
+from pymc_arc.graphs.program import evaluate
+from pymc_arc.graphs.rebuild import rebuild
 from pymc_arc.graphs.spelling import lower, without_checks
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.copies import copy_model
 from pymc_arc.model.fits import group, label_order
 from pymc_arc.model.leftovers import filler, misfit, observations, placeholders, settable

@@ -9,11 +9,11 @@ import pytensor.tensor as pt
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.batching import over_batch
 from pymc_arc.graphs.expectation import Atom, NoRule, expectation
-from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.graphs.program import DEAR, CompileMode, Program
 from pymc_arc.graphs.quadrature import COARSE, Resolution, has_rule
-from pymc_arc.graphs.rebuild import Tensor, substitute, used
+from pymc_arc.graphs.rebuild import substitute, used
 from pymc_arc.graphs.structure import nonlinearity
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.memo import Memo, shared_property, twin
 from pymc_arc.model.atoms import conditional_atom, evident_mean
 from pymc_arc.model.observations import Context, RunContexts
@@ -119,12 +119,12 @@ class ExpectedReward:
         return self._program(self.problem.reward, ys)
 
     @shared_property
-    def _parameters(self) -> list[Interpreter]:
+    def _parameters(self) -> list[Program]:
         symbols, earlier = self.problem.layout.symbols, list[Tensor]()
         interpreters = []
         for outcome in self.problem.outcomes:
             drawn, leaves = self.problem.of_draws(outcome.whole.leaves)
-            interpreters.append(batch_interpreter([*drawn, *earlier], symbols, leaves))
+            interpreters.append(Program.batched([*drawn, *earlier], symbols, leaves))
             earlier = [*earlier, outcome.symbol]
         return interpreters
 
@@ -139,10 +139,10 @@ class ExpectedReward:
 
     def _in_each_run(
         self, graphs: Sequence[Tensor], thetas: Sequence[np.ndarray], context: RunContexts
-    ) -> list[np.ndarray]:
+    ) -> Sequence[np.ndarray]:
         """The draws take the runs' contexts in turn."""
         symbols, turns = self.problem.symbols + self.problem.layout.symbols, len(thetas[0])
-        run = self._by_run.get(tuple(graphs), lambda: batch_interpreter(symbols, [], graphs))
+        run = self._by_run.get(tuple(graphs), lambda: Program.batched(symbols, [], graphs))
         values = self.problem.values(context)
         return run(*thetas, *(np.resize(x, (turns, *x.shape[1:])) for x in values))
 

@@ -11,8 +11,9 @@ from pytensor.graph import ancestors
 from pymc_arc.errors import ModelError, SurpriseWarning, warn
 from pymc_arc.graphs.expectation import NoRule, expectation
 from pymc_arc.graphs.quadrature import COARSE
-from pymc_arc.graphs.rebuild import Tensor, is_distribution, rebuild, substitute, used
+from pymc_arc.graphs.rebuild import is_distribution, rebuild, substitute, used
 from pymc_arc.graphs.spelling import plain
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.atoms import conditional_atom
 from pymc_arc.model.layout import Layout
 from pymc_arc.model.new_row.noise import mean_over

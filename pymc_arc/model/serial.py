@@ -13,7 +13,8 @@ import pytensor.tensor as pt
 from pymc_arc import limits
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.batching import vectorised
-from pymc_arc.graphs.rebuild import Tensor, used
+from pymc_arc.graphs.rebuild import used
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.inputs import Field, Input
 from pymc_arc.model.new_row.ties import holders
 from pymc_arc.model.new_row.trials import LONG, MISFITS, are_close

@@ -17,9 +17,10 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_arc._compat import default_transform
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.interpreter import evaluate
-from pymc_arc.graphs.rebuild import Tensor, is_distribution, rebuild, remake
+from pymc_arc.graphs.program import evaluate
+from pymc_arc.graphs.rebuild import is_distribution, rebuild, remake
 from pymc_arc.graphs.spelling import lower, plain
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.copies import copy_model
 from pymc_arc.model.origin import Feature, Origin, Part, Reading, array_of
 

@@ -9,12 +9,13 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_arc.graphs.bounds import Bounds
-from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
 from pymc_arc.graphs.logp import logp
-from pymc_arc.graphs.rebuild import Tensor, substitute, used
+from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.rebuild import substitute, used
 from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.graphs.stability import guarded
 from pymc_arc.graphs.structure import degree
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.distribution import Distribution
 
 TINY = float(np.finfo(float).tiny)
@@ -60,7 +61,7 @@ class LimitReader:
             pt.constant(np.array(loose)) if graph is None or used([graph], latents) else graph
             for graph, loose in loosest
         ]
-        self._run = Interpreter(inputs, substitute(graphs, ones))
+        self._run = Program(inputs, substitute(graphs, ones))
         self.reads = set(used(graphs, inputs))
 
     def __call__(self, values: Sequence[np.ndarray]) -> Limits:
@@ -141,10 +142,10 @@ class Support:
             )
 
     @cached_property
-    def _log_density(self) -> Interpreter:
+    def _log_density(self) -> Program:
         y = pt.tensor(dtype="float64", shape=(None, *self._distribution.shape))
         by_row = guarded([self._distribution.log_density_by_row(y)])
-        return batch_interpreter(self._latents, [y, *self._inputs], by_row)
+        return Program.batched(self._latents, [y, *self._inputs], by_row)
 
     def require_density(
         self, y: np.ndarray, values: Sequence[np.ndarray], conceivable: Conceivable, where: Where

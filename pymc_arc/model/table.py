@@ -12,8 +12,9 @@ from pytensor.graph import ancestors
 
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.batching import vectorised
-from pymc_arc.graphs.rebuild import Tensor, is_distribution, used
+from pymc_arc.graphs.rebuild import is_distribution, used
 from pymc_arc.graphs.rows import along_rows, fixed_lengths
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.memo import Memo, twin
 from pymc_arc.model.arms import Arms, ArmsByInputs, Table, Unlisted, table_columns
 from pymc_arc.model.diagnosis import why_rows_are_fixed

@@ -14,7 +14,7 @@ from pymc_arc.beliefs.protocol import Belief
 from pymc_arc.beliefs.reward_dynamics import Separate
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.kernel import as_graph
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.observations import Contexts, alone
 from pymc_arc.model.values import flag, real_number, whole_number
 from pymc_arc.policies import floor, rule, temperature

@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.graphs.program import number
-from pymc_arc.graphs.rebuild import Graph, Tensor
+from pymc_arc.graphs.types import Graph, Tensor
 from pymc_arc.policies.backlog import Mask
 from pymc_arc.policies.protocol import View
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.graphs.program import number
-from pymc_arc.graphs.rebuild import Graph, Tensor
+from pymc_arc.graphs.types import Graph, Tensor
 
 # With no horizon, the rounds left after t pulls are taken to be a + b √t + c t. To be generous at
 # first keeps the best arm from being given up, and to stay so would cost much in a long run. These

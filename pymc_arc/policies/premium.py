@@ -14,8 +14,8 @@ from pytensor.gradient import disconnected_grad, jacobian
 from pymc_arc.beliefs.coordinates import Dynamics
 from pymc_arc.beliefs.reward_dynamics import Coupled, Separate
 from pymc_arc.graphs.batching import vectorised
-from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.graphs.symbols import product_of_rows, row_squares
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.policies.smooth_max import SmoothMax, derivatives, shannon
 
 FAR = -200.0  # Arms this many temperatures behind the leader all count as hopeless.

@@ -6,8 +6,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics, Separate
-from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.graphs.symbols import row_squares
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.policies import premium
 from pymc_arc.policies.choice import floored, leading
 from pymc_arc.policies.horizon import future_weight

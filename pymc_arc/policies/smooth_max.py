@@ -12,8 +12,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import jacobian
 
-from pymc_arc.graphs.interpreter import evaluate
-from pymc_arc.graphs.rebuild import Tensor, substitute
+from pymc_arc.graphs.program import evaluate
+from pymc_arc.graphs.rebuild import substitute
+from pymc_arc.graphs.types import Tensor
 
 SmoothMax: TypeAlias = Callable[[Tensor], Tensor]
 

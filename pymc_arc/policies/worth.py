@@ -12,7 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.beliefs.reward_dynamics import RewardDynamics, Separate, odds
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.policies.outlook import Outlook
 from pymc_arc.policies.premium import Rest
 

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.observations import OFF_TABLE, distinct
 from pymc_arc.model.problem import Problem
 from pymc_arc.records.events import NONE, UNREAD

@@ -8,9 +8,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_arc.errors import AccuracyWarning, warn
-from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
-from pymc_arc.graphs.rebuild import Tensor, substitute, used
+from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.rebuild import substitute, used
 from pymc_arc.graphs.structure import nonlinearity
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.observations import OFF_TABLE, Rows, distinct
 from pymc_arc.model.problem import Problem
 from pymc_arc.records.events import Events
@@ -33,12 +34,12 @@ class Spending:
         self._graphs = substitute(graphs, blanks | dict(zip(self._outcomes, self._ys)))
 
     @cached_property
-    def _by_row(self) -> Interpreter:
-        return Interpreter([*self._ys, *self._problem.layout.symbols], self._graphs)
+    def _by_row(self) -> Program:
+        return Program([*self._ys, *self._problem.layout.symbols], self._graphs)
 
     @cached_property
-    def _of_all_arms(self) -> Interpreter:
-        return batch_interpreter(self._ys, self._problem.layout.symbols, self._graphs)
+    def _of_all_arms(self) -> Program:
+        return Program.batched(self._ys, self._problem.layout.symbols, self._graphs)
 
     def __call__(self, pulls: Pulls) -> np.ndarray:
         """Return the total for each budget."""

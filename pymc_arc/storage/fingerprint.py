@@ -16,7 +16,7 @@ import pytensor.tensor as pt
 
 from pymc_arc.beliefs.drift import Drift
 from pymc_arc.engine.learner import Learner
-from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.rebuild import substitute
 from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.model.density import Density
@@ -68,7 +68,7 @@ class _Probe:
             [graphs[f"kernel of {process.name!r}"]] = substitute([process.between], sides)
         seen = [x.symbol for x in problem.outcomes]
         outputs = self._density.of_flat([without_checks(x) for x in graphs.values()])
-        self._run = Interpreter([self._density.flat, *ys, *seen, *layout.symbols], outputs)
+        self._run = Program([self._density.flat, *ys, *seen, *layout.symbols], outputs)
         self._limits = [
             LimitReader(
                 x.whole, probe_bounds(x.whole), problem.symbols, [*layout.symbols, *seen[:k]]

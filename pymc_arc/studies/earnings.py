@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.rebuild import substitute, used
 from pymc_arc.model.observations import distinct
 from pymc_arc.model.problem import Problem
@@ -25,7 +25,7 @@ class Earnings:
         blanks = {x: x.type.make_constant(np.zeros(x.type.shape, x.dtype)) for x in problem.symbols}
         inputs = [*(x.symbol for x in problem.outcomes), *problem.layout.symbols]
         self._problem = problem
-        self._run = Interpreter(inputs, substitute([problem.reward], blanks))
+        self._run = Program(inputs, substitute([problem.reward], blanks))
 
     def _one(self, arm: int, context: np.ndarray, values: list[np.ndarray], blank: float) -> float:
         problem = self._problem

@@ -16,7 +16,7 @@ from pymc_arc.beliefs.drift import LinearDrift
 from pymc_arc.beliefs.protocol import Belief
 from pymc_arc.checks.quantities import mean_over_outcomes
 from pymc_arc.engine.learner import Learner
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.intervention import with_set
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.restrictions.gauge import Gauge

@@ -13,7 +13,7 @@ from scipy import special, stats
 import pymc_arc as arc
 from pymc_arc.beliefs.moment.general import General
 from pymc_arc.beliefs.sampling import smc
-from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.program import Program
 from pymc_arc.policies import premium
 from tests import families
 from tests.declare import (
@@ -146,7 +146,7 @@ def test_the_generalised_linear_premium_is_the_general_learning_function(declare
     play(player, 30)
     graphs, values = player.dynamics, player.evaluate_dynamics()
     general = premium.general(graphs, pt.constant(0.4), arc.shannon)
-    [expected] = Interpreter(graphs[:2], [general])(*values[:2])
+    [expected] = Program(graphs[:2], [general])(*values[:2])
     assert_allclose(player.scores()["premium"], expected, rtol=5e-3)
 
 

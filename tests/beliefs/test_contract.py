@@ -23,7 +23,7 @@ import pymc_arc as arc
 from pymc_arc.beliefs.conjugate.recognise import FAMILIES as CONJUGATE
 from pymc_arc.beliefs.moment.general import General
 from pymc_arc.engine.learner import Learner
-from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.program import Program
 from pymc_arc.records.pulls import Pull
 from tests.grid import by_python, counts, half_line, interval, line, product_grid, simplex
 
@@ -279,7 +279,7 @@ class Definition:
 
     def __init__(self, bandit):
         self.now, graphs = bandit.evaluate_dynamics(), bandit.dynamics
-        run = Interpreter(graphs[:2], [graphs.f])
+        run = Program(graphs[:2], [graphs.f])
         self._f = cache(lambda m, d: run(np.array(m), np.reshape(d, self.now.d.shape))[0])
 
     def f(self, change_in_m, change_in_d=0.0):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_arc as arc
-from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.program import Program
 from pymc_arc.policies import premium
 from tests.beliefs.conjugate.test_families import assert_dynamics_match_updates, learnt
 from tests.declare import bandit, clicks, gaussian, shared
@@ -58,7 +58,7 @@ def test_a_set_temperature_uses_the_general_learning_function():
     player.update("a", 2.0)
     graphs, values = player.dynamics, player.evaluate_dynamics()
     general = premium.general(graphs, pt.constant(0.5), arc.shannon)
-    assert_allclose(player.scores()["premium"], Interpreter(graphs[:2], [general])(*values[:2])[0])
+    assert_allclose(player.scores()["premium"], Program(graphs[:2], [general])(*values[:2])[0])
 
 
 @pytest.mark.parametrize("method", ["conjugate", "moment", "sampling"])

@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 import pymc_arc as arc
 from pymc_arc.beliefs.moment import general
-from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.program import Program
 from tests.declare import (
     bandit,
     clicks,
@@ -102,7 +102,7 @@ def test_the_gradient_of_learning_is_that_by_differences(declare, policy):
     assert list(graph) == ["m", "d", "f", "L", "temperature", "score", "probability"]
     assert all(x is y for x, y in zip(graph.values(), decide.graph(context).values()))
     slopes = pytensor.grad(graph["L"][0], [graph["m"], graph["d"]])
-    run = Interpreter([graph["m"], graph["d"]], [graph["L"][0], *slopes])
+    run = Program([graph["m"], graph["d"]], [graph["L"][0], *slopes])
     apart = 0.01 * np.arange(len(m))  # Away from ties, where L has corners.
     m, d = m + apart, d * (1 + apart) if d.ndim == 1 else d
     (_, in_m, in_d), step = run(m, d), 1e-6 * np.cos(np.arange(len(m)))
@@ -208,6 +208,6 @@ def test_other_policies_are_refused():
 def test_dynamics_from_draws_are_functions_of_d(scale):
     player = bandit(shared, method="sampling", draws=8000)
     graphs, (m, d, *_) = player.dynamics, player.evaluate_dynamics()
-    b, covariance = Interpreter(graphs[:2], [graphs.b, graphs.sigma_sigma_t])(m, d := scale * d)
+    b, covariance = Program(graphs[:2], [graphs.b, graphs.sigma_sigma_t])(m, d := scale * d)
     kalman = np.array([np.outer(row, row) / (1 + row[i]) for i, row in enumerate(d)])
     assert_allclose([-b, covariance], [kalman] * 2, atol=0.05 * kalman.max())

@@ -20,8 +20,8 @@ from scipy import stats
 
 from pymc_arc._compat import IfElse
 from pymc_arc.graphs.batching import over_batch, with_batch_axis
-from pymc_arc.graphs.interpreter import Interpreter, evaluate
 from pymc_arc.graphs.operations import SCALAR_RULES
+from pymc_arc.graphs.program import Program, evaluate
 from pymc_arc.graphs.rebuild import rebuild, scalar_op
 from pymc_arc.graphs.spelling import plain
 
@@ -118,7 +118,7 @@ def assert_agrees(graph, rng):
     """As it is, in its plain spelling, and with a random set of its inputs in a batch."""
     reference, cases = by_pytensor([graph]), [values(rng) for _ in range(4)]
     for spelt in (graph, rebuild([graph], {}, plain)[0]):
-        [found] = Interpreter(INPUTS, [spelt])(*cases[0])
+        [found] = Program(INPUTS, [spelt])(*cases[0])
         assert_allclose(found, reference(*cases[0])[0], rtol=1e-6, atol=1e-9)
     for chosen in ([0], [1, 2], [0, 1, 2], sorted(rng.choice(3, 2, replace=False))):
         assert_batch_agrees(graph, reference, cases, chosen)
@@ -131,7 +131,7 @@ def assert_batch_agrees(graph, reference, cases, chosen):
         symbols[i], given[i] = symbol, np.array([case[i] for case in cases])
     each = [[case[i] if i in chosen else x for i, x in enumerate(cases[0])] for case in cases]
     expected = np.array([reference(*x)[0] for x in each])
-    [found] = Interpreter(symbols, [many])(*given)
+    [found] = Program(symbols, [many])(*given)
     assert_allclose(np.broadcast_to(found, expected.shape), expected, rtol=1e-6, atol=1e-9)
 
 
@@ -171,7 +171,7 @@ def test_a_batch_of_batches(name):
     [inner], [rows] = with_batch_axis([graph], [ROWS])
     [outer], [a] = with_batch_axis([inner], [A])
     every_a, every_b, every_rows, every_row = map(np.array, zip(*cases))
-    [found] = Interpreter([a, B, rows, ROW], [outer])(every_a, every_b[0], every_rows, every_row[0])
+    [found] = Program([a, B, rows, ROW], [outer])(every_a, every_b[0], every_rows, every_row[0])
     expected = [
         [reference(x, *cases[0][1:2], i, cases[0][3])[0] for i in every_rows] for x in every_a
     ]
@@ -202,22 +202,22 @@ def test_every_elementwise_operation_of_pytensor(name):
     graph, given = op(*operands[: op.scalar_op.nin]), values(np.random.default_rng(3))
     with np.errstate(all="ignore"):
         [expected] = by_pytensor([graph])(*given)
-    assert_allclose(Interpreter(INPUTS, [graph])(*given)[0], expected, rtol=1e-12)
+    assert_allclose(Program(INPUTS, [graph])(*given)[0], expected, rtol=1e-12)
 
 
 def test_a_matrix_with_no_factor_spoils_only_itself():
     batch = pt.dtensor3()
-    [found] = Interpreter([batch], [pt.linalg.cholesky(batch)])(np.array([4, -1.0])[:, None, None])
+    [found] = Program([batch], [pt.linalg.cholesky(batch)])(np.array([4, -1.0])[:, None, None])
     assert_allclose(found.ravel(), [2, np.nan])
 
 
 def test_flags_add_as_numbers():
-    assert Interpreter([ROW], [pt.add(ROW > 0, ROW > 1, ROW)])(np.array(5)) == [7]
+    assert Program([ROW], [pt.add(ROW > 0, ROW > 1, ROW)])(np.array(5)) == [7]
 
 
 def test_an_empty_batch():
     batch = pt.dtensor3()
-    [found] = Interpreter([batch], [pt.linalg.det(batch)])(np.zeros((0, 2, 2)))
+    [found] = Program([batch], [pt.linalg.det(batch)])(np.zeros((0, 2, 2)))
     assert found.shape == (0,)
 
 
@@ -232,7 +232,10 @@ def test_small_literals_are_computed_in_64_bits():
 
 
 def drawn(*variables, count=1):
-    run, rng = pickle.loads(cloudpickle.dumps(Interpreter([], variables))), np.random.default_rng(0)
+    run, rng = (
+        pickle.loads(cloudpickle.dumps(Program([], variables))).draw,
+        np.random.default_rng(0),
+    )
     return [np.squeeze(x) for x in zip(*(run(rng=rng) for _ in range(count)))]
 
 
@@ -307,7 +310,7 @@ def test_a_batch_of_sequences_is_each_alone(make, batched):
     inputs, rng = [pt.dvector(), pt.dscalar()], np.random.default_rng(0)
     graph, values = make(*inputs), [rng.normal(size=(4, 6)), rng.normal(size=4)]
     given = [x if i in batched else x[0] for i, x in enumerate(values)]
-    run = Interpreter(*over_batch((inputs, [graph]), [inputs[i] for i in batched]))
-    alone = Interpreter(inputs, [graph])
+    run = Program(*over_batch((inputs, [graph]), [inputs[i] for i in batched]))
+    alone = Program(inputs, [graph])
     expected = [alone(*(x[k * (i in batched)] for i, x in enumerate(values)))[0] for k in range(4)]
     assert_allclose(run(*given)[0], expected)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
-from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.graphs.stability import stabilise
 
@@ -21,7 +21,7 @@ LINKS = {
 def assert_right(distribution, y, expected):
     z = pt.dvector()
     [logs] = stabilise([without_checks(pm.logp(distribution(z), y))])
-    value, slope = Interpreter([z], [logs, pt.grad(logs.sum(), z)])(Z)
+    value, slope = Program([z], [logs, pt.grad(logs.sum(), z)])(Z)
     assert_allclose(value, expected(Z), rtol=1e-7, atol=1e-12)
     assert_allclose(slope, (expected(Z + 1e-5) - expected(Z - 1e-5)) / 2e-5, rtol=1e-5, atol=1e-9)
 

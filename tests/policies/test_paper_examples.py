@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_arc as arc
-from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.program import Program
 from pymc_arc.policies import premium
 from tests.declare import bandit
 
@@ -23,7 +23,7 @@ def assert_learning_function(found, expected):
     assert_allclose(found.scores()["premium"], expected, rtol=1e-8, atol=1e-14)
     graphs, values = found.dynamics, found.evaluate_dynamics()
     general = premium.general(graphs, pt.constant(HEAT), arc.shannon)
-    [definition] = Interpreter([graphs.m, graphs.d], [general])(values.m, values.d)
+    [definition] = Program([graphs.m, graphs.d], [general])(values.m, values.d)
     assert_allclose(definition, expected, rtol=1e-8, atol=1e-12)
 
 

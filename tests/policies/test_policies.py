@@ -14,7 +14,7 @@ from scipy import special, stats
 
 import pymc_arc as arc
 from pymc_arc.beliefs.reward_dynamics import Coupled, Separate
-from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.program import Program
 from pymc_arc.policies import premium
 from pymc_arc.policies.smooth_max import derivatives
 from pymc_arc.policies.strategy import strategy
@@ -135,13 +135,13 @@ def test_another_smooth_maximum_meets_the_definition(declare):
     player = informed(declare, arc.ARC(temperature=0.4, discount=0.5, smooth_max=arc.two_scale))
     graphs, values = player.dynamics, player.evaluate_dynamics()
     general = premium.general(graphs, pt.constant(0.4), arc.two_scale)
-    assert_allclose(player.scores()["premium"], Interpreter(graphs[:2], [general])(*values[:2])[0])
+    assert_allclose(player.scores()["premium"], Program(graphs[:2], [general])(*values[:2])[0])
 
 
 @pytest.mark.parametrize("smooth_max", [arc.shannon, arc.two_scale])
 def test_the_smooth_maxima_are_what_the_paper_asks(smooth_max):
     y = pt.dvector()
-    run = Interpreter([y], [smooth_max(y), *derivatives(smooth_max, y)])
+    run = Program([y], [smooth_max(y), *derivatives(smooth_max, y)])
     for a in np.random.default_rng(0).normal(0, 3, (20, 4)):
         value, nu, eta = run(a)
         assert a.max() <= value <= a.max() + 1.25 * np.log(4)

@@ -12,7 +12,7 @@ from pymc_arc.beliefs.collapsed.gaussian import Conditioned, Projected
 from pymc_arc.beliefs.collapsed.marginal import Hierarchy
 from pymc_arc.beliefs.collapsed.predictors import Predictors, joined, nested
 from pymc_arc.graphs import pairs
-from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.program import Program
 from pymc_arc.model.processes import Process
 
 
@@ -44,7 +44,7 @@ class Drawer:
         self._problem, self._prior = hierarchy.problem, hierarchy.prior
 
     @cached_property
-    def _weights(self) -> Interpreter:
+    def _weights(self) -> Program:
         prior = self._prior
         return nested([*prior.weights.values()], prior.thetas, [prior.normals], [])
 
@@ -64,7 +64,7 @@ class Drawer:
         values += _given_weights(given, rows, joint, each, rng)
         return Drawn(weights, np.split(values, starts[1:-1], axis=2))
 
-    def _as_written(self, process: Process) -> Interpreter:
+    def _as_written(self, process: Process) -> Program:
         written, own, noise = process.written, pt.dvector(), pt.dvector()
         value = own + pt.sqrt(pairs.white_variance(written.covariance)) * noise
         if written.form == "rotated":
@@ -74,7 +74,7 @@ class Drawer:
         return nested(graphs, self._prior.thetas, [*self._prior.weights, own, noise], [])
 
     @cached_property
-    def _writers(self) -> dict[str, Interpreter]:
+    def _writers(self) -> dict[str, Program]:
         held = (x for x in self._prior.processes if x.written.form != "marginal")
         return {x.written.variable: self._as_written(x) for x in held}
 

@@ -20,7 +20,8 @@ from pymc_arc.beliefs.collapsed.likelihoods import Likelihood
 from pymc_arc.beliefs.collapsed.marginal import Hierarchy
 from pymc_arc.beliefs.collapsed.predictors import Reader, joined, nested
 from pymc_arc.beliefs.collapsed.propagation import Normal, tilted
-from pymc_arc.graphs.rebuild import Tensor, substitute
+from pymc_arc.graphs.rebuild import substitute
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.observations import Side
 from pymc_arc.model.reward import ExpectedReward
 

@@ -11,9 +11,10 @@ from scipy.sparse import csr_array
 from pymc_arc.beliefs.collapsed.gaussian import Sites
 from pymc_arc.beliefs.collapsed.predictors import Predictors, Prior, Reader, Thetas, nested
 from pymc_arc.beliefs.collapsed.structure import Term
-from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter
-from pymc_arc.graphs.rebuild import Tensor, substitute
+from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.rebuild import substitute
 from pymc_arc.graphs.stability import stabilise
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.observations import Side
 
 
@@ -28,20 +29,20 @@ class Likelihood:
         opened |= {x: self._eta for x in term.processes if x not in opened}
         own = term.distribution
         self._distribution = own.with_leaves(substitute(own.leaves, opened))
-        self._log_densities: dict[Side, Interpreter] = {}
+        self._log_densities: dict[Side, Program] = {}
 
     @cached_property
     def read(self) -> Reader:
         term = self.term
         return Reader(self._prior, term.predictor, term.inputs, term.processes)
 
-    def _nested(self, graphs: Sequence[Tensor], *inner: Tensor) -> Interpreter:
+    def _nested(self, graphs: Sequence[Tensor], *inner: Tensor) -> Program:
         return nested(graphs, self._prior.thetas, [self._eta, *inner], self.term.inputs)
 
     @cached_property
-    def _sigma(self) -> Interpreter:
+    def _sigma(self) -> Program:
         given = [self._eta, *self.term.inputs]
-        return batch_interpreter(self._prior.thetas, given, self._distribution.parts[1:])
+        return Program.batched(self._prior.thetas, given, self._distribution.parts[1:])
 
     def sigma(self, thetas: Thetas, values: Sequence[np.ndarray], rows: int) -> np.ndarray:
         """Return the noise of a Normal term, as (draws, rows)."""
@@ -65,7 +66,7 @@ class Likelihood:
         return np.broadcast_to(np.where(np.isnan(found), -np.inf, found), eta.shape)
 
     @cached_property
-    def _parameters(self) -> Interpreter:
+    def _parameters(self) -> Program:
         return self._nested(self._distribution.leaves)
 
     def simulate(

@@ -14,7 +14,7 @@ from pymc_arc.beliefs.collapsed.likelihoods import Likelihood, Observed
 from pymc_arc.beliefs.collapsed.predictors import Prior, Thetas, joined
 from pymc_arc.beliefs.collapsed.propagation import propagated
 from pymc_arc.beliefs.collapsed.structure import Structure, Term
-from pymc_arc.graphs.interpreter import batch_interpreter
+from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.stability import stabilise
 from pymc_arc.model.density import Density
 from pymc_arc.model.observations import Side, distinct
@@ -48,7 +48,7 @@ class Hierarchy:
             *stabilise([pt.add(np.float64(0), *terms)]),
             *(density.constrained[k] for k in own),
         ]
-        self._of_flat = batch_interpreter([density.flat], [], graphs)
+        self._of_flat = Program.batched([density.flat], [], graphs)
 
     def thetas(self, points: np.ndarray) -> tuple[Thetas, np.ndarray]:
         """Return their values, and the part of their log-density that is not integrated."""

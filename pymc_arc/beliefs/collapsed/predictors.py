@@ -13,8 +13,9 @@ import pytensor.tensor as pt
 from pymc_arc.beliefs.collapsed.structure import Structure, weights_of
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.batching import over_batch
-from pymc_arc.graphs.interpreter import Interpreter, batch_interpreter, evaluate
-from pymc_arc.graphs.rebuild import Tensor, substitute
+from pymc_arc.graphs.program import Program, evaluate
+from pymc_arc.graphs.rebuild import substitute
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.inputs import NEW_LEVEL
 from pymc_arc.model.problem import Problem
 
@@ -55,16 +56,16 @@ def joined(parts: Sequence[Predictors]) -> Predictors:
 
 def nested(
     graphs: Sequence[Tensor], thetas: list[Tensor], inner: list[Tensor], fixed: Sequence[Tensor]
-) -> Interpreter:
+) -> Program:
     """Return a function of draws of θ, of many values of ``inner`` under each, and of ``fixed``.
 
     What depends on θ alone is then worked out just once for each draw.
     """
     inputs, outputs = over_batch(([*thetas, *inner, *fixed], list(graphs)), inner)
-    return Interpreter(*over_batch((inputs, outputs), inputs[: len(thetas) + len(inner)]))
+    return Program(*over_batch((inputs, outputs), inputs[: len(thetas) + len(inner)]))
 
 
-def _kernel(run: Interpreter, *values: np.ndarray) -> np.ndarray:
+def _kernel(run: Program, *values: np.ndarray) -> np.ndarray:
     try:
         return run(*values)[0]
     except IndexError as error:
@@ -82,16 +83,16 @@ class Prior:
         self.normals = pt.tensor("z", dtype="float64", shape=(self.size,))
         self.weights = weights_of(structure, self.normals)
         self._between = [
-            batch_interpreter(self.thetas, [*x.left, *x.right], [x.between]) for x in self.processes
+            Program.batched(self.thetas, [*x.left, *x.right], [x.between]) for x in self.processes
         ]
         self._variance = [
-            batch_interpreter(self.thetas, x.left, [x.variance]) for x in self.processes
+            Program.batched(self.thetas, x.left, [x.variance]) for x in self.processes
         ]
         names = [x.name for x in problem.layout.symbols]
         self._reads = [[names.index(y.name) for y in x.reads] for x in self.processes]
         self._examples = self.places(problem.values(problem.example_context))
         self.past_places = [
-            evaluate(*problem.layout.source.freeze(x.reads)) for x in self.processes
+            list(evaluate(*problem.layout.source.freeze(x.reads))) for x in self.processes
         ]
 
     def places(self, values: Sequence[np.ndarray]) -> list[list[np.ndarray]]:

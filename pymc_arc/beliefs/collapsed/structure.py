@@ -13,9 +13,10 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import toposort
 
 from pymc_arc.beliefs.protocol import Declined
-from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.rebuild import Tensor, dependents, substitute, used, value_inputs
+from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.rebuild import dependents, substitute, used, value_inputs
 from pymc_arc.graphs.structure import is_linear, nonlinearity
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.new_row.trials import MISFITS
 from pymc_arc.model.reward import ExpectedReward
@@ -194,10 +195,10 @@ def _is_by_row(
     opened = substitute(graphs, dict(zip(parts, symbols)))
     values = [*thetas.values(), *given.values()]
     try:
-        before = Interpreter([*thetas, *given], [*graphs, *parts])(*values)
+        before = Program([*thetas, *given], [*graphs, *parts])(*values)
         if not (count := max(map(len, before))) or not parts or min(map(len, before)) == 0:
             return True
-        run = Interpreter([*thetas, *given, *symbols], opened)
+        run = Program([*thetas, *given, *symbols], opened)
         entries = np.random.default_rng(0).uniform(0.3, 0.7, (2, len(parts), count))
         is_moved = np.arange(count) % 3 == 1
         first, second = run(*values, *entries[0]), run(*values, *np.where(is_moved, *entries[::-1]))

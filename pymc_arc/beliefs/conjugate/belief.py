@@ -30,7 +30,6 @@ from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.summaries import Summaries
 from pymc_arc.beliefs.widening import Widening
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.interpreter import Interpreter
 from pymc_arc.graphs.kernel import Kernel
 from pymc_arc.graphs.program import CHEAP, DEAR, Program
 from pymc_arc.graphs.symbols import flattened, take
@@ -130,7 +129,7 @@ class Conjugate(Belief):
         for term, y in self.existing.items():
             if designs := self.product.read([term], [], len(y)):
                 seen = Observed(np.arange(len(y)), y, np.ones(len(y)))
-                run = Interpreter(*self.product.batch(designs))
+                run = Program(*self.product.batch(designs))
                 state = tuple(run(*state, *seen, *flattened(designs.values())))
         return state
 

@@ -14,7 +14,7 @@ from pymc_arc.beliefs.conjugate.readers import Trials
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.graphs.expectation import Atom, Component
 from pymc_arc.graphs.quadrature import Law
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.source import Latent
 
 

@@ -12,9 +12,10 @@ from pymc_arc.beliefs.roots import MOST_CANCELLED
 from pymc_arc.beliefs.widening import Widening
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.expectation import Atom
-from pymc_arc.graphs.interpreter import evaluate
-from pymc_arc.graphs.rebuild import Tensor, used
+from pymc_arc.graphs.program import evaluate
+from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.symbols import symbols_like
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.arms import Arms
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.source import Latent

@@ -29,10 +29,11 @@ from pymc_arc.beliefs.reward_dynamics import RewardDynamics, Separate
 from pymc_arc.beliefs.summaries import Weighted
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.expectation import NoRule
-from pymc_arc.graphs.interpreter import Interpreter, evaluate
 from pymc_arc.graphs.kernel import as_graph, is_graph
-from pymc_arc.graphs.rebuild import Tensor, substitute
+from pymc_arc.graphs.program import Program, evaluate
+from pymc_arc.graphs.rebuild import substitute
 from pymc_arc.graphs.symbols import flattened, row_squares
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.memo import twin
 from pymc_arc.model.observations import Context, Contexts, RunContexts, alone
 from pymc_arc.model.reward import Averaging, ExpectedReward
@@ -190,10 +191,10 @@ class _InClosedForm(ExactSummaries):
         """It is without the cap that decisions put on an unknown variance."""
         factors, values = self.belief.factors(state, alone(context))
 
-        def make() -> Interpreter:
+        def make() -> Program:
             arms = factors.arms.present()
             graph = arms.variance if isinstance(arms, Separate) else row_squares(arms.loadings)
-            return Interpreter(
+            return Program(
                 factors.inputs, substitute([graph], {VARIANCE_FLOOR: pt.constant(1e-250)})
             )
 

@@ -14,7 +14,7 @@ from pymc_arc.beliefs.conjugate.grouped import Estimate, Membership, Scalar, col
 from pymc_arc.beliefs.conjugate.readers import Known, Selector
 from pymc_arc.graphs.expectation import Atom, Component
 from pymc_arc.graphs.quadrature import Law
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.source import Latent
 
 

@@ -25,9 +25,9 @@ from pymc_arc.beliefs.widening import GaussianPrior, Overlap, Widening, of_gauss
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.coefficients import Coefficients
 from pymc_arc.graphs.expectation import Atom, row_noise, row_quadratic
-from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.graphs.symbols import Grouping, take
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.arms import Arms
 from pymc_arc.model.source import Latent
 

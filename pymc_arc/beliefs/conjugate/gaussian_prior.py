@@ -14,9 +14,10 @@ from pymc_arc.beliefs.conjugate.block import require_positive
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.coefficients import Coefficients
-from pymc_arc.graphs.interpreter import evaluate
-from pymc_arc.graphs.rebuild import Tensor, used
+from pymc_arc.graphs.program import evaluate
+from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.structure import nonlinearity
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.source import Latent
 
 PRIORS = pm.Normal | pm.MvNormal | ZeroSumNormalRV

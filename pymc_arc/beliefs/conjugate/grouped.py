@@ -15,9 +15,9 @@ import pytensor.tensor as pt
 from pymc_arc.beliefs.conjugate.block import Block, Observed, Point, Term
 from pymc_arc.beliefs.widening import Widening
 from pymc_arc.graphs.expectation import Atom
-from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.symbols import Grouping, flattened, mapped, take
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.arms import Arms
 
 
@@ -121,12 +121,12 @@ class Grouped(Block):
         return self._pooled(self._tally(state, keep), self._tally(start, 1 - keep), Grouping())
 
     @cached_property
-    def _swap_priors(self) -> Interpreter:
+    def _swap_priors(self) -> Program:
         """Pool a new prior in, and the old one out."""
         state, old, new = given = [self.symbols_for(self.prior) for _ in range(3)]
         both = self.pool(self._tally(state), self._tally(new), Grouping())
         swapped = self._pooled(both, self._tally(old, -1.0), Grouping())
-        return Interpreter(flattened(given), list(swapped))
+        return Program(flattened(given), list(swapped))
 
     @cached_property
     def _is_flat(self) -> bool:

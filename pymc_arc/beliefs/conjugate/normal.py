@@ -13,7 +13,7 @@ from pymc_arc.beliefs.conjugate.grouped import Estimate, Membership, Scalar, col
 from pymc_arc.beliefs.conjugate.readers import Known, Selector
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.graphs.expectation import Atom, normal_component, row_noise, row_quadratic
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.source import Latent
 
 

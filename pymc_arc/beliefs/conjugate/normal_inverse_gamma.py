@@ -19,11 +19,12 @@ from pymc_arc.beliefs.conjugate.readers import Selector
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.graphs.coefficients import Coefficients
 from pymc_arc.graphs.expectation import Atom, Component
-from pymc_arc.graphs.interpreter import evaluate
+from pymc_arc.graphs.program import evaluate
 from pymc_arc.graphs.quadrature import Law
-from pymc_arc.graphs.rebuild import Tensor, used
+from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.structure import degree
 from pymc_arc.graphs.symbols import Grouping
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.source import Latent
 
 _MEAN, _PRECISION = np.array([1.0, 0.0]), np.array([0.0, 1.0])  # The places in m and d.

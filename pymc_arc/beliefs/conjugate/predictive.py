@@ -13,9 +13,10 @@ from pymc_arc.graphs.expectation import Atom, NoRule, expectation
 from pymc_arc.graphs.kernel import applied
 from pymc_arc.graphs.program import CHEAP, DEAR
 from pymc_arc.graphs.quadrature import FINE
-from pymc_arc.graphs.rebuild import Tensor, substitute, used
+from pymc_arc.graphs.rebuild import substitute, used
 from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.graphs.symbols import flattened
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.memo import shared_property
 from pymc_arc.model.observations import Context
 from pymc_arc.model.reward import ExpectedReward, require_finite, without_outcomes

@@ -13,8 +13,8 @@ from pymc_arc.beliefs.protocol import Declined, State
 from pymc_arc.beliefs.reward_dynamics import side_by_side
 from pymc_arc.graphs.kernel import Kernel
 from pymc_arc.graphs.program import number
-from pymc_arc.graphs.rebuild import Graph, Tensor
 from pymc_arc.graphs.symbols import constants_like, flattened
+from pymc_arc.graphs.types import Graph, Tensor
 from pymc_arc.model.arms import Arms
 
 Designs: TypeAlias = dict[Term, Design]

@@ -9,9 +9,10 @@ import pytensor.tensor as pt
 from pymc_arc.beliefs.conjugate.block import Term
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.graphs.coefficients import Coefficients, Selection
-from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.rebuild import Tensor, used
+from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.structure import degree, mixes, nonlinearity, only_moves
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.source import Latent
 
 
@@ -46,7 +47,7 @@ class Known:
 
     def __init__(self, term: Term, graph: Any, latents: Sequence[Latent], what: str) -> None:
         term.require_known(pt.as_tensor(graph), latents, what)
-        self._run = Interpreter(term.inputs, [pt.as_tensor(graph)])
+        self._run = Program(term.inputs, [pt.as_tensor(graph)])
 
     def __call__(self, values: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
         return np.broadcast_to(self._run(*values)[0], shape).astype(float)

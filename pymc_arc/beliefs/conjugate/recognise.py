@@ -14,7 +14,7 @@ from pymc_arc.beliefs.conjugate.normal import Normal
 from pymc_arc.beliefs.conjugate.normal_inverse_gamma import NormalInverseGamma
 from pymc_arc.beliefs.conjugate.scaled_gaussian import ScaledGaussian
 from pymc_arc.beliefs.protocol import Declined
-from pymc_arc.graphs.interpreter import evaluate
+from pymc_arc.graphs.program import evaluate
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.source import Latent

@@ -28,8 +28,9 @@ from pymc_arc.beliefs.reward_dynamics import side_by_side
 from pymc_arc.beliefs.roots import Rooted, deviations
 from pymc_arc.beliefs.widening import Widening
 from pymc_arc.graphs.expectation import Atom
-from pymc_arc.graphs.rebuild import Tensor, substitute, used
+from pymc_arc.graphs.rebuild import substitute, used
 from pymc_arc.graphs.structure import degree
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.arms import Arms
 from pymc_arc.model.source import Latent
 

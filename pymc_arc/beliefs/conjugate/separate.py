@@ -13,10 +13,10 @@ from pymc_arc.beliefs.factors import Factored, Factors
 from pymc_arc.beliefs.protocol import Declined, State
 from pymc_arc.beliefs.reward_dynamics import Links, Separate
 from pymc_arc.graphs.batching import over_batch
-from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.structure import stays_in_rows
 from pymc_arc.graphs.symbols import Grouping, flattened, symbols_like
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.observations import Context
 from pymc_arc.model.reward import ExpectedReward, require_finite
 
@@ -108,12 +108,12 @@ class SeparateView:
         return self._factors, (*state, *self._values)
 
     @cached_property
-    def _rewards(self) -> Interpreter:
+    def _rewards(self) -> Program:
         wiring, intercept = [symbols_like(x) for x in self._wiring], pt.dvector()
         m = pt.dvector()
         pieces = zip(self._product.blocks, self._product.by_block(m))
         f = self._affine([x.reshape(b.prior.m.shape) for b, x in pieces], wiring, intercept)
-        return Interpreter(*over_batch(([m, intercept, *flattened(wiring)], [f]), [m]))
+        return Program(*over_batch(([m, intercept, *flattened(wiring)], [f]), [m]))
 
     def rewards(self, m: np.ndarray, context: Context = ()) -> np.ndarray:
         """An affine f at many values of m."""
@@ -168,7 +168,7 @@ def _probe(
     product, problem, rng = predictive.product, predictive.problem, np.random.default_rng(0)
     count, weights = problem.arms.count, pt.dvector()
     inputs = [product.m, product.d, weights, *predictive.inputs]
-    run = Interpreter(inputs, [predictive.graph, predictive.slopes(weights)])
+    run = Program(inputs, [predictive.graph, predictive.slopes(weights)])
     m, d = _arbitrary_state(product, rng)
     trial, values = rng.uniform(1, 2, count), predictive.values(designs, ())
     gradients = np.array(

@@ -36,7 +36,7 @@ from pymc_arc.beliefs.ties import Ties
 from pymc_arc.beliefs.widening import GaussianPrior
 from pymc_arc.errors import AccuracyWarning, note, warn
 from pymc_arc.graphs.program import DEAR, Program, number
-from pymc_arc.graphs.rebuild import Graph, Tensor
+from pymc_arc.graphs.types import Graph, Tensor
 from pymc_arc.memo import Memo, original, shared_property
 from pymc_arc.model.density import Density
 from pymc_arc.model.observations import Context, Rows, RunContexts

@@ -23,7 +23,7 @@ from pymc_arc.beliefs.roots import Rooted
 from pymc_arc.beliefs.widening import Overlap, Widening
 from pymc_arc.graphs.batching import with_batch_axis
 from pymc_arc.graphs.kernel import applied
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.memo import Memo, shared_property
 from pymc_arc.model.density import Density
 from pymc_arc.model.observations import Context, Contexts, Rows, as_contexts

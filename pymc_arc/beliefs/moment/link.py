@@ -13,11 +13,12 @@ from pymc_arc.beliefs.moment.normal_rules import NARROW, RESOLVES, Rule, trapezo
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.graphs.batching import vectorised
 from pymc_arc.graphs.coefficients import Coefficients
-from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.rebuild import Tensor, dependents, scalar_op, substitute
+from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.rebuild import dependents, scalar_op, substitute
 from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.graphs.stability import gradient, stabilise
 from pymc_arc.graphs.structure import has_corners, nonlinearity
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.density import Density
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.reward import ExpectedReward
@@ -98,7 +99,7 @@ class Link:
         _split(graphs[:-2], flat, predictors)
         known = [x for x in _split(graphs, flat, predictors) if not _is_one_number(x)]
         self.affine_columns = affine_columns(problem, predictors, known)
-        self._read_known = Interpreter([flat, *layout.row_symbols], known)
+        self._read_known = Program([flat, *layout.row_symbols], known)
         self._origin = np.zeros(density.size)
         self.z, self.y = pt.dvector("predictor"), pt.dvector("y")
         self.known = [pt.vector(dtype=x.dtype) for x in known]
@@ -139,7 +140,7 @@ class Link:
             return np.float64(1)
         [log_density] = stabilise([without_checks(outcome.with_leaves(leaves).log_density(self.y))])
         [curvature] = substitute([self._derivative(self._derivative(log_density))], {self.y: mean})
-        run = Interpreter([self.z, *self.known], [abs(curvature) ** -0.5])
+        run = Program([self.z, *self.known], [abs(curvature) ** -0.5])
         [sds] = run(np.zeros(len(values[0])), *self._known_at(values))
         usable = sds[np.isfinite(sds) & (sds > 0)]
         return np.median(usable) if len(usable) else np.float64(1)
@@ -191,7 +192,7 @@ class Link:
         known, ones = self.example.known, np.ones(self._problem.arms.count)
         usual = pt.ones_like(self.z) if self._discrete else pt.second(self.z, self._mean)
         at_usual = substitute(stabilise([checked]), {self.y: usual})
-        value = Interpreter([self.z, *self.known], at_usual)
+        value = Program([self.z, *self.known], at_usual)
         if not all(np.isfinite(value(z * ones, *known)[0]).all() for z in (-25.0, 25.0)):
             raise Declined
         if not (self._binary or self._has_affine_score()):
@@ -199,7 +200,7 @@ class Link:
 
     def _has_affine_score(self) -> bool:
         """A continuous outcome is tried at every order of magnitude, as its unit could be any."""
-        run = Interpreter([self.z, self.y, *self.known], [self.log_density, self.score])
+        run = Program([self.z, self.y, *self.known], [self.log_density, self.score])
         count, sizes = self._problem.arms.count, np.ones(1) if self._discrete else _MAGNITUDES
         arms = np.arange(count)[:: -(-count * len(sizes) // _TRIED_ROWS)]
         known = [np.tile(x[arms], len(sizes)) for x in self.example.known]
@@ -214,7 +215,7 @@ class Link:
         return True
 
     def _overflows(self, known: list[np.ndarray]) -> bool:
-        run = Interpreter([self.z, *self.known], [self._reward, self._mean])
+        run = Program([self.z, *self.known], [self._reward, self._mean])
         return any(np.isinf(x).any() for z in (-1e3, 1e3) for x in run(np.full(8, z), *known))
 
     def _require_resolved(self, known: list[np.ndarray]) -> None:
@@ -227,8 +228,8 @@ class Link:
 
         means = np.linspace(-12, 12, 64)
         known = [np.tile(x, len(means) // len(x)) for x in known]
-        narrow = Interpreter([mean, sd, *rule, *self.known], moments(rule))
-        wide = Interpreter([mean, sd, *self.known], moments(wide_rule(mean, sd)))
+        narrow = Program([mean, sd, *rule, *self.known], moments(rule))
+        wide = Program([mean, sd, *self.known], moments(wide_rule(mean, sd)))
         cases = [(x**0.5, narrow(means, x**0.5, *r, *known)[0]) for x, r in zip(RESOLVES, NARROW)]
         for spread, found in [*cases, (2.5, wide(means, 2.5, *known)[0])]:
             right, scale = narrow(means, spread, *trapezoid(801, 12.0), *known)

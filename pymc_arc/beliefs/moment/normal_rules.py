@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.polynomial.hermite_e import hermegauss
 
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.types import Tensor
 
 
 class Rule(NamedTuple):

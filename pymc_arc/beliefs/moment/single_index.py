@@ -25,8 +25,9 @@ from pymc_arc.beliefs.roots import Rooted
 from pymc_arc.beliefs.widening import Widening, of_gaussian
 from pymc_arc.graphs.kernel import Kernel, is_graph
 from pymc_arc.graphs.program import number
-from pymc_arc.graphs.rebuild import Graph, Tensor, substitute
+from pymc_arc.graphs.rebuild import substitute
 from pymc_arc.graphs.symbols import row_squares
+from pymc_arc.graphs.types import Graph, Tensor
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
 from pymc_arc.model.observations import Context, Contexts, Point, Rows

@@ -15,10 +15,11 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph import graph_inputs
 
-from pymc_arc.graphs.interpreter import batch_interpreter
 from pymc_arc.graphs.logp import without_draws
-from pymc_arc.graphs.rebuild import Tensor, substitute
+from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.rebuild import substitute
 from pymc_arc.graphs.spelling import lower
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model import scales
 from pymc_arc.model.density import LogDensity
 from pymc_arc.model.source import dressed
@@ -88,7 +89,7 @@ class Standardised:
     def _evaluated(self, variables: Sequence[Tensor], points: np.ndarray) -> list[np.ndarray]:
         graphs = self._plain(self.original.replace_rvs_by_values(variables))
         graphs = self._over(self._pieces(self._flat), graphs)
-        found = batch_interpreter([self._flat], [], graphs)(points)
+        found = Program.batched([self._flat], [], graphs)(points)
         return [np.broadcast_to(x, (len(points), *x.shape[1:])) for x in found]
 
     def _initial(self, initvals: Point | None) -> np.ndarray:

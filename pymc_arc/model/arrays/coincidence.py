@@ -8,7 +8,8 @@ import pytensor.tensor as pt
 from pytensor.graph import ancestors
 from pytensor.graph.traversal import toposort
 
-from pymc_arc.graphs.rebuild import Tensor, is_distribution, is_lookup, scalar_op
+from pymc_arc.graphs.rebuild import is_distribution, is_lookup, scalar_op
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.origin import are_equal, array_of
 
 

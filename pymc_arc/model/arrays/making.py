@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.graphs.rows import used_as_whole_numbers
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.arrays.formulas import AS_IT_IS, Formula
 from pymc_arc.model.arrays.lookups import Lookup
 from pymc_arc.model.arrays.table import Frame, Function

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.graphs.rows import indexed_dims, used_as_whole_numbers
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.arrays import rivals
 from pymc_arc.model.arrays.clocks import Clock
 from pymc_arc.model.arrays.coincidence import has_twin_term, is_uniform, why_not_constant

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.arrays.clocks import Clock, counts_rows, is_evenly_spaced
 from pymc_arc.model.arrays.coincidence import is_uniform
 from pymc_arc.model.arrays.formulas import formula_of, is_line

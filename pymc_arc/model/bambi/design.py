@@ -8,8 +8,8 @@ import numpy as np
 import pymc as pm
 
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.interpreter import evaluate
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.program import evaluate
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.bambi.columns import Columns, Numbers
 from pymc_arc.model.bambi.places import Places, name_of
 from pymc_arc.model.bambi.terms import Term

@@ -14,7 +14,8 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Reshape
 
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.rebuild import Tensor, core_op, is_lookup, scalar_op, value_inputs
+from pymc_arc.graphs.rebuild import core_op, is_lookup, scalar_op, value_inputs
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.bambi.columns import Columns, Numbers
 from pymc_arc.model.bambi.terms import Term, agree
 from pymc_arc.model.origin import Feature, Part

@@ -8,8 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.new_row.partial import for_any_row
 from pymc_arc.model.new_row.view import RowView
@@ -89,7 +89,7 @@ def _same_in_all_rows(view: RowView, name: str, leaf: Tensor) -> Tensor:
         return leaf
     [frozen] = view.freeze([leaf])
     latents = view.example_latents([frozen])
-    [values] = Interpreter(list(latents), [frozen])(*latents.values())
+    [values] = Program(list(latents), [frozen])(*latents.values())
     if not np.array_equal(values, np.broadcast_to(values[:1], values.shape), equal_nan=True):
         raise ModelError(
             f"The rows of {name!r} have different parameters, so one more row is not defined. "

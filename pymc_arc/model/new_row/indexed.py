@@ -8,8 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.rebuild import Tensor
 from pymc_arc.graphs.rows import along_rows, indexed_dims
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.arms import Table, dimension_labels
 from pymc_arc.model.inputs import Levels
 from pymc_arc.model.new_row.pulls import outcome_names, viewed

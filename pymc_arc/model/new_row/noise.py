@@ -14,8 +14,9 @@ from pytensor.graph.traversal import toposort
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.expectation import NoRule, expectation
 from pymc_arc.graphs.quadrature import FINE
-from pymc_arc.graphs.rebuild import Tensor, dependents, scalar_op, substitute, used
+from pymc_arc.graphs.rebuild import dependents, scalar_op, substitute, used
 from pymc_arc.graphs.structure import degree, nonlinearity
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.atoms import conditional_atom
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.new_row.averaged import SCALED, Averaged, Inner, moves_the_support

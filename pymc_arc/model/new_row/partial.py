@@ -10,8 +10,9 @@ from pytensor.tensor.basic import Alloc
 
 from pymc_arc.errors import ModelError, SurpriseWarning, warn
 from pymc_arc.graphs.axes import aligned
-from pymc_arc.graphs.interpreter import evaluate
-from pymc_arc.graphs.rebuild import Tensor, is_lookup, used
+from pymc_arc.graphs.program import evaluate
+from pymc_arc.graphs.rebuild import is_lookup, used
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.new_row.view import RowView
 from pymc_arc.model.source import Source

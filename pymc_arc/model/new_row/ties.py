@@ -8,8 +8,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.errors import ModelError, SurpriseWarning, warn
-from pymc_arc.graphs.rebuild import Tensor, substitute, used
+from pymc_arc.graphs.rebuild import substitute, used
 from pymc_arc.graphs.rows import along_rows
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.diagnosis import described
 from pymc_arc.model.new_row.view import RowView
 from pymc_arc.model.origin import are_equal

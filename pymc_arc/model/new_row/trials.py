@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from pymc_arc import limits
-from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.rebuild import Tensor
+from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.types import Tensor
 
 if TYPE_CHECKING:
     from pymc_arc.model.table import TableLayout
@@ -33,9 +33,9 @@ class Trials:
         self._layout, self._latents = layout, layout.source.example_latents(leaves)
         self._variables = layout.outcomes | layout.drawn
         inputs = [*self._latents, *layout.symbols, *self._variables.values()]
-        self._run = Interpreter(inputs, leaves)
+        self._run = Program(inputs, leaves)
 
-    def __call__(self, rows: Mapping[str, np.ndarray], near: float = 0.5) -> list[np.ndarray]:
+    def __call__(self, rows: Mapping[str, np.ndarray], near: float = 0.5) -> Sequence[np.ndarray]:
         layout = self._layout
         inputs = ([rows[x.name] for x in items] for items in (layout.columns, layout.context))
         thetas = (

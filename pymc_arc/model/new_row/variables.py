@@ -6,8 +6,9 @@ from pytensor.graph import ancestors
 
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.axes import aligned
-from pymc_arc.graphs.rebuild import Tensor, is_lookup, used
+from pymc_arc.graphs.rebuild import is_lookup, used
 from pymc_arc.graphs.rows import along_rows
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.new_row.partial import for_any_row
 from pymc_arc.model.new_row.view import RowView
 

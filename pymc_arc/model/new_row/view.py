@@ -6,7 +6,8 @@ from copy import copy
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_arc.graphs.rebuild import Rule, Tensor, rebuild
+from pymc_arc.graphs.rebuild import Rule, rebuild
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.origin import Feature
 from pymc_arc.model.source import Source

@@ -10,7 +10,8 @@ from pymc_arc.errors import ModelError
 from pymc_arc.graphs.batching import over_batch
 from pymc_arc.graphs.program import DEAR, CompileMode, Program
 from pymc_arc.graphs.quadrature import has_rule
-from pymc_arc.graphs.rebuild import Tensor, substitute, used
+from pymc_arc.graphs.rebuild import substitute, used
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.atoms import evident_variance
 from pymc_arc.model.observations import Context
 from pymc_arc.model.problem import Outcome, Problem

@@ -12,8 +12,9 @@ from pytensor.graph import ancestors
 
 from pymc_arc import limits
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.rebuild import Tensor, scalar_op, substitute, used
+from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.rebuild import scalar_op, substitute, used
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.new_row.trials import MISFITS
 from pymc_arc.model.restrictions.declared import Budget, Guardrail
 from pymc_arc.model.restrictions.inputs import GuardInputs
@@ -132,7 +133,7 @@ class Restrictions:
         """
         problem, count = self._problem, self._problem.arms.count
         blanks = problem.source.example_latents([graph])
-        run = Interpreter([*self._outcomes, *blanks, *problem.layout.symbols], [graph])
+        run = Program([*self._outcomes, *blanks, *problem.layout.symbols], [graph])
 
         def use(values: np.ndarray) -> np.ndarray:
             ys = (np.multiply.outer(values, np.ones(x.whole.shape)) for x in problem.outcomes)

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_arc as arc
-from pymc_arc.graphs.interpreter import evaluate
+from pymc_arc.graphs.program import evaluate
 
 RNG = np.random.default_rng(0)
 X = np.column_stack([RNG.uniform(0, 3, 8), RNG.integers(2, size=8)])

@@ -11,7 +11,7 @@ from scipy import stats
 
 import pymc_arc as arc
 from pymc_arc.beliefs.conjugate.coupled import CoupledView
-from pymc_arc.graphs.interpreter import Interpreter
+from pymc_arc.graphs.program import Program
 from pymc_arc.policies import premium
 from tests.declare import learning
 from tests.families import FAMILIES
@@ -101,7 +101,7 @@ def test_premium_is_the_general_learning_function(name):
     bandit = learnt(name)
     graphs = bandit.dynamics
     general = premium.general(graphs, pt.constant(0.7, dtype="float64"), arc.shannon)
-    [expected] = Interpreter([graphs.m, graphs.d], [general])(*coordinates(bandit))
+    [expected] = Program([graphs.m, graphs.d], [general])(*coordinates(bandit))
     assert_allclose(bandit.scores()["premium"], expected, rtol=1e-8, atol=1e-13)
 
 
@@ -127,9 +127,7 @@ def test_forgetting_as_a_graph_equals_forgetting(name):
     bandit = learnt(name)
     belief, start = bandit._learner.belief, bandit._learner.knowledge.start
     m, d = bandit.dynamics[:2]
-    found = Interpreter([m, d], belief.coordinates.relaxed(m, d, start, (), 0.6))(
-        *coordinates(bandit)
-    )
+    found = Program([m, d], belief.coordinates.relaxed(m, d, start, (), 0.6))(*coordinates(bandit))
     expected = belief.coordinates.at(
         belief.forget(bandit._learner.state, start, 0.6, bandit._learner.past), ()
     )
