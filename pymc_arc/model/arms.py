@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence, Sized
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,17 +14,35 @@ from pymc_arc.graphs.program import evaluate
 from pymc_arc.model.frames import in_pandas
 from pymc_arc.model.inputs import Input
 from pymc_arc.model.source import Source
-from pymc_arc.model.values import plain_label, suggestion
+from pymc_arc.model.values import Cells, plain_label, suggestion
+
+# An ``actions.Space``. That class cannot be named here, as ``actions/`` imports from this folder.
+AnySpace: TypeAlias = Any
 
 
 class Arms:
-    """The arms' labels, their rows of the table, and the other arms that each pull shows."""
+    """The arms' labels, their rows of the table, and the other arms that each pull shows.
+
+    Attributes
+    ----------
+    labels, count, positions
+        The labels in order, their number, and the position of each.
+    table
+        Each input's values as floats, (arms, *shape). It is empty if the arms are a dimension.
+    grid
+        The names of the dims, if each label is a tuple with one coord of each.
+    shown
+        For each arm whose pull also shows others, the positions of all that it shows.
+    pulled, seen
+        Two arrays of positions, with an entry for each pair such that a pull of the first arm
+        shows the second. Every arm shows itself.
+    """
 
     def __init__(
         self,
         labels: Sequence[Hashable],
         table: dict[str, np.ndarray],
-        reveals: Any = None,
+        reveals: object = None,
         grid: Sequence[str] = (),
     ) -> None:
         limits.require(len(labels), limits.ARMS, "arms")
@@ -32,21 +50,20 @@ class Arms:
         self.count = len(self.labels)
         self.positions = {label: i for i, label in enumerate(self.labels)}
         self.table = table
-        self.grid = tuple(grid)  # The dims whose labels each arm's is a tuple of.
+        self.grid = tuple(grid)
         if not self.count:
             raise ModelError("There are no arms: give at least one.")
         if len(self.positions) < self.count:
             twice = pd.Index(self.labels)[pd.Index(self.labels).duplicated()][0]
             raise ModelError(f"The label {plain_label(twice)!r} names two arms; make them unique.")
         self.shown = self._read_reveals(reveals) if reveals else {}
-        own = [i for i in range(self.count) if i not in self.shown]
+        lone = [i for i in range(self.count) if i not in self.shown]
         pairs = [(i, j) for i, others in self.shown.items() for j in others]
         extra = np.array(pairs, dtype=np.intp).reshape(-1, 2)
-        # One entry for each arm that a pull shows, its own included.
-        self.pulled = np.concatenate([np.array(own, dtype=np.intp), extra[:, 0]])
-        self.seen = np.concatenate([np.array(own, dtype=np.intp), extra[:, 1]])
+        self.pulled = np.concatenate([np.array(lone, dtype=np.intp), extra[:, 0]])
+        self.seen = np.concatenate([np.array(lone, dtype=np.intp), extra[:, 1]])
 
-    def _read_reveals(self, reveals: Any) -> dict[int, list[int]]:
+    def _read_reveals(self, reveals: object) -> dict[int, list[int]]:
         if not isinstance(reveals, Mapping):
             raise ModelError("`reveals` must map a label to a list of labels.")
         try:
@@ -59,20 +76,19 @@ class Arms:
         return {i: sorted(others) for i, others in shown.items() if len(others) > 1}
 
     def shown_by(self, pulled: np.ndarray) -> np.ndarray:
-        """For each of some pulls, a mask of the arms that it shows."""
+        """Return a mask, (pulls, arms), of the arms that each of some pulls shows."""
         mask = pulled[:, None] == np.arange(self.count)
         for arm in self.shown.keys() & set(pulled.tolist()):
             mask[np.ix_(pulled == arm, self.shown[arm])] = True
         return mask
 
-    def listed(self, labels: Any) -> list[Any]:
-        """A collection of labels as a list. A lone label is a list of one."""
-        lone = isinstance(labels, str) or not np.iterable(labels)
-        return (
-            [labels] if lone or (type(labels) is tuple and labels in self.positions) else [*labels]
-        )
+    def listed(self, labels: Cells) -> list[Hashable]:
+        """Return a collection of labels as a list. A lone label, even a tuple, is a list of one."""
+        if isinstance(labels, str) or not np.iterable(labels):
+            return [labels]
+        return [labels] if type(labels) is tuple and labels in self.positions else [*labels]
 
-    def position(self, label: Any) -> int:
+    def position(self, label: object) -> int:
         try:
             return self.positions[label]
         except (KeyError, TypeError):
@@ -80,15 +96,16 @@ class Arms:
             raise ValueError(f"There is no arm {plain_label(label)!r}. {hint}") from None
 
     def index(self, name: str) -> pd.Index:
+        """Return the labels as the index of a frame. A grid's levels are named after its dims."""
         if self.grid:
             return pd.MultiIndex.from_tuples(self.labels, names=self.grid)
         return pd.Index(self.labels, name=name, tupleize_cols=False)
 
 
 class ArmsByInputs(Arms):
-    """Rows of inputs that have no names, so that a row's label is the tuple of its values.
+    """Arms that are rows of inputs with no names, so that a label is the tuple of a row's values.
 
-    A round's candidates are such arms, and so nothing is made of them until it is asked for.
+    Each round's candidates from a space are such arms, so labels are made only when asked for.
     """
 
     def __init__(self, columns: Sequence[Input], values: Sequence[np.ndarray]) -> None:
@@ -111,22 +128,23 @@ class ArmsByInputs(Arms):
 
 
 class Unlisted(ABC):
-    """Arms that are too many to list: a space, as it was declared. It is in ``actions/``."""
+    """Arms that are too many to list, as the user declared them. ``actions/`` implements this."""
 
     @abstractmethod
-    def examples(self) -> dict[Any, Any]:
+    def examples(self) -> dict[str, Cells]:
         """Return a column of values for each input, which tells only what kind of value it has."""
 
     @abstractmethod
-    def has_labels(self, name: Any) -> bool:
-        """Whether an input's choices were given by the labels of its levels."""
+    def has_labels(self, name: str) -> bool:
+        """Say whether an input's choices were given by the labels of its levels."""
 
     @abstractmethod
-    def over(self, columns: Sequence[Input]) -> Any:
-        """Return the ``Space``, now that it is known how the model reads each input."""
+    def over(self, columns: Sequence[Input]) -> AnySpace:
+        """Return the ``actions.Space`` of these arms, given how the model reads each input."""
 
 
-def dimension_labels(source: Source, dim: str) -> list[Any]:
+def dimension_labels(source: Source, dim: str) -> list[Hashable]:
+    """Return the coords of one of the model's dims, or its positions if it has none."""
     model = source.model
     if dim not in model.dim_lengths:
         hint = suggestion(dim, list(model.dim_lengths), "dimensions")
@@ -136,16 +154,18 @@ def dimension_labels(source: Source, dim: str) -> list[Any]:
 
 
 class Table(NamedTuple):
-    labels: list[Any]
-    columns: dict[Any, Any]
+    """An arm table whose columns have not yet been read as the model's inputs."""
+
+    labels: list[Hashable]  # One for each arm.
+    columns: dict[str, Cells]  # Each has one value for each arm.
     numbered: bool = False  # Whether the columns are arrays of floats, with no labels left in them.
-    name: str = "arm"  # What the labels are of,
-    grid: tuple[str, ...] = ()  # or the dims whose labels each arm's is a tuple of.
-    unlisted: Unlisted | None = None  # The space that the columns are mere examples of.
+    name: str = "arm"  # The name of the arms' axis in results.
+    grid: tuple[str, ...] = ()  # The names of the dims, if each label has one coord of each.
+    unlisted: Unlisted | None = None  # The space, if the columns are just examples of its values.
 
 
-def table_columns(table: Any) -> Table:
-    """The labels and the raw columns of an arm table."""
+def table_columns(table: object) -> Table:
+    """Split a DataFrame, a dict of columns or a space into the arms' labels and raw columns."""
     if isinstance(table, Table):
         return table
     if isinstance(table, Unlisted):

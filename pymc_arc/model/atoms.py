@@ -1,4 +1,9 @@
-"""An outcome's distribution given the unknowns, in the form that expectations are taken over."""
+"""Describe an outcome's distribution, given the unknowns, for ``graphs/expectation.py``.
+
+That module takes an ``Atom``: a random symbol's mean, and its components as a mixture. Each
+component is a point, or has a ``Law``, which is what a quadrature rule needs of a density. Wherever
+a function here takes ``formulas``, that allows PyMC's formulas for means.
+"""
 
 from functools import partial
 
@@ -29,6 +34,7 @@ from pymc_arc.model.new_row.averaged import Averaged
 
 
 def _law(distribution: Distribution, *leaves: Tensor) -> Law:
+    """Return the law of a scalar distribution, with ``leaves`` as its parameters."""
     distribution = distribution.with_leaves(leaves)
     rv, op = distribution.build(), distribution.op
     low, high = distribution.bounds()
@@ -50,10 +56,11 @@ def _law(distribution: Distribution, *leaves: Tensor) -> Law:
 
 
 def _mixed(distribution: Distribution) -> list[tuple[Tensor, Distribution]]:
-    """The weight and the distribution of each component of a mixture."""
+    """Return the weight and the distribution of each component of a mixture."""
     weights, *parts = distribution.parts
-    if len(parts) == 1:
-        [stack], axis = parts, 1 + len(distribution.shape) - distribution.ndim_supp
+    if len(parts) == 1:  # One distribution holds all the components, along an axis of its own.
+        [stack] = parts
+        axis = 1 + len(distribution.shape) - distribution.ndim_supp
         parts = [
             stack.with_leaves(
                 [x.take(0 if x.type.broadcastable[axis] else k, axis=axis) for x in stack.leaves],
@@ -66,6 +73,7 @@ def _mixed(distribution: Distribution) -> list[tuple[Tensor, Distribution]]:
 
 
 def _components(distribution: Distribution) -> list[Component]:
+    """Return a distribution as a flat mixture, which is empty if quadrature cannot take it."""
     op, parts = distribution.op, distribution.parts
     if distribution.ndim_supp or distribution.is_custom:
         return []
@@ -75,14 +83,15 @@ def _components(distribution: Distribution) -> list[Component]:
         return [normal_component(parts[0], parts[1], log=isinstance(op, pm.LogNormal))]
     if distribution.is_mixture:
         each = [(weight, _components(part)) for weight, part in _mixed(distribution)]
-        flat = [c._replace(weight=weight * c.weight) for weight, found in each for c in found]
-        return flat if all(found for _, found in each) else []
+        flat = [c._replace(weight=weight * c.weight) for weight, inner in each for c in inner]
+        return flat if all(inner for _, inner in each) else []
     if isinstance(op, CensoredRV):
         return [_censored(part, *parts[1:]) for part in _components(parts[0])]
     return [Component(1.0, partial(_law, distribution), distribution.leaves)]
 
 
 def _censored(part: Component, low: Tensor, high: Tensor) -> Component:
+    """Return a component whose values are clipped to two bounds, which end its parameters."""
     if (law := part.law) is None:
         return part._replace(parameters=[pt.clip(part.parameters[0], low, high)])
     return Component(
@@ -94,7 +103,7 @@ def _censored(part: Component, low: Tensor, high: Tensor) -> Component:
 
 
 def evident_mean(distribution: Distribution) -> Tensor | None:
-    """A mean that is plain from the parameters, and needs no check."""
+    """Return the mean if it is plain from the parameters, so that it needs no check, or None."""
     op, parts = distribution.op, distribution.parts
     if isinstance(op, pm.Normal | pm.MvNormal | pm.Bernoulli | pm.Poisson | pm.DiracDelta):
         return parts[0]
@@ -106,7 +115,7 @@ def evident_mean(distribution: Distribution) -> Tensor | None:
 
 
 def evident_variance(distribution: Distribution) -> Tensor | None:
-    """The same for the variance of each element."""
+    """Return the variance of each element if it is plain from the parameters, or None."""
     op, parts = distribution.op, distribution.parts
     if isinstance(op, pm.Normal):
         return parts[1] ** 2
@@ -118,6 +127,7 @@ def evident_variance(distribution: Distribution) -> Tensor | None:
 
 
 def _mean(distribution: Distribution, formulas: bool) -> Tensor | None:
+    """Return a distribution's mean, or None if it has no closed form that may be used."""
     if isinstance(distribution, Averaged):
         return _averaged_mean(distribution, formulas)
     if distribution.is_mixture:
@@ -132,20 +142,25 @@ def _mean(distribution: Distribution, formulas: bool) -> Tensor | None:
 
 
 def _averaged_mean(distribution: Averaged, formulas: bool) -> Tensor | None:
+    """Return the mean of an outcome that is averaged over a latent of its row, E[E[y | latent]]."""
     latent, leaves = pt.dvector(), distribution.leaves
     if (given := _mean(distribution.given(latent), formulas)) is None:
         return None
     atom = conditional_atom(distribution.parts[0], formulas)
     try:
-        found = expectation(given, {latent: atom}, COARSE)
+        average = expectation(given, {latent: atom}, COARSE)
     except NoRule:
         return None
     rows = pt.zeros(pt.broadcast_shape(*leaves))
-    return substitute([found], {latent: rows})[0]
+    return substitute([average], {latent: rows})[0]
 
 
 def conditional_atom(distribution: Distribution, formulas: bool) -> Atom:
-    """With ``formulas``, the mean may be PyMC's, which is wrong for some distributions."""
+    """Return the atom of a distribution.
+
+    With ``formulas`` its mean may be PyMC's, which is wrong for some distributions, and so must be
+    checked before it is trusted.
+    """
     op, parts, row_variance = distribution.op, distribution.parts, None
     if isinstance(op, pm.Normal) and len(distribution.shape) == 1:
         row_variance = partial(row_noise, sd=parts[1])

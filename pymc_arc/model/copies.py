@@ -1,4 +1,4 @@
-"""Copies of a model: whole, with variables left out, or with some put back."""
+"""Copy a model, leave variables out of the copy, or put some back from another model."""
 
 from collections.abc import Collection, Mapping
 

@@ -1,7 +1,9 @@
-"""From the arguments of ``Bandit`` to a ``Problem``, whatever kind of model it is given."""
+"""Turn the arguments of ``Bandit`` into a ``Problem``, whatever kind of model it is given.
+
+This also warns of declarations that are valid, but are likely to be mistakes.
+"""
 
 from collections.abc import Mapping
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -9,7 +11,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_arc.errors import AccuracyWarning, ModelError, SurpriseWarning, warn
-from pymc_arc.graphs.program import Program, evaluate
+from pymc_arc.graphs.program import evaluate
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.rows import OUT_OF_TRIALS
 from pymc_arc.model.arms import Unlisted
@@ -21,23 +23,32 @@ from pymc_arc.model.frames import in_pandas
 from pymc_arc.model.marginalised import without_marginals
 from pymc_arc.model.new_row import indexed, pulls
 from pymc_arc.model.origin import Origin
+from pymc_arc.model.outcomes import leaves_of
 from pymc_arc.model.problem import Problem, Terms
 from pymc_arc.model.recorded import as_fitted
 from pymc_arc.model.source import Source, require_whole_data
 
-_FAR = 1e5  # The square of this, times the precision of a float, is about PyMC's jitter.
-_PARENTS: WeakKeyDictionary[pm.Model, Problem] = WeakKeyDictionary()
+# A kernel's input draws a warning if its size is this many times its range. The square of this,
+# times the precision of a float, is about PyMC's jitter.
+_FAR_FROM_ZERO = 1e5
+# The problem that each model from ``Bandit.to_model`` was made of.
+_CONDITIONED: WeakKeyDictionary[pm.Model, Problem] = WeakKeyDictionary()
 
 
 def remember(model: pm.Model, parent: Problem) -> pm.Model:
-    """Note that a model is a bandit's own, conditioned. It lacks the unobserved outcomes, which
-    ``pm.sample`` would sample, and gets them back if it becomes a bandit itself.
+    """Note that a model is a bandit's own, conditioned on its history.
+
+    It lacks the unobserved outcomes, which ``pm.sample`` would sample, and gets them back if it
+    becomes a bandit itself.
     """
-    _PARENTS[model] = parent
+    _CONDITIONED[model] = parent
     return model
 
 
-def declare(model: Any, arms: Any, data: Any, terms: Terms, idata: Any = None) -> Problem:
+def declare(
+    model: object, arms: object, data: object, terms: Terms, idata: object = None
+) -> Problem:
+    """Read a PyMC or a Bambi model as a problem. The arguments are those of ``Bandit``."""
     origin: Origin = PlainArrays(data)
     prefix = None
     if is_bambi(model):
@@ -49,14 +60,14 @@ def declare(model: Any, arms: Any, data: Any, terms: Terms, idata: Any = None) -
         raise ModelError(
             f"`model` must be a pm.Model or a bambi.Model, not a {type(model).__name__}."
         )
-    elif parent := _PARENTS.get(model):
+    elif parent := _CONDITIONED.get(model):
         model, prefix = _with_outcomes(model, parent), parent.source.prefix
         origin = parent.source.origin if data is None else origin
         if terms.outcome is None:
             terms = terms._replace(outcome=[x.name for x in parent.outcomes])
     else:
         require_whole_data(model)
-        model = as_fitted(_in_plain_terms(model, idata), idata)
+        model = as_fitted(_unmarginalised(model, idata), idata)
     problem = _read(model, origin, origin.arm_table(as_table(arms)), terms, prefix)
     _check_arrays(problem, data is not None)
     _warn_of_unequal_trials(problem)
@@ -65,7 +76,7 @@ def declare(model: Any, arms: Any, data: Any, terms: Terms, idata: Any = None) -
     return problem
 
 
-def _in_plain_terms(model: pm.Model, idata: Any) -> pm.Model:
+def _unmarginalised(model: pm.Model, idata: object) -> pm.Model:
     plain = without_marginals(model)
     if idata is not None and (back := [x for x in plain.named_vars if x not in model.named_vars]):
         raise ModelError(
@@ -76,6 +87,7 @@ def _in_plain_terms(model: pm.Model, idata: Any) -> pm.Model:
 
 
 def _with_outcomes(model: pm.Model, parent: Problem) -> pm.Model:
+    """Return a copy of a conditioned model, with the variables that conditioning left out."""
     if parent.layout.windows or parent.processes:
         raise ModelError(
             "In this model a pull would follow the first data, and not the history. Declare the "
@@ -86,33 +98,38 @@ def _with_outcomes(model: pm.Model, parent: Problem) -> pm.Model:
     return model
 
 
-def _read(model: pm.Model, origin: Origin, arms: Any, terms: Terms, prefix: str | None) -> Problem:
-    """Arms that are a dimension which the rows index become a table of that index."""
+def _read(
+    model: pm.Model, origin: Origin, arms: object, terms: Terms, prefix: str | None
+) -> Problem:
+    """Build the problem. Arms that are a dim which rows index become a table of that index."""
     named = [*_names(arms), *_names(terms.context)]
     source = Source(model, origin.told(_names(arms), _names(terms.context)), named, prefix)
     if pulls.is_table(arms) or not isinstance(origin, PlainArrays):
         return Problem(source, arms, terms)
-    if not (found := indexed.indexes(source, arms, terms.outcome, named)):
+    if not (indexes := indexed.indexes(source, arms, terms.outcome, named)):
         return Problem(source, arms, terms)
-    for dim, values, levels, datum in found:
+    for dim, values, levels, datum in indexes:
         origin = origin if datum else origin.with_index(dim, values, levels)
-    table = indexed.as_table(found, arms)
+    table = indexed.as_table(indexes, arms)
     origin = origin.told(table.columns, _names(terms.context))
     return Problem(Source(model, origin, [*named, *table.columns], prefix), table, terms)
 
 
-def as_table(arms: Any) -> Any:
-    """A frame that has no index is a dict of columns."""
-    found = in_pandas(arms)
-    return dict(found.items()) if found is not arms and isinstance(found, pd.DataFrame) else found
+def as_table(arms: object) -> object:
+    """Turn a Polars or Arrow frame into a dict of columns, as it has no index to label arms by."""
+    converted = in_pandas(arms)
+    is_foreign_frame = converted is not arms and isinstance(converted, pd.DataFrame)
+    return dict(converted.items()) if is_foreign_frame else converted
 
 
-def _names(given: Any) -> list[Any]:
+def _names(given: object) -> list[str]:
+    """Return the names of the inputs in an arm table, a space or a context, if it is one."""
     given = given.examples() if isinstance(given, Unlisted) else given
     return list(given.keys()) if isinstance(given, Mapping | pd.DataFrame) else []
 
 
 def _check_arrays(problem: Problem, has_data: bool) -> None:
+    """Check the inputs that were matched to a model's plain arrays, and warn of doubtful ones."""
     if isinstance(origin := problem.source.origin, PlainArrays):
         check_contexts(problem, origin.frame)
         for doubt in problem.source.reading.doubts if problem.layout.features else ():
@@ -122,14 +139,14 @@ def _check_arrays(problem: Problem, has_data: bool) -> None:
 
 
 def _warn_of_unequal_trials(problem: Problem) -> None:
+    """Warn if the default reward is a count out of a number of trials that differs by arm."""
     [outcome, *_] = problem.outcomes
     if problem.terms.reward is not None or not isinstance(outcome.whole.op, OUT_OF_TRIALS):
         return
     if used(outcome.whole.parts[:1], problem.symbols):
         return
-    blanks = problem.source.example_latents(outcome.whole.parts[:1])
-    read = Program([*blanks, *problem.layout.symbols], outcome.whole.parts[:1])
-    [trials] = read(*blanks.values(), *problem.values(problem.usual_context))
+    read = problem.source.example_evaluator(outcome.whole.parts[:1], problem.layout.symbols)
+    [trials] = read(*problem.values(problem.usual_context))
     if trials.min() < trials.max():
         warn(
             f"The number of trials of {outcome.name!r} differs by arm, from {trials.min():g} to "
@@ -141,14 +158,9 @@ def _warn_of_unequal_trials(problem: Problem) -> None:
 
 
 def _warn_of_centred_intercept(problem: Problem) -> None:
-    """An outcome added to the PyMC model inside a Bambi one may misread its intercept."""
+    """Warn if an outcome added to the PyMC model inside a Bambi one may misread the intercept."""
     source = problem.source
-    added = [
-        y
-        for x in problem.outcomes
-        if x.name not in problem.layout.source.observed
-        for y in x.whole.leaves
-    ]
+    added = leaves_of(x for x in problem.outcomes if x.name not in problem.layout.source.observed)
     if added and is_centred_inside(source) and used(added, [source.symbols["Intercept"]]):
         warn(
             f"{CENTRED}, so an outcome written with the formula's own terms is off by their means "
@@ -158,16 +170,18 @@ def _warn_of_centred_intercept(problem: Problem) -> None:
 
 
 def _warn_of_far_inputs(problem: Problem) -> None:
-    """PyMC's kernels take a squared distance as x² - 2xy + y², which has no digits left far out."""
+    """Warn if a process has inputs that are far from zero for how little they differ.
+
+    PyMC's kernels take a squared distance as x² - 2xy + y², which then has no digits left.
+    """
     for process in problem.processes:
         names = [x.name for x in problem.layout.symbols]
         values = problem.values(problem.example_context)
-        for symbol, own in zip(
-            process.reads, evaluate(*problem.layout.source.freeze(process.reads))
-        ):
-            every = np.concatenate([own, values[names.index(symbol.name)]]).astype(float)
+        in_model = evaluate(*problem.layout.source.freeze(process.reads))
+        for symbol, past in zip(process.reads, in_model):
+            every = np.concatenate([past, values[names.index(symbol.name)]]).astype(float)
             spread, size = np.ptp(every, axis=0), np.abs(every).max(axis=0)
-            if np.any((spread > 0) & (size > _FAR * spread)):
+            if np.any((spread > 0) & (size > _FAR_FROM_ZERO * spread)):
                 warn(
                     f"The process {process.name!r} takes {symbol.name!r} at values that are far "
                     "from zero for how little they differ, where PyMC's kernels lose their "

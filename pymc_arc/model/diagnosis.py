@@ -14,11 +14,14 @@ from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.inputs import NEW_LEVEL
 from pymc_arc.model.source import Source
 
+_ENTRIES_SHOWN = 4  # A message gives so many of an array's entries, for the user to know it by.
 NOT_BY_PULL = (
     "The distribution of {!r} cannot be taken one pull at a time, or has no log-density{}. Write "
     "the outcome with another, such as an MvNormal in place of a time series."
 )
-JITTER = 1e-3  # What ``pm.gp`` adds to the diagonal of a covariance is no more than this.
+# A multiple of the identity up to this counts as the jitter of ``pm.gp``. PyMC's default is 1e-6,
+# and this leaves room for users who raise it.
+JITTER = 1e-3
 GP_RECIPE = (
     "Make the process a latent over the arms: add their labels as a dimension, declare "
     "f = gp.conditional('f_arm', X_of_the_arms, dims='arm') and an unobserved outcome of f over "
@@ -27,7 +30,7 @@ GP_RECIPE = (
 
 
 def is_process(graphs: Sequence[Tensor]) -> bool:
-    """Whether graphs have the jitter that ``pm.gp`` adds to each covariance."""
+    """Say whether some graphs have the jitter that ``pm.gp`` adds to each covariance."""
     for x in ancestors(graphs):
         if isinstance(scalar_op(x), ps.Mul):
             small = any(0 < (constant_value(y) or 0) <= JITTER for y in x.owner.inputs)
@@ -37,7 +40,10 @@ def is_process(graphs: Sequence[Tensor]) -> bool:
 
 
 def why_rows_are_fixed(source: Source, name: str, error: Exception | None) -> str:
-    """``error`` is what other rows raised, or None if they only gave other values."""
+    """Return a message on why a variable cannot be evaluated on other rows.
+
+    ``error`` is what other rows raised, or None if they only gave other values.
+    """
     rv, rows = source.distributions[name], source.shapes[name][:1]
     reached = along_rows([rv])
     latents = [x.name for x in source.model.free_RVs if used([rv], [source.symbols[x.name]])]
@@ -68,6 +74,7 @@ def why_rows_are_fixed(source: Source, name: str, error: Exception | None) -> st
 
 
 def why_constant(source: Source, values: np.ndarray) -> str:
+    """Return the end of a message: which per-row constant is not an input, and why."""
     if (reason := source.unmatched.get(values.tobytes())) is None:
         return (
             f"{described(values)}, with one entry per row, that is not a pm.Data. Pass as `data` "
@@ -78,5 +85,6 @@ def why_constant(source: Source, values: np.ndarray) -> str:
 
 
 def described(values: np.ndarray) -> str:
-    first = np.array2string(values.ravel()[:4], precision=4, separator=", ")
+    """Describe an array so that a user can recognise it."""
+    first = np.array2string(values.ravel()[:_ENTRIES_SHOWN], precision=4, separator=", ")
     return f"an array of shape {values.shape} that begins {first}"

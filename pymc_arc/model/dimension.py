@@ -1,9 +1,9 @@
 """Arms declared as a dimension of the outcome, as a grid of several, or as its first axis."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from itertools import product, takewhile
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -24,16 +24,26 @@ from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.layout import Layout
 from pymc_arc.model.new_row.groups import by_group
 from pymc_arc.model.new_row.view import RowView
-from pymc_arc.model.values import plain_label
+from pymc_arc.model.values import MOST_LISTED, Cells, plain_label
 
 Axes: TypeAlias = tuple[int | None, ...]  # Where a variable has each of the arms' dims, if it does.
 
 
 class DimensionLayout(Layout):
-    """Arm i observes element i of each outcome."""
+    """A layout in which arm i observes element i of each outcome.
+
+    The arms' dims are the *grid*, which has one dim unless ``arms`` names several. Whole-level
+    graphs have those axes flattened into their first. The first rows-level symbol is each row's
+    arm.
+    """
 
     def __init__(
-        self, source: RowView, arms: Any, outcomes: list[str], reveals: Any, context: Mapping
+        self,
+        source: RowView,
+        arms: Cells,
+        outcomes: list[str],
+        reveals: object,
+        context: Collection[str],
     ) -> None:
         super().__init__(source, [source.distributions[x] for x in outcomes])
         self.columns = []
@@ -45,22 +55,23 @@ class DimensionLayout(Layout):
                 "`arms` is a table."
             )
         self.context = [self.input(x, False) for x in names]
-        self.reading = [frozenset([name]) for name in names]
+        self.made_from = [frozenset([name]) for name in names]
         self.symbols = [item.symbol(rows=False) for item in self.context]
         self.row_symbols = [pt.lvector("arm"), *(item.symbol(rows=True) for item in self.context)]
         opened = {source.inputs[name]: x for name, x in zip(names, self.symbols)}
         self._axes = {name: self._arm_axes(name) for name in outcomes}
-        self._by_arm: dict[tuple[Tensor, Axes], Tensor] = {}
+        self._by_arm: dict[tuple[Tensor, Axes], Tensor] = {}  # The memo of ``_arms_first``.
         for name, axes in self._axes.items():
             symbol = self._declare_outcome(name, self._row_shape(name))
             opened[source.symbols[name]] = spread = self._on_grid(symbol, axes)
             self._by_arm[spread, axes] = symbol
         self._open = source.opener(opened)
         self._blank = {x: pt.zeros(x.type.shape, x.dtype) for x in self.symbols}
-        self._taken = {x: x for x in self.outcomes.values()}
-        self._at_rows: dict[Tensor, Tensor] = {}
+        self._taken = {x: x for x in self.outcomes.values()}  # The memo of ``take_rows``.
+        self._at_rows: dict[Tensor, Tensor] = {}  # The memo of ``at_rows``.
 
-    def _read_arms(self, arms: Any, outcome: str, reveals: Any) -> None:
+    def _read_arms(self, arms: Cells, outcome: str, reveals: object) -> None:
+        """Read ``arms`` as the name of a dim, a list of such names, or a list of labels."""
         source, named = self.source, isinstance(arms, str)
         self.name = arms if named else "arm"
         self._dims: Sequence[str | None] = [arms] if named else list(arms)
@@ -74,18 +85,20 @@ class DimensionLayout(Layout):
             labels = axes[0] if named else list(product(*(map(plain_label, x) for x in axes)))
             self.arms = Arms(labels, {}, reveals, () if named else arms)
         else:
-            self.arms, self._grid = Arms(self._dims, {}, reveals), (len(self._dims),)
-            self._dims = (*source.dims(outcome), None)[:1]
+            self.arms = Arms(self._dims, {}, reveals)
+            self._grid = (self.arms.count,)
+            self._dims = source.dims(outcome)[:1] or (None,)  # The labels are of its first axis.
             self._require_same_order(source.labels(self._dims, 0))
 
-    def _require_same_order(self, coords: Sequence[Any]) -> None:
+    def _require_same_order(self, coords: Sequence[Hashable]) -> None:
         if any(self.arms.positions.get(x, i) != i for i, x in enumerate(coords)):
             raise ModelError(
                 f"The labels in `arms` are not in the order of the dimension {self._dims[0]!r}, "
-                f"which has {list(coords)[:12]}. Pass arms={self._dims[0]!r}."
+                f"which has {list(coords)[:MOST_LISTED]}. Pass arms={self._dims[0]!r}."
             )
 
     def _arm_axes(self, name: str) -> Axes:
+        """Return which axes of an outcome are the arms' dims, or refuse it if it lacks them."""
         source, dims, shape = self.source, self.source.dims(name), self.source.shapes[name]
         if self._dims == (None,):
             if shape[:1] == self._grid:
@@ -100,6 +113,8 @@ class DimensionLayout(Layout):
                 return tuple(map(dims.index, self._dims))
             raise ModelError(f"`arms` needs one label for each element of {self._dims[0]!r}.")
         if not any(dims) and shape[: len(self._grid)] == self._grid:
+            # Observed data may have as many rows as there are arms by chance, so such an outcome
+            # must also follow from a variable that has the arms' dim.
             reached, lead = along_rows([source.distributions[name]]), self._dims[0]
             symbols = [*source.symbols.items(), *source.inputs.items()]
             by_arm = (x for n, x in symbols if source.dims(n)[:1] == (lead,))
@@ -123,41 +138,48 @@ class DimensionLayout(Layout):
         return tuple(n for i, n in enumerate(self.source.shapes[name]) if i not in self._axes[name])
 
     def _on_grid(self, x: Tensor, axes: Axes) -> Tensor:
-        """From one axis over the arms, which is the first, to the model's own axes."""
+        """Unflatten a graph's first axis, which is over the arms, into the model's own axes."""
         if len(axes) > 1:
             x = x.reshape((*self._grid, *x.type.shape[1:]))
         first = tuple(range(len(axes)))
         return x if axes == first else pt.moveaxis(x, first, axes)
 
     def _arms_first(self, x: Tensor, axes: Axes) -> Tensor:
-        """The other way, done before any elementwise operation."""
+        """Flatten a graph's axes of the arms' dims into its first axis.
+
+        That is done to the inputs of any elementwise operation, so that a link function stays next
+        to its likelihood.
+        """
         if axes == (0,):
             return x
         if (x, axes) not in self._by_arm:
             if scalar_op(x) is not None:
-                found = remake(x.owner, [self._arms_first(y, axes) for y in x.owner.inputs])[0]
+                flat = remake(x.owner, [self._arms_first(y, axes) for y in x.owner.inputs])[0]
             else:
-                found = self._pick_arms(x, axes)
-            self._by_arm[x, axes] = found
+                flat = self._pick_arms(x, axes)
+            self._by_arm[x, axes] = flat
         return self._by_arm[x, axes]
 
     def _pick_arms(self, x: Tensor, axes: Axes) -> Tensor:
+        """Index a graph at each arm's place in the grid. One that all arms share has one row."""
         places = dict(zip(axes, np.indices(self._grid).reshape(len(axes), -1)))
         varying = [a for a in axes if a is not None and not x.type.broadcastable[a]]
-        x = x.dimshuffle(*varying or "x", *(a for a in range(x.ndim) if a not in axes))
+        others = [a for a in range(x.ndim) if a not in axes]
+        x = x.dimshuffle(*varying, *others) if varying else x.dimshuffle("x", *others)
         return x[tuple(places[a] for a in varying)] if varying and len(axes) > 1 else x
 
     def distribution(self, name: str) -> Distribution:
         rv, axes, row = self.source.distributions[name], self._axes[name], self._row_shape(name)
         if max(a or 0 for a in axes) < rv.ndim - rv.owner.op.ndim_supp:
-            found = Distribution.read(rv, self.source.shapes[name][1:])
-            leaves = [self._arms_first(x, axes) for x in self._open(found.leaves)]
-            return found.with_leaves(leaves, row)
+            declared = Distribution.read(rv, self.source.shapes[name][1:])
+            leaves = [self._arms_first(x, axes) for x in self._open(declared.leaves)]
+            return declared.with_leaves(leaves, row)
         if not isinstance(rv.owner.op, pm.MvNormal) or rv.ndim > 1:
             raise ModelError(
                 f"The outcome {name!r} is one joint draw over all arms, so an arm cannot observe "
                 f"its own element. Give it a separate draw per arm: dims=({self.name!r}, ...)."
             )
+        # One MvNormal draw over the arms: a pull of one arm sees its marginal.
         mu, cov = self._open(rv.owner.op.dist_params(rv.owner))
         learnt = name in self.source.observed or used([cov], self.source.symbols.values())
         if learnt and is_process([cov]):
@@ -188,12 +210,16 @@ class DimensionLayout(Layout):
     def at_rows(self, graphs: Sequence[Tensor]) -> list[Tensor]:
         for graph in graphs:
             if graph not in self._at_rows:
-                self._at_rows[graph] = self._own_arm(graph)
+                self._at_rows[graph] = self._at_each_rows_arm(graph)
         return [self._at_rows[graph] for graph in graphs]
 
-    def _own_arm(self, graph: Tensor) -> Tensor:
-        """Each row's arm is picked as early as can be, so that a link meets its likelihood."""
-        (arm, *contexts), node = self.row_symbols, graph.owner
+    def _at_each_rows_arm(self, graph: Tensor) -> Tensor:
+        """Return a whole-level graph at the rows level, by picking each row's arm.
+
+        The arm is picked as early as can be, so that a link function stays next to its likelihood.
+        """
+        arm, *contexts = self.row_symbols
+        node = graph.owner
         if not used([graph], self.symbols):  # Its shape may still be read from the context.
             return take_rows(rebuild([graph], self._blank)[0], arm, self._taken)
         if node and _keeps_arms_apart(node):
@@ -202,6 +228,7 @@ class DimensionLayout(Layout):
             raise ModelError(
                 "With a context, an outcome that depends on another needs `arms` as a table."
             )
+        # What mixes the arms is computed for all of them in each row, unless it is a product.
         by_row = dict(zip(self.symbols, contexts))
         if node and isinstance(core_op(node), Dot) and {x.ndim for x in node.inputs} == {2}:
             [left], [right] = self.at_rows(node.inputs[:1]), vectorised(node.inputs[1:], by_row)
@@ -217,7 +244,7 @@ class DimensionLayout(Layout):
 
 
 def _keeps_arms_apart(node: Apply) -> bool:
-    """Whether each row of the result comes from the same row of the inputs."""
+    """Say whether each row of a node's result comes from the same row of its inputs."""
     op = node.op
     if isinstance(op, DimShuffle):
         return op.new_order[0] == 0

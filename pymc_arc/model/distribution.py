@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -11,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.truncated import TruncatedRV
-from pytensor.graph import Constant, ancestors, graph_inputs
+from pytensor.graph import Constant, Op, ancestors, graph_inputs
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type_other import NoneConst
@@ -19,7 +18,7 @@ from pytensor.tensor.type_other import NoneConst
 from pymc_arc._compat import MixtureRV, default_transform
 from pymc_arc.graphs.bounds import Bounds, finite_between
 from pymc_arc.graphs.logp import logp
-from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.program import Program, evaluate
 from pymc_arc.graphs.rebuild import is_distribution, remake
 from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.graphs.types import Tensor
@@ -40,10 +39,15 @@ class Distribution:
         Its parameters: tensors, or distributions.
     shape
         The shape of one row.
+    dtype
+        The dtype of its values.
     """
 
-    def __init__(self, op: Any, parts: Sequence[Any], shape: tuple[int, ...], dtype: str) -> None:
-        self.op, self.parts, self.shape, self.dtype = op, list(parts), shape, dtype
+    def __init__(
+        self, op: Op, parts: Sequence["Tensor | Distribution"], shape: tuple[int, ...], dtype: str
+    ) -> None:
+        self.op, self.shape, self.dtype = op, shape, dtype
+        self.parts: list[Tensor] = list(parts)  # Which of them are distributions depends on ``op``.
         self.discrete = not dtype.startswith("float")
         self.ndim_supp = int(getattr(op, "ndim_supp", 0) or 0)
         self.name = type(op).__name__.removesuffix("RV").strip("_")
@@ -71,27 +75,29 @@ class Distribution:
 
     @property
     def leaves(self) -> list[Tensor]:
+        """The tensors among its parameters and its parts' parameters, depth first."""
         return [x for p in self.parts for x in (p.leaves if isinstance(p, Distribution) else [p])]
 
     def with_leaves(
         self, leaves: Sequence[Tensor], shape: tuple[int, ...] | None = None
     ) -> "Distribution":
-        """The same distribution with other parameters, and perhaps its batch axes reordered."""
+        """Return this distribution with other leaves, and perhaps its batch axes reordered."""
         shape = self.shape if shape is None else shape
         parts, rest = [], list(leaves)
         for part in self.parts:
             if isinstance(part, Distribution):
-                count, extra = len(part.leaves), len(part.shape) - len(self.shape)
+                count = len(part.leaves)
+                is_stack = len(part.shape) != len(self.shape)  # It has an axis of components.
                 batch = len(shape) - self.ndim_supp
                 inner = (*shape[:batch], *part.shape[len(self.shape) - self.ndim_supp :])
-                parts.append(part.with_leaves(rest[:count], inner if extra else shape))
+                parts.append(part.with_leaves(rest[:count], inner if is_stack else shape))
                 del rest[:count]
             else:
                 parts.append(rest.pop(0))
         return Distribution(self.op, parts, shape, self.dtype)
 
     def build(self, rows: Tensor | int | None = None) -> Tensor:
-        """A random variable of ``rows`` rows, or of the shape that its parameters imply."""
+        """Return a random variable of ``rows`` rows, or of the shape that its parameters imply."""
         op = self.op
         size = None if rows is None else (rows, *self.shape[: len(self.shape) - self.ndim_supp])
         parts = [p.build(rows) if isinstance(p, Distribution) else p for p in self.parts]
@@ -107,6 +113,7 @@ class Distribution:
 
     @property
     def _cores(self) -> Sequence[int]:
+        """The number of axes that each parameter has for a single draw."""
         return [0, 0, 0] if isinstance(self.op, TruncatedRV) else self.op.ndims_params
 
     @property
@@ -124,25 +131,28 @@ class Distribution:
         return is_pymcs_own(self.op) and not (nested or isinstance(self.op, pm.Interpolated))
 
     def bounds(self) -> Bounds:
-        """Outside these its log-density is minus infinity. They may depend on the latents."""
+        """Return the bounds outside which it has no density. They may depend on the latents."""
         rv = self.build()
         y = pt.tensor(dtype=rv.dtype, shape=(None,) * rv.ndim)
         return finite_between(without_checks(logp(rv, y)), y)
 
     def transform_name(self) -> str:
-        """PyMC's name for the map from the support to the real line."""
+        """Return PyMC's name for the map from the support to the real line, or an empty string."""
         return str(getattr(default_transform(self.build()), "name", ""))
 
     def category_count(self) -> int:
-        """The length of a Categorical's probability vector."""
+        """Return the length of a Categorical's probability vector."""
         return last_axis_length(self.parts[0])
 
     def shown(self) -> Tensor | None:
-        """False where a Normal's infinite ``sigma`` says that an element is not shown."""
+        """Return flags that are false where a Normal's infinite ``sigma`` hides an element.
+
+        Any other distribution shows every element, and gives None.
+        """
         return ~pt.isinf(self.parts[1]) if isinstance(self.op, pm.Normal) else None
 
     def log_density(self, y: Tensor, side: Side = Side.NONE) -> Tensor:
-        """The log-density of each element of the float ``y``; zero for those not shown.
+        """Return the log-density of each element of the float ``y``, and zero for those not shown.
 
         With a side, it is the log-probability of that value or any on that side of it.
         """
@@ -180,9 +190,10 @@ class Distribution:
 
     @cached_property
     def _sampler(self) -> Program:
+        """A program that draws rows, given their number and then the value of each leaf."""
         rows = pt.lscalar()
         symbols = [pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape[1:])) for x in self.leaves]
-        leaves = [x if _is_shared(x) else symbol for x, symbol in zip(self.leaves, symbols)]
+        leaves = [x if _is_one_constant(x) else symbol for x, symbol in zip(self.leaves, symbols)]
         return Program([rows, *symbols], [self.with_leaves(leaves).build(rows)])
 
     def sample(
@@ -195,6 +206,7 @@ class Distribution:
 
 
 def _on_side(rv: Tensor, y: Tensor, side: Side) -> Tensor:
+    """Return log p(y), log P(Y ≤ y) or log P(Y ≥ y), for no side, the left or the right."""
     if side is Side.NONE:
         return logp(rv, y)
     if side is Side.LEFT:
@@ -203,7 +215,8 @@ def _on_side(rv: Tensor, y: Tensor, side: Side) -> Tensor:
     return above if rv.dtype.startswith("float") else pt.logaddexp(above, logp(rv, y))
 
 
-def is_pymcs_own(op: Any) -> bool:
+def is_pymcs_own(op: Op) -> bool:
+    """Say whether a distribution ships with PyMC or PyTensor, and is no ``CustomDist``."""
     custom = isinstance(op, CustomDistRV | CustomSymbolicDistRV)
     return type(op).__module__.startswith(("pymc.", "pytensor.")) and not custom
 
@@ -214,12 +227,16 @@ def last_axis_length(x: Tensor) -> int:
         return int(x.type.shape[-1])
     roots = [r for r in graph_inputs([x]) if isinstance(r, pt.TensorVariable)]
     roots = [r for r in roots if not isinstance(r, Constant)]
-    blanks = [np.zeros([n or 1 for n in r.type.shape], r.dtype) for r in roots]
-    return int(Program(roots, [x])(*blanks)[0].shape[-1])
+    zeros = {r: np.zeros([n or 1 for n in r.type.shape], r.dtype) for r in roots}
+    return int(evaluate(x, given=zeros)[0].shape[-1])
 
 
-def _custom(op: Any, parts: Sequence[Tensor], size: tuple[Any, ...]) -> Tensor:
-    """A CustomDist is a subgraph, which takes a size only if it was declared with one."""
+def _custom(op: Op, parts: Sequence[Tensor], size: tuple[Tensor | int, ...]) -> Tensor:
+    """Build a symbolic ``CustomDist`` again, with other parameters and another size.
+
+    It is a subgraph, which takes a size only if it was declared with one. Otherwise its parameters
+    are broadcast to the number of rows.
+    """
     blank = op.make_node(*(x.type() for x in op.inner_inputs))
     generators = [_generator() for _ in blank.inputs[len(parts) + 1 :]]
     parts = [_without_padding(x, like.ndim) for x, like in zip(parts, blank.inputs[1:])]
@@ -232,11 +249,15 @@ def _custom(op: Any, parts: Sequence[Tensor], size: tuple[Any, ...]) -> Tensor:
 
 
 def _generator() -> Tensor:
+    """Return a placeholder for a random variable's generator. ``Program.draw`` is given its own."""
     return pytensor.shared(np.random.default_rng(0))
 
 
 def _padded(x: Tensor, ndim: int) -> Tensor:
-    """A constant stays one, as PyMC looks for constant infinite bounds."""
+    """Pad a parameter on the left to ``ndim`` axes.
+
+    A constant stays a constant, as PyMC looks for constant infinite bounds.
+    """
     if isinstance(x, Constant):
         return pt.constant(np.array(x.data, ndmin=ndim), dtype=x.dtype)
     if isinstance(getattr(x.owner, "op", None), DimShuffle) and x.owner.op.is_left_expand_dims:
@@ -245,15 +266,18 @@ def _padded(x: Tensor, ndim: int) -> Tensor:
 
 
 def _unpadded(x: Tensor, core: int) -> Tensor:
-    """Some distributions allow no batch axes on a constant such as a size."""
+    """Drop the batch axes of a constant that all rows share.
+
+    Some distributions allow none on a parameter such as a size.
+    """
     lead = tuple(range(x.ndim - core))
-    if not (_is_shared(x) and all(x.type.broadcastable[i] for i in lead)):
+    if not (_is_one_constant(x) and all(x.type.broadcastable[i] for i in lead)):
         return x
     return pt.constant(x.data.squeeze(lead), dtype=x.dtype)
 
 
-def _is_shared(x: Tensor) -> bool:
-    """Whether a parameter is one constant for all rows."""
+def _is_one_constant(x: Tensor) -> bool:
+    """Say whether a parameter is one constant for all rows."""
     return isinstance(x, Constant) and x.type.broadcastable[:1] == (True,)
 
 

@@ -1,9 +1,9 @@
 """Read draws of the latents out of what ``pm.sample`` returns, and write them into the same."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import zip_longest
 from numbers import Number
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -13,20 +13,29 @@ from pytensor.graph import ancestors
 
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.program import Program
+from pymc_arc.model.origin import array_of
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.source import Latent, Source
 from pymc_arc.model.values import plain_label
 
 
-def group(idata: Any, name: str) -> xr.Dataset | None:
+@runtime_checkable
+class _HasGroups(Protocol):
+    """A fit: ArviZ's InferenceData, a DataTree, or a dict of Datasets."""
+
+    def __getitem__(self, name: str, /) -> xr.Dataset: ...
+
+
+def group(idata: object, name: str) -> xr.Dataset | None:
+    """Return a group of a fit as a Dataset, or None if it has no such group or is no fit."""
     try:
-        found = idata[name]
+        node = idata[name] if isinstance(idata, _HasGroups) else None
     except (KeyError, TypeError, IndexError):
         return None
-    return found if isinstance(found, xr.Dataset | None) else getattr(found, "dataset", None)
+    return node if isinstance(node, xr.Dataset | None) else getattr(node, "dataset", None)
 
 
-def posterior_of(idata: Any) -> xr.Dataset:
+def posterior_of(idata: object) -> xr.Dataset:
     if (posterior := group(idata, "posterior")) is None:
         raise ModelError("`idata` must be the result of pm.sample, with a posterior.")
     if not {"chain", "draw"} <= set(posterior.dims):
@@ -37,18 +46,19 @@ def posterior_of(idata: Any) -> xr.Dataset:
     return xr.Dataset(posterior.data_vars)
 
 
-def read_fit(problem: Problem, idata: Any) -> list[np.ndarray]:
-    """The latents' draws in a fit of the PyMC model, with chains joined."""
+def read_fit(problem: Problem, idata: object) -> list[np.ndarray]:
+    """Return each latent's draws in a fit of the PyMC model, with the chains joined."""
     posterior = posterior_of(idata)
     return problem.arrange({x.name: _draws(problem.source, x, posterior) for x in problem.latents})
 
 
-def read_users_fit(problem: Problem, idata: Any) -> list[np.ndarray]:
-    """The same from a fit of the model as the analyst holds it, which may be Bambi's."""
+def read_users_fit(problem: Problem, idata: object) -> list[np.ndarray]:
+    """Return each latent's draws in a fit of the user's own model, which may be Bambi's."""
     return read_fit(problem, {"posterior": problem.source.origin.imported(posterior_of(idata))})
 
 
 def _draws(source: Source, latent: Latent, posterior: xr.Dataset) -> np.ndarray:
+    """Return one latent's draws, (draws, *shape), with axes and labels in the model's order."""
     name, dims = latent.name, source.dims(latent.name)
     if name not in posterior:
         inside_bambi = "__obs__" in source.model.coords and not source.origin.is_formula
@@ -72,12 +82,12 @@ def _draws(source: Source, latent: Latent, posterior: xr.Dataset) -> np.ndarray:
     return array.to_numpy().reshape(-1, *latent.shape)
 
 
-def label_order(found: Sequence[Any], labels: Sequence[Any]) -> list[int] | None:
-    """Return where a fit has each of the model's labels, or None if it has others.
+def label_order(found: Sequence[Hashable], labels: Sequence[Hashable]) -> list[int] | None:
+    """Return where a fit's labels, ``found``, have each of the model's, or None if they differ.
 
     A fit may hold them as text, as NumPy and files do with labels of mixed types.
     """
-    for spell in (model_coordinate, lambda x: pd.Index([str(plain_label(y)) for y in x])):
+    for spell in (model_coordinate, _as_text):
         theirs, ours = spell(found), spell(labels)
         if theirs.equals(ours):
             return list(range(len(ours)))
@@ -88,15 +98,19 @@ def label_order(found: Sequence[Any], labels: Sequence[Any]) -> list[int] | None
     return None
 
 
-def coordinate(labels: Iterable[Any]) -> Any:
-    """Labels as an index that keeps each as it is, a tuple included."""
+def _as_text(labels: Sequence[Hashable]) -> pd.Index:
+    return pd.Index([str(plain_label(x)) for x in labels])
+
+
+def coordinate(labels: Iterable[Hashable]) -> pd.Index:
+    """Return labels as an index that keeps each as it is, even a tuple or None."""
     labels = list(labels)
     dtype = object if any(x is None for x in labels) else None
     return pd.Index(labels, dtype=dtype, tupleize_cols=False)
 
 
-def model_coordinate(labels: Sequence[Any]) -> Any:
-    """Labels as PyMC compares them with the model's: numbers that are mixed with text are text.
+def model_coordinate(labels: Sequence[Hashable]) -> pd.Index:
+    """Return labels as PyMC compares them with the model's: numbers mixed with text become text.
 
     PyMC 5 predicts from the prior of any variable whose labels seem to have changed.
     """
@@ -106,11 +120,14 @@ def model_coordinate(labels: Sequence[Any]) -> Any:
     return coordinate(np.array(labels).tolist() if is_text else labels)
 
 
-def one_chain(values: np.ndarray, dims: Sequence[str], coords: Any = None) -> xr.DataArray:
-    """Draws on the first axis. An axis that has no coords is numbered."""
-    dims, values = ["chain", "draw", *dims], np.array(values)[None]
-    numbers = {dim: np.arange(n) for dim, n in zip(dims, values.shape)}
-    return xr.DataArray(values, numbers | (coords or {}), dims)
+def one_chain(
+    values: np.ndarray, dims: Sequence[str], coords: Mapping[str, object] | None = None
+) -> xr.DataArray:
+    """Return draws, (draws, ...), as one chain of a fit. An axis with no coords is numbered."""
+    every_dim = ["chain", "draw", *dims]
+    chain = np.array(values)[None]
+    numbered = {dim: np.arange(n) for dim, n in zip(every_dim, chain.shape)}
+    return xr.DataArray(chain, {**numbered, **(coords or {})}, every_dim)
 
 
 class PosteriorWriter:
@@ -127,7 +144,8 @@ class PosteriorWriter:
         self._derive = Program.batched(problem.symbols, [], list(derived.values()))
 
     def __call__(self, thetas: Sequence[np.ndarray]) -> xr.Dataset:
-        count, arrays = len(thetas[0]) if thetas else 1, [*thetas, *self._derive(*thetas)]
+        count = len(thetas[0]) if thetas else 1
+        arrays = [*thetas, *self._derive(*thetas)]
         variables = {
             name: one_chain(
                 np.broadcast_to(x, (count, *x.shape[1:])),
@@ -142,15 +160,15 @@ def constant_data(model: pm.Model) -> xr.Dataset:
     """Return the model's ``pm.Data``. PyMC takes any that a fit does not record to have changed."""
     variables = {}
     for x in model.data_vars:
-        values = np.array(x.get_value() if hasattr(x, "get_value") else x.data)
+        values = np.array(array_of(x))
         dims, coords = _axes(model, x.name, values.shape)
         variables[x.name] = xr.DataArray(values, coords, dims)
     return xr.Dataset(variables)
 
 
-def _axes(model: pm.Model, name: str, shape: Sequence[int]) -> tuple[list[str], dict[str, Any]]:
+def _axes(model: pm.Model, name: str, shape: Sequence[int]) -> tuple[list[str], dict[str, object]]:
     """Return a variable's dims and coords. An axis that no dim fits has one of its own."""
-    coords: dict[str, Any] = {}
+    coords: dict[str, object] = {}
     given = model.named_vars_to_dims.get(name) or ()
     for i, (length, dim) in enumerate(zip_longest(shape, given[: len(shape)])):
         labels = model.coords.get(dim)

@@ -3,54 +3,60 @@
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.rebuild import used
+from pymc_arc.graphs.rebuild import substitute, used
 from pymc_arc.graphs.rows import along_rows, indexed_dims, last_dims, used_as_whole_numbers
 from pymc_arc.graphs.types import Tensor
-from pymc_arc.model.arms import Arms
+from pymc_arc.model.arms import AnySpace, Arms
 from pymc_arc.model.diagnosis import why_constant
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.inputs import Field, Input, Levels
 from pymc_arc.model.new_row.view import RowView
 from pymc_arc.model.values import suggestion
 
+if TYPE_CHECKING:
+    from pymc_arc.model.processes import Process
+    from pymc_arc.model.serial import Window
+
 
 class Layout:
-    """Graphs come at two levels: *whole*, with one row per arm at one context, and *rows*, with
-    any arm and any context in each row. ``symbols`` and ``row_symbols`` are their inputs.
+    """Turns the model's graphs over its own rows into graphs over arms, and gives their inputs.
+
+    Graphs come at two levels: *whole*, with one row per arm at one context, and *rows*, with any
+    arm and any context in each row. ``DimensionLayout`` and ``TableLayout`` implement both.
     """
 
-    name: str
+    name: str  # The name of the arms' axis in results.
     arms: Arms
-    columns: list[Input]
-    context: list[Input]
-    symbols: list[Tensor]
-    row_symbols: list[Tensor]
-    outcomes: dict[str, Tensor]  # The whole-level symbol of each outcome.
-    crosswise: dict[str, Tensor]  # The covariance of outcomes whose noise is shared between arms.
+    columns: list[Input]  # The inputs that the arm table gives.
+    context: list[Input]  # The inputs that each decision is given.
+    symbols: list[Tensor]  # The inputs of whole-level graphs: columns, context, then features.
+    row_symbols: list[Tensor]  # The inputs of rows-level graphs. They end with one for each above.
+    made_from: list[frozenset[str]]  # For each of ``symbols``, the names of the inputs behind it.
+    outcomes: dict[str, Tensor]  # The symbol of each outcome, (rows, *shape), at either level.
+    # The covariance, (arms, arms), of each outcome whose noise is shared by arms shown together.
+    crosswise: dict[str, Tensor]
+    features: dict[str, Tensor]  # The source's symbol of each feature that the graphs take.
 
-    features: dict[str, Tensor]  # The source's symbols of those that end ``symbols``.
-
-    processes: Sequence[Any] = ()  # Each Gaussian ``Process`` of the rows.
+    processes: Sequence["Process"] = ()  # The Gaussian processes over the rows.
     # The distribution of the model's own rows, for each observed variable that has a process.
     past_rows: Mapping[str, Distribution] = MappingProxyType({})
-    space: Any = None  # The ``Space`` of the actions, if ``arms`` are just some of its rows.
+    space: AnySpace = None  # The space of the actions, if ``arms`` are just some of its rows.
     noise: Sequence[str] = ()  # The variables that a new row draws for itself, and does not show.
-    windows: Sequence[Any] = ()  # What the last inputs of the context hold of earlier rows.
+    windows: Sequence["Window"] = ()  # The last inputs of the context, which hold earlier rows.
     room: int | None = None  # How many pulls those can hold, if a row depends on all earlier ones.
 
-    reading: list[frozenset[str]]  # The inputs from which each of ``symbols`` is made.
-
     def __init__(self, source: RowView, graphs: list[Tensor]) -> None:
-        """``graphs`` are the source's, of all that the inputs may enter."""
-        self.source, self.outcomes, self.crosswise, self.features = source, {}, {}, {}
-        self._graphs, self._whole = graphs, used_as_whole_numbers(graphs)
+        """``graphs`` are all those graphs of the source that the inputs may enter."""
+        self.source, self._graphs = source, graphs
+        self.outcomes, self.crosswise, self.features = {}, {}, {}
+        self._whole_numbers = used_as_whole_numbers(graphs)
 
     def _declare_outcome(self, name: str, shape: tuple[int, ...]) -> Tensor:
         dtype = self.source.symbols[name].dtype
@@ -58,16 +64,18 @@ class Layout:
         return self.outcomes[name]
 
     def _arm_axes_of_input(self, name: str) -> int:
+        """Return how many of a datum's first axes run over the arms."""
         return 0
 
     def input(self, name: str, rowwise: bool) -> Input:
-        """How one of the model's data is read, if it is an input."""
+        """Describe one of the model's data as an input. If ``rowwise``, its first axis is rows."""
         source, value = self.source, self.source.data[name]
-        shape, levels = value.shape[rowwise:], source.levels.get(name)
+        row_axes = int(rowwise)
+        shape, levels = value.shape[row_axes:], source.levels.get(name)
         counts = source.origin.counts | source.reading.whole
-        whole = source.inputs[name] in self._whole or name in counts or bool(levels)
+        whole = source.inputs[name] in self._whole_numbers or name in counts or bool(levels)
         levels = levels or (self._levels_indexed(name) if whole else None)
-        entries = source.labels(source.input_dims[name], rowwise) if len(shape) == 1 else ()
+        entries = source.labels(source.input_dims[name], row_axes) if len(shape) == 1 else ()
         field = Field(name, shape, levels, entries, self._arm_axes_of_input(name))
         return Input(field, rowwise, whole, bool((value < 0).any()), source.reading.seen.get(name))
 
@@ -76,23 +84,28 @@ class Layout:
         return self.source.named_dims()
 
     def _levels_along(self, dims: Iterable[str]) -> Levels | None:
+        """Return the coords of some dims as levels, if all those that have coords agree."""
         labels = {self.source.model.coords.get(dim) for dim in dims} - {None}
         return Levels(labels.pop(), positions=True, shown=False) if len(labels) == 1 else None
 
     def _levels_indexed(self, name: str) -> Levels | None:
-        """The labels of the one dimension that an input indexes variables along."""
+        """Return the labels of the one dimension along which an input indexes variables, if any."""
         return self._levels_along(
             indexed_dims(self._graphs, self.source.inputs[name], self._named_dims)
         )
 
     def categories(self, name: str) -> Levels | None:
-        """The labels of a Categorical outcome's values, if its probabilities have a dimension."""
+        """Return the labels of a Categorical outcome's values, if its probabilities have a dim."""
         node = self.source.distributions[name].owner
         if not isinstance(node.op, pm.Categorical):
             return None
         return self._levels_along(last_dims(node.op.dist_params(node)[0], self._named_dims))
 
-    def _data_name(self, name: Any, role: str, outcomes: Sequence[str]) -> str:
+    def _data_name(self, name: str, role: str, outcomes: Sequence[str]) -> str:
+        """Return the name of the datum that a user means, or refuse with the likeliest cause.
+
+        ``role`` begins the message. The arrays of ``outcomes`` are searched for a cause.
+        """
         source, kind = self.source, self.source.origin.inputs_are
         if (full := name if name in source.data else source.full_name(name)) in source.data:
             return str(full)
@@ -118,32 +131,37 @@ class Layout:
         raise ModelError(f"{role} {name!r} is not a {kind} of the model. {hint}")
 
     def inputs_read(self, graphs: Sequence[Tensor]) -> set[str]:
-        """The names of the columns and context inputs on which whole-level graphs depend."""
-        found = used(graphs, self.symbols)
+        """Return the names of the columns and context inputs on which whole-level graphs depend."""
+        read = used(graphs, self.symbols)
         return {
-            name for x, names in zip(self.symbols, self.reading) if x in found for name in names
+            name for x, names in zip(self.symbols, self.made_from) if x in read for name in names
         }
 
     def symbols_of(self, name: str) -> list[Tensor] | None:
-        """An input's symbols at both levels, or None if a feature is also made from it."""
-        count = len(self.reading)
-        own = [i for i, names in enumerate(self.reading) if name in names]
-        return None if own[1:] else [self.symbols[own[0]], self.row_symbols[own[0] - count]]
+        """Return an input's symbols at both levels, or None if a feature is also made from it."""
+        first, *others = (i for i, names in enumerate(self.made_from) if name in names)
+        return (
+            None if others else [self.symbols[first], self.row_symbols[first - len(self.symbols)]]
+        )
 
     @property
     def context_symbols(self) -> list[Tensor]:
-        """Those of ``row_symbols`` that change with the context."""
-        own, names = self.row_symbols[-len(self.reading) :], {x.name for x in self.context}
-        return [x for x, reads in zip(own, self.reading) if reads & names]
+        """The rows-level symbols whose values change with the context."""
+        names = {x.name for x in self.context}
+        symbols = self.row_symbols[-len(self.symbols) :]
+        return [x for x, inputs in zip(symbols, self.made_from) if inputs & names]
 
     @property
     def process_symbols(self) -> list[Tensor]:
-        """Those of ``symbols`` that stand for the processes."""
+        """The whole-level symbol of each Gaussian process."""
         return [next(y for y in self.symbols if y.name == x.symbol.name) for x in self.processes]
 
     @property
     def varying_symbols(self) -> list[Tensor]:
-        """Those whose values the declaration does not list, so that no route may rely on them."""
+        """The rows-level symbols whose values are not known in advance.
+
+        No route may rely on the values that they have in the declaration.
+        """
         return list(self.row_symbols) if self.space else self.context_symbols
 
     @property
@@ -153,31 +171,39 @@ class Layout:
 
     @cached_property
     def priors(self) -> dict[Tensor, Distribution]:
-        """The distribution of each of ``noise``, by its symbol."""
+        """The distribution of each variable in ``noise``, by its symbol."""
         return {}
 
+    def without_shapes_of(self, graph: Tensor, symbols: Iterable[Tensor]) -> Tensor:
+        """Put ones, with a row for each arm, in place of symbols that have been averaged out.
+
+        An expectation may still read their shapes, and would then need them as inputs.
+        """
+        ones = {x: pt.ones((self.count, *x.type.shape[1:]), x.dtype) for x in symbols}
+        return substitute([graph], ones)[0]
+
     def distribution(self, name: str) -> Distribution:
-        """An outcome's distribution at the whole level."""
+        """Return an outcome's distribution at the whole level."""
         raise NotImplementedError
 
     def variable(self, name: str) -> Tensor:
-        """A model variable at the whole level, with arms first if it has rows."""
+        """Return a model variable at the whole level, with arms first if it has rows."""
         raise NotImplementedError
 
     def at_rows(self, graphs: Sequence[Tensor]) -> list[Tensor]:
-        """Whole-level graphs at the rows level. Outcome symbols stand for both."""
+        """Turn whole-level graphs into rows-level ones. An outcome's symbol serves both levels."""
         raise NotImplementedError
 
     def values(self, context: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The values of ``symbols`` at one context."""
+        """Return the values of ``symbols``, given one value of each context input."""
         raise NotImplementedError
 
     def row_values(self, arm: np.ndarray, context: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The values of ``row_symbols``."""
+        """Return the values of ``row_symbols``, given each row's arm and context inputs."""
         raise NotImplementedError
 
     def example_context(self, rows: int) -> list[np.ndarray]:
-        """Rows of context taken from the model's own data, evenly spread over it."""
+        """Return some rows of each context input, evenly spread over the model's own data."""
         examples = []
         for item in self.context:
             value = self.source.data[item.name]

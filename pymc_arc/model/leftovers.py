@@ -1,4 +1,8 @@
-"""Recognise what predicting leaves in a model's ``pm.Data``: placeholders, and other rows."""
+"""Recognise what predicting leaves in a model's ``pm.Data``.
+
+To predict, users set the inputs to new rows, and often the outcomes to a *placeholder*: an array of
+zeros, ones or NaN. A bandit must not take those for past data.
+"""
 
 import math
 
@@ -17,24 +21,25 @@ from pymc_arc.graphs.rebuild import rebuild
 from pymc_arc.graphs.rows import along_rows
 from pymc_arc.graphs.spelling import lower, without_checks
 from pymc_arc.graphs.types import Tensor
-from pymc_arc.model.source import dressed
+from pymc_arc.model.source import arbitrary_values, dressed
 
-# Equal outcomes are implausible if fewer than 1 in 100 data sets from the prior are the same.
+# Equal outcomes are implausible if fewer than 1 in 100 data sets from the prior are the same. That
+# share is a round number, and a higher one would warn of more data that are real.
 _PRIOR_DATA_SETS, _ENOUGH_ALIKE = 1000, 10
 
 
-def settable(model: pm.Model, graphs: list[Tensor]) -> list[Tensor]:
+def settable_data(model: pm.Model, graphs: list[Tensor]) -> list[Tensor]:
     """Return the ``pm.Data`` on which some graphs depend, and which ``pm.set_data`` can change."""
     found = set(ancestors(graphs))
     return [x for x in model.data_vars if x in found and isinstance(x, SharedVariable)]
 
 
-def observations(model: pm.Model, rv: Tensor) -> np.ndarray:
+def observed_values(model: pm.Model, rv: Tensor) -> np.ndarray:
     """Return the values that a variable of the model observes."""
     return evaluate(*lower([model.rvs_to_values[rv]]))[0]
 
 
-def filler(values: np.ndarray) -> float | None:
+def fill_value(values: np.ndarray) -> float | None:
     """Return the 0, 1 or NaN with which an array is filled, if it is."""
     for value in (0.0, 1.0, np.nan):
         if values.size and np.isclose(values, value, 0, 0, equal_nan=True).all():
@@ -43,19 +48,20 @@ def filler(values: np.ndarray) -> float | None:
 
 
 def placeholders(model: pm.Model) -> dict[str, float]:
-    """Return the ``pm.Data`` of outcomes that are implausibly all alike, each with its value."""
+    """Return the value of each ``pm.Data`` that holds outcomes which are implausibly all alike."""
     found = {}
     for rv in model.observed_RVs:
-        values = observations(model, rv)
+        values = observed_values(model, rv)
         rows = math.prod(values.shape[: values.ndim - getattr(rv.owner.op, "ndim_supp", 0)])
-        for data in settable(model, [model.rvs_to_values[rv]]):
-            value = filler(data.get_value())
+        for data in settable_data(model, [model.rvs_to_values[rv]]):
+            value = fill_value(data.get_value())
             if value is not None and rows > 1 and not _is_plausible(rv, values):
                 found[data.name] = value
     return found
 
 
 def _is_plausible(rv: Tensor, values: np.ndarray) -> bool:
+    """Say whether the prior often gives a variable the one value that fills ``values``."""
     rng, alike = np.random.default_rng(0), 0
     try:
         draw = Program([], lower([rv])).draw
@@ -68,14 +74,17 @@ def _is_plausible(rv: Tensor, values: np.ndarray) -> bool:
     return False
 
 
-def misfit(model: pm.Model) -> str | None:
-    """Say which inputs have another number of rows than the outcome that they enter, if any do.
+def row_mismatch(model: pm.Model) -> str | None:
+    """Return a sentence on the inputs that have another number of rows than their outcome, if any.
 
-    They are those with which its likelihood cannot be evaluated, though it can at its length.
+    An input is blamed if the likelihood cannot be evaluated as it is, but can once the input is
+    resized to the outcome's length.
     """
     for rv in model.observed_RVs:
-        values, reached = observations(model, rv), along_rows(lower([rv]))
-        lengths = {x: len(x.get_value()) for x in settable(model, [rv]) if x in reached and x.ndim}
+        values, reached = observed_values(model, rv), along_rows(lower([rv]))
+        lengths = {
+            x: len(x.get_value()) for x in settable_data(model, [rv]) if x in reached and x.ndim
+        }
         others = {x: n for x, n in lengths.items() if values.ndim and n != len(values)}
         if not others or _has_likelihood(model, rv, {}):
             continue
@@ -99,7 +108,12 @@ def _resized(model: pm.Model, inputs: list[Tensor], rows: int) -> dict[Tensor, T
 
 
 def _has_likelihood(model: pm.Model, rv: Tensor, given: dict[Tensor, Tensor]) -> bool:
-    """PyTensor's own evaluation is asked, as NumPy's would stretch an input of one row."""
+    """Say whether an observed variable's log-density runs, with ``given`` in place of some data.
+
+    This alone calls ``pytensor.function`` and not a ``Program``. The question is whether PyMC would
+    accept the shapes. A program's interpreter would not tell, as it broadcasts an input of one row
+    like NumPy, where PyTensor raises an error. The Python linker compiles nothing.
+    """
     present = set(ancestors([rv]))
     try:
         parents = [x for x in model.basic_RVs if x in present and x is not rv]
@@ -118,5 +132,5 @@ def _blank(rv: Tensor, given: dict[Tensor, Tensor]) -> Tensor:
     [plain] = lower(rebuild([rv], dict(given)))
     lengths = constant_fold(tuple(plain.shape), raise_not_constant=False)
     shape = [int(n) for n in evaluate(*map(pt.as_tensor, lengths))]
-    values = np.random.default_rng(0).uniform(0.3, 0.7, shape)
-    return dressed(pt.constant(np.asarray(values, rv.dtype)), rv)
+    [values] = arbitrary_values([pt.tensor(dtype=rv.dtype, shape=shape)]).values()
+    return dressed(pt.constant(values), rv)

@@ -1,11 +1,9 @@
 """Read a model from ``pymc_extras.marginalize``, in terms of PyMC's own distributions."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph import Apply, ancestors
+from pytensor.graph import Apply, Op, ancestors
 
 from pymc_arc.graphs.axes import aligned
 from pymc_arc.graphs.program import evaluate
@@ -15,13 +13,15 @@ from pymc_arc.model.copies import copy_model
 from pymc_arc.model.distribution import Distribution
 
 
-def _is_marginal(op: Any) -> bool:
+def _is_marginal(op: Op) -> bool:
     return type(op).__module__.startswith("pymc_extras.model.marginal")
 
 
 def without_marginals(model: pm.Model) -> pm.Model:
-    """A latent that each row of one observed variable has becomes a mixture. Any other latent
-    that was summed out is an unknown again.
+    """Return a model with no marginalised variables, which is the same one if it had none.
+
+    A latent that each row of one observed variable has becomes a mixture. Any other latent that was
+    summed out is an unknown again.
     """
     if not (names := [x.name for x in model.basic_RVs if _is_marginal(x.owner.op)]):
         return model
@@ -31,6 +31,7 @@ def without_marginals(model: pm.Model) -> pm.Model:
     latents: dict[Tensor, bool] = {}  # For each, whether just one variable depends on it.
 
     def opened(node: Apply, inputs: list[Tensor]) -> list[Tensor] | None:
+        """Inline a marginalised node, whose first output is the latent that was summed out."""
         if not _is_marginal(op := node.op):
             return None
         latent, *others = rebuild(op.inner_outputs, dict(zip(op.inner_inputs, inputs)), opened)
@@ -42,15 +43,19 @@ def without_marginals(model: pm.Model) -> pm.Model:
         if name not in new.named_vars:
             [graph] = rebuild([x], known, opened)
             for latent in [y for y in latents if y in ancestors([graph]) and y not in new.free_RVs]:
-                is_own = latents[latent] and x in model.observed_RVs
-                if (mixture := _summed_out(graph, latent) if is_own else None) is None:
+                may_mix = latents[latent] and x in model.observed_RVs
+                mixture = _summed_out(graph, latent) if may_mix else None
+                if mixture is None:
                     new.register_rv(latent, latent.name or f"{name}_latent")
-                graph = graph if mixture is None else mixture
+                else:
+                    graph = mixture
             known[x] = _registered(new, model, x, graph, known)
     return new
 
 
-def _registered(new: pm.Model, old: pm.Model, x: Tensor, graph: Tensor, known: dict) -> Tensor:
+def _registered(
+    new: pm.Model, old: pm.Model, x: Tensor, graph: Tensor, known: dict[Tensor, Tensor]
+) -> Tensor:
     """Add a graph to the new model, in the role that a variable has in the old one."""
     dims = old.named_vars_to_dims.get(x.name)
     if x in old.observed_RVs:
@@ -63,16 +68,17 @@ def _registered(new: pm.Model, old: pm.Model, x: Tensor, graph: Tensor, known: d
 
 
 def _summed_out(rv: Tensor, latent: Tensor) -> Tensor | None:
-    op, own = latent.owner.op, Distribution.read(rv, ()) if rv.ndim == latent.ndim == 1 else None
-    if not (
-        own and isinstance(op, pm.Bernoulli | pm.Categorical) and latent in aligned(own.leaves)
-    ):
+    """Return a variable as a mixture over a latent, or None unless that is a category per row."""
+    if not rv.ndim == latent.ndim == 1:
+        return None
+    op, given = latent.owner.op, Distribution.read(rv, ())
+    if not (isinstance(op, pm.Bernoulli | pm.Categorical) and latent in aligned(given.leaves)):
         return None
     [p] = op.dist_params(latent.owner)
     weights = pt.stack([1 - p, p], axis=-1) if isinstance(op, pm.Bernoulli) else p
     [count] = pm.pytensorf.constant_fold([weights.shape[-1]], raise_not_constant=False)
     count = int(evaluate(count)[0] if isinstance(count, pt.TensorVariable) else count)
     each = (pt.constant(np.array([k], latent.dtype)) for k in range(count))
-    parts = [own.with_leaves(substitute(own.leaves, {latent: k})).build() for k in each]
+    parts = [given.with_leaves(substitute(given.leaves, {latent: k})).build() for k in each]
     size = latent.owner.op.size_param(latent.owner)
     return pm.Mixture.dist(weights, parts, size=size if hasattr(size.type, "dtype") else None)

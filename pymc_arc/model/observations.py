@@ -1,7 +1,7 @@
-"""Contexts and observations, as the numbers that beliefs take."""
+"""Contexts, actions and observations, as the numbers that beliefs take."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,15 +10,16 @@ Context: TypeAlias = tuple[float, ...]  # Every context input, flattened and joi
 Contexts: TypeAlias = np.ndarray | None
 Point: TypeAlias = tuple[float, ...]  # A row of the arm table's inputs, flattened and joined.
 Action: TypeAlias = int | Point  # What a pull did: an arm's position, or inputs that are no arm's.
-OFF_TABLE = -1  # In place of an arm.
+OFF_TABLE = -1  # It stands in place of an arm's position, for inputs that are no arm's.
 
 
-def place_of(action: Any) -> Any:
-    return OFF_TABLE if type(action) is tuple else action
+def place_of(action: Action | np.ndarray) -> int | np.ndarray:
+    """Return an arm's position, or an array of them, as it is, and ``OFF_TABLE`` for inputs."""
+    return OFF_TABLE if isinstance(action, tuple) else action
 
 
 class Side(IntEnum):
-    """Where the true value lies, beside one that was recorded."""
+    """How a value is censored: on which side of the recorded value the true one lies."""
 
     LEFT = -1  # At it or below it.
     NONE = 0
@@ -26,20 +27,21 @@ class Side(IntEnum):
 
 
 class RunContexts:
-    """In a simulation of many runs at once, it stands for a context: each run has its own."""
+    """The contexts of many simulated runs in one round, passed wherever one context would be."""
 
     def __init__(self, by_run: np.ndarray) -> None:
-        self.by_run = by_run
+        self.by_run = by_run  # (runs, context width)
 
 
 class Guarded(tuple[float, ...]):
-    """A context with the inputs that only guardrails name. To the model, it is just the context."""
+    """A context that also carries the inputs that only guardrails name, which the model ignores."""
 
-    inputs: dict[str, np.ndarray]
+    inputs: dict[str, np.ndarray]  # The value of each of the guardrails' own inputs.
 
-    def __new__(cls, context: Context, inputs: Any = None) -> "Guarded":
+    def __new__(cls, context: Context, inputs: dict[str, np.ndarray] | None = None) -> "Guarded":
         made = super().__new__(cls, context)
-        made.inputs = inputs
+        if inputs is not None:  # Pickle passes none, and sets the attribute afterwards.
+            made.inputs = inputs
         return made
 
 
@@ -47,7 +49,7 @@ class Population(NamedTuple):
     """Distinct contexts, with the share of the pulls that each has. The largest comes first."""
 
     contexts: list[Context]
-    shares: np.ndarray
+    shares: np.ndarray  # (contexts,)
 
     @classmethod
     def of_one(cls, context: Context) -> "Population":
@@ -59,19 +61,20 @@ class Population(NamedTuple):
 
 
 def alone(context: Context | RunContexts) -> Contexts:
-    """Return one context as a stack of them."""
+    """Return one context as a stack, (1, width) or (runs, 1, width), or None if it is empty."""
     if isinstance(context, RunContexts):
         return context.by_run[:, None]
     return np.array([context]) if context else None
 
 
 def after(context: Context, window: Context) -> Context:
-    """Return a context with the rows that come before its pull, in place of a placeholder."""
-    found = context[: len(context) - len(window)] + window
-    return Guarded(found, context.inputs) if isinstance(context, Guarded) else found
+    """Return a context whose end, a placeholder, is replaced by the rows before its pull."""
+    filled = context[: len(context) - len(window)] + window
+    return Guarded(filled, context.inputs) if isinstance(context, Guarded) else filled
 
 
 def as_contexts(rows: Contexts) -> list[Context]:
+    """Return each row of a stack as a context. With no stack, there is one empty context."""
     return [()] if rows is None else [*map(tuple, rows.tolist())]
 
 
@@ -89,7 +92,9 @@ class Rows(NamedTuple):
 
     @classmethod
     def of_one(cls, action: Action, context: Context, value: float) -> "Rows":
-        one, inputs = np.ones(1), np.array([action]) if type(action) is tuple else None
+        """Return the row of one pull that showed one number."""
+        one = np.ones(1)
+        inputs = np.array([action]) if type(action) is tuple else None
         arm, contexts = np.array([place_of(action)]), np.array([context], dtype=float)
         return cls(arm, contexts, (value * one,), one, one, inputs)
 
@@ -97,14 +102,14 @@ class Rows(NamedTuple):
     def first_context(self) -> Context:
         return tuple(self.context[0].tolist())
 
-    def take(self, index: Any) -> "Rows":
+    def take(self, index: np.ndarray | slice | list[int]) -> "Rows":
         values = tuple(x[index] for x in self.values)
         inputs, sides = (None if x is None else x[index] for x in (self.inputs, self.sides))
         weight, pull = self.weight[index], self.pull[index]
         return Rows(self.arm[index], self.context[index], values, weight, pull, inputs, sides)
 
     def merged(self) -> "Rows":
-        """The same likelihood, with equal rows joined into one of their total weight."""
+        """Join equal rows into one of their total weight, which leaves the likelihood as it is."""
         if len(self.arm) < 2:
             return self
         action = self.arm if self.inputs is None else self.inputs
@@ -114,7 +119,11 @@ class Rows(NamedTuple):
 
 
 def distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first place of each distinct row, and which of those every row is."""
+    """Find the distinct rows of some columns, comparing bytes so that NaN equals NaN.
+
+    Returns the position of each distinct row's first occurrence, and for every row the number of
+    the distinct one that it equals.
+    """
     table = np.column_stack([x.reshape(len(x), x.size // len(x)) for x in columns]).astype(float)
     keys = np.ascontiguousarray(table).view(np.dtype((np.void, 8 * table.shape[1]))).ravel()
     return np.unique(keys, return_index=True, return_inverse=True)[1:]

@@ -1,52 +1,56 @@
-"""Where the arrays in a model's graph came from, so that they can be made for other rows."""
+"""Say where the arrays in a model's graph came from, so that they can be made for other rows.
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+A model built from plain arrays, or by Bambi, holds its predictors as constants. An ``Origin`` reads
+those as columns of the analyst's data, or as features computed from such columns.
+"""
+
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 
 from pymc_arc.graphs.rows import along_rows
 from pymc_arc.graphs.types import Tensor
-from pymc_arc.model.inputs import Levels
+from pymc_arc.model.inputs import FLOAT32_ROUNDING, Levels
+
+_NEAR_ZERO = 1e-12  # The absolute tolerance of ``are_equal``, as a share of the largest entry.
 
 
 class Feature(NamedTuple):
     """An array with one entry per row, made from some of the analyst's columns."""
 
-    reads: frozenset[str]
-    compute: Callable[[Mapping[str, np.ndarray]], np.ndarray]
+    reads: frozenset[str]  # The names of those columns.
+    compute: Callable[[Mapping[str, np.ndarray]], np.ndarray]  # It takes any rows of them, by name.
 
 
 class Part(NamedTuple):
-    """A constant of the graph, or one of its columns.
+    """A per-row constant of the graph, or one of its columns, with what it was found to be."""
 
-    It is the input of this ``name``, or else the ``feature`` of this name. With no name, it holds
-    the same number in any row.
-    """
-
-    name: str | None
-    values: np.ndarray
-    feature: Feature | None = None
+    name: str | None  # The input or feature that it is. None if it has one number in every row.
+    values: np.ndarray  # (rows, ...) Its values in the model.
+    feature: Feature | None = None  # How it is computed, if it is a feature and not an input.
 
 
 @dataclass
 class Reading:
-    """What a graph's per-row constants are.
+    """What an origin has found the per-row constants of a model's graph to be.
 
     Attributes
     ----------
     parts
         For each constant, one part for the whole, or one for each of its columns.
     unmatched
-        For each of the other constants, the end of a sentence that says why it is none, and then
+        For each of the other constants, the end of a sentence that says why it is not data, and
         what would work.
     columns
         The numbers of the inputs that the parts are, or are made from.
     levels
-        For those inputs and outcomes whose numbers stand for labels.
+        The labels of each input or outcome whose numbers stand for labels.
     seen
         For an input by which an array is looked up, the values at which that is known.
     whole
@@ -54,7 +58,7 @@ class Reading:
     steady
         The value of each column that never varied, if some array may be made from it unseen.
     notes
-        What ``explain`` is to say of it.
+        Sentences on how the constants were read, for ``Bandit.explain``.
     doubts
         What to warn of, once the declaration is accepted.
     """
@@ -78,27 +82,29 @@ def array_of(x: Tensor) -> np.ndarray:
 def per_row_constants(
     graphs: Sequence[Tensor], lengths: Collection[int], data: Collection[Tensor] = ()
 ) -> list[Tensor]:
-    """Some ``data`` count as constants too. The order is that of the context inputs, and so is part
-    of the saved formats.
+    """Return the constants that run along the rows of some graphs, and have one of ``lengths``.
+
+    Any ``pm.Data`` in ``data`` counts as a constant too. The order becomes that of the context
+    inputs, and so is part of the saved formats.
     """
-    found = {
+    arrays = {
         x: array_of(x) for x in along_rows(graphs) if isinstance(x, pt.TensorConstant) or x in data
     }
-    by_row = [x for x, y in found.items() if y.ndim and len(y) in lengths and len(y) > 1]
-    return sorted(by_row, key=lambda x: (found[x].shape, found[x].tobytes()))
+    by_row = [x for x, y in arrays.items() if y.ndim and len(y) in lengths and len(y) > 1]
+    return sorted(by_row, key=lambda x: (arrays[x].shape, arrays[x].tobytes()))
 
 
 def are_equal(a: np.ndarray, b: np.ndarray) -> bool:
-    """Whether two arrays are the same, up to the rounding of a cast to 32 bits."""
+    """Say whether two arrays are the same, up to the rounding of a cast to 32 bits."""
     if len(a) != len(b) or a.size != b.size:
         return False
     a, b = a.ravel().astype(float), b.ravel().astype(float)
     size = np.abs(b[np.isfinite(b)]).max(initial=0.0)
-    return bool(np.allclose(a, b, 2e-7, 1e-12 * size, equal_nan=True))
+    return bool(np.allclose(a, b, FLOAT32_ROUNDING, _NEAR_ZERO * size, equal_nan=True))
 
 
 class Origin:
-    """As it is, the origin of a model whose inputs are all ``pm.Data``.
+    """Where a model's arrays came from. This base class knows of nothing but ``pm.Data``.
 
     Attributes
     ----------
@@ -118,7 +124,7 @@ class Origin:
         The inputs that the user names as the arms' columns, and as the context.
     """
 
-    inputs_are = "pm.Data"
+    inputs_are = "pm.Data"  # What messages call an input.
     is_formula = False  # Whether the model is made from a formula, all of whose columns are inputs.
 
     def __init__(self) -> None:
@@ -128,31 +134,31 @@ class Origin:
         self.censoring: dict[str, str] = {}
         self.aliases: dict[str, str] = {}
         self.hidden: set[str] = set()
-        self.arms: list[Any] = []
-        self.context: list[Any] = []
+        self.arms: list[str] = []
+        self.context: list[str] = []
 
-    def told(self, arms: Collection[Any], context: Collection[Any]) -> Self:
-        """Return the same origin, for a declaration that names these inputs."""
+    def told(self, arms: Collection[str], context: Collection[str]) -> Self:
+        """Return a copy of the origin, for a declaration that names these inputs."""
         twin = copy(self)
         twin.arms, twin.context = list(arms), list(context)
         return twin
 
-    def read(self, model: Any, named: Collection[Any]) -> Reading:
+    def read(self, model: pm.Model, named: Collection[str]) -> Reading:
         """Say what the constants of a copy of the model are. The user has ``named`` some inputs."""
         return Reading()
 
-    def arm_table(self, arms: Any) -> Any:
-        """``arms``, in the terms that a PyMC model takes them."""
+    def arm_table(self, arms: object) -> object:
+        """Translate the argument ``arms`` into the form that it takes for a PyMC model."""
         return arms
 
-    def is_unused(self, name: Any) -> bool:
-        """Whether a column is the analyst's own, and is known to have no part in the model."""
+    def is_unused(self, name: Hashable) -> bool:
+        """Say whether a column of the analyst's data is known to have no part in the model."""
         return False
 
-    def imported(self, posterior: Any) -> Any:
-        """The posterior of the analyst's fit, as draws of the model's own variables."""
+    def imported(self, posterior: xr.Dataset) -> xr.Dataset:
+        """Turn the posterior of the analyst's fit into draws of the PyMC model's variables."""
         return posterior
 
-    def exported(self, posterior: Any) -> Any:
-        """The other way."""
+    def exported(self, posterior: xr.Dataset) -> xr.Dataset:
+        """Turn draws of the PyMC model's variables into a posterior like the analyst's own."""
         return posterior

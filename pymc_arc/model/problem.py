@@ -1,105 +1,145 @@
-"""A bandit problem as read from a model: its arms, unknowns, outcomes and reward."""
+"""A bandit problem as read from a model: its arms, unknowns, outcomes and reward.
+
+A ``Problem`` holds those as graphs over symbols, and turns arms, contexts and observations into the
+values of the symbols. The package's docstring defines the *whole* and the *rows* level.
+"""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy, deepcopy
-from functools import cached_property
-from itertools import accumulate
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.graph import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.rebuild import substitute, used
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.memo import original, shared_property, twin
 from pymc_arc.model.arms import Table, table_columns
 from pymc_arc.model.distribution import Distribution
-from pymc_arc.model.inputs import Field, Input
+from pymc_arc.model.inputs import Input, flat_spans
 from pymc_arc.model.new_row import pulls
 from pymc_arc.model.new_row.trials import MISFITS, are_close
 from pymc_arc.model.observations import OFF_TABLE, Context, Rows, RunContexts, Side
+from pymc_arc.model.outcomes import Outcome, leaves_of, read_optional, read_outcome
 from pymc_arc.model.restrictions.declared import Budget, Guardrail
 from pymc_arc.model.restrictions.reading import Restrictions
-from pymc_arc.model.reward_function import parameter_names, total_reward
-from pymc_arc.model.source import Latent, Source
+from pymc_arc.model.reward_function import Quantity, parameter_names, total_reward
+from pymc_arc.model.source import Evaluator, Name, Source
 from pymc_arc.model.table import TableLayout
-from pymc_arc.model.values import suggestion
+from pymc_arc.model.unknowns import relevant_latents
+from pymc_arc.model.validity import require_valid
+from pymc_arc.model.values import Cells
 
-
-class Outcome(NamedTuple):
-    """Something that a pull shows."""
-
-    name: str
-    symbol: Tensor
-    whole: Distribution  # For every arm, at one context.
-    rows: Distribution  # For any arm and context in each row.
-    field: Field
+# The step from the usual context to a second one, in each continuous input. It is arbitrary, but
+# not round, so that it is unlikely to land on another special value.
+_CONTEXT_STEP = 0.37
 
 
 class Terms(NamedTuple):
-    """The arguments of ``Bandit`` that say what a pull shows and earns, and what binds it."""
+    """The arguments of ``Bandit`` that say what a pull shows and earns, and what restricts it.
 
-    outcome: Any = None
-    reward: Any = None
-    reveals: Any = None
-    context: Any = None
-    optional: Any = None
+    Each is as ``Bandit`` documents it. Only the last two have been checked.
+    """
+
+    outcome: str | Sequence[str] | None = None
+    reward: Quantity | None = None
+    reveals: object = None
+    context: Cells = None
+    optional: object = None
     lookahead: int | None = None
     guardrails: tuple[Guardrail, ...] = ()
     budgets: tuple[tuple[str, Budget], ...] = ()
 
 
 class Problem:
-    """The declaration of a bandit, checked and turned into graphs. It never changes."""
+    """The declaration of a bandit, checked and turned into graphs. It never changes.
 
-    def __init__(self, source: Source, arms: Any, terms: Terms) -> None:
-        self.source, context = source, _defaults(terms.context)
-        guarded = [y for x in terms.guardrails for y in parameter_names(x.condition)]
-        own = {x: context.pop(x) for x in [*context] if x in guarded and not _has(source, x)}
-        picked = [*parameter_names(terms.reward), *(x for x in guarded if x not in own)]
-        picked += [y for _, x in terms.budgets for y in parameter_names(x.use)]
+    Attributes
+    ----------
+    source, layout
+        The model as graphs over symbols, and the map from its rows onto arms.
+    terms
+        The arguments, with the outcomes spelt out, from which to declare it again.
+    arms, space, processes
+        The layout's attributes of these names.
+    outcomes
+        What a pull shows, in the model's order.
+    reward
+        The graph of each arm's reward, (arms,), given the unknowns and the outcomes.
+    latents, symbols
+        The unknowns that are learnt, parents first, and the symbol of each.
+    drawn
+        The symbols that a posterior draw fills: ``symbols``, and then one for each process.
+    draw_symbols
+        The symbols that ``of_draws`` puts in place of ``drawn``. A process needs a second one, as
+        its first is also among ``layout.symbols``, where its value is zero.
+    unknowns
+        The number of scalar unknowns, with each process counted as one.
+    context_width
+        The length of a flat context.
+    optional
+        The names of the outcomes that a pull may leave out.
+    defaults
+        The value, (1, *shape), of each context input that has a default.
+    restrictions
+        The guardrails and the budgets as graphs, or None if there are none.
+    """
+
+    def __init__(self, source: Source, arms: object, terms: Terms) -> None:
+        self.source = source
+        context = _copied_context(terms.context)
+        guarded = [name for x in terms.guardrails for name in parameter_names(x.condition)]
+        # A context input that the model lacks belongs to the guardrails that name it.
+        guard_inputs = {
+            x: context.pop(x) for x in [*context] if x in guarded and not _is_in_model(source, x)
+        }
+        picked = [*parameter_names(terms.reward), *(x for x in guarded if x not in guard_inputs)]
+        picked += [name for _, x in terms.budgets for name in parameter_names(x.use)]
         self.layout = layout = pulls.layout(
             source, arms, terms.outcome, picked, terms.reveals, context
         )
-        self.terms = terms._replace(outcome=list(layout.outcomes), context=context | own)
-        self.arms, self.space, self.processes = layout.arms, layout.space, layout.processes
-        self.outcomes = [self._read_outcome(name) for name in layout.outcomes]
+        self.terms = terms._replace(outcome=list(layout.outcomes), context=context | guard_inputs)
+        self.arms, self.space = layout.arms, layout.space
+        self.processes: Sequence[Any] = layout.processes
+        self.outcomes: list[Outcome] = [read_outcome(layout, name) for name in layout.outcomes]
         self.reward = total_reward(terms.reward, layout, terms.lookahead)
-        self.latents = self._relevant_latents()
+        self.latents = relevant_latents(source, layout, [*leaves_of(self.outcomes), self.reward])
         self.symbols = [latent.symbol for latent in self.latents]
-        # A process is one more unknown of each row, to whatever is given draws of it.
         self.drawn = [*self.symbols, *layout.process_symbols]
-        self._drawn = [*self.symbols, *(x.type() for x in layout.process_symbols)]
+        self.draw_symbols = [*self.symbols, *(x.type() for x in layout.process_symbols)]
         self.unknowns = sum(latent.size for latent in self.latents) + len(self.processes)
-        self.context_width = sum(int(np.prod(item.shape)) for item in layout.context)
-        self.optional = self._read_optional(terms.optional)
-        given = {self.input_name(name): x for name, x in context.items() if x is not None}
-        given |= {x.item.name: x.start for x in layout.windows}
-        try:
-            self.defaults = {
-                i.name: i.parse(given[i.name]) for i in layout.context if i.name in given
-            }
-        except ValueError as error:
-            raise ModelError(f"In `context`: {error}") from None
-        self._check()
+        self.context_width = sum(math.prod(item.shape) for item in layout.context)
+        self.optional = read_optional(terms.optional, layout, self.outcomes)
+        self.defaults = self._read_defaults(context)
+        require_valid(self)
         if self.space:
             self.require_any_rows(ModelError)
-        self.restrictions = Restrictions(self, own) if terms.guardrails or terms.budgets else None
+        is_restricted = terms.guardrails or terms.budgets
+        self.restrictions = Restrictions(self, guard_inputs) if is_restricted else None
+
+    def _read_defaults(self, context: Mapping[str, Cells]) -> dict[str, np.ndarray]:
+        given = {self.input_name(name): x for name, x in context.items() if x is not None}
+        given |= {x.item.name: x.start for x in self.layout.windows}
+        try:
+            return {x.name: x.parse(given[x.name]) for x in self.layout.context if x.name in given}
+        except ValueError as error:
+            raise ModelError(f"In `context`: {error}") from None
+
+    # Variants of the problem
 
     def with_reward(self, graph: Tensor) -> "Problem":
-        """Return the same with another quantity in place of the reward, to average or check it."""
-        found = copy(self)
-        for name in ("is_reward_by_row", "reward_inputs", "_trial"):
-            vars(found).pop(name, None)
-        found.reward = graph
-        return found
+        """Return a copy with another quantity in place of the reward, to average or check that."""
+        problem = copy(self)
+        for name in ("is_reward_by_row", "reward_inputs", "_trial"):  # Cached from the old reward.
+            vars(problem).pop(name, None)
+        problem.reward = graph
+        return problem
 
     def at(self, rows: np.ndarray) -> "Problem":
-        """Return the same graphs with other arms, which are rows like those of ``table``.
+        """Return a problem with these graphs, whose arms are other rows like those of ``table``.
 
         Observations still refer to the arms that were declared.
         """
@@ -107,10 +147,36 @@ class Problem:
         layout = self.layout.at(rows)
         return twin(self, layout=layout, arms=layout.arms, table=rows)
 
+    def with_more_arms(self, table: object) -> "Problem":
+        """Declare the problem again, with rows added to its arm table."""
+        arms = self.arms
+        if self.space:
+            raise ModelError("A space has no list of arms to add to. Declare it with wider ranges.")
+        if not arms.table:
+            raise ModelError("Only a table of arms can grow; these arms are a dimension.")
+        labels, given, numbered, *_ = table_columns(table)
+        if isinstance(table, Mapping):  # Its rows have no labels, so the numbering goes on.
+            labels = list(range(arms.count, arms.count + len(labels)))
+        kept = [x for x in given if x in arms.table or not self.source.origin.is_unused(x)]
+        columns = {self.input_name(name): given[name] for name in kept}
+        if columns.keys() != arms.table.keys():
+            raise ModelError(f"New arms need the columns {list(arms.table)}, not {list(columns)}.")
+        joined = {}
+        for item in self.layout.columns:
+            read = item.checked if numbered else item.parse
+            joined[item.name] = np.concatenate(
+                [arms.table[item.name], read(columns[item.name], labels)]
+            )
+        grown = Table([*arms.labels, *labels], joined, numbered=True, name=self.layout.name)
+        return Problem(self.source, grown, self.terms)
+
+    # What the graphs depend on
+
     def of_draws(self, graphs: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
-        """Return symbols for draws of the unknowns and then the processes, and graphs of those."""
-        pairs = dict(zip(self.drawn, self._drawn))
-        return list(self._drawn), substitute(graphs, pairs) if self.processes else list(graphs)
+        """Return ``draw_symbols``, and some graphs with those in place of ``drawn``."""
+        if self.processes:
+            graphs = substitute(graphs, dict(zip(self.drawn, self.draw_symbols)))
+        return list(self.draw_symbols), list(graphs)
 
     def require_any_rows(self, error: type[ValueError] = ValueError) -> None:
         """Refuse unless the reward of a row of inputs can be had without the declared arms."""
@@ -125,249 +191,161 @@ class Problem:
                 "each. Write it with that arm's own inputs, such as a column for its cost."
             )
 
+    def require_independent_rows(self, study: str) -> None:
+        """Refuse to run a study, named for the message, if rows depend on earlier rows."""
+        if self.layout.windows:
+            raise ValueError(
+                f"`{study}` needs rows that do not depend on earlier rows, as another choice would "
+                "change all later outcomes. Play copies of the bandit in a loop of your own."
+            )
+
     @cached_property
     def is_reward_by_row(self) -> bool:
-        thetas, count = self.source.example_latents([self.reward]), self.arms.count
+        """Whether each arm's reward stays the same when the arms are reversed, or others dropped.
+
+        This is tried on numbers. ``structure.stays_in_rows`` would accept a constant with an entry
+        for each arm, and would refuse any operation that it does not list.
+        """
+        count = self.arms.count
         rising = np.linspace(0.5, 1.5, count)  # As whole numbers, they are zeros and then ones.
         ys = [
             np.multiply.outer(rising, np.ones(x.whole.shape)).astype(x.symbol.dtype)
             for x in self.outcomes
         ]
-        inputs = [*thetas, *(x.symbol for x in self.outcomes), *self.layout.symbols]
-        run, values = Program(inputs, [self.reward]), self.values(self.example_context)
-        parts = np.arange(count), np.arange(count)[::-1], np.array([count - 1] * (1 + (count < 2)))
+        inputs = [*(x.symbol for x in self.outcomes), *self.layout.symbols]
+        run = self.source.example_evaluator([self.reward], inputs)
+        values = [*ys, *self.values(self.example_context)]
+        every = np.arange(count)
+        other_length = np.array([count - 1] if count > 1 else [0, 0])
+        orders = every, every[::-1], other_length
         try:
-            found = [run(*thetas.values(), *(x[i] for x in [*ys, *values]))[0] for i in parts]
+            rewards = [run(*(x[order] for x in values))[0] for order in orders]
         except MISFITS:
             return False
-        return all(x.shape == i.shape and are_close(x, found[0][i]) for x, i in zip(found, parts))
-
-    def input_name(self, name: Any) -> Any:
-        return name if name in self.layout.source.data else self.source.full_name(name)
-
-    def with_more_arms(self, table: Any) -> "Problem":
-        """The same problem with rows added to its arm table."""
-        arms = self.arms
-        if self.space:
-            raise ModelError("A space has no list of arms to add to. Declare it with wider ranges.")
-        if not arms.table:
-            raise ModelError("Only a table of arms can grow; these arms are a dimension.")
-        labels, columns, numbered, *_ = table_columns(table)
-        if isinstance(table, Mapping):
-            labels = [arms.count + i for i in labels]
-        kept = [x for x in columns if x in arms.table or not self.source.origin.is_unused(x)]
-        columns = {self.input_name(name): columns[name] for name in kept}
-        if columns.keys() != arms.table.keys():
-            raise ModelError(f"New arms need the columns {list(arms.table)}, not {list(columns)}.")
-        joined = {}
-        for item in self.layout.columns:
-            new = (item.checked if numbered else item.parse)(columns[item.name], labels)
-            joined[item.name] = np.concatenate([arms.table[item.name], new])
-        return Problem(
-            self.source, Table([*arms.labels, *labels], joined, True, self.layout.name), self.terms
+        return all(
+            x.shape == order.shape and are_close(x, rewards[0][order])
+            for x, order in zip(rewards, orders)
         )
-
-    def _read_optional(self, optional: Any) -> frozenset[str]:
-        listed = [optional] if isinstance(optional, str) else optional or []
-        if not isinstance(listed, Collection) or not all(isinstance(x, str) for x in listed):
-            raise ModelError("`optional` must be a list of the names of outcomes.")
-        names = frozenset(map(self.source.full_name, listed))
-        leaves = [x for outcome in self.outcomes for x in outcome.whole.leaves]
-        for name in sorted(names):
-            if name not in self.layout.outcomes:
-                hint = suggestion(name, list(self.layout.outcomes), "outcomes")
-                raise ModelError(f"`optional` names {name!r}, which is not an outcome. {hint}")
-            is_carried = any(x.of == name for x in self.layout.windows)
-            if (
-                used(leaves, [self.layout.outcomes[name]])
-                or name in self.layout.crosswise
-                or is_carried
-            ):
-                raise ModelError(f"{name!r} cannot be optional, as other outcomes depend on it.")
-        return names
-
-    def _read_outcome(self, name: str) -> Outcome:
-        whole = self.layout.distribution(name)
-        rows = whole.with_leaves(self.layout.at_rows(whole.leaves))
-        source = self.layout.source
-        dims = [x for x in source.dims(name) if x != self.layout.name]
-        entries = source.labels(dims, -1) if len(whole.shape) == 1 else ()
-        entries = entries if (len(entries),) == whole.shape else ()
-        levels = source.levels.get(name) or self.layout.categories(name)
-        field = Field(name, whole.shape, levels, entries)
-        return Outcome(name, self.layout.outcomes[name], whole, rows, field)
-
-    def _relevant_latents(self) -> list[Latent]:
-        """The unknowns that bear on the data or the reward, parents first."""
-        source, model = self.source, self.source.model
-        fixed = [source.distributions[x] for x in source.observed] + source.read(model.potentials)
-        # A transform that constrains a variable tells of its parents, as censoring does.
-        others = (
-            source.latent(x.name) for x in model.free_RVs if x.name not in self.layout.outcomes
-        )
-        fixed += [
-            x.symbol for x in others if x.constrained and used([x.prior], source.symbols.values())
-        ]
-        for written in (x.written for x in self.processes):
-            is_held = written.form != "marginal"
-            fixed += [written.covariance, *[source.symbols[written.variable]] * is_held]
-        leaves = [x for outcome in self.outcomes for x in outcome.whole.leaves]
-        needed, found = set(ancestors([*fixed, *leaves, self.reward])), []
-        for name in reversed(source.distributions):
-            if name not in source.observed and source.symbols[name] in needed:
-                if name in self.layout.outcomes:
-                    raise ModelError(
-                        f"The outcome {name!r} is a parent of data, a Potential or another "
-                        "unknown. An outcome must be something that only a pull shows."
-                    )
-                found.append(source.latent(name))
-                needed.update(ancestors([source.distributions[name]]))
-        return found[::-1]
-
-    def _check(self) -> None:
-        layout, count = self.layout, self.arms.count
-        leaves = [x for outcome in self.outcomes for x in outcome.whole.leaves]
-        names = ", ".join(repr(x.name) for x in self.outcomes)
-        if "arm" in [*layout.outcomes, *(x.name for x in layout.context)]:
-            raise ModelError("An outcome or a context is named 'arm', which is the label's column.")
-        if not used(leaves, self.drawn):
-            raise ModelError(f"{names} depends on no unknown, so there is nothing to learn.")
-        for name in {x.name for x in layout.context + layout.columns} & layout.outcomes.keys():
-            raise ModelError(
-                f"The distribution of {name!r} uses its own observed values, which a pull does not "
-                "have beforehand. Put what is known in advance in a column of its own."
-            )
-        read = layout.inputs_read([*leaves, self.reward])
-        if layout.columns and read.isdisjoint(self.arms.table):
-            raise ModelError(
-                f"Neither {names} nor the reward depends on the arm inputs "
-                f"{list(self.arms.table)}, so all arms are the same. Use them in the model."
-            )
-        try:
-            values = self.values(self.usual_context) if layout.features else []
-            self.require_features(values, lambda arm: f"For arm {self.arms.labels[arm]!r}, ")
-        except ValueError as error:
-            raise ModelError(str(error)) from None
-        try:
-            shape = self.try_out(self.example_context)
-        except (ValueError, IndexError, KeyError) as error:
-            raise ModelError(
-                f"`reward` cannot be evaluated for {count} arms, as the shapes or indexes in it do "
-                "not fit. Give each array in it one entry for each arm."
-            ) from error
-        if shape != (count,):
-            raise ModelError(f"`reward` must give one number per arm, ({count},), not {shape}.")
-
-    @cached_property
-    def _trial(self) -> tuple[Program, list[np.ndarray]]:
-        graphs = [self.reward, *(x for outcome in self.outcomes for x in outcome.whole.leaves)]
-        given = self.source.example_latents(graphs)
-        for x in self.outcomes:
-            given[x.symbol] = np.zeros((self.arms.count, *x.whole.shape), x.symbol.dtype)
-        return Program([*given, *self.layout.symbols], graphs), list(given.values())
-
-    def try_out(self, context: Context, inputs: np.ndarray | None = None) -> tuple[int, ...]:
-        """Evaluate the outcomes' parameters and the reward, and return the reward's shape.
-
-        Given a row like those of ``table``, every arm is taken to be that.
-        """
-        run, given = self._trial
-        if inputs is None or not inputs.size:
-            return run(*given, *self.values(context))[0].shape
-        contexts, table = (np.tile(x, (self.arms.count, 1)) for x in (context, inputs))
-        return run(*given, *self.values_at(self.no_rows._replace(context=contexts, inputs=table)))[
-            0
-        ].shape
-
-    @shared_property
-    def example_context(self) -> Context:
-        parts = self.layout.example_context(1)
-        return tuple(float(x) for part in parts for x in part.ravel())
-
-    @shared_property
-    def usual_context(self) -> Context:
-        """The defaults. An input that has none takes the model's first value."""
-        pairs = zip(self.layout.context, self.layout.example_context(1))
-        return tuple(float(x) for i, own in pairs for x in self.defaults.get(i.name, own).ravel())
-
-    @cached_property
-    def trial_contexts(self) -> list[Context]:
-        """The usual context, and one beside it: a placeholder of 0 or 1 can hide a fault."""
-        steps = [0.0 if i.whole else 0.37 for i in self.layout.context for _ in np.ndindex(i.shape)]
-        beside = tuple(x + step for x, step in zip(self.usual_context, steps))
-        return list(dict.fromkeys([self.usual_context, beside]))
-
-    def observed_contexts(self, count: int) -> np.ndarray:
-        """The contexts of ``count`` rows that the model observes, if it observes any."""
-        seen = any(self.layout.source.observed.get(x.name, np.zeros(0)).size for x in self.outcomes)
-        if not (seen and count and self.context_width):
-            return np.zeros((0, self.context_width))
-        return np.hstack([x.reshape(count, -1) for x in self.layout.example_context(count)])
 
     @cached_property
     def may_be_infinite(self) -> set[str]:
-        """The inputs of a Normal's sigma, for which infinity means "not shown"."""
+        """The names of the inputs to a Normal outcome's sigma, where infinity means "not shown"."""
         sigmas = [x.whole.parts[1] for x in self.outcomes if x.whole.shown() is not None]
         return self.layout.inputs_read(sigmas)
 
     @cached_property
     def reward_inputs(self) -> set[str]:
-        """The inputs on which an arm's expected reward depends, or whether it is safe."""
+        """The names of the inputs on which an arm's expected reward or a guardrail depends."""
         conditions = self.restrictions.conditions if self.restrictions else []
         graphs = [self.reward, *(x.graph for x in conditions)]
         ys = used(graphs, self.layout.outcomes.values())
         earning = [x for x in self.outcomes if x.symbol in ys or (ys and self.chained)]
-        return self.layout.inputs_read([*graphs, *(y for x in earning for y in x.whole.leaves)])
+        return self.layout.inputs_read([*graphs, *leaves_of(earning)])
+
+    @shared_property
+    def chained(self) -> bool:
+        """Whether one outcome's distribution depends on another outcome."""
+        return bool(used(leaves_of(self.outcomes), self.layout.outcomes.values()))
+
+    @property
+    def ignored(self) -> list[str]:
+        """The names of the unobserved variables on which neither data nor reward depends."""
+        kept = {x.name for x in self.latents} | set(self.layout.outcomes)
+        return [rv.name for rv in self.source.model.free_RVs if rv.name not in kept]
+
+    def input_name(self, name: Name) -> Name | str:
+        """Return the name under which the layout holds an input that a user has named."""
+        return name if name in self.layout.source.data else self.source.full_name(name)
+
+    # Example values, at which graphs are tried out
+
+    @cached_property
+    def _trial(self) -> Evaluator:
+        """The reward and the outcomes' parameters as a function of ``layout.symbols`` alone."""
+        inputs = [*(x.symbol for x in self.outcomes), *self.layout.symbols]
+        run = self.source.example_evaluator([self.reward, *leaves_of(self.outcomes)], inputs)
+        ys = (np.zeros((self.arms.count, *x.whole.shape), x.symbol.dtype) for x in self.outcomes)
+        return partial(run, *ys)
+
+    def try_out(self, context: Context, inputs: np.ndarray | None = None) -> tuple[int, ...]:
+        """Evaluate the outcomes' parameters and the reward, and return the reward's shape.
+
+        The point is whatever that raises, such as an IndexError for a level that the model lacks.
+        Given ``inputs``, a row like those of ``table``, every arm is taken to be that row.
+        """
+        if inputs is None or not inputs.size:
+            values = self.values(context)
+        else:
+            contexts, table = (np.tile(x, (self.arms.count, 1)) for x in (context, inputs))
+            values = self.values_at(self.no_rows._replace(context=contexts, inputs=table))
+        return self._trial(*values)[0].shape
+
+    @shared_property
+    def example_context(self) -> Context:
+        """The context that the first row of the model's own data has."""
+        parts = self.layout.example_context(1)
+        return tuple(float(x) for part in parts for x in part.ravel())
+
+    @shared_property
+    def usual_context(self) -> Context:
+        """The default context. An input with no default takes the model's first value."""
+        pairs = zip(self.layout.context, self.layout.example_context(1))
+        parts = (self.defaults.get(item.name, example) for item, example in pairs)
+        return tuple(float(x) for part in parts for x in part.ravel())
+
+    @cached_property
+    def trial_contexts(self) -> list[Context]:
+        """The usual context and one beside it, as a placeholder of 0 or 1 can hide a fault."""
+        items = self.layout.context
+        steps = [0.0 if x.whole else _CONTEXT_STEP for x in items for _ in np.ndindex(x.shape)]
+        beside = tuple(x + step for x, step in zip(self.usual_context, steps))
+        return list(dict.fromkeys([self.usual_context, beside]))
+
+    def observed_contexts(self, count: int) -> np.ndarray:
+        """Return ``count`` flat contexts of the model's rows. There are none if it has no data."""
+        seen = any(self.layout.source.observed.get(x.name, np.zeros(0)).size for x in self.outcomes)
+        if not (seen and count and self.context_width):
+            return np.zeros((0, self.context_width))
+        return np.hstack([x.reshape(count, -1) for x in self.layout.example_context(count)])
+
+    # From arms, contexts and observations to the values of symbols
 
     @shared_property
     def no_rows(self) -> Rows:
+        """An empty history, whose arrays have this problem's shapes."""
         values = tuple(np.zeros((0, *x.whole.shape)) for x in self.outcomes)
         none = np.zeros(0, np.intp)
         return Rows(none, np.zeros((0, self.context_width)), values, np.zeros(0), none)
 
     @shared_property
-    def chained(self) -> bool:
-        """Whether one outcome's distribution depends on another outcome."""
-        leaves = [x for outcome in self.outcomes for x in outcome.whole.leaves]
-        return bool(used(leaves, self.layout.outcomes.values()))
-
-    @property
-    def ignored(self) -> list[str]:
-        """Unobserved variables on which neither data nor reward depends."""
-        kept = {x.name for x in self.latents} | set(self.layout.outcomes)
-        return [rv.name for rv in self.source.model.free_RVs if rv.name not in kept]
-
-    @shared_property
     def context_spans(self) -> list[tuple[Input, slice]]:
-        """Where each input lies in a flat context."""
-        items = self.layout.context
-        ends = [0, *accumulate(math.prod(item.shape) for item in items)]
-        return list(zip(items, map(slice, ends, ends[1:])))
+        """Each context input, with where it lies in a flat context."""
+        return list(zip(self.layout.context, flat_spans(self.layout.context)))
 
     def split_context(self, context: np.ndarray) -> list[np.ndarray]:
-        """Flat contexts, on the last axis, as one array per input."""
+        """Turn flat contexts, (..., context_width), into one array (..., *shape) for each input."""
         lead = context.shape[:-1]
         return [context[..., span].reshape(lead + item.shape) for item, span in self.context_spans]
 
     @cached_property
     def table(self) -> np.ndarray:
-        """The arm table, with each arm's inputs flattened and joined."""
+        """The arm table, (arms, width), with each arm's inputs flattened and joined."""
         columns = (x.reshape(self.arms.count, -1) for x in self.arms.table.values())
         return np.hstack([np.zeros((self.arms.count, 0)), *columns])
 
     def split_inputs(self, inputs: np.ndarray) -> list[np.ndarray]:
-        """Rows like those of ``table``, as one array per input."""
+        """Turn rows like those of ``table`` into one array (rows, *shape) for each input."""
         return self.layout.split(inputs) if isinstance(self.layout, TableLayout) else []
 
     def action(self, rows: Rows, row: int) -> str:
-        """What was done in a row, in words."""
+        """Say in words what was done in one row, for a message."""
         if rows.arm[row] != OFF_TABLE or rows.inputs is None:
             return f"arm {self.arms.labels[rows.arm[row]]!r}"
         pairs = zip(self.layout.columns, self.split_inputs(rows.inputs[[row]]))
         return ", ".join(f"{item.name} = {x[0].tolist()}" for item, x in pairs)
 
     def values(self, context: Context | RunContexts) -> list[np.ndarray]:
-        """The values of the whole-level symbols, with a first axis of runs if there are any."""
+        """Return the values of ``layout.symbols``, with a first axis of runs if there are any."""
         if not isinstance(context, RunContexts):
             return self.layout.values(self.split_context(np.array(context, dtype=float)))
         if not self.arms.table:
@@ -377,12 +355,12 @@ class Problem:
         return [x.reshape(runs, count, *x.shape[1:]) for x in rows]
 
     def row_values(self, arm: np.ndarray, context: np.ndarray | Context) -> list[np.ndarray]:
-        """The values of the rows-level symbols."""
+        """Return the values of ``layout.row_symbols``, given each row's arm and flat context."""
         contexts = np.broadcast_to(context, (len(arm), self.context_width))
         return self.layout.row_values(arm, self.split_context(contexts))
 
     def values_at(self, rows: Rows) -> list[np.ndarray]:
-        """The same for observations, which need not be of arms."""
+        """Return the values of ``layout.row_symbols`` for rows, which need not be of arms."""
         if rows.inputs is None:
             return original(self).row_values(rows.arm, rows.context)
         assert isinstance(self.layout, TableLayout)
@@ -391,18 +369,21 @@ class Problem:
         )
 
     def every_arm(self, context: Context) -> list[np.ndarray]:
-        """The same with a row for each arm. A table is not copied for that."""
-        if self.arms.table:
+        """Return the values of ``layout.row_symbols`` with a row for each arm, at one context."""
+        if self.arms.table:  # Its two levels have the same symbols, and this way copies no table.
             return self.values(context)
         return self.row_values(np.arange(self.arms.count), context)
 
     def likelihood_inputs(self, rows: Rows) -> list[np.ndarray]:
-        """The values of the rows-level symbols, and then of the outcomes' own."""
+        """Return the values of ``layout.row_symbols`` and then of the outcomes' symbols.
+
+        An outcome that is not shown is zero.
+        """
         ys = (np.nan_to_num(y).astype(x.symbol.dtype) for x, y in zip(self.outcomes, rows.values))
         return [*self.values_at(rows), *ys]
 
     def shown(self, rows: Rows) -> list[np.ndarray]:
-        """For each outcome, whether each row shows it. Only an optional one may be left out."""
+        """Return for each outcome whether each row shows it, as an optional one may be left out."""
         return [
             ~np.isnan(y).all(axis=tuple(range(1, y.ndim)))
             if x.name in self.optional
@@ -411,13 +392,16 @@ class Problem:
         ]
 
     def by_side(self, rows: Rows) -> Iterator[tuple[int, Side, np.ndarray]]:
-        """Yield each outcome's place with each side on which rows show it, and flags for those."""
+        """Group the rows that show each outcome by how they are censored.
+
+        For each group that has rows, yields the outcome's position, the side, and a mask of the
+        rows.
+        """
         for k, shown in enumerate(self.shown(rows)):
-            for side in Side if rows.sides is not None else [Side.NONE]:
-                if (
-                    own := shown if rows.sides is None else shown & (rows.sides[:, k] == side)
-                ).any():
-                    yield k, side, own
+            for side in [Side.NONE] if rows.sides is None else Side:
+                mask = shown if rows.sides is None else shown & (rows.sides[:, k] == side)
+                if mask.any():
+                    yield k, side, mask
 
     @cached_property
     def first_window(self) -> np.ndarray:
@@ -426,44 +410,41 @@ class Problem:
 
     @cached_property
     def given_spans(self) -> list[tuple[Input, slice]]:
-        """Those of ``context_spans`` that users give."""
+        """The ``context_spans`` of the inputs that users give, which leaves out the windows."""
         return self.context_spans[: len(self.context_spans) - len(self.layout.windows)]
 
     def require_features(self, values: Sequence[np.ndarray], where: Callable[[int], str]) -> None:
-        """A formula may turn finite inputs into no number, as a logarithm does."""
-        for name, own in zip(reversed(self.layout.features), reversed(values)):
-            if (bad := ~np.isfinite(own)).any():
+        """Refuse features that are not finite, as the logarithm of a finite input may be.
+
+        ``values`` are those of the layout's symbols. ``where`` begins a message about a row.
+        """
+        for name, feature in zip(reversed(self.layout.features), reversed(values)):
+            if (bad := ~np.isfinite(feature)).any():
                 raise ValueError(f"{where(int(np.argwhere(bad)[0][0]))}the {name} is not finite.")
 
-    def require_independent_rows(self, study: str) -> None:
-        if self.layout.windows:
-            raise ValueError(
-                f"`{study}` needs rows that do not depend on earlier rows, as another choice would "
-                "change all later outcomes. Play copies of the bandit in a loop of your own."
-            )
-
     def existing(self, name: str) -> tuple[Distribution, np.ndarray] | None:
-        """The distribution of data that the model already observes, and its rows; or None for a
-        composite distribution, which only its log-density describes.
+        """Return the distribution of a variable that the model observes, and its values by row.
+
+        The result is None for a composite distribution, which only its log-density describes.
         """
         rv, values = self.source.distributions[name], self.source.observed[name]
         if not isinstance(rv.owner.op, RandomVariable):
             return None
         if values.ndim == rv.owner.op.ndim_supp:
             values = values[None]
-        found = Distribution.read(rv, values.shape[1:])
-        return found.with_leaves(self.source.freeze(found.leaves)), values
+        distribution = Distribution.read(rv, values.shape[1:])
+        return distribution.with_leaves(self.source.freeze(distribution.leaves)), values
 
     def arrange(self, draws: Mapping[str, np.ndarray]) -> list[np.ndarray]:
-        """Draws by name, in the order of ``symbols``."""
+        """Put draws that are held by name into the order and the dtypes of ``symbols``."""
         return [np.asarray(draws[x.name], dtype=x.symbol.dtype) for x in self.latents]
 
 
-def _has(source: Source, name: str) -> bool:
+def _is_in_model(source: Source, name: str) -> bool:
     return name in source.data or source.full_name(name) in [*source.data, *source.model.named_vars]
 
 
-def _defaults(context: Any) -> dict[Any, Any]:
+def _copied_context(context: Cells) -> dict[str, Cells]:
     if context is not None and not hasattr(context, "keys"):
         raise ModelError(
             "`context` must map the names of pm.Data to default values, or to None for no default."

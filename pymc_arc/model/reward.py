@@ -1,42 +1,48 @@
-"""The expected reward of each arm, and its outcomes, when the unknowns are given."""
+"""Each arm's expected reward, and draws of its outcomes, when the unknowns are given.
+
+``thetas`` are draws of the unknowns: one array, (draws, *shape), for each of ``Problem.drawn``.
+"""
 
 from collections.abc import Sequence
 from enum import Enum
 
 import numpy as np
-import pytensor.tensor as pt
 
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.batching import over_batch
 from pymc_arc.graphs.expectation import Atom, NoRule, expectation
 from pymc_arc.graphs.program import DEAR, CompileMode, Program
 from pymc_arc.graphs.quadrature import COARSE, Resolution, has_rule
-from pymc_arc.graphs.rebuild import substitute, used
+from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.memo import Memo, shared_property, twin
 from pymc_arc.model.atoms import conditional_atom, evident_mean
 from pymc_arc.model.observations import Context, RunContexts
-from pymc_arc.model.problem import Outcome, Problem
+from pymc_arc.model.outcomes import Outcome
+from pymc_arc.model.problem import Problem
 
+# Where a reward has to be simulated, so many outcomes are averaged for each draw of the unknowns.
+# That leaves an error of about 4% of the reward's sd, and the time grows in proportion.
 SIMULATIONS = 512
-_CHUNK = 40_000  # Draws times arms in one evaluation.
-_CHUNK_OF_RULES = 1024  # The same where a rule multiplies them, so that they stay in the cache.
+# Draws times arms in one evaluation. These are round numbers, which trade the cost of a call
+# against the size of its arrays. Quadrature and simulation multiply that size, so they take fewer.
+_CHUNK = 40_000
+_CHUNK_BY_QUADRATURE = 1024
+_CHUNK_BY_SIMULATION = 8 * _CHUNK // SIMULATIONS
+_RUN_PROGRAMS_KEPT = 8  # More than are used: there is one for the reward, and one for parameters.
 
 
 class Averaging(Enum):
-    """The cheapest way to average over outcomes that may be used. Each may fall to the next."""
+    """The cheapest way to average over outcomes that is allowed. The next serves where it fails."""
 
-    FORMULA = 0
-    QUADRATURE = 1
-    SIMULATION = 2
+    FORMULA = 0  # PyMC's formulas for means.
+    QUADRATURE = 1  # Means that are plain from the parameters, and else rules over ``pm.logp``.
+    SIMULATION = 2  # Draws of the outcomes.
 
 
 def without_outcomes(graph: Tensor, problem: Problem) -> Tensor:
     """Remove the last mentions of outcomes from an expectation: those that only read a shape."""
-    count = problem.layout.count
-    blanks = {x.symbol: pt.ones((count, *x.whole.shape), x.symbol.dtype) for x in problem.outcomes}
-    return substitute([graph], blanks)[0]
+    return problem.layout.without_shapes_of(graph, (x.symbol for x in problem.outcomes))
 
 
 class ExpectedReward:
@@ -55,13 +61,14 @@ class ExpectedReward:
     ) -> None:
         self.problem, self.mode = problem, mode
         self.averaging, self._resolution = averaging, resolution
-        self._by_run = Memo(8)
+        self._by_run = Memo(_RUN_PROGRAMS_KEPT)
 
     def at(self, rows: np.ndarray) -> "ExpectedReward":
-        """Return the same for other arms, which are rows of inputs."""
+        """Return the expected reward of other arms, which are rows like those of the arm table."""
         return twin(self, problem=self.problem.at(rows))
 
     def atom(self, outcome: Outcome) -> Atom:
+        """Return what is known of an outcome's distribution, for taking expectations over it."""
         return conditional_atom(outcome.whole, self.averaging is Averaging.FORMULA)
 
     @shared_property
@@ -85,29 +92,35 @@ class ExpectedReward:
 
     @shared_property
     def graph(self) -> Tensor | None:
+        """The expected reward of each arm as a graph, or None if it has to be simulated.
+
+        Outcomes are averaged out one by one: the last first if they depend on each other, and
+        otherwise those in which the reward is linear, as they need only a mean.
+        """
         if self.averaging is Averaging.SIMULATION:
             return None
-        problem, graph, rules = self.problem, self.problem.reward, 0
-        pending = list(problem.outcomes)
+        problem, graph = self.problem, self.problem.reward
+        pending, has_used_rule = list(problem.outcomes), False
         while pending:
             linear = [x for x in pending if nonlinearity(graph, [x.symbol]) is None]
             outcome = pending[-1] if problem.chained or not linear else linear[0]
             pending = [x for x in pending if x is not outcome]
             if not used([graph], [outcome.symbol]):
                 continue
-            rules += not any(x is outcome for x in linear)
+            if not any(x is outcome for x in linear):
+                if has_used_rule:  # Nested rules, on every draw, cost more than simulation.
+                    return None
+                has_used_rule = True
             try:
-                if rules > 1:  # Nested rules, on every draw, cost more than simulation.
-                    raise NoRule
                 graph = expectation(graph, {outcome.symbol: self.atom(outcome)}, self._resolution)
             except NoRule:
                 return None
         return without_outcomes(graph, problem)
 
     def _program(self, graph: Tensor, ys: Sequence[Tensor]) -> Program:
+        """Return a graph as a function of draws of the unknowns and ``ys``, and then of inputs."""
         drawn, graphs = self.problem.of_draws([graph])
-        inputs = [*drawn, *ys, *self.problem.layout.symbols]
-        return Program(*over_batch((inputs, graphs), [*drawn, *ys]), self.mode, DEAR)
+        return Program.batched([*drawn, *ys], self.problem.layout.symbols, graphs, self.mode, DEAR)
 
     @shared_property
     def _averaged(self) -> Program:
@@ -120,18 +133,21 @@ class ExpectedReward:
 
     @shared_property
     def _parameters(self) -> list[Program]:
-        symbols, earlier = self.problem.layout.symbols, list[Tensor]()
-        interpreters = []
-        for outcome in self.problem.outcomes:
-            drawn, leaves = self.problem.of_draws(outcome.whole.leaves)
-            interpreters.append(Program.batched([*drawn, *earlier], symbols, leaves))
-            earlier = [*earlier, outcome.symbol]
-        return interpreters
+        """For each outcome, its parameters given draws of the unknowns and of earlier outcomes."""
+        problem, programs = self.problem, []
+        for k, outcome in enumerate(problem.outcomes):
+            drawn, leaves = problem.of_draws(outcome.whole.leaves)
+            earlier = [x.symbol for x in problem.outcomes[:k]]
+            programs.append(Program.batched([*drawn, *earlier], problem.layout.symbols, leaves))
+        return programs
 
     def parameters(self, k: int, given: Sequence[np.ndarray], context: Context) -> list[np.ndarray]:
-        """Outcome k's parameters, (draws, arms, ...), given the unknowns and earlier outcomes."""
+        """Return outcome k's parameters, (draws, arms, ...).
+
+        ``given`` are draws of the unknowns, and then of the outcomes before that one.
+        """
         lead = (len(given[0]), self.problem.arms.count)
-        if isinstance(context, RunContexts):
+        if isinstance(context, RunContexts):  # Runs are played together only with one outcome.
             leaves = self._in_each_run(self.problem.outcomes[0].whole.leaves, given, context)
         else:
             leaves = self._parameters[k](*given, *self.problem.values(context))
@@ -140,17 +156,18 @@ class ExpectedReward:
     def _in_each_run(
         self, graphs: Sequence[Tensor], thetas: Sequence[np.ndarray], context: RunContexts
     ) -> Sequence[np.ndarray]:
-        """The draws take the runs' contexts in turn."""
-        symbols, turns = self.problem.symbols + self.problem.layout.symbols, len(thetas[0])
+        """Evaluate graphs for draws that take the runs' contexts in turn, over and over."""
+        symbols, draws = self.problem.symbols + self.problem.layout.symbols, len(thetas[0])
         run = self._by_run.get(tuple(graphs), lambda: Program.batched(symbols, [], graphs))
         values = self.problem.values(context)
-        return run(*thetas, *(np.resize(x, (turns, *x.shape[1:])) for x in values))
+        return run(*thetas, *(np.resize(x, (draws, *x.shape[1:])) for x in values))
 
     def simulate(
         self, thetas: Sequence[np.ndarray], context: Context, rng: np.random.Generator
     ) -> list[np.ndarray]:
-        """One draw of every outcome, (draws, arms, ...), for each draw of the unknowns."""
-        given, ys, lead = list(thetas), [], (len(thetas[0]), self.problem.arms.count)
+        """Draw every outcome once, (draws, arms, ...), for each draw of the unknowns."""
+        lead = (len(thetas[0]), self.problem.arms.count)
+        given, ys = list(thetas), []
         for k, outcome in enumerate(self.problem.outcomes):
             leaves = [x.reshape(-1, *x.shape[2:]) for x in self.parameters(k, given, context)]
             try:
@@ -167,31 +184,31 @@ class ExpectedReward:
     def earned(
         self, thetas: Sequence[np.ndarray], ys: Sequence[np.ndarray], context: Context
     ) -> np.ndarray:
-        """The rewards, (draws, arms), for draws of the unknowns and of every outcome."""
+        """Return the rewards, (draws, arms), for draws of the unknowns and of every outcome."""
         typed = (np.nan_to_num(y).astype(x.symbol.dtype) for x, y in zip(self.problem.outcomes, ys))
-        [found] = self._earned(*thetas, *typed, *self.problem.values(context))
-        return np.broadcast_to(found, (len(thetas[0]), self.problem.arms.count))
+        [rewards] = self._earned(*thetas, *typed, *self.problem.values(context))
+        return np.broadcast_to(rewards, (len(thetas[0]), self.problem.arms.count))
 
     def repeated(
         self, thetas: Sequence[np.ndarray], context: Context, times: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """Simulated rewards, (draws, times, arms)."""
+        """Simulate rewards several times for each draw of the unknowns: (draws, times, arms)."""
         many = [np.repeat(x, times, axis=0) for x in thetas]
-        found = self.earned(many, self.simulate(many, context, rng), context)
-        return found.reshape(len(thetas[0]), times, -1)
+        rewards = self.earned(many, self.simulate(many, context, rng), context)
+        return rewards.reshape(len(thetas[0]), times, -1)
 
     @shared_property
     def _chunk(self) -> int:
         if self.graph is None:
-            return 8 * _CHUNK // SIMULATIONS
-        return _CHUNK_OF_RULES if has_rule(self.graph) else _CHUNK
+            return _CHUNK_BY_SIMULATION
+        return _CHUNK_BY_QUADRATURE if has_rule(self.graph) else _CHUNK
 
     def unchecked(self, thetas: Sequence[np.ndarray], context: Context) -> np.ndarray:
-        """The expected rewards, (draws, arms), for draws of the unknowns."""
+        """Return the expected rewards, (draws, arms), whether or not they are finite."""
         count, draws = self.problem.arms.count, len(thetas[0])
         if isinstance(context, RunContexts):
-            [found] = self._in_each_run([self.graph], thetas, context)
-            return np.broadcast_to(found, (draws, count))
+            [rewards] = self._in_each_run([self.graph], thetas, context)
+            return np.broadcast_to(rewards, (draws, count))
         step = max(1, self._chunk // count)
         values, rewards = self.problem.values(context), np.empty((draws, count))
         rng = np.random.default_rng(0) if self.graph is None else None
@@ -205,7 +222,7 @@ class ExpectedReward:
         return rewards
 
     def __call__(self, thetas: Sequence[np.ndarray], context: Context) -> np.ndarray:
-        """The same, refused unless they are all finite."""
+        """Return the expected rewards, (draws, arms), and refuse them unless all are finite."""
         require_finite(rewards := self.unchecked(thetas, context), self.problem)
         return rewards
 

@@ -1,8 +1,12 @@
-"""Turn the user's ``reward`` into a graph, with one element per arm."""
+"""Turn the user's ``reward`` into a graph, with one element per arm.
+
+A guardrail's condition and a budget's use are read in the same way. Wherever a function here takes
+a ``role``, that is what its messages call the thing being read.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import pandas as pd
 import pytensor.tensor as pt
@@ -11,7 +15,7 @@ from pytensor.graph import ancestors
 from pymc_arc.errors import ModelError, SurpriseWarning, warn
 from pymc_arc.graphs.expectation import NoRule, expectation
 from pymc_arc.graphs.quadrature import COARSE
-from pymc_arc.graphs.rebuild import is_distribution, rebuild, substitute, used
+from pymc_arc.graphs.rebuild import is_distribution, rebuild, used
 from pymc_arc.graphs.spelling import plain
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.atoms import conditional_atom
@@ -20,10 +24,13 @@ from pymc_arc.model.new_row.noise import mean_over
 from pymc_arc.model.serial import SerialLayout
 from pymc_arc.model.values import suggestion
 
+# The name of a model variable, or a function whose parameters pick variables by their names.
+Quantity: TypeAlias = str | Callable[..., object]
+
 _BY_POSITION = "Give an arm or a level by its position, as in `refund[0]`, and not by its label."
 
 
-def parameter_names(function: Any) -> list[str]:
+def parameter_names(function: object) -> list[str]:
     """Return the names that a reward, a condition or a use picks."""
     if function is None:
         return []
@@ -35,9 +42,9 @@ def parameter_names(function: Any) -> list[str]:
 
 
 def total_reward(
-    reward: Any, layout: Layout, lookahead: int | None, role: str = "`reward`"
+    reward: Quantity | None, layout: Layout, lookahead: int | None, role: str = "`reward`"
 ) -> Tensor:
-    """Return the reward of a pull's own row, plus that expected of so many rows after it."""
+    """Return the reward of a pull's own row, plus that expected of ``lookahead`` rows after it."""
     graph = _over_row_noise(_read_reward(reward, layout, role), layout)
     if not lookahead:
         return graph
@@ -50,35 +57,34 @@ def total_reward(
     return pt.add(graph, *(_expected(reward, later, role) for later in layout.later(lookahead)))
 
 
-def _expected(reward: Any, layout: Layout, role: str) -> Tensor:
+def _expected(reward: Quantity | None, layout: Layout, role: str) -> Tensor:
+    """Return the reward of a later row, averaged over that row's outcomes."""
     graph = _read_reward(reward, layout, role)
     for name, symbol in layout.outcomes.items():
         try:
-            atom = conditional_atom(layout.distribution(name), False)
+            atom = conditional_atom(layout.distribution(name), formulas=False)
             graph = expectation(graph, {symbol: atom}, COARSE)
         except NoRule:
             raise ModelError(
                 f"With `lookahead`, the reward must be averaged over {name!r} by a formula or by "
                 "quadrature, and it cannot be. Name as `reward` a Deterministic that is its mean."
             ) from None
-        blank = pt.ones((layout.count, *symbol.type.shape[1:]), symbol.dtype)
-        [graph] = substitute([graph], {symbol: blank})
+        graph = layout.without_shapes_of(graph, [symbol])
     return graph
 
 
 def _over_row_noise(graph: Tensor, layout: Layout) -> Tensor:
+    """Average a reward over the variables that each row draws for itself and does not show."""
     if (drawn := used([graph], layout.priors)) and used([graph], layout.outcomes.values()):
         raise ModelError(
             f"`reward` uses both an outcome and {drawn[0].name!r}, which each row draws anew and "
             "no pull shows. Write it with just one of the two."
         )
-    count, found = layout.count, mean_over(graph, layout.priors)
-    return substitute(
-        [found], {x: pt.ones((count, *x.type.shape[1:]), x.dtype) for x in layout.priors}
-    )[0]
+    return layout.without_shapes_of(mean_over(graph, layout.priors), layout.priors)
 
 
-def _read_reward(reward: Any, layout: Layout, role: str) -> Tensor:
+def _read_reward(reward: Quantity | None, layout: Layout, role: str) -> Tensor:
+    """Return the reward's graph. By default it is the outcome, if a pull shows just one number."""
     if reward is None:
         outcomes = [layout.distribution(name) for name in layout.outcomes]
         if len(outcomes) > 1 or outcomes[0].shape not in ((), (1,)):
@@ -91,7 +97,11 @@ def _read_reward(reward: Any, layout: Layout, role: str) -> Tensor:
 
 
 def graph_of(
-    function: Any, layout: Layout, role: str, more: Mapping[str, Tensor], dtype: str | None = None
+    function: Quantity,
+    layout: Layout,
+    role: str,
+    more: Mapping[str, Tensor],
+    dtype: str | None = None,
 ) -> Tensor:
     """Return the graph of a variable's name, or of a function that picks variables by name.
 
@@ -109,14 +119,20 @@ def graph_of(
             f"{role} uses a random variable directly. Take model variables as parameters of "
             "the function, by name."
         )
+    # What it shares with the outcomes' parameters is kept as it is, so that it stays shared.
     shared = ancestors([x for name in layout.outcomes for x in layout.distribution(name).leaves])
     return rebuild([graph.astype(dtype or graph.dtype)], {x: x for x in shared}, plain)[0]
 
 
-def _warn_of_labelled_constants(function: Any, layout: Layout, role: str) -> None:
-    """PyTensor reads a Series by position, whatever its index says."""
-    held = inspect.getclosurevars(function) if inspect.isfunction(function) else None
-    for name, x in [*held.nonlocals.items(), *held.globals.items()] if held else ():
+def _warn_of_labelled_constants(function: Callable[..., object], layout: Layout, role: str) -> None:
+    """Warn if a function uses a Series or a frame that has the arms' labels in another order.
+
+    PyTensor reads those by position, whatever their index says.
+    """
+    if not inspect.isfunction(function):
+        return
+    closure = inspect.getclosurevars(function)
+    for name, x in [*closure.nonlocals.items(), *closure.globals.items()]:
         labels = [*x.index] if isinstance(x, pd.Series | pd.DataFrame) else []
         if labels and labels != layout.arms.labels and set(labels) == set(layout.arms.labels):
             warn(
@@ -127,17 +143,19 @@ def _warn_of_labelled_constants(function: Any, layout: Layout, role: str) -> Non
 
 
 def _known(layout: Layout) -> list[str]:
+    """Return the name of every variable, datum, arm column and outcome, each once."""
     source = layout.source
-    return list(
-        dict.fromkeys(
-            [*source.model.named_vars, *source.data, *layout.arms.table, *layout.outcomes]
-        )
-    )
+    names = [*source.model.named_vars, *source.data, *layout.arms.table, *layout.outcomes]
+    return list(dict.fromkeys(names))
+
+
+def _only_past(layout: Layout) -> set[str]:
+    """Return the names of the observed variables that have no value in a new row."""
+    return set(layout.source.observed) - {*layout.outcomes, *layout.source.data, *layout.noise}
 
 
 def _variable(name: str, layout: Layout, role: str) -> Tensor:
-    source = layout.source
-    if name in source.observed and name not in [*layout.outcomes, *source.data, *layout.noise]:
+    if name in _only_past(layout):
         raise ModelError(f"{role} uses the observed variable {name!r}: add it to `outcome`.")
     if name not in _known(layout):
         hint = suggestion(name, _known(layout), "model's variables")
@@ -146,15 +164,15 @@ def _variable(name: str, layout: Layout, role: str) -> Tensor:
 
 
 def _called(
-    function: Callable[..., Any], layout: Layout, role: str, more: Mapping[str, Tensor]
+    function: Callable[..., object], layout: Layout, role: str, more: Mapping[str, Tensor]
 ) -> Tensor:
+    """Call a user's function with the graph that each of its parameters names."""
     source, positional = layout.source, []
     keywords: dict[str, Tensor] = {}
     for key, parameter in inspect.signature(function).parameters.items():
         name = source.full_name(key)
         if parameter.kind is parameter.VAR_KEYWORD:  # For names that are not identifiers.
-            hidden = set(source.observed) - {*layout.outcomes, *source.data, *layout.noise}
-            for name in set(_known(layout)) - hidden:
+            for name in set(_known(layout)) - _only_past(layout):
                 keywords.setdefault(name, layout.variable(name))
         elif parameter.kind is parameter.POSITIONAL_ONLY:
             positional.append(more[key] if key in more else _variable(name, layout, role))

@@ -12,11 +12,15 @@ from pytensor.graph import ancestors
 
 LogValues: TypeAlias = Callable[[np.ndarray], np.ndarray]  # The log-density at each of some points.
 
-_BEND = 9.0  # The second difference that defines a width. For a Gaussian, a width is three sds.
+# A coordinate's *width* is the step h at which |log p(x + h) + log p(x - h) - 2 log p(x)| reaches
+# this value. For a Gaussian that is h² / sd², so a width is three sds.
+_BEND = 9.0
+# The rest are round numbers that were not tuned, as a rough width or start serves as well.
 _ROUNDING = 1e-12  # A second difference of this share of the values may be rounding error.
-_STRIDE, _CLOSE = 16.0, 1.5  # The factors by which a search moves, and within which it ends.
-_TRIES = 24  # With that stride, widths from 1e-24 to 1e24 are found.
-_PROBED = 512  # Of a larger variable, the other elements get the median width of so many.
+_STRIDE = 16.0  # The factor by which a search moves until it has bracketed a width.
+_CLOSE = 1.5  # A search ends once the ends of its bracket are within this factor.
+_TRIES = 24  # The most steps of a search. With that stride, widths from 1e-24 to 1e24 are found.
+_PROBED = 512  # The most elements of one variable that are searched. The rest get their median.
 _CLIMB = 60  # The most by which the logarithm of a noise is moved.
 
 
@@ -37,7 +41,8 @@ def with_fitted_noise(
     for span in spans:
         step = np.isin(np.arange(len(point)), span).astype(float)
         here, up, down = log_density(np.array([point, point + step, point - step]))
-        trial, step = point, step if up > down else -step
+        step = step if up > down else -step
+        trial = point
         for _ in range(_CLIMB):
             [there] = log_density((trial + step)[None])
             if not there > here:
@@ -52,13 +57,16 @@ def widths(log_density: LogValues, point: np.ndarray, spans: Sequence[range]) ->
 
     It is 1 outside the spans, and wherever the log-density does not tell.
     """
-    found, [here] = np.ones(len(point)), log_density(point[None])
-    for span in filter(len, spans if np.isfinite(here) else ()):
+    result = np.ones(len(point))
+    [here] = log_density(point[None])
+    if not np.isfinite(here):
+        return result
+    for span in filter(len, spans):
         columns = np.unique(np.linspace(span[0], span[-1], _PROBED).round().astype(int))
-        own = _search(log_density, point, here, columns)
-        found[span] = np.median(own)
-        found[columns] = own
-    return found
+        searched = _search(log_density, point, here, columns)
+        result[span] = np.median(searched)
+        result[columns] = searched
+    return result
 
 
 def _search(

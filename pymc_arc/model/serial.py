@@ -1,6 +1,7 @@
 """Arms as a table, where a row depends on earlier rows, as sales do on last week's spending.
 
-The rows before a pull are one more part of its context, which the history fills in.
+The *lag* is how many rows back the model looks. The values that an input or an outcome had in those
+rows are a *window*. Windows are the last inputs of a pull's context, and the history fills them in.
 """
 
 from collections.abc import Mapping
@@ -24,32 +25,40 @@ from pymc_arc.model.table import TableLayout
 class Window(NamedTuple):
     """The values that an input or an outcome had in the rows before a pull, the latest last."""
 
-    of: str
-    item: Input
-    start: np.ndarray  # Those before the first pull.
+    of: str  # The name of that input or outcome.
+    item: Input  # The context input that holds the window.
+    start: np.ndarray  # (lag, *shape) The window before the first pull, from the model's own data.
 
 
-class _Sequence:
-    """Reads the model on the rows before each pull, the pull's own, and some after it."""
+class _ShortSeries:
+    """Runs the model, for each pull, on a series of its window, its own row and ``ahead`` more.
+
+    Each row after the pull repeats the last row before it. Graphs are opened for one such series,
+    and then vectorised over pulls.
+    """
 
     def __init__(self, layout: "SerialLayout", ahead: int) -> None:
-        order = np.r_[: layout.lag + 1, [layout.lag - 1] * ahead].astype(int)
-        self._lifted, self._by_row, opened, self._length = {}, [], {}, len(order)
+        order = np.array([*range(layout.lag + 1), *[layout.lag - 1] * ahead])
+        self._length = len(order)
+        self._lifted: dict[Tensor, Tensor] = {}  # All pulls' values for each symbol of one series.
+        self._by_row: list[Tensor] = []  # The symbols of one series that have an axis of rows.
+        opened = {}
         for old, (values, has_rows) in layout.sequences().items():
-            own = values.type.shape[1 + has_rows :]
-            opened[old] = single = pt.tensor(
-                dtype=values.dtype, shape=(*order.shape[:has_rows], *own)
-            )
+            shape = (self._length, *values.type.shape[2:]) if has_rows else values.type.shape[1:]
+            opened[old] = single = pt.tensor(dtype=values.dtype, shape=shape)
             self._lifted[single] = values[:, order] if has_rows and ahead else values
-            self._by_row += [single] * has_rows
-        self._open, self._made = layout.source.opener(opened), dict[Tensor, Tensor]()
+            if has_rows:
+                self._by_row.append(single)
+        self._open = layout.source.opener(opened)
+        self._vectorised: dict[Tensor, Tensor] = {}
 
     def at(self, graph: Tensor, row: int, has_rows: bool | None) -> Tensor:
+        """Return a graph of the source at one row of each pull's series, with pulls first."""
         [graph] = self._open([graph])
-        if graph not in self._made:
-            self._made[graph] = vectorised([graph], self._lifted)[0]
-        lifted, is_by_row = self._made[graph], bool(used([graph], self._by_row))
-        if lifted.ndim == graph.ndim or not (is_by_row or has_rows):
+        if graph not in self._vectorised:
+            self._vectorised[graph] = vectorised([graph], self._lifted)[0]
+        lifted = self._vectorised[graph]
+        if lifted.ndim == graph.ndim or not (has_rows or used([graph], self._by_row)):
             return lifted
         if not graph.ndim or graph.type.shape[0] not in (None, 1, self._length):
             raise ModelError(
@@ -60,12 +69,19 @@ class _Sequence:
 
 
 class SerialLayout(TableLayout):
-    lag: int
+    """A table layout whose context ends with a window for each per-row input that it has.
+
+    An outcome has a window too, if later rows depend on it.
+    """
+
+    lag: int  # The length of each window.
 
     def __init__(self, plain: TableLayout, lag: int) -> None:
         """``plain`` is the same declaration, read as if its rows were independent."""
         vars(self).update(vars(plain))
-        self.lag, self._row, self.outcomes = lag, lag, dict(plain.outcomes)
+        self.lag = lag
+        self._row = lag  # Which row of the short series this layout reads. It is the pull's own.
+        self.outcomes = dict(plain.outcomes)
         # The outcome that each pm.Data holds, for those that the model observes.
         self.holding = {x: name for name in self.outcomes for x in holders(self.source, name)}
         self.context = [x for x in self.context if self.source.inputs[x.name] not in self.holding]
@@ -73,45 +89,55 @@ class SerialLayout(TableLayout):
             x for x in self.columns + self.context if x.rowwise and x.name in self.source.data
         ]
         self.windows = [self._window(x, self.source.data[x.name]) for x in earlier]
-        own = [self.source.distributions[x] for x in self.outcomes]
-        read = used(own, [*self.holding, *(self.source.symbols[x] for x in self.outcomes)])
+        graphs = [self.source.distributions[x] for x in self.outcomes]
+        read = used(graphs, [*self.holding, *(self.source.symbols[x] for x in self.outcomes)])
         for name in dict.fromkeys(self.holding.get(x, x.name) for x in read):
             field = Field(name, tuple(self.outcomes[name].type.shape[1:]))
             past = self.source.observed.get(name, np.zeros((0, *field.shape)))
-            self.windows.append(self._window(Input(field, True, False, True), past))
+            item = Input(field, rowwise=True, whole=False, signed=True)
+            self.windows.append(self._window(item, past))
         self.context += [x.item for x in self.windows]
         self._declare_symbols((lag + 1,))
-        self._sequence = _Sequence(self, 0)
+        self._series = _ShortSeries(self, 0)
         self._distributions = {x: self._read_distribution(x) for x in self.outcomes}
 
     def _window(self, item: Input, past: np.ndarray) -> Window:
+        """Add a window as a datum, which starts as the end of ``past``, padded with zeros."""
         start = np.concatenate([np.zeros((self.lag, *item.shape)), past])[-self.lag :]
         name = f"arc_last_{self.lag}_{item.name}"
         self.source.add_datum(name, start)
-        return Window(item.name, Input(Field(name, start.shape), False, item.whole, True), start)
+        holder = Input(Field(name, start.shape), rowwise=False, whole=item.whole, signed=True)
+        return Window(item.name, holder, start)
 
     def sequences(self) -> dict[Tensor, tuple[Tensor, bool]]:
-        """For each symbol of the source: its values for each pull, and whether they are by row."""
-        source, own = self.source, {x.name: y for x, y in zip(self._inputs, self.symbols)}
-        found = {source.inputs[x]: (y, False) for x, y in own.items() if x in source.inputs}
-        found |= {x: (y, True) for x, y in zip(self.features.values(), self.symbols[len(own) :])}
+        """Return for each symbol of the source its values for each pull, and if they have rows.
+
+        Values with rows are (pulls, lag + 1, ...): the window, and then the pull's own row.
+        """
+        source = self.source
+        symbols = {item.name: x for item, x in zip(self._inputs, self.symbols)}
+        features = zip(self.features.values(), self.symbols[len(symbols) :])
+        values = {source.inputs[x]: (y, False) for x, y in symbols.items() if x in source.inputs}
+        values |= {old: (new, True) for old, new in features}
         for name, item, _ in self.windows:
-            before, now = own[item.name], (own | self.outcomes)[name]
+            before, now = symbols[item.name], (symbols | self.outcomes)[name]
             rows = pt.concatenate([before.astype(now.dtype), now[:, None]], axis=1)
-            found[source.inputs.get(name, source.symbols.get(name))] = rows, True
+            values[source.inputs.get(name, source.symbols.get(name))] = rows, True
+            # A pm.Data that holds an outcome has zero in the pull's own row, as yet unseen.
             unseen = pt.concatenate([before, pt.zeros_like(before[:, :1])], axis=1)
-            found |= {
-                x: (unseen.astype(x.dtype), True) for x, y in self.holding.items() if y == name
-            }
-        return found
+            for holder, outcome in self.holding.items():
+                if outcome == name:
+                    values[holder] = unseen.astype(holder.dtype), True
+        return values
 
     def _opened(self, graph: Tensor, has_rows: bool | None) -> Tensor:
-        return self._sequence.at(graph, self._row, has_rows)
+        return self._series.at(graph, self._row, has_rows)
 
     def _require_separable(self, name: str, leaves: list[Tensor]) -> None:
-        """It is ``serial_layout`` that checks these rows."""
+        """Check nothing, as rows do depend on others here. ``_require_same_rows`` checks them."""
 
     def _feature_values(self, columns: Mapping[str, np.ndarray], rows: int) -> list[np.ndarray]:
+        """Compute the features for each pull's window as well as for its own row."""
         joined = {
             name: np.concatenate([columns[item.name], columns[name][:, None]], axis=1)
             for name, item, _ in self.windows
@@ -121,7 +147,10 @@ class SerialLayout(TableLayout):
         return super()._feature_values(flat, rows)
 
     def later(self, count: int) -> list["SerialLayout"]:
-        """Return the same for each of the rows after a pull, whose inputs are the last before."""
+        """Return a layout for each of the ``count`` rows after a pull, for ``lookahead``.
+
+        Those rows have the inputs of the last row before the pull.
+        """
         by_row = {x.of for x in self.windows}
         for name in (x.name for x in self.columns if x.name not in by_row):
             raise ModelError(
@@ -133,43 +162,49 @@ class SerialLayout(TableLayout):
                 f"Rows depend on the outcome {name!r}, which later rows have not shown yet. Leave "
                 "out `lookahead`."
             )
-        sequence, found = _Sequence(self, count), [copy(self) for _ in range(count)]
-        for row, layout in enumerate(found, self.lag + 1):
-            layout._sequence, layout._row = sequence, row
+        series = _ShortSeries(self, count)
+        layouts = [copy(self) for _ in range(count)]
+        for row, layout in enumerate(layouts, self.lag + 1):
+            layout._series, layout._row = series, row
             layout.outcomes = {name: x.type(name) for name, x in self.outcomes.items()}
             layout._distributions = {x: layout._read_distribution(x) for x in self.outcomes}
-        return found
+        return layouts
 
     def variable(self, name: str) -> Tensor:
-        for window in self.windows if self._row > self.lag else ():
-            if window.of == name:
-                own = next(x for x in self._inputs if x.name == name)
-                return own.as_given(super().variable(window.item.name)[:, -1])
+        is_later_row = self._row > self.lag
+        for window in self.windows:
+            if is_later_row and window.of == name:
+                item = next(x for x in self._inputs if x.name == name)
+                return item.as_given(super().variable(window.item.name)[:, -1])
         return super().variable(name)
 
 
 def serial_layout(plain: TableLayout) -> SerialLayout | None:
-    """Return a layout for rows that depend on earlier ones, or None if these do not."""
+    """Return a layout for rows that depend on earlier ones, or None if these do not.
+
+    The lag is measured on numbers. It can be written as a slice, a scan, a convolution or a product
+    with a banded matrix, and in the last two it depends on values and not on operations.
+    """
     try:
-        found = plain.trials().memory() if plain.may_be_serial else None
+        memory = plain.trials().memory() if plain.may_be_serial else None
     except MISFITS:  # Its number of rows is fixed.
         return None
-    if found is None or found.looks_ahead or not found.lag:
+    if memory is None or memory.looks_ahead or not memory.lag:
         return None
     data = plain.source.data
     past = max(len(data[x.name]) for x in plain.columns if x.name in data)
-    if found.lag > limits.EARLIER_ROWS:
+    if memory.lag > limits.EARLIER_ROWS:  # It may look back without end, so every row is kept.
         layout = SerialLayout(plain, past + limits.PULLS_REMEMBERED)
         layout.room = limits.PULLS_REMEMBERED
         _require_same_rows(layout, plain, slice(layout.lag + 1))
     else:
-        layout = SerialLayout(plain, found.lag)
-        _require_same_rows(layout, plain, slice(min(past, found.lag), None))
+        layout = SerialLayout(plain, memory.lag)
+        _require_same_rows(layout, plain, slice(min(past, memory.lag), None))
     return layout
 
 
 def _require_same_rows(layout: SerialLayout, plain: TableLayout, held: slice) -> None:
-    """Hold some rows, each read with just its window, against those of a long sequence."""
+    """Refuse unless the rows ``held`` of a long series come out the same from their windows."""
     whole, by_window = plain.trials(), layout.trials()
     for rows in whole.tables(LONG):
         expected = whole(rows)

@@ -1,4 +1,4 @@
-"""Which values an outcome can take, as its log-density tells."""
+"""Find which values an outcome can take, from its log-density, and refuse any others."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -17,21 +17,30 @@ from pymc_arc.graphs.stability import guarded
 from pymc_arc.graphs.structure import degree
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.distribution import Distribution
+from pymc_arc.model.source import arbitrary_values
 
-TINY = float(np.finfo(float).tiny)
-HUGE = 1e100  # Squares and sums of larger values could overflow.
-_JUST_INSIDE = 1e-30  # A step from an edge at zero that is short in any unit.
+TINY = float(np.finfo(float).tiny)  # As a lower bound, it stands for "above zero".
+HUGE = 1e100  # No outcome may be larger, as squares and sums of such values could overflow.
+_EPSILON = float(np.finfo(float).eps)
+# The density is tried this far inside an edge: a share of the edge's size that rounding does not
+# lose, or from an edge at zero a step that is short in any unit.
+_SHARE_INSIDE, _JUST_INSIDE = 1e-9, 1e-30
+# A vector may miss its total by this much. It is a round number, which lets through shares that
+# were rounded to about five decimals.
+_TOTAL_SLACK = 1e-4
+_CHUNK = 1_000_000  # Draws times values in one evaluation. It bounds an array to 8 MB.
 
-Where: TypeAlias = Callable[[int], str]  # The start of a message about a row.
-Conceivable: TypeAlias = Callable[[], list[np.ndarray]]  # Values of the latents, likely ones first.
+Where: TypeAlias = Callable[[int], str]  # It gives the start of a message about a row.
+# It gives draws of the latents that range over all that is conceivable, with likely ones first.
+Conceivable: TypeAlias = Callable[[], list[np.ndarray]]
 
 
 class Limits(NamedTuple):
-    """For each row, what holds whatever the latents are."""
+    """What is certain of an outcome whatever the latents are. Each array broadcasts to its rows."""
 
-    low: np.ndarray
-    high: np.ndarray
-    shown: np.ndarray
+    low: np.ndarray  # The least possible value.
+    high: np.ndarray  # The greatest possible value.
+    shown: np.ndarray  # Whether a pull shows the element.
     total: np.ndarray  # What the last axis must add up to, or NaN.
 
     def take(self, rows: np.ndarray) -> "Limits":
@@ -39,7 +48,11 @@ class Limits(NamedTuple):
 
 
 class LimitReader:
-    """Evaluates those of some bounds that do not depend on the latents."""
+    """Evaluates an outcome's ``Limits``, given the values of ``inputs``.
+
+    A limit that depends on the latents is replaced by the loosest one. ``reads`` are the inputs on
+    which the limits depend.
+    """
 
     def __init__(
         self,
@@ -48,14 +61,18 @@ class LimitReader:
         latents: Sequence[Tensor],
         inputs: Sequence[Tensor],
     ) -> None:
-        op, first = distribution.op, distribution.parts[0] if distribution.parts else None
+        op = distribution.op
+        first = distribution.parts[0] if distribution.parts else None
         ones = {x: pt.ones(x.type.shape, x.dtype) for x in latents}
         low, high = (pt.as_tensor(x) for x in bounds)
         if isinstance(op, pm.Poisson) and degree(first, latents) == 1:
-            # No exposure, so no events.
+            # The rate is an unknown times an exposure, and with no exposure there are no events.
             [high] = substitute([pt.switch(pt.eq(first, 0), 0.0, np.inf)], ones)
-        total = first if isinstance(op, pm.Multinomial | pm.DirichletMultinomial) else None
-        total = pt.constant(1.0) if isinstance(op, pm.Dirichlet) else total
+        total = None
+        if isinstance(op, pm.Multinomial | pm.DirichletMultinomial):
+            total = first
+        elif isinstance(op, pm.Dirichlet):
+            total = pt.constant(1.0)
         loosest = [(low, -np.inf), (high, np.inf), (distribution.shown(), True), (total, np.nan)]
         graphs = [
             pt.constant(np.array(loose)) if graph is None or used([graph], latents) else graph
@@ -86,9 +103,10 @@ class Support:
     ) -> None:
         self._name, self._distribution = name, distribution
         self._latents, self._inputs = latents, inputs
-        self._typical: list[np.ndarray] = []
+        self._typical: list[np.ndarray] = []  # One likely draw of the latents, once it is needed.
         bounds = distribution.bounds()
         moving = [bool(used([pt.as_tensor(x)], latents)) for x in bounds]
+        # Whether the bounds alone settle which values can occur.
         self.is_interval = distribution.is_plain and not distribution.ndim_supp and not any(moving)
         if not distribution.discrete and not distribution.ndim_supp:
             ends = zip(bounds, moving, (1.0, -1.0))
@@ -96,23 +114,24 @@ class Support:
         self.limits = LimitReader(distribution, bounds, latents, inputs)
 
     def _end(self, edge: Tensor, inwards: float) -> Tensor:
-        """The edge, or the next number inside if the log-density is finite only there."""
+        """Return an edge, or the next number inside it if the edge itself has no finite density.
+
+        ``inwards`` is 1 or -1. The graph tries both points, as whether an edge is open depends on
+        the parameters' values and not just on the log-density's switches.
+        """
         if isinstance(edge, float):
             return edge
-        rv, rng = self._distribution.build(), np.random.default_rng(0)
-        step = pt.maximum(1e-9 * abs(edge), _JUST_INSIDE)
+        rv = self._distribution.build()
+        step = pt.maximum(_SHARE_INSIDE * abs(edge), _JUST_INSIDE)
         at_edge, inside = (
             abs(without_checks(logp(rv, y))) < np.inf for y in (edge, edge + inwards * step)
         )
-        arbitrary = {
-            x: pt.constant(np.asarray(rng.uniform(0.3, 0.7, x.type.shape), x.dtype))
-            for x in self._latents
-        }
+        arbitrary = {x: pt.constant(y) for x, y in arbitrary_values(self._latents).items()}
         [is_open] = substitute([inside & ~at_edge], arbitrary)
-        return pt.switch(is_open, edge + inwards * pt.maximum(abs(edge) * 2.0**-52, TINY), edge)
+        return pt.switch(is_open, edge + inwards * pt.maximum(abs(edge) * _EPSILON, TINY), edge)
 
     def check(self, y: np.ndarray, limits: Limits, where: Where) -> np.ndarray:
-        """Returns the rows, with NaN for what is not shown."""
+        """Refuse rows outside their limits. Return the rows, with NaN for what is not shown."""
         bad = ~((y >= limits.low) & (y <= limits.high))
         if self._distribution.discrete:
             bad |= y != np.floor(y)
@@ -133,7 +152,7 @@ class Support:
         return y
 
     def _check_total(self, found: np.ndarray, total: np.ndarray, where: Where) -> None:
-        if (wrong := np.abs(found - total) > 1e-4).any():
+        if (wrong := np.abs(found - total) > _TOTAL_SLACK).any():
             at = tuple(np.argwhere(wrong)[0])
             trials = "its number of trials, " if self._distribution.discrete else ""
             raise ValueError(
@@ -160,7 +179,7 @@ class Support:
         given = np.flatnonzero(~np.isnan(y).all(axis=tuple(range(1, y.ndim))))
         if not len(given) or not len(rows := unexplained(given, self._typical)):
             return
-        thetas, step = conceivable(), max(1, 1_000_000 // y[rows].size)
+        thetas, step = conceivable(), max(1, _CHUNK // y[rows].size)
         for start in range(0, len(thetas[0]), step):
             if not len(rows := unexplained(rows, [x[start : start + step] for x in thetas])):
                 return
@@ -172,10 +191,12 @@ class Support:
 
 
 def may_be_optional(name: str) -> str:
+    """Return advice for a message about a missing outcome."""
     return f"If a pull may not show it, declare the bandit with optional=[{name!r}]."
 
 
 def _span(low: float, high: float) -> str:
+    """Put a range into words, to follow "must be a number"."""
     start = "above 0" if low == TINY else f"of {low:g} or more"
     if high == HUGE:
         return "of magnitude below 1e100" if low == -HUGE else start

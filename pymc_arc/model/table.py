@@ -1,10 +1,7 @@
 """Arms declared as a table of values for ``pm.Data``."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, partial
-from itertools import accumulate
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -19,13 +16,17 @@ from pymc_arc.memo import Memo, twin
 from pymc_arc.model.arms import Arms, ArmsByInputs, Table, Unlisted, table_columns
 from pymc_arc.model.diagnosis import why_rows_are_fixed
 from pymc_arc.model.distribution import Distribution
-from pymc_arc.model.inputs import Field, Input, first_cell
+from pymc_arc.model.inputs import Field, Input, first_cell, flat_spans
 from pymc_arc.model.layout import Layout
 from pymc_arc.model.new_row.noise import Intractable, RowNoise
 from pymc_arc.model.new_row.trials import MISFITS, Trials
 from pymc_arc.model.new_row.variables import proxies, row_variables
 from pymc_arc.model.new_row.view import RowView
 from pymc_arc.model.processes import open_processes, past_rows, require_kernels_by_row
+from pymc_arc.model.values import Cells
+
+# For so many of the latest inputs, features are kept and not computed again. It was not tuned.
+_FEATURES_KEPT = 32
 
 
 class FixedRows(ModelError):
@@ -33,27 +34,51 @@ class FixedRows(ModelError):
 
 
 class TableLayout(Layout):
-    """An arm is one row of values for the model's ``pm.Data``."""
+    """A layout in which an arm is one row of values for the model's inputs.
+
+    Both levels have the same symbols, each with a first axis of rows.
+
+    Parameters
+    ----------
+    source
+        The view of a new row.
+    table
+        The argument ``arms``: a DataFrame, a dict of columns or a space.
+    outcomes
+        The names of what a pull shows.
+    named
+        The names that the reward, the guardrails and the budgets take.
+    context
+        The names of the inputs that the user declares to be context.
+    """
 
     def __init__(
-        self, source: RowView, table: Any, outcomes: list[str], named: list[str], context: Mapping
+        self,
+        source: RowView,
+        table: object,
+        outcomes: list[str],
+        named: list[str],
+        context: Collection[str],
     ) -> None:
-        self.source, table = source, self._kept(source, table, named)
+        self.source = source
+        table = self._used_columns(source, table, named)
         self.name = table.name
         in_model = {
             self._data_name(x, "The arm column", outcomes): y
             for x, y in table.columns.items()
-            if not _is_rewards_own(source, x, named)
+            if not _is_only_for_reward(source, x, named)
         }
         has_rows = not in_model or any(
             _is_rowwise(source.data[x], y, table.unlisted) for x, y in in_model.items()
         )
+        # For each random variable of a pull, whether its first axis in the model is over rows.
         self._has_rows = {name: has_rows and bool(source.shapes[name]) for name in outcomes}
-        self._open_processes([x for x in outcomes if self._has_rows[x]])
-        self.noise = row_variables(source, [x for x in outcomes if self._has_rows[x]])
+        by_row = [x for x in outcomes if self._has_rows[x]]
+        self._open_processes(by_row)
+        self.noise = row_variables(source, by_row)
+        # The observed variables in the context that tell of a row's noise.
         self._proxies = proxies(source, [*map(source.full_name, context)], [*self.noise, *outcomes])
         if self._proxies:
-            by_row = [x for x in outcomes if self._has_rows[x]]
             self.noise = row_variables(source, [*self._proxies, *by_row])
         self._has_rows |= dict.fromkeys([*self.noise, *self._proxies], True)
         rewarded = source.read([source.model[x] for x in named if x in source.model])
@@ -78,14 +103,16 @@ class TableLayout(Layout):
             source.replace(fixed_lengths(leaves))
 
     @staticmethod
-    def _kept(source: RowView, table: Any, named: list[str]) -> Table:
+    def _used_columns(source: RowView, table: object, named: list[str]) -> Table:
+        """Return the table without the analyst's columns that neither model nor reward uses."""
         table = table_columns(table)
         kept = [x for x in table.columns if x in named or not source.origin.is_unused(x)]
         if table.unlisted and (unused := [x for x in table.columns if x not in kept]):
             raise ModelError(f"The model does not use {unused}, so leave them out of the space.")
         return table._replace(columns={x: table.columns[x] for x in kept or table.columns})
 
-    def _read_context(self, context: Mapping) -> None:
+    def _read_context(self, context: Collection[str]) -> None:
+        """Make context of the declared data, and of any per-row data that the table lacks."""
         source, taken = self.source, self.arms.table.keys()
         rowwise = self._rowwise_data(self._graphs) | set(self._proxies)
         declared = {self._data_name(x, "Context", list(self._has_rows)) for x in context}
@@ -95,12 +122,13 @@ class TableLayout(Layout):
         self.context = [self.input(name, name in rowwise) for name in names]
 
     def _declare_symbols(self, extra: tuple[int, ...] = ()) -> None:
-        """A feature may have ``extra`` axes, after that of the rows."""
-        self._inputs, self._made = self.columns + self.context, Memo(32)
-        self._features = [self.source.recipes[name] for name in self.features]
+        """Make the symbols of inputs and features. A feature has ``extra`` axes after its rows."""
+        self._inputs = self.columns + self.context
+        self._feature_memo = Memo(_FEATURES_KEPT)
+        self._recipes = [self.source.recipes[name] for name in self.features]
         windows = {x.of: x.item.name for x in self.windows}
-        self.reading = [frozenset([x.name]) for x in self._inputs]
-        self.reading += [x.reads | {windows.get(y, y) for y in x.reads} for x in self._features]
+        self.made_from = [frozenset([x.name]) for x in self._inputs]
+        self.made_from += [x.reads | {windows.get(y, y) for y in x.reads} for x in self._recipes]
         self.symbols = [item.symbol(rows=True) for item in self._inputs]
         for x in self.features.values():
             self.symbols.append(pt.TensorType(x.dtype, (None, *extra, *x.type.shape[1:]))(x.name))
@@ -122,19 +150,19 @@ class TableLayout(Layout):
         self._hold(Arms(table.labels, parsed, grid=table.grid))
 
     def _hold(self, arms: Arms) -> None:
+        """Take some arms as the layout's, and keep their columns in the symbols' dtypes."""
         self.arms = arms
         self._table = [np.asarray(arms.table[x.name], dtype=x.dtype) for x in self.columns]
 
     def at(self, rows: np.ndarray) -> "TableLayout":
-        """Return the same graphs with other arms, which are rows like those of the table."""
-        found = twin(self)
-        found._hold(ArmsByInputs(self.columns, self.split(rows)))
-        return found
+        """Return a layout with these graphs and other arms, which are flat rows of the inputs."""
+        layout = twin(self)
+        layout._hold(ArmsByInputs(self.columns, self.split(rows)))
+        return layout
 
     @cached_property
     def _spans(self) -> list[slice]:
-        ends = [0, *accumulate(math.prod(item.shape) for item in self.columns)]
-        return [*map(slice, ends, ends[1:])]
+        return flat_spans(self.columns)
 
     def split(self, rows: np.ndarray) -> list[np.ndarray]:
         """Return rows in which the inputs are flattened and joined, as one array per input."""
@@ -145,9 +173,9 @@ class TableLayout(Layout):
     def count(self) -> Tensor:
         return self.symbols[0].shape[0]
 
-    def _column(self, name: Any, values: Any, named: list[str], space: Unlisted | None) -> Input:
-        if _is_rewards_own(self.source, name, named):
-            return Input(Field(name, _cell_shape(values)), True, False, True)
+    def _column(self, name: str, values: Cells, named: list[str], space: Unlisted | None) -> Input:
+        if _is_only_for_reward(self.source, name, named):
+            return Input(Field(name, _cell_shape(values)), rowwise=True, whole=False, signed=True)
         full = self._data_name(name, "The arm column", [])
         item = self.input(full, _is_rowwise(self.source.data[full], values, space))
         if space and (levels := item.field.levels) and space.has_labels(name):
@@ -155,54 +183,65 @@ class TableLayout(Layout):
         return item
 
     def _rowwise_data(self, graphs: list[Tensor]) -> set[str]:
+        """Return the names of the data that have a value for each row of some graphs."""
         source = self.source
-        found = set(source.origin.columns) if source.origin.is_formula else set()
-        found = found.union(*(source.recipes[name].reads for name in self.features))
-        reached = along_rows(graphs)
-        observed = [name for name, rows in self._has_rows.items() if rows]
-        lengths = {source.shapes[name][0] for name in observed}
+        names = set(source.origin.columns) if source.origin.is_formula else set()
+        names.update(*(source.recipes[name].reads for name in self.features))
+        by_row = [name for name, rows in self._has_rows.items() if rows]
+        lengths = {source.shapes[name][0] for name in by_row}
         lengths |= {
-            len(source.data[i.name]) for i in self.columns if i.rowwise and i.name in source.data
+            len(source.data[x.name]) for x in self.columns if x.rowwise and x.name in source.data
         }
-        row_dims = {source.dims(name)[0] for name in observed if source.dims(name)} - {None}
+        row_dims = {source.dims(name)[0] for name in by_row if source.dims(name)} - {None}
+        reached = along_rows(graphs)
         for name, value in source.data.items():
-            dim = (*source.input_dims[name], None)[0]
-            fits = (
-                value.ndim and len(value) in lengths and (not (dim and row_dims) or dim in row_dims)
-            )
-            if (
-                fits
-                and source.inputs[name] in reached
-                and not _is_across_rows(source.inputs[name], graphs)
-            ):
-                found.add(name)
-        return found
+            dim, symbol = (*source.input_dims[name], None)[0], source.inputs[name]
+            has_other_dim = dim and row_dims and dim not in row_dims
+            fits = value.ndim and len(value) in lengths and not has_other_dim
+            if fits and symbol in reached and not _is_across_rows(symbol, graphs):
+                names.add(name)
+        return names
 
     def _prepare_opening(self, outcomes: list[str]) -> None:
-        """An input that has no rows in the model is given them by vectorising a one-row graph."""
+        """Declare the random variables' symbols, and map the source's symbols onto the layout's.
+
+        If an input has no rows in the model, graphs are opened for a single row, and then
+        vectorised over rows.
+        """
         source = self.source
         olds = [*(source.inputs.get(x.name) for x in self._inputs), *self.features.values()]
-        flags = [x.rowwise for x in self._inputs] + [True] * len(self._features)
-        swaps = [x for x in zip(olds, flags, self.symbols) if x[0] is not None]
-        self.drawn: dict[str, Tensor] = {}  # The symbol of each of ``noise``.
-        for name, rows in (x for x in self._has_rows.items() if x[0] not in self._proxies):
-            own = source.symbols[name]
-            symbol = pt.TensorType(own.dtype, (None, *source.shapes[name][rows:]))(name)
-            (self.outcomes if name in outcomes else self.drawn)[name] = symbol
-            swaps.append((own, rows, symbol))
-        self._lifted: dict[Tensor, Tensor] = {}
-        self._one_row: list[Tensor] = []
+        flags = [x.rowwise for x in self._inputs] + [True] * len(self._recipes)
+        # Each is the source's symbol, whether that has rows, and the layout's symbol.
+        swaps = [swap for swap in zip(olds, flags, self.symbols) if swap[0] is not None]
+        self.drawn: dict[str, Tensor] = {}  # The symbol of each variable in ``noise``.
+        for name, has_rows in self._has_rows.items():
+            if name not in self._proxies:
+                old = source.symbols[name]
+                symbol = pt.TensorType(old.dtype, (None, *self._row_shape(name)))(name)
+                (self.outcomes if name in outcomes else self.drawn)[name] = symbol
+                swaps.append((old, has_rows, symbol))
+        self._lifted: dict[Tensor, Tensor] = {}  # The layout's symbol for each one of a single row.
+        self._one_row: list[Tensor] = []  # The single rows that the model takes with a row axis.
         opened = {old: symbol for old, _, symbol in swaps}
-        if not all(rows for _, rows, _ in swaps):
-            for old, rows, symbol in swaps:
+        if not all(has_rows for _, has_rows, _ in swaps):
+            for old, has_rows, symbol in swaps:
                 single = pt.tensor(dtype=symbol.dtype, shape=symbol.type.shape[1:])
                 self._lifted[single] = symbol
-                self._one_row += [single] * rows
-                opened[old] = single[None] if rows else single
+                opened[old] = single[None] if has_rows else single
+                if has_rows:
+                    self._one_row.append(single)
         self._open = source.opener(opened)
 
+    def _row_shape(self, name: str) -> tuple[int, ...]:
+        shape = self.source.shapes[name]
+        return shape[1:] if self._has_rows[name] else shape
+
     def _opened(self, graph: Tensor, has_rows: bool | None) -> Tensor:
-        """Return a graph of the source at the whole level. It may be known to have rows."""
+        """Return a graph of the source at the whole level.
+
+        ``has_rows`` is true if its first axis is known to be over rows, and None if that is
+        unknown.
+        """
         [graph] = self._open([graph])
         if not self._lifted:
             return graph
@@ -212,29 +251,30 @@ class TableLayout(Layout):
         return lifted.squeeze(1)
 
     def _taken_apart(self, name: str) -> Distribution:
-        shape = self.source.shapes[name][self._has_rows[name] :]
+        """Return a variable's whole-level distribution, with no check that rows are separate."""
+        shape = self._row_shape(name)
         rv = self.source.distributions[name]
         if self._has_rows[name] and rv.owner.op.ndim_supp > len(shape):
             raise ModelError(why_rows_are_fixed(self.source, name, None))  # One draw of all rows.
-        found = Distribution.read(rv, shape)
+        distribution = Distribution.read(rv, shape)
         try:
-            return found.with_leaves([self._opened(x, True) for x in found.leaves])
+            return distribution.with_leaves([self._opened(x, True) for x in distribution.leaves])
         except MISFITS as error:
             raise FixedRows(why_rows_are_fixed(self.source, name, error)) from None
 
     def _read_distribution(self, name: str) -> Distribution:
-        found = self._taken_apart(name)
-        if not any(map(is_distribution, ancestors(found.leaves))):
-            self._require_separable(name, found.leaves)
-        return found
+        distribution = self._taken_apart(name)
+        if not any(map(is_distribution, ancestors(distribution.leaves))):
+            self._require_separable(name, distribution.leaves)
+        return distribution
 
     @cached_property
     def priors(self) -> dict[Tensor, Distribution]:
-        """The distribution of each variable that a new row draws for itself, and does not show."""
         return {x: self._read_distribution(name) for name, x in self.drawn.items()}
 
     @cached_property
     def _distributions(self) -> dict[str, Distribution]:
+        """The distribution of each outcome and proxy, with the row's own noise averaged out."""
         seen = {name: self.variable(name) for name in self._proxies} | self.outcomes
         given = {x: self._read_distribution(name) for name, x in seen.items()}
         for name in self._proxies:
@@ -256,6 +296,11 @@ class TableLayout(Layout):
         return self._distributions[name]
 
     def _require_separable(self, name: str, leaves: list[Tensor]) -> None:
+        """Refuse a variable whose parameters in one row depend on other rows, or on their number.
+
+        This is tried on numbers, as a model may use any operation, and a reading of the graph would
+        refuse every one that it does not know to keep rows apart.
+        """
         lengths = {len(x) for x in self.source.data.values() if x.ndim}
         try:
             is_separable = Trials(self, leaves).are_separable(
@@ -274,6 +319,7 @@ class TableLayout(Layout):
         )
 
     def trials(self) -> Trials:
+        """Return an evaluator of the outcomes' parameters on made-up rows."""
         return Trials(self, [x for name in self.outcomes for x in self._taken_apart(name).leaves])
 
     def variable(self, name: str) -> Tensor:
@@ -283,10 +329,10 @@ class TableLayout(Layout):
             if item.name == name:
                 return item.as_given(symbol)
         source = self.source
-        [own] = (
-            [source.inputs[name]] if name in source.inputs else source.read([source.model[name]])
-        )
-        return self._opened(own, None)
+        if name in source.inputs:
+            return self._opened(source.inputs[name], None)
+        [graph] = source.read([source.model[name]])
+        return self._opened(graph, None)
 
     def at_rows(self, graphs: Sequence[Tensor]) -> list[Tensor]:
         return list(graphs)
@@ -297,50 +343,51 @@ class TableLayout(Layout):
         return self._with_features(self._table + given)
 
     def row_values(self, arm: np.ndarray, context: Sequence[np.ndarray]) -> list[np.ndarray]:
-        if self._features and not self.context:
+        if self._recipes and not self.context:
             return [column[arm] for column in self.values([])]
         return self.at_inputs([column[arm] for column in self._table], context)
 
     def at_inputs(
         self, inputs: Sequence[np.ndarray], context: Sequence[np.ndarray]
     ) -> list[np.ndarray]:
-        """The values of ``row_symbols`` at any values of the table's inputs."""
+        """Return the values of ``row_symbols`` for any rows of the columns and the context."""
         typed = [np.asarray(x, dtype=item.dtype) for item, x in zip(self.columns, inputs)]
         return self._with_features(typed + self._typed(context))
 
     def _with_features(self, inputs: list[np.ndarray]) -> list[np.ndarray]:
-        if not self._features:
+        if not self._recipes:
             return inputs
         columns = {item.name: x for item, x in zip(self._inputs, inputs)}
         make = partial(self._feature_values, columns, len(inputs[0]))
-        return inputs + self._made.get(b"".join(x.tobytes() for x in inputs), make)
+        return inputs + self._feature_memo.get(b"".join(x.tobytes() for x in inputs), make)
 
     def _feature_values(self, columns: Mapping[str, np.ndarray], rows: int) -> list[np.ndarray]:
-        made = (x.compute(columns) if rows else np.zeros(0) for x in self._features)
+        made = (x.compute(columns) if rows else np.zeros(0) for x in self._recipes)
         symbols = self.symbols[len(self._inputs) :]
         return [
             np.array(x, s.dtype).reshape(rows, *s.type.shape[1:]) for x, s in zip(made, symbols)
         ]
 
 
-def _cell_shape(values: Any) -> tuple[int, ...]:
+def _cell_shape(values: Cells) -> tuple[int, ...]:
+    """Return the shape of the first value in a column."""
     return np.shape(first_cell(values, ()) if len(values) else ())
 
 
-def _is_rewards_own(source: RowView, name: Any, named: list[str]) -> bool:
-    """Whether a column of the arm table is one that only the reward uses."""
+def _is_only_for_reward(source: RowView, name: str, named: list[str]) -> bool:
+    """Say whether a column of the arm table is taken by the reward, and is not in the model."""
     return name in named and name not in source.model and name not in source.data
 
 
-def _is_rowwise(own: np.ndarray, values: Any, space: Unlisted | None) -> bool:
-    """Whether an arm's value is one row of the model's, and not all of it."""
+def _is_rowwise(datum: np.ndarray, values: Cells, space: Unlisted | None) -> bool:
+    """Say whether each value of an arm column is one row of a datum, and not the whole datum."""
     first = _cell_shape(values)
     if space:  # Its examples have the right number of axes, and no more.
-        return own.ndim > len(first)
-    return bool(own.shape) and (own.shape != first or own.shape[1:] == first)
+        return datum.ndim > len(first)
+    return bool(datum.shape) and (datum.shape != first or datum.shape[1:] == first)
 
 
 def _is_across_rows(symbol: Tensor, graphs: list[Tensor]) -> bool:
-    """Whether data is only ever padded on the left, as a value per column of an outcome is."""
+    """Say whether a datum is only ever padded on the left, as a value per outcome column is."""
     users = [x.owner for x in along_rows(graphs) if x.owner and symbol in x.owner.inputs]
     return bool(users) and all(getattr(n.op, "new_order", [0])[:1] == ("x",) for n in users)
