@@ -20,7 +20,7 @@ from pymc_arc.engine.inference_data import posterior
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.live import Live
 from pymc_arc.engine.routes import RouteOptions
-from pymc_arc.engine.summary import Question, summary
+from pymc_arc.engine.summary import SummaryOptions, summary
 from pymc_arc.engine.verdict import Recommendation, recommendation
 from pymc_arc.model.declaration import as_table, declare
 from pymc_arc.model.problem import Terms
@@ -504,7 +504,7 @@ class Bandit:
         >>> bandit.summary(control="a")["lift"].round(2).to_dict()
         {'a': 0.0, 'b': 0.0, 'c': 0.42}
         """
-        asked = Question(context, weights, control, at, ci_prob, relative, metric)
+        asked = SummaryOptions(context, weights, control, at, ci_prob, relative, metric)
         return summary(*self._live.moment(), asked)
 
     def recommend(

@@ -1,17 +1,18 @@
-"""A bandit's ARC rule at one moment, apart from the bandit."""
+"""A bandit's ARC rule, frozen at one moment, to be used apart from the bandit."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import cloudpickle
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_arc import limits
 from pymc_arc.beliefs.knowledge import Knowledge
+from pymc_arc.engine.arguments import Availability, ContextLike
 from pymc_arc.engine.learner import Learner
-from pymc_arc.engine.offers import view_of
+from pymc_arc.engine.offers import context_key, view_of
 from pymc_arc.engine.reports import scores_at
 from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.types import Tensor
@@ -24,23 +25,42 @@ from pymc_arc.policies.protocol import View
 from pymc_arc.policies.strategy import Scores, Strategy
 from pymc_arc.records.availability import read_mask, read_masks
 
-_GRAPHS = ("m", "d", "f", "L", "temperature", "score", "probability")
+_PUBLIC_GRAPHS = ("m", "d", "f", "L", "temperature", "score", "probability")
+_CACHED_PROGRAMS = 64  # One is built for each context and mask. The number affects only speed.
 
 
 @dataclass
-class _Frozen:
-    """All that the rule needs of a learner."""
+class _FrozenExperience:
+    """The ``Experience`` of a learner at one moment, with only what the rule reads of its history.
+
+    So a pickle of it does not grow with the history.
+    """
 
     knowledge: Knowledge
     horizon: int | None
     seed: int
     played: int
-    contexts: np.ndarray
-    inputs: np.ndarray | None
     paces: bool
-    used: Any  # Of each budget.
-    past: Rows | None
+    contexts: np.ndarray  # The latest ones, as many as the policy asks for.
+    inputs: np.ndarray | None  # In a space, the inputs of the latest pulls.
+    used: np.ndarray | float  # What the pulls have used of each budget.
+    past: Rows | None  # The whole history, if guardrails need it and it is short.
     has_means: bool = True
+
+    @classmethod
+    def of(cls, learner: Learner, policy: ARC) -> "_FrozenExperience":
+        learner.require_means()
+        return cls(
+            knowledge=learner.knowledge,
+            horizon=learner.horizon,
+            seed=learner.seed,
+            played=learner.played,
+            paces=learner.paces,
+            contexts=learner.recent_contexts(policy.future_contexts).copy(),
+            inputs=learner.recent_inputs(limits.CANDIDATES) if learner.problem.space else None,
+            used=learner.spent() if learner.problem.terms.budgets else 0.0,
+            past=learner.short_past(),
+        )
 
     def recent_contexts(self, count: int) -> np.ndarray:
         return self.contexts
@@ -52,11 +72,11 @@ class _Frozen:
     def short_past(self) -> Rows | None:
         return self.past
 
-    def spent(self) -> Any:
+    def spent(self) -> np.ndarray | float:
         return self.used
 
     def require_means(self) -> None:
-        """They were checked when it was frozen."""
+        """Do nothing, as the means were checked when this was frozen."""
 
 
 class DecisionFunction:
@@ -65,7 +85,7 @@ class DecisionFunction:
     Attributes
     ----------
     labels : list of str
-        What each entry of ``m`` is.
+        The name of each entry of the estimate ``m``, such as ``"p[a]"``.
     """
 
     def __init__(self, policy: Strategy, learner: Learner, backlog: Backlog) -> None:
@@ -74,33 +94,44 @@ class DecisionFunction:
                 "Only ARC has a decision function, and this bandit's policy is another. Use "
                 "`scores`, or declare the bandit with policy=arc.ARC()."
             )
-        learner.require_means()
-        recent = learner.recent_contexts(policy.future_contexts).copy()
-        tried = learner.recent_inputs(limits.CANDIDATES) if learner.problem.space else None
-        progress = learner.horizon, learner.seed, learner.played, recent, tried, learner.paces
-        spent = learner.spent() if learner.problem.terms.budgets else None
-        self._learnt = _Frozen(learner.knowledge, *progress, spent, learner.short_past())
-        self._policy, self._backlog, self._reader = policy, backlog, learner.intake.contexts
-        self._window = learner.history.window()
+        self._policy, self._backlog = policy, backlog
+        self._experience = _FrozenExperience.of(learner, policy)
+        self._context_reader = learner.intake.contexts
+        self._window = learner.history.window()  # Any earlier rows that the next pull depends on.
         self._graphs: dict[Hashable, dict[str, Tensor]] = {}
-        self._interpreters = Memo(64)
-        usual = self._view(learner.next_at(learner.problem.usual_context), None)
-        self.labels = usual.knowledge.belief.coordinates.labels
+        self._programs = Memo(_CACHED_PROGRAMS)
+        view = self._view(learner.next_at(learner.problem.usual_context), None)
+        self.labels: list[str] = view.knowledge.belief.coordinates.labels
 
     def __call__(
-        self, context: Any = None, *, available: Any = None, m: Any = None, d: Any = None
+        self,
+        context: ContextLike | None = None,
+        *,
+        available: Availability | None = None,
+        m: ArrayLike | None = None,
+        d: ArrayLike | None = None,
     ) -> Scores:
-        """Return arrays of each arm's ``expected_reward``, ``premium`` and ``probability``.
+        """Score the arms, under the frozen posterior or under another.
 
         Parameters
         ----------
-        context : mapping or DataFrame, optional
-            A frame gives a row of results for each of its rows. None counts as pending for another.
-        available : optional
-            As for ``choose``; or with a frame of contexts, as for ``choose_many``.
+        context : dict or DataFrame, optional
+            Values of the context inputs, by name. A frame gives a row of results for each of its
+            rows, and no row counts as pending for another.
+        available : list, array or dict, optional
+            The arms that may be chosen, as for ``Bandit.choose``; or with a frame of contexts, as
+            for ``Bandit.choose_many``.
         m, d : array_like, optional
-            A posterior to decide from, in the coordinates of ``evaluate_dynamics(context)``. The
-            one left out is the present one. With either, the model is taken at its word.
+            The estimate and the uncertainty of a posterior to decide from, in the shapes that
+            ``Bandit.evaluate_dynamics(context)`` gives. A Series or a DataFrame that is indexed by
+            ``labels`` is read by label. The one left out keeps its frozen value. With either, the
+            policy's ``doubt`` of the prior is left out.
+
+        Returns
+        -------
+        Scores
+            A named tuple of the arrays ``expected_reward``, ``premium`` and ``probability``. Each
+            has the shape (arms,), or with a frame of contexts (rows, arms).
 
         Examples
         --------
@@ -108,21 +139,37 @@ class DecisionFunction:
         >>> bool(decide(d=now.d / 10).premium.max() < decide().premium.max())
         True
         """
-        arms, frame = self._reader.problem.arms, in_pandas(context)
+        problem, frame = self._context_reader.problem, in_pandas(context)
         if not isinstance(frame, pd.DataFrame):
-            return self._scores(self._one(context), read_mask(arms, available), m, d)
-        if self._reader.problem.space:
+            parsed = self._read_context(context)
+            return self._scores(parsed, read_mask(problem.arms, available), m, d)
+        if problem.space:
             raise ValueError(
                 "In a space each context has its own candidates, so pass one context at a time."
             )
-        masks = read_masks(arms, available, len(frame), "contexts")
-        contexts = (after(x, self._window) for x in self._reader.for_each(len(frame), frame))
-        found = [self._scores(*x, m, d) for x in zip(contexts, masks)]
-        return Scores(*np.reshape(found, (len(frame), 3, arms.count)).swapaxes(0, 1))
+        masks = read_masks(problem.arms, available, len(frame), "contexts")
+        contexts = self._context_reader.for_each(len(frame), frame)
+        by_row = [
+            self._scores(after(parsed, self._window), mask, m, d)
+            for parsed, mask in zip(contexts, masks)
+        ]
+        shape = len(frame), len(Scores._fields), problem.arms.count
+        return Scores(*np.reshape(by_row, shape).swapaxes(0, 1))
 
-    def graph(self, context: Any = None) -> dict[str, Tensor]:
-        """Return the symbols ``m`` and ``d``, and as graphs of those ``f``, ``L``, ``temperature``,
-        ``score`` and ``probability``. They are the same variables on each call.
+    def graph(self, context: ContextLike | None = None) -> dict[str, Tensor]:
+        """Return the rule as PyTensor graphs of the posterior, to differentiate or to compile.
+
+        Parameters
+        ----------
+        context : dict, optional
+            Values of the context inputs, by name. They are constants in the graphs.
+
+        Returns
+        -------
+        dict of TensorVariable
+            The symbols ``m`` and ``d``; and as graphs of those, the paper's ``f`` and ``L``, the
+            ``temperature``, and each arm's ``score`` and ``probability``. Calls with the same
+            context return the same variables.
 
         Examples
         --------
@@ -131,63 +178,64 @@ class DecisionFunction:
         >>> pytensor.grad(graph["L"][0], graph["d"]).ndim
         1
         """
-        if (key := self._key(own := self._one(context))) not in self._graphs:
-            self._graphs.setdefault(key, self._policy.graphs(self._view(own, None).for_a_pull()))
-        return {name: self._graphs[key][name] for name in _GRAPHS}
+        parsed = self._read_context(context)
+        key = context_key(self._context_reader.problem, parsed)
+        if key not in self._graphs:  # If two threads get here, both use the first one's graphs.
+            self._graphs.setdefault(key, self._policy.graphs(self._view(parsed, None).for_a_pull()))
+        return {name: self._graphs[key][name] for name in _PUBLIC_GRAPHS}
 
-    def _key(self, context: Context) -> Hashable:
-        own = self._reader.problem.restrictions
-        return context, own and own.inputs.key(context)
-
-    def _one(self, context: Any) -> Context:
-        return after(self._reader.one(context), self._window)
+    def _read_context(self, context: object) -> Context:
+        return after(self._context_reader.one(context), self._window)
 
     def _view(self, context: Context, mask: Mask) -> View:
-        return view_of(self._learnt, self._backlog.copy(), context, mask)
+        return view_of(self._experience, self._backlog.copy(), context, mask)
 
-    def _scores(self, context: Context, mask: Mask, m: Any, d: Any) -> Scores:
+    def _scores(self, context: Context, mask: Mask, m: object, d: object) -> Scores:
+        view = self._view(context, mask)
         if m is None and d is None:
-            view = self._view(context, mask).restrained()
-            return Scores(*map(np.array, scores_at(self._policy, view)))
-        knowledge = self._view(context, mask).knowledge
-        present = knowledge.belief.coordinates.at(knowledge.state, context)
-        m, d = (_checked(*x, self.labels) for x in zip("md", (m, d), present))
-        found = Scores(*map(np.array, self._at_any_point(context, mask)(m, d)))
-        if not (np.isfinite(found).all() and knowledge.belief.coordinates.is_valid(m, d)):
+            return Scores(*map(np.array, scores_at(self._policy, view.restrained())))
+        coordinates = view.knowledge.belief.coordinates
+        frozen_m, frozen_d = coordinates.at(view.knowledge.state, context)
+        estimate = _read_coordinate("m", m, frozen_m, self.labels)
+        uncertainty = _read_coordinate("d", d, frozen_d, self.labels)
+        scores = Scores(*map(np.array, self._program(context, mask)(estimate, uncertainty)))
+        if not (np.isfinite(scores).all() and coordinates.is_valid(estimate, uncertainty)):
             raise ValueError(
                 "`m` and `d` are not a posterior of this model at which every score is finite. "
                 "`labels` says what m is, and `evaluate_dynamics` gives the present values."
             )
-        return found
+        return scores
 
-    def _at_any_point(self, context: Context, mask: Mask) -> Callable[..., Any]:
-        def make() -> Program:
-            x = self._policy.graphs(self._view(context, mask).for_a_pull())
-            return Program([x["m"], x["d"]], [x["f"], x["premium"], x["probability"]])
+    def _program(self, context: Context, mask: Mask) -> Program:
+        """Return the function from m and d to the fields of ``Scores``."""
 
-        return self._interpreters.get((self._key(context), mask is None or mask.tobytes()), make)
+        def build() -> Program:
+            graphs = self._policy.graphs(self._view(context, mask).for_a_pull())
+            outputs = [graphs["f"], graphs["premium"], graphs["probability"]]
+            return Program([graphs["m"], graphs["d"]], outputs)
+
+        mask_key = None if mask is None else mask.tobytes()
+        key = context_key(self._context_reader.problem, context), mask_key
+        return self._programs.get(key, build)
 
     def __getstate__(self) -> bytes:
-        """A model's graphs hold functions, which only cloudpickle can carry."""
+        # A model's graphs hold functions, which only cloudpickle can carry.
         return cloudpickle.dumps(self.__dict__ | {"_graphs": {}})
 
     def __setstate__(self, state: bytes) -> None:
         self.__dict__.update(cloudpickle.loads(state))
 
 
-def _checked(name: str, given: Any, present: np.ndarray, labels: list[str]) -> np.ndarray:
-    if isinstance(given, pd.Series | pd.DataFrame) and set(given.index) == set(labels):
-        given = (
-            given.loc[labels] if given.ndim == 1 else given.reindex(index=labels, columns=labels)
-        )
-    value = np.asarray(present if given is None else given)
-    if (
-        value.shape != present.shape
-        or value.dtype.kind not in "iuf"
-        or not np.isfinite(value).all()
-    ):
+def _read_coordinate(name: str, given: object, frozen: np.ndarray, labels: list[str]) -> np.ndarray:
+    """Return a user's m or d as floats of the right shape, or else the ``frozen`` value."""
+    if isinstance(given, pd.Series) and set(given.index) == set(labels):
+        given = given.loc[labels]
+    elif isinstance(given, pd.DataFrame) and set(given.index) == set(labels):
+        given = given.reindex(index=labels, columns=labels)
+    value = np.asarray(frozen if given is None else given)
+    if value.shape != frozen.shape or value.dtype.kind not in "iuf" or not np.isfinite(value).all():
         raise ValueError(
-            f"`{name}` must be finite numbers of shape {present.shape}, as `evaluate_dynamics` "
+            f"`{name}` must be finite numbers of shape {frozen.shape}, as `evaluate_dynamics` "
             f"gives; got {value.dtype} of shape {value.shape}."
         )
     return value.astype(float)

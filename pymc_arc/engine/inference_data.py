@@ -1,8 +1,7 @@
-"""The posterior as an ArviZ object, with the groups that were asked for."""
+"""Build what ``Bandit.posterior`` returns: draws in ArviZ's groups, with the model's dims."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from itertools import islice, product
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,7 +9,7 @@ import xarray as xr
 from pymc_arc import limits
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.offers import offered
-from pymc_arc.engine.writing import writable_fit
+from pymc_arc.engine.writing import SampleResult, writable_fit
 from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.model.bambi import CENTRED, is_centred_inside
 from pymc_arc.model.fits import (
@@ -25,15 +24,18 @@ from pymc_arc.model.pointwise import pointwise
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.values import generator
 
+_SAMPLED_GROUPS = ("posterior", "log_likelihood")  # These have the dims chain and draw.
+
 
 def posterior(
     learner: Learner,
     draws: int,
-    random_seed: Any,
+    random_seed: object,
     log_likelihood: bool,
     rewards: bool,
-    context: Any,
-) -> Any:
+    context: object,
+) -> SampleResult:
+    """Draw from the posterior. Without ``random_seed``, the draws follow from the learner."""
     if context is not None and not rewards:
         raise ValueError("`context` is for the expected rewards: pass rewards=True with it.")
     if is_centred_inside(learner.problem.source):
@@ -42,39 +44,41 @@ def posterior(
             "declare the bandit with the bambi.Model itself.",
             AccuracyWarning,
         )
-    belief, seed = learner.belief, [learner.seed, int(learner.clock), 0]
-    rng = np.random.default_rng(seed) if random_seed is None else generator(random_seed)
-    write = belief.derived.get("writer", lambda: PosteriorWriter(learner.problem))
+    if random_seed is None:
+        rng = np.random.default_rng([learner.seed, int(learner.clock), 0])
+    else:
+        rng = generator(random_seed)
+    belief = learner.belief
+    as_dataset = belief.derived.get("writer", lambda: PosteriorWriter(learner.problem))
     if rewards:
         parsed = learner.reward_context(context)
-        belief = offered(learner, parsed).knowledge.belief if learner.problem.space else belief
+        if learner.problem.space:
+            belief = offered(learner, parsed).knowledge.belief
         thetas, expected = belief.summaries.with_rewards(
             learner.state, parsed, draws, rng, learner.past
         )
+        groups = {"posterior": _with_rewards(as_dataset(thetas), belief.problem, expected)}
     else:
         thetas = belief.summaries.report(learner.state, draws, rng, learner.past)
-    groups = {"posterior": write(thetas)}
-    if rewards:
-        groups["posterior"] = _with_rewards(groups["posterior"], belief.problem, expected)
+        groups = {"posterior": as_dataset(thetas)}
     if log_likelihood:
         groups |= _likelihood_groups(learner, thetas)
     if constants := constant_data(learner.problem.source.model):
         groups["constant_data"] = constants
-    return writable_fit({k: x.assign_attrs(_ATTRIBUTES.get(k, {})) for k, x in groups.items()})
-
-
-_DRAWN = {"sample_dims": ["chain", "draw"]}
-_ATTRIBUTES = {"posterior": _DRAWN, "log_likelihood": _DRAWN}
+    for name in groups.keys() & _SAMPLED_GROUPS:
+        groups[name] = groups[name].assign_attrs(sample_dims=["chain", "draw"])
+    return writable_fit(groups)
 
 
 def _with_rewards(posterior: xr.Dataset, problem: Problem, expected: np.ndarray) -> xr.Dataset:
+    """Return the posterior with the variable ``expected_reward``, from an array (draws, arms)."""
     if "expected_reward" in posterior:
         raise ValueError("The model has a variable of its own named 'expected_reward'.")
     axes = {}
     for dim, labels in _axes_of_arms(problem).items():
-        index = (
-            model_coordinate(labels) if dim in problem.source.model.coords else coordinate(labels)
-        )
+        is_models_dim = dim in problem.source.model.coords
+        index = model_coordinate(labels) if is_models_dim else coordinate(labels)
+        # The model may use the same name for a variable, or for a dim with other labels.
         while dim in posterior.variables and not index.equals(posterior.indexes.get(dim)):
             dim += "_"
         axes[dim] = index
@@ -83,8 +87,11 @@ def _with_rewards(posterior: xr.Dataset, problem: Problem, expected: np.ndarray)
     return posterior.assign(expected_reward=one_chain(values, list(axes), coords))
 
 
-def _axes_of_arms(problem: Problem) -> dict[str, list[Any]]:
-    """Return the labels along each dim of a grid, each factor of a formula, or else the arms."""
+def _axes_of_arms(problem: Problem) -> dict[str, list[Hashable]]:
+    """Return the dims that the arms are laid out along, with the labels of each.
+
+    They are a grid's dims, or the crossed factors of a formula, or else one dim of all the arms.
+    """
     arms, dims = problem.arms, problem.arms.grid
     if problem.source.origin.is_formula and not problem.space and _are_factors_crossed(problem):
         dims = tuple(f"arm_{name}" for name in arms.table)
@@ -94,7 +101,7 @@ def _axes_of_arms(problem: Problem) -> dict[str, list[Any]]:
 
 
 def _are_factors_crossed(problem: Problem) -> bool:
-    """Whether the arms are every combination of some inputs' levels, and are labelled so."""
+    """Say whether the arms are every combination of some inputs' levels, and are labelled so."""
     arms, inputs = problem.arms, problem.layout.columns
     if not all(x.field.levels for x in inputs):
         return False
@@ -104,7 +111,8 @@ def _are_factors_crossed(problem: Problem) -> bool:
 
 
 def _likelihood_groups(learner: Learner, thetas: Sequence[np.ndarray]) -> dict[str, xr.Dataset]:
-    problem, observed, logs = learner.problem, {}, {}
+    """Return the groups that ``az.loo`` needs, over the model's own data and the history."""
+    problem = learner.problem
     if problem.processes:
         raise ValueError(
             "A Gaussian process ties the observations together, so they have no likelihoods of "
@@ -116,16 +124,18 @@ def _likelihood_groups(learner: Learner, thetas: Sequence[np.ndarray]) -> dict[s
             "their own under one posterior. Declare the bandit without, and pass it `history`."
         )
     rows = _one_for_each_pull(learner, len(thetas[0]))
+    observed, log_likelihood = {}, {}
     for k, outcome in enumerate(problem.outcomes):
-        found, name = pointwise(problem, k, thetas, rows), outcome.name
-        dims = [f"{name}_dim_{i}" for i in range(found.observed.ndim)]
-        numbers = {dim: np.arange(n) for dim, n in zip(dims, found.observed.shape)}
-        observed[name] = xr.DataArray(found.observed, numbers, dims)
-        logs[name] = one_chain(found.log_likelihood, dims[:1])
-    return {"observed_data": xr.Dataset(observed), "log_likelihood": xr.Dataset(logs)}
+        points = pointwise(problem, k, thetas, rows)
+        dims = [f"{outcome.name}_dim_{i}" for i in range(points.observed.ndim)]
+        coords = {dim: np.arange(n) for dim, n in zip(dims, points.observed.shape)}
+        observed[outcome.name] = xr.DataArray(points.observed, coords, dims)
+        log_likelihood[outcome.name] = one_chain(points.log_likelihood, dims[:1])
+    return {"observed_data": xr.Dataset(observed), "log_likelihood": xr.Dataset(log_likelihood)}
 
 
 def _one_for_each_pull(learner: Learner, draws: int) -> Rows:
+    """Return the history's rows, with a row of weight w repeated w times."""
     rows = learner.past()
     if learner.history.has_made_up_pulls or (rows.weight % 1).any():
         raise ValueError(

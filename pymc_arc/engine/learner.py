@@ -1,9 +1,19 @@
-"""A belief's state with the history behind it, and the steps that change the two together."""
+"""The ``Learner``: a posterior, the history behind it, and the steps that change the two together.
+
+The *history* is the record of events (``records/events.py``), and the *state* is the posterior
+that follows from it, in whatever form the belief uses. The *clock* counts rounds of drift.
+
+An update enters at ``after``, which copies the learner and calls ``learn`` on the copy. That adds
+to the history, and brings the state into line by the cheapest step that gives the right answer:
+
+- one pull of a scalar outcome is ``observe``d, which is the path of an ordinary round;
+- other new rows are ``condition``ed on together, or round by round under ``LinearDrift``;
+- a correction is subtracted where the belief can do that, and otherwise all is learnt again.
+"""
 
 from collections.abc import Callable, Hashable
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,62 +23,65 @@ from pymc_arc.beliefs.knowledge import Knowledge
 from pymc_arc.beliefs.protocol import Belief, MustRelearn, State
 from pymc_arc.checks import means
 from pymc_arc.checks.surprise import Watch
-from pymc_arc.engine import vetting
-from pymc_arc.engine.offers import view_of
+from pymc_arc.engine.rehearsal import rehearse
 from pymc_arc.engine.routes import RouteOptions, choose_route, route_for_censored, with_more_arms
+from pymc_arc.engine.vetting import Vetter
 from pymc_arc.errors import ModelError, SurpriseWarning, warn
-from pymc_arc.graphs.program import foreseeing
 from pymc_arc.model.observations import OFF_TABLE, Action, Context, Population, Rows, after
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.model.support import Where
-from pymc_arc.policies.space_backlog import backlog_for
 from pymc_arc.policies.strategy import Strategy
 from pymc_arc.records import timing
-from pymc_arc.records.events import (
-    ARM,
-    NONE,
-    PASSES,
-    PLACE,
-    REPLACES,
-    SPAN,
-    UNREAD,
-    WEIGHT,
-    Events,
-)
+from pymc_arc.records.events import NONE, PASSES, PLACE, REPLACES, SPAN, WEIGHT, Events
 from pymc_arc.records.history import History
 from pymc_arc.records.intake import Intake
 from pymc_arc.records.population import read_population
-from pymc_arc.records.pulls import Pull, Pulls, pull_of
+from pymc_arc.records.pulls import Pull, Pulls
 
-_SHORT = 2000  # So many events are few enough to read for each decision.
+# Up to this many events, each decision may read the whole history to judge guardrails. A longer
+# limit keeps the moment route's chances corrected for longer, and slows its rounds. A round number.
+_SHORT_HISTORY = 2000
+
+
+def new_seed(rng: np.random.Generator) -> int:
+    """Draw a ``Learner.seed``. It is small enough for a float, and so for JSON, to hold exactly."""
+    return int(rng.integers(2**52))
 
 
 class Amendment(NamedTuple):
-    """A correction to an event of a single scalar outcome, where there is no drift."""
+    """A correction to one pull of a single scalar outcome, for a bandit without drift."""
 
-    number: int
-    row: list[float]  # That event.
-    value: float | None  # None withdraws its pull.
+    number: int  # The position in the history of the event to correct.
+    row: list[float]  # That event's row.
+    value: float | None  # The right outcome, or None to withdraw the pull.
 
 
 @dataclass(eq=False)
 class Learner:
-    """A step that fails may leave it half changed, so a bandit takes each on a ``draft``."""
+    """All that a bandit has learnt. It is the ``Experience`` from which a policy decides.
 
+    A step that fails may leave it half changed, so a bandit takes each step on a ``draft``.
+    """
+
+    # What was declared.
     problem: Problem
     options: RouteOptions
-    knowledge: Knowledge
-    reasons: list[str]  # Why each cheaper route was passed over.
     horizon: int | None
-    seed: int
-    intake: Intake
+    seed: int  # For random numbers that must follow from the state, such as a space's candidates.
+    intake: Intake  # Reads users' outcomes, contexts and frames for this problem.
+    reasons: list[str]  # Why each cheaper route was passed over.
+
+    # What has been learnt.
     history: History
-    watch: Watch
+    knowledge: Knowledge  # The belief and its state, with the drift and the doubt of the prior.
+    watch: Watch  # The outcomes that are checked for surprises, and their usual ranges.
     clock: float = 0.0  # The rounds that the state has drifted for. Between steps, the history's.
+
+    # What has been checked or settled.
     has_means: bool = False  # Whether every expected reward is known to be finite.
+    prior_has_means: bool = False  # Whether that holds with no pull, so no correction can undo it.
     warns: bool = True  # Whether a conflict with the prior is still to be warned of.
-    prior_has_means: bool = False
     paces: bool = False  # Whether budgets are to last for the horizon.
 
     @classmethod
@@ -77,16 +90,26 @@ class Learner:
         problem: Problem,
         options: RouteOptions,
         policy: Strategy,
-        idata: Any,
+        idata: object,
         drift: Drift | None,
         horizon: int | None,
         seed: int,
     ) -> "Learner":
+        """Choose a route, and return a learner with no history. It is yet to be prepared."""
         intake = Intake(problem)
         belief, start, reasons = choose_route(problem, options, seed, idata, policy.admit)
         drift = None if drift is None else drift._sized(belief, start)
-        fields = reasons, horizon, seed, intake, History(intake.reader), Watch.of(problem)
-        return cls(problem, options, Knowledge(belief, start, start, drift), *fields)
+        return cls(
+            problem=problem,
+            options=options,
+            horizon=horizon,
+            seed=seed,
+            intake=intake,
+            reasons=reasons,
+            history=History(intake.reader),
+            knowledge=Knowledge(belief, start, start, drift),
+            watch=Watch.of(problem),
+        )
 
     @property
     def belief(self) -> Belief:
@@ -100,34 +123,24 @@ class Learner:
     def drift(self) -> Drift | None:
         return self.knowledge.drift
 
-    @property
-    def takes_censored(self) -> bool:
-        return self.knowledge.belief.takes_censored
+    # Making one learner from another
 
     def copy(self, seed: int | None = None) -> "Learner":
+        """Return an independent learner in the same state, with another seed if one is given."""
         return replace(self, history=self.history.copy(), seed=self.seed if seed is None else seed)
 
     def draft(self) -> "Learner":
-        """A cheap copy, of which only the latest may be used."""
-        twin = object.__new__(Learner)
-        twin.__dict__ = self.__dict__.copy()
-        twin.history = self.history.draft()
-        return twin
+        """Return a cheap copy to take a step on.
 
-    def admitting(self, policy: Strategy) -> "Learner":
-        """Meet a policy's limits, and take on its doubt. Returns self."""
-        chance, history = policy.admit(self.belief), self.history
-        self.paces = not policy.names_best
-        for name, _ in self.problem.terms.budgets if self.paces and not self.horizon else ():
-            raise ModelError(
-                f"The budget {name!r} is spread over the pulls to come, so give the bandit a "
-                "`horizon`. Or to spend it on naming the best arm, use arc.ARC(goal='best')."
-            )
-        self.knowledge = self.knowledge.doubting(chance, history.weight, history.latest)
-        return self
+        Drafts share the history's buffer, so only the latest draft of a learner may be used.
+        """
+        draft = object.__new__(Learner)
+        draft.__dict__ = self.__dict__.copy()
+        draft.history = self.history.draft()
+        return draft
 
     def moved_to(self, belief: Belief, start: State, intake: Intake) -> "Learner":
-        """The same declaration with nothing learnt, perhaps of more arms or on another route."""
+        """Return a learner with no history, whose belief may have more arms or another route."""
         has_means = self.prior_has_means and belief is self.belief
         return replace(
             self,
@@ -142,63 +155,58 @@ class Learner:
         )
 
     def holding(self, history: History, state: State) -> "Learner":
-        """The same with a history, and the state that is known to follow from it."""
+        """Return a learner with this history, and with a state that is known to follow from it."""
         knowledge = self.knowledge.at(state, self.knowledge.doubt)
         return replace(self, history=history, clock=history.clock, knowledge=knowledge)
 
-    def with_more_arms(self, table: Any) -> "Learner":
+    def with_more_arms(self, table: object) -> "Learner":
+        """Return a learner that has learnt the same, and whose arm table has these rows added."""
         belief, start = with_more_arms(self.belief, self.knowledge.start, self.options, table)
-        reader = (intake := Intake(belief.problem)).reader
-        events = reader.carried_over(self.history.events(), self.intake.reader)
-        history, state = History(reader, events, self.clock), belief.adopt(self.belief, self.state)
+        intake = Intake(belief.problem)
+        events = intake.reader.carried_over(self.history.events(), self.intake.reader)
+        history = History(intake.reader, events, self.clock)
+        state = belief.adopt(self.belief, self.state)
         return self.moved_to(belief, start, intake).holding(history, state)
 
-    # Before the first call
+    # Before the first decision
 
     def prepared_for(self, policy: Strategy) -> "Learner":
-        """Meet the limits now, check the means, and compile if that was asked for. Returns self."""
+        """Admit a policy, check the means, and compile if that was asked for. Returns self."""
         self.admitting(policy)
         self.has_means = self.has_means or self._refusal_of_means() is None
         self.prior_has_means |= self.has_means and not self.history.size
         if self.options.compile is True:
-            rng = np.random.default_rng(0)
-            for state, context in self.belief.rehearsal(self.state):
-                for step in (self._rehearse_choice, self._rehearse_update):
-                    # What cannot be done at this context is refused when a caller asks for it.
-                    with suppress(ValueError), np.errstate(all="ignore"), foreseeing(np.inf):
-                        step(policy, state, context, rng)
+            rehearse(self, policy)
         return self
 
-    def _rehearse_choice(
-        self, policy: Strategy, state: State, context: Context, rng: np.random.Generator
-    ) -> None:
-        doubt = self.knowledge.doubt._replace(state=None, power=1.0)
-        trial = replace(self, knowledge=self.knowledge.at(state, doubt))
-        if own := self.problem.restrictions:
-            context = own.inputs.example(context)
-        policy.choose(view_of(trial, backlog_for(self.problem), context, None).restrained(), rng)
+    def admitting(self, policy: Strategy) -> "Learner":
+        """Refuse a policy that cannot decide here, or take on its doubt and goal. Returns self."""
+        doubt = policy.admit(self.belief)
+        self.paces = not policy.names_best
+        if self.paces and not self.horizon and (budgets := self.problem.terms.budgets):
+            name, _ = budgets[0]
+            raise ModelError(
+                f"The budget {name!r} is spread over the pulls to come, so give the bandit a "
+                "`horizon`. Or to spend it on naming the best arm, use arc.ARC(goal='best')."
+            )
+        self.knowledge = self.knowledge.doubting(doubt, self.history.weight, self.history.latest)
+        return self
 
-    def _rehearse_update(
-        self, policy: Strategy, state: State, context: Context, rng: np.random.Generator
-    ) -> None:
-        belief = self.belief
-        thetas = belief.draw_at(self.state, self.problem.values(context), 1, rng)
-        ys = belief.rewards.simulate(thetas, context, rng)
-        pull = pull_of(self.problem, 0, context, [y[0] for y in ys])
-        belief.rehearse(state, pull.rows(self.problem), self.options.drift == "forgetting")
+    def require_means(self) -> None:
+        """Refuse if some arm's expected reward has no finite mean under the present posterior.
+
+        A prior may give it none, and data may mend that, so this is asked again until it passes.
+        """
+        if not self.has_means and (refusal := self._refusal_of_means()):
+            raise refusal
+        self.has_means = True
 
     def _refusal_of_means(self) -> ValueError | None:
         if self.options.diffuses:  # The belief is then a Gaussian, whatever the prior was.
             return None
         return means.refusal_of_mean(self.belief, self.state, self.past)
 
-    def require_means(self) -> None:
-        """A prior may give the reward no mean, and the data may then mend that."""
-        if not self.has_means and (refusal := self._refusal_of_means()):
-            raise refusal
-        self.has_means = True
-
-    # Deciding
+    # Reading the history. ``Experience`` describes those that policies use.
 
     @property
     def played(self) -> int:
@@ -210,18 +218,45 @@ class Learner:
     def recent_inputs(self, count: int) -> np.ndarray:
         return self.history.recent_inputs(count)
 
-    def spent(self) -> Any:
+    def spent(self) -> np.ndarray | float:
         return self.history.spent()
 
+    def past(self) -> Rows:
+        """Return all the rows that count, at the weight that any forgetting has left them."""
+        return self.history.past(self._keep, self.clock)
+
+    def short_past(self) -> Rows | None:
+        """Return ``past()`` if a guardrail depends on unknowns and the history is short."""
+        restrictions = self.problem.restrictions
+        if restrictions is None or all(x.is_exact for x in restrictions.conditions):
+            return None
+        return self.past() if self.history.size <= _SHORT_HISTORY else None
+
+    @property
+    def _keep(self) -> float:
+        """The share of a pull's weight that ``Forgetting`` leaves after a round, or else 1."""
+        return 1.0 if self.drift is None else self.drift._keep
+
+    @property
+    def is_between_steps(self) -> bool:
+        """Whether fractional weights have left ``LinearDrift`` part of the way through a round.
+
+        The next pull then falls on both sides of a step of the drift.
+        """
+        return isinstance(self.drift, LinearDrift) and self.clock % 1 > 0
+
+    # Reading and checking what users pass
+
     def next_at(self, context: Context) -> Context:
-        """Return a context as the next pull has it, with any earlier rows that bear on that."""
+        """Return a context as the next pull has it, with any earlier rows that it depends on."""
         return after(context, self.history.window())
 
-    def reward_context(self, given: Any) -> Context:
+    def reward_context(self, given: object) -> Context:
+        """Read a user's context, which may lack inputs that the expected rewards do not need."""
         return self.next_at(self.intake.contexts.for_rewards(given))
 
     def population(
-        self, given: Any, weights: Hashable, metric: ExpectedReward | None = None
+        self, given: object, weights: Hashable, metric: ExpectedReward | None = None
     ) -> Population:
         """Read one context or a frame of them, for the expected rewards or for a ``metric``."""
         needed = (metric or self.belief.rewards).problem.reward_inputs
@@ -229,108 +264,144 @@ class Learner:
         window = self.history.window()
         return Population([after(x, window) for x in contexts] if window else contexts, shares)
 
-    # Learning
+    def ordinary_value(self, action: Action, observed: object) -> float | None:
+        """Return a single scalar outcome as a number, if it is surely possible and no surprise.
 
-    @property
-    def keep(self) -> float:
-        return 1.0 if self.drift is None else self.drift._keep
-
-    @property
-    def is_between_steps(self) -> bool:
-        """Whether weights have left LinearDrift part of the way through a round. The next pull
-        then falls on both sides of a step.
+        None means only that the outcome needs the slower checks.
         """
-        return isinstance(self.drift, LinearDrift) and self.clock % 1 > 0
-
-    def past(self) -> Rows:
-        return self.history.past(self.keep, self.clock)
-
-    def short_past(self) -> Rows | None:
-        own = self.problem.restrictions
-        is_needed = own is not None and not all(x.is_exact for x in own.conditions)
-        return self.past() if is_needed and self.history.size <= _SHORT else None
-
-    def conceivable(self) -> list[np.ndarray]:
-        return means.conceivable(self.belief, self.state)
-
-    def plain(self, action: Any, observed: Any) -> float | None:
-        """Return a value of the one scalar outcome, if it surely needs no closer look."""
-        arm = OFF_TABLE if type(action) is tuple else action
+        arm = OFF_TABLE if isinstance(action, tuple) else action
         value = self.intake.possible.plain_value(arm, observed)
         is_usual = value is not None and self.watch.expects(arm, value, self.history.weight)
         return value if is_usual else None
 
     def checked(self, events: Events, where: Where) -> Events:
-        """Refuse what a user hands in if it cannot have happened.
+        """Return the events that a user hands in, or refuse them if one cannot have happened."""
+        return self._vetter().checked(events, where)
 
-        An outcome of another declaration's decision is let in even if it cannot be learnt from.
-        """
-        place, possible = events.rows[:, PLACE], self.intake.possible
-        is_foreign = (place == UNREAD) | ((place == OFF_TABLE) & (events.rows[:, ARM] != NONE))
-        if is_foreign.any():
-            place[is_foreign] = UNREAD
-            possible.require_plausible(events, where)
-        events = possible.checked(events, where, self.conceivable)
-        if is_foreign.any():
-            events.rows[is_foreign] = self.admitted(events.take(is_foreign)).rows
-        return events
+    def admitted(
+        self, events: Events, strict: bool = False, trusted: np.ndarray | bool = False
+    ) -> Events:
+        """Return stored events, each marked with what this declaration can make of it."""
+        return self._vetter().admitted(events, strict, trusted)
 
-    def _require_learnable(self, rows: Rows) -> None:
-        if rows.sides is None:
-            self.belief.require_learnable(rows)
-        elif self.options.method == "conjugate":
-            raise ValueError(
-                "A censored outcome has no conjugate posterior. Declare the bandit with "
-                "method='auto', and pass it this one's `history`."
-            )
+    def _vetter(self) -> Vetter:
+        return Vetter(self.intake, self.history.form, self.belief, self.state, self.options.method)
 
-    def admitted(self, events: Events, strict: bool = False, trusted: Any = False) -> Events:
-        """Return stored events, with the places that they have under this declaration."""
-        given = self.intake, self._require_learnable, self.conceivable, strict, trusted
-        return vetting.admitted(events.under(self.history.form), *given)
+    # Learning
 
     def after(self, events: Events | Pull | Amendment) -> "Learner":
-        """Return a draft that has learnt what a user hands in, and warned of any surprise."""
+        """Return a draft that has learnt what a user hands in, and warn of any surprise."""
         draft = self.draft()
-        if type(events) is Events and self.watch.watched:
-            draft._look(events)
-        if type(events) is Events and self.problem.terms.budgets:
-            self.intake.reader.spending.warn_of_totals(events)
+        if type(events) is Events:
+            if self.watch.watched:
+                draft._warn_of_surprises(events)
+            if self.problem.terms.budgets:
+                self.intake.reader.spending.warn_of_totals(events)
         draft.learn(events)
         if draft.warns and draft.knowledge.doubt.trust < OVERRULED:
             warn(draft.knowledge.doubt.findings()[0], SurpriseWarning)
             draft.warns = False
         return draft
 
-    def _look(self, events: Events) -> None:
+    def _warn_of_surprises(self, events: Events) -> None:
+        """Warn of an outcome that the state all but rules out, before it is learnt."""
         if self.problem.layout.windows:
             events = self.history.following(events.take(events.rows[:, REPLACES] == NONE))
         rows = self.intake.reader.pulls(events).rows(self.problem)
-        if rows.sides is not None:  # A bound says little of what the value was.
+        if rows.sides is not None:  # A censored value's bound says little of what the value was.
             rows = rows.take(~rows.sides.any(axis=1))
         if len(rows.arm):
             watch = self.watch.renewed(self.belief, self.state, self.played, self.recent_contexts)
             self.watch = watch.after(self.belief, self.state, rows)
-            self.warns &= self.watch.watched == watch.watched  # That warning names the prior too.
+            # The warning of a surprise names the prior too, so no second one is needed.
+            self.warns &= self.watch.watched == watch.watched
 
     def learn(self, events: Events | Pull | Pulls | Amendment) -> None:
-        """Add to the record, and bring the state into line with it. Each pull is a round."""
+        """Add to the history in place, and bring the state and the doubt into line with it.
+
+        ``Events`` say how many rounds they take. A ``Pull``, and each of ``Pulls``, takes one.
+        """
         if isinstance(events, Pull):
             self.history.add_pull(events)
             self._observe(events)
         elif isinstance(events, Amendment):
             self._amend(*events)
         elif isinstance(events, Pulls):
-            self._absorb(timing.one_after_another(self.intake.reader.events(events)))
+            self._learn_events(timing.one_after_another(self.intake.reader.events(events)))
         else:
-            self._absorb(events)
+            self._learn_events(events)
         knowledge, pulled = self.knowledge, self.history.weight
         if pulled >= knowledge.doubt.due or knowledge.drift is not None:
             self.knowledge = knowledge.reviewed(pulled, self.history.latest)
 
+    def _learn_events(self, events: Events) -> None:
+        """Add any mixture of new events and corrections, and choose the step that learns them."""
+        history, first = self.history, self.history.size
+        events, now = history.timed(events)
+        replaces = events.numbers(REPLACES)
+        has_corrections = (replaces != NONE).any()
+        new = events.take(events.are_current(first)) if has_corrections else events
+        replaced = replaces[(replaces != NONE) & (replaces < first)]  # These were learnt before.
+        pulls = history.reader.pulls(history.following(new))
+        is_one_round = events.size == 1 and events.rows[0, SPAN] == events.rows[0, PASSES] == 1
+        needs_other_route = pulls.sides is not None and not self.belief.takes_censored
+        if needs_other_route:
+            self._move_for_censored(pulls)
+        # Where rows depend on earlier rows, a correction also changes those that follow it.
+        if needs_other_route or (self.problem.layout.windows and has_corrections):
+            history.extend(events, now)
+            self.clock = now
+            self._relearn()
+        elif is_one_round and (pull := self._as_scalar_pull(pulls)):
+            history.extend(events, now)
+            self._observe(pull)
+        elif not isinstance(self.drift, LinearDrift):
+            self._drift_to(now)  # While the history is still what the state has learnt.
+            history.extend(events, now)
+            rows = timing.left_after_forgetting(new, pulls, self._keep, now).rows(self.problem)
+            self._exchange(rows, replaced)
+        elif len(replaced):  # A Kalman filter cannot take back an observation.
+            history.extend(events, now)
+            self._relearn()
+        else:
+            history.extend(events, now)
+            self._filter(new, pulls)
+
+    def _as_scalar_pull(self, pulls: Pulls) -> Pull | None:
+        """Return ``pulls`` as a ``Pull``, if it is one whole, uncensored value of a scalar."""
+        if not (self.intake.possible.scalar and len(pulls.arm) == 1):
+            return None
+        action: Action = pulls.arm.item()
+        if action == OFF_TABLE and pulls.inputs is not None:
+            action = tuple(pulls.inputs[0].tolist())
+        value = pulls.values[0].item()
+        if pulls.weight.item() != 1 or pulls.sides is not None or np.isnan(value):
+            return None
+        return Pull(action, tuple(pulls.context[0].tolist()), value)
+
+    def _amend(self, number: int, row: list[float], value: float | None) -> None:
+        """Add an ``Amendment`` to the history, and learn it."""
+        reader = self.intake.reader
+        self.history.add_revision(number, row, value)
+        arm, context = int(row[PLACE]), tuple(row[reader.context])
+        if row[WEIGHT]:
+            self._correct(1, self.belief.amend, arm, context, value, row[reader.values.start])
+        else:  # The decision had no outcome, so there is nothing to take back.
+            self._observe(Pull(arm, context, value), rounds=0)
+
+    def _move_for_censored(self, pulls: Pulls) -> None:
+        """Change to a route that can learn censored outcomes. The caller must then relearn."""
+        self._vetter().require_learnable(pulls.rows(self.problem))
+        belief, start, self.reasons = route_for_censored(self.problem, self.options, self.seed)
+        self.knowledge = Knowledge(belief, start, start, self.drift, self.knowledge.doubt)
+        self.prior_has_means = False
+
+    # Steps of the state. What they learn is in the history already.
+
     def _observe(self, pull: Pull, rounds: int = 1) -> None:
-        """Learn a pull. If it takes a round, then it is the history's last event."""
-        knowledge, (arm, context, value, _) = self.knowledge, pull
+        """Learn one pull, and then drift. With a round, it must be the history's last event."""
+        knowledge = self.knowledge
+        arm, context, value, _ = pull
         if knowledge.drift is not None and rounds and self.is_between_steps:
             events = self.history.rows(self.history.size - 1)
             return self._filter(events, self.history.reader.pulls(events))
@@ -342,107 +413,54 @@ class Learner:
         else:
             self._drift_to(self.clock + rounds)
 
-    def _as_pull(self, pulls: Pulls) -> Pull | None:
-        """Return the same in plain numbers, if it is one pull of a scalar outcome."""
-        if not (self.intake.possible.scalar and len(pulls.arm) == 1):
-            return None
-        action: Action = pulls.arm.item()
-        if action == OFF_TABLE and pulls.inputs is not None:
-            action = tuple(pulls.inputs[0].tolist())
-        pull = Pull(action, tuple(pulls.context[0].tolist()), pulls.values[0].item())
-        is_plain = pulls.weight.item() == 1 and pulls.sides is None
-        return pull if is_plain and not np.isnan(pull.value) else None
+    def _condition(self, rows: Rows) -> None:
+        """Learn some rows together, and let no time pass."""
+        step = self.belief.condition
+        self.knowledge = self.knowledge.conditioned(self.history.weight, step, rows, self.past)
 
-    def _absorb(self, events: Events) -> None:
-        history, first = self.history, self.history.size
-        events, now = history.timed(events)
-        replaces = events.numbers(REPLACES)
-        new = events.take(events.are_current(first)) if (replaces != NONE).any() else events
-        old = replaces[(replaces != NONE) & (replaces < first)]
-        pulls = history.reader.pulls(history.following(new))
-        is_one_round = events.size == 1 and events.rows[0, SPAN] == events.rows[0, PASSES] == 1
-        needs_route = pulls.sides is not None and not self.takes_censored
-        if needs_route:
-            self._move_for_censored(pulls)
-        if needs_route or (self.problem.layout.windows and (replaces != NONE).any()):
-            history.extend(events, now)
-            self.clock = now
-            self._relearn()
-        elif is_one_round and (pull := self._as_pull(pulls)):
-            history.extend(events, now)
-            self._observe(pull)
-        elif not isinstance(self.drift, LinearDrift):
-            self._drift_to(now)  # While the history is still what the state has learnt.
-            history.extend(events, now)
-            rows = timing.left_after_forgetting(new, pulls, self.keep, now).rows(self.problem)
-            self._exchange(rows, old)
-        elif len(old):
-            history.extend(events, now)
-            self._relearn()
-        else:
-            history.extend(events, now)
-            self._filter(new, pulls)
-
-    def _move_for_censored(self, pulls: Pulls) -> None:
-        self._require_learnable(pulls.rows(self.problem))
-        belief, start, self.reasons = route_for_censored(self.problem, self.options, self.seed)
-        self.knowledge = Knowledge(belief, start, start, self.drift, self.knowledge.doubt)
-        self.prior_has_means = False
-
-    def _exchange(self, new: Rows, old: np.ndarray) -> None:
-        """Learn some rows in place of the events of some numbers, under Forgetting or no drift."""
+    def _exchange(self, new: Rows, replaced: np.ndarray) -> None:
+        """Learn rows in place of the events numbered ``replaced``, under Forgetting or no drift."""
         history = self.history
-        if len(old) and len(
-            (gone := history.weighted(history.take(old), self.keep, self.clock)).arm
-        ):
-            self._take_out(self.history.weight, self.belief.revise, new, gone)
-        elif len(new.arm):
+        if len(replaced):
+            old = history.weighted(history.take(replaced), self._keep, self.clock)
+            if len(old.arm):
+                return self._correct(history.weight, self.belief.revise, new, old)
+        if len(new.arm):
             self._condition(new)
 
-    def _amend(self, number: int, row: list[float], value: float | None) -> None:
-        reader = self.intake.reader
-        self.history.add_revision(number, row, value)
-        arm, context = int(row[PLACE]), tuple(row[reader.context])
-        if row[WEIGHT]:
-            self._take_out(1, self.belief.amend, arm, context, value, row[reader.values.start])
-        else:
-            self._observe(Pull(arm, context, value), 0)
-
-    def _take_out(self, pulls: float, step: Callable[..., State], *seen: Any) -> None:
-        """Take a belief's step that corrects up to so many pulls, or else learn all again."""
+    def _correct(self, most_pulls: float, step: Callable[..., State], *arguments: object) -> None:
+        """Take a belief's step that corrects up to ``most_pulls``. If it declines, relearn."""
         try:
-            self.knowledge = self.knowledge.corrected(pulls, self.history.weight, step, *seen)
+            pulled = self.history.weight
+            self.knowledge = self.knowledge.corrected(most_pulls, pulled, step, *arguments)
         except MustRelearn:
             self._relearn()
         self.has_means = self.prior_has_means
 
     def _relearn(self) -> None:
-        knowledge, self.has_means = self.knowledge, self.prior_has_means
-        self.knowledge = knowledge.at(
-            knowledge.start, first_doubt(knowledge.doubt.chance, self.drift)
-        )
+        """Go back to the state before any pull, and learn the whole history."""
+        self.has_means = self.prior_has_means
+        doubt = first_doubt(self.knowledge.doubt.chance, self.drift)
+        self.knowledge = self.knowledge.at(self.knowledge.start, doubt)
         if isinstance(self.drift, LinearDrift):
-            self.clock, events = 0.0, self.history.standing()
+            self.clock = 0.0
+            events = self.history.standing()
             self._filter(events, self.history.reader.pulls(events))
         elif len((rows := self.past()).arm):
             self._condition(rows)
 
-    def _condition(self, rows: Rows) -> None:
-        weight, step = self.history.weight, self.belief.condition
-        self.knowledge = self.knowledge.conditioned(weight, step, rows, self.past)
-
     def _filter(self, events: Events, pulls: Pulls) -> None:
-        """Step through the rounds of some pulls, and on to the present, under LinearDrift."""
-        for round, part in timing.round_by_round(events, pulls):
-            self._drift_to(max(round, self.clock))
-            if pull := self._as_pull(part):
-                self._observe(pull, 0)
+        """Under ``LinearDrift``, learn some pulls round by round, and drift on to the present."""
+        for moment, part in timing.round_by_round(events, pulls):
+            self._drift_to(max(moment, self.clock))
+            if pull := self._as_scalar_pull(part):
+                self._observe(pull, rounds=0)
             else:
                 self._condition(part.rows(self.problem))
         self._drift_to(self.history.clock)
 
     def _drift_to(self, now: float) -> None:
-        """Forgetting goes on all the time, and LinearDrift takes a step as each round ends."""
+        """Move the clock on. Forgetting is continuous, and LinearDrift steps as each round ends."""
         then, self.clock = self.clock, now
         if isinstance(self.drift, LinearDrift):
             then, now = timing.whole_rounds(then), timing.whole_rounds(now)

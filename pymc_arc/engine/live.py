@@ -1,10 +1,11 @@
-"""A bandit's present state, as threads share it.
+"""A bandit's present state, as threads share it: a learner, a ledger and a random generator.
 
-An update works on a draft of the learner, and publishes it at the end. So decisions and reports
-read the last finished one and wait for no update, and an update that fails has changed nothing.
+An update works on a draft of the learner, and *publishes* it at the end. So decisions and reports
+read the last finished learner and wait for no update, and an update that fails has changed nothing.
 
-The ledger is changed in place, which takes several steps. So what is to be done is noted first, in
-one assignment. If Ctrl-C or a fork cuts the steps off, the next call finishes them from that note.
+The *ledger* holds the pending decisions. It is changed in place, which takes several steps. So what
+is to be done is first written in a *note*, in one assignment. If Ctrl-C or a fork cuts the steps
+off, the next call finishes them from that note.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -12,13 +13,13 @@ from contextlib import AbstractContextManager, contextmanager
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from pymc_arc import forks, limits
 from pymc_arc.engine import changes
-from pymc_arc.engine.learner import Learner
+from pymc_arc.engine.learner import Learner, new_seed
 from pymc_arc.engine.offers import action_of, flags_of, view_of
 from pymc_arc.errors import NoArmError
 from pymc_arc.model.observations import Action, Context
@@ -27,101 +28,134 @@ from pymc_arc.policies.protocol import View
 from pymc_arc.policies.strategy import Strategy
 from pymc_arc.records.availability import read_mask, read_masks, require_enough, without
 from pymc_arc.records.decisions import Decision, Entry, decision
+from pymc_arc.records.intake import Intake
 from pymc_arc.records.pending import Ledger, Mark
 
-# From a learner, a ledger and a call's arguments.
+# A function of a learner, a ledger and a call's arguments, as in ``changes.py``.
 Plan: TypeAlias = Callable[..., changes.Change]
-# The learner to publish, the decisions to close, and how far to undo decisions.
+# Reads the context of each decision of a batch, once it is known which declaration is current.
+_ReadContexts: TypeAlias = Callable[[Intake], list[Context]]
+
+# A learner to publish, the ids of decisions to close, and a mark back to which to undo decisions.
+# It is a plain tuple, as each update makes one.
 _Note: TypeAlias = tuple[Learner | None, Sequence[int], Mark | None]
-_IN_HAND: _Note = None, (), None  # For steps that each leave the decisions themselves right.
-_CANCELLED_AT_ONCE = 1000  # So many cancellations do not wait for an update to be recorded.
+# The note for steps that each leave the decisions right, so that only their counts need rebuilding.
+_REBUILD: _Note = None, (), None
+
+# Cancellations enter the history with the next update, or once this many have gathered. It bounds
+# the ledger's memory where no update comes, and is a round number that was not tuned.
+_MOST_UNRECORDED = 1000
 
 
 class Held(NamedTuple):
+    """The parts of a bandit that change, all as of one moment."""
+
     learner: Learner
     ledger: Ledger
     rng: np.random.Generator
 
 
 class Choice(NamedTuple):
+    """A decision that has just been made, with what a ledger needs in order to add it."""
+
     entry: Entry
-    mask: Mask
-    information: np.ndarray | None
+    mask: Mask  # The arms that were available, or None for all.
+    information: np.ndarray | None  # What the pull will tell of the unknowns, if it was measured.
 
 
 class Store(Protocol):
-    """Where other processes keep the same bandit."""
+    """A database in which other processes keep the same bandit."""
 
     def patience(self) -> AbstractContextManager[None]:
-        """Within this, all waits for the store count towards one limit."""
+        """Return a context within which all waits for the store count towards one time limit."""
 
     def catch_up(self, live: "Live", briefly: bool = False) -> None:
-        """Take in what they did. ``briefly`` leaves any slow learning to go on behind."""
+        """Take in what other processes did. With ``briefly``, slow learning is not waited for."""
 
     def in_order(self, live: "Live", decide: Callable[[], list[Decision]]) -> list[Decision]:
-        """Catch up, and make and ``record`` decisions. Under budgets, they follow all others'."""
+        """Catch up, and call ``decide``. Under budgets, repeat both if another process cut in."""
 
     def record(self, live: "Live", choices: Sequence[Choice]) -> list[Decision]:
         """Commit decisions, and return them with the ids that they were given."""
 
-    def commit(self, live: "Live", plan: Plan, arguments: Sequence[Any]) -> None: ...
+    def commit(self, live: "Live", plan: Plan, arguments: Sequence[object]) -> None:
+        """Make the change that a plan gives, first in the store and then in ``live``."""
 
-    def cancel(self, live: "Live", entry: Entry) -> None: ...
+    def cancel(self, live: "Live", entry: Entry) -> None:
+        """Commit the cancellation of a pending decision."""
 
     def last_known(self, live: "Live") -> None:
         """Catch up, unless the store has lost what this bandit has learnt."""
 
 
 class Live:
-    """``learning`` is held for the whole of an update. ``lock`` guards the ledger and the
-    generator. It is always taken second, and no round holds it while it waits for a store.
+    """The state of one bandit, with the locks that let threads share it.
+
+    Attributes
+    ----------
+    learner
+        The last one that was published. Learning replaces it, and never changes it in place.
+    ledger, rng
+        The pending decisions, and the generator from which arms are chosen.
+    store
+        The database to which the bandit is connected, if any.
+    learning
+        A lock that is held for the whole of an update.
+    lock
+        A lock that guards the ledger and the generator. Of the two it is always taken second, and
+        no round holds it while it waits for a store.
     """
 
     learner: Learner
     ledger: Ledger
+    rng: np.random.Generator
 
     def __init__(self, learner: Learner, policy: Strategy, rng: np.random.Generator) -> None:
-        """The learner has been prepared for the policy. Nothing is pending."""
+        """Start with nothing pending, from a learner that has been prepared for the policy."""
         ledger = Ledger(learner.intake.reader, Mark(0))
-        self.__setstate__(Held(learner, ledger, rng)._asdict() | {"policy": policy, "store": None})
+        self.__setstate__((Held(learner, ledger, rng), policy, None))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.held()._asdict() | {"policy": self.policy, "store": self.store}
+    def __getstate__(self) -> tuple[Held, Strategy, Store | None]:
+        return self.held(), self.policy, self.store
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.learner, self.ledger, self.rng = state["learner"], state["ledger"], state["rng"]
-        self.policy: Strategy = state["policy"]
-        self.store: Store | None = state["store"]
+    def __setstate__(self, state: tuple[Held, Strategy, Store | None]) -> None:
+        held, self.policy, self.store = state
+        self.learner, self.ledger, self.rng = held
         self.learning, self.lock = forks.lock(), forks.lock()
         self.ledger.lock = self.lock
         self._note: _Note | None = None
         forks.watch(self)
 
     def after_fork(self) -> None:
-        self.rng = deepcopy(self.rng)  # It has a lock of its own.
+        self.rng = deepcopy(self.rng)  # It has a lock of its own, which another thread may hold.
+
+    # Replacing the state
 
     def take_on(self, held: Held, store: Store | None = None) -> None:
+        """Replace the whole state with one from a file or a database."""
         held.learner.prepared_for(self.policy)
-        self._hold(held, store)
+        self._replace_all(held, store)
 
-    def _hold(self, held: Held, store: Store | None = None) -> None:
-        """Replace all that it holds, in one step."""
+    def _replace_all(self, held: Held, store: Store | None = None) -> None:
         held.ledger.lock = self.lock
-        with self.lock:
+        with self.lock:  # It is one call, so that Ctrl-C cannot leave a mixture of old and new.
             vars(self).update(held._asdict(), store=store, _note=None)
 
-    def add_arms(self, table: Any) -> None:
+    def add_arms(self, table: object) -> None:
         with self.learning:
             self.require_unshared(
                 "Declare the bandit with its new arms, and connect with relearn=True."
             )
-            learner = self.present()[0].with_more_arms(table).prepared_for(self.policy)
+            learner, _ = self.present()
+            learner = learner.with_more_arms(table).prepared_for(self.policy)
             with self.lock:
-                self._hold(Held(learner, self.present()[1].copy(learner.intake.reader), self.rng))
+                _, ledger = self.present()
+                self._replace_all(Held(learner, ledger.copy(learner.intake.reader), self.rng))
 
     def reseed(self, rng: np.random.Generator) -> None:
+        """Take all further random numbers from ``rng``, the learner's seed included."""
         with self.lock:
-            self.learner, self.rng = replace(self.learner, seed=int(rng.integers(2**52))), rng
+            self.learner, self.rng = replace(self.learner, seed=new_seed(rng)), rng
 
     def require_unshared(self, advice: str) -> None:
         if self.store is not None:
@@ -130,7 +164,7 @@ class Live:
     # Keeping the ledger whole
 
     def present(self) -> tuple[Learner, Ledger]:
-        """Return both, after finishing any change that was cut off."""
+        """Return the learner and the ledger, after finishing any change that was cut off."""
         with self.lock:
             if self._note is not None:
                 learner, closed, mark = self._note
@@ -141,20 +175,23 @@ class Live:
 
     @contextmanager
     def editing(self, all_or_none: bool = False) -> Iterator[Ledger]:
-        """Note that the ledger is being changed, by a caller that holds ``lock``.
+        """Yield the ledger under a note that it is being changed. The caller must hold ``lock``.
 
         With ``all_or_none``, a failure undoes the decisions that were made meanwhile.
         """
         _, ledger = self.present()
-        self._note = None, (), ledger.mark() if all_or_none else None
+        self._note = (None, (), ledger.mark()) if all_or_none else _REBUILD
         yield ledger
-        self._note = None
+        self._note = None  # After a failure the note stays, for `present` to act on.
 
     def publish(self, learner: Learner, closed: Sequence[int]) -> None:
+        """Make a draft the present learner, and take the ``closed`` ids out of the ledger."""
         with self.lock:
-            ledger = self.ledger if self._note is None else self.present()[1]
+            if self._note is not None:
+                self.present()
+            ledger = self.ledger
             if learner.knowledge.belief is not self.learner.knowledge.belief:
-                ledger.backlog.unmeasure()
+                ledger.backlog.unmeasure()  # Pending pulls' information was in the old one's terms.
             self._note = learner, closed, None
             self.learner = learner
             for id in closed:
@@ -164,12 +201,13 @@ class Live:
     # Reading
 
     def held(self) -> Held:
-        """As of one moment."""
+        """Return the learner, with copies of the ledger and the generator at the same moment."""
         with self.lock:
             learner, ledger = self.present()
             return Held(learner, ledger.copy(ledger.reader), deepcopy(self.rng))
 
     def caught_up(self) -> "Live":
+        """Take in what other processes did, and finish any cut-off change. Returns self."""
         if self.store is not None:
             self.store.catch_up(self)
         self.present()
@@ -179,142 +217,172 @@ class Live:
         return self.caught_up().ledger
 
     def detached(self) -> "Live":
-        """Return an independent one, in no store, whose record has all its cancellations."""
+        """Return an independent copy that is in no store, with all cancellations in its history."""
         if self.store is not None:
             self.store.last_known(self)
-        twin = object.__new__(Live)
-        twin.__setstate__(self.__getstate__() | {"store": None})
-        twin.learner = twin.learner.copy()
-        twin._record_cancellations()
-        return twin
+        copy = object.__new__(Live)
+        copy.__setstate__((self.held(), self.policy, None))
+        copy.learner = copy.learner.copy()
+        copy._record_cancellations()
+        return copy
 
     def moment(self) -> tuple[Learner, Backlog]:
-        """Return what a policy sees, as it is now and will stay."""
+        """Return the learner and the pending pulls as they are now. Later calls change neither."""
         with self.caught_up().lock:
             return self.learner, self.ledger.backlog.copy()
 
-    def view(self, context: Any, available: Any) -> View:
+    def view(self, context: object, available: object) -> View:
+        """Return what the policy would see of a decision with these arguments."""
         learner, backlog = self.moment()
         mask = read_mask(learner.problem.arms, available)
-        context = learner.next_at(learner.intake.contexts.one(context))
-        return view_of(learner, backlog, context, mask).restrained()
+        next_context = learner.next_at(learner.intake.contexts.one(context))
+        return view_of(learner, backlog, next_context, mask).restrained()
 
     # Deciding
 
-    def choose(self, context: Any, available: Any) -> Decision:
+    def choose(self, context: object, available: object) -> Decision:
+        """Make one decision. Without a store, this skips the work that only a batch needs."""
         with self.lock:
             if self.store is None:
-                learner, ledger = (
-                    (self.learner, self.ledger) if self._note is None else self.present()
-                )
+                if self._note is not None:
+                    self.present()
+                learner, ledger = self.learner, self.ledger
                 mask = None if available is None else read_mask(learner.problem.arms, available)
                 if ledger.backlog.count >= limits.PENDING:
                     ledger.require_room(1)
-                context, self._note = learner.intake.contexts.one(context), _IN_HAND
-                entry = self._decide(context, mask)[0]
+                parsed = learner.intake.contexts.one(context)
+                self._note = _REBUILD
+                entry, _, _ = self._decide(parsed, mask)
                 self._note = None
                 return entry.decision
         return self.choose_many(1, lambda intake: [intake.contexts.one(context)], available)[0]
 
     def choose_many(
-        self,
-        count: int,
-        contexts: Callable[..., list[Context]],
-        available: Any,
-        distinct: bool = False,
+        self, count: int, read_contexts: _ReadContexts, available: object, distinct: bool = False
     ) -> list[Decision]:
+        """Make ``count`` decisions, or none if one of them is refused."""
+        decide = partial(self._decide_many, count, read_contexts, available, distinct)
         with self.lock:
             if (store := self.store) is None:
-                made = self._decide_many(count, contexts, available, distinct)
-                return [x.entry.decision for x in made]
-        decide = partial(self._decide_many, count, contexts, available, distinct)
+                return [choice.entry.decision for choice in decide()]
         with store.patience():
-            return store.in_order(self, partial(self._recorded, store, decide))
+            return store.in_order(self, partial(self._decide_in_store, store, decide))
 
-    def _recorded(self, store: Store, decide: Callable[[], list[Choice]]) -> list[Decision]:
+    def _decide_in_store(self, store: Store, decide: Callable[[], list[Choice]]) -> list[Decision]:
+        """Make decisions and commit them. If the store refuses, rewind the generator."""
         with self.lock:
-            before, made = self.rng.bit_generator.state, decide()
+            before = self.rng.bit_generator.state
+            choices = decide()
             after = self.rng.bit_generator.state
         try:
-            return store.record(self, made) if made else []
+            return store.record(self, choices) if choices else []
         except ValueError:
             with self.lock:
-                if self.rng.bit_generator.state == after:
+                if self.rng.bit_generator.state == after:  # No other thread has drawn since.
                     self.rng.bit_generator.state = before
             raise
 
     def _decide_many(
-        self, count: int, contexts: Callable[..., list[Context]], available: Any, distinct: bool
+        self, count: int, read_contexts: _ReadContexts, available: object, distinct: bool
     ) -> list[Choice]:
-        """With a store they are left out of the ledger, until that has given them their ids."""
+        """Make decisions in turn, each with the earlier ones pending. The caller holds ``lock``.
+
+        With a store they are taken out of the ledger again, until it has given them their ids.
+        """
         learner, ledger = self.present()
-        arms, made = learner.problem.arms, []
-        masks = read_masks(arms, available, count, "decisions")
+        masks = read_masks(learner.problem.arms, available, count, "decisions")
         ledger.require_room(count)
         if distinct and count and not learner.problem.space:
-            require_enough(arms, masks)
-        each, taken = contexts(learner.intake), list[Any]()
-        mark, random_state = ledger.mark(), self.rng.bit_generator.state
+            require_enough(learner.problem.arms, masks)
+        contexts = read_contexts(learner.intake)
+        choices: list[Choice] = []
+        taken: list[Action] = []
+        mark = ledger.mark()
+        random_state = self.rng.bit_generator.state
         try:
             with self.editing(all_or_none=True):
-                for context, mask in zip(each, masks):
-                    made.append(Choice(*self._decide(context, mask, taken)))
-                    taken += [made[-1].entry.arm] * distinct
+                for context, mask in zip(contexts, masks):
+                    choices.append(choice := Choice(*self._decide(context, mask, taken)))
+                    if distinct:
+                        taken.append(choice.entry.arm)
                 if self.store is not None:
                     ledger.withdraw(mark)
         except BaseException as error:
             self.rng.bit_generator.state = random_state
-            if isinstance(error, NoArmError) and made:
-                start = f"Only {len(made):,} of {count:,} decisions can be made, so none is."
+            if isinstance(error, NoArmError) and choices:
+                start = f"Only {len(choices):,} of {count:,} decisions can be made, so none is."
                 raise NoArmError(f"{start} Once those are pending: {error}") from None
             raise
-        return made
+        return choices
 
-    def _decide(self, context: Context, mask: Mask, taken: Sequence[Action] = ()) -> Any:
-        """Return the fields of a ``Choice``. No action that is ``taken`` is chosen again."""
+    def _decide(
+        self, context: Context, mask: Mask, taken: Sequence[Action] = ()
+    ) -> tuple[Entry, Mask, np.ndarray | None]:
+        """Ask the policy for an action that is not ``taken``, and add the decision to the ledger.
+
+        Returns the fields of a ``Choice``, as a plain tuple is quicker to make in each round.
+        """
         learner, ledger = self.learner, self.ledger
-        seen = learner.next_at(context) if learner.problem.layout.windows else context
-        view = view_of(learner, backlog := ledger.backlog, seen, mask)
+        problem, backlog = learner.problem, ledger.backlog
+        next_context = learner.next_at(context) if problem.layout.windows else context
+        view = view_of(learner, backlog, next_context, mask)
         if taken:
             view.mask = without(mask, flags_of(view, taken), len(taken))
-            mask = None if learner.problem.space else view.mask
-        if learner.problem.restrictions:
+            mask = None if problem.space else view.mask
+        if problem.restrictions:
             view.for_a_pull()
-        arm, chance, information = self.policy.choose(view, self.rng)
-        action = action_of(view, arm) if learner.problem.space else arm
-        made = decision(learner.problem, backlog.issued, action, context, chance, ledger.run)
-        ledger.add(entry := Entry(made, action, context), mask, information)
+        arm, probability, information = self.policy.choose(view, self.rng)
+        action = action_of(view, arm) if problem.space else arm
+        made = decision(problem, backlog.issued, action, context, probability, ledger.run)
+        entry = Entry(made, action, context)
+        ledger.add(entry, mask, information)
         return entry, mask, information
 
+    # Cancelling
+
     def cancel(self, decision: Decision) -> None:
+        """Close a pending decision. This waits only for an update that is settling that one."""
         if (store := self.store) is not None:
             with store.patience():
                 store.catch_up(self, briefly=True)
                 with self.lock:
-                    entry = self.present()[1].find(decision)
+                    _, ledger = self.present()
+                    entry = ledger.find(decision)
                 return store.cancel(self, entry)
-        if not self._cancelled(decision):
-            with self.learning:  # An update is settling it, and may yet fail.
+        if not self._cancel_unless_claimed(decision):
+            with self.learning:  # The update that claimed it may yet fail, and leave it pending.
                 self.ledger.claimed = ()
-                self._cancelled(decision)
-        if len(self.ledger.cancelled) >= _CANCELLED_AT_ONCE and self.learning.acquire(False):
+                self._cancel_unless_claimed(decision)
+        if len(self.ledger.cancelled) >= _MOST_UNRECORDED and self.learning.acquire(blocking=False):
             try:
                 self._record_cancellations()
             finally:
                 self.learning.release()
 
-    def _cancelled(self, decision: Decision) -> bool:
-        """The record is told later, so that a cancellation need not wait for an update."""
+    def _cancel_unless_claimed(self, decision: Decision) -> bool:
+        """Cancel a decision in the ledger alone. Return False if an update is settling it."""
         with self.lock:
-            entry = self.present()[1].find(decision)
-            if is_free := entry.decision.id not in self.ledger.claimed:
-                with self.editing() as ledger:
-                    ledger.cancel(entry)
-        return is_free
+            _, ledger = self.present()
+            entry = ledger.find(decision)
+            if entry.decision.id in ledger.claimed:
+                return False
+            with self.editing():
+                ledger.cancel(entry)
+            return True
+
+    def _record_cancellations(self) -> None:
+        """Add to the history the cancellations that only the ledger knows of."""
+        learner, ledger = self.present()
+        if ledger.cancelled:
+            events, closed = changes.of_cancelled(learner, ledger)
+            draft = learner.draft()
+            draft.learn(events)
+            self.publish(draft, closed)
 
     # Learning
 
-    def change(self, plan: Plan, *arguments: Any) -> None:
+    def change(self, plan: Plan, *arguments: object) -> None:
+        """Read a call's arguments with a plan, learn the result on a draft, and publish that."""
         if self.store is not None:
             return self.store.commit(self, plan, arguments)
         with self.learning:
@@ -327,10 +395,3 @@ class Live:
                 self.publish(self.learner.after(events), closed)
             finally:
                 self.ledger.claimed = ()
-
-    def _record_cancellations(self) -> None:
-        learner, ledger = self.present()
-        if ledger.cancelled:
-            events, closed = changes.of_cancelled(learner, ledger)
-            (draft := learner.draft()).learn(events)
-            self.publish(draft, closed)

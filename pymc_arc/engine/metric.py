@@ -1,6 +1,4 @@
-"""Read a quantity that is to be reported in place of the reward."""
-
-from typing import Any
+"""Read the ``metric`` of ``Bandit.summary``: a quantity to report on in place of the reward."""
 
 from pymc_arc.checks.means import some_draws
 from pymc_arc.checks.quantities import audited
@@ -11,23 +9,30 @@ from pymc_arc.model.new_row.trials import MISFITS
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.model.reward_function import total_reward
 
+# The metric's mean over the outcomes is checked at this many posterior draws. Each one adds to the
+# time of a summary, and the number was not tuned.
+_AUDIT_DRAWS = 8
 
-def read_metric(learner: Learner, metric: Any) -> ExpectedReward:
+
+def read_metric(learner: Learner, metric: object) -> ExpectedReward:
+    """Return each arm's expected value of a metric given the unknowns, or refuse the metric."""
     if not (callable(metric) or isinstance(metric, str)):
         raise ValueError("`metric` must be a function of model variables, or the name of one.")
     problem, count = learner.problem, learner.problem.arms.count
     graph = total_reward(metric, problem.layout, problem.terms.lookahead, "`metric`")
-    for x in (x for x in used([graph], problem.source.symbols.values()) if x not in problem.drawn):
-        raise ModelError(
-            f"`metric` depends on {x.name!r}, of which no pull teaches anything. Declare the "
-            "bandit with an `outcome` that shows it."
-        )
+    for unknown in used([graph], problem.source.symbols.values()):
+        if unknown not in problem.drawn:
+            raise ModelError(
+                f"`metric` depends on {unknown.name!r}, of which no pull teaches anything. Declare "
+                "the bandit with an `outcome` that shows it."
+            )
     try:
         shape = problem.with_reward(graph).try_out(problem.example_context)
     except (*MISFITS, KeyError):
         shape = None
     if shape != (count,):
         raise ModelError(f"`metric` must give one number for each of {count} arms.")
-    if (found := audited(problem, some_draws(learner.belief, learner.state, 8), graph)) is None:
+    expected = audited(problem, some_draws(learner.belief, learner.state, _AUDIT_DRAWS), graph)
+    if expected is None:
         raise ModelError("`metric` has no mean, as an outcome's tails are too heavy. Bound it.")
-    return found
+    return expected

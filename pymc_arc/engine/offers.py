@@ -1,75 +1,108 @@
-"""Give a policy the arms of one round: a table's own, or the present candidates of a space.
+"""Give a policy the arms of one round: the declared arms, or the present candidates of a space.
 
-The candidates follow from the posterior, the record and the bandit's seed. So ``scores`` shows
-those that ``choose`` then meets, and a restored bandit meets the same.
+A space has too many rows to score, so each round has an *offer* of a few hundred candidates:
+
+1. the *cover*, of points spread over the whole space, with the points that were lately tried;
+2. points near the *leader*, which is the one of those with the highest expected reward;
+3. the points at which pulls are pending.
+
+They follow from the posterior, the record and the bandit's seed. So ``scores`` shows those that
+``choose`` then meets, and a restored bandit meets the same.
 """
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_arc.actions.offer import Offer
 from pymc_arc.beliefs.knowledge import Knowledge
-from pymc_arc.beliefs.protocol import Belief
+from pymc_arc.beliefs.protocol import Belief, State
 from pymc_arc.engine.permitted import permitted_rows
 from pymc_arc.memo import Memo
-from pymc_arc.model.observations import Action, Context
+from pymc_arc.model.observations import Action, Context, RunContexts
+from pymc_arc.model.problem import Problem
 from pymc_arc.policies.backlog import Backlog, Mask
 from pymc_arc.policies.choice import masked
 from pymc_arc.policies.protocol import Experience, View
 from pymc_arc.policies.restraint import Restraint
 from pymc_arc.policies.space_backlog import SpaceBacklog
 
-_TRIED_SHARE = 8  # The points lately tried, and those pending, each get one in so many places.
-# The covering points are drawn anew at least so often while the number of pulls doubles, and stay
-# for at most so many pulls. Meanwhile a belief keeps what it has worked out about them.
-_RENEWALS, _LONGEST_STAY = 8, 32
-_EXTENSIONS = 4
+# With a cover of n points, a round has about 2n candidates. These are the numbers of points lately
+# tried and of points near the leader, as shares of n. They are judgements, and were not tuned.
+_TRIED_SHARE = 1 / 4
+_NEAR_LEADER_SHARE = 3 / 4
+_PENDING_SHARE = 1 / 8  # The most pending points, as a share of the belief's limit on candidates.
+
+# The cover is drawn anew at least _RENEWALS times while the number of pulls doubles, and lasts for
+# at most _LONGEST_STAY pulls. Renewing it finds new points; keeping it lets a belief reuse what it
+# has worked out about them. Both are round numbers.
+_RENEWALS = 8
+_LONGEST_STAY = 32
+
+# How many leaders, and how many larger offers, are cached with each offer. They affect only speed.
+_CACHED_LEADERS = 2
+_CACHED_EXTENSIONS = 4
 
 
-class _Made(NamedTuple):
+class _Candidates(NamedTuple):
+    """An offer, with what has been worked out about it."""
+
     offer: Offer
-    belief: Any  # Over the offer's rows.
-    leaders: Memo  # By state and context.
-    extensions: Memo  # The same with more rows.
+    belief: Belief  # The declared belief's twin, whose arms are the offer's rows.
+    leaders: Memo  # The leader of these rows, by state and context.
+    extensions: Memo  # Other ``_Candidates``, which have these rows and more.
 
 
-class Offered:
-    """An experience whose arms are the candidates of an offer."""
+class OfferedExperience:
+    """An ``Experience`` like another in all but its arms, which are the rows of an ``offer``."""
 
-    def __init__(self, whole: Experience, made: _Made) -> None:
-        own, self.offer = whole.knowledge, made.offer
-        self.knowledge = Knowledge(made.belief, own.start, own.state, own.drift, own.doubt)
-        self.horizon, self.seed, self.played = whole.horizon, whole.seed, whole.played
-        self.has_means, self.require_means = whole.has_means, whole.require_means
-        self.recent_contexts, self.recent_inputs = whole.recent_contexts, whole.recent_inputs
-        self.paces, self.spent, self.short_past = whole.paces, whole.spent, whole.short_past
+    def __init__(self, base: Experience, candidates: _Candidates) -> None:
+        self.offer = candidates.offer
+        known = base.knowledge
+        self.knowledge = Knowledge(
+            candidates.belief, known.start, known.state, known.drift, known.doubt
+        )
+        self.horizon = base.horizon
+        self.seed = base.seed
+        self.has_means = base.has_means
+        self.paces = base.paces
+        self.played = base.played
+        self.recent_contexts = base.recent_contexts
+        self.recent_inputs = base.recent_inputs
+        self.short_past = base.short_past
+        self.spent = base.spent
+        self.require_means = base.require_means
 
 
-def view_of(experience: Experience, backlog: Backlog, context: Any, mask: Mask) -> View:
-    """Return what a policy sees. In a space, this turns the backlog to the candidates."""
+def view_of(
+    experience: Experience, backlog: Backlog, context: Context | RunContexts, mask: Mask
+) -> View:
+    """Return what a policy sees. In a space, ``backlog`` is set to count by the new candidates."""
     if isinstance(backlog, SpaceBacklog):
+        assert not isinstance(context, RunContexts), "runs in a space are played one at a time"
         experience = offered(experience, context, backlog)
         backlog.turn_to(experience.offer)
     return View(experience, backlog, context, mask)
 
 
 def action_of(view: View, arm: int) -> Action:
-    """Return what it is to choose one of a view's arms."""
-    return view.experience.offer.point(arm) if isinstance(view.experience, Offered) else arm
+    """Return the action for one of a view's arms: its inputs in a space, or else its position."""
+    experience = view.experience
+    return experience.offer.point(arm) if isinstance(experience, OfferedExperience) else arm
 
 
-def flags_of(view: View, actions: Sequence[Any]) -> np.ndarray:
-    """Return which of a view's arms are among some actions."""
+def flags_of(view: View, actions: Sequence[Action]) -> np.ndarray:
+    """Return a flag for each of a view's arms, which is set if it is one of the ``actions``."""
     flags = np.zeros(len(view.backlog.every), bool)
-    if not isinstance(view.experience, Offered):
-        flags[actions] = True
+    if not isinstance(view.experience, OfferedExperience):
+        flags[np.array(actions, int)] = True
         return flags
     offer = view.experience.offer
-    flags[[offer.place(x) for x in actions if not offer.lacks([x])]] = True
+    points = [x for x in actions if isinstance(x, tuple) and not offer.lacks([x])]
+    flags[[offer.place(x) for x in points]] = True
     if flags.all():
         raise ValueError(
             f"A round in this space has {len(flags)} candidates, so no more decisions than that "
@@ -78,69 +111,102 @@ def flags_of(view: View, actions: Sequence[Any]) -> np.ndarray:
     return flags
 
 
+def context_key(problem: Problem, context: Context) -> Hashable:
+    """Return a cache key for a context. Equality alone misses inputs that only guardrails name."""
+    restrictions = problem.restrictions
+    return context, None if restrictions is None else restrictions.inputs.key(context)
+
+
 def offered(
-    experience: Experience, context: Context, backlog: SpaceBacklog | None = None
-) -> Offered:
-    """The points at which pulls are pending are candidates too, so that they count exactly."""
+    experience: Experience, context: Context, backlog: Backlog | None = None
+) -> OfferedExperience:
+    """Return an experience in a space, with this round's candidates as its arms.
+
+    The oldest points that are pending in ``backlog`` are among them, so that those count exactly.
+    """
     belief = experience.knowledge.belief
-    made = _candidates(experience, context)
-    waiting = islice(backlog.points, belief.candidates // _TRIED_SHARE) if backlog else ()
-    if more := made.offer.lacks(waiting):
-        rows = belief.problem.space.allowed(np.array(more))
-        made = _extended(belief, made, rows.tobytes(), lambda: rows)
-    return Offered(experience, made)
+    candidates = _candidates(experience, context)
+    if isinstance(backlog, SpaceBacklog):
+        pending = islice(backlog.points, int(_PENDING_SHARE * belief.candidates))
+        if missing := candidates.offer.lacks(pending):
+            rows = candidates.offer.space.allowed(np.array(missing))
+            candidates = _extended(belief, candidates, rows.tobytes(), lambda: rows)
+    return OfferedExperience(experience, candidates)
 
 
-def _candidates(experience: Experience, context: Context) -> _Made:
-    """Return points that cover the space, those lately tried, and points round their leader."""
+def _candidates(experience: Experience, context: Context) -> _Candidates:
+    """Return the cover, the points lately tried, and points near the leader of those."""
     belief, state = experience.knowledge.belief, experience.knowledge.state
-    space = belief.problem.space
+    space, restrictions = belief.problem.space, belief.problem.restrictions
+    assert space is not None
     if space.is_small(belief.candidates):
-        return belief.offers.get(None, lambda: _over(belief, space.every))
-    count, played = space.cover_count(belief.candidates), experience.played
-    stay = 2 ** (max(played // _RENEWALS, 1).bit_length() - 1)
-    since = played % min(stay, _LONGEST_STAY)
-    tried = experience.recent_inputs(since + count * 2 // _TRIED_SHARE)
-    tried, seed = tried[: max(len(tried) - since, 0)], (experience.seed, played - since)
+        return belief.offers.get(None, lambda: _candidates_at(belief, space.every))
 
-    def covering() -> _Made:
+    # The points tried are those from before the cover was drawn, so they last as long as it does.
+    count, age = space.cover_count(belief.candidates), _age_of_cover(experience.played)
+    recent = experience.recent_inputs(age + int(_TRIED_SHARE * count))
+    tried = recent[: max(len(recent) - age, 0)]
+    seed = experience.seed, experience.played - age
+
+    def cover_and_tried() -> _Candidates:
         cover = space.cover(count, np.random.default_rng(seed))
-        return _over(belief, np.vstack([cover, space.allowed(tried)]))
+        return _candidates_at(belief, np.vstack([cover, space.allowed(tried)]))
 
-    def centre() -> tuple[np.ndarray, Any]:
-        means = first.belief.summaries.rough_means(state, context)
-        if is_bound:
-            means = _within_restraint(Offered(experience, first), context, means)
-        best = np.where(means > -np.inf, means, -np.inf).argmax()
-        return space.coarse(first.offer.rows[best]), state
+    coarse = belief.offers.get((seed, tried.tobytes()), cover_and_tried)
+    key: Hashable = context
+    is_restricted = False
+    # A report may leave out inputs that only guardrails name, and then those cannot be applied.
+    if restrictions is not None and restrictions.inputs.are_known(context):
+        key, is_restricted = context_key(belief.problem, context), True
+        if any(x.is_exact for x in restrictions.conditions):
+            more = partial(permitted_rows, belief, context, coarse.offer.rows, tried, [*seed, 2])
+            coarse = _extended(belief, coarse, key, more)
 
-    def refining() -> np.ndarray:
-        return np.asarray(space.around(leader, count * 3 // 4, np.random.default_rng([*seed, 1])))
+    def leader_and_state() -> tuple[np.ndarray, State]:
+        """The state is cached too, so that no other state can be given its ``id``."""
+        means = coarse.belief.summaries.rough_means(state, context)
+        if is_restricted:
+            means = _restrained_means(OfferedExperience(experience, coarse), context, means)
+        best = np.where(np.isnan(means), -np.inf, means).argmax()
+        return space.coarse(coarse.offer.rows[best]), state
 
-    first = belief.offers.get((seed, tried.tobytes()), covering)
-    own = belief.problem.restrictions
-    key: tuple[Hashable, ...] = (context,)
-    if is_bound := own is not None and own.inputs.are_known(context):
-        key, cover = (context, own.inputs.key(context)), first.offer.rows
-        if any(x.is_exact for x in own.conditions):
-            more = partial(permitted_rows, belief, context, cover, tried, [*seed, 2])
-            first = _extended(belief, first, key, more)
-    leader, _ = first.leaders.get((id(state), *key), centre)
-    return _extended(belief, first, leader.tobytes(), refining)
+    leader, _ = coarse.leaders.get((id(state), key), leader_and_state)
+
+    def near_leader() -> np.ndarray:
+        rng = np.random.default_rng([*seed, 1])
+        return space.around(leader, int(_NEAR_LEADER_SHARE * count), rng)
+
+    return _extended(belief, coarse, leader.tobytes(), near_leader)
 
 
-def _within_restraint(experience: Offered, context: Context, means: np.ndarray) -> np.ndarray:
-    """Return the means of the rows that may be pulled, less the price of what they use."""
+def _age_of_cover(played: int) -> int:
+    """Return the number of pulls that have been learnt since the cover was last drawn."""
+    stay = 2 ** (max(played // _RENEWALS, 1).bit_length() - 1)  # Rounded down to a power of two.
+    return played % min(stay, _LONGEST_STAY)
+
+
+def _restrained_means(experience: Experience, context: Context, means: np.ndarray) -> np.ndarray:
+    """Return each row's mean less the price of what it uses, or -inf if it may not be pulled.
+
+    If no row may be pulled, return their chances of being safe, so that the safest one leads.
+    """
     restraint = Restraint.of(experience, Backlog(1), context, None)
     if not restraint.allowed.any():
         return restraint.outlook.p_safe
     return masked(means - restraint.price @ restraint.outlook.use, restraint.allowed)
 
 
-def _over(belief: Belief, rows: np.ndarray) -> _Made:
+def _candidates_at(belief: Belief, rows: np.ndarray) -> _Candidates:
+    assert belief.problem.space is not None
     offer = Offer(belief.problem.space, rows)
-    return _Made(offer, belief.at(offer.rows), Memo(2), Memo(_EXTENSIONS))
+    caches = Memo(_CACHED_LEADERS), Memo(_CACHED_EXTENSIONS)
+    return _Candidates(offer, belief.at(offer.rows), *caches)
 
 
-def _extended(belief: Belief, made: _Made, key: Hashable, rows: Callable[[], np.ndarray]) -> _Made:
-    return made.extensions.get(key, lambda: _over(belief, np.vstack([made.offer.rows, rows()])))
+def _extended(
+    belief: Belief, candidates: _Candidates, key: Hashable, more_rows: Callable[[], np.ndarray]
+) -> _Candidates:
+    """Return the candidates with more rows, which are made only if ``key`` is not cached."""
+    return candidates.extensions.get(
+        key, lambda: _candidates_at(belief, np.vstack([candidates.offer.rows, more_rows()]))
+    )

@@ -1,6 +1,8 @@
-"""Find rows of a space that meet the conditions on inputs, where few of its candidates do."""
+"""Search a space for rows that meet the guardrails on inputs, when few of its candidates do.
 
-from typing import Any
+Such a guardrail involves no unknown, as when a price may move by only 5% from the last one. It may
+leave so small a region that points spread over the whole space miss it.
+"""
 
 import numpy as np
 
@@ -8,35 +10,43 @@ from pymc_arc import limits
 from pymc_arc.beliefs.protocol import Belief
 from pymc_arc.model.observations import Context
 
-_SHARE = 4  # One in so many of the covering rows should meet them.
-_SEARCHES = 32  # Each tries as many rows as a round may have candidates.
-_LATEST = 4  # Searches also begin round so many of the latest rows tried.
+# These trade the time of a round against the chance of missing a small region. None was tuned.
+_WANTED_SHARE = 1 / 4  # The permitted rows that are sought, as a share of the number in the cover.
+_MOST_SEARCHES = 32  # Each search tries up to twice ``limits.CANDIDATES`` rows.
+_LATEST_TRIED = 4  # The first search begins near this many of the latest rows tried.
+_CENTRES = 4  # Once some rows are found, each search looks near this many of them.
 
 
 def permitted_rows(
     belief: Belief, context: Context, cover: np.ndarray, tried: np.ndarray, seed: list[int]
 ) -> np.ndarray:
-    """Return more rows that meet the conditions, if too few of ``cover`` do."""
-    problem, gauge, rng = belief.problem, belief.gauge, np.random.default_rng(seed)
-    assert gauge is not None
-    space: Any = problem.space
+    """Return permitted rows to add to ``cover``, which are none if it has enough already.
 
-    def meeting(rows: np.ndarray) -> np.ndarray:
+    ``cover``, ``tried`` and the result each have the shape (rows, the space's width).
+    """
+    problem, gauge, space = belief.problem, belief.gauge, belief.problem.space
+    assert gauge is not None and space is not None
+    rng = np.random.default_rng(seed)
+
+    def permitted_among(rows: np.ndarray) -> np.ndarray:
         return rows[gauge.meet_exact(problem.at(rows), context)]
 
-    found, wanted = meeting(cover), len(cover) // _SHARE
-    if (held := len(found)) >= wanted:
+    permitted, wanted = permitted_among(cover), int(_WANTED_SHARE * len(cover))
+    in_cover = len(permitted)
+    if in_cover >= wanted:
         return cover[:0]
-    # A small region is often one round the last choice, which an input may hold.
+    # A small region is often one round the last choice, which a guardrail's input may hold.
     given = [x.ravel() for x in gauge.restrictions.inputs.values(context) if x.size == space.width]
-    starts = space.allowed(np.vstack([tried[-_LATEST:], *given, cover[:1]]))
-    found = np.vstack([found, meeting(starts)])
-    for _ in range(_SEARCHES):
-        centres = found[rng.integers(len(found), size=_LATEST)] if len(found) else starts
+    starts = space.allowed(np.vstack([tried[-_LATEST_TRIED:], *given, cover[:1]]))
+    permitted = np.vstack([permitted, permitted_among(starts)])
+    for _ in range(_MOST_SEARCHES):
+        centres = starts
+        if len(permitted):
+            centres = permitted[rng.integers(len(permitted), size=_CENTRES)]
         near = [space.around(x, limits.CANDIDATES // len(centres), rng) for x in centres]
-        found = np.vstack([found, meeting(space.cover(limits.CANDIDATES, rng))])
-        if len(found) < wanted:
-            found = np.vstack([found, rng.permutation(meeting(np.vstack(near)))])
-        if len(found) >= wanted:
+        permitted = np.vstack([permitted, permitted_among(space.cover(limits.CANDIDATES, rng))])
+        if len(permitted) < wanted:
+            permitted = np.vstack([permitted, rng.permutation(permitted_among(np.vstack(near)))])
+        if len(permitted) >= wanted:
             break
-    return found[held:wanted]
+    return permitted[in_cover:wanted]

@@ -1,10 +1,13 @@
-"""Tell the rows of an export that are new from those that restate earlier ones, by their keys."""
+"""For ``update_many(key=...)``: tell an export's new rows from those that it has sent before.
+
+A row *restates* the earlier one that had its key. If its values differ, it is a correction.
+"""
 
 from collections.abc import Hashable, Sequence
 from itertools import chain
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_arc.engine.learner import Learner
 from pymc_arc.model.values import at_row
@@ -15,48 +18,56 @@ from pymc_arc.records.form import COUNTS, OUTCOME
 
 
 def keys_of(given: Given, columns: Sequence[Hashable]) -> np.ndarray:
+    """Return each row's key, which is text made from the names and values of these columns."""
     for name in columns:
         if given.name_of(name) not in given:
             raise ValueError(f"`key` names {name!r}, which is not a column{given.lacks(str(name))}")
     return labels.keys({x: given[given.name_of(x)] for x in columns}, given.rows)
 
 
-def by_key(learner: Learner, events: Events, rows: Any) -> tuple[np.ndarray, Events]:
-    """Return flags for the rows that are new, and events for those that restate earlier ones."""
-    assert events.keys is not None
-    has_key, first = events.keys.astype(bool), np.arange(events.size)
+def by_key(learner: Learner, events: Events, index: pd.Index) -> tuple[np.ndarray, Events]:
+    """Return a flag for each row that is new, and corrections for the rows that have changed.
+
+    ``events`` has one event for each row of a frame, whose ``index`` is used in messages.
+    """
+    keys = events.keys
+    assert keys is not None
+    has_key = keys.astype(bool)
+    first = np.arange(events.size)  # For each row, the first row of this frame that has its key.
     seen: dict[str, int] = {}
-    first[has_key] = [seen.setdefault(*x) for x in zip(events.keys[has_key], first[has_key])]
-    for row in np.flatnonzero(~are_alike(events, events.take(first)))[:1].tolist():
+    first[has_key] = [seen.setdefault(key, row) for key, row in zip(keys[has_key], first[has_key])]
+    if (conflicts := ~are_alike(events, events.take(first))).any():
+        row = int(conflicts.argmax())
         raise ValueError(
-            f"{at_row(rows, row)}Another row of this frame has the key {events.keys[row]}, and "
+            f"{at_row(index, row)}Another row of this frame has the key {keys[row]}, and "
             "other values. Add to `key` the column that tells them apart, or keep only the latest."
         )
-    is_first, earlier = first == np.arange(events.size), learner.history.keyed(events.keys)
+    is_first = first == np.arange(events.size)
+    earlier = learner.history.keyed(keys)  # The number of the event that has each key, or NONE.
     is_known = is_first & (earlier != NONE)
     before = learner.history.take(earlier[is_known])
-    restated = _keeping_the_unknown(learner, Events(events.form, events.rows[is_known]), before)
+    restated = _with_undeclared_cells(learner, Events(events.form, events.rows[is_known]), before)
     restated.rows[:, REPLACES] = earlier[is_known]
     is_new = is_first & ~is_known & (has_key | (events.rows[:, WEIGHT] > 0))
     return is_new, restated.take(~are_alike(restated, before))
 
 
-def _keeping_the_unknown(learner: Learner, events: Events, before: Events) -> Events:
-    """Return restated rows with what the earlier ones had under names that this declaration lacks.
+def _with_undeclared_cells(learner: Learner, events: Events, before: Events) -> Events:
+    """Copy into restated rows what the earlier ones had under names that this declaration lacks.
 
-    Such an outcome is dropped only if it no longer fits the row's number of pulls.
+    Such an outcome is dropped only if it does not fit the restated row's number of pulls.
     """
     reader = learner.intake.reader
-    own = {
-        x.name
-        for x in [*reader.form.inputs, *reader.form.cells, *chain(*reader.squares, reader.sides)]
-    }
-    if not (unknown := [x for x in before.form.cells if x.name not in own]):
+    cells = chain(reader.form.inputs, reader.form.cells, *reader.squares, reader.sides)
+    declared = {cell.name for cell in cells}
+    undeclared = [cell for cell in before.form.cells if cell.name not in declared]
+    if not undeclared:
         return events
-    events, values = events.under(before.form), before.get(unknown)
-    counts = np.nan_to_num(values[:, [x.section == COUNTS for x in unknown]]).max(axis=1, initial=0)
-    is_misfit = (counts > events.totals()) | (
-        np.isnan(events.totals()) != np.isnan(before.totals())
-    )
-    values[np.ix_(is_misfit, [x.section in (OUTCOME, COUNTS) for x in unknown])] = np.nan
-    return events.with_values(unknown, values)
+    events = events.under(before.form)
+    values = before.get(undeclared)  # (rows, undeclared cells)
+    is_count = [cell.section == COUNTS for cell in undeclared]
+    is_of_outcome = [cell.section in (OUTCOME, COUNTS) for cell in undeclared]
+    most_pulls = np.nan_to_num(values[:, is_count]).max(axis=1, initial=0)
+    is_other_kind = np.isnan(events.totals()) != np.isnan(before.totals())  # Only one is a total.
+    values[np.ix_((most_pulls > events.totals()) | is_other_kind, is_of_outcome)] = np.nan
+    return events.with_values(undeclared, values)

@@ -1,17 +1,22 @@
-"""Plans for the calls that find decisions by id, and may correct what the record has of them."""
+"""The plans for ``revise`` and ``update_many(ids=...)``, which find decisions by their ids.
 
+``changes.py`` says what a plan is. A decision that is not pending has a *closing event* in the
+history. That is never edited: a correction is a new event that ``REPLACES`` it, by its number.
+"""
+
+import math
 from collections.abc import Hashable
 from functools import partial
 from itertools import chain
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_arc.engine.changes import Change, nowhere, of_drift
+from pymc_arc.engine.changes import Change, no_row_prefix, of_drift
 from pymc_arc.engine.learner import Amendment, Learner
 from pymc_arc.model.frames import as_frame
+from pymc_arc.model.observations import OFF_TABLE
 from pymc_arc.model.values import at_row
 from pymc_arc.records import timing
 from pymc_arc.records.columns import Given, decision_ids, require_as_decided, require_unchanged
@@ -36,43 +41,62 @@ from pymc_arc.records.labels import text
 from pymc_arc.records.pending import Ledger, lost
 
 
-def of_revision(learner: Learner, ledger: Ledger, which: Any, observed: Any) -> Change:
-    history, id = learner.history, which.id if isinstance(which, Decision) else which
-    if type(id) is not int and (not isinstance(id, Integral) or isinstance(id, bool)):
-        raise ValueError(f"`revise` takes a Decision or its id; got {which!r}.")
+def of_revision(
+    learner: Learner, ledger: Ledger, decision_or_id: object, observed: object
+) -> Change:
+    """Plan ``revise``. If the outcome stays as it was, the change is empty."""
+    given_id = decision_or_id.id if isinstance(decision_or_id, Decision) else decision_or_id
+    if not isinstance(given_id, (int, Integral)) or isinstance(given_id, bool):
+        raise ValueError(f"`revise` takes a Decision or its id; got {decision_or_id!r}.")
+    id = int(given_id)
     with ledger.lock:
-        is_pending = ledger.get(id := int(id)) is not None
+        is_pending = ledger.get(id) is not None
     if is_pending:
         raise ValueError(f"Decision {id} is still pending, so settle it with update.")
-    row = history.row(number := _closing(learner, ledger, id))
+    number = _closing_number(learner, ledger, id)
+    row = learner.history.row(number)
     if row[KIND] == Kind.COUNTED:
-        raise ValueError(_counted(id))
-    if isinstance(which, Decision):
-        _require_same(learner, ledger, which, row)
-    if (arm := int(row[PLACE])) >= 0 and learner.drift is None and learner.intake.possible.scalar:
-        value, old = learner.plain(arm, observed), row[learner.intake.reader.values.start]
-        is_plain = value is not None or (observed is None and row[WEIGHT] == 1)
-        # Otherwise the event may have a side, or later rows may depend on it.
-        is_plain &= not (learner.takes_censored or learner.problem.layout.windows)
-        if is_plain and value != old and (old == old or not row[WEIGHT]):
-            return Amendment(number, row, value), ()
-    before = history.take(np.array([number]))
+        raise ValueError(_counted_message(id))
+    if isinstance(decision_or_id, Decision):
+        _require_made_here(learner, ledger, decision_or_id, row)
+    if amendment := _as_amendment(learner, number, row, observed):
+        return amendment, ()
+    before = learner.history.take(np.array([number]))
     after = _replacing(before, np.array([number]))
     if observed is None:
         after.rows[:, [CELLS + after.form.places[x] for x in after.section(OUTCOME)]] = np.nan
         after.rows[:, WEIGHT] = 0
     else:
-        intake = learner.intake
-        named = intake.named_outcomes(np.array([arm]), given := intake.one(observed, arm))
+        intake, arm = learner.intake, int(row[PLACE])
+        given = intake.one(observed, arm)
+        named = intake.named_outcomes(np.array([arm]), given)
         for k, values in named.items():
             after = after.with_values(intake.reader.outcomes[k], values)
         after.rows[:, WEIGHT] = 1
-        after = learner.checked(intake.with_sides(after, given, named), nowhere)
+        after = learner.checked(intake.with_sides(after, given, named), no_row_prefix)
     return after.take(~are_alike(after, before)), ()
 
 
-def _closing(learner: Learner, ledger: Ledger, id: int) -> int:
-    """Return the number of the event that stands for a decision which is not pending."""
+def _as_amendment(
+    learner: Learner, number: int, row: list[float], observed: object
+) -> Amendment | None:
+    """Return a revision in its quick form, if it changes or withdraws one ordinary number."""
+    arm = int(row[PLACE])
+    if arm < 0 or learner.drift is not None or not learner.intake.possible.scalar:
+        return None
+    if learner.belief.takes_censored or learner.problem.layout.windows:
+        return None  # The old value may be censored, or later rows may depend on it.
+    new, old = learner.ordinary_value(arm, observed), row[learner.intake.reader.values.start]
+    is_withdrawal = observed is None and row[WEIGHT] == 1
+    if (new is None and not is_withdrawal) or new == old:
+        return None
+    if row[WEIGHT] and math.isnan(old):  # The pull did not show its optional outcome.
+        return None
+    return Amendment(number, row, new)
+
+
+def _closing_number(learner: Learner, ledger: Ledger, id: int) -> int:
+    """Return the number of the closing event of a decision that is not pending."""
     if not 0 <= id < ledger.issued:
         raise ValueError(f"Decision {id} was not made by this bandit, and has no outcome.")
     if (number := learner.history.closing(id)) == NONE:
@@ -83,140 +107,187 @@ def _closing(learner: Learner, ledger: Ledger, id: int) -> int:
     return number
 
 
-def _counted(id: int) -> str:
+def _counted_message(id: int) -> str:
     return (
         f"Decision {id} is no longer pending, and has no outcome of its own: a row of several "
         "pulls settled it. Only a row that has a `key` can be restated."
     )
 
 
-def _require_same(learner: Learner, ledger: Ledger, decision: Decision, row: list[float]) -> None:
+def _require_made_here(
+    learner: Learner, ledger: Ledger, decision: Decision, row: list[float]
+) -> None:
+    """Refuse a ``Decision`` that only shares its id with the one that the event ``row`` closed."""
     if ledger.run and decision._run not in (None, ledger.run) and decision.id >= ledger.run_began:
         raise lost(decision.id)
-    arm, form = int(row[ARM]), learner.history.form
-    if learner.problem.space and row[KIND] != Kind.ACTUAL and row[PLACE] == arm == NONE:
-        own = tuple(row[learner.intake.reader.values.stop :][: len(form.inputs)])
-        if decision.inputs and described(learner.problem, own)[0] != decision.arm:
-            raise ValueError(f"Decision {decision.id} was not made by this bandit.")
-    if row[KIND] != Kind.ACTUAL and arm != NONE and form.arms[arm] != decision.arm:
-        place, arms = int(row[PLACE]), learner.problem.arms
-        is_relabelled = arms.table and (place < 0 or place != arm or not decision.inputs)
-        if text(decision.arm) != form.texts[arm] and not is_relabelled:
-            raise ValueError(f"Decision {decision.id} was not made by this bandit.")
+    if row[KIND] != Kind.ACTUAL and _is_of_other_arm(learner, decision, row):
+        raise ValueError(f"Decision {decision.id} was not made by this bandit.")
+
+
+def _is_of_other_arm(learner: Learner, decision: Decision, row: list[float]) -> bool:
+    """Say whether an event is surely of another action than the one that a decision chose."""
+    problem, form = learner.problem, learner.history.form
+    arm, place = int(row[ARM]), int(row[PLACE])
+    if arm == NONE:
+        if not (problem.space and place == OFF_TABLE and decision.inputs):
+            return False
+        point = tuple(row[learner.intake.reader.values.stop :][: len(form.inputs)])
+        label, _ = described(problem, point)
+        return bool(label != decision.arm)
+    if form.arms[arm] == decision.arm or form.texts[arm] == text(decision.arm):
+        return False
+    # Another declaration may have had another label for the same row of a table.
+    may_be_relabelled = problem.arms.table and (place != arm or not decision.inputs)
+    return not may_be_relabelled
 
 
 def _replacing(events: Events, numbers: np.ndarray) -> Events:
-    """Return copies of events that replace them. Where a number is NONE, the event is new."""
-    found = Events(events.form, events.rows.copy())
-    found.rows[:, REPLACES], found.rows[:, PASSES] = numbers, 0
-    found.rows[found.rows[:, KIND] == Kind.CANCELLATION, KIND] = Kind.OUTCOME
-    return found
+    """Return copies of events, marked to replace these ``numbers``. NONE marks a new event."""
+    copies = Events(events.form, events.rows.copy())
+    copies.rows[:, REPLACES] = numbers
+    copies.rows[:, PASSES] = 0
+    copies.rows[copies.rows[:, KIND] == Kind.CANCELLATION, KIND] = Kind.OUTCOME
+    return copies
 
 
 def of_ids(
-    learner: Learner, ledger: Ledger, frame: Any, column: Hashable, rounds: int | None, revise: bool
+    learner: Learner,
+    ledger: Ledger,
+    table: object,
+    column: Hashable,
+    rounds: int | None,
+    revise: bool,
 ) -> Change:
-    """A row that says nothing new of its decision is left out."""
-    if not len(frame := as_frame(frame)):
+    """Plan ``update_many`` for rows that name their decisions. A row that is a repeat is left out.
+
+    Several rows may name one decision. Below, ``ids`` and the events have one entry for each
+    distinct decision, and ``decision_of_row`` gives each row's position among those.
+    """
+    frame = as_frame(table)
+    if not len(frame):
         return of_drift(learner, ledger, rounds or 0)
     given = Given(learner.problem, frame)
-    which, ids = pd.factorize(decision_ids(given, column))
-    before, numbers = _as_they_stand(learner, ledger, ids, which, frame.index)
-    _require_as_decided(learner, before.take(which), frame)
+    decision_of_row, ids = pd.factorize(decision_ids(given, column))
+    before, numbers = _present_events(learner, ledger, ids, decision_of_row, frame.index)
+    _require_as_decided(learner, before.take(decision_of_row), frame)
     read = _revised if revise else _settled
-    after = read(learner, _replacing(before, numbers), which, given)
-    new = after.take(numbers == NONE)
+    after = read(learner, _replacing(before, numbers), decision_of_row, given)
+    is_pending = numbers == NONE
+    new = after.take(is_pending)
     if rounds is None:
         new = timing.one_after_another(new)
     elif new.size:  # Or else the whole batch was delivered before, and its rounds have passed.
         new = timing.at_one_moment(new, rounds)
-    revised = after.take((numbers != NONE) & ~are_alike(after, before) & revise)
-    return joined([revised, new]), ids[numbers == NONE].tolist()
+    revised = after.take(~is_pending & ~are_alike(after, before) & revise)
+    return joined([revised, new]), ids[is_pending].tolist()
 
 
-def _as_they_stand(
-    learner: Learner, ledger: Ledger, ids: np.ndarray, which: np.ndarray, rows: pd.Index
+def _present_events(
+    learner: Learner, ledger: Ledger, ids: np.ndarray, decision_of_row: np.ndarray, index: pd.Index
 ) -> tuple[Events, np.ndarray]:
-    """Return each decision's event and its number, which is NONE for one that is pending."""
+    """Return each decision's closing event and that event's number, and claim the pending ones.
+
+    A pending decision gets an event with no outcome, and the number NONE.
+    """
     with ledger.lock:
         waiting = ledger.among(ids.tolist())
         ledger.claimed = waiting.keys()
     numbers = np.full(len(ids), NONE)
     for k, id in enumerate(ids.tolist()):
         try:
-            numbers[k] = NONE if id in waiting else _closing(learner, ledger, id)
+            numbers[k] = NONE if id in waiting else _closing_number(learner, ledger, id)
         except ValueError as error:
-            raise ValueError(f"{at_row(rows, int(np.argmax(which == k)))}{error}") from None
-    closed = learner.history.take(numbers[numbers != NONE])
-    pending = events_of([waiting[x] for x in ids[numbers == NONE].tolist()], learner.intake.reader)
-    events = joined([closed, pending]).take(np.argsort(np.argsort(numbers == NONE, kind="stable")))
-    for row in np.flatnonzero(events.rows[which, KIND] == Kind.COUNTED)[:1].tolist():
-        raise ValueError(at_row(rows, row) + _counted(ids[which[row]]))
+            row = int(np.argmax(decision_of_row == k))
+            raise ValueError(f"{at_row(index, row)}{error}") from None
+    is_pending = numbers == NONE
+    closed = learner.history.take(numbers[~is_pending])
+    pending = events_of([waiting[id] for id in ids[is_pending].tolist()], learner.intake.reader)
+    in_order_of_ids = np.argsort(np.argsort(is_pending, kind="stable"))
+    events = joined([closed, pending]).take(in_order_of_ids)
+    if (is_counted := events.rows[decision_of_row, KIND] == Kind.COUNTED).any():
+        row = int(is_counted.argmax())
+        raise ValueError(at_row(index, row) + _counted_message(ids[decision_of_row[row]]))
     return events, numbers
 
 
 def _require_as_decided(learner: Learner, events: Events, frame: pd.DataFrame) -> None:
-    """Rows of another declaration's arms, or of what was carried out otherwise, are let pass."""
-    intake, reader, arm = learner.intake, learner.intake.reader, events.numbers(PLACE)
-    is_own = reader.are_own(events) & (events.rows[:, ARM] == arm)
-    is_own &= events.rows[:, KIND] != Kind.ACTUAL
-    if is_own.any():
-        given = Given(learner.problem, frame if is_own.all() else frame[is_own])
-        own = events.take(is_own)
-        decided = learner.problem.no_rows._replace(
-            arm=arm[is_own],
-            context=own.rows[:, reader.context],
-            inputs=reader.inputs(own) if learner.problem.space else None,
-        )
-        require_as_decided(learner.problem, reader.matcher, given, decided)
-        require_unchanged(learner.problem, intake.fixed_data, given, arm[is_own])
+    """Refuse a row whose arm or inputs contradict its decision's. ``events`` has one for each row.
+
+    Rows of another declaration's arms, and of decisions carried out otherwise, are not checked.
+    """
+    problem, reader, arm = learner.problem, learner.intake.reader, events.numbers(PLACE)
+    is_checked = reader.are_own(events) & (events.rows[:, ARM] == arm)
+    is_checked &= events.rows[:, KIND] != Kind.ACTUAL
+    if not is_checked.any():
+        return
+    given = Given(problem, frame if is_checked.all() else frame[is_checked])
+    events, arm = events.take(is_checked), arm[is_checked]
+    decided = problem.no_rows._replace(
+        arm=arm,
+        context=events.rows[:, reader.context],
+        inputs=reader.inputs(events) if problem.space else None,
+    )
+    require_as_decided(problem, reader.matcher, given, decided)
+    require_unchanged(problem, learner.intake.fixed_data, given, arm)
 
 
-def _settled(learner: Learner, events: Events, which: np.ndarray, given: Given) -> Events:
-    """Return the decisions' events with their outcomes. Any other row must be a repeat."""
-    intake, reader, is_new = learner.intake, learner.intake.reader, events.rows[:, REPLACES] == NONE
-    for row in np.flatnonzero((~is_new & (events.rows[:, WEIGHT] == 0))[which])[:1].tolist():
+def _settled(learner: Learner, events: Events, decision_of_row: np.ndarray, given: Given) -> Events:
+    """Return each decision's event with the outcome of its first row.
+
+    Any other row for it, and any row for a decision that is closed, must repeat what is known.
+    """
+    intake, reader = learner.intake, learner.intake.reader
+    is_pending = events.rows[:, REPLACES] == NONE
+    by_row = events.take(decision_of_row)
+    if (has_no_outcome := ~is_pending[decision_of_row] & (by_row.rows[:, WEIGHT] == 0)).any():
+        row = int(has_no_outcome.argmax())
         raise ValueError(
-            f"{at_row(given.rows, row)}Decision {events.numbers(DECISION)[which[row]]} is no "
+            f"{at_row(given.rows, row)}Decision {by_row.numbers(DECISION)[row]} is no "
             "longer pending, and has no outcome. To give it one, pass revise=True."
         )
-    each = events.take(which)
-    each.rows[:, reader.values] = intake.outcomes(each.numbers(PLACE), given)
-    each.rows[:, WEIGHT] = 1
-    each = intake.with_sides(each, given, range(len(reader.sides)))
-    each = learner.checked(each, partial(at_row, given.rows))
-    found = each.take(np.unique(which, return_index=True)[1])
-    cells = [
-        x for x in dict.fromkeys([*chain(*reader.outcomes), *reader.sides]) if x in each.form.places
-    ]
-    held = np.where(is_new[:, None], found.get(cells), events.get(cells))[which]
-    differs = ~np.isclose(each.get(cells), held, 0, 0, equal_nan=True).all(axis=1)
-    for row in np.flatnonzero(differs)[:1].tolist():
-        own, other = (np.squeeze(x).tolist() for x in (each.get(cells)[row], held[row]))
+    by_row.rows[:, reader.values] = intake.outcomes(by_row.numbers(PLACE), given)
+    by_row.rows[:, WEIGHT] = 1
+    by_row = intake.with_sides(by_row, given, range(len(reader.sides)))
+    by_row = learner.checked(by_row, partial(at_row, given.rows))
+    _, first_rows = np.unique(decision_of_row, return_index=True)
+    settled = by_row.take(first_rows)
+
+    outcome_cells = dict.fromkeys(chain(*reader.outcomes, reader.sides))
+    cells = [cell for cell in outcome_cells if cell in by_row.form.places]
+    known = np.where(is_pending[:, None], settled.get(cells), events.get(cells))[decision_of_row]
+    stated = by_row.get(cells)  # Both are (rows, cells).
+    if (differs := ~np.isclose(stated, known, rtol=0, atol=0, equal_nan=True).all(axis=1)).any():
+        row = int(differs.argmax())
+        old, new = np.squeeze(known[row]).tolist(), np.squeeze(stated[row]).tolist()
         raise ValueError(
-            f"{at_row(given.rows, row)}Decision {each.numbers(DECISION)[row]} already has the "
-            f"outcome {other}, and cannot also have {own}. To correct it, pass revise=True."
+            f"{at_row(given.rows, row)}Decision {by_row.numbers(DECISION)[row]} already has the "
+            f"outcome {old}, and cannot also have {new}. To correct it, pass revise=True."
         )
-    return found
+    return settled
 
 
-def _revised(learner: Learner, events: Events, which: np.ndarray, given: Given) -> Events:
-    """Return the decisions' events with the last value that any row gives for each outcome."""
-    intake, is_named = learner.intake, events.rows[:, REPLACES] == NONE
-    named, sides = intake.named_outcomes(events.numbers(PLACE)[which], given), intake.sides(given)
-    for k, values in named.items():
-        cells, [rows] = intake.reader.outcomes[k], np.nonzero(~np.isnan(values).all(axis=1))
-        if k in sides or intake.reader.sides[k] in events.form.places:
-            cells = [*cells, intake.reader.sides[k]]
+def _revised(learner: Learner, events: Events, decision_of_row: np.ndarray, given: Given) -> Events:
+    """Return each decision's event with the last value that any row gives for each outcome."""
+    intake, reader = learner.intake, learner.intake.reader
+    is_pull = events.rows[:, REPLACES] == NONE  # Or becomes one below, by gaining an outcome.
+    outcomes = intake.named_outcomes(events.numbers(PLACE)[decision_of_row], given)
+    sides = intake.sides(given)  # Of censored values. Both are keyed by the outcome's position.
+    for k, values in outcomes.items():
+        cells = reader.outcomes[k]
+        rows = np.flatnonzero(~np.isnan(values).all(axis=1))
+        if k in sides or reader.sides[k] in events.form.places:  # A new value has a new side.
+            cells = [*cells, reader.sides[k]]
             values = np.column_stack([values, sides.get(k, np.full(len(values), np.nan))])
         merged = events.get(cells)
-        merged[which[rows]], is_named[which[rows]] = values[rows], True
+        merged[decision_of_row[rows]] = values[rows]
+        is_pull[decision_of_row[rows]] = True
         events = events.with_values(cells, merged)
-    for k in sides.keys() - named.keys():
-        merged = events.get(cells := [intake.reader.sides[k]])
-        merged[which, 0] = sides[k]
+    for k in sides.keys() - outcomes.keys():
+        cells = [reader.sides[k]]
+        merged = events.get(cells)
+        merged[decision_of_row, 0] = sides[k]
         events = events.with_values(cells, merged)
-    events.rows[is_named, WEIGHT] = 1
-    last = np.zeros(events.size, np.intp)
-    last[which] = np.arange(len(which))
-    return learner.checked(events, lambda k: at_row(given.rows, int(last[k])))
+    events.rows[is_pull, WEIGHT] = 1
+    last_row = np.zeros(events.size, np.intp)
+    last_row[decision_of_row] = np.arange(len(decision_of_row))
+    return learner.checked(events, lambda k: at_row(given.rows, int(last_row[k])))

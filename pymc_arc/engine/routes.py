@@ -1,9 +1,13 @@
-"""Choose the cheapest way to hold a model's posterior that is accurate."""
+"""Choose a *route*: the cheapest way to hold a model's posterior that is accurate.
+
+The routes are tried in the order of ``METHODS``: exactly, as a Gaussian, and as weighted draws. A
+route that does not suit the model raises ``Declined``, whose reason ``explain`` later shows.
+"""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,7 +24,7 @@ from pymc_arc.beliefs.sampling.belief import Sampling
 from pymc_arc.checks import means, trust
 from pymc_arc.checks.restrictions import checked_gauge
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.program import Announced
+from pymc_arc.graphs.program import Announced, CompileMode
 from pymc_arc.model.density import Density
 from pymc_arc.model.fits import read_users_fit
 from pymc_arc.model.problem import Problem
@@ -29,101 +33,131 @@ from pymc_arc.model.values import whole_number
 
 METHODS = ("conjugate", "moment", "sampling")
 COLLAPSED = "collapsed"  # The sampling route's way of drawing only the hyperparameters.
+_FEWEST_DRAWS = 50  # The least that `draws` may be. It is a round number that was not tuned.
+
+_StartOf: TypeAlias = Callable[[Belief], State]  # Gives a belief's state before any pull.
 
 
 class RouteOptions(NamedTuple):
-    """What the user asked of the route."""
+    """The arguments of ``Bandit`` that bear on the route."""
 
-    method: str
+    method: str  # "auto", or one of METHODS.
     drift: str | None  # "forgetting", or for a LinearDrift "diagonal" or "full".
     draws: int | None
-    sampler_options: Mapping[str, Any]
+    sampler_options: Mapping[str, object]
     progressbar: bool
     compile: Literal["auto"] | bool
 
     @classmethod
     def checked(
-        cls, method: Any, drift: Any, draws: Any, sampler_options: Any, progressbar: bool, mode: Any
+        cls,
+        method: str,
+        drift: object,
+        draws: object,
+        sampler_options: Mapping[str, object] | None,
+        progressbar: bool,
+        compile: object,
     ) -> "RouteOptions":
+        """Return the options for a user's arguments, or refuse those."""
         if drift is not None and not isinstance(drift, Drift):
             raise ModelError(f"`drift` must be a Forgetting or a LinearDrift; got {drift!r}.")
         if method != "auto" and method not in METHODS:
             raise ModelError(f"`method` must be one of {('auto', *METHODS)}; got {method!r}.")
-        if isinstance(mode, bool | np.bool_):
-            mode = bool(mode)
-        elif not (isinstance(mode, str) and mode == "auto"):
-            raise ModelError(f"`compile` must be 'auto', True or False; got {mode!r}.")
-        draws = None if draws is None else whole_number(draws, "draws", 50)
-        kind = None if drift is None else drift._kind
-        return cls(method, kind, draws, dict(sampler_options or {}), progressbar, mode)
+        is_auto = isinstance(compile, str) and compile == "auto"
+        if not (is_auto or isinstance(compile, bool | np.bool_)):
+            raise ModelError(f"`compile` must be 'auto', True or False; got {compile!r}.")
+        return cls(
+            method=method,
+            drift=None if drift is None else drift._kind,
+            draws=None if draws is None else whole_number(draws, "draws", _FEWEST_DRAWS),
+            sampler_options=dict(sampler_options or {}),
+            progressbar=progressbar,
+            compile="auto" if is_auto else bool(compile),
+        )
 
     @property
     def diffuses(self) -> bool:
+        """Whether the drift is a ``LinearDrift``, which only a Gaussian belief can follow."""
         return self.drift in DIFFUSIONS
 
 
 class Route(NamedTuple):
+    """The result of choosing a route."""
+
     belief: Belief
-    start: State
+    start: State  # The posterior given what the model itself observes.
     reasons: list[str]  # Why each cheaper route was passed over.
 
 
 class Builder:
-    """Builds the beliefs of one problem."""
+    """Builds beliefs for one problem, which share its log-density.
+
+    With ``censored``, it builds those that read the model's own log-density, as censored outcomes
+    need. A belief's *kind* is one of ``METHODS``, or ``COLLAPSED``.
+    """
 
     def __init__(self, problem: Problem, options: RouteOptions, censored: bool = False) -> None:
-        """With ``censored``, only beliefs that read the model's own log-density will do."""
         self.problem, self._options, self._censored = problem, options, censored
-        is_shown = options.compile and options.progressbar
-        self._mode = Announced(options.compile) if is_shown else options.compile
+        self._mode: CompileMode = options.compile
+        if options.compile and options.progressbar:
+            self._mode = Announced(options.compile)
 
     @cached_property
     def density(self) -> Density:
         return Density(self.problem, self._mode)
 
-    def _unchecked(self, method: str, averaging: Averaging) -> Belief:
+    def _unchecked(self, kind: str, averaging: Averaging) -> Belief:
+        """Return a belief whose rewards are averaged over outcomes in a way not yet checked."""
         options = self._options
         rewards = ExpectedReward(self.problem, self._mode, averaging)
-        if self.problem.processes and method != COLLAPSED:
+        if self.problem.processes and kind != COLLAPSED:
             raise Declined(f"{self.problem.processes[0].name!r} is a Gaussian process")
-        if method == "conjugate":
+        if kind == "conjugate":
             return conjugate_belief(rewards, options.drift)
-        if method != "moment" and options.diffuses:
+        if kind != "moment" and options.diffuses:
             raise Declined("LinearDrift needs a Gaussian belief; use Forgetting")
-        if method == COLLAPSED:
+        if kind == COLLAPSED:
             hierarchy = collapsing.hierarchy_of(rewards, self.density)
             if not self.problem.processes:
                 collapsing.require_gain(hierarchy)
             return Collapsed(rewards, hierarchy, options.draws, options.progressbar)
-        if method == "sampling":
-            asked = options.draws, options.sampler_options, options.progressbar
-            return Sampling(rewards, self.density, *asked)
-        belief: Belief
-        try:
-            if self._censored:
-                raise Declined("some outcomes are censored")
-            belief = SingleIndex(rewards, self.density, options.drift)
-        except Declined:
-            belief = General(rewards, self.density, options.diffuses)
+        if kind == "sampling":
+            return Sampling(
+                rewards, self.density, options.draws, options.sampler_options, options.progressbar
+            )
+        belief = self._moment(rewards)
         belief.progressbar = options.progressbar
         return belief
 
-    def build(self, method: str, start_of: Callable[[Belief], State]) -> tuple[Belief, State]:
-        """A belief whose expected reward draws from its start bear out, or ``Declined``."""
-        belief = self._unchecked(method, Averaging.FORMULA)
+    def _moment(self, rewards: ExpectedReward) -> Belief:
+        """Return a Gaussian belief, in the quicker form for one linear predictor if that fits."""
+        if not self._censored:
+            with suppress(Declined):
+                return SingleIndex(rewards, self.density, self._options.drift)
+        return General(rewards, self.density, self._options.diffuses)
+
+    def build(self, kind: str, start_of: _StartOf) -> tuple[Belief, State]:
+        """Return a belief of this kind and its starting state, or raise ``Declined``.
+
+        Its expected rewards are checked at draws from that state. If the formulas or the quadrature
+        behind them fail, the belief is built again with another way of averaging.
+        """
+        belief = self._unchecked(kind, Averaging.FORMULA)
         start = start_of(belief)
         means.require_outcome_means(belief, start)
         while (sound := means.borne_out(belief, start)) is not belief.rewards.averaging:
-            belief = self._unchecked(method, sound)
+            belief = self._unchecked(kind, sound)
         belief.takes_censored = self._censored or belief.method == "sampling"
         if self.problem.restrictions:
             belief.gauge = checked_gauge(belief, start)
         return belief, start
 
-    def best_of(
-        self, method: str, fit: Fit, start_of: Callable[[Belief], State]
-    ) -> tuple[Belief, State]:
-        """The sampling route draws only the hyperparameters where it has to, or gains by that."""
+    def best_of(self, method: str, fit: Fit, start_of: _StartOf) -> tuple[Belief, State]:
+        """Build the best kind of belief on one route.
+
+        On the sampling route that is the collapsed kind, if the model has a Gaussian process; or if
+        the choice is left to us and the model gains by it.
+        """
         problem, options = self.problem, self._options
         if method == "sampling" and problem.processes:
             return self.build(COLLAPSED, start_of)
@@ -136,17 +170,23 @@ class Builder:
 
 
 def choose_route(
-    problem: Problem, options: RouteOptions, seed: int, idata: Any, admit: Callable[[Belief], Any]
+    problem: Problem,
+    options: RouteOptions,
+    seed: int,
+    idata: object,
+    admit: Callable[[Belief], object],
 ) -> Route:
-    """A fit is the start only if it passes as one of this model. An exact route needs none."""
+    """Return the route that the user asked for, or under "auto" the first that suits the model.
+
+    It starts from ``idata`` only if that passes as a fit of this model; an exact route needs none.
+    ``admit`` is the policy's check of a belief's size.
+    """
     trust.require_described(problem)
     builder = Builder(problem, options)
 
     def start_from(fit: Fit, belief: Belief) -> State:
-        if isinstance(
-            belief, Moment
-        ):  # A policy may refuse its size before the fit, which is slow.
-            admit(belief)
+        if isinstance(belief, Moment):
+            admit(belief)  # Fitting is slow, so a belief that is too large is refused first.
         return belief.start(seed, fit)
 
     if idata is None:
@@ -160,9 +200,12 @@ def choose_route(
 
 
 def _first_route(
-    builder: Builder, options: RouteOptions, start_from: Callable[..., State], fit: Fit
+    builder: Builder, options: RouteOptions, start_from: Callable[[Fit, Belief], State], fit: Fit
 ) -> Route:
-    auto, problem, reasons = options.method == "auto", builder.problem, []
+    """Return the first route that is not declined, or raise a ``ModelError`` with the reasons."""
+    problem = builder.problem
+    auto = options.method == "auto"
+    reasons: list[str] = []
     for method in METHODS if auto else [options.method]:
         try:
             if auto and method == "moment":
@@ -193,18 +236,20 @@ def kind_of(belief: Belief) -> str:
 
 def route_for_censored(problem: Problem, options: RouteOptions, seed: int) -> Route:
     """Return the route to move to when the first censored outcome comes."""
-    builder, why = Builder(problem, options, True), "some outcomes are censored"
+    builder = Builder(problem, options, censored=True)
     method = "moment" if options.diffuses or options.method == "moment" else "sampling"
     try:
         belief, start = builder.build(method, lambda belief: belief.start(seed, None))
     except (Declined, ModelError) as reason:
         raise ValueError(f"Censored outcomes need the {method} route, and {reason}.") from None
-    return Route(belief, start, [f"Not {x}: {why}." for x in METHODS[: METHODS.index(method)]])
+    cheaper = METHODS[: METHODS.index(method)]
+    return Route(belief, start, [f"Not {x}: some outcomes are censored." for x in cheaper])
 
 
 def with_more_arms(
-    old: Belief, start: State, options: RouteOptions, table: Any
+    old: Belief, start: State, options: RouteOptions, table: object
 ) -> tuple[Belief, State]:
+    """Return a belief of the same kind with rows added to its arm table, and its starting state."""
     builder = Builder(old.problem.with_more_arms(table), options, old.takes_censored)
     try:
         return builder.build(kind_of(old), lambda belief: belief.adopt(old, start))

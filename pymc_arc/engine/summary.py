@@ -1,11 +1,12 @@
-"""What each arm is worth, and by how much it beats a control."""
+"""Build the table of ``Bandit.summary``: each arm's expected reward, and any lifts."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pymc_arc.actions.offer import Offer
 from pymc_arc.beliefs.description import describe_draws
 from pymc_arc.beliefs.protocol import Belief
 from pymc_arc.engine.judging import Judged, judged
@@ -21,54 +22,62 @@ from pymc_arc.policies.backlog import Backlog
 from pymc_arc.records.columns import Given, input_rows, point_of
 from pymc_arc.records.decisions import described
 
+_ROUNDING = 1e-9  # A sum of weights that is this near a whole number of pulls is shown as one.
+_NEGLIGIBLE_WEIGHT = 1e-9  # A draw with less weight than this cannot show a reward to be negative.
 
-class Question(NamedTuple):
-    """The arguments of ``Bandit.summary``."""
 
-    context: Any
+class SummaryOptions(NamedTuple):
+    """The arguments of ``Bandit.summary``, as the user gave them."""
+
+    context: object
     weights: Hashable
-    control: Any
-    at: Any
-    ci_prob: float
-    relative: bool
-    metric: Any
+    control: object
+    at: object
+    ci_prob: object
+    relative: object
+    metric: object
 
 
-class _Subject(NamedTuple):
-    """What a summary is of."""
+class _SummaryRows(NamedTuple):
+    """The rows of a summary: the arms, a space's candidates, or the inputs given as ``at``."""
 
-    belief: Belief  # Its arms are the rows of the summary.
-    index: pd.Index
-    pulls: np.ndarray
-    control: int | None
+    belief: Belief  # The learner's belief, or a twin of it, whose arms are these rows.
+    index: pd.Index  # Their labels.
+    pulls: np.ndarray  # (rows,) How many pulls count for each.
+    control: int | None  # The position of the control, if there is one.
 
 
-def summary(learner: Learner, backlog: Backlog, asked: Question) -> pd.DataFrame:
-    ci_prob = real_number(asked.ci_prob, "ci_prob", 0, 1)
-    if flag(asked.relative, "relative") and asked.control is None:
+def summary(learner: Learner, backlog: Backlog, options: SummaryOptions) -> pd.DataFrame:
+    ci_prob = real_number(options.ci_prob, "ci_prob", 0, 1)
+    relative = flag(options.relative, "relative")
+    if relative and options.control is None:
         raise ValueError("`relative` is for lifts, so name a `control`.")
-    metric = None if asked.metric is None else read_metric(learner, asked.metric)
-    population = learner.population(asked.context, asked.weights, metric)
+    metric = None if options.metric is None else read_metric(learner, options.metric)
+    population = learner.population(options.context, options.weights, metric)
     learner.require_means()
-    subject = _subject(learner, backlog, population.contexts[0], asked)
-    is_plain = population.is_one and metric is None
-    guardrails, belief = learner.problem.terms.guardrails, subject.belief
-    if guardrails or subject.control is not None or not is_plain:
-        found = judged(learner, belief, population, metric and _at_arms_of(belief, metric))
-    if is_plain:  # A route may then know more than its draws say.
+    belief, index, pulls, control = _rows(learner, backlog, population.contexts[0], options)
+    guardrails = learner.problem.terms.guardrails
+    # Of the reward at one context a route may know more than draws say, such as exact quantiles.
+    route_describes = population.is_one and metric is None
+    if guardrails or control is not None or not route_describes:
+        draws = judged(learner, belief, population, metric and _at_arms_of(belief, metric))
+    if route_describes:
         [context] = population.contexts
-        table = belief.summaries.describe(learner.state, context, learner.past, ci_prob)
+        description = belief.summaries.describe(learner.state, context, learner.past, ci_prob)
     else:
-        table = describe_draws(found.rewards, found.weights, ci_prob)._replace(mean=found.mean)
-    columns = {"pulls": subject.pulls, **table._asdict()}
+        description = describe_draws(draws.rewards, draws.weights, ci_prob)
+        description = description._replace(mean=draws.mean)
+    columns = {"pulls": pulls, **description._asdict()}
     if guardrails:
-        columns |= {"p_best": found.among_safe()[0], "p_safe": found.p_safe}
-    if subject.control is not None:
-        columns |= lifts(found, subject.control, ci_prob, asked.relative)
-    return pd.DataFrame(columns, index=subject.index, copy=True)
+        columns["p_best"], _ = draws.among_safe()
+        columns["p_safe"] = draws.p_safe
+    if control is not None:
+        columns |= lifts(draws, control, ci_prob, relative)
+    return pd.DataFrame(columns, index=index, copy=True)
 
 
 def _at_arms_of(belief: Belief, metric: ExpectedReward) -> ExpectedReward:
+    """Return a metric of the declared arms at the arms of ``belief``, which may be other rows."""
     if original(belief) is belief:
         return metric
     if not metric.problem.is_reward_by_row:
@@ -79,57 +88,72 @@ def _at_arms_of(belief: Belief, metric: ExpectedReward) -> ExpectedReward:
     return metric.at(belief.problem.table)
 
 
-def _subject(learner: Learner, backlog: Backlog, context: Context, asked: Question) -> _Subject:
-    problem, control = learner.problem, asked.control
-    if asked.at is not None:
-        return _at_inputs(learner, asked.at, control)
+def _rows(
+    learner: Learner, backlog: Backlog, context: Context, options: SummaryOptions
+) -> _SummaryRows:
+    problem, control = learner.problem, options.control
+    if options.at is not None:
+        return _rows_at_inputs(learner, options.at, control)
     if problem.space:
-        return _candidates(learner, backlog, context, control)
-    place = None if control is None else problem.arms.position(control)
+        return _rows_of_candidates(learner, backlog, context, control)
+    position = None if control is None else problem.arms.position(control)
     index = problem.arms.index(problem.layout.name)
-    return _Subject(learner.belief, index, learner.history.by_arm(), place)
+    return _SummaryRows(learner.belief, index, learner.history.by_arm(), position)
 
 
-def _candidates(learner: Learner, backlog: Any, context: Context, control: Any) -> _Subject:
-    """Each pull counts for the candidate that is nearest to it."""
-    offer, place = offered(learner, context, backlog).offer, None
+def _rows_of_candidates(
+    learner: Learner, backlog: Backlog, context: Context, control: object
+) -> _SummaryRows:
+    """Return a space's candidates and the control. Each pull counts for the nearest of them."""
+    offer = offered(learner, context, backlog).offer
+    position = None
     if control is not None:
         point = point_of(learner.problem, control)
-        offer = type(offer)(offer.space, np.vstack([offer.rows, point]))
-        place = offer.place(point)
-    belief, (inputs, counts) = learner.belief.at(offer.rows), _pulls(learner)
+        offer = Offer(offer.space, np.vstack([offer.rows, point]))
+        position = offer.place(point)
+    belief = learner.belief.at(offer.rows)
+    inputs, counts = _pulled_inputs(learner)
     pulls = np.bincount(offer.nearest(inputs), counts, len(offer.rows))
-    return _Subject(belief, belief.problem.arms.index("arm"), _whole(pulls), place)
+    return _SummaryRows(belief, belief.problem.arms.index("arm"), _rounded(pulls), position)
 
 
-def _at_inputs(learner: Learner, at: Any, control: Any) -> _Subject:
-    """Only the pulls at just these inputs count."""
-    problem, rows = learner.problem, _read_rows(learner, frame := as_frame(at))
-    belief, (inputs, counts) = learner.belief.at(rows), _pulls(learner)
+def _rows_at_inputs(learner: Learner, at: object, control: object) -> _SummaryRows:
+    """Return the rows of the table ``at``. A pull counts for a row only if its inputs are equal."""
+    problem, frame = learner.problem, as_frame(at)
+    rows = _read_inputs(learner, frame)
+    belief = learner.belief.at(rows)
+    inputs, counts = _pulled_inputs(learner)
     problem.require_features(
         belief.problem.values(problem.example_context), lambda row: at_row(frame.index, row)
     )
-    _, group = distinct(np.vstack([rows, inputs]) + 0.0)
-    pulls = np.bincount(group[len(rows) :], counts, group.max() + 1)[group[: len(rows)]]
+    _, group = distinct(np.vstack([rows, inputs]) + 0.0)  # Adding 0.0 turns -0.0 into 0.0.
+    group_of_row, group_of_pull = np.split(group, [len(rows)])
+    pulls = _rounded(np.bincount(group_of_pull, counts, group.max() + 1)[group_of_row])
     index = belief.problem.arms.index("arm") if problem.space else frame.index
     if control is None:
-        return _Subject(belief, index, _whole(pulls), None)
+        return _SummaryRows(belief, index, pulls, None)
     label = described(problem, point_of(problem, control))[0] if problem.space else control
-    labels = [plain_label(x) for x in index]
+    labels: list[object] = [plain_label(x) for x in index]
     if label not in labels:
         raise ValueError(f"`control` must be a row of `at`. {suggestion(label, labels, 'rows')}")
-    return _Subject(belief, index, _whole(pulls), labels.index(label))
+    return _SummaryRows(belief, index, pulls, labels.index(label))
 
 
-def _read_rows(learner: Learner, frame: pd.DataFrame) -> np.ndarray:
+def _read_inputs(learner: Learner, frame: pd.DataFrame) -> np.ndarray:
+    """Return the frame ``at`` as rows like those of the arm table, or refuse it."""
     problem, given = learner.problem, Given(learner.problem, frame)
     problem.require_any_rows()
     if problem.restrictions:
         problem.restrictions.require_any_rows()
-    for item in (x for x in problem.layout.columns if not given.has(x.field)):
-        raise ValueError(f"`at` needs a column for the input {item.name!r}{given.lacks(item.name)}")
-    for item in (x for x in problem.layout.context if given.has(x.field)):
-        raise ValueError(f"{item.name!r} is a context input, so pass it in `context`, not in `at`.")
+    for item in problem.layout.columns:
+        if not given.has(item.field):
+            hint = given.lacks(item.name)
+            raise ValueError(f"`at` needs a column for the input {item.name!r}{hint}")
+    for item in problem.layout.context:
+        if given.has(item.field):
+            raise ValueError(
+                f"{item.name!r} is a context input, so pass it in `context`, not in `at`."
+            )
     if not len(frame):
         raise ValueError("`at` has no rows.")
     rows = input_rows(problem, given)
@@ -137,33 +161,41 @@ def _read_rows(learner: Learner, frame: pd.DataFrame) -> np.ndarray:
     return rows
 
 
-def _pulls(learner: Learner) -> tuple[np.ndarray, np.ndarray]:
-    """Return the inputs of the events that stand, and how many pulls each is."""
+def _pulled_inputs(learner: Learner) -> tuple[np.ndarray, np.ndarray]:
+    """Return the inputs of each event that is learnt from, and how many pulls it stands for."""
     events = learner.history.standing()
     return learner.intake.reader.inputs(events), events.pulls()
 
 
-def _whole(counts: np.ndarray) -> np.ndarray:
-    return np.rint(counts).astype(int) if np.allclose(counts, np.rint(counts), 0, 1e-9) else counts
+def _rounded(counts: np.ndarray) -> np.ndarray:
+    """Return numbers of pulls as integers, unless some weights were not whole."""
+    whole = np.rint(counts)
+    return whole.astype(int) if np.allclose(counts, whole, rtol=0, atol=_ROUNDING) else counts
 
 
-def is_positive(found: Judged, arm: int) -> bool:
-    """Say whether an arm's reward is above 0 in every draw that counts."""
-    counts = True if found.weights is None else found.weights > 1e-9
-    return bool(found.rewards[:, arm].min(where=counts, initial=np.inf) > 0)
+def is_positive(draws: Judged, arm: int) -> bool:
+    """Say whether an arm's reward is above 0 in every draw that has any weight to speak of."""
+    has_weight = True if draws.weights is None else draws.weights > _NEGLIGIBLE_WEIGHT
+    return bool(draws.rewards[:, arm].min(where=has_weight, initial=np.inf) > 0)
 
 
-def lifts(found: Judged, control: int, ci_prob: float, relative: bool) -> dict[str, np.ndarray]:
-    """Each arm's expected reward less the control's, from joint draws."""
-    base = found.rewards[:, [control]]
-    gaps, lift = found.rewards - base, found.mean - found.mean[control]
-    p_better = np.average(gaps > 0, axis=0, weights=found.weights)
+def lifts(draws: Judged, control: int, ci_prob: float, relative: bool) -> dict[str, np.ndarray]:
+    """Return the columns that compare each arm i with the control c, from joint draws.
+
+    The lift is E[f_i] - E[f_c], and its interval is from the draws of f_i - f_c. With ``relative``,
+    the first is divided by E[f_c], and each draw by its own f_c.
+    """
+    f_c = draws.rewards[:, [control]]
+    gaps = draws.rewards - f_c  # (draws, arms)
+    lift = draws.mean - draws.mean[control]
+    p_better = np.average(gaps > 0, axis=0, weights=draws.weights)
     if relative:
-        if not is_positive(found, control):
+        if not is_positive(draws, control):
             raise ValueError(
                 "The control's reward may be zero or negative, so a lift cannot be a share of it. "
                 "Leave out `relative`."
             )
-        gaps, lift = gaps / np.where(base > 0, base, np.inf), lift / found.mean[control]
-    _, _, lower, upper, _ = describe_draws(gaps, found.weights, ci_prob)
+        gaps = gaps / np.where(f_c > 0, f_c, np.inf)
+        lift = lift / draws.mean[control]
+    _, _, lower, upper, _ = describe_draws(gaps, draws.weights, ci_prob)
     return {"lift": lift, "lift_lower": lower, "lift_upper": upper, "p_better": p_better}

@@ -1,4 +1,4 @@
-"""Which arm to settle on, and what that may lose."""
+"""Work out ``Bandit.recommend``: which arm to settle on, and what that may lose."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -16,6 +16,8 @@ from pymc_arc.policies.choice import masked
 from pymc_arc.records.availability import read_mask
 from pymc_arc.records.decisions import described
 
+# Under guardrails, rows are also tried at these shares of the way back from the best row of a space
+# to where its search began: 1/2, 1/4, ..., 1/32. Their number was not tuned.
 _RETREATS = 0.5 ** np.arange(1, 6)[:, None]
 
 
@@ -27,13 +29,14 @@ class Recommendation:
     ----------
     arm : hashable
         The label of the available arm with the highest posterior mean, among those that the
-        guardrails let win. If there is none it is None, and the two numbers are NaN.
+        guardrails let win. If there is no such arm this is None, and ``p_best`` and
+        ``expected_loss`` are NaN.
     p_best : float
-        The probability that it is the best of them. In a space, that is among many candidates
-        that hardly differ, so it is small. With guardrails, it is that of being the best safe one.
+        The probability that it is the best available arm; with guardrails, that it is the best safe
+        one. In a space it competes with many candidates that hardly differ, so this is small.
     expected_loss : float
-        What it is expected to lose per pull against the best of them, in units of reward. With
-        guardrails, that is against the best safe one, where that is better.
+        What it is expected to lose per pull against the best available arm, in units of reward.
+        With guardrails, the loss is against the best safe arm, where that is better.
     inputs : dict
         Its row of the table, or its values in a space, by name.
     """
@@ -44,11 +47,14 @@ class Recommendation:
     inputs: dict[str, Any] = field(default_factory=dict, compare=False)
 
 
-def recommendation(learner: Learner, given: Any, weights: Hashable, listed: Any) -> Recommendation:
-    population = learner.population(given, weights)
-    available = read_mask(learner.problem.arms, listed)
+def recommendation(
+    learner: Learner, context: object, weights: Hashable, available: object
+) -> Recommendation:
+    """Read the arguments of ``Bandit.recommend``, and return its answer in the user's labels."""
+    population = learner.population(context, weights)
+    mask = read_mask(learner.problem.arms, available)
     learner.require_means()
-    action, p_best, loss = winner(learner, population, available)
+    action, p_best, loss = winner(learner, population, mask)
     label, inputs = (None, {}) if action is None else described(learner.problem, action)
     return Recommendation(label, p_best, loss, inputs)
 
@@ -56,31 +62,39 @@ def recommendation(learner: Learner, given: Any, weights: Hashable, listed: Any)
 def winner(
     learner: Learner, population: Population, available: Mask
 ) -> tuple[Action | None, float, float]:
-    """Return the action to settle on, its chance of being the best, and its expected loss."""
+    """Return the action to settle on, its chance of being the best, and its expected loss.
+
+    The loss of arm i is E[max(f_best - f_i, 0)], where f_best is each draw's best safe reward.
+    """
     space = learner.problem.space
-    belief = learner.belief.at(_with_best(learner, population)) if space else learner.belief
-    found = judged(learner, belief, population)
-    if not (may_win := found.may_win if available is None else found.may_win & available).any():
+    belief = learner.belief.at(_finalists(learner, population)) if space else learner.belief
+    draws = judged(learner, belief, population)
+    may_win = draws.may_win if available is None else draws.may_win & available
+    if not may_win.any():
         return None, np.nan, np.nan
-    arm, (p_best, top) = int(masked(found.mean, may_win).argmax()), found.among_safe(available)
-    loss = np.average(np.maximum(top - found.rewards[:, arm], 0.0), weights=found.weights)
+    arm = int(masked(draws.mean, may_win).argmax())
+    p_best, f_best = draws.among_safe(available)
+    loss = np.average(np.maximum(f_best - draws.rewards[:, arm], 0.0), weights=draws.weights)
     action = tuple(belief.problem.table[arm].tolist()) if space else arm
     return action, float(p_best[arm]), float(loss)
 
 
-def _with_best(learner: Learner, population: Population) -> np.ndarray:
-    """Return a space's candidates, and the best row that can be found from their leader."""
+def _finalists(learner: Learner, population: Population) -> np.ndarray:
+    """Return a space's candidates, and the best row that a search from their leader finds."""
+    offer = offered(learner, population.contexts[0]).offer
+    is_guarded = bool(learner.problem.terms.guardrails)
 
     def means(rows: np.ndarray) -> np.ndarray:
         belief = learner.belief.at(rows)
         if population.is_one and not is_guarded:
             return belief.summaries.means(learner.state, population.contexts[0], learner.past)
-        found = judged(learner, belief, population)
-        return masked(found.mean, found.may_win)
+        draws = judged(learner, belief, population)
+        return masked(draws.mean, draws.may_win)
 
-    rows, space = offered(learner, population.contexts[0]).offer.rows, learner.problem.space
-    is_guarded = bool(learner.problem.terms.guardrails)
-    best = space.polished(start := rows[means(rows).argmax()], means)
-    # That may lie on the edge of what may win, where other draws of a process would rule it out.
-    back = space.allowed(best + _RETREATS * (start - best)) if is_guarded else rows[:0]
-    return unique(np.vstack([rows, best, back]))
+    leader = offer.rows[means(offer.rows).argmax()]
+    best = offer.space.polished(leader, means)
+    rows = [offer.rows, best]
+    if is_guarded:
+        # `best` may lie on the edge of what may win, where other draws of a process rule it out.
+        rows.append(offer.space.allowed(best + _RETREATS * (leader - best)))
+    return unique(np.vstack(rows))
