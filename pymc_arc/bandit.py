@@ -1,27 +1,46 @@
-"""The bandit: the one object that changes, over a belief whose states do not."""
+"""``Bandit``, the one object that users hold and that changes.
+
+Its methods check their simple arguments and delegate the rest: decisions, updates and reports to
+``engine/``, and files and databases to ``storage/``. Its docstrings are the API reference.
+"""
 
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from copy import deepcopy
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
 from pymc_arc import limits
 from pymc_arc.actions.declared import declared_arms
 from pymc_arc.beliefs.coordinates import Dynamics
+from pymc_arc.beliefs.description import CI_PROB
 from pymc_arc.beliefs.drift import Drift
 from pymc_arc.engine import changes, reports, restraints, revisions
+from pymc_arc.engine.arguments import (
+    ArmLabel,
+    Availability,
+    ContextLike,
+    Flag,
+    Method,
+    Named,
+    RandomSeed,
+    Row,
+    TableLike,
+    WholeNumber,
+)
 from pymc_arc.engine.decision_function import DecisionFunction
 from pymc_arc.engine.inference_data import posterior
-from pymc_arc.engine.learner import Learner
+from pymc_arc.engine.learner import Learner, new_seed
 from pymc_arc.engine.live import Live
 from pymc_arc.engine.routes import RouteOptions
 from pymc_arc.engine.summary import SummaryOptions, summary
 from pymc_arc.engine.verdict import Recommendation, recommendation
+from pymc_arc.engine.writing import SampleResult
 from pymc_arc.model.declaration import as_table, declare
 from pymc_arc.model.problem import Terms
 from pymc_arc.model.restrictions.declared import (
@@ -40,9 +59,16 @@ from pymc_arc.records.decisions import Decision, Entry
 from pymc_arc.records.pending import Pending
 from pymc_arc.storage.saving import Files
 
+if TYPE_CHECKING:  # Both are optional.
+    import bambi
+    import sqlalchemy
+
 
 class Bandit:
     """Sequential decisions under a PyMC model.
+
+    In each round, ``choose`` picks an arm and ``update`` learns from what pulling it showed.
+    ``summary`` and ``recommend`` say what has been learnt so far.
 
     Every method that refuses its input raises a ``ValueError`` and leaves the bandit as it was.
     Threads may share a bandit, and its decisions wait for no update or report.
@@ -50,55 +76,76 @@ class Bandit:
     Parameters
     ----------
     model : pm.Model or bambi.Model
-        Whatever it already observes is history. It is copied, and never changed.
+        The prior and the likelihood. The bandit starts from the posterior given any data that the
+        model already observes. The model is copied, and never changed.
     arms : str, list, DataFrame or dict
-        A dimension; a list of dimensions, for their grid; a list of labels for the outcome's first
-        axis; a list of observed variables, one for each group; or a table with one row of values
-        per arm, for ``pm.Data``, predictors or observed variables. A dict that has a ``Range`` or a
-        ``Split`` is a space: its lists are then choices, and all its inputs are crossed.
+        What to choose among, in one of these forms:
+
+        - the name of a dimension of the model, or a list of such names for their grid;
+        - a list of labels for the outcome's first axis;
+        - a list of the names of observed variables, one for each arm;
+        - a table with one row for each arm, whose columns name ``pm.Data``, predictors or observed
+          variables. A DataFrame's index gives the labels, and a dict's rows are numbered from 0;
+        - a *space*, which is a dict of inputs that has a ``Range`` or a ``Split``. Its lists are
+          then choices, and all its inputs are crossed.
     outcome : str or list of str, optional
-        What a pull shows. By default, the model's observed variables.
+        The names of the variables that a pull shows. By default, the model's observed variables.
     reward : callable or str, optional
-        A function of model variables, picked by its parameters' names, that returns one reward
-        per arm; or the name of such a variable. By default, the single outcome.
+        What to maximise. Either a function that returns one reward per arm, whose parameters are
+        named after the model variables that it needs; or the name of such a variable. By default,
+        the single outcome.
     reveals : dict, optional
-        For arms that are a dimension: the other arms that a pull of each also shows.
+        For arms that are a dimension, maps an arm's label to a list of the other arms whose
+        outcomes a pull of it also shows.
     context : dict, optional
-        Default values of the context inputs. Any ``pm.Data`` named here is such an input, and
-        with None it has no default. So is any other name that a guardrail takes.
+        Default values of the *context inputs*, which are known before each decision but are not
+        chosen. Naming a ``pm.Data`` here makes it such an input, and a value of None gives it no
+        default. A name that only a guardrail takes may also be given here.
     data : DataFrame or dict, optional
-        What the model was built from. Each column that it uses, as it is or transformed, is treated
-        as a ``pm.Data``. A value may be a function of the frame, which makes one of its arrays.
+        The data that the model was built from, if it holds them as plain arrays. Each column that
+        the model uses, as it is or transformed, is then treated as a ``pm.Data``. A value of a dict
+        may be a function of the frame, which makes one of the model's arrays.
     optional : list of str, optional
-        Outcomes that a pull may not show.
+        The names of outcomes that a pull may leave out.
     lookahead : int, optional
-        Where rows depend on earlier rows: an arm's reward is summed over its own row and so many
-        after it, whose inputs are those of the latest row before it.
+        For a model whose rows depend on earlier rows, how many later rows count towards an arm's
+        reward beside its own. They are given the inputs of the latest row before the pull.
     guardrails : list of Guardrail, optional
         Conditions that an arm must probably meet, to be pulled and to be recommended.
     budgets : dict of Budget, optional
-        What pulls use up, by name. Unless the goal is the best arm, they need a ``horizon``.
-    policy : optional
-        By default, ``ARC()``.
+        What pulls use up, by name. They need a ``horizon``, unless the policy's goal is to name the
+        best arm.
+    policy : Policy, optional
+        The rule by which arms are chosen. By default, ``ARC()``.
     horizon : int, optional
-        The planned number of pulls.
-    method : {"auto", "conjugate", "moment", "sampling"}
-        How to hold the posterior.
-    idata : optional
-        A fit of this model, to start from in place of fitting again. It is checked first.
+        The planned number of pulls. The more are left, the more ARC explores.
+    method : {"auto", "conjugate", "moment", "sampling"}, default "auto"
+        The *route*, which is how the posterior is held: exactly, as a Gaussian, or as weighted
+        draws. "auto" takes the first of those that suits the model, and ``explain`` says why.
+    idata : DataTree or InferenceData, optional
+        A fit of this model, as ``pm.sample`` or Bambi returns it, to start from in place of fitting
+        again. It is first checked against the model's log-density.
     drift : Forgetting or LinearDrift, optional
-        Applied once per round, after the round's outcome.
+        How the unknowns change over time. It is applied once per round, after the round's outcome.
+        By default they never change.
     random_seed : int or numpy.random.Generator, optional
+        Makes the bandit's choices and draws repeatable. A generator is only used to draw a seed.
     draws : int, optional
-        How many draws the sampling route holds. By default 2,000, or those in ``idata``.
+        How many draws the sampling route holds, of at least 50. By default 2,000, or as many as
+        ``idata`` has; or 64, where only hyperparameters are drawn.
     sampler_options : dict, optional
-        Arguments for ``pm.sample``, where the sampling route calls it.
-    progressbar : bool
-        Whether long fits show their progress.
-    compile : {"auto", True, False}
-        When decisions and updates are compiled with Numba. "auto" starts at once, and compiles
-        each function when its use has paid for that. True compiles at declaration, so that no
-        later call waits. False compiles nothing.
+        Keyword arguments for ``pm.sample``, where the sampling route calls it.
+    progressbar : bool, default True
+        Whether long fits and compilations show their progress.
+    compile : {"auto", True, False}, default "auto"
+        When decisions and updates are compiled with Numba. "auto" starts uncompiled, and compiles
+        each function once it has been used enough to pay for that. True compiles at declaration, so
+        that no later call waits. False compiles nothing.
+
+    Raises
+    ------
+    ModelError
+        If the model and these arguments do not make a bandit. The message says what to change.
 
     Examples
     --------
@@ -112,54 +159,81 @@ class Bandit:
 
     def __init__(
         self,
-        model: Any,
-        arms: Any,
+        model: "pm.Model | bambi.Model",
+        arms: str | Iterable[Hashable] | TableLike,
         *,
         outcome: str | Sequence[str] | None = None,
-        reward: Callable[..., Any] | str | None = None,
-        reveals: Mapping[Any, Any] | None = None,
-        context: Mapping[str, Any] | None = None,
-        data: Any = None,
-        optional: Sequence[str] | None = None,
-        lookahead: int | None = None,
-        guardrails: Sequence[Guardrail] | None = None,
+        reward: Callable[..., object] | str | None = None,
+        reveals: Named | None = None,
+        context: Row | None = None,
+        data: TableLike | None = None,
+        optional: str | Collection[str] | None = None,
+        lookahead: WholeNumber | None = None,
+        guardrails: Guardrail | Sequence[Guardrail] | None = None,
         budgets: Mapping[str, Budget] | None = None,
         policy: Policy | None = None,
-        horizon: int | None = None,
-        method: str = "auto",
-        idata: Any = None,
+        horizon: WholeNumber | None = None,
+        method: Method = "auto",
+        idata: "SampleResult | Mapping[str, xr.Dataset] | None" = None,
         drift: Drift | None = None,
-        random_seed: int | np.random.Generator | None = None,
-        draws: int | None = None,
-        sampler_options: Mapping[str, Any] | None = None,
+        random_seed: RandomSeed | None = None,
+        draws: WholeNumber | None = None,
+        sampler_options: Mapping[str, object] | None = None,
         progressbar: bool = True,
-        compile: Literal["auto"] | bool = "auto",
+        compile: Literal["auto"] | Flag = "auto",
     ) -> None:
         self._policy = ARC() if policy is None else policy
-        rule, rng = strategy(self._policy), generator(random_seed)
+        rule = strategy(self._policy)
+        rng = generator(random_seed)
         horizon = None if horizon is None else whole_number(horizon, "horizon")
         options = RouteOptions.checked(method, drift, draws, sampler_options, progressbar, compile)
-        seed = int(rng.integers(2**52))
-        lookahead = None if lookahead is None else whole_number(lookahead, "lookahead", 0)
-        binding = checked_guardrails(guardrails), checked_budgets(budgets)
-        terms = Terms(outcome, reward, reveals, context, optional, lookahead, *binding)
+        terms = Terms(
+            outcome=outcome,
+            reward=reward,
+            reveals=reveals,
+            context=context,
+            optional=optional,
+            lookahead=None if lookahead is None else whole_number(lookahead, "lookahead", 0),
+            guardrails=checked_guardrails(guardrails),
+            budgets=checked_budgets(budgets),
+        )
         problem = declare(model, declared_arms(arms), data, terms, idata)
-        learner = Learner.declare(problem, options, rule, idata, drift, horizon, seed)
+        learner = Learner.declare(problem, options, rule, idata, drift, horizon, new_seed(rng))
         self._live = Live(learner.prepared_for(rule), rule, rng)
         self._files = Files(problem)
 
     @property
     def _learner(self) -> Learner:
-        """The last finished state, with whatever other processes have added."""
+        """The last published learner, with whatever other processes have added."""
         return self._live.caught_up().learner
 
     # Deciding
 
-    def choose(self, context: Any = None, *, available: Any = None) -> Decision:
-        """Choose an arm. The decision is pending until it is passed to ``update`` or ``cancel``.
+    def choose(
+        self, context: ContextLike | None = None, *, available: Availability | None = None
+    ) -> Decision:
+        """Choose an arm to pull.
 
-        ``available`` limits the choice: it is a list of labels, a flag for each arm, or a dict of
-        flags by label. If guardrails or budgets leave no arm, it raises ``NoArmError``.
+        The decision is *pending* until it is passed to ``update`` or ``cancel``, or it expires. ARC
+        allows for what pending pulls will teach, so there is no need to wait for their outcomes.
+
+        Parameters
+        ----------
+        context : dict or Series, optional
+            Values of the context inputs, by name. Any that is left out takes its default.
+        available : list, array or dict, optional
+            The arms that may be chosen: a list of labels, a flag for each arm, or a dict of flags
+            by label. By default, all of them. It cannot be given for a space.
+
+        Returns
+        -------
+        Decision
+            The chosen ``arm`` and its ``inputs``, with an ``id`` and the choice's ``probability``.
+
+        Raises
+        ------
+        NoArmError
+            If guardrails or budgets rule out every available arm.
 
         Examples
         --------
@@ -169,29 +243,74 @@ class Bandit:
         return self._live.choose(context, available)
 
     def choose_many(
-        self, n: int, context: Any = None, *, available: Any = None, distinct: bool = False
+        self,
+        n: WholeNumber,
+        context: ContextLike | None = None,
+        *,
+        available: Availability | None = None,
+        distinct: Flag = False,
     ) -> list[Decision]:
-        """Make ``n`` decisions, each counting the earlier ones as pending.
+        """Make several decisions at once, each counting the earlier ones as pending.
 
-        ``context`` is one mapping, or a DataFrame of ``n`` rows. ``available`` is as for
-        ``choose``, or an array or a frame of flags with a row for each decision. With
-        ``distinct``, no arm is chosen twice among these.
+        Parameters
+        ----------
+        n : int
+            The number of decisions.
+        context : dict or DataFrame, optional
+            One context for all the decisions, or a frame with a row for each.
+        available : list, array, dict or DataFrame, optional
+            As for ``choose``, or an array or a frame of flags with a row for each decision.
+        distinct : bool, default False
+            Whether to choose no arm twice among these decisions.
+
+        Returns
+        -------
+        list of Decision
+            The decisions, in the order in which they were made.
+
+        Raises
+        ------
+        NoArmError
+            If guardrails or budgets leave no arm for one of the decisions. None is then made.
 
         Examples
         --------
         >>> sorted(x.arm for x in bandit.choose_many(3, distinct=True))
         ['a', 'b', 'c']
         """
-        n, distinct = whole_number(n, "n", 0), flag(distinct, "distinct")
-        limits.require(n, limits.BATCH, "decisions in a batch", ValueError)
+        count, distinct = whole_number(n, "n", 0), flag(distinct, "distinct")
+        limits.require(count, limits.BATCH, "decisions in a batch", ValueError)
         return self._live.choose_many(
-            n, lambda x: x.contexts.for_each(n, context), available, distinct
+            count, lambda intake: intake.contexts.for_each(count, context), available, distinct
         )
 
-    def allocation(self, n: int, context: Any = None, *, available: Any = None) -> pd.Series:
-        """The policy's split of the next ``n`` pulls, if no outcome comes back in between.
+    def allocation(
+        self,
+        n: WholeNumber,
+        context: ContextLike | None = None,
+        *,
+        available: Availability | None = None,
+    ) -> pd.Series:
+        """Return how the policy would split the next pulls, if no outcome came back in between.
 
-        The shares, by arm, add up to 1. No decision is made, and the cost hardly grows with ``n``.
+        No decision is made, and the cost hardly grows with ``n``.
+
+        Parameters
+        ----------
+        n : int
+            The number of pulls to split.
+        context, available : optional
+            The context of all these pulls and the arms that may be chosen, as for ``choose``.
+
+        Returns
+        -------
+        Series
+            Each arm's share of the pulls, by label. The shares add up to 1.
+
+        Raises
+        ------
+        NoArmError
+            If guardrails leave no arm, or the budgets cannot pay for ``n`` pulls.
 
         Examples
         --------
@@ -202,9 +321,14 @@ class Bandit:
         return reports.allocation(self._live.policy, self._live.view(context, available), n)
 
     def decision_function(self) -> DecisionFunction:
-        """The bandit's ARC rule as of now, to call, differentiate or send elsewhere.
+        """Return the bandit's ARC rule as of now, to call, differentiate or send elsewhere.
 
-        It is frozen: it knows what is pending now, and nothing that happens later.
+        The bandit's policy must be ``ARC``.
+
+        Returns
+        -------
+        DecisionFunction
+            A frozen rule. It knows what is pending now, and nothing that happens later.
 
         Examples
         --------
@@ -216,7 +340,7 @@ class Bandit:
 
     @property
     def pending(self) -> Mapping[int, Decision]:
-        """The decisions that wait for an outcome, by ``id``, oldest first.
+        """The decisions that wait for an outcome, as a read-only mapping by ``id``, oldest first.
 
         Examples
         --------
@@ -227,7 +351,14 @@ class Bandit:
         return Pending(self._live.present_ledger)
 
     def cancel(self, decision: Decision) -> None:
-        """Give up on a decision's outcome.
+        """Give up on a decision's outcome, so that it is no longer pending.
+
+        Nothing is learnt. If the outcome comes after all, pass it to ``revise``.
+
+        Parameters
+        ----------
+        decision : Decision
+            A pending decision. For an id, pass ``bandit.pending[id]``.
 
         Examples
         --------
@@ -239,11 +370,23 @@ class Bandit:
             raise ValueError("`cancel` takes a Decision; for an id, pass bandit.pending[id].")
         self._live.cancel(decision)
 
-    def expire(self, age: int, observed: Any = None) -> list[Decision]:
-        """Cancel, and return, the pending decisions after which ``age`` or more were made.
+    def expire(self, age: WholeNumber, observed: object = None) -> list[Decision]:
+        """Close the pending decisions that have waited too long.
 
-        With ``observed`` they are settled with it, as when no purchase in time counts as a 0.
-        Either way, ``revise`` takes an outcome that comes later.
+        If an outcome comes after all, pass it to ``revise``.
+
+        Parameters
+        ----------
+        age : int
+            A decision expires if this many or more were made after it. With 0, all of them do.
+        observed : scalar, array_like or dict, optional
+            An outcome to settle each of them with, as when no purchase in time counts as a 0. By
+            default they are cancelled, and nothing is learnt.
+
+        Returns
+        -------
+        list of Decision
+            The decisions that expired, oldest first.
 
         Examples
         --------
@@ -251,35 +394,42 @@ class Bandit:
         >>> [x.id for x in bandit.expire(age=3, observed=0)]
         [0, 1]
         """
-        old: list[Entry] = []
-        self._live.change(changes.of_expiry, old, whole_number(age, "age", 0), observed)
-        return [entry.decision for entry in old]
+        expired: list[Entry] = []
+        self._live.change(changes.of_expiry, expired, whole_number(age, "age", 0), observed)
+        return [entry.decision for entry in expired]
 
     # Learning
 
     def update(
         self,
-        decision_or_label: Decision | Hashable,
-        observed: Any,
-        context: Any = None,
+        decision_or_label: Decision | ArmLabel,
+        observed: object,
+        context: ContextLike | None = None,
         *,
-        actual: Mapping[str, Any] | None = None,
+        actual: Row | None = None,
     ) -> None:
         """Learn from one pull.
 
         Parameters
         ----------
         decision_or_label : Decision or hashable
-            A label settles that arm's oldest pending decision, if it has one. An id is not a
-            label: pass ``bandit.pending[id]``.
-        observed
-            A value, or a dict by outcome name. For an arm that reveals others, an array over all
-            arms, with NaN for those not shown.
-        context : mapping, optional
-            By default, that of the decision settled, or else the bandit's defaults.
-        actual : mapping, optional
+            The pending decision that was carried out, or the label of the arm that was pulled. A
+            label settles that arm's oldest pending decision, if it has one. In a space, a label is
+            a tuple or a dict of the inputs' values. An id is no label: pass ``bandit.pending[id]``.
+        observed : scalar, array_like or dict
+            The outcome's value, or a dict of values by outcome name. For an arm that ``reveals``
+            others, a value is an array over all arms, with NaN for those not shown. If it is only
+            a bound, add ``"<outcome>_censored"`` to the dict, as ``"left"`` or ``"right"``.
+        context : dict or Series, optional
+            The pull's context. By default, that of the decision settled, or else the defaults.
+        actual : dict, optional
             What was really done, where it differs from ``decision.inputs``: any values of the
             table's inputs or of the context, or another ``"arm"``.
+
+        Warns
+        -----
+        SurpriseWarning
+            If the posterior all but ruled the outcome out. It is learnt all the same.
 
         Examples
         --------
@@ -289,11 +439,19 @@ class Bandit:
         plan = changes.of_decision if isinstance(decision_or_label, Decision) else changes.of_label
         self._live.change(plan, decision_or_label, observed, context, actual)
 
-    def revise(self, decision_or_id: Decision | int, observed: Any) -> None:
+    def revise(self, decision_or_id: Decision | int | np.integer, observed: object) -> None:
         """Change or complete the outcome of a decision that was settled, expired or cancelled.
 
-        A dict changes only the outcomes that it names, and None withdraws the pull. Under drift
-        the pull keeps its own round.
+        The posterior becomes the one that follows from the corrected history. Under drift, the pull
+        keeps its own round.
+
+        Parameters
+        ----------
+        decision_or_id : Decision or int
+            The decision, or its ``id``. It must not be pending.
+        observed : scalar, array_like, dict or None
+            The right outcome, as for ``update``. A dict changes only the outcomes that it names.
+            None withdraws the pull.
 
         Examples
         --------
@@ -306,46 +464,53 @@ class Bandit:
 
     def update_many(
         self,
-        frame: Any,
+        frame: TableLike,
         *,
         totals: Hashable | Mapping[str, Hashable] = None,
         weights: Hashable = None,
-        rounds: int | None = None,
+        rounds: WholeNumber | None = None,
         ids: Hashable = None,
-        revise: bool = False,
-        key: Hashable | list[Hashable] = None,
-        past: bool = False,
+        revise: Flag = False,
+        key: Hashable | Sequence[Hashable] | pd.Index = None,
+        past: Flag = False,
     ) -> None:
-        """Learn from all the rows of a frame, or from none if one is refused.
+        """Learn from all the rows of a table, or from none if one is refused.
 
-        The columns are ``arm`` (or the arm table's own), each outcome and each context input.
-        Others are ignored, unless they contradict a ``pm.Data`` or are a ``history``'s own. Each
-        row settles a pending decision, as a label does in ``update``. The frame may be of pandas,
-        Polars or Arrow.
+        Each row settles a pending decision of its arm, as a label does in ``update``, unless it has
+        an id or a key, or is ``past``.
 
         Parameters
         ----------
+        frame : DataFrame, dict or list of dict
+            A table of pandas, Polars or Arrow, a dict of columns, or a list of rows. It has a
+            column ``arm`` (or the arm table's own columns), and one for each outcome and each
+            context input that has no default. Other columns are ignored, unless they contradict a
+            ``pm.Data`` or are the ``arc_`` columns of a ``history``.
         totals : str or dict, optional
-            A column of how many pulls each row stands for. Its outcomes are then their sums. A
-            Normal outcome of unknown noise also needs ``<outcome>_squares``. A dict names a column
-            for each outcome, of how many pulls showed it; the largest is the row's number of pulls.
+            The name of a column of how many pulls each row stands for. The outcomes are then sums
+            over those pulls, and a Normal one of unknown noise also needs ``<outcome>_squares``. A
+            dict names a column for each outcome, of how many pulls showed it; the largest of those
+            is the row's number of pulls.
         weights : str, optional
-            A column of how many times each row occurred. ``arc_weight`` is always read as one.
+            The name of a column of how many times each row occurred. A column ``arc_weight`` is
+            always read in that way.
         rounds : int, optional
-            Learn the rows as of one moment, and then let so many rounds of drift pass. By default
+            Learn the rows as of one moment, and then let this many rounds of drift pass. By default
             each pull is a round, in the order of the rows.
         ids : str, optional
-            A column of decisions' ids. Each row settles that very decision, and needs no arm or
-            context. A repeat with the same outcome is skipped, and with another is refused.
-        revise : bool
-            With ``ids``, a row for a decision that is closed already revises it. An outcome that
-            the row lacks stays as it was.
+            The name of a column of decisions' ids. Each row settles that very decision, and needs
+            no arm or context. A repeat is skipped if it has the same outcome, and otherwise is
+            refused. It cannot be combined with ``totals``, ``weights``, ``key`` or ``past``.
+        revise : bool, default False
+            With ``ids``, whether a row for a decision that is already closed revises it. An outcome
+            that the row lacks stays as it was.
         key : str or list of str, optional
-            Columns that tell the rows apart. A row replaces the earlier one that had its key, in
-            that one's round, so an export may be sent again. Such rows settle no decision.
-        past : bool
-            The rows did not come from this bandit's decisions. They settle none, and if the arms
-            are a table, they may have any values of its inputs.
+            The names of the columns that tell the rows apart. A row replaces the earlier one that
+            had its key, in that one's round, so an export may be sent again. Such rows settle no
+            decision.
+        past : bool, default False
+            Whether the rows came from somewhere other than this bandit's decisions. They then
+            settle none, and if the arms are a table, they may have any values of its inputs.
 
         Examples
         --------
@@ -365,8 +530,13 @@ class Bandit:
             raise ValueError("With `ids` each row is a decision's, so leave out `key` and `past`.")
         self._live.change(revisions.of_ids, frame, ids, rounds, revise)
 
-    def advance(self, rounds: int = 1) -> None:
-        """Let the drift run without a pull. Such rounds do not count towards the horizon.
+    def advance(self, rounds: WholeNumber = 1) -> None:
+        """Let the drift run without a pull.
+
+        Parameters
+        ----------
+        rounds : int, default 1
+            The number of rounds that pass. They do not count towards the horizon.
 
         Examples
         --------
@@ -378,8 +548,16 @@ class Bandit:
         """
         self._live.change(changes.of_drift, whole_number(rounds, "rounds", 0))
 
-    def add_arms(self, table: Any) -> None:
-        """Add rows to the arm table. A dict's rows are numbered on from the present count.
+    def add_arms(self, table: TableLike) -> None:
+        """Add rows to the table of arms, and keep all that has been learnt.
+
+        The arms must have been declared as a table, and the bandit must not be in a database.
+
+        Parameters
+        ----------
+        table : DataFrame or dict
+            The new arms, with the same columns as ``arms`` had. A DataFrame's index gives their
+            labels, and a dict's rows are numbered on from the present count.
 
         Examples
         --------
@@ -392,11 +570,11 @@ class Bandit:
         """
         self._live.add_arms(as_table(table))
 
-    # Looking
+    # Reporting
 
     @property
     def method(self) -> str:
-        """The route in use: "conjugate", "moment" or "sampling".
+        """The route by which the posterior is held: "conjugate", "moment" or "sampling".
 
         Examples
         --------
@@ -407,7 +585,7 @@ class Bandit:
 
     @property
     def policy(self) -> Policy:
-        """The rule by which it chooses.
+        """The rule by which the bandit chooses arms.
 
         Examples
         --------
@@ -418,7 +596,7 @@ class Bandit:
 
     @property
     def horizon(self) -> int | None:
-        """The planned number of pulls, if there is one.
+        """The planned number of pulls, or None if none was given.
 
         Examples
         --------
@@ -429,7 +607,9 @@ class Bandit:
 
     @property
     def remaining(self) -> pd.Series:
-        """What is left of each budget after the pulls in the history. Pending ones do not count.
+        """What the pulls in the history have left of each budget, as a Series by name.
+
+        What pending pulls will use is not taken off.
 
         Examples
         --------
@@ -439,7 +619,13 @@ class Bandit:
         return restraints.remaining(self._learner)
 
     def explain(self) -> str:
-        """What was recognised, what ruled out any cheaper route, and which arms are ruled out.
+        """Say how the bandit has read the model.
+
+        Returns
+        -------
+        str
+            Lines on the route in use and why any cheaper one was passed over; on the guardrails and
+            budgets, and the arms that they rule out; and on any conflict with the prior.
 
         Examples
         --------
@@ -449,12 +635,29 @@ class Bandit:
         """
         return reports.explanation(*self._live.moment())
 
-    def scores(self, context: Any = None, *, available: Any = None) -> pd.DataFrame:
-        """By arm: ``expected_reward``, ``premium``, their sum ``score``, and ``probability``.
+    def scores(
+        self, context: ContextLike | None = None, *, available: Availability | None = None
+    ) -> pd.DataFrame:
+        """Return what the policy makes of each arm for the next decision, without making it.
 
-        Guardrails add ``p_safe``. Each budget adds ``use_<name>``, what a pull is expected to use,
-        and ``worth_<name>``, the reward that one more unit would bring. With either, ``ruled_out``
-        says why an arm may not be pulled.
+        Parameters
+        ----------
+        context, available : optional
+            The decision's context and the arms that may be chosen, as for ``choose``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each arm, or for each of a space's present candidates, with these columns:
+
+            - ``expected_reward``, the posterior mean of its reward;
+            - ``premium``, what the policy adds to that for exploring, which may be 0;
+            - ``score``, the sum of those two;
+            - ``probability``, the chance that ``choose`` would pick it.
+
+            Guardrails add ``p_safe``, the chance that they all hold. Each budget adds
+            ``use_<name>``, what a pull is expected to use, and ``worth_<name>``, the reward that
+            one more unit would bring. With either, ``ruled_out`` says why an arm may not be pulled.
 
         Examples
         --------
@@ -465,55 +668,84 @@ class Bandit:
 
     def summary(
         self,
-        context: Any = None,
+        context: Row | TableLike | None = None,
         weights: Hashable = None,
         *,
-        control: Hashable = None,
-        at: Any = None,
-        ci_prob: float = 0.95,
-        relative: bool = False,
-        metric: Callable[..., Any] | str | None = None,
+        control: ArmLabel = None,
+        at: TableLike | None = None,
+        ci_prob: float | np.floating = CI_PROB,
+        relative: Flag = False,
+        metric: Callable[..., object] | str | None = None,
     ) -> pd.DataFrame:
-        """By arm: the ``mean``, ``sd`` and central interval (``lower``, ``upper``) of its expected
-        reward, and ``p_best``. ``pulls`` counts those at every context, but no pending ones.
-
-        With guardrails, ``p_safe`` is the chance that they all hold, and ``p_best`` is that of
-        being the best of the safe arms.
+        """Summarise the posterior of each arm's expected reward.
 
         Parameters
         ----------
-        context : mapping or DataFrame, optional
-            A frame is a population: each arm's reward is averaged over its rows, draw by draw. A
-            guardrail must then hold in every row.
+        context : dict or DataFrame, optional
+            Values of the context inputs that the reward depends on. A frame is a population: each
+            arm's reward is averaged over its rows, draw by draw, and a guardrail must hold in all.
         weights : str, optional
-            The frame's column of how much each row counts.
+            The name of that frame's column of how much each row counts.
         control : hashable, optional
-            The label of an arm. Each arm's expected reward less that one's is added: its mean
-            ``lift``, its interval (``lift_lower``, ``lift_upper``), and ``p_better``.
+            The label of an arm to compare the others with.
         at : DataFrame or dict, optional
             A table of inputs to report on in place of the arms, or of a space's candidates.
-        ci_prob : float
-            The probability of the intervals.
-        relative : bool
-            Give lifts as shares of the control's reward, which must surely be positive.
+        ci_prob : float, default 0.95
+            The probability of the central intervals.
+        relative : bool, default False
+            Whether to give lifts as shares of the control's reward, which must surely be positive.
         metric : callable or str, optional
             Another quantity to report on, given as ``reward`` is. More of it counts as better.
+
+        Returns
+        -------
+        DataFrame
+            A row for each arm, with these columns:
+
+            - ``pulls``, its number of pulls at all contexts, without pending ones;
+            - ``mean`` and ``sd`` of its expected reward, and the interval ``lower`` to ``upper``;
+            - ``p_best``, the chance that its expected reward is the highest.
+
+            Guardrails add ``p_safe``, the chance that they all hold, and ``p_best`` is then the
+            chance of being the best safe arm. A ``control`` adds the arm's expected reward less the
+            control's: its mean ``lift``, its interval ``lift_lower`` to ``lift_upper``, and
+            ``p_better``, the chance that it is above 0.
 
         Examples
         --------
         >>> bandit.summary(control="a")["lift"].round(2).to_dict()
         {'a': 0.0, 'b': 0.0, 'c': 0.42}
         """
-        asked = SummaryOptions(context, weights, control, at, ci_prob, relative, metric)
-        return summary(*self._live.moment(), asked)
+        options = SummaryOptions(context, weights, control, at, ci_prob, relative, metric)
+        return summary(*self._live.moment(), options)
 
     def recommend(
-        self, context: Any = None, weights: Hashable = None, *, available: Any = None
+        self,
+        context: Row | TableLike | None = None,
+        weights: Hashable = None,
+        *,
+        available: Availability | None = None,
     ) -> Recommendation:
-        """The ``arm`` and ``inputs`` to settle on, with ``p_best`` and ``expected_loss`` per pull.
+        """Return the arm to settle on, if there were to be no more learning.
 
-        If guardrails let no arm win, ``arm`` is None. With a frame of contexts, and perhaps its
-        column of ``weights``, it is the one arm to give to that whole population.
+        It is the one with the highest posterior mean, among those that any guardrails let win.
+
+        Parameters
+        ----------
+        context : dict or DataFrame, optional
+            Values of the context inputs that the reward depends on. With a frame, the answer is the
+            one arm to give to that whole population.
+        weights : str, optional
+            The name of that frame's column of how much each row counts.
+        available : list, array or dict, optional
+            The arms that may be recommended, as for ``choose``.
+
+        Returns
+        -------
+        Recommendation
+            The ``arm``'s label and its ``inputs``; ``p_best``, the chance that it is the best; and
+            ``expected_loss``, the reward per pull that it is expected to lose against the best. If
+            guardrails let no arm win, ``arm`` is None and the two numbers are NaN.
 
         Examples
         --------
@@ -524,9 +756,11 @@ class Bandit:
 
     @property
     def dynamics(self) -> Dynamics:
-        """Graphs of ``f``, ``mu``, ``sigma_sigma_t`` and ``b`` in the symbols ``m`` and ``d``.
+        """How one round moves the posterior, as PyTensor graphs in the paper's notation.
 
-        They are at the default context. An input with no default takes the model's first value.
+        It is a named tuple of the symbols ``m`` and ``d``, and of ``f``, ``mu``, ``sigma_sigma_t``
+        and ``b`` as graphs of those; ``evaluate_dynamics`` says what each is. They are at the
+        default context, in which an input with no default takes the model's first value.
 
         Examples
         --------
@@ -535,8 +769,25 @@ class Bandit:
         """
         return reports.dynamics(*self._live.moment())
 
-    def evaluate_dynamics(self, context: Any = None) -> Dynamics:
-        """The fields of ``dynamics`` as dense arrays, at the present state.
+    def evaluate_dynamics(self, context: ContextLike | None = None) -> Dynamics:
+        """Return the fields of ``dynamics`` as dense arrays, at the present posterior.
+
+        Parameters
+        ----------
+        context : dict or Series, optional
+            Values of the context inputs, as for ``choose``.
+
+        Returns
+        -------
+        Dynamics
+            A named tuple of these arrays, for K arms and an estimate of p numbers:
+
+            - ``m``, the estimate, of shape (p,);
+            - ``d``, its uncertainty, as a vector or a matrix;
+            - ``f``, each arm's expected reward, (K,);
+            - ``mu`` and ``sigma_sigma_t``, the predictive mean, (K, p), and covariance, (K, p, p),
+              of the change in ``m`` over a round in which each arm is pulled;
+            - ``b``, the predictive mean of the change in ``d``, with a first axis of arms.
 
         Examples
         --------
@@ -547,22 +798,35 @@ class Bandit:
 
     def posterior(
         self,
-        draws: int = 1000,
+        draws: WholeNumber = 1000,
         *,
-        random_seed: Any = None,
+        random_seed: RandomSeed | None = None,
         log_likelihood: bool = False,
         rewards: bool = False,
-        context: Any = None,
-    ) -> Any:
-        """One chain of posterior draws, in the type that ``pm.sample`` returns.
+        context: ContextLike | None = None,
+    ) -> SampleResult:
+        """Draw from the posterior, for ArviZ or ``pm.sample_posterior_predictive``.
 
         Parameters
         ----------
-        log_likelihood : bool
-            Add ``observed_data`` and ``log_likelihood``, over the model's data and the history
-            together, under the outcome's name: ready for ``az.loo`` and ``az.compare``.
-        rewards : bool
-            Add ``expected_reward``, by arm, at ``context``.
+        draws : int, default 1000
+            The number of draws.
+        random_seed : int or numpy.random.Generator, optional
+            By default the draws follow from the bandit's own seed and state, so calls repeat.
+        log_likelihood : bool, default False
+            Whether to add the groups ``observed_data`` and ``log_likelihood``, which ``az.loo`` and
+            ``az.compare`` need. They cover the model's data and the history together, under the
+            outcome's name.
+        rewards : bool, default False
+            Whether to add the variable ``expected_reward``, by arm.
+        context : dict or Series, optional
+            With ``rewards``, values of the context inputs that the reward depends on.
+
+        Returns
+        -------
+        DataTree or InferenceData
+            One chain, in the type that ``pm.sample`` returns. It has the Deterministics of the
+            unknowns too, but no unknown on which neither the data nor the reward depends.
 
         Examples
         --------
@@ -574,9 +838,10 @@ class Bandit:
 
     @property
     def history(self) -> pd.DataFrame:
-        """The pulls so far, as corrected, in a frame that ``update_many`` accepts.
+        """The pulls so far, as corrected, in a new DataFrame that ``update_many`` accepts.
 
-        Its ``arc_`` columns, where it needs any, carry rounds, totals, keys and labels over.
+        It has the arm and its inputs, the context and the outcomes. Where they are needed, columns
+        that begin with ``arc_`` carry weights, rounds, totals, keys and labels.
 
         Examples
         --------
@@ -586,7 +851,13 @@ class Bandit:
         return history_frame.as_table(self._learner.history)
 
     def to_model(self) -> pm.Model:
-        """A new ``pm.Model`` that also observes the history, as ``<outcome>_history``.
+        """Return the model conditioned on the history, for use with the rest of PyMC.
+
+        Returns
+        -------
+        pm.Model
+            A new model, which also observes the pulls so far as ``<outcome>_history``. It can
+            itself be made a bandit.
 
         Examples
         --------
@@ -595,38 +866,57 @@ class Bandit:
         """
         return reports.conditioned(self._learner)
 
-    # Keeping
+    # Copying and storing
 
-    def copy(self, random_seed: Any = None) -> "Bandit":
-        """An independent bandit in the same state, and in no database. Without a seed, it makes
-        the same choices.
+    def copy(self, random_seed: RandomSeed | None = None) -> "Bandit":
+        """Return an independent bandit in the same state.
+
+        Parameters
+        ----------
+        random_seed : int or numpy.random.Generator, optional
+            A new seed for the copy. Without one, it makes the same choices as this bandit.
+
+        Returns
+        -------
+        Bandit
+            It has the same history and pending decisions, and is connected to no database.
 
         Examples
         --------
         >>> bandit.copy().choose() == bandit.choose()
         True
         """
-        twin = attach(self, self._live.detached())
+        live = self._live.detached()
         if random_seed is not None:
-            twin._live.reseed(generator(random_seed))
-        return twin
+            live.reseed(generator(random_seed))
+        return attach(self, live)
 
     __copy__ = copy
 
-    def __deepcopy__(self, memo: Any) -> "Bandit":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Bandit":
         return self.copy()
 
     def __getstate__(self) -> bytes:
-        """A model's graphs and a reward hold functions, which only cloudpickle can carry."""
+        # A model's graphs and a reward hold functions, which only cloudpickle can carry.
         return cloudpickle.dumps(self.__dict__)
 
     def __setstate__(self, state: bytes) -> None:
         self.__dict__.update(cloudpickle.loads(state))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the belief, history, pending decisions and random state to one file, atomically.
+        """Write the posterior, history, pending decisions and random state to one file, atomically.
 
-        It warns if the file has changed since this bandit read or wrote it.
+        The model is not saved. To go on, declare the same bandit again and call ``restore``.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write or replace.
+
+        Warns
+        -----
+        SurpriseWarning
+            If the file has changed since this bandit last read or wrote it.
 
         Examples
         --------
@@ -634,11 +924,21 @@ class Bandit:
         """
         self._files.save(path, self._live)
 
-    def restore(self, path: str | os.PathLike[str], *, relearn: bool = False) -> "Bandit":
-        """Take on the state in a file saved by a bandit of the same declaration. Returns self.
+    def restore(self, path: str | os.PathLike[str], *, relearn: Flag = False) -> "Bandit":
+        """Replace this bandit's state with the one in a file.
 
-        With ``relearn`` the declaration may differ. The file's history is then learnt again, by
-        label, and its pending decisions are kept.
+        Parameters
+        ----------
+        path : str or path-like
+            A file that ``save`` wrote, for the same model, arms, outcomes, reward and drift.
+        relearn : bool, default False
+            Whether to accept a file of another declaration. Its history is then learnt again, with
+            arms matched by label, and its pending decisions are kept.
+
+        Returns
+        -------
+        Bandit
+            This bandit.
 
         Examples
         --------
@@ -649,17 +949,29 @@ class Bandit:
         self._files.restore(path, self._live, flag(relearn, "relearn"))
         return self
 
-    def connect(self, url: Any, *, name: str = "bandit", relearn: bool = False) -> "Bandit":
-        """Keep this bandit in a database, which any number of processes may share. Returns self.
+    def connect(
+        self, url: "str | sqlalchemy.URL", *, name: str = "bandit", relearn: Flag = False
+    ) -> "Bandit":
+        """Keep this bandit in a database, which any number of processes may share.
+
+        If the database has a bandit of this name, this one takes on its state, and must have no
+        history of its own. Otherwise this one's state is stored there. It needs the ``database``
+        extra.
 
         Parameters
         ----------
         url : str or sqlalchemy.URL
-            Such as ``sqlite:///bandit.db`` or ``postgresql://user@host/database``.
-        name : str
+            A SQLite or PostgreSQL database, such as ``sqlite:///bandit.db`` or
+            ``postgresql://user@host/database``.
+        name : str, default "bandit"
             Tells apart the bandits of one database.
-        relearn : bool
-            Allow a declaration that differs from the stored one, and learn the history again.
+        relearn : bool, default False
+            Whether to accept a stored bandit of another declaration, and learn its history again.
+
+        Returns
+        -------
+        Bandit
+            This bandit.
 
         Examples
         --------
@@ -683,14 +995,16 @@ class Bandit:
 
 
 def detach(bandit: Bandit) -> tuple[Learner, np.random.Generator]:
-    """For studies: copies of what a bandit has learnt, and of its generator."""
+    """Return copies of a bandit's learner and of its generator, for a study to work on."""
     learner = bandit._learner.copy()
     with bandit._live.lock:
         return learner, deepcopy(bandit._live.rng)
 
 
 def attach(bandit: Bandit, live: Live) -> Bandit:
-    """For studies: a bandit of the same declaration, which holds another state."""
-    twin = object.__new__(Bandit)
-    twin._policy, twin._files, twin._live = bandit._policy, bandit._files.copy(), live
-    return twin
+    """Return a bandit with the declaration and the policy of ``bandit``, and the state ``live``."""
+    other = object.__new__(Bandit)
+    other._policy = bandit._policy
+    other._files = bandit._files.copy()
+    other._live = live
+    return other
