@@ -1,5 +1,8 @@
 """Every refusal is a ValueError that names the cause, and changes nothing."""
 
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -11,14 +14,20 @@ from tests import families
 from tests.declare import ROUTES, bandit, clicks, contextual, fresh, gaussian
 
 
+def saved(player):
+    """Return the bytes of a bandit's file, which hold its posterior and its random state."""
+    with TemporaryDirectory() as folder:
+        player.save(path := Path(folder, "bandit.arc"))
+        return path.read_bytes()
+
+
 def assert_refused(player, action, message):
     twin = player.copy()
     with pytest.raises(ValueError, match=message):
         action(player)
     assert player.pending == twin.pending
     assert len(player.history) == len(twin.history)
-    assert all(np.array_equal(a, b) for a, b in zip(player._learner.state, twin._learner.state))
-    assert player._live.rng.random() == twin._live.rng.random()
+    assert saved(player) == saved(twin)
 
 
 @pytest.mark.parametrize("route", ROUTES)

@@ -4,12 +4,14 @@ import os
 import signal
 import sys
 import threading
+from functools import partial
 from itertools import count
 
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from pymc_arc.engine import changes
 from tests.declare import clicks, contextual, fresh
 
 CONTEXT = {"x": 0.5}
@@ -28,7 +30,7 @@ CHANGING = ("live.py", "pending.py", "backlog.py", "record.py", "follower.py", "
 
 
 def at_line(number, action, call):
-    """Does something at the given line of a call, and says whether the call had so many."""
+    """Run ``action`` at that line of ``call``, counting in CHANGING. Say if it was reached."""
     lines = count()
 
     def trace(frame, event, argument):
@@ -47,7 +49,7 @@ def at_line(number, action, call):
     return next(lines) > number
 
 
-def press():
+def press_ctrl_c():
     raise KeyboardInterrupt
 
 
@@ -81,7 +83,7 @@ def test_a_change_that_is_interrupted_is_all_or_nothing(name, stored, tmp_path):
         player = start.copy()
         if stored:
             player.connect(f"sqlite:///{tmp_path}/db", name=str(line))
-        if not at_line(line, press, lambda: CALLS[name](player)):  # noqa: B023
+        if not at_line(line, press_ctrl_c, partial(CALLS[name], player)):
             break
         assert_one_of(player, *states)
         player.expire(0)
@@ -123,10 +125,18 @@ def test_the_child_of_a_fork_goes_on_whatever_another_thread_was_doing(name, sto
     assert line > 50
 
 
-def test_cancellations_are_recorded_with_no_update():
-    player = fresh(clicks)
+def test_cancellations_are_recorded_with_no_update(monkeypatch):
+    player, recorded, of_cancelled = fresh(clicks), [], changes.of_cancelled
+
+    def counting(learner, ledger):
+        events, closed = of_cancelled(learner, ledger)
+        recorded.append(len(closed))
+        return events, closed
+
+    monkeypatch.setattr(changes, "of_cancelled", counting)
     for decision in player.choose_many(1001):
         player.cancel(decision)
-    assert len(player._live.ledger.cancelled) == 1
+    assert recorded == [1000]
     player.update_many({"id": [0, 1000], "y": [1, 0]}, ids="id", revise=True)
+    assert recorded == [1000, 1]
     pd.testing.assert_series_equal(player.history.y, pd.Series([1, 0], name="y"))

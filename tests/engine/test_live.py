@@ -10,19 +10,28 @@ import pandas as pd
 import pytest
 
 import pymc_arc as arc
+from pymc_arc.beliefs.knowledge import Knowledge
+from pymc_arc.engine import summary
 from tests.declare import ROUTES, bandit, clicks, contextual, fresh, play
 
 
 @pytest.fixture
 def stalled(monkeypatch):
-    """Runs a call in another thread, up to the middle of one of the belief's methods."""
+    """Start a call in another thread, and hold it where it reaches the function ``owner.name``.
+
+    That returns another function, which lets the call finish and gives its result.
+    """
     entered, gate = threading.Event(), threading.Event()
 
-    def start(player, method, call):
-        belief = player._learner.belief
-        belief = belief.summaries if method == "describe" else belief
-        own = getattr(belief, method)
-        monkeypatch.setattr(belief, method, lambda *x: entered.set() or (gate.wait(60) and own(*x)))
+    def start(owner, name, call):
+        original = getattr(owner, name)
+
+        def held(*arguments):
+            entered.set()
+            assert gate.wait(60)
+            return original(*arguments)
+
+        monkeypatch.setattr(owner, name, held)
         future = pool.submit(call)
         assert entered.wait(60)
         return lambda: gate.set() or future.result()
@@ -37,7 +46,7 @@ def test_decisions_come_from_the_last_finished_state(route, stalled):
     player = fresh(ROUTES[route])
     first, twin = player.choose(available=["a"]), player.copy()
     finish = stalled(
-        player, "condition", lambda: player.update_many({"arm": ["a"] * 9, "y": [1] * 9})
+        Knowledge, "conditioned", lambda: player.update_many({"arm": ["a"] * 9, "y": [1] * 9})
     )
     made = player.choose_many(6)
     assert made == twin.choose_many(6)
@@ -50,7 +59,7 @@ def test_decisions_come_from_the_last_finished_state(route, stalled):
 
 def test_a_report_holds_up_nothing(stalled):
     player = fresh(clicks)
-    finish = stalled(player, "describe", player.summary)
+    finish = stalled(summary, "_rows", player.summary)
     player.update(player.choose(), 1)
     assert finish().pulls.sum() == 0
 
@@ -58,7 +67,7 @@ def test_a_report_holds_up_nothing(stalled):
 def test_a_decision_that_is_being_settled_cannot_be_cancelled(stalled):
     player = fresh(clicks)
     decision = player.choose()
-    finish = stalled(player, "observe", lambda: player.update(decision, 1))
+    finish = stalled(Knowledge, "conditioned", lambda: player.update(decision, 1))
     threading.Timer(0.05, finish).start()
     with pytest.raises(ValueError, match="already settled"):
         player.cancel(decision)
