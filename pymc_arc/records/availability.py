@@ -1,8 +1,10 @@
-"""Read which arms are available: from labels, from a flag for each arm, or from flags by label."""
+"""Read which arms are available: from labels, from a flag for each arm, or from flags by label.
+
+The result is a *mask*: a flag for each arm in order, or None if every arm is available.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence, Set
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,11 +13,13 @@ from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.model.arms import Arms, ArmsByInputs
 from pymc_arc.model.frames import in_pandas
 from pymc_arc.policies.backlog import Mask
+from pymc_arc.records.given import GivenValues
 
 _ADVICE = "Pass the labels, each once, or else True and False."
 
 
 def require_listed(arms: Arms) -> None:
+    """Refuse ``available`` in a space, where the arms are not listed."""
     if isinstance(arms, ArmsByInputs):
         raise ValueError(
             "A space has no fixed arms, so `available` cannot name any. Declare a narrower Range "
@@ -23,12 +27,17 @@ def require_listed(arms: Arms) -> None:
         )
 
 
-def read_mask(arms: Arms, available: Any, may_be_empty: bool = False) -> Mask:
+def read_mask(arms: Arms, available: object, may_be_empty: bool = False) -> Mask:
+    """Return the mask for one decision, from the argument ``available``."""
     if available is None:
         return None
     require_listed(arms)
-    is_mask = type(available) is np.ndarray and available.dtype == bool and arms.count > 2
-    if is_mask and available.shape == (arms.count,):
+    if (
+        type(available) is np.ndarray
+        and available.dtype == bool
+        and arms.count > 2  # Two arms may have True and False as their labels.
+        and available.shape == (arms.count,)
+    ):
         mask = available.copy()
     else:
         mask = np.zeros(arms.count, bool)
@@ -38,8 +47,11 @@ def read_mask(arms: Arms, available: Any, may_be_empty: bool = False) -> Mask:
     return None if allowed == arms.count else mask
 
 
-def read_masks(arms: Arms, available: Any, count: int, of: str) -> list[Mask]:
-    """Read one mask for all of ``count`` decisions or rounds, or a table with a row for each."""
+def read_masks(arms: Arms, available: object, count: int, of: str) -> list[Mask]:
+    """Return ``count`` masks, from one for them all or from a table with a row for each.
+
+    ``of`` is what messages call the things that are counted, such as "decisions" or "rounds".
+    """
     if available is not None:
         require_listed(arms)
     table = in_pandas(available)
@@ -67,17 +79,17 @@ def read_masks(arms: Arms, available: Any, count: int, of: str) -> list[Mask]:
     return masks
 
 
-def _is_table_of_flags(arms: Arms, table: Any) -> bool:
-    """Rows that are tuples are labels, of a grid of arms."""
+def _is_table_of_flags(arms: Arms, table: object) -> bool:
+    """Return whether this has rows of flags. Tuples are not rows, but labels of a grid of arms."""
     if isinstance(table, np.ndarray):
         return table.ndim == 2 and bool(np.isin(table, (0, 1)).all())
-    rows = table if isinstance(table, list) else ()
+    rows = table if isinstance(table, list) else []
     are_rows = all(isinstance(x, list | np.ndarray) and len(x) == arms.count for x in rows)
     return bool(rows) and are_rows and all(_is_flag(x) for row in rows for x in row)
 
 
-def _plain(available: Any) -> Any:
-    """A column of Polars or Arrow has no labels of its own, and one of xarray does."""
+def _plain(available: GivenValues) -> GivenValues:
+    """Return a column of xarray as a Series by label, and one of Polars or Arrow as an array."""
     if hasattr(available, "to_series") and getattr(available, "ndim", None) == 1:
         return available.to_numpy() if isinstance(available, pd.Index) else available.to_series()
     converted = in_pandas(available)
@@ -86,7 +98,8 @@ def _plain(available: Any) -> Any:
     return available if converted is available else converted.to_numpy()
 
 
-def _positions(arms: Arms, available: Any) -> Any:
+def _positions(arms: Arms, available: GivenValues) -> list[int] | np.ndarray:
+    """Return an index that picks the available arms: their positions, or a flag for each arm."""
     if isinstance(available, Mapping):
         return _flagged(arms, available)
     items = arms.listed(available)
@@ -102,17 +115,20 @@ def _positions(arms: Arms, available: Any) -> Any:
 
 
 def _is_by_label(arms: Arms, flags: pd.Series) -> bool:
-    """An index that only counts the rows says nothing, unless the arms are numbers too."""
+    """Return whether a Series of flags is to be read by its index.
+
+    An index that only counts the rows says nothing, unless the arms are those numbers.
+    """
     counts = flags.index.equals(pd.RangeIndex(len(flags)))
     return not counts or all(x in arms.positions for x in flags.index)
 
 
-def _is_flag(value: Any) -> bool:
+def _is_flag(value: object) -> bool:
     return isinstance(value, Real | np.bool_) and value in (0, 1)
 
 
-def _flagged(arms: Arms, flags: Mapping[Hashable, Any] | pd.Series) -> list[int]:
-    """An arm that is left out is not available."""
+def _flagged(arms: Arms, flags: Mapping[Hashable, object] | pd.Series) -> list[int]:
+    """Return the positions of the arms that are flagged by label. One left out is unavailable."""
     for label, value in flags.items():
         if not _is_flag(value):
             raise ValueError(
@@ -123,8 +139,11 @@ def _flagged(arms: Arms, flags: Mapping[Hashable, Any] | pd.Series) -> list[int]
     return [position for position, value in pairs if value]
 
 
-def _are_flags(arms: Arms, items: Sequence[Any], given: Any) -> bool:
-    """Zeros and ones are labels only if they all name arms, and none comes twice."""
+def _are_flags(arms: Arms, items: Sequence[object], given: object) -> bool:
+    """Return whether a list is of flags, and not of labels.
+
+    Zeros and ones are labels only if they all name arms, and none comes twice.
+    """
     if not items or not all(map(_is_flag, items)):
         return False
     if all(isinstance(x, bool | np.bool_) for x in items) and not all(
@@ -146,8 +165,9 @@ def _are_flags(arms: Arms, items: Sequence[Any], given: Any) -> bool:
 
 def require_enough(arms: Arms, masks: Sequence[Mask]) -> None:
     """Refuse more distinct decisions than there are arms that any of them may take."""
-    distinct: Any = {id(x): x for x in masks}.values()
-    allowed = arms.count if any(x is None for x in distinct) else int(np.any([*distinct], 0).sum())
+    distinct = {id(x): x for x in masks}.values()  # One mask often serves the whole batch.
+    limiting = [x for x in distinct if x is not None]
+    allowed = arms.count if len(limiting) < len(distinct) else int(np.any(limiting, 0).sum())
     if len(masks) > allowed:
         raise ValueError(
             f"{len(masks)} distinct arms cannot be chosen from the {allowed} available."
@@ -155,6 +175,7 @@ def require_enough(arms: Arms, masks: Sequence[Mask]) -> None:
 
 
 def without(mask: Mask, taken: np.ndarray, row: int) -> Mask:
+    """Return the mask of one row of a batch, less the arms that earlier rows have ``taken``."""
     if not (left := ~taken if mask is None else mask & ~taken).any():
         raise ValueError(
             f"Row {row}: every arm that `available` allows was chosen earlier in this batch. Allow "

@@ -1,7 +1,9 @@
-"""Outcomes that are known only to be at most, or at least, the value that is given."""
+"""Outcomes that are known only to be at most, or at least, the value that is given.
+
+A value's *side* says which: "left" for at most, "right" for at least, and "none" if it is exact.
+"""
 
 from collections.abc import Collection, Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,29 +16,31 @@ from pymc_arc.model.observations import Side
 from pymc_arc.model.problem import Outcome, Problem
 from pymc_arc.model.support import Where
 from pymc_arc.model.values import at_row, folded
-from pymc_arc.records.columns import Given
+from pymc_arc.records.form import censored_name
+from pymc_arc.records.given import Given
 from pymc_arc.records.pulls import Pulls
 
 _SIDES = {x.name.lower(): float(x) for x in Side}
-_TRIED = np.r_[-10, -0.5, np.geomspace(0.01, 100, 9)]  # A formula that rises here keeps the sides.
-
-
-def column(name: str) -> str:
-    return f"{name}_censored"
+# A response such as log(y) is a NumPy function and not a graph, so it is tried at these arbitrary
+# points. If it rises through them, a bound on y is taken to be a bound on the same side of it.
+_TRIED = np.r_[-10, -0.5, np.geomspace(0.01, 100, 9)]
 
 
 def names(problem: Problem, outcome: Outcome) -> list[str]:
     """Return what a user may call the column that says whether an outcome is censored."""
-    source, own = problem.layout.source, column(outcome.name)
-    found = [own, own.removeprefix(source.prefix), source.origin.censoring.get(outcome.name, own)]
-    found += [column(x) for x in source.groups]
+    source = problem.layout.source
+    usual = censored_name(outcome.name)
+    known = [usual, usual.removeprefix(source.prefix)]
+    known.append(source.origin.censoring.get(outcome.name, usual))
+    known += [censored_name(x) for x in source.groups]
     response = source.origin.responses.get(outcome.name)
     if response and len(response.reads) == 1 and not outcome.field.shape:
         [name] = response.reads
         made = response.compute({name: _TRIED}).ravel()
-        found += [column(name)] * bool((np.diff(made[np.isfinite(made)]) > 0).all())
+        if (np.diff(made[np.isfinite(made)]) > 0).all():
+            known.append(censored_name(name))
     return [
-        x for x in dict.fromkeys(found) if x not in problem.layout.outcomes and x not in source.data
+        x for x in dict.fromkeys(known) if x not in problem.layout.outcomes and x not in source.data
     ]
 
 
@@ -47,6 +51,7 @@ def sides(names: list[str], given: Given) -> np.ndarray | None:
 
 
 def warn_of_ignored(problem: Problem, given: Given, known: Collection[str]) -> None:
+    """Warn of a column that seems to mark censored rows, but is not among the ``known`` ones."""
     _warn_of_statuses(problem, given, known)
     for name in (x for x in given if folded(x).endswith("censored") and x not in known):
         if (
@@ -55,14 +60,14 @@ def warn_of_ignored(problem: Problem, given: Given, known: Collection[str]) -> N
         ):
             warn(
                 f"The column {name!r} is ignored, so its rows are learnt as exact. If they are "
-                f"censored, give 'left' or 'right' in {column(problem.outcomes[0].name)!r}; or "
-                "else drop it.",
+                f"censored, give 'left' or 'right' in "
+                f"{censored_name(problem.outcomes[0].name)!r}; or else drop it.",
                 SurpriseWarning,
             )
 
 
 def _warn_of_statuses(problem: Problem, given: Given, known: Collection[str]) -> None:
-    """What marked the past rows as censored is no input of a new one."""
+    """Warn if new rows have only the column that marked the model's own data as censored."""
     source = problem.layout.source
     for outcome in problem.outcomes:
         marks = [x for x, y in source.statuses.items() if y == outcome.name]
@@ -70,36 +75,42 @@ def _warn_of_statuses(problem: Problem, given: Given, known: Collection[str]) ->
         if ignored and not any(x in given for x in names(problem, outcome)):
             warn(
                 f"The column {ignored[0]!r} is ignored, so its rows are learnt as exact. Say which "
-                f"are censored with 'left', 'right' or 'none' in {column(outcome.name)!r}.",
+                f"are censored with 'left', 'right' or 'none' in "
+                f"{censored_name(outcome.name)!r}.",
                 SurpriseWarning,
             )
 
 
 def _read(given: Given, name: str) -> np.ndarray:
-    cells: Any = [given[name]] if given.rows is None else given[name]
-    found = np.zeros(len(cells))
+    """Return one column's sides as numbers, with NaN for an exact value."""
+    cells = [given[name]] if given.rows is None else given[name]
+    values = np.zeros(len(cells))
     for row, cell in enumerate(cells):
         if isinstance(cell, str) and cell in _SIDES:
-            found[row] = _SIDES[cell]
+            values[row] = _SIDES[cell]
         elif pd.isna(cell) is not True:
             raise ValueError(
                 f"{at_row(given.rows, row)}{name!r} must be 'left' (the value or less), 'right' "
                 f"(the value or more) or 'none'; got {cell!r}."
             )
-    return np.where(found == 0, np.nan, found)
+    return np.where(values == 0, np.nan, values)
 
 
 def as_columns(problem: Problem, pulls: Pulls) -> Iterator[tuple[str, np.ndarray]]:
-    for outcome, own in zip(problem.outcomes, () if pulls.sides is None else pulls.sides.T):
-        if own.any():
-            yield column(outcome.name), np.array(["none", "right", "left"], object)[own]
+    """Yield the name and the values of a history's column for each outcome that is censored."""
+    for outcome, side in zip(problem.outcomes, () if pulls.sides is None else pulls.sides.T):
+        if side.any():
+            yield censored_name(outcome.name), np.array(["none", "right", "left"], object)[side]
 
 
 def require_censorable(problem: Problem, pulls: Pulls, is_total: np.ndarray, where: Where) -> None:
-    """``where`` places an event, and ``is_total`` flags events."""
+    """Refuse a censored value that the model cannot learn from.
+
+    ``is_total`` flags the events that are totals, and ``where`` starts a message about an event.
+    """
     leaves = [x for outcome in problem.outcomes for x in outcome.whole.leaves]
-    for outcome, own in zip(problem.outcomes, () if pulls.sides is None else pulls.sides.T):
-        if not len(events := pulls.event[own != 0]):
+    for outcome, side in zip(problem.outcomes, () if pulls.sides is None else pulls.sides.T):
+        if not len(events := pulls.event[side != 0]):
             continue
         start = f"{where(int(events[0]))}{outcome.name!r} cannot be censored"
         if is_total[events].any():
@@ -119,6 +130,6 @@ def require_censorable(problem: Problem, pulls: Pulls, is_total: np.ndarray, whe
             raise ValueError(f"{start}, as this {outcome.rows.name} outcome has no `logcdf`.")
 
 
-def _is_by_quadrature(found: Distribution) -> bool:
-    inner = (x for x in found.parts if isinstance(x, Distribution))
-    return isinstance(found, Averaged) or any(map(_is_by_quadrature, inner))
+def _is_by_quadrature(distribution: Distribution) -> bool:
+    inner = (x for x in distribution.parts if isinstance(x, Distribution))
+    return isinstance(distribution, Averaged) or any(map(_is_by_quadrature, inner))

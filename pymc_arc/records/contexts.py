@@ -1,9 +1,8 @@
 """Turn the contexts that users pass into checked numbers."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,33 +16,40 @@ from pymc_arc.model.problem import Problem
 from pymc_arc.model.restrictions.inputs import GuardInputs
 from pymc_arc.model.support import HUGE
 from pymc_arc.model.values import NUMBERS, at_row, suggestion
-from pymc_arc.records.columns import (
-    Given,
-    require_unchanged,
-)
+from pymc_arc.records.given import Given, GivenValues
+from pymc_arc.records.ignored import require_unchanged
+
+_REMEMBERED = 1024  # Checked values of the index inputs. A round number: a miss only costs time.
 
 
 class ContextReader:
+    """Reads contexts for one problem, fills in its defaults, and refuses what it cannot take."""
+
     def __init__(self, problem: Problem, fixed_data: list[str]) -> None:
-        self.problem, self._fixed_data, layout = problem, fixed_data, problem.layout
+        self.problem, self._fixed_data = problem, fixed_data
+        layout = problem.layout
         whole = [item.whole for item in layout.context for _ in range(int(np.prod(item.shape)))]
-        self._indexes, self._tried = np.array(whole, dtype=bool), Memo(1024)
+        self._indexes = np.array(whole, dtype=bool)  # The entries that the model may index by.
+        self._tried = Memo(_REMEMBERED)  # The values of those entries that it is known to take.
         self.guard = problem.restrictions.inputs if problem.restrictions else GuardInputs({})
+        # The inputs whose values are numbers, with no label or value to look up.
         self._numeric = [
             (x.name, x.shape, x.whole)
             for x in layout.context
             if (not x.field.levels or x.field.levels.positions) and x.seen is None
         ]
 
-    def one(self, context: Any, needed: Collection[str] | None = None) -> Context:
-        """One context, with the defaults filled in. An input not ``needed`` may be absent."""
+    def one(self, context: object, needed: Collection[str] | None = None) -> Context:
+        """Return one context, with defaults filled in. Only ``needed`` inputs must be given."""
         problem = self.problem
         if context is None and not problem.context_width:
             return ()
-        if (own := self.guard.shapes) and not own.keys().isdisjoint(_names(context)):
+        if (guard_shapes := self.guard.shapes) and not guard_shapes.keys().isdisjoint(
+            _names(context)
+        ):
             return self._guarded(in_pandas(context), needed)
-        if type(context) is dict and (found := self._plain(context)) is not None:
-            return found
+        if type(context) is dict and (plain := self._plain(context)) is not None:
+            return plain
         context = in_pandas(context)
         if isinstance(context, pd.DataFrame) and len(context) == 1:
             return tuple(self.by_row(context)[0].tolist())
@@ -63,7 +69,7 @@ class ContextReader:
                 )
         return tuple(self.read(given, None, needed)[0].tolist())
 
-    def _guarded(self, context: Any, needed: Collection[str] | None) -> Context:
+    def _guarded(self, context: GivenValues, needed: Collection[str] | None) -> Context:
         """Read a context that has some of the inputs which only guardrails name."""
         if isinstance(context, pd.DataFrame):
             return self.for_each(1, context)[0]
@@ -75,30 +81,33 @@ class ContextReader:
         )
         return self.guard.attached([self.one(others, needed)], context)[0]
 
-    def _plain(self, context: dict[Any, Any]) -> Context | None:
-        """From a number or an array for each input, if they surely need no closer look."""
+    def _plain(self, context: dict[Hashable, GivenValues]) -> Context | None:
+        """Return a context from a dict of plain numbers and arrays, or None if it needs checking.
+
+        This is the quick way for a usual round. ``read`` handles, or refuses, everything else.
+        """
         values: list[float] = []
         indexes: list[float] = []
         for name, shape, whole in self._numeric:
-            value: Any = context.get(name)
+            value: GivenValues = context.get(name)
             if type(value) in NUMBERS and not shape and _is_modest(value):
-                own = [float(value) + 0.0]
+                entries = [float(value) + 0.0]
             elif type(value) is np.ndarray and value.shape == shape and value.dtype.char in "dl":
-                own = (value.ravel() + 0.0).tolist()
+                entries = (value.ravel() + 0.0).tolist()
             else:
                 return None
-            values += own
-            indexes += own if whole else ()
+            values += entries
+            indexes += entries if whole else ()
         is_all = len(context) == len(self._numeric) == len(self.problem.layout.context)
         is_known = not indexes or np.array(indexes).tobytes() in self._tried
         return tuple(values) if is_all and is_known and math.isfinite(sum(values)) else None
 
-    def for_rewards(self, context: Any) -> Context:
-        """A context for the expected rewards alone."""
+    def for_rewards(self, context: object) -> Context:
+        """Return a context in which only the inputs of the expected rewards must be given."""
         return self.one(context, self.problem.reward_inputs)
 
-    def for_each(self, count: int, context: Any) -> list[Context]:
-        """From one context, or from a frame of ``count`` rows."""
+    def for_each(self, count: int, context: object) -> list[Context]:
+        """Return ``count`` contexts, from one for them all or from a frame with a row for each."""
         if not isinstance(context := in_pandas(context), pd.DataFrame):
             return [self.one(context)] * count
         if len(context) != count:
@@ -110,16 +119,19 @@ class ContextReader:
         return self.guard.attached([*map(tuple, contexts.tolist())], frame, frame.index)
 
     def by_row(self, frame: pd.DataFrame) -> np.ndarray:
-        """One context per row."""
+        """Return the contexts of a frame, as (rows, context width)."""
         return self.read(Given(self.problem, frame), None)
 
     def read(
         self, given: Given, arm: np.ndarray | None, needed: Collection[str] | None = None
     ) -> np.ndarray:
-        """Rows of contexts, from the columns of a frame or the entries of one row."""
+        """Return contexts as (rows, context width), from a frame's columns or one row's entries.
+
+        ``arm`` has the position of each row's arm, if that is known.
+        """
         problem, rows = self.problem, given.rows
         require_unchanged(problem, self._fixed_data, given, arm)
-        count = 1 if rows is None else len(rows)
+        count = given.row_count
         parts = [np.zeros((count, 0))]
         for item, usual in zip(problem.layout.context, self._usual):
             if given.has(item.field):
@@ -138,9 +150,11 @@ class ContextReader:
 
     @cached_property
     def _usual(self) -> list[np.ndarray]:
+        """The value that each context input takes when it is not given."""
         return self.problem.split_context(np.array(self.problem.usual_context))
 
     def _require_default(self, name: str, given: Given, needed: bool) -> None:
+        """Refuse an absent input that has no default or is misspelt. Warn of a similar name."""
         problem = self.problem
         if (needed and name not in problem.defaults) or near_miss(name, given):
             raise ValueError(
@@ -158,7 +172,7 @@ class ContextReader:
                     SurpriseWarning,
                 )
 
-    def require_known(self, contexts: np.ndarray, rows: Any) -> None:
+    def require_known(self, contexts: np.ndarray, rows: pd.Index | None) -> None:
         """Try the model out at each new value of the inputs that it may index by."""
         if not self._indexes.any():
             return
@@ -175,11 +189,14 @@ class ContextReader:
                 ) from None
 
 
-def _names(context: Any) -> Any:
+def _names(context: object) -> Iterable[Hashable]:
     context = in_pandas(context)
     return context.keys() if isinstance(context, Mapping | pd.Series | pd.DataFrame) else ()
 
 
-def _is_modest(number: Any) -> bool:
-    """A Python int may be too large for a float, and a float32 too narrow for the bound."""
+def _is_modest(number: float) -> bool:
+    """Return whether a number is below HUGE in size.
+
+    A Python int may be too large for a float, and a float32 too narrow for the bound.
+    """
     return abs(number if type(number) is int else float(number)) < HUGE

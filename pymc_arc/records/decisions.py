@@ -1,5 +1,10 @@
-"""Decisions: one as a user holds it, and many as they are stored."""
+"""Decisions: one as a user holds it, and many as they are stored.
 
+A *run* is the time between two restores of a bandit from a file. Each has a random tag, which its
+decisions carry. In a database, the tag is that of the call that made the decision.
+"""
+
+import secrets
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -8,7 +13,7 @@ import numpy as np
 
 from pymc_arc.model.observations import Action, Context
 from pymc_arc.model.problem import Problem
-from pymc_arc.records.events import ARM, CELLS, DECISION, NONE, PLACE, Events, joined
+from pymc_arc.records.events import ARM, CELLS, DECISION, NONE, PLACE, Events, Selection, joined
 from pymc_arc.records.labels import decoded
 from pymc_arc.records.reading import Reader
 
@@ -43,33 +48,39 @@ class Decision:
     _run = None
 
 
+def random_tag() -> int:
+    """Return a tag for a run or a call. It is never 0, and a float64 holds it exactly."""
+    return 1 + secrets.randbits(52)
+
+
 class Entry(NamedTuple):
+    """A pending decision, with what is needed to learn from its outcome."""
+
     decision: Decision
-    arm: Any  # Its Action; or a negative place, if it is of an arm of another declaration.
+    arm: Action  # It is a negative place if the arm is one of another declaration.
     context: Context
     event: Events | None = None  # As it is stored, if that says more than the arm and the context.
 
     @property
     def is_own(self) -> bool:
-        return type(self.arm) is tuple or self.arm >= 0
+        """Whether the present declaration could have made this decision."""
+        return isinstance(self.arm, tuple) or self.arm >= 0
 
 
 class Decided(NamedTuple):
     """Decisions in the order of their ids. Each is an event that has no outcome yet."""
 
     events: Events
-    probability: np.ndarray
-    run: np.ndarray
+    probability: np.ndarray  # (decisions,) The chance with which each arm was chosen.
+    run: np.ndarray  # (decisions,) The tag of the run that made each, or 0.
 
-    def take(self, index: Any) -> "Decided":
+    def take(self, index: Selection) -> "Decided":
         return Decided(self.events.take(index), self.probability[index], self.run[index])
 
     @classmethod
     def of(cls, entries: Sequence[Entry], reader: Reader) -> "Decided":
-        decisions = [x.decision for x in entries]
-        probability, run = (
-            np.array([(x.probability, x._run or 0) for x in decisions]).reshape(-1, 2).T
-        )
+        probability = np.array([x.decision.probability for x in entries], float)
+        run = np.array([x.decision._run or 0 for x in entries], float)
         return cls(events_of(entries, reader), probability, run)
 
     def followed_by(self, later: "Decided") -> "Decided":
@@ -77,8 +88,10 @@ class Decided(NamedTuple):
         return Decided(joined([self.events, later.events]), *numbers)
 
     def entries(self, reader: Reader) -> Iterator[Entry]:
+        """Yield an entry for each decision. One for another declaration's arm has no inputs."""
         events, problem = self.events, reader.problem
         is_own = reader.are_own(events)
+        # A plain event says no more than its place and its context, so the entry need not keep it.
         is_plain = (events.rows[:, ARM] == events.rows[:, PLACE]) & is_own
         is_plain &= np.isnan(events.rows[:, CELLS + len(reader.form.cells) :]).all(axis=1)
         columns = events.numbers(DECISION), reader.actions_of(events), events.numbers(ARM)
@@ -95,8 +108,9 @@ class Decided(NamedTuple):
 
 
 def decision(
-    problem: Problem, id: int, action: Any, context: Context, probability: float, run: int
+    problem: Problem, id: int, action: Action, context: Context, probability: float, run: int
 ) -> Decision:
+    """Return the ``Decision`` that a user is given for an action at a context."""
     label, inputs = described(problem, action)
     for item, span in problem.given_spans:
         inputs[item.name] = item.present(np.array(context[span]).reshape(item.field.shape))

@@ -5,54 +5,61 @@ named value. Arms and levels are numbered, and the form has their labels. Two fo
 name and by label, and that loses nothing, so one table can hold the events of every declaration.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from pymc_arc.memo import Memo
 from pymc_arc.model.inputs import Field, Levels
 from pymc_arc.model.problem import Problem
-from pymc_arc.records.labels import text
+from pymc_arc.records.labels import Label, text
 
 # The sections that a cell may be in. Inputs are the columns of an arm table, and counts say how
 # many pulls an outcome is the sum of.
 INPUTS, CONTEXT, OUTCOME, COUNTS = "inputs", "context", "outcome", "counts"
 FOREIGN = 2.0**40  # Levels that the declaration lacks are numbered from here.
+_DERIVED = 8  # How many results are cached on a form. A round number: a miss only costs time.
 
 Step: TypeAlias = str | int  # Along one axis: a label, or a position if the axis has no labels.
-Codes: TypeAlias = dict[str, float]  # The number that stands for each level.
+Codes: TypeAlias = dict[str, float]  # The number that stands for each level, by its label.
+Recodings: TypeAlias = dict[str, dict[float, float]]  # By name, each level's old and new number.
 
 
 class Cell(NamedTuple):
-    section: str
-    name: str
-    path: tuple[Step, ...] = ()
+    """One element of one named value, which is one column of a table of events."""
+
+    section: str  # INPUTS, CONTEXT, OUTCOME or COUNTS.
+    name: str  # The name of the variable in the model.
+    path: tuple[Step, ...] = ()  # Where the element is in the value, with a step for each axis.
 
 
-class Joint(NamedTuple):
+class JoinedForm(NamedTuple):
     """A form that includes another, and where that one's arms, cells and levels are in it."""
 
     form: "Form"
-    arms: np.ndarray
-    cells: list[int]
-    levels: dict[str, dict[float, float]]
+    arms: np.ndarray  # (the other's arms,) The position of each in ``form.arms``.
+    cells: list[int]  # The position of each of the other's cells in ``form.cells``.
+    levels: Recodings  # From the other's numbers to this form's, for the names where they differ.
 
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    arms: Sequence[Any]  # Their labels. One label is listed twice if it has named two rows.
+    """The names of the columns of some events, and the labels of their arms and levels."""
+
+    arms: Sequence[Label]  # A label is listed twice if it has named two rows of inputs.
     inputs: tuple[Cell, ...]  # The columns of ``table``.
-    table: np.ndarray  # Each arm's inputs, or NaN for any that it was not declared with.
+    table: np.ndarray  # (arms, inputs) It is NaN for an input that an arm was not declared with.
     cells: tuple[Cell, ...]  # The columns of the events.
-    levels: Mapping[str, Codes]  # By name.
+    levels: Mapping[str, Codes]  # For each name whose values are labels.
     categories: frozenset[str] = frozenset()  # The names for which even a number is a label.
 
     @cached_property
     def places(self) -> dict[Cell, int]:
+        """The position of each cell in ``cells``."""
         return {cell: i for i, cell in enumerate(self.cells)}
 
     @cached_property
@@ -62,12 +69,13 @@ class Form:
 
     @cached_property
     def _by_name(self) -> dict[tuple[str, str], list[Cell]]:
-        found: dict[tuple[str, str], list[Cell]] = {}
+        cells: dict[tuple[str, str], list[Cell]] = {}
         for cell in dict.fromkeys([*self.inputs, *self.cells]):
-            found.setdefault((cell.section, cell.name), []).append(cell)
-        return found
+            cells.setdefault((cell.section, cell.name), []).append(cell)
+        return cells
 
     def named(self, section: str, name: str) -> list[Cell]:
+        """Return the cells of one value, in order."""
         return self._by_name.get((section, name), [])
 
     def with_cells(self, cells: Sequence[Cell]) -> "Form":
@@ -77,36 +85,41 @@ class Form:
     def with_levels(self, levels: Mapping[str, Codes]) -> "Form":
         return replace(self, levels={**self.levels, **levels})
 
-    def joined(self, other: "Form") -> Joint:
-        """All that this form has keeps its place. It is itself the result if it lacks nothing."""
+    def joined(self, other: "Form") -> JoinedForm:
+        """Return a form that has all the arms, cells and levels of this one and of another.
+
+        Everything in this form keeps its position. If it lacks nothing, it is itself the result.
+        """
         return self.derived.about(other, lambda: self._joined(other))
 
     @cached_property
     def derived(self) -> Memo:
-        """What has lately been worked out from it."""
-        return Memo(8)
+        """A cache of what has lately been worked out from this form."""
+        return Memo(_DERIVED)
 
-    def _joined(self, other: "Form") -> Joint:
+    def _joined(self, other: "Form") -> JoinedForm:
         form, levels = self._with_levels(other)
         form, arms = form._with_arms(other, levels)
         cells = [self._own_cell(x, other) for x in other.cells]
         form = form.with_cells(cells)
-        return Joint(form, arms, [form.places[x] for x in cells], levels)
+        return JoinedForm(form, arms, [form.places[x] for x in cells], levels)
 
-    def _with_levels(self, other: "Form") -> tuple["Form", dict[str, dict[float, float]]]:
+    def _with_levels(self, other: "Form") -> tuple["Form", Recodings]:
+        """Return this form with the other's levels too, and the numbers that those have in it."""
         levels, recodings = dict(self.levels), {}
         for name, theirs in other.levels.items():
-            own = levels.get(name, {})
-            if not theirs.items() <= own.items():
-                new = [x for x in theirs if x not in own]
-                levels[name] = own = own | {x: FOREIGN + len(own) + i for i, x in enumerate(new)}
-                recodings[name] = {code: own[label] for label, code in theirs.items()}
+            ours = levels.get(name, {})
+            if not theirs.items() <= ours.items():
+                new = [x for x in theirs if x not in ours]
+                levels[name] = ours | {x: FOREIGN + len(ours) + i for i, x in enumerate(new)}
+                recodings[name] = {code: levels[name][label] for label, code in theirs.items()}
         return (self if levels == self.levels else self.with_levels(levels)), recodings
 
-    def _with_arms(
-        self, other: "Form", levels: Mapping[str, dict[float, float]]
-    ) -> tuple["Form", np.ndarray]:
-        """An arm is a label together with its row of inputs."""
+    def _with_arms(self, other: "Form", levels: Recodings) -> tuple["Form", np.ndarray]:
+        """Return this form with the other's arms too, and the positions that those have in it.
+
+        Two arms are the same only if both their labels and their rows of inputs are.
+        """
         if other.table is self.table:
             return self, np.arange(len(self.arms))
         theirs = [self._own_cell(x, other) for x in other.inputs]
@@ -125,6 +138,7 @@ class Form:
 
     @cached_property
     def _positions(self) -> dict[tuple[str, bytes], int]:
+        """The first position of each arm, by its label and its row of inputs."""
         return {x: i for i, x in reversed([*enumerate(_identities(self.texts, self.table))])}
 
     def _find(self, labels: Sequence[str], rows: np.ndarray) -> tuple[np.ndarray, list[int]]:
@@ -133,18 +147,23 @@ class Form:
             rows, self.table[: len(labels)], equal_nan=True
         ):
             return np.arange(len(labels)), []
-        found = np.array([self._positions.get(x, -1) for x in _identities(labels, rows)], np.intp)
-        [new] = np.nonzero(found < 0)
-        found[new] = len(self.arms) + np.arange(len(new))
-        return found, new.tolist()
+        positions = np.array(
+            [self._positions.get(x, -1) for x in _identities(labels, rows)], np.intp
+        )
+        [new] = np.nonzero(positions < 0)
+        positions[new] = len(self.arms) + np.arange(len(new))
+        return positions, new.tolist()
 
     def _own_cell(self, cell: Cell, other: "Form") -> Cell:
-        """An axis that only one of two forms has labels for is matched by position."""
+        """Return this form's name for a cell of another form.
+
+        An axis that only one of the two has labels for is matched by position.
+        """
         if not cell.path or cell in self.places:
             return cell
-        own, theirs = self._axes(cell), other._axes(cell)
+        ours, theirs = self._axes(cell), other._axes(cell)
         path = list(cell.path)
-        for k, (step, axis) in enumerate(zip(cell.path, own)):
+        for k, (step, axis) in enumerate(zip(cell.path, ours)):
             place = step if isinstance(step, int) else theirs[k][step]
             if type(step) is not type(next(iter(axis))) and place < len(axis):
                 path[k] = list(axis)[place]
@@ -152,56 +171,71 @@ class Form:
 
     @cached_property
     def _known_axes(self) -> dict[tuple[str, str, int], list[dict[Step, int]]]:
-        found: dict[tuple[str, str, int], list[dict[Step, int]]] = {}
+        """The position of each step on each axis, by a value's section, name and ndim."""
+        by_value: dict[tuple[str, str, int], list[dict[Step, int]]] = {}
         for section, name, path in [*self.inputs, *self.cells]:
-            axes = found.setdefault((section, name, len(path)), [{} for _ in path])
+            axes = by_value.setdefault((section, name, len(path)), [{} for _ in path])
             for axis, step in zip(axes, path):
                 axis.setdefault(step, len(axis))
-        return found
+        return by_value
 
     def _axes(self, cell: Cell) -> list[dict[Step, int]]:
         return self._known_axes.get((cell.section, cell.name, len(cell.path)), [])
 
 
 def _identities(labels: Sequence[str], rows: np.ndarray) -> list[tuple[str, bytes]]:
+    """Return a key for each arm. All NaNs get the same bytes, and so do 0.0 and -0.0."""
     plain = np.where(np.isnan(rows), np.nan, rows + 0.0)
     return [(label, row.tobytes()) for label, row in zip(labels, plain)]
 
 
 def widened(rows: np.ndarray, width: int) -> np.ndarray:
     """Return the same rows with columns of NaN added."""
-    found = np.full((len(rows), width), np.nan)
-    found[:, : rows.shape[1]] = rows
-    return found
+    wider = np.full((len(rows), width), np.nan)
+    wider[:, : rows.shape[1]] = rows
+    return wider
 
 
-def recoded(
-    values: np.ndarray, cells: Sequence[Cell], levels: Mapping[str, dict[float, float]]
-) -> np.ndarray:
+def recoded(values: np.ndarray, cells: Sequence[Cell], levels: Recodings) -> np.ndarray:
     """Return columns with other numbers for their levels. A number that is no level stays."""
-    found = values.copy() if levels else values
+    result = values.copy() if levels else values
     for k, cell in enumerate(cells):
         if cell.name in levels and cell.section != COUNTS:
             old, where = np.unique(values[:, k], return_inverse=True)
-            found[:, k] = np.array([levels[cell.name].get(x, x) for x in old.tolist()])[where]
-    return found
+            result[:, k] = np.array([levels[cell.name].get(x, x) for x in old.tolist()])[where]
+    return result
 
 
 def codes_of(labels: Sequence[str], codes: Sequence[float]) -> Codes:
-    """Levels that share a number, as all but the success of a response do, share a label."""
+    """Return the number of each level, by its label.
+
+    A binary response may code all its labels but the success as 0. Those become one level, which is
+    called "not" and the success's label.
+    """
     if len(set(codes)) == len(codes):
         return dict(zip(labels, map(float, codes)))
     return {f"not {labels[-1]}": float(codes[0]), labels[-1]: float(codes[-1])}
 
 
 def cells_of(section: str, name: str, axes: Sequence[Sequence[Step]]) -> list[Cell]:
+    """Return a cell for each element of a value, in C order, given the steps along its axes."""
     return [Cell(section, name, path) for path in product(*axes)]
 
 
-def declared_form(problem: Problem) -> Form:
-    """Return the form in which a problem's own arms, contexts and outcomes come first, in order.
+def squares_name(outcome: str) -> str:
+    """Return the name of the cell, and of the column, that has an outcome's sum of squares."""
+    return f"{outcome}_squares"
 
-    In a space every event has inputs of its own, and those come next.
+
+def censored_name(outcome: str) -> str:
+    """Return the name of the cell, and of the column, that says how an outcome is censored."""
+    return f"{outcome}_censored"
+
+
+def declared_form(problem: Problem) -> Form:
+    """Return the form of a problem's own arms, whose cells are its context and then its outcomes.
+
+    In a space every event has inputs of its own, and their cells come last.
     """
     layout = problem.layout
     fields = {
@@ -231,7 +265,7 @@ def _level_codes(levels: Levels) -> Codes:
 def field_cells(problem: Problem, section: str, field: Field) -> list[Cell]:
     """Return the cells of one of a problem's values. With reveals, an outcome is by arm."""
     source, arms = problem.layout.source, problem.arms
-    axes: list[Sequence[Any]] = [field.entries if field.entries else () for _ in field.shape]
+    axes: list[Sequence[Hashable]] = [field.entries if field.entries else () for _ in field.shape]
     for k in range(field.arm_axes):
         is_arm = field.shape[k] == arms.count and not arms.grid
         axes[k] = arms.labels if is_arm else source.labels(source.input_dims[field.name], k)
@@ -241,7 +275,7 @@ def field_cells(problem: Problem, section: str, field: Field) -> list[Cell]:
     return cells_of(section, field.name, [steps(x, size) for x, size in zip(axes, shape)])
 
 
-def steps(labels: Sequence[Any], size: int) -> Sequence[Step]:
+def steps(labels: Sequence[Label], size: int) -> Sequence[Step]:
     """Return the labels of an axis as text if they tell its elements apart, or else positions."""
-    found = [text(x) for x in labels]
-    return found if len(set(found)) == len(found) == size else range(size)
+    texts = [text(x) for x in labels]
+    return texts if len(set(texts)) == len(texts) == size else range(size)

@@ -1,8 +1,8 @@
 """Turn the outcomes and frames that users pass into checked events."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,46 +16,60 @@ from pymc_arc.model.support import may_be_optional
 from pymc_arc.model.values import as_numbers, at_row, suggestion
 from pymc_arc.records import censoring, history_frame
 from pymc_arc.records.columns import (
-    Given,
     action_of_label,
     counts,
     find_arms,
-    fixed_data,
-    require_unchanged,
     row_weights,
-    warn_of_counts,
-    warn_of_steady_columns,
 )
 from pymc_arc.records.contexts import ContextReader
 from pymc_arc.records.events import PLACE, WEIGHT, Events
-from pymc_arc.records.possible import Possible
+from pymc_arc.records.form import squares_name
+from pymc_arc.records.given import Given, GivenValues
+from pymc_arc.records.ignored import (
+    fixed_data,
+    require_unchanged,
+    warn_of_counts,
+    warn_of_steady_columns,
+)
+from pymc_arc.records.possible import OutcomeChecker
 from pymc_arc.records.pulls import value_shapes
 from pymc_arc.records.reading import Reader
 
+# The column that counts each row's pulls, or such a column for each outcome, or None.
+_TotalsArgument: TypeAlias = Hashable | Mapping[str, Hashable]
+
 
 class Intake:
+    """All that one problem needs to read and check what users pass.
+
+    ``reader`` converts between events and arrays, ``contexts`` reads contexts, and ``possible``
+    checks outcomes against the model's support. The methods here read outcomes and whole frames.
+    """
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.reader = problem, Reader(problem)
         self.fixed_data = fixed_data(problem)
         self.contexts = ContextReader(problem, self.fixed_data)
-        self.possible = Possible(self.reader)
+        self.possible = OutcomeChecker(self.reader)
         self._names, self._shapes = [x.name for x in problem.outcomes], value_shapes(problem)
 
-    def one(self, observed: Any, arm: int) -> Given:
-        """Return the outcomes of one pull by name, from a value or a mapping."""
+    def one(self, observed: object, arm: int) -> Given:
+        """Return the outcomes of one pull by name, from a value, a mapping or a row of a frame."""
         problem, names = self.problem, self._names
-        is_row = isinstance(observed, pd.Series) and self._shows_all(Given(problem, observed))
-        if not (is_row or (isinstance(observed, Mapping) and not self._is_one_value(observed))):
-            if len(names) > 1:
-                raise ValueError(f"A pull shows {names}: pass a dict with a value for each.")
-            observed = {names[0]: observed}
-        given = Given(problem, observed)
-        require_unchanged(problem, self.fixed_data if is_row else [], given, np.array([arm]))
-        for name in () if is_row else given.keys() - self._outcome_columns:
+        if isinstance(observed, pd.Series) and self._shows_all(row := Given(problem, observed)):
+            require_unchanged(problem, self.fixed_data, row, np.array([arm]))
+            return row  # It may have other columns too.
+        if isinstance(observed, Mapping) and not self._is_one_value(observed):
+            given = Given(problem, observed)
+        elif len(names) > 1:
+            raise ValueError(f"A pull shows {names}: pass a dict with a value for each.")
+        else:
+            given = Given(problem, {names[0]: observed})
+        for name in given.keys() - self._outcome_columns:
             raise ValueError(f"{name!r} is not an outcome. {suggestion(name, names, 'outcomes')}")
         return given
 
-    def actual(self, decided: Events, actual: Any) -> Events:
+    def actual(self, decided: Events, actual: object) -> Events:
         """Return the event of one decision with what was really done, where that differs."""
         problem, reader = self.problem, self.reader
         if not isinstance(actual, Mapping | pd.Series):
@@ -76,8 +90,8 @@ class Intake:
             events = reader.at_inputs(events, {x.name: given.input(x) for x in named})
         return events
 
-    def require_known_inputs(self, inputs: np.ndarray, rows: Any) -> None:
-        """Try the model out at each value of those of the table's inputs that it may index by."""
+    def require_known_inputs(self, inputs: np.ndarray, rows: pd.Index | None) -> None:
+        """Refuse rows of the table's inputs that would index outside a variable of the model."""
         problem = self.problem
         is_index = [x.whole for x in problem.layout.columns for _ in np.ndindex(x.shape)]
         for row in distinct(inputs[:, is_index])[0] if any(is_index) else ():
@@ -91,6 +105,7 @@ class Intake:
 
     @cached_property
     def _outcome_columns(self) -> set[str]:
+        """Every name under which an outcome, or its censoring, may be given."""
         made_from = (x.reads for x in self.problem.source.origin.responses.values())
         return set(self._names).union(
             self.problem.layout.source.groups, *made_from, *self._side_names
@@ -98,21 +113,28 @@ class Intake:
 
     @cached_property
     def _side_names(self) -> list[list[str]]:
+        """For each outcome, the names of the columns that may say how it is censored."""
         return [censoring.names(self.problem, x) for x in self.problem.outcomes]
 
     def _shows_all(self, given: Given) -> bool:
+        """Return whether a row has some outcome, and every one that is not optional."""
         needed = set(self._names) - self.problem.optional
         return needed <= given.keys() and not given.keys().isdisjoint(self._names)
 
-    def _is_one_value(self, observed: Mapping[Any, Any]) -> bool:
-        """Whether a mapping is a vector by the names of its entries."""
+    def _is_one_value(self, observed: Mapping[Hashable, object]) -> bool:
+        """Return whether a mapping is the one outcome's vector, by the names of its entries."""
         [outcome, *others] = self.problem.outcomes
         return not others and bool(observed) and observed.keys() == set(outcome.field.entries)
 
     def frame(
-        self, given: Given, totals: Any, weights: Any, anywhere: bool, drifts: bool
+        self, given: Given, totals: _TotalsArgument, weights: Hashable, anywhere: bool, drifts: bool
     ) -> Events:
-        """Return an event for each row, still to be checked. A row of no pulls has no weight."""
+        """Return an event for each row of a frame, whose outcomes are still to be checked.
+
+        ``totals`` and ``weights`` are as in ``update_many``. With ``anywhere``, a row's inputs need
+        not be an arm's. ``drifts`` says whether the bandit has drift, so that time matters. A row
+        of no pulls gives an event of no weight.
+        """
         problem, reader = self.problem, self.reader
         arm, inputs = find_arms(problem, reader.matcher, given, anywhere)
         if totals is None and weights is None:
@@ -132,7 +154,7 @@ class Intake:
             return history_frame.with_totals(events, given, reader, drifts)
         return self._as_totals(events, given, self._counts(given, totals, events))
 
-    def _counts(self, given: Given, totals: Any, events: Events) -> np.ndarray:
+    def _counts(self, given: Given, totals: _TotalsArgument, events: Events) -> np.ndarray:
         """Return how many pulls showed each outcome, as (rows, outcomes)."""
         problem = self.problem
         is_shown = [~np.isnan(events.get(x)).all(axis=1) for x in self.reader.outcomes]
@@ -145,43 +167,47 @@ class Intake:
                         f"pulls showed {name!r}. Pass `totals` as a dict, which names the column "
                         "of each outcome's count."
                     )
-            found = np.column_stack([pulls * shown for shown in is_shown])
-            return np.where(found.any(axis=1, keepdims=True), found, pulls[:, None])
+            showed = np.column_stack([pulls * shown for shown in is_shown])
+            return np.where(showed.any(axis=1, keepdims=True), showed, pulls[:, None])
         columns = {problem.input_name(name): column for name, column in totals.items()}
         for name in columns.keys() - self._names:
             hint = suggestion(name, self._names, "outcomes")
             raise ValueError(f"`totals` names {name!r}, which is not an outcome. {hint}")
-        found = np.zeros((events.size, len(self._names)))
+        showed = np.zeros((events.size, len(self._names)))
         for k, (name, shown) in enumerate(zip(self._names, is_shown)):
             if name in columns:
                 is_other = problem.input_name(columns[name]) != name
-                found[:, k] = counts(problem, given, columns[name], "totals", is_other)
+                showed[:, k] = counts(problem, given, columns[name], "totals", is_other)
             elif shown.any():
                 raise ValueError(f"`totals` must also name the column that counts {name!r}.")
-            for row in np.flatnonzero((found[:, k] > 0) & ~shown)[:1].tolist():
+            for row in np.flatnonzero((showed[:, k] > 0) & ~shown)[:1].tolist():
                 raise ValueError(
-                    f"{at_row(given.rows, row)}{found[row, k]:.0f} pulls showed {name!r}, but its "
+                    f"{at_row(given.rows, row)}{showed[row, k]:.0f} pulls showed {name!r}, but its "
                     "total is missing."
                 )
-        return found
+        return showed
 
     def _as_totals(self, events: Events, given: Given, count: np.ndarray) -> Events:
-        problem, reader, pulls = self.problem, self.reader, count.max(axis=1)
+        """Return the events as totals of ``count`` pulls, which is (rows, outcomes)."""
+        problem, reader = self.problem, self.reader
+        pulls = count.max(axis=1)
         each = zip(problem.outcomes, self._shapes, reader.outcomes, reader.squares, count.T)
-        for outcome, shape, cells, squares, own in each:
+        for outcome, shape, cells, squares, showed in each:
             name, sums = outcome.name, events.get(cells)
             self._require_sums(outcome.field, given, sums)
-            for row in np.flatnonzero((own == 0) & np.nan_to_num(sums).any(axis=1))[:1].tolist():
+            for row in np.flatnonzero((showed == 0) & np.nan_to_num(sums).any(axis=1))[:1].tolist():
                 raise ValueError(
                     f"{at_row(given.rows, row)}with no pulls, the total of {name!r} must be 0."
                 )
-            for row in np.flatnonzero((own < pulls) & (name not in problem.optional))[:1].tolist():
+            for row in np.flatnonzero((showed < pulls) & (name not in problem.optional))[
+                :1
+            ].tolist():
                 raise ValueError(
-                    f"{at_row(given.rows, row)}{own[row]:.0f} of {pulls[row]:.0f} pulls showed "
+                    f"{at_row(given.rows, row)}{showed[row]:.0f} of {pulls[row]:.0f} pulls showed "
                     f"{name!r}. {may_be_optional(name)}"
                 )
-            events = events.with_values(cells, np.where(own[:, None] > 0, sums, np.nan))
-            column = f"{name}_squares"
+            events = events.with_values(cells, np.where(showed[:, None] > 0, sums, np.nan))
+            column = squares_name(name)
             column = column if column in given else column.removeprefix(problem.source.prefix)
             if column in given and isinstance(outcome.rows.op, pm.Normal):
                 field = outcome.field._replace(name=column)
@@ -192,7 +218,11 @@ class Intake:
         return events.with_values(reader.counts, count)
 
     def _require_sums(self, field: Field, given: Given, values: np.ndarray) -> None:
-        """An outcome that a formula makes of columns has a sum only if it just gathers them."""
+        """Refuse totals of the columns from which a formula makes an outcome.
+
+        The total of log(y) is not the log of y's total. So such columns serve only if the formula
+        just gathers them, unchanged.
+        """
         response = self.problem.source.origin.responses.get(field.name)
         if response and not given.has(field) and response.reads <= given.keys():
             columns = [as_numbers(given[x], x, (), given.rows) for x in response.reads]
@@ -205,41 +235,54 @@ class Intake:
                 )
 
     def outcomes(self, arm: np.ndarray, given: Given, summed: bool = False) -> np.ndarray:
-        """Return the outcomes as they lie in an event. A sum of labelled levels is a number."""
+        """Return the outcomes as they lie in events, as (rows, cells).
+
+        If they are ``summed``, even an outcome whose values are labels is read as a number.
+        """
         fields = [
             x.field._replace(levels=None) if summed else x.field for x in self.problem.outcomes
         ]
         return self.reader.flat([self._outcome(*x, arm, given) for x in zip(fields, self._shapes)])
 
     def sides(self, given: Given) -> dict[int, np.ndarray]:
-        """Return the cell that says how an outcome is censored, for those whose rows say so."""
+        """Return each row's side for the outcomes that are given one, by their positions."""
         each = (censoring.sides(x, given) for x in self._side_names)
         return {k: x for k, x in enumerate(each) if x is not None}
 
     def with_sides(self, events: Events, given: Given, anew: Collection[int] = ()) -> Events:
-        """Return events that are censored as given. An outcome given ``anew`` otherwise is not."""
+        """Return the events with the censoring that is given.
+
+        An outcome whose position is in ``anew`` has a new value, so it is exact unless a side is
+        given.
+        """
         sides = {k: np.full(1, np.nan) for k in anew} | self.sides(given)
-        for k, own in sides.items():
-            if (cell := self.reader.sides[k]) in events.form.places or not np.isnan(own).all():
-                events = events.with_values([cell], np.broadcast_to(own, events.size))
+        for k, side in sides.items():
+            if (cell := self.reader.sides[k]) in events.form.places or not np.isnan(side).all():
+                events = events.with_values([cell], np.broadcast_to(side, events.size))
         return events
 
     def named_outcomes(self, arm: np.ndarray, given: Given) -> dict[int, np.ndarray]:
-        """Return the cells of just those outcomes that are given, by their place in the list."""
-        found, responses = {}, self.problem.source.origin.responses
+        """Return the cells of just those outcomes that are given, by the outcome's position."""
+        responses = self.problem.source.origin.responses
+        is_by_group = not given.keys().isdisjoint(self.problem.layout.source.groups)
+        named = {}
         for k, (outcome, shape) in enumerate(zip(self.problem.outcomes, self._shapes)):
-            name, response = outcome.name, responses.get(outcome.name)
-            is_slip = any(are_similar(name, x) for x in given.keys() - self._outcome_columns)
-            is_slip |= not given.keys().isdisjoint(self.problem.layout.source.groups)
-            if given.has(outcome.field) or (response and response.reads <= given.keys()) or is_slip:
-                found[k] = self._outcome(outcome.field, shape, arm, given).reshape(len(arm), -1)
-        if not (found or self.sides(given)):
+            response = responses.get(outcome.name)
+            is_given = given.has(outcome.field) or (response and response.reads <= given.keys())
+            # A misspelt outcome is read too, so that it is refused and not passed over.
+            if is_given or is_by_group or self._seems_misspelt(outcome.name, given):
+                named[k] = self._outcome(outcome.field, shape, arm, given).reshape(len(arm), -1)
+        if not (named or self.sides(given)):
             raise ValueError(f"There is no outcome to revise{given.lacks(self._names[0])}")
-        return found
+        return named
+
+    def _seems_misspelt(self, name: str, given: Given) -> bool:
+        return any(are_similar(name, x) for x in given.keys() - self._outcome_columns)
 
     def _outcome(
         self, field: Field, shape: tuple[int, ...], arm: np.ndarray, given: Given
     ) -> np.ndarray:
+        """Return one outcome as (rows, *shape), from the first source that the user has given."""
         problem, name, rows = self.problem, field.name, given.rows
         response, optional = problem.source.origin.responses.get(name), name in problem.optional
         if problem.arms.shown and (cells := given.by_arm(field)) is not None:
@@ -254,38 +297,51 @@ class Intake:
         if response and response.reads <= given.keys():
             columns = {x: as_numbers(given[x], x, (), rows) for x in response.reads}
             return response.compute(columns).astype(float).reshape(len(arm), *shape)
-        if optional and not any(are_similar(name, x) for x in given.keys() - self._outcome_columns):
+        if optional and not self._seems_misspelt(name, given):
             return np.full((len(arm), *shape), np.nan)
         advice = "" if optional or not self._names[1:] else f" {may_be_optional(name)}"
         raise ValueError(f"The outcome {name!r} is missing{given.lacks(name)}{advice}")
 
     def _revealed(
-        self, arm: np.ndarray, cells: Any, name: str, shape: tuple[int, ...], rows: Any
+        self,
+        arm: np.ndarray,
+        cells: GivenValues,
+        name: str,
+        shape: tuple[int, ...],
+        rows: pd.Index | None,
     ) -> np.ndarray:
+        """Return an outcome as (rows, arms, *shape), with NaN for the arms not shown.
+
+        A row may give values by label, a value for every arm, or just the value of the arm pulled.
+        """
         arms = self.problem.arms
         values = np.full((len(arm), arms.count, *shape), np.nan)
-        for i, (own, cell) in enumerate(zip(arm.tolist(), [cells] if rows is None else cells)):
+        for i, (pulled, cell) in enumerate(zip(arm.tolist(), [cells] if rows is None else cells)):
             try:
-                if own < 0:
+                if pulled < 0:
                     raise ValueError("With `reveals`, only a declared arm's outcomes can be read.")
                 if isinstance(cell, pd.Series | Mapping) and not shape:
                     places = [arms.position(label) for label in cell.keys()]  # noqa: SIM118
                     values[i, places] = as_numbers(
                         [x for _, x in cell.items()], name, (len(places),)
                     )[0]
-                elif own in arms.shown or np.ndim(cell) > len(shape):
+                elif pulled in arms.shown or np.ndim(cell) > len(shape):
                     values[i] = as_numbers(cell, name, values.shape[1:])[0]
                 else:
-                    values[i, own] = as_numbers(cell, name, shape)[0]
-                given = np.flatnonzero(~np.isnan(values[i]).reshape(arms.count, -1).all(axis=1))
-                for other in sorted(set(given.tolist()) - set(arms.shown.get(own, [own]))):
+                    values[i, pulled] = as_numbers(cell, name, shape)[0]
+                with_value = np.flatnonzero(
+                    ~np.isnan(values[i]).reshape(arms.count, -1).all(axis=1)
+                )
+                for other in sorted(
+                    set(with_value.tolist()) - set(arms.shown.get(pulled, [pulled]))
+                ):
                     raise ValueError(
-                        f"A pull of {arms.labels[own]!r} does not show {arms.labels[other]!r}, so "
-                        f"{name!r} must be NaN there."
+                        f"A pull of {arms.labels[pulled]!r} does not show {arms.labels[other]!r}, "
+                        f"so {name!r} must be NaN there."
                     )
-                if own not in given and name not in self.problem.optional:
+                if pulled not in with_value and name not in self.problem.optional:
                     raise ValueError(
-                        f"{name!r} is missing for the arm pulled, {arms.labels[own]!r}."
+                        f"{name!r} is missing for the arm pulled, {arms.labels[pulled]!r}."
                     )
             except ValueError as error:
                 raise ValueError(f"{at_row(rows, i)}{error}") from None
@@ -293,8 +349,8 @@ class Intake:
 
 
 def _own_group(field: Field, groups: list[str], arm: np.ndarray, given: Given) -> np.ndarray:
-    """Where the arms are variables, a row may give its outcome under its arm's name."""
-    found = np.full((len(arm), *field.shape), np.nan)
+    """Return an outcome that each row gives under its arm's name, where the arms are variables."""
+    outcome = np.full((len(arm), *field.shape), np.nan)
     for place, name in enumerate(groups):
         if name in given:
             values = field.numbers(_filled(given[name], field.shape, given.rows), given.rows)
@@ -304,14 +360,14 @@ def _own_group(field: Field, groups: list[str], arm: np.ndarray, given: Given) -
                     f"{at_row(given.rows, row)}{name!r} has a value, but is not the arm pulled. "
                     f"Give each pull a row, with its value as {field.name!r}."
                 )
-            found[is_given] = values[is_given]
-    return found
+            outcome[is_given] = values[is_given]
+    return outcome
 
 
-def _filled(cells: Any, shape: tuple[int, ...], rows: Any) -> Any:
-    """One None or NaN stands for a whole vector that was not shown."""
+def _filled(cells: GivenValues, shape: tuple[int, ...], rows: pd.Index | None) -> GivenValues:
+    """Return an optional vector's values, with each lone None or NaN widened to a whole vector."""
 
-    def fill(cell: Any) -> Any:
+    def fill(cell: object) -> object:
         return np.full(shape, np.nan) if pd.isna(cell) is True else cell
 
     if not shape or isinstance(cells, pd.DataFrame):

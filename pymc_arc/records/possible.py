@@ -1,7 +1,6 @@
 """Refuse pulls that cannot have happened under a model."""
 
 from array import array
-from typing import Any
 
 import numpy as np
 
@@ -13,11 +12,17 @@ from pymc_arc.model.support import HUGE, Conceivable, Limits, Support, Where
 from pymc_arc.model.values import NUMBERS
 from pymc_arc.records import censoring, sequence
 from pymc_arc.records.events import PLACE, UNREAD, WEIGHT, Events
+from pymc_arc.records.given import GivenValues
 from pymc_arc.records.pulls import Pulls, value_shapes
 from pymc_arc.records.reading import Reader
 
+# Inputs this close to a point of the space count as in it. A miss only brings one more check.
+_SPACE_RTOL = 1e-5
 
-class Possible:
+
+class OutcomeChecker:
+    """Checks outcomes against the support that a problem's likelihood has at each pull."""
+
     def __init__(self, reader: Reader) -> None:
         self._reader, self.problem = reader, reader.problem
         problem, layout = reader.problem, reader.problem.layout
@@ -27,11 +32,13 @@ class Possible:
             Support(x.name, x.rows, problem.symbols, inputs) for x in problem.outcomes
         ]
         _require_possible_data(problem)
-        self.scalar = value_shapes(problem) == [()]
+        self.scalar = value_shapes(problem) == [()]  # Whether a pull shows just one number.
         self._whole = problem.outcomes[0].rows.discrete
         levels = problem.outcomes[0].field.levels
-        self._fixed: list[Limits] | None = None
-        self._low = self._high = array("d")  # By arm. They are quicker to index than NumPy's.
+        self._fixed: list[Limits] | None = None  # Each outcome's, if only the arm moves them.
+        # Each arm's bounds, where they are all that a lone value needs checking against; or else
+        # empty. These arrays are quicker to index than NumPy's.
+        self._low = self._high = array("d")
         if self._depend_on_arm_alone():
             every = problem.row_values(np.arange(problem.arms.count), problem.example_context)
             self._fixed = [x.limits([*every, *problem.no_rows.values]) for x in self._supports]
@@ -41,12 +48,16 @@ class Possible:
                 and (levels is None or levels.positions)
                 and not layout.windows
             ):
-                [limits], zeros = self._fixed, np.zeros(problem.arms.count)
+                [limits] = self._fixed
+                zeros = np.zeros(problem.arms.count)
                 self._low = array("d", (np.where(limits.shown, limits.low, np.inf) + zeros).data)
                 self._high = array("d", (limits.high + zeros).data)
 
     def _depend_on_arm_alone(self) -> bool:
-        """Whether the limits do. Features that are made from a context need checks of their own."""
+        """Return whether the outcomes' limits can be worked out once for each arm.
+
+        They cannot if the model makes features from a context, as those need checks of their own.
+        """
         problem = self.problem
         varying = problem.layout.varying_symbols
         if problem.chained or not varying:
@@ -54,8 +65,11 @@ class Possible:
         fixed = all(x.limits.reads.isdisjoint(varying) for x in self._supports)
         return fixed and not problem.layout.features
 
-    def plain_value(self, arm: int, observed: Any) -> float | None:
-        """A number that is surely a possible value of the one outcome, or else None."""
+    def plain_value(self, arm: int, observed: GivenValues) -> float | None:
+        """Return a number that is surely a possible value of the one outcome, or else None.
+
+        This is the quick way for a usual round. ``checked`` handles, or refuses, everything else.
+        """
         if type(observed) is dict and len(observed) == 1:
             observed = observed.get(self._names[0])
         if not self._low or type(observed) not in NUMBERS:
@@ -68,7 +82,7 @@ class Possible:
         return value if is_possible and (value.is_integer() or not self._whole) else None
 
     def limits(self, rows: Rows) -> list[Limits]:
-        """Those of each outcome."""
+        """Return the limits of each outcome at some rows."""
         if self._fixed is not None and rows.inputs is None:
             return [x.take(rows.arm) for x in self._fixed]
         inputs = self.problem.values_at(rows)
@@ -115,6 +129,7 @@ class Possible:
     def _checked(
         self, pulls: Pulls, where: Where, conceivable: Conceivable | None, wary: bool
     ) -> tuple[np.ndarray, ...]:
+        """Refuse impossible pulls, and return each outcome's values with NaN for any not shown."""
         problem, rows = self.problem, pulls.rows(self.problem)
 
         def place(row: int) -> str:
@@ -149,13 +164,17 @@ class Possible:
 
 
 def _are_in_space(problem: Problem, rows: Rows) -> bool:
+    """Return whether every row's inputs are ones that the space could have chosen."""
     return rows.inputs is None or np.allclose(
-        problem.space.allowed(rows.inputs), rows.inputs, 1e-5, 0
+        problem.space.allowed(rows.inputs), rows.inputs, _SPACE_RTOL, 0
     )
 
 
 def _require_seen(problem: Problem, rows: Rows, where: Where) -> None:
-    """Stored rows may have inputs at which this declaration cannot look an array up."""
+    """Refuse an input that the model looks up in its ``data``, at a value that is not there.
+
+    Rows that were stored under another declaration may have such values.
+    """
     if not problem.source.reading.seen:
         return
     pairs = [*zip(problem.layout.context, problem.split_context(rows.context))]
@@ -167,7 +186,7 @@ def _require_seen(problem: Problem, rows: Rows, where: Where) -> None:
 
 
 def _require_possible_data(problem: Problem) -> None:
-    """That which the model already observes."""
+    """Raise ``ModelError`` if the data that the model already observes are outside its support."""
     for name in problem.source.observed:
         if (existing := problem.existing(name)) is None:
             continue

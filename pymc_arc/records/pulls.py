@@ -1,4 +1,4 @@
-"""Pulls as the numbers of one declaration, which is how events are learnt from."""
+"""Pulls in the numbers of one declaration, which is the shape in which beliefs learn them."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,37 +7,43 @@ import numpy as np
 
 from pymc_arc.model.observations import Context, Rows
 from pymc_arc.model.problem import Problem
-from pymc_arc.records.events import NONE
+from pymc_arc.records.events import NONE, Selection
 
 
 class Pull(NamedTuple):
-    """One value of a single scalar outcome. In a simulation, each run may have its own."""
+    """One pull of a model that has a single scalar outcome.
 
-    arm: Any  # An Action.
-    context: Any
-    value: Any
-    decision: int = NONE
+    In a simulation of many runs at once, each of the first three fields has a value for each run.
+    """
+
+    arm: Any  # An ``Action``, or an array of (runs,).
+    context: Any  # A ``Context``, or ``RunContexts``.
+    value: Any  # A float, or an array of (runs,).
+    decision: int = NONE  # The id of the decision that it closes.
 
 
 class Pulls(NamedTuple):
-    """With ``reveals``, each outcome has an axis over all arms, and is NaN where not shown."""
+    """Several pulls, as arrays with a row for each.
 
-    arm: np.ndarray
-    context: np.ndarray
-    values: tuple[np.ndarray, ...]
-    weight: np.ndarray  # How many times each occurred.
-    event: np.ndarray  # The row that each was read from. A total is read as several pulls.
-    inputs: np.ndarray | None = None  # As in ``Rows``,
-    sides: np.ndarray | None = None  # and so are these.
+    With ``reveals``, each outcome has a second axis over all arms, and is NaN where not shown.
+    """
 
-    def take(self, index: Any) -> "Pulls":
+    arm: np.ndarray  # (n,) The arm's position, or OFF_TABLE.
+    context: np.ndarray  # (n, context width)
+    values: tuple[np.ndarray, ...]  # One (n, *shape) array for each outcome.
+    weight: np.ndarray  # (n,) How many times each occurred.
+    event: np.ndarray  # (n,) The event that each was read from. A total is read as several pulls.
+    inputs: np.ndarray | None = None  # (n, table width) Given if any pull is OFF_TABLE.
+    sides: np.ndarray | None = None  # (n, outcomes) Each value's ``Side``, if any is censored.
+
+    def take(self, index: Selection) -> "Pulls":
         values = tuple(x[index] for x in self.values)
         inputs, sides = (None if x is None else x[index] for x in (self.inputs, self.sides))
         weight, event = self.weight[index], self.event[index]
         return Pulls(self.arm[index], self.context[index], values, weight, event, inputs, sides)
 
     def rows(self, problem: Problem) -> Rows:
-        """Return one row for each arm shown."""
+        """Return the pulls as observations, with one row for each arm that each pull showed."""
         count, weight = len(self.arm), self.weight
         if not problem.arms.shown:
             pull = np.arange(count)

@@ -1,8 +1,11 @@
-"""Read events under one declaration, whichever they were written under."""
+"""Read events under one declaration, whichever declaration they were written under.
+
+To *place* an event is to fill in its PLACE column: with one of this declaration's arms, with
+OFF_TABLE if its inputs are known and are no arm's, or with UNREAD if it cannot be learnt from.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -20,26 +23,36 @@ from pymc_arc.records.form import (
     INPUTS,
     OUTCOME,
     Cell,
+    censored_name,
     declared_form,
+    squares_name,
     widened,
 )
-from pymc_arc.records.matching import Matcher
+from pymc_arc.records.matching import ArmMatcher
 from pymc_arc.records.pulls import Pulls, value_shapes
 from pymc_arc.records.spending import Spending
 
 
 def in_record(row: int) -> str:
+    """Return the start of a message about a stored event. It names no row."""
     return "In the stored history: "
 
 
 class Reader:
-    """The events that its methods take are under a form that begins with ``form``."""
+    """Converts between events and the arrays of one declaration.
+
+    The events that its methods take must be under a form that begins with ``form``. Then the
+    declaration's context and outcomes are always in the same columns.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.form, self.matcher = problem, declared_form(problem), Matcher(problem)
+        self.problem = problem
+        self.form = declared_form(problem)
+        self.matcher = ArmMatcher(problem)
+        # For each outcome, the cells of its value, its sum of squares, its side and its count.
         self.outcomes = [self.form.named(OUTCOME, x.name) for x in problem.outcomes]
-        self.squares = [[x._replace(name=f"{x.name}_squares") for x in y] for y in self.outcomes]
-        self.sides = [Cell(OUTCOME, f"{x.name}_censored") for x in problem.outcomes]
+        self.squares = [[x._replace(name=squares_name(x.name)) for x in y] for y in self.outcomes]
+        self.sides = [Cell(OUTCOME, censored_name(x.name)) for x in problem.outcomes]
         self._sides = set(self.sides) - set(self.form.cells)  # An outcome may have such a name.
         self.counts = [Cell(COUNTS, x.name) for x in problem.outcomes]
         # The columns of an event that hold this declaration's context, and its outcomes.
@@ -63,11 +76,11 @@ class Reader:
         events.rows[:, self.context] = context
         if inputs is None or (arm != OFF_TABLE).all():
             return events
-        own = np.where((arm == OFF_TABLE)[:, None], inputs, np.nan)
-        return events.with_values(self.form.inputs, own)
+        off_table = np.where((arm == OFF_TABLE)[:, None], inputs, np.nan)
+        return events.with_values(self.form.inputs, off_table)
 
     def done(self, actions: Sequence[Action], contexts: Sequence[Context]) -> Events:
-        """The same from plain numbers."""
+        """Return events with no outcome yet, from an ``Action`` and a ``Context`` for each."""
         count, problem = len(actions), self.problem
         arm = np.array([*map(place_of, actions)], np.intp)
         context = np.array(contexts, float).reshape(count, problem.context_width)
@@ -91,37 +104,41 @@ class Reader:
         return self.redirected(event, tuple(inputs[0].tolist()) if arm == OFF_TABLE else arm)
 
     def flat(self, values: Sequence[np.ndarray]) -> np.ndarray:
-        """Join each outcome's values as they lie in an event."""
-        return np.hstack([x.reshape(len(x), len(own)) for x, own in zip(values, self.outcomes)])
+        """Join an (n, *shape) array for each outcome into the (n, cells) that events hold."""
+        return np.hstack([x.reshape(len(x), len(cells)) for x, cells in zip(values, self.outcomes)])
 
     def events(self, pulls: Pulls) -> Events:
         events = self.actions(pulls.arm, pulls.context, pulls.inputs)
-        events.rows[:, WEIGHT], events.rows[:, self.values] = pulls.weight, self.flat(pulls.values)
+        events.rows[:, WEIGHT] = pulls.weight
+        events.rows[:, self.values] = self.flat(pulls.values)
         if pulls.sides is None:
             return events
         return events.with_values(self.sides, np.where(pulls.sides, pulls.sides, np.nan))
 
-    # From events to its numbers
+    # From events to this declaration's numbers
 
     def shaped(self, flat: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Undo ``flat``."""
+        """Split the (n, cells) that events hold into an (n, *shape) array for each outcome."""
         parts = np.split(flat, self._ends, axis=1)
         return tuple(x.reshape(len(x), *shape) for x, shape in zip(parts, self._shapes))
 
     def pulls(self, events: Events, where: Where = in_record) -> Pulls:
-        """Return the pulls of the events that are learnt from. ``where`` places an event."""
+        """Return the pulls of the events that are learnt from, with each total split into pulls.
+
+        ``where`` gives the start of an error message about an event.
+        """
         [used] = np.nonzero(events.are_learnt())
-        own = events if len(used) == events.size else events.take(used)
-        rows, arm = own.rows, own.numbers(PLACE)
-        inputs = self.inputs(own) if (arm == OFF_TABLE).any() else None
+        learnt = events if len(used) == events.size else events.take(used)
+        rows, arm = learnt.rows, learnt.numbers(PLACE)
+        inputs = self.inputs(learnt) if (arm == OFF_TABLE).any() else None
         values = self.shaped(rows[:, self.values])
         pulls = Pulls(
-            arm, rows[:, self.context], values, rows[:, WEIGHT], used, inputs, self.censored(own)
+            arm, rows[:, self.context], values, rows[:, WEIGHT], used, inputs, self.censored(learnt)
         )
-        if np.isnan(count := own.totals()).all():
+        if np.isnan(count := learnt.totals()).all():
             return pulls
-        squares = self.shaped(own.get([x for cells in self.squares for x in cells]))
-        sums = totals.Sums(pulls, squares, np.nan_to_num(own.get(self.counts)), count)
+        squares = self.shaped(learnt.get([x for cells in self.squares for x in cells]))
+        sums = totals.Sums(pulls, squares, np.nan_to_num(learnt.get(self.counts)), count)
         return totals.split(self.problem, sums, where)
 
     def spent(self, events: Events) -> np.ndarray:
@@ -131,26 +148,26 @@ class Reader:
         if not is_unread.any():
             return total
         others = events.take(is_unread).copy()
-        others.rows[:, PLACE], others.rows[:, self.context] = 0, self.problem.usual_context
+        others.rows[:, PLACE] = 0  # Any arm will do, as only uses that ignore it are counted.
+        others.rows[:, self.context] = self.problem.usual_context
         return total + self.spending.of_other_arms(partial(self.pulls, others), others.size)
 
     def censored(self, events: Events) -> np.ndarray | None:
-        """Return the side of each outcome that each event shows, if any is censored."""
+        """Return the ``Side`` of each value, as (events, outcomes), or None if none is censored."""
         if events.form.places.keys().isdisjoint(self._sides):
             return None
         sides = np.nan_to_num(events.get(self.sides)).astype(np.intp)
         for k, cells in enumerate(self.outcomes):
-            sides[
-                np.isnan(events.get(cells)).all(axis=1) | (self.sides[k] not in self._sides), k
-            ] = 0
+            is_unshown = np.isnan(events.get(cells)).all(axis=1)
+            sides[is_unshown | (self.sides[k] not in self._sides), k] = 0
         return sides if sides.any() else None
 
     def are_own(self, events: Events) -> np.ndarray:
         """Return flags for the events that did what this declaration may choose."""
         return events.rows[:, PLACE] >= (OFF_TABLE if self.problem.space else 0)
 
-    def actions_of(self, events: Events) -> Any:
-        """Return the ``Action`` of each event, or UNREAD. For arms they are an array."""
+    def actions_of(self, events: Events) -> np.ndarray:
+        """Return the ``Action`` of each event, or a negative place. In a space they are objects."""
         place = events.numbers(PLACE)
         if not self.problem.space:
             return place
@@ -159,23 +176,27 @@ class Reader:
 
     def inputs(self, events: Events) -> np.ndarray:
         """Return rows like those of the arm table. An input that only the reward uses may be 0."""
-        own = events.rows[:, self.values.stop : CELLS + len(self.form.cells)]
-        if own.shape[1] and not np.isnan(own).any():  # In a space, events have them as cells.
-            return own
+        as_cells = events.rows[:, self.values.stop : CELLS + len(self.form.cells)]
+        if (
+            as_cells.shape[1] and not np.isnan(as_cells).any()
+        ):  # In a space, events have them as cells.
+            return as_cells
         arm, given = events.numbers(PLACE), np.nan_to_num(self._inputs(events, self.form.inputs))
         return np.where((arm < 0)[:, None], given, self.problem.table[np.maximum(arm, 0)])
 
     def _inputs(self, events: Events, cells: Sequence[Cell]) -> np.ndarray:
-        """An input may have been a column of the arm table in one declaration, and part of the
-        context in another.
+        """Return the values of some inputs, from each event's arm, its own cells or its context.
+
+        An input may have been a column of the arm table in one declaration, and part of the context
+        in another.
         """
         form, in_table = events.form, [x._replace(section=INPUTS) for x in cells]
         columns = {cell: k for k, cell in enumerate(form.inputs)}
         table = widened(form.table, len(columns) + 1)[:, [columns.get(x, -1) for x in in_table]]
         arm = events.numbers(ARM)
-        found = np.where((arm == NONE)[:, None], events.get(in_table), table[arm])
+        values = np.where((arm == NONE)[:, None], events.get(in_table), table[arm])
         in_context = events.get([x._replace(section=CONTEXT) for x in cells])
-        return np.where(np.isnan(found), in_context, found)
+        return np.where(np.isnan(values), in_context, values)
 
     # Events from elsewhere
 
@@ -186,7 +207,7 @@ class Reader:
         input, or have a value of another shape; but ``strict`` refuses those.
         """
         events = events.copy()
-        place, is_odd = self.places(events), np.zeros(events.size, bool)
+        place, is_unreadable = self.places(events), np.zeros(events.size, bool)
         for item, span in self.problem.context_spans:
             values, lacks = self._context(events, item)
             events.rows[:, CELLS + span.start : CELLS + span.stop] = values
@@ -195,7 +216,7 @@ class Reader:
                     f"The stored history has no {item.name!r} of the shape {item.shape}. If that "
                     "context input is new, give it a default; if it has changed, a new name too."
                 )
-            is_odd |= lacks
+            is_unreadable |= lacks
         for outcome, cells in zip(self.problem.outcomes, self.outcomes):
             is_misshapen = self._has_other_cells(events, cells, bool(self.problem.arms.shown))
             if not (self.problem.arms.shown or isinstance(outcome.rows.op, pm.Normal)):
@@ -207,16 +228,16 @@ class Reader:
                     "declaration gives it, and those cannot change. To start that outcome afresh, "
                     "give it a new name and make it optional."
                 )
-            is_odd |= is_misshapen
-        own = events.rows[:, CELLS : self.values.stop]
-        is_odd |= (
-            own[:, self._are_levels(self.form.cells[: own.shape[1]], events)] >= FOREIGN
-        ).any(axis=1)
-        events.rows[:, PLACE] = np.where(is_odd, UNREAD, place)
+            is_unreadable |= is_misshapen
+        declared = events.rows[:, CELLS : self.values.stop]
+        is_unreadable |= self._has_foreign_level(
+            declared, self.form.cells[: declared.shape[1]], events
+        )
+        events.rows[:, PLACE] = np.where(is_unreadable, UNREAD, place)
         return events
 
     def carried_over(self, events: Events, before: "Reader") -> Events:
-        """Return events that were placed by a declaration which this one has added arms to."""
+        """Place again events that ``before`` placed, whose declaration had fewer arms."""
         if before is self:
             return events
         events = events.under(self.form)
@@ -230,18 +251,22 @@ class Reader:
 
     def places(self, events: Events) -> np.ndarray:
         """Return where each event's arm or inputs are among this declaration's arms."""
-        arm, count = events.numbers(ARM), 0 if self.problem.space else self.problem.arms.count
+        arm = events.numbers(ARM)
+        count = 0 if self.problem.space else self.problem.arms.count  # The form's first arms.
         if not len(others := np.flatnonzero((arm == NONE) | (arm >= count))):
             return arm
         named = [self._by_text.get(x, NONE) for x in events.form.texts[count:]]
         named = np.array([*named, NONE])[np.maximum(arm[others] - count, NONE)]
         inputs = self._inputs(events.take(others), self.form.inputs)
-        is_gone = (inputs[:, self._are_levels(self.form.inputs, events)] >= FOREIGN).any(axis=1)
+        is_gone = self._has_foreign_level(inputs, self.form.inputs, events)
         arm[others] = np.where(is_gone, UNREAD, self.matcher.places(named, inputs))
         return arm
 
-    def _are_levels(self, cells: Sequence[Cell], events: Events) -> np.ndarray:
-        return np.array([x.name in events.form.levels for x in cells], bool)
+    @staticmethod
+    def _has_foreign_level(values: np.ndarray, cells: Sequence[Cell], events: Events) -> np.ndarray:
+        """Return flags for the rows of (n, cells) that have a level which is not declared."""
+        are_levels = np.array([x.name in events.form.levels for x in cells], bool)
+        return np.asarray((values[:, are_levels] >= FOREIGN).any(axis=1))
 
     def _context(self, events: Events, item: Input) -> tuple[np.ndarray, np.ndarray]:
         """Return one input's values, and flags for the events that lack them."""
@@ -259,12 +284,13 @@ class Reader:
         return values, is_other | np.isnan(values).any(axis=1)
 
     def _has_other_cells(self, events: Events, cells: list[Cell], by_arm: bool) -> np.ndarray:
-        """Return flags for events whose value under a name has elements that this declaration's
-        has not. In a value that is by arm, those of other arms do not count.
+        """Return flags for the events whose value has elements beyond its declared ``cells``.
+
+        In a value whose first axis is ``by_arm``, the elements of other arms do not count.
         """
-        own = {(len(x.path), x.path[by_arm:]) for x in cells}
+        declared = {(len(x.path), x.path[by_arm:]) for x in cells}
         every = events.form.named(*cells[0][:2]) if cells else []
-        others = [x for x in every if (len(x.path), x.path[by_arm:]) not in own]
+        others = [x for x in every if (len(x.path), x.path[by_arm:]) not in declared]
         return np.asarray(~np.isnan(events.get(others)).all(axis=1))
 
     def moved(self, events: Events) -> list[str]:

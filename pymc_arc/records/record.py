@@ -1,10 +1,14 @@
-"""All that has happened to a bandit: a list of events that is only ever added to."""
+"""The record of a bandit: a list of events that is only ever added to.
+
+An event's *number* is its position in the list. An event is *current* until a later one replaces
+it.
+"""
 
 from array import array
 from collections.abc import Iterable
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -21,8 +25,10 @@ from pymc_arc.records.events import (
 )
 from pymc_arc.records.form import Form, widened
 
-_PAGE = 1024  # Ids.
+# These are round numbers, which bear only on speed and memory.
+_PAGE = 1024  # Decision ids in one page of the index.
 _AT_ONCE = 8192  # Events that are copied together, which is few enough to stay in the cache.
+_ROW_COST = 50  # Reading one event by itself is taken to cost as much as copying this many.
 
 
 def _add_to(data: "array[float]", events: Events) -> None:
@@ -30,8 +36,11 @@ def _add_to(data: "array[float]", events: Events) -> None:
         data.frombytes(events.rows[start : start + _AT_ONCE].tobytes())
 
 
-class Earlier:
-    """The first events of a record, which are left where they are stored until they are needed."""
+class EarlierEvents:
+    """The first events of a record, which are left where they are stored until they are needed.
+
+    This class has none. A store subclasses it, sets ``size`` and provides ``take``.
+    """
 
     size = 0
 
@@ -39,18 +48,18 @@ class Earlier:
         raise NotImplementedError
 
     @cached_property
-    def index(self) -> "_Index":
-        return _Index(self.take(np.arange(self.size)), 0)
+    def index(self) -> "_EventIndex":
+        return _EventIndex(self.take(np.arange(self.size)), 0)
 
 
-class _Index:
-    """Finds events by their decision, by their key, and by what they replace."""
+class _EventIndex:
+    """Finds an event's number by its decision, its key, or the event that it replaces."""
 
     def __init__(self, events: Events, first: int) -> None:
         # Ids have few gaps, so pages of numbers take a tenth of the memory that a dict would.
         self._pages: dict[int, array[int]] = {}
-        self.keyed: dict[str, int] = {}
-        self.successors: dict[int, int] = {}
+        self.keyed: dict[str, int] = {}  # The first event that had each key, in their order.
+        self.successors: dict[int, int] = {}  # From each replaced event to its replacement.
         self.extend(events, first)
 
     def _page(self, page: int) -> "array[int]":
@@ -63,6 +72,7 @@ class _Index:
             self._page(decision // _PAGE)[decision % _PAGE] = number
 
     def extend(self, events: Events, first: int) -> None:
+        """Add some events, the first of which has the number ``first``."""
         decisions, replaces = events.rows[:, DECISION], events.rows[:, REPLACES]
         [later] = np.nonzero(replaces != NONE)
         self.successors.update(zip(replaces[later].astype(int).tolist(), (first + later).tolist()))
@@ -77,11 +87,12 @@ class _Index:
                 self.keyed[key] = number
 
     def closing(self, decision: int) -> int:
+        """Return the number of the event that first closed a decision, or NONE."""
         page, place = divmod(decision, _PAGE)
         return self._pages[page][place] if page in self._pages else NONE
 
     def forget(self, rows: np.ndarray, first: int) -> None:
-        """Drop the last events, which are these rows."""
+        """Drop the last events, given their rows and the number of the first."""
         for decision, replaces in rows[:, [DECISION, REPLACES]].astype(np.int64).tolist():
             if replaces != NONE:
                 self.successors.pop(replaces, None)
@@ -92,30 +103,35 @@ class _Index:
 
 
 class Record:
-    """A ``draft`` shares this one's buffer and index, and only writes beyond its end. So it costs
-    a microsecond, and dropping it undoes all that it did. Only the latest draft may be used.
+    """A growing list of events under one form, with the clock that they have led to.
+
+    A change is made on a ``draft``, which shares this record's buffer and index and only writes
+    beyond its end. So a draft costs a microsecond, and dropping it undoes all that it did. Only the
+    latest draft may be used.
     """
 
-    def __init__(self, events: Events, clock: float, earlier: Earlier | None = None) -> None:
+    def __init__(self, events: Events, clock: float, earlier: EarlierEvents | None = None) -> None:
         """``events`` have their rounds already, and come after any ``earlier`` ones."""
-        self.clock, self._earlier = clock, earlier or Earlier()
+        self.clock = clock  # The rounds that have passed.
+        self._earlier = earlier or EarlierEvents()
         self.size = self._earlier.size + events.size
         self._hold(events)
 
     def _hold(self, events: Events) -> None:
+        """Put some events in a new buffer and index, which nothing else shares."""
         self.form, self._width = events.form, events.rows.shape[1]
         self._data = array("d")
         _add_to(self._data, events)
         self._stop = len(self._data)  # What lies beyond is a later draft's.
-        self._index = _Index(events, self._earlier.size)
+        self._index = _EventIndex(events, self._earlier.size)
 
     def draft(self) -> Self:
         twin = object.__new__(type(self))
         twin.__dict__ = self.__dict__.copy()
         return twin
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A draft in another thread may be writing to what the two share."""
+    def __getstate__(self) -> dict[str, object]:
+        """Copy the buffer first, as a draft in another thread may be writing to it."""
         twin = self.draft()
         twin._hold(self.events(self._earlier.size))
         return twin.__dict__
@@ -123,7 +139,7 @@ class Record:
     # Reading
 
     def _held(self, start: int, stop: int) -> np.ndarray:
-        """A copy, since a buffer cannot grow while an array looks into it."""
+        """Return a copy of some rows of the buffer, which could not grow while a view existed."""
         first, last = ((x - self._earlier.size) * self._width for x in (start, stop))
         return np.frombuffer(self._data[first:last]).reshape(-1, self._width)
 
@@ -151,7 +167,7 @@ class Record:
         """Return some events, at a cost that does not grow with the record."""
         is_held = numbers >= self._earlier.size
         rows = np.empty((len(numbers), self._width))
-        if 50 * len(numbers) < self.size:
+        if _ROW_COST * len(numbers) < self.size:
             held = [self.row(x) for x in numbers[is_held].tolist()]
             rows[is_held] = np.reshape(held, (-1, self._width))
         else:
@@ -162,6 +178,7 @@ class Record:
         return Events(self.form, rows)
 
     def row(self, number: int) -> list[float]:
+        """Return one event as a list, which is quicker than ``take``."""
         if (first := (number - self._earlier.size) * self._width) < 0:
             return list(self.take(np.array([number])).rows[0].tolist())
         return self._data[first : first + self._width].tolist()
@@ -175,15 +192,16 @@ class Record:
 
     def keyed(self, keys: Iterable[str | None]) -> np.ndarray:
         """Return the number of the current event that has each key, or NONE."""
-        found = []
+        numbers = []
         for key in keys:
             number = NONE if key is None else self._index.keyed.get(key, self.size)
             if key is not None and number >= self.size:
                 number = self._earlier.index.keyed.get(key, NONE) if self._earlier.size else NONE
-            found.append(self._current(number))
-        return np.array(found, np.int64)
+            numbers.append(self._current(number))
+        return np.array(numbers, np.int64)
 
     def _current(self, number: int) -> int:
+        """Follow an event's corrections, and return the number of the last."""
         if 0 <= number < self._earlier.size:
             while number in self._earlier.index.successors:
                 number = self._earlier.index.successors[number]
@@ -194,28 +212,36 @@ class Record:
     # Adding
 
     def _drop_later_drafts(self) -> None:
+        """Remove what abandoned drafts have written beyond this record's end."""
         rows = np.frombuffer(self._data[self._stop :]).reshape(-1, self._width)
         self._index.forget(rows, self.size)
         del self._data[self._stop :]
 
-    def append(self, row: list[Any]) -> None:
-        """Add one event that has its round already. Cells that it lacks at the end are NaN."""
+    def append(self, row: list[float], decision: int, replaces: int) -> None:
+        """Add one event that has its round already. Cells that it lacks at the end are NaN.
+
+        ``decision`` and ``replaces`` repeat those entries of the row, as integers for the index.
+        """
         if len(self._data) > self._stop:
             self._drop_later_drafts()
         if len(row) < self._width:
             row += [np.nan] * (self._width - len(row))
         self._data.fromlist(row)
-        self._index.add(self.size, row[DECISION], row[REPLACES])
+        self._index.add(self.size, decision, replaces)
         self._stop += self._width
         self.size += 1
         self.clock += row[PASSES]
 
     def timed(self, events: Events) -> tuple[Events, float]:
-        """Fill in the rounds that some events would have here. Also return the clock after them."""
+        """Fill in the rounds that some events would have here, and return the clock after them.
+
+        A correction takes the round and the span of the event that it replaces.
+        """
         events = events.under(self.form)
         rows, replaces = events.rows, events.numbers(REPLACES)
         clocks = np.cumsum(np.append(self.clock, rows[:, PASSES]))
-        rows[:, ROUND], when = clocks[:-1], [ROUND, SPAN]
+        rows[:, ROUND] = clocks[:-1]
+        when = [ROUND, SPAN]
         if len(older := np.flatnonzero((replaces != NONE) & (replaces < self.size))):
             rows[np.ix_(older, when)] = self.take(replaces[older]).rows[:, when]
         for row in np.flatnonzero(replaces >= self.size).tolist():
@@ -223,16 +249,19 @@ class Record:
         return events, float(clocks[-1])
 
     def extend(self, events: Events, clock: float) -> None:
-        """Add what ``timed`` has returned."""
+        """Add the events that ``timed`` has returned, and move on to its clock."""
         if events.form is not self.form:
             self._widen(events.form)
         if len(self._data) > self._stop:
             self._drop_later_drafts()
         _add_to(self._data, events)
         self._index.extend(events, self.size)
-        self._stop, self.size, self.clock = len(self._data), self.size + events.size, clock
+        self._stop = len(self._data)
+        self.size += events.size
+        self.clock = clock
 
     def _widen(self, form: Form) -> None:
+        """Change to a form that begins with the present one, and make room for its new cells."""
         if len(form.cells) > len(self.form.cells):
             held = self.events(self._earlier.size)
             self._hold(Events(form, widened(held.rows, CELLS + len(form.cells)), held.keys))

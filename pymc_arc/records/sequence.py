@@ -1,4 +1,8 @@
-"""Where rows depend on earlier rows: what each pull had before it, from the order of the record."""
+"""Fill in what each pull had before it, for a model whose rows depend on earlier rows.
+
+Those earlier values are a *window*, which is held as the last entries of the pull's context. It
+follows from the order of the record.
+"""
 
 import numpy as np
 
@@ -10,9 +14,9 @@ from pymc_arc.records.reading import Reader
 
 
 def windows(reader: Reader, events: Events, start: np.ndarray) -> np.ndarray:
-    """Return the end of the context for each of some pulls in turn, and then for the next one.
+    """Return the window of each of some pulls in turn, and then that of the next pull.
 
-    ``start`` is that of the first.
+    ``start`` is the window of the first. The result is (pulls + 1, len(start)).
     """
     problem, layout = reader.problem, reader.problem.layout
     names = [*(x.name for x in layout.columns + layout.context), *layout.outcomes]
@@ -20,25 +24,26 @@ def windows(reader: Reader, events: Events, start: np.ndarray) -> np.ndarray:
     contexts = problem.split_context(events.rows[:, reader.context])
     values = dict(zip(names, [*inputs, *contexts, *reader.shaped(events.rows[:, reader.values])]))
     ends = np.cumsum([x.start.size for x in layout.windows])
-    found = [
+    each = [
         windows_before(first.reshape(x.start.shape), values[x.of]).reshape(events.size + 1, -1)
         for x, first in zip(layout.windows, np.split(start, ends))
     ]
-    return np.hstack(found)
+    return np.hstack(each)
 
 
 def placed_after(reader: Reader, events: Events, start: np.ndarray) -> tuple[Events, np.ndarray]:
-    """Return events in which the pulls follow one another, and what the next one has before it.
+    """Return events with the windows that follow from ``start``, and the next pull's window.
 
-    A stored event holds only a placeholder for that, as a correction may change it.
+    A stored event holds only a placeholder for its window, as a correction may change that.
     """
     are_pulls, events = events.are_learnt(), events.copy()
-    found = windows(reader, events.take(are_pulls), start)
-    events.rows[are_pulls, reader.context.stop - len(start) : reader.context.stop] = found[:-1]
-    return events, found[-1]
+    filled = windows(reader, events.take(are_pulls), start)
+    events.rows[are_pulls, reader.context.stop - len(start) : reader.context.stop] = filled[:-1]
+    return events, filled[-1]
 
 
 def require_room(problem: Problem, pulls: int) -> None:
+    """Refuse more pulls than fit in a window that must hold every earlier row."""
     if (room := problem.layout.room) is not None and pulls > room:
         raise ValueError(
             f"Each row of this model depends on all earlier ones, and a bandit holds {room} pulls "

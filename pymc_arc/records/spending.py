@@ -1,4 +1,7 @@
-"""What recorded pulls have used of each budget."""
+"""Add up what recorded pulls have used of each budget.
+
+A *use* is the graph that says how much of one budget a pull takes.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -17,11 +20,13 @@ from pymc_arc.model.problem import Problem
 from pymc_arc.records.events import Events
 from pymc_arc.records.pulls import Pulls
 
-_AT_ONCE = 1_000_000  # Pulls times arms, where each pull's use is picked from those of all arms.
+# Where each pull's use is picked from those of all arms, so many pulls times arms are computed
+# together. It is a round number, which bounds the memory used.
+_AT_ONCE = 1_000_000
 
 
 class Spending:
-    """An outcome that a pull did not show counts as 0."""
+    """Evaluates a problem's uses at recorded pulls. An outcome that was not shown counts as 0."""
 
     def __init__(self, problem: Problem) -> None:
         assert problem.restrictions is not None
@@ -35,10 +40,12 @@ class Spending:
 
     @cached_property
     def _by_row(self) -> Program:
+        """The uses of many rows at once, for when each row's depends only on its own inputs."""
         return Program([*self._ys, *self._problem.layout.symbols], self._graphs)
 
     @cached_property
     def _of_all_arms(self) -> Program:
+        """The use of every arm at one context, for each of a batch of outcomes."""
         return Program.batched(self._ys, self._problem.layout.symbols, self._graphs)
 
     def __call__(self, pulls: Pulls) -> np.ndarray:
@@ -47,8 +54,8 @@ class Spending:
         if not len(rows.arm):
             return np.zeros(len(self._graphs))
         if self._restrictions.uses_are_by_row:
-            found = self._by_row(*rows.values, *self._problem.values_at(rows))
-            return np.array([(x * rows.weight).sum() for x in found])
+            uses = self._by_row(*rows.values, *self._problem.values_at(rows))
+            return np.array([(x * rows.weight).sum() for x in uses])
         if rows.inputs is not None and (is_off := rows.arm == OFF_TABLE).any():
             warn(
                 f"{is_off.sum():,} rows are at inputs that are no arm's, so they are not counted "
@@ -63,16 +70,21 @@ class Spending:
         return np.sum([self._at_one_context(rows.take(x)) for x in each], axis=0)
 
     def of_other_arms(self, read: Callable[[], Pulls], count: int) -> np.ndarray:
-        """Return the same for rows that the declaration cannot place, which ``read`` gives as pulls
-        of any arm. They count wherever the arm makes no difference.
+        """Return the total for each budget of ``count`` rows that the declaration cannot place.
+
+        ``read`` gives them as pulls of an arbitrary arm. So they count against the budgets whose
+        use is the same for every arm, and there is a warning for each other one.
         """
-        uses, why = self._restrictions.uses, "its use depends on the arm or its inputs"
-        counts = np.array([x.is_uniform for x in uses])
+        uses = self._restrictions.uses
+        why = "its use depends on the arm or its inputs"
+        is_counted = np.array([x.is_uniform for x in uses])
         try:
-            total = np.where(counts, self(read()), 0.0)
+            total = np.where(is_counted, self(read()), 0.0)
         except ValueError as error:
-            total, counts, why = np.zeros(len(uses)), counts & False, str(error)
-        for k in np.flatnonzero(~counts).tolist():
+            total = np.zeros(len(uses))
+            is_counted[:] = False
+            why = str(error)
+        for k in np.flatnonzero(~is_counted).tolist():
             warn(
                 f"{count:,} stored rows that this declaration cannot take are not counted against "
                 f"{uses[k].title}, as {why}. Take what they used off its total.",
@@ -85,21 +97,23 @@ class Spending:
         values, each = pulls.values, np.arange(len(pulls.arm))
         if self._problem.arms.shown:
             values = tuple(x[each, pulls.arm] for x in values)
-        values = tuple(np.where(x == x, x, 0.0) for x in values)
+        values = tuple(np.where(np.isnan(x), 0.0, x) for x in values)
         return Rows(pulls.arm, pulls.context, values, pulls.weight, each, pulls.inputs)
 
     def _at_one_context(self, rows: Rows) -> np.ndarray:
+        """Return the total for each budget, of rows that all have the same context."""
         arms, inputs = self._problem.arms.count, self._problem.values(rows.first_context)
         total, step = np.zeros(len(self._graphs)), max(1, _AT_ONCE // arms)
         for start in range(0, len(rows.arm), step):
             arm, weight = rows.arm[start : start + step], rows.weight[start : start + step]
             ys = [y[start : start + step, None].repeat(arms, 1) for y in rows.values]
             for k, x in enumerate(self._of_all_arms(*ys, *inputs)):
+                # A use is (pulls, arms), but an axis that it does not depend on may have length 1.
                 total[k] += weight @ x[np.arange(len(arm)) % len(x), arm % x.shape[1]]
         return total
 
     def warn_of_totals(self, events: Events) -> None:
-        """Sums do not say what each pull showed, which a use that is not linear depends on."""
+        """Warn if there are totals and a use is not linear, as it then depends on each pull."""
         are_bits = all(isinstance(x.rows.op, pm.Bernoulli) for x in self._problem.outcomes)
         if not (events.totals() > 1).any():
             return

@@ -14,30 +14,38 @@ from pymc_arc import limits
 from pymc_arc.records.events import PASSES, ROUND, SPAN, Events, joined
 from pymc_arc.records.pulls import Pulls
 
-FORGOTTEN = 1e-9  # A pull that has less than this left is no longer learnt from.
+# A pull with less than this share of its weight left is dropped. It is a round number: a larger one
+# would shorten the history that is learnt again, and move the posterior more.
+FORGOTTEN = 1e-9
 _ROUNDING = 1e-9  # Ten tenths of a round make one, though as floats they fall short of it.
+SUM_RTOL = 1e-12  # Room for the rounding of a long sum of float64 weights.
 
 
 class Times(NamedTuple):
-    """When some events were, by another bandit's clock. NaN is for one whose time is not given."""
+    """When some events were, by the clock of the bandit whose ``history`` they come from.
 
-    since: np.ndarray  # The start of the time that it accounts for.
-    round: np.ndarray
-    span: np.ndarray
-    until: np.ndarray  # The end of the time that it accounts for.
+    Each field is (events,), and NaN where no time is given. The fields name a history's columns.
+    """
+
+    since: (
+        np.ndarray
+    )  # As ``round``, but 0 for a history's first event, to keep the wait before it.
+    round: np.ndarray  # When the event began.
+    span: np.ndarray  # The rounds over which its pulls were spread.
+    until: np.ndarray  # When the next event began; or for the last one, the clock.
 
     def take(self, index: np.ndarray) -> "Times":
         return Times(*(x[index] for x in self))
 
 
 def one_after_another(events: Events) -> Events:
-    """Return new events in which each pull takes a round."""
+    """Time new events, in place, so that each pull takes a round."""
     events.rows[:, SPAN] = events.rows[:, PASSES] = events.pulls()
     return events
 
 
 def at_one_moment(events: Events, rounds: int) -> Events:
-    """Return new events that are all of the present round, after which so many pass."""
+    """Time new events, in place, as all of the present round, after which ``rounds`` pass."""
     if not events.size:
         return Events.passing(events.form, rounds)
     events.rows[-1, PASSES] = rounds
@@ -47,14 +55,15 @@ def at_one_moment(events: Events, rounds: int) -> Events:
 def as_they_were(events: Events, times: Times) -> Events:
     """Return new events at the same distances in time as they had. Any with no time come last."""
     [timed] = np.nonzero(~np.isnan(times.round))
-    rest = one_after_another(events.take(np.isnan(times.round)))
+    untimed = one_after_another(events.take(np.isnan(times.round)))
     if not len(timed):
-        return rest
+        return untimed
     order = timed[np.argsort(times.round[timed], kind="stable")]
-    own, (since, start, span, until) = events.take(order), times.take(order)
-    own.rows[:, SPAN] = span
-    own.rows[:, PASSES] = np.diff(start, append=max(until.max(), (start + span).max()))
-    return joined([Events.passing(events.form, start[0] - since.min()), own, rest])
+    since, start, span, until = times.take(order)
+    ordered = events.take(order)
+    ordered.rows[:, SPAN] = span
+    ordered.rows[:, PASSES] = np.diff(start, append=max(until.max(), (start + span).max()))
+    return joined([Events.passing(events.form, start[0] - since.min()), ordered, untimed])
 
 
 def left_after_forgetting(events: Events, pulls: Pulls, keep: float, now: float) -> Pulls:
@@ -66,15 +75,18 @@ def left_after_forgetting(events: Events, pulls: Pulls, keep: float, now: float)
     """
     if keep == 1:
         return pulls
-    start, span, rate = (
-        events.rows[pulls.event, ROUND],
-        events.rows[pulls.event, SPAN],
-        np.log(keep),
-    )
-    span, end = np.where(span > 0, span, 1.0), start + np.where(span > 0, span, 1.0)
-    mean = np.expm1(span * rate) / (span * np.expm1(rate))
-    weight = pulls.weight * np.exp((now - end + 1) * rate) * mean
+    span = events.rows[pulls.event, SPAN]
+    s = np.where(span > 0, span, 1.0)
+    e = events.rows[pulls.event, ROUND] + s
+    log_keep = np.log(keep)
+    mean = np.expm1(s * log_keep) / (s * np.expm1(log_keep))
+    weight = pulls.weight * np.exp((now - e + 1) * log_keep) * mean
     return pulls._replace(weight=weight).take(weight > FORGOTTEN * np.minimum(pulls.weight, 1))
+
+
+def are_equal_sums(a: np.ndarray, b: np.ndarray) -> bool:
+    """Return whether counts of pulls or rounds differ by no more than the rounding of a sum."""
+    return np.allclose(a, b, SUM_RTOL, _ROUNDING)
 
 
 def whole_rounds(clock: float) -> int:
@@ -91,6 +103,7 @@ def round_by_round(events: Events, pulls: Pulls) -> Iterator[tuple[int, Pulls]]:
     first = np.floor(start + _ROUNDING)
     rounds = np.maximum(np.ceil(start + span - _ROUNDING) - first, 1)
     steps = np.minimum(rounds, 2 * limits.WEIGHTED_ROUNDS).astype(np.intp)
+    # From here on there is an entry for each step of each pull, which covers rounds low to high.
     pull = np.repeat(np.arange(len(steps)), steps)
     to_go = np.cumsum(steps)[pull] - np.arange(len(pull))
     end, count = (first + rounds)[pull], rounds[pull]
@@ -100,12 +113,15 @@ def round_by_round(events: Events, pulls: Pulls) -> Iterator[tuple[int, Pulls]]:
     moment = np.floor((low + high - 1) / 2)
     order = np.argsort(moment, kind="stable")
     for part in np.split(order, np.flatnonzero(np.diff(moment[order])) + 1) if len(order) else ():
-        own = pulls.take(pull[part])
-        yield int(moment[part[0]]), own._replace(weight=own.weight * share[part])
+        in_round = pulls.take(pull[part])
+        yield int(moment[part[0]]), in_round._replace(weight=in_round.weight * share[part])
 
 
 def _rounds_left(steps: np.ndarray, rounds: np.ndarray) -> np.ndarray:
-    """Return how many of a row's rounds its last so many steps cover."""
+    """Return how many of a row's ``rounds`` are covered by its last so many ``steps``.
+
+    The last WEIGHTED_ROUNDS steps are a round each, and as many again share out the older rounds.
+    """
     single = limits.WEIGHTED_ROUNDS
     stride = np.maximum((rounds - single) / single, 1)
     return np.minimum(steps, single) + np.rint(np.maximum(steps - single, 0) * stride)

@@ -1,7 +1,8 @@
 """Turn sums over many pulls into a few weighted pulls that have the same likelihood.
 
-The pulls of a row are laid in a line, along which each outcome's value changes at a few places.
-Every stretch between two changes becomes one weighted pull.
+Lay the n pulls of a total along a line from 0 to n. Each outcome is given a step function on that
+line whose integral is its sum: 3 successes in 10 are 1 up to 3, and 0 from there. Every stretch on
+which no outcome changes becomes one pull, whose weight is the stretch's length.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,30 +14,40 @@ import pymc as pm
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.model.problem import Outcome, Problem
 from pymc_arc.model.support import Where
+from pymc_arc.records.form import squares_name
 from pymc_arc.records.pulls import Pulls
 
 _INSTEAD = "Pass a row for each pull, or for each distinct one with `weights`."
+# Sums may have passed through float32, so a variance may be negative by this share of E[y²].
+_VARIANCE_RTOL = 1e-6
+_SHORTEST = 1e-13  # A stretch that is a smaller share of its total is only float64 rounding.
 
 
 class Sums(NamedTuple):
     """Rows whose outcomes may be sums."""
 
-    rows: Pulls
-    squares: Sequence[np.ndarray]  # Of each outcome, or NaN where they are not known.
+    rows: Pulls  # In a total, the values are the sums.
+    squares: Sequence[np.ndarray]  # Each outcome's (rows, *shape) sums of squares, or NaN.
     counts: np.ndarray  # (rows, outcomes) How many pulls showed each.
-    pulls: np.ndarray  # How many there were in all, or NaN for a row that is not a total.
+    pulls: np.ndarray  # (rows,) How many there were in all, or NaN for a row that is not a total.
 
 
-class _Line(NamedTuple):
+class _StepFunction(NamedTuple):
+    """One outcome's value along the line of each total's pulls."""
+
     changes: np.ndarray  # (rows, any) After how many pulls the value changes.
-    value: Callable[[np.ndarray, np.ndarray], np.ndarray]  # Of these rows, at these places.
+    value: Callable[[np.ndarray, np.ndarray], np.ndarray]  # From rows and places, to (n, *shape).
 
 
 def needs_squares(problem: Problem, outcome: Outcome) -> bool:
-    """Refuses an outcome whose sums do not hold all that its pulls tell."""
+    """Return whether an outcome's totals must come with sums of squares.
+
+    Raises ``ValueError`` if the sums are not sufficient statistics for its likelihood.
+    """
     op, parts = outcome.rows.op, outcome.rows.parts
 
     def known(k: int) -> bool:
+        """Return whether the distribution's k-th parameter is free of the unknowns."""
         return not used([parts[k]], problem.symbols)
 
     if problem.chained:
@@ -58,59 +69,68 @@ def needs_squares(problem: Problem, outcome: Outcome) -> bool:
     return False
 
 
-def _two_values(low: np.ndarray, high: np.ndarray, highs: np.ndarray) -> _Line:
-    """Each element is ``high`` in its first so many pulls."""
+def _two_values(low: np.ndarray, high: np.ndarray, highs: np.ndarray) -> _StepFunction:
+    """Return the function that is ``high`` for the first ``highs`` pulls, and then ``low``."""
     highs = np.nan_to_num(highs) + np.zeros(low.shape)
 
     def value(row: np.ndarray, place: np.ndarray) -> np.ndarray:
         return np.where((place < highs[row].T).T, high[row], low[row])
 
-    return _Line(highs.reshape(len(low), -1), value)
+    return _StepFunction(highs.reshape(len(low), -1), value)
 
 
-def _categories(sums: np.ndarray, pulls: np.ndarray) -> _Line:
-    """Each stretch has all its trials in one category. Its length need not be whole."""
+def _categories(sums: np.ndarray, pulls: np.ndarray) -> _StepFunction:
+    """Return the function for Multinomial sums, in which each category has one stretch.
+
+    A pull in that stretch has all its trials in that category. The length need not be whole.
+    """
     trials = sums.sum(axis=-1, keepdims=True) / pulls
     ends = sums.cumsum(axis=-1) / np.where(trials > 0, trials, np.inf)
 
     def value(row: np.ndarray, place: np.ndarray) -> np.ndarray:
         return trials[row] * np.diff((place < ends[row].T).T, prepend=0, axis=-1)
 
-    return _Line(np.nan_to_num(ends).reshape(len(sums), -1), value)
+    return _StepFunction(np.nan_to_num(ends).reshape(len(sums), -1), value)
 
 
 def _spread(
     name: str, sums: np.ndarray, squares: np.ndarray, pulls: np.ndarray, where: Where
-) -> _Line:
-    """Where the squares are not known, all the pulls are at the mean."""
-    mean, above = sums / pulls, np.where(np.isnan(squares), 0.0, pulls // 2)
-    square = np.where(np.isnan(squares), mean**2, squares / pulls)
-    variance, rounding = np.where(np.isnan(squares), 0.0, square - mean**2), 1e-6 * square
+) -> _StepFunction:
+    """Return a function of two values that has a Normal outcome's sum and sum of squares.
+
+    Of n pulls, k = n // 2 are at mean + sd / r and the rest at mean - sd r, with r² = k / (n - k).
+    Where the squares are not known, k = 0 and all the pulls are at the mean.
+    """
+    is_unknown = np.isnan(squares)
+    mean = sums / pulls
+    square = np.where(is_unknown, mean**2, squares / pulls)
+    variance = np.where(is_unknown, 0.0, square - mean**2)
+    rounding = _VARIANCE_RTOL * square
     possible = (
         (variance >= -rounding) & (variance < np.inf) & ((pulls > 1) | (variance <= rounding))
     )
-    _require(
-        possible | np.isnan(sums),
-        where,
-        f"'{name}_squares' cannot be the sum of the squares of {name!r}",
-    )
-    sd, ratio = np.sqrt(np.maximum(variance, 0.0)), np.sqrt(above / (pulls - above))
-    return _two_values(mean - sd * ratio, mean + sd / np.where(above, ratio, np.inf), above)
+    complaint = f"'{squares_name(name)}' cannot be the sum of the squares of {name!r}"
+    _require(possible | np.isnan(sums), where, complaint)
+    sd = np.sqrt(np.maximum(variance, 0.0))
+    k = np.where(is_unknown, 0.0, pulls // 2)
+    r = np.sqrt(k / (pulls - k))
+    return _two_values(mean - sd * r, mean + sd / np.where(k, r, np.inf), k)
 
 
-def _line(
+def _step_function(
     problem: Problem,
     outcome: Outcome,
     sums: np.ndarray,
     squares: np.ndarray,
     pulls: np.ndarray,
     where: Where,
-) -> _Line:
+) -> _StepFunction:
+    """Return a step function that has an outcome's sums, or refuse sums that cannot be."""
     pulls, name = pulls.reshape(-1, *[1] * (sums.ndim - 1)), outcome.name
     if not np.isnan(sums).all() and needs_squares(problem, outcome):
         complaint = (
             f"the noise of {name!r} is unknown, so totals also need its sum of squares, as the "
-            f"column '{name}_squares'"
+            f"column '{squares_name(name)}'"
         )
         _require(np.isnan(sums) | ~np.isnan(squares), where, complaint)
     if isinstance(outcome.rows.op, pm.Normal):
@@ -135,29 +155,33 @@ def _require(holds: np.ndarray, where: Where, complaint: str) -> None:
 
 
 def split(problem: Problem, sums: Sums, where: Where) -> Pulls:
-    """Return the pulls of all the rows, in order. ``where`` places an event."""
+    """Return the pulls of all the rows, in order, with each total replaced by its stretches.
+
+    ``where`` gives the start of an error message about an event.
+    """
     is_total = ~np.isnan(sums.pulls)
-    own, pulls, counts = sums.rows.take(is_total), sums.pulls[is_total], sums.counts[is_total]
+    totals, pulls, counts = sums.rows.take(is_total), sums.pulls[is_total], sums.counts[is_total]
 
     def place(row: int) -> str:
-        return where(int(own.event[row]))
+        return where(int(totals.event[row]))
 
     with np.errstate(invalid="ignore", over="ignore"):
-        lines = [
-            _line(problem, outcome, y, squares[is_total], np.maximum(count, 1), place)
+        functions = [
+            _step_function(problem, outcome, y, squares[is_total], np.maximum(count, 1), place)
             for outcome, y, squares, count in zip(
-                problem.outcomes, own.values, sums.squares, counts.T
+                problem.outcomes, totals.values, sums.squares, counts.T
             )
         ]
-    changes = [0 * pulls, *(x.changes for x in lines), counts, pulls]
+    changes = [0 * pulls, *(x.changes for x in functions), counts, pulls]
     edges = np.sort(np.column_stack(changes), axis=1)
     lengths = np.diff(edges, axis=1)
-    row, stretch = np.nonzero(lengths > 1e-13 * pulls[:, None])
+    row, stretch = np.nonzero(lengths > _SHORTEST * pulls[:, None])
     length = lengths[row, stretch]
     middle = edges[row, stretch] + length / 2
     source = np.concatenate([np.flatnonzero(is_total)[row], np.flatnonzero(~is_total)])
-    found = sums.rows.take(source)
-    found.weight[: len(row)] *= length
-    for values, line, count in zip(found.values, lines, counts.T):  # The first so many show it.
-        values[: len(row)] = np.where(middle < count[row], line.value(row, middle).T, np.nan).T
-    return found.take(np.argsort(source, kind="stable"))
+    result = sums.rows.take(source)
+    result.weight[: len(row)] *= length
+    for values, function, count in zip(result.values, functions, counts.T):
+        # An optional outcome is shown by the first ``count`` pulls, and is NaN in the rest.
+        values[: len(row)] = np.where(middle < count[row], function.value(row, middle).T, np.nan).T
+    return result.take(np.argsort(source, kind="stable"))
