@@ -1,13 +1,12 @@
 """Events as the header and arrays of a file, and back."""
 
-from typing import Any
-
 import numpy as np
 
 from pymc_arc.records.events import (
     ARM,
     CELLS,
     DECISION,
+    EXACT_INTEGERS,
     KIND,
     NONE,
     PASSES,
@@ -18,11 +17,12 @@ from pymc_arc.records.events import (
     Kind,
 )
 from pymc_arc.records.form import Cell, Form
-from pymc_arc.records.labels import encoded
+from pymc_arc.records.labels import Json, encoded
 from pymc_arc.storage.file import Arrays, Header, require
 
 
 def contents(events: Events) -> tuple[Header, Arrays]:
+    """Return the header and the arrays that hold some events, with their form and keys."""
     form = events.form
     keys = () if events.keys is None else enumerate(events.keys)
     header = {
@@ -36,39 +36,40 @@ def contents(events: Events) -> tuple[Header, Arrays]:
 
 
 def events_in(header: Header, arrays: Arrays, first: int = 0) -> Events:
-    """Return them checked. ``first`` is the number of the first in its record."""
-    own = header["record"]
-    inputs, cells = (tuple(map(_cell, own[x])) for x in ("inputs", "cells"))
+    """Return the events that ``contents`` wrote, checked. ``first`` is the first one's number."""
+    record = header["record"]
+    inputs, cells = (tuple(map(_cell, record[x])) for x in ("inputs", "cells"))
     levels = {
-        name: {x: float(k) for x, k in codes.items()} for name, codes in own["levels"].items()
+        name: {x: float(k) for x, k in codes.items()} for name, codes in record["levels"].items()
     }
-    form = Form(own["arms"], inputs, arrays["table"], cells, levels)
+    form = Form(record["arms"], inputs, arrays["table"], cells, levels)
     require(form.table.shape == (len(form.arms), len(inputs)), "its tables have the wrong size")
     require_valid(events := Events(form, arrays["events"]), first)
-    if not own["keys"]:
+    if not record["keys"]:
         return events
     keys = np.full(events.size, None)
-    for row, key in own["keys"]:
+    for row, key in record["keys"]:
         keys[row] = str(key)
     return events._replace(keys=keys)
 
 
-def _cell(written: Any) -> Cell:
+def _cell(written: Json) -> Cell:
     section, name, path = written
     return Cell(str(section), str(name), tuple(path))
 
 
 def require_valid(events: Events, first: int = 0) -> None:
+    """Refuse events that no bandit could have written. ``first`` is the first one's number."""
     rows, form = events.rows, events.form
     require(rows.shape[1:] == (CELLS + len(form.cells),), "its tables have the wrong size")
     head = rows[:, :CELLS]
     require(
         np.isfinite(head).all() and (head[:, [WEIGHT, SPAN, PASSES]] >= 0).all(), "a row is invalid"
     )
-    bounds = {ARM: len(form.arms), DECISION: 2**53, KIND: len(Kind)}
+    bounds = {ARM: len(form.arms), DECISION: EXACT_INTEGERS, KIND: len(Kind)}
     for column, most in [*bounds.items(), (REPLACES, first + np.arange(events.size))]:
-        found = rows[:, column]
-        is_known = (found >= NONE) & (found < most) & (found == np.floor(found))
+        values = rows[:, column]
+        is_known = (values >= NONE) & (values < most) & (values == np.floor(values))
         require(is_known.all(), "it names an unknown arm, decision or event")
     replaced = rows[rows[:, REPLACES] != NONE, REPLACES]
     require(len(np.unique(replaced)) == len(replaced), "an event is replaced twice")

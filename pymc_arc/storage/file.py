@@ -1,38 +1,32 @@
-"""The saved file: a header and arrays under a checksum. ``docs/service.md`` describes it."""
+"""The format of a saved file: a JSON header and float64 arrays, under a checksum.
 
-import errno
+``docs/storage.md`` describes it. A database's snapshots are in the same format.
+"""
+
 import hashlib
 import json
 import math
 import os
-import re
 import stat
 import struct
-import time
-import uuid
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
-from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias
+from typing import BinaryIO, TypeAlias
 
 import numpy as np
 
 from pymc_arc import limits
+from pymc_arc.records.labels import Json
 
 VERSION = 3
 _MAGIC = b"PYMC-ARC"
 _PREFIX = struct.Struct("<8sIQQ")  # The magic, the version, and the header's and arrays' bytes.
-_DIGEST = hashlib.sha256().digest_size
-_ACL = "system.posix_acl_access"
-_STALE = 3600  # With no lock, a temporary file that is so many seconds old has no writer left.
+_DIGEST = hashlib.sha256().digest_size  # The checksum's bytes.
 
-Header: TypeAlias = dict[str, Any]
+Header: TypeAlias = dict[str, Json]
 Arrays: TypeAlias = dict[str, np.ndarray]
 
 
 def pack(header: Header, arrays: Arrays) -> list[bytes]:
-    """The parts of a file. The last is the checksum."""
+    """Return the bytes of a file, in pieces. The last piece is the checksum."""
     blocks = [np.asarray(x, dtype="<f8").tobytes() for x in arrays.values()]
     text = json.dumps(header | {"arrays": {name: x.shape for name, x in arrays.items()}}).encode()
     parts = [_PREFIX.pack(_MAGIC, VERSION, len(text), sum(map(len, blocks))), text, *blocks]
@@ -42,80 +36,8 @@ def pack(header: Header, arrays: Arrays) -> list[bytes]:
     return [*parts, digest.digest()]
 
 
-@contextmanager
-def alone_in_folder(target: str) -> Iterator[None]:
-    """Keep other saves out, and clear the temporary files of any that were killed."""
-    folder, name = os.path.split(target)
-    with ExitStack() as stack:
-        newest = time.time() - _STALE
-        with suppress(ImportError, OSError):  # Not every system can lock a folder.
-            import fcntl
-
-            stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
-            fcntl.flock(handle, fcntl.LOCK_EX)
-            stack.callback(fcntl.flock, handle, fcntl.LOCK_UN)  # Even if a child has the handle.
-            newest = math.inf
-        temporary = re.compile(rf"\.{re.escape(name)}\.[0-9a-f]{{32}}\.tmp")
-        with suppress(OSError):
-            for path in Path(folder).iterdir():
-                if temporary.fullmatch(path.name) and path.stat().st_mtime < newest:
-                    path.unlink()
-        yield
-
-
-def replace(path: str | os.PathLike[str], parts: list[bytes]) -> None:
-    """Write beside the target and then rename, so that a reader sees the old file or the new."""
-    target = Path(path)
-    old = target.stat() if target.exists() else None
-    if old and not (stat.S_ISREG(old.st_mode) or stat.S_ISDIR(old.st_mode)):
-        raise ValueError(f"{target} is not a file, so it is left as it is.")
-    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with open(scratch, "xb", opener=partial(os.open, mode=0o600 if old else 0o666)) as file:
-            if old:
-                _copy_access(target, old, scratch)
-            file.writelines(parts)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(scratch, target)
-    finally:
-        scratch.unlink(missing_ok=True)
-    _sync_folder(target.parent)
-
-
-def _copy_access(target: Path, old: os.stat_result, scratch: Path) -> None:
-    """Give a new file the old one's owner and permissions, or less where that is not allowed."""
-    for owner in (old.st_uid, -1) if hasattr(os, "chown") else ():
-        with suppress(OSError):  # Only root may give a file away.
-            os.chown(scratch, owner, old.st_gid)
-            break
-    if hasattr(os, "listxattr"):
-        with suppress(OSError):  # Not every file system has access lists.
-            if _ACL in os.listxattr(target):
-                os.setxattr(scratch, _ACL, os.getxattr(target, _ACL))
-            elif _ACL in os.listxattr(scratch):
-                os.removexattr(scratch, _ACL)
-    of_another_group = stat.S_IRWXG * (scratch.stat().st_gid != old.st_gid)
-    scratch.chmod(stat.S_IMODE(old.st_mode) & ~of_another_group)
-
-
-def _sync_folder(folder: Path) -> None:
-    """A rename outlasts a power cut only once its folder is on the disk."""
-    try:
-        handle = os.open(folder, os.O_RDONLY)
-    except PermissionError:  # Windows opens no folder, and elsewhere one may be closed to reading.
-        return
-    try:
-        os.fsync(handle)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # The file system has no such call.
-            raise
-    finally:
-        os.close(handle)
-
-
 def checksum_of(path: str) -> bytes | None:
-    """The one that a file states, if there is a file."""
+    """Return the checksum that a file ends with, unverified, or None if there is no file."""
     if not os.path.isfile(path):
         return None
     with open(path, "rb") as file:
@@ -130,10 +52,11 @@ def read(path: str | os.PathLike[str]) -> tuple[Header, Arrays]:
         return unpack(file, os.fstat(file.fileno()).st_size, path)
 
 
-def unpack(file: BinaryIO, size: int, source: Any) -> tuple[Header, Arrays]:
-    """Sizes are checked against the file's own before anything is read or allocated for them.
+def unpack(file: BinaryIO, size: int, source: object) -> tuple[Header, Arrays]:
+    """Return the header and the arrays of an open file of ``size`` bytes, or refuse it.
 
-    The header gains the ``version`` and the ``checksum``.
+    Sizes are checked against the file's own before anything is read or allocated for them. The
+    header gains the ``version`` and the ``checksum``. Messages name the file as ``source``.
     """
     prefix = file.read(_PREFIX.size)
     if len(prefix) < _PREFIX.size or not prefix.startswith(_MAGIC):
@@ -170,6 +93,7 @@ def _arrays(shapes: dict[str, list[int]], data: bytes) -> Arrays:
     return arrays
 
 
-def require(holds: Any, complaint: str) -> None:
+def require(holds: object, complaint: str) -> None:
+    """Refuse stored contents with a ``complaint``, which ``saved.blaming`` makes a sentence of."""
     if not holds:
         raise ValueError(complaint)

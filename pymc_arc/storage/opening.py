@@ -1,5 +1,8 @@
-"""Make a bandit of what was stored: from its state if that can be vouched for, and otherwise by
-learning its record again.
+"""Make a learner and a ledger of what was stored.
+
+``recognised`` checks that the stored declaration is the present one, and gives a *blank* learner,
+which has learnt nothing. If the stored state can be trusted, the blank one takes it on
+(``resumed``, ``upgraded``). Otherwise the events are learnt again (``relearnt``).
 """
 
 from dataclasses import replace
@@ -19,14 +22,19 @@ from pymc_arc.policies.backlog import Mask
 from pymc_arc.records.decisions import Decided
 from pymc_arc.records.events import ARM, PLACE, UNREAD, Events
 from pymc_arc.records.form import FOREIGN, OUTCOME, Form
-from pymc_arc.records.history import History, Tally
+from pymc_arc.records.history import History, PullCounts
 from pymc_arc.records.intake import Intake
 from pymc_arc.records.labels import decoded, encoded
 from pymc_arc.records.pending import Ledger
-from pymc_arc.records.record import Earlier
+from pymc_arc.records.record import EarlierEvents
+from pymc_arc.records.timing import SUM_RTOL
 from pymc_arc.storage import fingerprint
 from pymc_arc.storage.file import Arrays, require
 from pymc_arc.storage.saved import Mismatch, Stored
+
+_MOST_NOISE = (
+    1e6  # A stored doubt that inflates the noise this much is damaged. It is a loose bound.
+)
 
 
 def recognised(stored: Stored, present: Learner, declared: Problem | None) -> Learner:
@@ -35,9 +43,11 @@ def recognised(stored: Stored, present: Learner, declared: Problem | None) -> Le
     Given the problem as it was ``declared``, any arms that were added to it come back too.
     """
     problem = _problem(stored, present.problem, declared)
-    own = fingerprint.of_learner(present) if problem is present.problem else None
-    own = own or fingerprint.of_problem(problem, present.drift)
-    if differs := fingerprint.difference(stored.header["declaration"], own):
+    if problem is present.problem:
+        expected = fingerprint.of_learner(present)
+    else:
+        expected = fingerprint.of_problem(problem, present.drift)
+    if differs := fingerprint.difference(stored.header["declaration"], expected):
         raise Mismatch(differs)
     intake = present.intake if problem is present.problem else Intake(problem)
     if differs := _relabelled(_named(stored, intake.reader.form).events.form, intake.reader.form):
@@ -48,13 +58,18 @@ def recognised(stored: Stored, present: Learner, declared: Problem | None) -> Le
 
 
 def is_of_this_release(stored: Stored) -> bool:
+    """Return whether it was written in format 3, the first that has the events' likelihood."""
     return "likelihood" in stored.header
 
 
 def resumed(
-    stored: Stored, blank: Learner, earlier: Earlier | None = None
+    stored: Stored, blank: Learner, earlier: EarlierEvents | None = None
 ) -> tuple[Learner, Ledger]:
-    """Take a stored state as it is. ``blank`` is what ``recognised`` has returned."""
+    """Check a stored state against its events, and take it on as it is.
+
+    ``blank`` is what ``recognised`` has returned. ``earlier`` has any events that come before the
+    stored ones, as in a database's snapshot.
+    """
     reader, arrays = blank.intake.reader, stored.arrays
     events, pending = stored.events.under(reader.form), stored.pending.events.under(reader.form)
     for each in events, pending:
@@ -65,25 +80,24 @@ def resumed(
     blank.intake.possible.checked(events, lambda row: f"in row {row} of its history: ")
     if not fingerprint.agree(stored.header["likelihood"], fingerprint.of_events(blank, events)):
         raise Mismatch("likelihood of the stored pulls")
-    tally = Tally(stored.header["first"] + events.size, arrays["tally"]) if earlier else None
+    tally = PullCounts(stored.header["first"] + events.size, arrays["tally"]) if earlier else None
     history = History(reader, events, float(stored.header["clock"]), earlier, tally)
-    waiting, information = (
-        stored.pending._replace(events=pending),
-        _information(arrays, blank.belief),
-    )
+    waiting = stored.pending._replace(events=pending)
+    information = _information(arrays, blank.belief)
     return _holding(blank, history, arrays), Ledger(reader, stored.mark, waiting, information)
 
 
 def upgraded(stored: Stored, blank: Learner, events: Events) -> Learner:
-    """Return a learner of some events, for which an earlier release stored a state.
+    """Return a learner of some events, for which a state was stored in format 1 or 2.
 
-    Its fingerprint saw only the first level of an index and none of the trials, and its clock was
-    rounded. So the state serves only where none of that matters, and the same pulls count.
+    Those formats' fingerprints saw only the first level of an index and none of the trials, and
+    their clocks were rounded. So the state serves only where none of that matters, and the same
+    pulls count. Otherwise ``blank`` learns the events, and is itself returned.
     """
     events, history = blank.admitted(events), History(blank.intake.reader)
     history.extend(*history.timed(events))
-    is_on_time = blank.drift is None or np.isclose(history.clock, stored.header["clock"], 1e-12)
-    is_same = is_on_time and np.isclose(history.weight, stored.header["pulls"], 1e-12)
+    is_on_time = blank.drift is None or np.isclose(history.clock, stored.header["clock"], SUM_RTOL)
+    is_same = is_on_time and np.isclose(history.weight, stored.header["pulls"], SUM_RTOL)
     if is_same and not any(x.whole for x in blank.problem.layout.context):
         return _holding(blank, history, stored.arrays)
     blank.learn(events)
@@ -91,6 +105,7 @@ def upgraded(stored: Stored, blank: Learner, events: Events) -> Learner:
 
 
 def restored(stored: Stored, blank: Learner) -> tuple[Learner, Ledger]:
+    """Return the learner and the ledger of a recognised file, of any format."""
     if is_of_this_release(stored):
         return resumed(stored, blank)
     stored = _named(stored, blank.intake.reader.form)
@@ -110,17 +125,17 @@ def relearnt(stored: Stored, present: Learner) -> tuple[Learner, Ledger]:
             SurpriseWarning,
         )
     stored = _named(stored, reader.form)
-    learner = learnt_again(present, stored.events, pending := stored.pending)
+    learner = learnt_again(present, stored.events, stored.pending)
     mark = stored.mark._replace(masks=_masks(stored, learner))
-    return replace(learner, seed=stored.header["seed"]), Ledger(
-        reader, mark, admitted(pending, learner)
-    )
+    ledger = Ledger(reader, mark, admitted(stored.pending, learner))
+    return replace(learner, seed=stored.header["seed"]), ledger
 
 
 def learnt_again(present: Learner, events: Events, pending: Decided) -> Learner:
     """Return a learner of a new declaration, which refuses stored pulls that it rules out."""
     learner = present.moved_to(present.belief, present.knowledge.start, present.intake)
-    events, learner.warns = learner.admitted(events, strict=True), True
+    events = learner.admitted(events, strict=True)
+    learner.warns = True
     unlisted = np.count_nonzero(~learner.intake.reader.are_own(admitted(pending, learner).events))
     warn_of_unread(events, learner.intake, 0, int(unlisted))
     learner.learn(events)
@@ -128,47 +143,52 @@ def learnt_again(present: Learner, events: Events, pending: Decided) -> Learner:
 
 
 def admitted(pending: Decided, learner: Learner) -> Decided:
+    """Return pending decisions with the places that a learner's declaration gives them."""
     return pending._replace(events=learner.admitted(pending.events))
 
 
 def _masks(stored: Stored, learner: Learner) -> list[Mask]:
-    """A new arm is taken to have been available."""
+    """Return the stored masks over a new declaration's arms. A new arm counts as available."""
     arms = Events.blank(stored.events.form, stored.header["declared arms"])
     arms.rows[:, ARM] = np.arange(arms.size)
-    reader, found = learner.intake.reader, []
+    reader = learner.intake.reader
     places = reader.places(arms.under(reader.form))
+    masks = []
     for old in stored.mark.masks:
         mask = np.ones(learner.problem.arms.count, bool)
         mask[places[places >= 0]] = True if old is None else old[places >= 0]
-        found.append(None if mask.all() or not mask.any() else mask)
-    return found
+        masks.append(None if mask.all() or not mask.any() else mask)
+    return masks
 
 
-def _named(stored: Stored, own: Form) -> Stored:
-    """The first format did not name levels, so they are taken to be the declaration's."""
+def _named(stored: Stored, declared: Form) -> Stored:
+    """Give the declaration's names to the levels of a format 1 file, which stored none."""
     if not stored.header.get("unnamed levels"):
         return stored
-    form = stored.events.form.with_levels(own.levels)
+    form = stored.events.form.with_levels(declared.levels)
     pending = stored.pending._replace(events=stored.pending.events._replace(form=form))
     return stored._replace(events=stored.events._replace(form=form), pending=pending)
 
 
-def _relabelled(stored: Form, own: Form) -> str | None:
+def _relabelled(stored: Form, present: Form) -> str | None:
     """Return what the two forms number differently, if anything."""
     # Earlier releases did not name the values of every outcome that has labels.
-    cells = [x for x in own.cells if x.section != OUTCOME or x.name in stored.levels]
-    for name in dict.fromkeys(x.name for x in [*own.inputs, *cells]):
+    cells = [x for x in present.cells if x.section != OUTCOME or x.name in stored.levels]
+    for name in dict.fromkeys(x.name for x in [*present.inputs, *cells]):
         declared = {x: code for x, code in stored.levels.get(name, {}).items() if code < FOREIGN}
-        if declared != own.levels.get(name, {}):
+        if declared != present.levels.get(name, {}):
             return f"labels for {name!r}"
-    joint = own.joined(stored)
-    for place, (cell, found) in enumerate(zip(own.cells, joint.cells)):
-        if found != place:
+    joint = present.joined(stored)
+    for place, (cell, position) in enumerate(zip(present.cells, joint.cells)):
+        if position != place:
             return f"labels for {cell.name!r}"
-    return None if (joint.arms[: len(own.arms)] == np.arange(len(own.arms))).all() else "arms"
+    return (
+        None if (joint.arms[: len(present.arms)] == np.arange(len(present.arms))).all() else "arms"
+    )
 
 
 def _problem(stored: Stored, present: Problem, declared: Problem | None) -> Problem:
+    """Return the problem with the stored arms, added ones included; or raise ``Mismatch``."""
     form, count = stored.events.form, stored.header["declared arms"]
     names = stored.header["declaration"]["facts"]["arm columns"]
 
@@ -195,20 +215,21 @@ def _problem(stored: Stored, present: Problem, declared: Problem | None) -> Prob
 
 
 def _state(belief: Belief, arrays: Arrays, kind: str) -> State:
+    """Return the arrays of one kind ("start", "state" or "wider") as a state of the belief."""
     state = belief.state_from([x for name, x in arrays.items() if name.startswith(kind)])
     require(state is not None, "its belief is not valid")
     return state
 
 
 def _belief(stored: Stored, problem: Problem, present: Learner) -> Belief:
-    """Return one on the route that the stored state is of."""
+    """Return a belief on the route that the stored state was made by; or raise ``Mismatch``."""
     method = stored.header["method"]
     route = "sampling" if method == COLLAPSED else method
     if route not in METHODS or present.options.method not in ("auto", route):
         raise Mismatch(f"method, {route!r}")
     censored = bool(stored.header.get("censored", method == "sampling"))
-    own = kind_of(present.belief), present.belief.takes_censored
-    if problem is present.problem and (method, censored) == own:
+    present_route = kind_of(present.belief), present.belief.takes_censored
+    if problem is present.problem and (method, censored) == present_route:
         return present.belief
     try:
         builder = Builder(problem, present.options, censored)
@@ -218,18 +239,21 @@ def _belief(stored: Stored, problem: Problem, present: Learner) -> Belief:
 
 
 def _holding(blank: Learner, history: History, arrays: Arrays) -> Learner:
+    """Return a learner with a history, and the stored state and doubt that follow from it."""
     learner = blank.holding(history, _state(blank.belief, arrays, "state"))
     wider = _state(blank.belief, arrays, "wider") if "wider 0" in arrays else None
     chance, due, trust, power, noise = arrays["doubt"].tolist()
-    holds = 0 <= chance < 1 and due >= 0 and 0 <= trust <= 1 and 0 < power <= noise < 1e6
+    holds = 0 <= chance < 1 and due >= 0 and 0 <= trust <= 1 and 0 < power <= noise < _MOST_NOISE
     require(holds, "its doubt is not valid")
     doubt = Doubt(chance, due, trust, power, noise, wider)
     return replace(learner, knowledge=learner.knowledge.at(learner.state, doubt))
 
 
 def _information(arrays: Arrays, belief: Belief) -> dict[int, np.ndarray]:
-    """Each row is the id of a pending decision, and then a row of its information. That can be
-    measured again, so a file need not have it.
+    """Return what each pending pull will tell of the unknowns, by its decision's id.
+
+    Each stored row is an id and then one row of that pull's information. It can be measured again,
+    so a file need not have it.
     """
     if (rows := arrays.get("information")) is None:
         return {}

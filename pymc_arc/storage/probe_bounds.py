@@ -20,6 +20,7 @@ _FROM_ZERO = (pm.Exponential, pm.HalfNormal, pm.HalfCauchy, pm.HalfStudentT)
 
 
 def probe_bounds(distribution: Distribution) -> Bounds:
+    """Return the lowest and the highest value at which a fingerprint may try an outcome."""
     op, parts = distribution.op, distribution.parts
     if isinstance(op, pm.Bernoulli):
         return Bounds(0.0, 1.0)

@@ -10,7 +10,7 @@ from pymc_arc.engine.live import Held
 from pymc_arc.engine.routes import kind_of
 from pymc_arc.policies.backlog import Mask
 from pymc_arc.records.decisions import Decided
-from pymc_arc.records.events import DECISION, Events
+from pymc_arc.records.events import DECISION, EXACT_INTEGERS, Events
 from pymc_arc.records.pending import Mark
 from pymc_arc.storage import encoding, fingerprint
 from pymc_arc.storage.file import Arrays, Header, require
@@ -24,20 +24,22 @@ class Mismatch(ValueError):
 class Stored(NamedTuple):
     """The contents of a file. All that does not depend on the model has been checked."""
 
-    header: Header
+    header: Header  # It has been migrated to the present version, and so have the arrays.
     arrays: Arrays
-    events: Events
+    events: Events  # The record, from the number ``header["first"]`` on.
     pending: Decided
-    mark: Mark
-    rng: np.random.Generator
+    mark: Mark  # How many decisions had been made, and the latest masks.
+    rng: np.random.Generator  # The bandit's generator, in the state that it had.
 
 
 def contents(held: Held, first: int = 0) -> tuple[Header, Arrays]:
-    """The events before the ``first`` are left out."""
-    (learner, ledger, rng), pending = held, held.ledger.decided()
+    """Return the header and the arrays of a bandit, without the events before number ``first``."""
+    learner, ledger, rng = held
+    pending = ledger.decided()
     events = learner.history.events(first)
     waiting = pending.events.under(events.form)
-    header, arrays = encoding.contents(events := events.under(waiting.form))
+    events = events.under(waiting.form)  # So the two tables share one form.
+    header, arrays = encoding.contents(events)
     start, doubt = learner.knowledge.start, learner.knowledge.doubt
     header |= {
         "declaration": fingerprint.of_learner(learner),
@@ -67,14 +69,14 @@ def contents(held: Held, first: int = 0) -> tuple[Header, Arrays]:
 
 
 def _packed(masks: Sequence[Mask], count: int) -> np.ndarray:
-    """A row for each mask, of eight arms to a number."""
+    """Return a row for each mask, with the flags of eight arms in each number."""
     rows = [np.ones(count, bool) if x is None else x for x in masks]
     return np.packbits(np.array(rows, dtype=bool).reshape(-1, count), axis=1)
 
 
 @contextmanager
 def blaming(source: object) -> Iterator[None]:
-    """Say which file, or database, could not be opened."""
+    """Turn any error in reading stored contents into one that names their file or database."""
     try:
         yield
     except Mismatch as error:
@@ -89,15 +91,17 @@ def blaming(source: object) -> Iterator[None]:
 
 
 def stored(header: Header, arrays: Arrays) -> Stored:
+    """Migrate and check what was read from a file, as far as is possible without the model."""
     header, arrays = migrated(header, arrays)
     counters = (header[x] for x in ("first", "issued", "seed", "declared arms"))
-    are_counts = all(type(n) is int and 0 <= n < 2**53 for n in counters)
+    are_counts = all(type(n) is int and 0 <= n < EXACT_INTEGERS for n in counters)
     require(are_counts and 0 <= header["clock"] < np.inf, "a counter is invalid")
     events = encoding.events_in(header, arrays, header["first"])
     require(header["declared arms"] <= len(events.form.arms), "it lacks some arms")
     pending = Decided(Events(events.form, arrays["pending"]), *arrays["chances"])
     _require_pending(pending, header["issued"])
-    masks, rng = _unpacked(arrays["masks"], header["declared arms"]), np.random.default_rng()
+    masks = _unpacked(arrays["masks"], header["declared arms"])
+    rng = np.random.default_rng()
     rng.bit_generator.state = header["random_state"]
     return Stored(header, arrays, events, pending, Mark(header["issued"], masks), rng)
 
@@ -111,6 +115,7 @@ def _require_pending(pending: Decided, issued: int) -> None:
 
 
 def _unpacked(packed: np.ndarray, count: int) -> tuple[Mask, ...]:
+    """Return the masks of ``count`` arms that ``_packed`` wrote, checked."""
     fits = packed.shape[1:] == (-(-count // 8),) and np.isin(packed, np.arange(256)).all()
     require(fits, "its tables have the wrong size")
     masks = np.unpackbits(packed.astype(np.uint8), axis=1, count=count).astype(bool)

@@ -16,6 +16,7 @@ import sqlalchemy as sa
 from numpy.testing import assert_allclose
 
 import pymc_arc as arc
+from pymc_arc.engine.learner import Learner
 from pymc_arc.storage.database import database, follower, log, snapshots, urls
 from tests.declare import ROUTES, bandit, clicks, contextual, fresh, gaussian, play
 
@@ -43,7 +44,7 @@ def assert_same(first, second):
 def test_every_call_reaches_the_others_as_it_would_one_bandit(declare, drift, join, monkeypatch):
     monkeypatch.setattr(follower, "SNAPSHOT_EVERY", 5)
     if declare in (ROUTES["moment"], ROUTES["sampling"]):  # They round differently in a batch.
-        monkeypatch.setattr(follower, "_FEW", 100)
+        monkeypatch.setattr(follower, "_SEPARATE_CALLS", 100)
     alone = bandit(declare, drift=drift)
     first, second = join(alone.copy()), join(alone.copy())
     for one, other in [(first, second), (second, first)]:
@@ -149,7 +150,7 @@ def test_connecting_reads_neither_the_old_events_nor_the_old_records(join, monke
     read, news = [], log.Log.news
     with monkeypatch.context() as patch:
         patch.setattr(log.Log, "news", lambda *x: read.append(news(*x)) or read[-1])
-        patch.delattr(snapshots.Parts, "take")
+        patch.delattr(snapshots.SnapshotEvents, "take")
         late = join(fresh(clicks))
         late.cancel(late.choose())
         pd.testing.assert_frame_equal(late.summary(), player.summary())
@@ -161,10 +162,8 @@ def test_connecting_reads_neither_the_old_events_nor_the_old_records(join, monke
 def test_a_decision_does_not_wait_while_others_outcomes_are_learnt(join, monkeypatch):
     first, second = (join(fresh(ROUTES["moment"])) for _ in range(2))
     first.update_many({"arm": ["a"] * 5, "y": [1] * 5})
-    gate, belief = threading.Event(), second._live.learner.belief
-    monkeypatch.setattr(
-        belief, "condition", lambda *x, own=belief.condition: gate.wait(60) and own(*x)
-    )
+    gate, learn = threading.Event(), Learner.learn
+    monkeypatch.setattr(Learner, "learn", lambda *x: gate.wait(60) and learn(*x))
     assert [second.choose().id, first.choose().id, second.choose().id] == [0, 1, 2]
     assert "0 pulls" in repr(second)
     gate.set()

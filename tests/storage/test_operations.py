@@ -187,7 +187,7 @@ def test_corrections_from_several_processes_at_once_all_count(join):
 
 def test_a_change_that_always_loses_gives_up(join, monkeypatch):
     def lose(*arguments):
-        raise database.Taken
+        raise database.WriteConflict
 
     player = join(fresh(clicks))
     monkeypatch.setattr(log.Log, "append", lose)

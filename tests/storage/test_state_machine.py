@@ -321,7 +321,7 @@ class Calls(RuleBasedStateMachine):
 def test_the_posterior_follows_from_the_record(method, drift, url, tmp_path, monkeypatch):
     monkeypatch.setattr(follower, "SNAPSHOT_EVERY", 6)
     monkeypatch.setattr(snapshots, "WINDOW", 2)
-    monkeypatch.setattr(snapshots, "_PART", 4)
+    monkeypatch.setattr(snapshots, "_EVENTS_PER_PART", 4)
     examples, Calls.steps = int(os.environ.get("ARC_TEST_EXAMPLES", 4)), 0
     options = settings(
         max_examples=examples,

@@ -7,26 +7,32 @@ import time
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import sqlalchemy as sa
+from sqlalchemy.engine.interfaces import DBAPIConnection, DBAPICursor
+from sqlalchemy.pool import ConnectionPoolEntry
 
 T = TypeVar("T")
 
-SILENCE = 5.0  # Seconds for which a server may leave one statement unanswered.
-_IDLE = 2  # Connections.
-_LONGEST_CALL = 60.0  # Seconds for which a fork waits.
-_TICK = 0.1  # Seconds between two looks at the calls that are under way.
+# These are round numbers that were not tuned.
+# Seconds for which a server may leave one statement unanswered. Less would notice a frozen server
+# sooner, and cut off more statements that are only slow.
+SILENCE = 5.0
+_IDLE = 2  # Connections that are kept open between calls. Each takes one of the server's.
+_LONGEST_CALL = 60.0  # Seconds for which a fork waits for other threads' calls to end.
+_TICK = 0.1  # Seconds between two looks for an overdue call.
+_FORK_TICK = 0.001  # Seconds between two looks, where a fork and a call wait for each other.
 
 
 class _Call:
-    """One thread's use of a connection."""
+    """One thread's use of a connection, and the time by which the server must answer it."""
 
     def __init__(self, silence: float) -> None:
         self.silence, self.deadline = silence, float("inf")
         self.socket: socket.socket | None = None
 
-    def expect_answer(self, connection: Any) -> None:
+    def expect_answer(self, connection: DBAPIConnection) -> None:
         if self.socket is None:  # It is a copy, so that its number cannot pass to another file.
             self.socket = socket.fromfd(connection.fileno(), socket.AF_INET, socket.SOCK_STREAM)
         self.deadline = time.monotonic() + self.silence
@@ -46,20 +52,25 @@ class _Calls:
         self._watcher = threading.Thread()
 
     def begin(self, call: _Call) -> None:
-        """The call is listed before it looks for a fork, and a fork before it looks for calls."""
-        own = threading.get_ident()
-        self.by_thread[own] = call
-        while self._forking - {own}:
-            del self.by_thread[own]
-            time.sleep(_TICK / 100)
-            self.by_thread[own] = call
+        """List this thread's call, once no other thread is about to fork.
+
+        A call is listed before it looks for a fork, and a fork before it looks for calls. So at
+        least one of the two sees the other.
+        """
+        thread = threading.get_ident()
+        self.by_thread[thread] = call
+        while self._forking - {thread}:
+            del self.by_thread[thread]
+            time.sleep(_FORK_TICK)
+            self.by_thread[thread] = call
 
     def end(self) -> None:
         call = self.by_thread.pop(threading.get_ident(), None)
         if call is not None and call.socket is not None:
             call.socket.close()
 
-    def expect_answer(self, connection: Any) -> None:
+    def expect_answer(self, connection: DBAPIConnection) -> None:
+        """Start the clock on this thread's call, and a thread to watch it if there is none."""
         if call := self.by_thread.get(threading.get_ident()):
             call.expect_answer(connection)
             if not self._watcher.is_alive():
@@ -75,13 +86,14 @@ class _Calls:
                         call.socket.shutdown(socket.SHUT_RDWR)
 
     def before_fork(self) -> None:
-        """A child would inherit SQLite's locks, and a server's sockets. So the fork waits for the
-        statements of other threads, which are brief, and then all connections are closed.
+        """Wait for other threads' statements, which are brief, and then close all connections.
+
+        A child would otherwise inherit SQLite's locks, and a server's sockets.
         """
         self._forking.add(threading.get_ident())
         deadline = time.monotonic() + _LONGEST_CALL
         while self.by_thread.keys() - {threading.get_ident()} and time.monotonic() < deadline:
-            time.sleep(_TICK / 100)
+            time.sleep(_FORK_TICK)
         for owner in list(self.owners):
             owner.close()
 
@@ -113,19 +125,22 @@ class Connections:
             sa.event.listen(engine, "connect", _on_connecting, insert=True)
             sa.event.listen(engine, "before_cursor_execute", _on_statement)
 
-    def run(self, silence: float, work: Callable[..., T], *arguments: Any) -> T:
-        """A connection that has failed is not used again, since it may be to a former primary."""
+    def run(self, silence: float, work: Callable[..., T], *arguments: object) -> T:
+        """Return ``work(connection, *arguments)``. A statement may take ``silence`` seconds.
+
+        A connection that has failed is not used again, since it may be to a former primary.
+        """
         connection: sa.Connection | None = None
         try:
             _CALLS.begin(_Call(silence))
             with suppress(IndexError):
                 connection = self._idle.pop()
             connection = connection or self._engine.connect()
-            found = work(connection, *arguments)
+            result = work(connection, *arguments)
             if len(self._idle) < self._most:
                 kept, connection = connection, None
                 self._idle.append(kept)
-            return found
+            return result
         finally:
             try:
                 if connection is not None:
@@ -139,9 +154,9 @@ class Connections:
                 self._idle.pop().close()
 
 
-def _on_connecting(connection: Any, record: Any) -> None:
+def _on_connecting(connection: DBAPIConnection, record: ConnectionPoolEntry) -> None:
     _CALLS.expect_answer(connection)
 
 
-def _on_statement(connection: sa.Connection, cursor: Any, *_: Any) -> None:
+def _on_statement(connection: sa.Connection, cursor: DBAPICursor, *_: object) -> None:
     _CALLS.expect_answer(cursor.connection)

@@ -1,12 +1,14 @@
-"""Events as the rows of a log, and back. A row says all in names and labels, as JSON, so whoever
-reads it needs no declaration.
+"""Events as the rows of a log, and back.
+
+A row holds names and labels, as JSON, so it can be read without the declaration that wrote it.
 """
 
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import repeat
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from pymc_arc.records.events import (
     ARM,
     CELLS,
     DECISION,
+    EXACT_INTEGERS,
     KIND,
     NONE,
     PASSES,
@@ -23,21 +26,27 @@ from pymc_arc.records.events import (
     Events,
     Kind,
 )
-from pymc_arc.records.form import CONTEXT, COUNTS, FOREIGN, INPUTS, OUTCOME, Cell, Codes, Form
-from pymc_arc.records.labels import text
+from pymc_arc.records.form import CONTEXT, COUNTS, FOREIGN, INPUTS, OUTCOME, Cell, Codes, Form, Step
+from pymc_arc.records.labels import Json, text
 
 _SECTIONS = INPUTS, CONTEXT, OUTCOME, COUNTS
-KINDS = [x.name.lower().replace("_", " ") for x in Kind]
+KINDS = [x.name.lower().replace("_", " ") for x in Kind]  # As the log spells them.
+_REMEMBERED = 1024  # JSON texts to cache for each form. A round number: a miss only costs time.
+
+_Labels: TypeAlias = Mapping[str, Mapping[float, str]]  # By name, the label of each level's number.
 
 
-class Row(NamedTuple):
-    """One of ``arc_events``. One of ``arc_decisions`` is read as the event that would cancel it."""
+class LogRow(NamedTuple):
+    """A row of either log. The fields are columns, which ``docs/storage.md`` describes.
 
-    kind: str
-    decision: int | None
-    declaration: int | None
-    arm: str | None
-    inputs: str | None
+    A row of ``arc_decisions`` is read as an event that would close it, with no ``position``.
+    """
+
+    kind: str  # One of KINDS.
+    decision: int | None  # The id of the decision that it closes, or that it is.
+    declaration: int | None  # The number of the declaration that wrote it.
+    arm: str | None  # The arm's label as text.
+    inputs: str | None  # This and the next three are JSON objects by name.
     context: str | None
     outcome: str | None
     counts: str | None
@@ -45,31 +54,45 @@ class Row(NamedTuple):
     span: float
     passes: float
     key: str | None
-    replaces: int | None
-    revises: int | None
-    probability: Any = None
-    available: str | None = None
-    call: Any = None
-    position: Any = None
+    replaces: int | None  # The position of the event that it corrects,
+    revises: int | None  # and the id of that event's decision.
+    probability: float | None = None  # Only a decision has this,
+    available: str | None = None  # and this: a JSON list of the arms allowed, or None for all.
+    call: int = 0  # The tag that the rows of one call share.
+    position: int | None = None  # An event's number plus 1, once it is in the log.
+
+    @property
+    def id(self) -> int:
+        """The id of the decision that this row is."""
+        assert self.decision is not None
+        return self.decision
+
+    @property
+    def number(self) -> int:
+        """The number, in the record, of the event that this row is."""
+        assert self.position is not None
+        return self.position - 1
 
 
-def as_json(
-    cells: Sequence[Cell], values: Sequence[float], labels: Mapping[str, Any]
-) -> str | None:
-    """Return values by name. An axis is an object if it has labels, and otherwise a list."""
-    found: dict[Any, Any] = {}
+def as_json(cells: Sequence[Cell], values: Sequence[float], labels: _Labels) -> str | None:
+    """Return the values that are not NaN as a JSON object by name, or None if there are none.
+
+    An axis is an object if it has labels, and otherwise a list.
+    """
+    by_name: dict[Step, Json] = {}
     for (section, name, path), value in zip(cells, values):
-        if value == value:
+        if not math.isnan(value):
             *within, last = name, *path
-            place = found
+            place = by_name
             for step in within:
                 place = place.setdefault(step, {})
-            plain = int(value) if abs(value) < 2**53 and value == int(value) else value
+            plain = int(value) if abs(value) < EXACT_INTEGERS and value == int(value) else value
             place[last] = plain if section == COUNTS else labels.get(name, {}).get(value, plain)
-    return json.dumps(_with_lists(found), ensure_ascii=False) if found else None
+    return json.dumps(_with_lists(by_name), ensure_ascii=False) if by_name else None
 
 
-def _with_lists(value: Any) -> Any:
+def _with_lists(value: Json) -> Json:
+    """Return nested dicts with each one whose keys are positions turned into a list."""
     if not isinstance(value, dict):
         return value
     if all(isinstance(x, int) for x in value):
@@ -77,18 +100,19 @@ def _with_lists(value: Any) -> Any:
     return {str(step): _with_lists(x) for step, x in value.items()}
 
 
-def labels_of(form: Form) -> dict[str, dict[float, str]]:
+def labels_of(form: Form) -> _Labels:
     return {name: {code: x for x, code in codes.items()} for name, codes in form.levels.items()}
 
 
 class _Speller:
-    """Spells out the events of one form. Most of their values recur, so those are remembered."""
+    """Turns the events of one form into rows. Most values recur, so their JSON is cached."""
 
     def __init__(self, form: Form) -> None:
         self._form, self._labels = form, labels_of(form)
         self._sections = [[x for x in form.cells if x.section == name] for name in _SECTIONS]
         self._columns = [[CELLS + form.places[x] for x in cells] for cells in self._sections]
-        self._section, self._arm = lru_cache(1024)(self._json), lru_cache(1024)(self._action)
+        self._section = lru_cache(_REMEMBERED)(self._json)
+        self._arm = lru_cache(_REMEMBERED)(self._action)
 
     def _json(self, section: int, *values: float) -> str | None:
         return as_json(self._sections[section], values, self._labels)
@@ -97,14 +121,15 @@ class _Speller:
         form = self._form
         return text(form.arms[arm]), as_json(form.inputs, form.table[arm].tolist(), self._labels)
 
-    def __call__(self, row: list[float], key: str | None, declaration: int) -> Row:
+    def __call__(self, row: list[float], key: str | None, declaration: int) -> LogRow:
         inputs, context, outcome, counts = (
             self._section(k, *[row[i] for i in columns]) if columns else None
             for k, columns in enumerate(self._columns)
         )
         arm, inputs = (None, inputs) if row[ARM] == NONE else self._arm(int(row[ARM]))
-        id, is_first = None if row[DECISION] == NONE else int(row[DECISION]), row[REPLACES] == NONE
-        return Row(
+        id = None if row[DECISION] == NONE else int(row[DECISION])
+        is_first = row[REPLACES] == NONE
+        return LogRow(
             kind=KINDS[int(row[KIND])],
             decision=id if is_first else None,
             declaration=declaration,
@@ -122,20 +147,22 @@ class _Speller:
         )
 
 
-def written(events: Events, declaration: int) -> list[Row]:
+def written(events: Events, declaration: int) -> list[LogRow]:
+    """Return a row of the log for each event, with no call or position yet."""
     spell = events.form.derived.get("speller", lambda: _Speller(events.form))
     keys = repeat(None) if events.keys is None else events.keys
     return [spell(row, key, declaration) for row, key in zip(events.rows.tolist(), keys)]
 
 
 class _Parser:
-    """Gathers the cells and the levels that some rows have."""
+    """Reads the JSON of some rows into cells, and numbers the levels that it meets."""
 
     def __init__(self, categories: frozenset[str]) -> None:
         self.levels: dict[str, Codes] = {}
         self._categories = categories
 
     def columns(self, section: str, texts: Sequence[str | None]) -> tuple[list[Cell], np.ndarray]:
+        """Return the cells that one section's texts have, and their values as (texts, cells)."""
         distinct: dict[str | None, int] = {}
         which = [distinct.setdefault(x, len(distinct)) for x in texts]
         parsed = [dict(self._cells(section, (), json.loads(x))) if x else {} for x in distinct]
@@ -144,8 +171,9 @@ class _Parser:
         return cells, np.array(values, float).reshape(len(parsed), len(cells))[which]
 
     def _cells(
-        self, section: str, path: tuple[Any, ...], value: Any
+        self, section: str, path: tuple[Json, ...], value: Json
     ) -> Iterator[tuple[Cell, float]]:
+        """Yield each cell within some parsed JSON, with its number. ``path`` leads to it."""
         if isinstance(value, dict | list):
             for step, x in value.items() if isinstance(value, dict) else enumerate(value):
                 yield from self._cells(section, (*path, step), x)
@@ -156,9 +184,10 @@ class _Parser:
             yield Cell(section, path[0], path[1:]), value
 
 
-def read(rows: Sequence[Row], own: Form) -> Events:
-    """Return events under a form that begins with ``own``."""
-    parser, arms = _Parser(own.categories), dict[tuple[Any, Any], int]()
+def read(rows: Sequence[LogRow], declared: Form) -> Events:
+    """Return the events of some rows, under a form that begins with the ``declared`` one."""
+    parser = _Parser(declared.categories)
+    arms: dict[tuple[str, str | None], int] = {}  # Numbered as met, by label and inputs.
     heads = [
         (
             NONE if x.arm is None else arms.setdefault((x.arm, x.inputs), len(arms)),
@@ -177,12 +206,13 @@ def read(rows: Sequence[Row], own: Form) -> Events:
         parser.columns(x, [getattr(y, x) for y in rows]) for x in (CONTEXT, OUTCOME, COUNTS)
     ]
     cells = tuple(cell for each, _ in sections for cell in each)
-    form = Form([x for x, _ in arms], tuple(inputs), table, cells, parser.levels, own.categories)
-    events = Events.blank(form, len(rows))
-    events.rows[:, [ARM, WEIGHT, SPAN, PASSES, DECISION, REPLACES, KIND]] = np.reshape(
-        heads, (-1, 7)
+    form = Form(
+        [x for x, _ in arms], tuple(inputs), table, cells, parser.levels, declared.categories
     )
+    events = Events.blank(form, len(rows))
+    head_columns = [ARM, WEIGHT, SPAN, PASSES, DECISION, REPLACES, KIND]
+    events.rows[:, head_columns] = np.reshape(heads, (-1, len(head_columns)))
     events.rows[:, CELLS:] = np.hstack([values for _, values in sections])
     if any(x.key is not None for x in rows):
         events = events._replace(keys=np.array([x.key for x in rows], object))
-    return events.under(own)
+    return events.under(declared)

@@ -1,10 +1,10 @@
 """Make the tables, or bring those of an earlier release up to date in one transaction."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import lru_cache
 from itertools import groupby, islice
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import sqlalchemy as sa
@@ -12,12 +12,23 @@ import sqlalchemy as sa
 from pymc_arc.records.form import CONTEXT, OUTCOME, Form
 from pymc_arc.storage import migration
 from pymc_arc.storage.database import rows, snapshots, tables
-from pymc_arc.storage.database.database import Database
-from pymc_arc.storage.database.tables import DECISIONS, DECLARATIONS, EVENTS, SCHEMA, SNAPSHOTS
+from pymc_arc.storage.database.database import Database, ResultRows
+from pymc_arc.storage.database.tables import (
+    DECISIONS,
+    DECLARATIONS,
+    EVENTS,
+    ROWS_PER_STATEMENT,
+    SCHEMA,
+    SNAPSHOTS,
+)
 
-_SET_UP = 0x415243  # PostgreSQL's advisory lock for changing the tables.
-_SLOWEST = 3600.0  # Seconds that one statement of a migration may take.
-_CHUNK = 5000
+_SET_UP = 0x415243  # PostgreSQL's advisory lock for changing the tables. It is "ARC" in ASCII.
+_SLOWEST = 3600.0  # Seconds that one statement of a migration may take. It is a generous guess.
+_REMEMBERED = 4096  # Rewritten JSON texts to cache. A round number: a miss only costs time.
+
+_Changes: TypeAlias = dict[str, object]  # New values for one row, by column.
+
+# The columns that schema 2 added to schema 1, and those that it dropped.
 _ADDED = {
     DECISIONS: ["call", "inputs"],
     EVENTS: ["inputs", "counts", "span", "passes", "key", "replaces", "revises"],
@@ -28,9 +39,10 @@ _DROPPED = {EVENTS: ["total", "clock", "rounds"], SNAPSHOTS: ["length"], DECLARA
 
 
 def set_up(database: Database) -> None:
+    """Create or migrate the tables if they need it, and refuse those of a later release."""
     version = database.run(_version)
     if version is None or version < tables.VERSION:
-        version = database.transaction(_bring_up, database, silence=version and _SLOWEST)
+        version = database.transaction(_bring_up, database, silence=_SLOWEST if version else None)
     if version != tables.VERSION:
         raise ValueError(
             f"The schema of {database.name} has version {version}, and this release reads version "
@@ -38,12 +50,13 @@ def set_up(database: Database) -> None:
         )
 
 
-def _version(connection: sa.Connection) -> Any:
+def _version(connection: sa.Connection) -> int | None:
     has_tables = sa.inspect(connection).has_table(SCHEMA.name)
     return connection.scalar(sa.select(SCHEMA)) if has_tables else None
 
 
-def _bring_up(connection: sa.Connection, database: Database) -> Any:
+def _bring_up(connection: sa.Connection, database: Database) -> int | None:
+    """Create or migrate the tables, unless another process just has, and return their version."""
     if not database.is_sqlite:
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_SET_UP)))
     if (version := _version(connection)) is None:
@@ -56,16 +69,17 @@ def _bring_up(connection: sa.Connection, database: Database) -> Any:
 
 
 def _from_1(connection: sa.Connection, database: Database) -> None:
-    """A row needed its declaration's labels to be read, and its time followed from its call.
+    """Migrate schema 1 to schema 2.
 
-    The tables are altered in place, so that their grants and triggers stay.
+    In schema 1 a row needed its declaration's labels to be read, and its time followed from its
+    call. The tables are altered in place, so that their grants and triggers stay.
     """
     for table, names in _ADDED.items():
         for name in names:
             column = sa.schema.CreateColumn(table.c[name]).compile(connection)
             connection.exec_driver_sql(f"ALTER TABLE {table.name} ADD COLUMN {column}")
     for bandit in connection.scalars(sa.select(DECLARATIONS.c.bandit).distinct()).all():
-        _Bandit(connection, database, bandit).migrate()
+        _BanditInSchema1(connection, database, bandit).migrate()
     for table, names in _DROPPED.items():
         for name in names:
             connection.exec_driver_sql(f"ALTER TABLE {table.name} DROP COLUMN {name}")
@@ -73,8 +87,8 @@ def _from_1(connection: sa.Connection, database: Database) -> None:
         index.create(connection)
 
 
-class _Bandit:
-    """One bandit's rows in schema 1."""
+class _BanditInSchema1:
+    """Rewrites one bandit's rows from schema 1, while the tables have both schemas' columns."""
 
     def __init__(self, connection: sa.Connection, database: Database, name: str) -> None:
         self._connection, self._source, self._name = connection, database.name, name
@@ -85,20 +99,22 @@ class _Bandit:
         self._arms = {
             number: {x: i for i, x in enumerate(form.texts)} for number, form in self._forms.items()
         }
-        self._action, self._spelt = lru_cache(4096)(self._action_of), lru_cache(4096)(self._respelt)
+        self._action = lru_cache(_REMEMBERED)(self._action_of)
+        self._spelt = lru_cache(_REMEMBERED)(self._respelt)
 
-    def _select(self, table: sa.Table, *names: str) -> Sequence[Any]:
-        own: Any = (
+    def _select(self, table: sa.Table, *names: str) -> ResultRows:
+        statement: sa.Select = (
             sa.select(*map(sa.column, names)).select_from(table).where(table.c.bandit == self._name)
         )
-        return self._connection.execute(own.order_by(*table.primary_key)).all()
+        return self._connection.execute(statement.order_by(*table.primary_key)).all()
 
-    def _update(self, table: sa.Table, changes: Iterator[dict[str, Any]]) -> None:
-        own = (table.c.bandit == self._name) & (
+    def _update(self, table: sa.Table, changes: Iterator[_Changes]) -> None:
+        """Update rows, each of which is named by the "number" among its changes."""
+        condition = (table.c.bandit == self._name) & (
             table.primary_key.columns[1] == sa.bindparam("number")
         )
-        while chunk := [*islice(changes, _CHUNK)]:
-            self._connection.execute(table.update().where(own), chunk)
+        while chunk := [*islice(changes, ROWS_PER_STATEMENT)]:
+            self._connection.execute(table.update().where(condition), chunk)
 
     def migrate(self) -> None:
         made = self._select(DECISIONS, "id", "declaration", "arm", "context")
@@ -117,27 +133,31 @@ class _Bandit:
 
     def _put_first(self, position: int) -> None:
         """Move a row to the start of the log, by way of numbers that no row has."""
-        own, c = EVENTS.update().where(EVENTS.c.bandit == self._name), EVENTS.c.position
-        self._connection.execute(own.where(c <= position).values(position=-(c % position) - 1))
-        self._connection.execute(own.where(c < 0).values(position=-c))
+        update, c = EVENTS.update().where(EVENTS.c.bandit == self._name), EVENTS.c.position
+        self._connection.execute(update.where(c <= position).values(position=-(c % position) - 1))
+        self._connection.execute(update.where(c < 0).values(position=-c))
 
-    def _events(self, call: list[Any], actions: dict[int, Any]) -> Iterator[dict[str, Any]]:
-        """An event that only closed a decision gains that decision's arm and context."""
-        blank = dict.fromkeys(["declaration", "arm", "inputs", "context"])
+    def _events(self, call: ResultRows, actions: dict[int, _Changes]) -> Iterator[_Changes]:
+        """Yield the changes to the events of one call.
+
+        An event that only closed a decision gains that decision's arm and context, from
+        ``actions``.
+        """
+        blank: _Changes = dict.fromkeys(["declaration", "arm", "inputs", "context"])
         for row, span, passes in zip(call, *self._times(call)):
-            own = actions.get(row.decision, blank) | {"kind": row.kind, "outcome": None}
+            changes = actions.get(row.decision, blank) | {"kind": row.kind, "outcome": None}
             if row.kind == "outcome":
-                own |= self._action(row.declaration, row.arm, row.context)
-                own["outcome"] = self._spelt(row.declaration, OUTCOME, row.outcome)
-                own["kind"] = row.kind if row.total is None else "made up"
-            yield own | {
+                changes |= self._action(row.declaration, row.arm, row.context)
+                changes["outcome"] = self._spelt(row.declaration, OUTCOME, row.outcome)
+                changes["kind"] = row.kind if row.total is None else "made up"
+            yield changes | {
                 "number": row.position,
                 "span": span,
                 "passes": passes,
                 "weight": row.weight or 0.0,
             }
 
-    def _times(self, call: list[Any]) -> tuple[list[float], list[float]]:
+    def _times(self, call: ResultRows) -> tuple[list[float], list[float]]:
         """Return the span of each row of one call, and the rounds that pass after it."""
         weights = np.array([x.weight or 0.0 for x in call])
         span, passes = 0 * weights, np.array([float(x.rounds or 0) for x in call])
@@ -154,12 +174,13 @@ class _Bandit:
             passes = span * (np.diff(group, append=-1) != 0)
         return span.tolist(), passes.tolist()
 
-    def _drift(self) -> int:
-        """Return the first declaration's kind of drift, as ``migration.spans`` takes it."""
+    def _drift(self) -> migration.DriftKind:
+        """Return the kind of drift of the first declaration that has a state."""
         state = next(x.state for x in self._select(SNAPSHOTS, "state") if x.state is not None)
-        return len(snapshots.unpacked(state, self._source)[0]["declaration"]["facts"]["drift"])
+        return migration.DriftKind.of(snapshots.unpacked(state, self._source)[0])
 
-    def _action_of(self, declaration: int, arm: str, context: str | None) -> dict[str, Any]:
+    def _action_of(self, declaration: int, arm: str, context: str | None) -> _Changes:
+        """Return the columns that say what was done, with the arm's inputs spelt out."""
         form = self._forms[declaration]
         row = form.table[self._arms[declaration][arm]].tolist()
         return {
@@ -170,18 +191,21 @@ class _Bandit:
         }
 
     def _respelt(self, declaration: int, section: str, written: str | None) -> str | None:
-        """Arrays were flat lists."""
+        """Return a context or an outcome in schema 2's JSON. Schema 1 had flat lists."""
         form: Form = self._forms[declaration]
         cells, values = [], []
         for name, value in json.loads(written or "{}").items():
             cells += form.named(section, name)
             for x in value if isinstance(value, list) else [value]:
-                values.append(
-                    np.nan if x is None else _code(form, name, x) if isinstance(x, str) else x
-                )
+                values.append(_number(form, name, x))
         return rows.as_json(cells, values, rows.labels_of(form))
 
 
-def _code(form: Form, name: str, label: str) -> float:
-    """A label that is no longer listed was one of several for a response that is not a success."""
-    return form.levels[name].get(label, 0.0)
+def _number(form: Form, name: str, written: float | str | None) -> float:
+    """Return the number for one element of schema 1's JSON.
+
+    A label that the form does not list is one of a binary response's several failures, and so 0.
+    """
+    if isinstance(written, str):
+        return form.levels[name].get(written, 0.0)
+    return np.nan if written is None else written

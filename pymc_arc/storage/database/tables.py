@@ -1,30 +1,38 @@
 """The schema. ``docs/storage.md`` says what each column holds."""
 
-from typing import Any
-
 import sqlalchemy as sa
 
 VERSION = 2
+ROWS_PER_STATEMENT = 5000  # A round number: more would spare round trips, and take more memory.
 METADATA = sa.MetaData()
 
 
-def _key(*names: str) -> list[sa.Column[Any]]:
+def _key(*names: str) -> list[sa.Column]:
+    """Return the columns of a primary key: the bandit's name, and then some integers."""
     numbers = (sa.Column(x, sa.BigInteger, primary_key=True, autoincrement=False) for x in names)
     return [sa.Column("bandit", sa.Text, primary_key=True), *numbers]
 
 
-def _now() -> sa.Column[Any]:
+def _now() -> sa.Column:
     return sa.Column("at", sa.DateTime(timezone=True), server_default=sa.func.now(), nullable=False)
 
 
-def _number(name: str, kind: Any) -> sa.Column[Any]:
+def _number(name: str, kind: type[sa.BigInteger | sa.Double]) -> sa.Column:
+    """Return a column that defaults to 0, so that it can be added to a table that has rows."""
     return sa.Column(name, kind, server_default=sa.text("0"), nullable=False)
 
 
 def _unique_where_given(table: sa.Table, name: str) -> sa.Index:
+    """Return an index under which no two of a bandit's rows share a value, NULL aside."""
     column = table.c[name]
-    where = {"sqlite_where": column.is_not(None), "postgresql_where": column.is_not(None)}
-    return sa.Index(f"{table.name}_{name}", column, table.c.bandit, unique=True, **where)  # type: ignore[arg-type]
+    return sa.Index(
+        f"{table.name}_{name}",
+        column,
+        table.c.bandit,
+        unique=True,
+        sqlite_where=column.is_not(None),
+        postgresql_where=column.is_not(None),
+    )
 
 
 SCHEMA = sa.Table("arc_schema", METADATA, sa.Column("version", sa.Integer, nullable=False))

@@ -4,11 +4,14 @@ import os
 from contextlib import closing
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
 
 import sqlalchemy as sa
+from sqlalchemy.engine.interfaces import DBAPIConnection, DBAPICursor
+from sqlalchemy.pool import ConnectionPoolEntry
 
+# Both are round numbers, short enough for a call to try again within ``database.PATIENCE``.
 ATTEMPT = 2  # Seconds for which one try waits for a lock.
+_CONNECT_TIMEOUT = 4  # Seconds for which one try waits to reach a server.
 _SETTINGS = [
     f"lock_timeout = '{ATTEMPT}s'",
     "idle_in_transaction_session_timeout = '60s'",  # A frozen client must not block others.
@@ -23,26 +26,33 @@ _FOR_TRANSACTION = "; ".join([f"SET {_ISOLATION}", *(f"SET LOCAL {x}" for x in _
 _DRIVERS = {"sqlite": ("pysqlite",), "postgresql": ("psycopg", "psycopg2")}
 
 
-def parsed(url: Any) -> sa.URL:
-    """SQLAlchemy's own errors may quote the URL, so none is chained."""
+def parsed(url: str | sa.URL) -> sa.URL:
+    """Return a URL that names a supported database and its driver, or refuse it.
+
+    SQLAlchemy's own errors may quote the password, so none is chained.
+    """
     try:
-        found = sa.make_url(url)
+        result = sa.make_url(url)
     except (sa.exc.ArgumentError, ValueError):
-        found = None
-    if found is None or "@" in (found.host or "") or (found.host and "@" in (found.database or "")):
+        result = None
+    if (
+        result is None
+        or "@" in (result.host or "")
+        or (result.host and "@" in (result.database or ""))
+    ):
         raise ValueError(
             "`url` must be like sqlite:///bandit.db or postgresql://user:password@host/database, "
             "with any @ or / in the password percent-encoded."
         )
-    backend, _, driver = found.drivername.partition("+")
+    backend, _, driver = result.drivername.partition("+")
     backend = "postgresql" if backend == "postgres" else backend
     if backend not in _DRIVERS:
-        raise ValueError(f"The database must be SQLite or PostgreSQL, not {found.drivername!r}.")
+        raise ValueError(f"The database must be SQLite or PostgreSQL, not {result.drivername!r}.")
     if driver and driver not in _DRIVERS[backend]:
         raise ValueError(f"The driver {driver!r} cannot be used. Begin the URL with {backend}://.")
     if backend == "postgresql" and not driver:
         driver = "psycopg2" if find_spec("psycopg2") and not find_spec("psycopg") else "psycopg"
-    return found.set(drivername=f"{backend}+{driver or 'pysqlite'}")
+    return result.set(drivername=f"{backend}+{driver or 'pysqlite'}")
 
 
 def is_in_memory(url: sa.URL) -> bool:
@@ -53,6 +63,7 @@ def is_in_memory(url: sa.URL) -> bool:
 
 
 def without_password(message: str, url: sa.URL) -> str:
+    """Return the first line of a driver's message, with the URL's password blanked out."""
     for password in filter(None, [url.password, *url.normalized_query.get("password", ())]):
         message = message.replace(str(password), "***")
     return message.strip().partition("\n")[0]
@@ -63,8 +74,11 @@ def engine_for(url: sa.URL) -> sa.Engine:
 
 
 def _sqlite(url: sa.URL) -> sa.Engine:
-    """A write-ahead log lets readers go on while one writes. Each commit is synced to the disk."""
-    pool: dict[str, Any] = {"poolclass": sa.NullPool}
+    """Return an engine whose write-ahead log lets readers go on while one process writes.
+
+    Each commit is synced to the disk.
+    """
+    pool: dict[str, object] = {"poolclass": sa.NullPool}
     if is_in_memory(url):  # It lasts as long as its one connection, which threads take in turn.
         pool = {
             "poolclass": sa.QueuePool,
@@ -78,14 +92,14 @@ def _sqlite(url: sa.URL) -> sa.Engine:
     engine = sa.create_engine(url, isolation_level="AUTOCOMMIT", connect_args=arguments, **pool)
 
     @sa.event.listens_for(engine, "connect")
-    def prepare(connection: Any, record: Any) -> None:
+    def prepare(connection: DBAPIConnection, record: ConnectionPoolEntry) -> None:
         connection.executescript("PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL")
 
     return engine
 
 
 def _postgresql(url: sa.URL) -> sa.Engine:
-    usual = {"connect_timeout": 4, "client_encoding": "utf8"}
+    usual = {"connect_timeout": _CONNECT_TIMEOUT, "client_encoding": "utf8"}
     arguments = {name: x for name, x in usual.items() if name not in url.query}
     engine = sa.create_engine(
         url, isolation_level="AUTOCOMMIT", connect_args=arguments, poolclass=sa.NullPool
@@ -96,15 +110,18 @@ def _postgresql(url: sa.URL) -> sa.Engine:
     return engine
 
 
-def _prepare_session(connection: Any, record: Any) -> None:
-    """A pooler may hand the server's session to another client after any transaction. So behind
-    one nothing is prepared, and each statement goes in one message with settings that end with it.
+def _prepare_session(connection: DBAPIConnection, record: ConnectionPoolEntry) -> None:
+    """Apply the settings to a new PostgreSQL session, unless it is behind a pooler.
+
+    A pooler may hand the server's session to another client after any transaction. So behind one
+    nothing is prepared, and each statement goes in one message with settings that end with it.
 
     A pooler shows itself by giving a process id of its own making, which it needs for cancelling.
     """
     with closing(connection.cursor()) as cursor:
         cursor.execute("SELECT pg_backend_pid()")
-        record.info["is_pooled"] = cursor.fetchone()[0] != connection.info.backend_pid
+        [(server_pid,)] = cursor.fetchall()
+        record.info["is_pooled"] = server_pid != connection.info.backend_pid
         if not record.info["is_pooled"]:
             cursor.execute(_FOR_SESSION)
         elif hasattr(connection, "prepare_threshold"):  # psycopg2 works this way by itself.
@@ -113,13 +130,20 @@ def _prepare_session(connection: Any, record: Any) -> None:
 
 
 def _with_settings(
-    connection: sa.Connection, cursor: Any, statement: str, values: Any, context: Any, many: bool
-) -> tuple[str, Any]:
+    connection: sa.Connection,
+    cursor: DBAPICursor,
+    statement: str,
+    values: object,
+    context: object,
+    many: bool,
+) -> tuple[str, object]:
+    """Put the settings in front of a statement that goes through a pooler."""
     is_plain = many or not connection.info["is_pooled"] or statement in ("BEGIN", "COMMIT")
     return statement if is_plain else f"{_FOR_TRANSACTION}; {statement}", values
 
 
-def _to_last_result(connection: sa.Connection, cursor: Any, *_: Any) -> None:
+def _to_last_result(connection: sa.Connection, cursor: DBAPICursor, *_: object) -> None:
+    """Skip the results of those settings, which psycopg gives before the statement's own."""
     if connection.info["is_pooled"] and connection.dialect.driver == "psycopg":
         while cursor.nextset():
             continue
