@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_arc as arc
-from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.program import evaluate
 from tests import declare
 from tests.declare import bandit
 
@@ -92,7 +92,7 @@ def test_the_model_and_the_likelihoods_that_are_handed_out():
     expected = np.log([law.pmf(2), law.sf(3), law.sf(3), law.cdf(1)])
     assert_allclose(fit["log_likelihood"]["y"].values[0, 0], expected)
     model = found.to_model()
-    [found] = Program(model.value_vars, [model.datalogp])(np.log([rate, 1.0]))
+    [found] = evaluate(model.datalogp, given={model.value_vars[0]: np.log([rate, 1.0])})
     assert_allclose(found, expected.sum())
 
 

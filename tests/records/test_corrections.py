@@ -16,9 +16,9 @@ from tests.families import FAMILIES
 
 
 def assert_same_belief(found, expected, rtol=1e-9):
-    a, b = (x._learner.belief.coordinates.at(x._learner.state, ()) for x in (found, expected))
-    assert_allclose(a[0], b[0], rtol, 1e-12)
-    assert_allclose(a[1], b[1], rtol, 1e-12)
+    a, b = found.evaluate_dynamics(), expected.evaluate_dynamics()
+    assert_allclose(a.m, b.m, rtol, 1e-12)
+    assert_allclose(a.d, b.d, rtol, 1e-12)
 
 
 def refuse_to_relearn(monkeypatch):

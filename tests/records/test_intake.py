@@ -90,9 +90,11 @@ def test_an_empty_frame_changes_nothing():
         (np.ones((2, 2)), "Expected a DataFrame"),
     ],
 )
-def test_a_bad_frame_is_refused_whole(frame, message):
+def test_a_bad_frame_is_refused_whole(frame, message, tmp_path):
     player = _declared().copy()
+    player.save(tmp_path / "before")
     with pytest.raises(ValueError, match=message):
         player.update_many(frame)
     assert len(player.history) == 0
-    assert player._learner.state is _declared()._learner.state
+    player.save(tmp_path / "after")
+    assert (tmp_path / "after").read_bytes() == (tmp_path / "before").read_bytes()

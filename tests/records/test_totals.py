@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_arc as arc
+from pymc_arc.graphs.program import Program
 from tests.declare import ROUTES, bandit, clicks, contextual, fresh, gaussian, shared
 
 
@@ -55,25 +56,44 @@ MODELS = {
     "vector": vector,
     "Multinomial": multinomial,
 }
+OUTCOMES = {
+    "Bernoulli": lambda rng, n: {"y": rng.binomial(1, 0.5, n)},
+    "Binomial": lambda rng, n: {"y": rng.binomial(6, 0.5, n)},
+    "Poisson": lambda rng, n: {"y": rng.poisson(2, n)},
+    "Geometric": lambda rng, n: {"y": rng.geometric(0.4, n)},
+    "NegativeBinomial": lambda rng, n: {"y": rng.negative_binomial(2, 0.5, n)},
+    "Exponential": lambda rng, n: {"y": rng.exponential(size=n)},
+    "Gamma": lambda rng, n: {"y": rng.gamma(2.5, size=n)},
+    "Normal": lambda rng, n: {"y": rng.normal(size=n)},
+    "unknown noise": lambda rng, n: {"y": rng.normal(size=n)},
+    "two outcomes": lambda rng, n: {"y": rng.binomial(1, 0.5, n), "z": rng.poisson(3, n)},
+    "vector": lambda rng, n: {"y": rng.poisson(3, (n, 2))},
+    "Multinomial": lambda rng, n: {"y": rng.multinomial(4, [0.2, 0.3, 0.5], n)},
+}
 PULLS = np.array([7, 1, 4])
+
+
+def log_likelihoods(player):
+    """Return the log-likelihood of a bandit's history at 20 fixed values of the unknowns."""
+    model, rng = player.to_model(), np.random.default_rng(1)
+    run = Program(model.value_vars, [model.datalogp])
+    start = model.initial_point(0)
+    shapes = [start[x.name].shape for x in model.value_vars]
+    return np.array([run(*(rng.normal(size=x) for x in shapes))[0] for _ in range(20)])
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_totals_have_the_likelihood_of_their_pulls(name):
-    summed, rng = bandit(MODELS[name]), np.random.default_rng(0)
-    single, belief, arm = summed.copy(), summed._learner.belief, np.repeat(range(3), PULLS)
-    truth = [x.repeat(len(arm), axis=0) for x in belief.draw(summed._learner.state, 1, rng)]
-    ys = dict(zip("yz", (y[range(len(arm)), arm] for y in belief.rewards.simulate(truth, (), rng))))
-    single.update_many({"arm": np.array(list("abc"))[arm], **ys})
+    summed = bandit(MODELS[name])
+    single = summed.copy()
+    ys = OUTCOMES[name](np.random.default_rng(0), PULLS.sum())
+    single.update_many({"arm": np.repeat(list("abc"), PULLS), **ys})
     ys |= {"y_squares": ys["y"] ** 2} if name == "unknown noise" else {}
     sums = {key: np.add.reduceat(y, PULLS.cumsum() - PULLS) for key, y in ys.items()}
     summed.update_many({"arm": list("abc"), "n": PULLS, **sums}, totals="n")
-    points = belief.density.unconstrain(belief.draw(summed._learner.knowledge.start, 20, rng))
-    ours, theirs = (
-        belief.density.likelihood(points, x._learner.past())[0] for x in (summed, single)
-    )
-    assert np.ptp(ours - theirs) < 1e-8
-    assert summed._learner.history.by_arm().tolist() == PULLS.tolist()
+    ours, theirs = log_likelihoods(summed), log_likelihoods(single)
+    assert np.ptp(ours - theirs) < 1e-8 < np.ptp(ours)
+    assert summed.summary().pulls.tolist() == PULLS.tolist()
     if summed.method == "conjugate":
         assert_allclose(summed.scores().expected_reward, single.scores().expected_reward)
 
@@ -129,8 +149,7 @@ def test_under_drift_each_weighted_pull_is_a_round(declare, kind):
     for each in (batch, weighted):
         assert_allclose(each.summary()[["mean", "sd"]], single.summary()[["mean", "sd"]])
         if kind == "forgetting":
-            ours, theirs = (np.sort(x._learner.past().merged().weight) for x in (each, single))
-            assert_allclose(ours, theirs)
+            assert_allclose(log_likelihoods(each), log_likelihoods(single))
 
 
 def test_under_drift_a_total_is_spread_over_its_rounds():

@@ -20,10 +20,13 @@ def keep(request, tmp_path):
         path = tmp_path / "file"
         return lambda x: x.save(path), lambda x, **options: x.restore(path, **options)
 
-    def connect(player, **options):
-        return player.connect(f"sqlite:///{tmp_path}/db", **options)
+    connected = []
 
-    return lambda x: x._live.store or connect(x), connect
+    def connect(player, **options):
+        connected.append(player.connect(f"sqlite:///{tmp_path}/db", **options))
+        return player
+
+    return lambda x: x in connected or connect(x), connect
 
 
 def headlines(labels="ABC", sd=1, **options):

@@ -21,7 +21,7 @@ from numpy.testing import assert_allclose
 
 import pymc_arc as arc
 from pymc_arc.records import events
-from pymc_arc.storage import file
+from pymc_arc.storage import disk, file
 from pymc_arc.storage.migration import migrated
 from tests.declare import (
     ROUTES,
@@ -80,15 +80,17 @@ def test_version_1_files_open(route, saved_by):
     assert player.choose().id == 32
 
 
-def test_a_file_with_an_anchor_opens():
+def test_a_file_with_an_anchor_opens(tmp_path):
     """The general moment route saves the Gaussian at which it last measured a pull's evidence."""
     path = FIXTURES / "v2-anchored-pymc6.arc"
     player, expected = (
         fresh(overdispersed).restore(path),
         json.loads(path.with_suffix(".json").read_text()),
     )
-    state = player._learner.state
-    assert (state.anchor_m != state.m).any()
+    player.save(tmp_path / "again")
+    _, arrays = file.read(tmp_path / "again")
+    m, anchor_m = arrays["state 0"], arrays["state 3"]
+    assert m.shape == anchor_m.shape and (anchor_m != m).any()
     assert player.history[[*expected["history"]]].to_dict("list") == expected["history"]
     assert_allclose(player.scores()["expected_reward"], expected["expected_reward"], rtol=1e-6)
 
@@ -223,7 +225,7 @@ def test_wrong_contents_under_a_right_checksum_are_refused(saved, alter, tmp_pat
     header, arrays = file.read(saved)
     alter(header, arrays)
     del header["checksum"]
-    file.replace(tmp_path / "state", file.pack(header, arrays))
+    disk.replace(tmp_path / "state", file.pack(header, arrays))
     with pytest.raises(ValueError, match="damaged"):
         fresh(clicks).restore(tmp_path / "state")
 
