@@ -1,10 +1,11 @@
-"""What draws of the arms' expected rewards say of each arm."""
+"""Summary statistics of each arm, from draws of the expected rewards, (draws, arms)."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-CI_PROB = 0.95
+CI_PROB = 0.95  # The posterior mass of a reported interval, unless the user asks for another.
+_TIE = 1e-13  # Rewards whose relative difference is less than this differ only by rounding.
 
 
 def central(ci_prob: float) -> tuple[float, float]:
@@ -13,19 +14,22 @@ def central(ci_prob: float) -> tuple[float, float]:
 
 
 class Description(NamedTuple):
-    """The posterior of each arm's expected reward."""
+    """Statistics of the posterior of each arm's expected reward. Each field is (arms,)."""
 
     mean: np.ndarray
     sd: np.ndarray
-    lower: np.ndarray
+    lower: np.ndarray  # With ``upper``, the ends of a central interval.
     upper: np.ndarray
-    p_best: np.ndarray
+    p_best: np.ndarray  # The chance that no other arm's is larger.
 
 
 def share_of_best(rewards: np.ndarray) -> np.ndarray:
-    """For each draw, 1 for the best arm, with ties split evenly. One at -inf is never the best."""
+    """Return 1 for the best arm of each draw, and 0 for the others.
+
+    Arms that tie share the 1 evenly. An arm whose reward is -inf is never the best.
+    """
     top = rewards.max(axis=-1, keepdims=True)
-    best = rewards >= np.fmax(top - 1e-13 * np.abs(top), np.finfo(float).min)
+    best = rewards >= np.fmax(top - _TIE * np.abs(top), np.finfo(float).min)
     return best / np.maximum(best.sum(axis=-1, keepdims=True), 1)
 
 

@@ -1,8 +1,11 @@
-"""A belief's dynamics as a graph, which a policy may continue or just evaluate."""
+"""A belief's dynamics as a graph, which a policy may continue or just evaluate.
+
+The *factors* are the fields of a ``Separate`` or a ``Coupled``, from ``reward_dynamics.py``.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Generic, Self, TypeAlias, TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,15 +13,29 @@ import pytensor.tensor as pt
 from pymc_arc.beliefs.reward_dynamics import Coupled, Links, RewardDynamics, Separate
 from pymc_arc.graphs.kernel import Kernel, is_graph
 from pymc_arc.graphs.program import CHEAP
-from pymc_arc.graphs.types import Tensor
+from pymc_arc.graphs.types import ArrayOrTensor, Tensor
 from pymc_arc.memo import Memo, twin
 from pymc_arc.model.observations import Contexts
 from pymc_arc.model.reward import ExpectedReward
 
+EstimatedState = TypeVar("EstimatedState")  # The state from which a belief estimates its factors.
+
 
 class Factors:
-    """``arms`` are graphs of the ``inputs``. A pull is about so many ``rows`` of evidence, and
-    with contexts its information has ``size`` columns.
+    """The graph from a belief's arrays to f, and to what a pull would teach.
+
+    Attributes
+    ----------
+    inputs
+        Symbols for the state and for whatever else the factors depend on.
+    arms
+        The factors, as graphs of the inputs.
+    rows
+        About how many rows of evidence a pull has.
+    size
+        With contexts, how many columns a pull's information has.
+    unknowns
+        How many scalar unknowns the model has.
     """
 
     def __init__(
@@ -30,10 +47,14 @@ class Factors:
         size: int = 0,
         price: int = CHEAP,
     ) -> None:
-        self.inputs, self.arms, self.rows, self.size = list(inputs), arms, rows, size
-        self._mode, self._price = rewards.mode, price
+        self.inputs = list(inputs)
+        self.arms = arms
+        self.rows = rows
+        self.size = size
+        self._mode = rewards.mode
+        self._price = price
         self.unknowns = float(rewards.problem.unknowns)
-        self.sequels: dict[Hashable, Kernel] = {}  # What policies have built on this graph.
+        self.sequels: dict[Hashable, Kernel] = {}  # Kernels that policies built on this graph.
 
     def kernel(self, more: Sequence[Tensor], outputs: Sequence[Tensor]) -> Kernel:
         """Return the kernel of some graphs of these factors and of ``more`` inputs."""
@@ -45,8 +66,8 @@ class Factors:
         fields = [*arms[:3], *(arms.links or ())] if isinstance(arms, Separate) else arms
         return self.kernel([], [x for x in fields if x is not None])
 
-    def __call__(self, *values: Any) -> RewardDynamics:
-        """Evaluate on arrays, or on graphs."""
+    def __call__(self, *values: ArrayOrTensor) -> RewardDynamics:
+        """Return the factors at values of the inputs, which are arrays or other graphs."""
         mean, *others = self._kernel(*values)
         if isinstance(self.arms, Coupled):
             return Coupled(mean, *others)
@@ -54,35 +75,43 @@ class Factors:
         return Separate(mean, variance, step, Links(*(x.ravel() for x in links)) if links else None)
 
 
-Factored: TypeAlias = tuple[Factors, Sequence[Any]]  # With the values of its inputs.
+# A graph of the factors, with the values of its inputs.
+Factored: TypeAlias = tuple[Factors, Sequence[ArrayOrTensor]]
 
 
-class Estimates:
-    """Factors that are worked out beforehand, once for all the decisions of a batch."""
+class Estimates(Generic[EstimatedState]):
+    """Presents factors that are computed outside any graph as a graph whose inputs they are.
+
+    ``estimate`` computes them from a state, the contexts and the prior's power. Its latest results
+    are kept, so the decisions of a batch share one call. ``size`` is as in ``Factors``.
+    """
 
     def __init__(
         self,
         rewards: ExpectedReward,
-        estimate: Callable[[Any, Contexts, float], Coupled],
+        estimate: Callable[[EstimatedState, Contexts, float], Coupled],
         size: int,
     ) -> None:
-        self._rewards, self._estimate, self._size = rewards, estimate, size
+        self._rewards = rewards
+        self._estimate = estimate
+        self._size = size
         self._latest = Memo(3)  # Each entry holds its state, so that no other gets the same id.
         self._graphs: dict[Hashable, Factors] = {}
 
-    def by(self, estimate: Callable[[Any, Contexts, float], Coupled]) -> "Estimates":
-        """Return those of another function, which have the same graphs."""
+    def by(self, estimate: Callable[[EstimatedState, Contexts, float], Coupled]) -> Self:
+        """Return a copy that calls another function, and shares this one's graphs."""
         return twin(self, _estimate=estimate, _latest=Memo(3))
 
-    def __call__(self, state: Any, contexts: Contexts, power: float) -> Factored:
+    def __call__(self, state: EstimatedState, contexts: Contexts, power: float) -> Factored:
         key = id(state), contexts is None or contexts.tobytes(), power
         arms, _ = self._latest.get(key, lambda: (self._estimate(state, contexts, power), state))
         values = [x if is_graph(x) else np.ascontiguousarray(x) for x in arms if x is not None]
-        shape = arms.evidence.type.shape if is_graph(arms.evidence) else arms.evidence.shape
+        evidence = arms.evidence
+        shape = evidence.shape if isinstance(evidence, np.ndarray) else evidence.type.shape
         rows = shape[1] or 2  # A graph may not say how many, and then there may be several.
         if (form := (len(values), rows == 1)) not in self._graphs:
             symbols = [pt.tensor(shape=(None,) * x.ndim) for x in values]
-            symbols[2] = rows_symbol(rows)
+            symbols[2] = rows_symbol(rows)  # The evidence.
             # Compiling does not speed up large products, so their size must not bring it on.
             price = CHEAP + (0 if is_graph(arms.loadings) else arms.loadings.size)
             self._graphs[form] = Factors(
@@ -92,5 +121,5 @@ class Estimates:
 
 
 def rows_symbol(rows: int) -> Tensor:
-    """Return a symbol for each arm's rows. If there is just one, graphs can make use of that."""
+    """Return a symbol of shape (K, q, k). If q is 1 its type says so, which graphs make use of."""
     return pt.tensor(dtype="float64", shape=(None, 1 if rows == 1 else None, None))

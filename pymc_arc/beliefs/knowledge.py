@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,49 +12,55 @@ from pymc_arc.beliefs.doubt import NO_DOUBT, Doubt, first_doubt
 from pymc_arc.beliefs.drift import Drift, Forgetting, LinearDrift
 from pymc_arc.beliefs.factors import Factored
 from pymc_arc.beliefs.protocol import Belief, Past, State
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.observations import Context, Contexts, Rows
 
-Latest = Callable[[int], Rows]  # Gives so many of the history's last rows.
+Latest: TypeAlias = Callable[[int], Rows]  # Gives so many of the history's last rows.
 
 
 @dataclass(eq=False, slots=True)
 class Knowledge:
-    """It never changes: each step returns another."""
+    """All that is known of the unknowns at one time. It never changes: a step returns another."""
 
     belief: Belief
-    start: State
-    state: State
+    start: State  # The posterior before the first pull, which forgetting leads back to.
+    state: State  # The posterior under the user's own model.
     drift: Drift | None
     doubt: Doubt = NO_DOUBT
 
     def at(self, state: State, doubt: Doubt) -> "Knowledge":
+        """Return a copy with another posterior and doubt."""
         return Knowledge(self.belief, self.start, state, self.drift, doubt)
 
     # Learning
 
-    def conditioned(self, pulls: float, step: Callable[..., State], *seen: Any) -> "Knowledge":
-        """Take one of the belief's steps, which brings the history to so many ``pulls``.
+    def conditioned(self, pulls: float, step: Callable[..., State], *seen: object) -> "Knowledge":
+        """Apply ``step(state, *seen)``, which brings the history to so many ``pulls``.
 
         A wider posterior takes it too, unless that is about to be made again.
         """
-        state, doubt = step(self.state, *seen), self.doubt
+        state = step(self.state, *seen)
+        doubt = self.doubt
         if doubt.state is not None and self.drift is None and pulls < doubt.due:
             doubt = doubt.following(self.belief, state, lambda wider: step(wider, *seen))
         return Knowledge(self.belief, self.start, state, self.drift, doubt)
 
     def corrected(
-        self, changed: float, pulls: float, step: Callable[..., State], *seen: Any
+        self, changed: float, pulls: float, step: Callable[..., State], *seen: object
     ) -> "Knowledge":
-        """Take a step that corrects some pulls. That brings the next weighing of the doubt nearer;
-        and on at once if it has found a conflict, which may have been just what is corrected.
+        """Apply a step that corrects ``changed`` of the pulls.
+
+        That brings the next weighing of the doubt nearer by as many. If the doubt has found a
+        conflict, it is due at once, since the cause may be just what is corrected.
         """
         knowledge, doubt = self, self.doubt
         if doubt.due < np.inf:
             due = 0 if doubt.findings() else max(0, doubt.due - changed)
-            knowledge = self.at(self.state, Doubt(doubt.chance, due, *doubt[2:]))
+            knowledge = self.at(self.state, doubt._replace(due=due))
         return knowledge.conditioned(pulls, step, *seen)
 
-    def aged(self, rounds: Any, past: Past) -> "Knowledge":
+    def aged(self, rounds: float, past: Past) -> "Knowledge":
+        """Apply so many rounds of drift."""
         assert self.drift is not None
         state = self.drift._apply(self.belief, self.state, self.start, rounds, past)
         return self.at(state, self.doubt)
@@ -73,7 +79,7 @@ class Knowledge:
     def doubting(
         self, chance: float, pulls: float = 0, latest: Latest | None = None
     ) -> "Knowledge":
-        """Take on a policy's doubt, unless it is already held."""
+        """Start doubting the model with a policy's ``chance``, unless that is already held."""
         if chance == self.doubt.chance:
             return self
         return self.at(self.state, first_doubt(chance, self.drift)).reviewed(pulls, latest)
@@ -84,21 +90,22 @@ class Knowledge:
         """Return the factors under the prior that the doubt has chosen."""
         if (wider := self.doubt.state) is not None:
             return self.belief.factors(wider, contexts)
-        return self.belief.factors(self.state, contexts, self.doubt.power)
+        return self.belief.factors(self.state, contexts, float(self.doubt.power))
 
     def survival(self, by_arm: bool = False) -> np.ndarray:
         """Return the share of what a pull teaches that outlasts a round.
 
-        That is one number, or one for each unknown; or if the arms are separate, ``by_arm``.
+        That is one number, or under a ``LinearDrift`` one for each unknown. With ``by_arm``, which
+        needs separate arms, those are averaged by what they add to each arm's variance.
         """
-        found = np.ones(1) if self.drift is None else self.drift._survival(self.state)
+        share = np.ones(1) if self.drift is None else self.drift._survival(self.state)
         if not (by_arm and isinstance(self.drift, LinearDrift)):
-            return found
-        faded = self.state[0], self.state[1] * found[..., None]  # The unknowns are independent.
+            return share
+        faded = self.state[0], self.state[1] * share[..., None]  # The unknowns are independent.
         now, later = (self.belief.dynamics(x, None).variance for x in (self.state, faded))
         return later / (now + 1e-300)
 
-    def dense(self, context: Context) -> Dynamics:
+    def dense(self, context: Context) -> Dynamics[Tensor]:
         """Return the dynamics of one whole round, a pull and then the drift, as graphs."""
         belief, pull = self.belief, self.belief.coordinates.dense(self.state, context)
         return self.drift._dynamics(belief, pull, self.start, context) if self.drift else pull

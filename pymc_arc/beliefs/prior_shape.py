@@ -1,4 +1,4 @@
-"""A Gaussian that stands in for any prior, on the unconstrained scale."""
+"""A Gaussian on the unconstrained scale that stands in for any prior when it is widened."""
 
 from contextlib import suppress
 
@@ -14,11 +14,14 @@ from pymc_arc.errors import ModelError
 from pymc_arc.model.density import Density
 from pymc_arc.model.problem import Problem
 
-_DRAWS = 500
+# All three are round numbers that were not tuned.
+_DRAWS = 500  # How many prior draws give the moments. An sd is then within about 3%.
+_CHANCE_CORRELATION = 5 / np.sqrt(_DRAWS)  # A smaller one is within 5 standard errors of zero.
+_LEAST_EIGENVALUE = 0.01  # Zeroing some correlations may leave a matrix that is nearly singular.
 
 
 def exact_prior(problem: Problem) -> Rooted | None:
-    """The prior, if it is Gaussian."""
+    """Return the prior if it is jointly Gaussian, and otherwise None."""
     latents = problem.latents
     if all_are(latents, pm.Normal | pm.MvNormal) and not any(x.constrained for x in latents):
         with suppress(Declined):
@@ -27,18 +30,22 @@ def exact_prior(problem: Problem) -> Rooted | None:
 
 
 def stand_in(density: Density) -> GaussianPrior:
-    """It is silent on unknowns that are discrete, or whose prior cannot be drawn from."""
+    """Return the prior if it is Gaussian, and otherwise a Gaussian with the moments of its draws.
+
+    That is flat in any unknown that is discrete, or whose prior cannot be drawn from.
+    """
     with suppress(ModelError):
         if exact := exact_prior(density.problem):
             return GaussianPrior.of(exact)
     with np.errstate(all="ignore"):
         points = density.partial_prior_draws(_DRAWS, np.random.default_rng(0))
         m, sd = points.mean(axis=0), points.std(axis=0)
-    [told] = np.nonzero(np.isfinite(sd) & (sd > 0))
-    standard = (points[:, told] - m[told]) / sd[told]
+    [drawn] = np.nonzero(np.isfinite(sd) & (sd > 0))
+    standard = (points[:, drawn] - m[drawn]) / sd[drawn]
     correlation = standard.T @ standard / _DRAWS
-    correlation[np.abs(correlation) < 5 / np.sqrt(_DRAWS)] = 0.0  # That much may be chance.
+    correlation[np.abs(correlation) < _CHANCE_CORRELATION] = 0.0
     values, vectors = np.linalg.eigh(correlation)
-    whiten = np.zeros((len(told), density.size))
-    whiten[:, told] = (vectors / np.sqrt(np.maximum(np.abs(values), 0.01))).T / sd[told]
-    return GaussianPrior(np.where(np.isfinite(m), m, 0.0), whiten, len(told))
+    values = np.maximum(np.abs(values), _LEAST_EIGENVALUE)
+    whiten = np.zeros((len(drawn), density.size))
+    whiten[:, drawn] = (vectors / np.sqrt(values)).T / sd[drawn]
+    return GaussianPrior(np.where(np.isfinite(m), m, 0.0), whiten, len(drawn))

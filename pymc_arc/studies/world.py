@@ -1,16 +1,21 @@
-"""The world that simulated policies meet: the true values of the unknowns."""
+"""The world that simulated policies meet.
+
+A *truth* is a value of every unknown for each simulated run. It is the user's, from ``truth=``, or
+a draw from the bandit's posterior.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_arc.beliefs import roots
+from pymc_arc.beliefs import diffusion
+from pymc_arc.beliefs.collapsed.belief import Collapsed
 from pymc_arc.beliefs.conjugate.block import unflatten
 from pymc_arc.beliefs.drift import LinearDrift
 from pymc_arc.beliefs.protocol import Belief
@@ -23,29 +28,41 @@ from pymc_arc.model.restrictions.gauge import Gauge
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.model.values import suggestion
 
+_AUDITED_RUNS = 8  # At so many runs' truths, the means in guardrails and budgets are checked.
+_SUM_TOLERANCE = 1e-3  # Probabilities that were typed to a few digits may be this far from 1.
+
 
 class Reality(NamedTuple):
-    """How rewards and outcomes follow from a truth. It may set some of the Deterministics."""
+    """The model by which rewards and outcomes follow from a truth.
+
+    It is the bandit's own, except that any Deterministic that the truth names is an input.
+    """
 
     rewards: ExpectedReward
-    gauge: Gauge | None
+    gauge: Gauge | None  # Evaluates the guardrails and budgets, if there are any.
 
 
 class Clock(NamedTuple):
     """The steps at which a truth may change."""
 
-    steps: int
-    name: str  # What a step is.
-    rounds: int = 1  # Of drift, in each.
+    steps: int  # How many a run has.
+    name: str  # What messages call a step: "round" or "batch".
+    rounds: int = 1  # How many rounds of drift a step has.
 
 
 def truths(
-    learner: Learner, truth: Any, runs: int, clock: Clock, rng: np.random.Generator
+    learner: Learner, truth: object, runs: int, clock: Clock, rng: np.random.Generator
 ) -> tuple[Reality, list[np.ndarray]]:
-    """Each true value is (runs, 1, ...), or (runs, steps, ...) if it moves."""
+    """Return the simulated world's model, and the true value of each of its unknowns.
+
+    A value is (runs, 1, *shape), or (runs, steps, *shape) if it changes. Whatever ``truth`` does
+    not give is drawn from the learner's posterior.
+    """
     belief, drift, problem = learner.belief, learner.drift, learner.problem
-    given, names = _by_name(problem, truth), [x.name for x in problem.latents]
+    given = _by_name(problem, truth)
+    names = [x.name for x in problem.latents]
     if problem.processes:
+        assert isinstance(belief, Collapsed)
         _require_hyperparameters(belief, given)
     drawn = []
     if not given.keys() >= set(names):
@@ -54,7 +71,7 @@ def truths(
         return Reality(belief.rewards, belief.gauge), _wander(belief, drawn, drift, clock, rng)
     derived = [x for x in given if x not in names]
     world = with_set(problem, derived, given.keys()) if derived else problem
-    found = [
+    thetas = [
         _checked(problem, name, given[name], symbol, runs, clock)
         if name in given
         else drawn[i][:, None].astype(symbol.dtype)
@@ -62,14 +79,15 @@ def truths(
     ]
     rewards = ExpectedReward(world, False, belief.rewards.averaging) if derived else belief.rewards
     if given and not problem.processes:
-        _require_drawable(rewards, found, [*given])
+        _require_drawable(rewards, thetas, [*given])
     if not derived:
-        return Reality(rewards, belief.gauge), found
-    average = partial(mean_over_outcomes, world, [x[:8, 0] for x in found])
-    return Reality(rewards, belief.gauge and Gauge(world, False, average)), found
+        return Reality(rewards, belief.gauge), thetas
+    average = partial(mean_over_outcomes, world, [x[:_AUDITED_RUNS, 0] for x in thetas])
+    return Reality(rewards, belief.gauge and Gauge(world, False, average)), thetas
 
 
-def _by_name(problem: Problem, truth: Any) -> dict[str, Any]:
+def _by_name(problem: Problem, truth: object) -> dict[str, object]:
+    """Return the user's values by their variables' full names, and refuse unknown names."""
     if truth is not None and not isinstance(truth, Mapping):
         raise ValueError("`truth` must map variable names to arrays with runs on the first axis.")
     given = {problem.source.full_name(name): x for name, x in (truth or {}).items()}
@@ -83,35 +101,48 @@ def _by_name(problem: Problem, truth: Any) -> dict[str, Any]:
 
 
 def _checked(
-    problem: Problem, name: str, given: Any, symbol: Tensor, runs: int, clock: Clock
+    problem: Problem, name: str, given: object, symbol: Tensor, runs: int, clock: Clock
 ) -> np.ndarray:
+    """Return the user's value of one variable as (runs, 1 or steps, *shape), or refuse it."""
     shape = tuple(symbol.type.shape)
-    value = _in_order(problem, name, given, len(shape) and max(len(shape), len(problem.arms.grid)))
+    labelled_axes = max(len(shape), len(problem.arms.grid)) if shape else 0
+    value = _in_order(problem, name, given, labelled_axes)
+    # Where the arms cross several dimensions, a value for each arm may have an axis for each.
     grid = tuple(len(set(x)) for x in zip(*problem.arms.labels)) if problem.arms.grid else shape
     if value.shape[-len(grid) :] == grid and shape == (math.prod(grid),):
         value = value.reshape(*value.shape[: -len(grid)], -1)
-    shapes = shape, (runs, *shape), (runs, clock.steps, *shape)
+    by_run, by_step = (runs, *shape), (runs, clock.steps, *shape)
     if value.dtype.kind not in "biuf" or not np.isfinite(value).all():
         raise ValueError(f"`truth[{name!r}]` must be finite numbers, and has other values.")
-    if value.shape not in shapes:
+    if value.shape not in (shape, by_run, by_step):
         raise ValueError(
-            f"`truth[{name!r}]` must be finite numbers of shape {shapes[1]}, or {shapes[2]} to "
+            f"`truth[{name!r}]` must be finite numbers of shape {by_run}, or {by_step} to "
             f"change by {clock.name}, or {shape} for all runs; its shape is {value.shape}."
         )
-    value = np.broadcast_to(value, shapes[1]) if value.shape == shape else value
+    value = np.broadcast_to(value, by_run) if value.shape == shape else value
     return value.astype(symbol.dtype).reshape(runs, -1, *shape)
 
 
-def _in_order(problem: Problem, name: str, given: Any, ndim: int) -> np.ndarray:
+def _with_labels(given: object, dims: Sequence[str | None]) -> tuple[np.ndarray, list[pd.Index]]:
+    """Return the user's value as an array, and the labels along its axes if it has any.
+
+    If its axes are named, and include all of ``dims``, those come last and in that order.
+    """
+    if isinstance(given, xr.DataArray):
+        array: xr.DataArray = given
+        if set(dims) <= set(array.dims):
+            array = array.transpose(..., *dims)
+        return np.asarray(array), [array.indexes.get(x, ()) for x in array.dims]
+    if isinstance(given, Mapping | pd.Series | pd.DataFrame):
+        table: pd.DataFrame | pd.Series = pd.Series(given) if isinstance(given, Mapping) else given
+        return np.asarray(table), table.axes
+    return np.asarray(given), []
+
+
+def _in_order(problem: Problem, name: str, given: object, ndim: int) -> np.ndarray:
     """Put each of the last ``ndim`` axes in order, if it has the variable's labels or the arms'."""
     dims = problem.source.dims(name)
-    given = pd.Series(given) if isinstance(given, Mapping) else given
-    if isinstance(given, xr.DataArray):
-        given = given.transpose(..., *dims) if set(dims) <= set(given.dims) else given
-        axes = [given.indexes.get(x, ()) for x in given.dims]
-    else:
-        axes = given.axes if isinstance(given, pd.Series | pd.DataFrame) else []
-    value = np.asarray(given)
+    value, axes = _with_labels(given, dims)
     for axis in range(-min(ndim, len(axes)), 0):
         places = {x: k for k, x in enumerate(axes[axis])}
         for labels in problem.source.labels(dims, len(dims) + axis), problem.arms.labels:
@@ -125,8 +156,12 @@ def _in_order(problem: Problem, name: str, given: Any, ndim: int) -> np.ndarray:
 
 
 def _require_drawable(rewards: ExpectedReward, thetas: list[np.ndarray], names: list[str]) -> None:
-    """The runs and steps that have each value's extremes stand for them all."""
-    problem, steps = rewards.problem, max(x.shape[1] for x in thetas)
+    """Refuse a truth from which no outcome can be drawn.
+
+    Only the runs and steps at which some variable is at its least or its greatest are tried.
+    """
+    problem = rewards.problem
+    steps = max(x.shape[1] for x in thetas)
     every = [np.broadcast_to(x, (len(x), steps, *x.shape[2:])) for x in thetas]
     ends = [
         np.unravel_index(f(x), x.shape)[:2]
@@ -134,7 +169,8 @@ def _require_drawable(rewards: ExpectedReward, thetas: list[np.ndarray], names: 
         if x.size
         for f in (np.argmin, np.argmax)
     ]
-    some, context = [x[tuple(zip(*ends))] for x in every], problem.usual_context
+    some = [x[tuple(zip(*ends))] for x in every]
+    context = problem.usual_context
     refusal = ValueError(
         f"No outcome can be drawn with {names} as `truth` gives them: some value is outside what "
         "the likelihood allows, or some probabilities do not add up to 1."
@@ -146,15 +182,16 @@ def _require_drawable(rewards: ExpectedReward, thetas: list[np.ndarray], names: 
     for k, (outcome, y) in enumerate(zip(problem.outcomes, ys)):
         if isinstance(outcome.whole.op, pm.Categorical | pm.Multinomial):
             *_, probabilities = rewards.parameters(k, some, context)
-            if not np.allclose(probabilities.sum(axis=-1), 1, 1e-3):
+            if not np.allclose(probabilities.sum(axis=-1), 1, rtol=_SUM_TOLERANCE):
                 raise refusal
-        some.append(np.nan_to_num(y).astype(outcome.symbol.dtype))
+        some.append(np.nan_to_num(y).astype(outcome.symbol.dtype))  # Later outcomes may use it.
 
 
-def _require_hyperparameters(belief: Any, given: Mapping[str, Any]) -> None:
+def _require_hyperparameters(belief: Collapsed, given: Mapping[str, object]) -> None:
+    """Refuse a truth that gives more than fixed hyperparameters of a Gaussian process."""
     names = {x.name: x.shape for x in belief.hierarchy.structure.hyperparameters}
     for name, value in given.items():
-        if name not in names or np.ndim(value) > 1 + len(names[name]):
+        if name not in names or np.asarray(value).ndim > 1 + len(names[name]):
             raise ValueError(
                 f"With a Gaussian process, `truth` can give only one value for each run of "
                 f"{list(names)}, as all else is drawn together with the process. Leave out "
@@ -169,6 +206,7 @@ def _wander(
     clock: Clock,
     rng: np.random.Generator,
 ) -> list[np.ndarray]:
+    """Return paths of each latent under a drift, (runs, steps, *shape), from its first values."""
     # A conjugate belief drifts on the unknowns as they are, and any other on the real line.
     density = None if belief.method == "conjugate" else belief.density
     flat = (
@@ -176,10 +214,7 @@ def _wander(
         if density
         else np.column_stack([x.reshape(len(x), -1) for x in thetas])
     )
-    transition, noise = (x if x.ndim == 2 else np.diag(x) for x in drift._over(clock.rounds))
-    shock, path = roots.square_root(noise), [flat]
-    for _ in range(clock.steps - 1):
-        path.append(path[-1] @ transition.T + rng.standard_normal(flat.shape) @ shock.T)
-    points = np.stack(path, axis=1).reshape(-1, flat.shape[1])
+    step = diffusion.repeated(drift.transition, drift.noise, clock.rounds)
+    points = diffusion.random_paths(flat, *step, clock.steps, rng).reshape(-1, flat.shape[1])
     moved = density.constrain(points) if density else unflatten(points, belief.problem.latents)
     return [x.reshape(len(flat), clock.steps, *x.shape[1:]) for x in moved]

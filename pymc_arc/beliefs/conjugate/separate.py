@@ -101,7 +101,7 @@ class SeparateView:
             steps.append(Grouping(wires.link, self._steps).total(step))
         links = self._links and Links(pt.lvector("pulled"), pt.lvector("seen"))
         inputs = [*product.symbols, *given, *flattened(wiring), *(links or ())]
-        arms = Separate(f, sum(variances), sum(steps), links)
+        arms: Separate[Tensor] = Separate(f, sum(variances), sum(steps), links)
         return Factors(rewards, inputs, arms, price=predictive.price)
 
     def factors(self, state: State, contexts: None) -> Factored:
