@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from pymc_arc.beliefs.by_context import ByContext, affine_columns
 from pymc_arc.beliefs.cloud import Cloud, uniform_nodes
-from pymc_arc.beliefs.conjugate.block import Observed
-from pymc_arc.beliefs.conjugate.gaussian import decorrelated
+from pymc_arc.beliefs.conjugate.block import TermValues
+from pymc_arc.beliefs.conjugate.gaussian import Regression, decorrelated
 from pymc_arc.beliefs.conjugate.product import Designs, Product
 from pymc_arc.beliefs.conjugate.recognise import existing_terms, outcome_terms, recognise
 from pymc_arc.beliefs.conjugate.spread import BlockSpread
@@ -28,23 +28,33 @@ from pymc_arc.beliefs.protocol import (
 )
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.summaries import Summaries
-from pymc_arc.beliefs.widening import Widening
+from pymc_arc.beliefs.widening import PerRun, Widening
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.kernel import Kernel
 from pymc_arc.graphs.program import CHEAP, DEAR, Program
 from pymc_arc.graphs.symbols import flattened, take
 from pymc_arc.memo import Memo, original, shared_property
-from pymc_arc.model.observations import Context, Contexts, Rows, RunContexts, alone
+from pymc_arc.model.observations import Action, Context, Contexts, Rows, RunContexts, alone
 from pymc_arc.model.reward import ExpectedReward
 
-_ROWS_AT_ONCE = 20_000
-_SPREAD = 1024  # Even if so many draws were independent, a chance of 5% would have an sd of 0.007.
+_ROWS_AT_ONCE = 20_000  # The rows whose designs are read together. A round number, to bound memory.
+# How many draws judge a guardrail. Even if they were independent, a chance of 5% would have an sd
+# of 0.007.
+_SPREAD = 1024
+_NODES = 2048  # How many draws estimate an f with no closed form. It trades time against error.
+_ALL_FORGOTTEN = 1e-24  # If forgetting keeps a smaller power than this, the state is the start.
+_SAME_STATE = 1e-12  # States whose relative difference is less than this differ only by rounding.
+
+ConjugateT = TypeVar("ConjugateT", bound="Conjugate")
 
 
-class ExactSummaries(Summaries):
+class ExactSummaries(Summaries[ConjugateT, State]):
+    """Reports from independent draws of an exact posterior, with f itself as the means."""
+
     def reported_draws(self, state: State, context: Context, past: Past) -> Spread:
-        parts, rng = self.belief.product.parts(state), np.random.default_rng(0)
-        return self.belief.latents([x.sample(own, self._count, rng) for x, own in parts]), None
+        rng = np.random.default_rng(0)
+        draws = [x.sample(part, self._count, rng) for x, part in self.belief.product.parts(state)]
+        return self.belief.latents(draws), None
 
     def reported_means(self, state: State, context: Context, of_draws: np.ndarray) -> np.ndarray:
         return self.belief.dynamics(state, alone(context)).present().mean
@@ -55,11 +65,11 @@ class ExactSummaries(Summaries):
     def reward_draws(
         self, state: State, context: Context | RunContexts, count: int, rng: np.random.Generator
     ) -> np.ndarray:
-        found = super().reward_draws(state, context, count, rng)
-        return found.reshape(count, *self.belief.product.runs(state), -1)
+        draws = super().reward_draws(state, context, count, rng)
+        return draws.reshape(count, *self.belief.product.runs(state), -1)
 
 
-class Conjugate(Belief):
+class Conjugate(Belief[State]):
     """An exact posterior, with f and the dynamics estimated from evenly spread draws of it.
 
     That serves any reward. ``ClosedForm`` is the same posterior where f has a formula or a rule.
@@ -69,16 +79,20 @@ class Conjugate(Belief):
 
     def __init__(self, rewards: ExpectedReward, drift: str | None) -> None:
         super().__init__(rewards)
-        self.terms, self.existing = outcome_terms(self.problem), existing_terms(self.problem)
+        self.terms = outcome_terms(self.problem)
+        self.existing = existing_terms(self.problem)
         self.product = Product(recognise(self.problem, [*self.terms, *self.existing], drift))
         self._read_arms()
-        self.coupled_graphs: dict[tuple[bool, bool], Factors] = {}  # They serve any arms.
+        # The graphs of ``CoupledView``. They are kept here so that copies at other arms share them.
+        self.coupled_graphs: dict[tuple[bool, bool], Factors] = {}
         self.drift = drift
         self.coordinates = Coordinates(self)
         self.summaries = ExactSummaries(self)
 
     def _read_arms(self) -> None:
-        self._designs, self._clouds = Memo(64), Memo(2)
+        """Read the designs at an example context, and empty the caches that depend on the arms."""
+        self._designs = Memo(64)  # By context.
+        self._clouds = Memo(2)  # By state.
         self._example = self._read(self.problem.example_context)
         self._example_inputs = flattened(self._example.values())
 
@@ -104,12 +118,12 @@ class Conjugate(Belief):
         return self.product.read(self.terms, values, count)
 
     def designs(self, context: Context) -> Designs:
-        """The design of each outcome, with one row per arm."""
+        """Return the design of each outcome, with one row for each arm."""
         return self._designs.get(context, lambda: self._read(context)) if context else self._example
 
     @shared_property
     def affine_columns(self) -> np.ndarray:
-        """Those of a context in which the designs and the expected rewards are affine."""
+        """Flags for the columns of a context in which the designs and the rewards are affine."""
         linear = all(x.gaussian and x.dense for x in self.product.blocks)
         if not linear or self.rewards.graph is None:
             return np.zeros(self.problem.context_width, bool)
@@ -119,6 +133,7 @@ class Conjugate(Belief):
 
     @cached_property
     def _design_inputs(self) -> ByContext:
+        """The designs at any context, as the list of arrays that an update's graph takes."""
         return ByContext(self._read_inputs, self.affine_columns)
 
     def _read_inputs(self, context: Context) -> list[np.ndarray]:
@@ -128,7 +143,7 @@ class Conjugate(Belief):
         state = self.product.prior
         for term, y in self.existing.items():
             if designs := self.product.read([term], [], len(y)):
-                seen = Observed(np.arange(len(y)), y, np.ones(len(y)))
+                seen = TermValues(np.arange(len(y)), y, np.ones(len(y)))
                 run = Program(*self.product.batch(designs))
                 state = tuple(run(*state, *seen, *flattened(designs.values())))
         return state
@@ -144,7 +159,7 @@ class Conjugate(Belief):
 
     @cached_property
     def _retraction(self) -> Program:
-        """It is interpreted, since no round waits for it."""
+        """The program that takes rows out. It is never compiled, as no round waits for it."""
         return Program(*self.product.batch(self._example, retracts=True), False)
 
     @cached_property
@@ -153,13 +168,16 @@ class Conjugate(Belief):
 
     @property
     def _price(self) -> int:
-        """A factorisation is slow to compile, and gains little by it."""
+        """The cost of compiling a batch or forgetting. A factorisation is slow to compile."""
         return DEAR if any(block.dense for block in self.product.blocks) else CHEAP
 
-    def observe(self, state: State, arm: Any, context: Context, value: Any, past: Past) -> State:
-        if type(arm) is tuple:
-            inputs, arm = self.problem.values_at(Rows.of_one(arm, context, value)), 0
+    def observe(
+        self, state: State, arm: Action, context: Context, value: float, past: Past
+    ) -> State:
+        if type(arm) is tuple:  # It is a row of inputs, so it gets a design of one row.
+            inputs = self.problem.values_at(Rows.of_one(arm, context, value))
             design = flattened(self.product.read(self.terms, inputs, 1).values())
+            arm = 0
         else:
             design = self._design_inputs.at(context) if context else self._example_inputs
         return tuple(self._one_pull(*state, arm, value, 1.0, *design))
@@ -182,6 +200,7 @@ class Conjugate(Belief):
         )
 
     def _if_precise(self, before: State, after: State) -> State:
+        """Return a state from which data were taken out, unless too many digits were lost."""
         for (block, old), (_, new) in zip(self.product.parts(before), self.product.parts(after)):
             if not block.is_precise(old, new):
                 raise MustRelearn
@@ -192,6 +211,7 @@ class Conjugate(Belief):
             pass
 
     def _after(self, step: Program, state: State, rows: Rows) -> State:
+        """Return the state after a batch's program has run on all the rows."""
         for part, designs, row in self._designed(rows):
             state = tuple(step(*state, *self._seen(part, designs, row)))
         return state
@@ -206,6 +226,7 @@ class Conjugate(Belief):
                 designs, row = {t: take(x, row) for t, x in designs.items()}, np.arange(len(row))
             yield rows, designs, row
             return
+        # Rows that share their noise must stay together.
         step = len(rows.arm) if self.problem.layout.crosswise else _ROWS_AT_ONCE
         for start in range(0, len(rows.arm), step):
             part = rows.take(slice(start, start + step))
@@ -214,14 +235,16 @@ class Conjugate(Belief):
 
     def _seen(self, rows: Rows, designs: Designs, row: np.ndarray) -> list[np.ndarray]:
         """Return what a batch's graph takes after the state."""
-        values, designs, seen = dict(zip(self.terms, rows.values)), dict(designs), {}
+        values = dict(zip(self.terms, rows.values))
         shown = dict(zip(self.terms, self.problem.shown(rows)))
+        designs, seen = dict(designs), {}
         for term, design in designs.items():
-            seen[term] = Observed(row, values[term], rows.weight)
+            seen[term] = TermValues(row, values[term], rows.weight)
             if term.name in self.problem.optional:  # Any valid value serves, at no weight.
                 y = np.where(shown[term], values[term].T, 1.0).T
-                seen[term] = Observed(row, y, rows.weight * shown[term])
+                seen[term] = TermValues(row, y, rows.weight * shown[term])
             if term.crosswise is not None:
+                assert isinstance(design, Regression)
                 designs[term], seen[term] = decorrelated(
                     term, design, seen[term], rows.arm, rows.pull
                 )
@@ -237,22 +260,22 @@ class Conjugate(Belief):
 
     def forget(self, state: State, start: State, keep: float, past: Past) -> State:
         anchors = self.derived.about(start, lambda: flattened(self.product.anchors(start)))
-        if keep < 1e-24:
-            return tuple(np.broadcast_to(x, own.shape).copy() for x, own in zip(start, state))
+        if keep < _ALL_FORGOTTEN:
+            return tuple(np.broadcast_to(x, now.shape).copy() for x, now in zip(start, state))
         return tuple(self._forgetting(*state, *anchors, keep))
 
     def diffuse(self, state: State, transition: np.ndarray, noise: np.ndarray) -> State:
-        [(block, own)] = self.product.parts(state)
-        return tuple(block.diffuse(own, transition, noise))
+        [(block, part)] = self.product.parts(state)
+        return tuple(block.diffuse(part, transition, noise))
 
     def widening(self, state: State) -> Widening:
-        parts = [block.widening(own) for block, own in self.product.parts(state)]
+        parts = [block.widening(part) for block, part in self.product.parts(state)]
 
-        def widened(power: Any) -> State | None:
-            """None if it makes no difference, as for a uniform prior."""
-            found = tuple(flattened(x.state(power) for x in parts if x.state))
-            same = (np.abs(a - b) <= 1e-12 * np.abs(b) for a, b in zip(found, state))
-            return None if all(x.all() for x in same) else found
+        def widened(power: PerRun) -> State | None:
+            """Return the wider state, or None if it is no different, as for a uniform prior."""
+            wider = tuple(flattened(x.state(power) or () for x in parts if x.state))
+            same = (np.abs(a - b) <= _SAME_STATE * np.abs(b) for a, b in zip(wider, state))
+            return None if all(x.all() for x in same) else wider
 
         return Widening(lambda power: sum(x.evidence(power) for x in parts), widened)
 
@@ -260,22 +283,25 @@ class Conjugate(Belief):
         """New arms may tie together parameters that were independent, and then d is a matrix."""
         assert isinstance(other, Conjugate)
         fields: list[np.ndarray] = []
-        for block, (old, own) in zip(self.product.blocks, other.product.parts(state)):
+        for block, (old, part) in zip(self.product.blocks, other.product.parts(state)):
             if block.dense and not old.dense and not block.gaussian:
                 raise ModelError(
                     "The new arms change the posterior's family; declare them at first."
                 )
-            tied = block.dense and not old.dense
-            fields += [own.m.ravel(), np.diag(np.sqrt(own.d.ravel()))] if tied else own
+            if block.dense and not old.dense:
+                m, d = part
+                fields += [m.ravel(), np.diag(np.sqrt(d.ravel()))]
+            else:
+                fields += part
         return tuple(fields)
 
     def state_from(self, arrays: Sequence[np.ndarray]) -> State | None:
         fits = finite_with_shapes(arrays, [x.shape for x in self.product.prior])
-        valid = fits and all(block.is_valid(own) for block, own in self.product.parts(arrays))
+        valid = fits and all(block.is_valid(part) for block, part in self.product.parts(arrays))
         return tuple(arrays) if valid else None
 
     def latents(self, by_block: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Return draws of each latent, from draws of what each block's m converges to."""
+        """Return draws of each latent, from draws of each block's parameters."""
         draws: dict[str, np.ndarray] = {}
         for block, m in zip(self.product.blocks, by_block):
             values = block.values(m.reshape(-1, block.size))
@@ -283,8 +309,9 @@ class Conjugate(Belief):
         return self.problem.arrange(draws)
 
     def _invert(self, state: State, uniform: np.ndarray) -> list[np.ndarray]:
+        """Return draws of each latent, from uniform numbers, (draws, ..., size)."""
         each = zip(self.product.parts(state), self.product.by_block(uniform))
-        return self.latents([block.invert(own, part) for (block, own), part in each])
+        return self.latents([block.invert(part, levels) for (block, part), levels in each])
 
     @shared_property
     def _spreads(self) -> list[BlockSpread]:
@@ -293,7 +320,7 @@ class Conjugate(Belief):
 
     def spread(self, state: State, context: Context, past: ShortPast) -> Spread:
         each = zip(self._spreads, self.product.parts(state))
-        return self.latents([spread(own) for spread, (_, own) in each]), None
+        return self.latents([spread(part) for spread, (_, part) in each]), None
 
     def draw(self, state: State, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         uniform = rng.random((count, *self.product.runs(state), self.product.size))
@@ -301,21 +328,23 @@ class Conjugate(Belief):
 
     @shared_property
     def _nodes(self) -> np.ndarray:
-        return uniform_nodes(2048, self.product.size)
+        return uniform_nodes(_NODES, self.product.size)
 
     @property
     def _size(self) -> int:
-        """That of the unknowns, as a pending pull's information has them."""
+        """How many columns a pull's information has."""
         return self.product.size if self.coordinates.is_exact else self.density.size
 
     @cached_property
-    def estimates(self) -> Estimates:
+    def estimates(self) -> Estimates[State]:
         return Estimates(self.rewards, self._estimate, self._size)
 
     def factors(self, state: State, contexts: Contexts, power: float = 1.0) -> Factored:
         return self.estimates(state, contexts, power)
 
     def _estimate(self, state: State, contexts: Contexts, power: float) -> Coupled:
+        """Estimate the factors from evenly spread draws. A wider prior is a state of its own."""
+
         def make() -> Cloud:
             points = self.density.unconstrain(self._invert(state, self._nodes))
             return Cloud(self.density, self.rewards, points)

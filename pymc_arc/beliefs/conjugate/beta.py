@@ -1,7 +1,6 @@
 """Beta priors with Bernoulli or Binomial outcomes: m is the mean, and d = 1 / (alpha + beta)."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -10,15 +9,19 @@ from scipy.special import betainc, betaincinv, betaln, logit
 
 from pymc_arc.beliefs.conjugate.block import Term, all_are, fixed_parameters, require_positive
 from pymc_arc.beliefs.conjugate.grouped import Estimate, Membership, Scalar, column, tempered
-from pymc_arc.beliefs.conjugate.readers import Trials
+from pymc_arc.beliefs.conjugate.readers import TrialsReader
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.graphs.expectation import Atom, Component
 from pymc_arc.graphs.quadrature import Law
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.source import Latent
 
+_LOG_ODDS_RANGE = -700.0, 36.0  # Within this, a probability is neither 0 nor 1 as a float.
+
 
 def _beta_binomial(n: Tensor, m: Tensor, d: Tensor) -> Law:
+    """Return the predictive law of the successes in n trials."""
+
     def log_density(y: Tensor) -> Tensor:
         ways = -pt.special.betaln(y + 1, n - y + 1) - pt.log1p(n)
         alpha, beta = m / d, (1 - m) / d
@@ -32,6 +35,8 @@ def _bernoulli(m: Tensor) -> Law:
 
 
 class Beta(Scalar):
+    """Independent probabilities, each with a Beta posterior. Uniform(0, 1) is Beta(1, 1)."""
+
     description = "Beta"
 
     @classmethod
@@ -44,19 +49,21 @@ class Beta(Scalar):
         self.prior = Estimate(alpha / (alpha + beta), 1 / (alpha + beta))
         for term in terms:
             term.require(pm.Bernoulli | pm.Binomial, "Bernoulli or Binomial")
-        self._trials = {term: Trials(term, latents) for term in terms}
+        self._trials = {term: TrialsReader(term, latents) for term in terms}
 
     def _shapes(self, latent: Latent) -> list[np.ndarray]:
+        """Return the alpha and the beta of a latent's prior."""
         first, second = fixed_parameters(latent, self.latents)
         if isinstance(latent.prior.owner.op, pm.Beta):
             require_positive(latent, first, second)
             return [first, second]
         if (first != 0).any() or (second != 1).any():
             raise Declined(f"{latent.name!r} is Uniform on another interval than (0, 1)")
-        return [second, second]
+        return [np.ones(latent.shape), np.ones(latent.shape)]
 
     def membership(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Membership:
-        trials, shape = self._trials[term], (rows, *term.shape)
+        trials = self._trials[term]
+        shape = (rows, *term.shape)
         return Membership(trials.places(values, shape), trials.number(values, shape)[..., None])
 
     def statistic(self, term: Term, y: Tensor, design: Membership) -> Tensor:
@@ -81,16 +88,17 @@ class Beta(Scalar):
         alpha, beta = state.m / state.d, (1 - state.m) / state.d
         return (alpha * np.log(at) + beta * np.log1p(-at) - betaln(alpha, beta))[..., 0]
 
-    def quantile(self, m: np.ndarray, d: np.ndarray, level: Any) -> np.ndarray:
+    def quantile(self, m: np.ndarray, d: np.ndarray, level: np.ndarray) -> np.ndarray:
         return betaincinv(m / d, (1 - m) / d, level)
 
     def to_line(self, value: np.ndarray) -> np.ndarray:
-        return np.minimum(np.maximum(logit(value), -700.0), 36.0)  # So none is 0 or 1 as a float.
+        low, high = _LOG_ODDS_RANGE
+        return np.minimum(np.maximum(logit(value), low), high)
 
     def from_line(self, point: np.ndarray) -> np.ndarray:
         return 1 / (1 + np.exp(-point))
 
-    def level(self, m: np.ndarray, d: np.ndarray, value: np.ndarray) -> np.ndarray:
+    def cdf(self, m: np.ndarray, d: np.ndarray, value: np.ndarray) -> np.ndarray:
         return betainc(m / d, (1 - m) / d, np.clip(value, 0, 1))
 
     def random(

@@ -1,11 +1,22 @@
-"""What a conjugate family states, once, about one independent block of the posterior."""
+"""What a conjugate family states, once, about one independent block of the posterior.
+
+A *block* is a set of latents that are independent of all others, before and after any data. A
+*term* is one likelihood. A term's *design* is the numbers that tie its rows to a block's latents,
+such as a regression's matrix.
+
+A block's m is the posterior mean of some parameters, to which it converges as data come in. These
+are the latents, except that a variance is replaced by its reciprocal. They are uncertain through a
+z of unit covariance: see ``loadings``.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from types import UnionType
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+from pytensor.graph import Op
 
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.beliefs.roots import MOST_CANCELLED
@@ -15,49 +26,58 @@ from pymc_arc.graphs.expectation import Atom
 from pymc_arc.graphs.program import evaluate
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.symbols import symbols_like
-from pymc_arc.graphs.types import Tensor
+from pymc_arc.graphs.types import ArrayOrTensor, Tensor
 from pymc_arc.model.arms import Arms
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.source import Latent
 
-# Each family has a named tuple of its own for these two. They hold arrays, or graphs.
-Posterior: TypeAlias = Any  # The block's state.
-Design: TypeAlias = Any  # The numbers that tie rows of an outcome to the latents.
+# Each family has named tuples of its own for these. They hold arrays, or graphs.
+Posterior: TypeAlias = tuple[ArrayOrTensor, ...]  # A block's state.
+TermDesign: TypeAlias = tuple[ArrayOrTensor | None, ...]  # Fields that are not needed are None.
+PosteriorT = TypeVar("PosteriorT", bound=Posterior)
+DesignT = TypeVar("DesignT", bound=TermDesign)
+AnchorT = TypeVar("AnchorT", bound=Posterior)  # What forgetting needs of the first state.
+RecordT = TypeVar("RecordT", bound=TermDesign)  # Any of those three.
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
     """A likelihood: of an outcome at any rows, or of data that the model already observes."""
 
-    name: str
-    distribution: Distribution
-    inputs: Sequence[Tensor]
+    name: str  # The model's name for the variable.
+    distribution: Distribution  # Its parameters are graphs of the latents and the inputs.
+    inputs: Sequence[Tensor]  # Symbols for what differs from row to row.
     context: Sequence[Tensor]  # Those of the inputs that are the context.
-    example: Sequence[np.ndarray]  # Values of the inputs,
-    example_rows: int  # and how many rows they have.
+    example: Sequence[np.ndarray]  # Values of the inputs, at which the family is tried.
+    example_rows: int  # How many rows those values have.
     crosswise: np.ndarray | None = None  # The covariance of the noise between arms, if any.
 
     @property
-    def op(self) -> Any:
+    def op(self) -> Op:
         return self.distribution.op
 
     @property
     def parts(self) -> list[Tensor]:
+        """The distribution's parameters, in the order of its ``op``."""
         return self.distribution.parts
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of one row."""
         return self.distribution.shape
 
-    def require(self, family: Any, description: str) -> None:
+    def require(self, family: type | UnionType, description: str) -> None:
+        """Decline unless the distribution is of this family."""
         if not isinstance(self.op, family):
             raise Declined(f"{self.name!r} is {self.distribution.name}, not {description}")
 
     def require_known(self, graph: Tensor, latents: Sequence[Latent], what: str) -> None:
+        """Decline if a parameter depends on any of these latents."""
         if unknown := used([graph], [x.symbol for x in latents]):
             raise Declined(f"the {what} of {self.name!r} depends on {unknown[0].name!r}")
 
-    def require_valid(self, holds: Any) -> None:
+    def require_valid(self, holds: bool | np.bool_) -> None:
+        """Refuse the model unless a condition on the term's parameters holds."""
         if not holds:
             raise ModelError(
                 f"{self.name!r} has an invalid parameter for some arm or context: its mean must be "
@@ -65,144 +85,165 @@ class Term:
             )
 
 
-class Observed(NamedTuple):
-    """Values of one term's outcome: many, or with no leading axis just one."""
+class TermValues(NamedTuple):
+    """Observed values of one term. For a single value, the fields have no leading axis."""
 
-    row: Any  # Each value's row of the design.
-    y: Any
-    weight: Any  # The power of its likelihood. It is negative for what is being taken out.
+    row: ArrayOrTensor  # (n,) Each value's row of the design.
+    y: ArrayOrTensor  # (n, *shape)
+    weight: ArrayOrTensor  # (n,) The power of its likelihood, which is negative to take it out.
 
 
-class Point(NamedTuple):
+class MeanAndUncertainty(NamedTuple):
     """A posterior in the paper's coordinates."""
 
-    m: Any
-    d: Any
+    m: ArrayOrTensor  # (p,)
+    d: ArrayOrTensor  # A vector, or for one dense block a matrix, (p, p).
 
 
-class Block(ABC):
-    """A conjugate posterior over some latents. Its constructor raises ``Declined`` if the
-    latents and terms are not of its family.
+class Block(ABC, Generic[PosteriorT, DesignT, AnchorT]):
+    """A conjugate posterior over some latents.
 
+    Its constructor raises ``Declined`` if the latents and terms are not of its family.
     ``observe``, ``forget``, ``predictive``, ``loadings`` and ``reach`` are its mathematics, as
     graphs. Every update, forecast and dynamics is made from those.
     """
 
-    description: str
-    prior: Posterior
+    description: str  # The family's name, for ``explain``.
+    prior: PosteriorT
     gaussian = False  # Whether m and d are the mean and covariance of a Gaussian.
     dense = False  # Whether d is a matrix.
 
     def __init__(self, latents: Sequence[Latent], terms: Sequence[Term]) -> None:
-        self.latents, self.terms = list(latents), list(terms)
+        self.latents = list(latents)
+        self.terms = list(terms)
         self.symbols = [x.symbol for x in latents]
-        self.size = sum(x.size for x in latents)  # That of m.
+        self.size = sum(x.size for x in latents)  # The length of m.
 
     # Reading the model
 
     @classmethod
     @abstractmethod
     def claims(cls, latents: Sequence[Latent], terms: Sequence[Term]) -> bool:
-        """Whether the priors look like this family's, so that its reason to decline matters."""
+        """Return whether the priors look like this family's, so that it is worth trying."""
 
     @abstractmethod
-    def design(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Design:
-        """The numbers for some rows of a term, given the values of its inputs."""
+    def design(self, term: Term, values: Sequence[np.ndarray], rows: int) -> DesignT:
+        """Return the design of some rows of a term, given the values of its inputs."""
 
     @abstractmethod
-    def information(self, designs: dict[Term, Design], arms: Arms) -> np.ndarray:
-        """What a pull of each arm shows, whatever the state, as rows (K, q, size). The designs
-        have a row for each arm.
+    def information(self, designs: dict[Term, DesignT], arms: Arms) -> np.ndarray:
+        """Return what a pull of each arm shows, whatever the state, as rows (K, q, size).
+
+        The designs have a row for each arm. See ``reach`` for what the result means.
         """
 
     def labels(self, names: Sequence[list[str]]) -> list[str]:
-        """What each entry of m is, from the names of each latent's elements."""
+        """Return a name for each entry of m, from the names of each latent's elements."""
         return [name for each in names for name in each]
 
-    def symbols_for(self, record: Any) -> Any:
+    def symbols_for(self, record: RecordT) -> RecordT:
+        """Return a record of symbols that can stand for this state, design or anchor."""
         return symbols_like(record, fixed_axes=not self.dense)
 
     # The mathematics
 
     @abstractmethod
-    def observe(self, state: Posterior, term: Term, design: Design, seen: Observed) -> Posterior:
-        """Bayes' rule."""
+    def observe(
+        self, state: PosteriorT, term: Term, design: DesignT, seen: TermValues
+    ) -> PosteriorT:
+        """Return the state after Bayes' rule has taken in some values of a term."""
 
-    def retract(self, state: Posterior, term: Term, design: Design, seen: Observed) -> Posterior:
-        """The same for many values whose weights are all negative."""
+    def retract(
+        self, state: PosteriorT, term: Term, design: DesignT, seen: TermValues
+    ) -> PosteriorT:
+        """Return the state with many values taken out. Their weights are all negative."""
         return self.observe(state, term, design, seen)
 
-    def is_precise(self, before: Any, after: Any) -> bool:
-        """Whether a state is to be trusted that was made by taking data out of another.
-
-        A covariance's root is checked as it is computed, and spoils m if it fails.
-        """
-        for name, old, new in zip(after._fields, before, after):
-            bound = None if name == "root" else MOST_CANCELLED * np.minimum(abs(old), abs(new))
-            if bound is not None and not (abs(new - old) <= bound).all():
+    def is_precise(self, before: PosteriorT, after: PosteriorT) -> bool:
+        """Return whether taking data out of a state has left enough digits to trust."""
+        for old, new in zip(self.checked_fields(before), self.checked_fields(after)):
+            if not (abs(new - old) <= MOST_CANCELLED * np.minimum(abs(old), abs(new))).all():
                 return False
         return self.is_valid(after)
 
+    def checked_fields(self, state: PosteriorT) -> Sequence[np.ndarray]:
+        """Return the fields in which ``is_precise`` looks for lost digits.
+
+        A covariance's root is not one. It is checked as it is computed, and spoils m if it fails.
+        """
+        return state
+
     @abstractmethod
-    def forget(self, state: Posterior, start: Any, keep: Tensor) -> Posterior:
+    def forget(self, state: PosteriorT, start: AnchorT, keep: Tensor) -> PosteriorT:
         """Raise the likelihood of everything since the ``anchor`` to the power ``keep``."""
 
-    def anchor(self, start: Posterior) -> Any:
-        """What ``forget`` needs of the start, as a record of arrays."""
-        return start
+    @abstractmethod
+    def anchor(self, start: PosteriorT) -> AnchorT:
+        """Return what ``forget`` needs of the first state, as a record of arrays."""
+
+    def diffuse(self, state: PosteriorT, transition: np.ndarray, noise: np.ndarray) -> PosteriorT:
+        """Take a step of linear drift, on arrays. Only a ``gaussian`` block can."""
+        raise NotImplementedError
 
     @abstractmethod
-    def coordinates(self, state: Posterior) -> Point: ...
+    def coordinates(self, state: PosteriorT) -> MeanAndUncertainty:
+        """Return the m and d of a state."""
 
     @abstractmethod
-    def posterior_at(self, m: Tensor, d: Tensor) -> Posterior:
-        """The inverse of ``coordinates``."""
+    def posterior_at(self, m: Tensor, d: Tensor) -> PosteriorT:
+        """Return the state that has this m and d."""
 
     @abstractmethod
-    def predictive(self, term: Term, m: Tensor, d: Tensor, design: Design) -> Atom:
-        """The distribution of a term's outcome, with the latents integrated out."""
+    def predictive(self, term: Term, m: Tensor, d: Tensor, design: DesignT) -> Atom:
+        """Return the distribution of a term's outcome, with the latents integrated out."""
 
     def means(self, m: Tensor, d: Tensor) -> list[Tensor]:
-        """Each latent's mean. Here m is simply those, joined."""
+        """Return each latent's posterior mean. By default, m is those means joined."""
         return self.values(m)
 
     @abstractmethod
-    def loadings(self, state: Posterior, slopes: Tensor) -> Tensor:
-        """Rows of slopes in m, as slopes in z: the standardised value to which m converges."""
+    def loadings(self, state: PosteriorT, slopes: Tensor) -> Tensor:
+        """Turn rows of slopes in the parameters, (n, size), into slopes in z.
+
+        The rows' inner products are then the posterior covariances of those linear functions.
+        """
 
     @abstractmethod
-    def reach(self, state: Posterior) -> Tensor:
-        """A pull tells as much of z as seeing ``information @ reach @ z`` with unit noise."""
+    def reach(self, state: PosteriorT) -> Tensor:
+        """Return the matrix, (size, size), that turns a pull's information into evidence.
+
+        A pull tells as much of z as seeing ``information @ reach @ z`` with unit noise.
+        """
 
     @abstractmethod
-    def change_in_d(self, state: Posterior, information: Tensor) -> Tensor:
-        """b: what a pull of each arm adds to d."""
+    def change_in_d(self, state: PosteriorT, information: Tensor) -> Tensor:
+        """Return the paper's b: what a pull of each arm adds to d."""
 
     @abstractmethod
-    def widening(self, state: Posterior) -> Widening:
-        """On arrays, which may have a leading axis of runs."""
+    def widening(self, state: PosteriorT) -> Widening:
+        """Say what wider priors would give. The state is arrays, with or without runs."""
 
     # Drawing. A state may have a leading axis of runs, which comes after the axis of draws.
 
     @abstractmethod
-    def invert(self, state: Posterior, uniform: np.ndarray) -> np.ndarray:
-        """Draws of what m converges to, by inverting distribution functions at uniform numbers."""
+    def invert(self, state: PosteriorT, uniform: np.ndarray) -> np.ndarray:
+        """Draw the parameters, (..., size), by inverting distribution functions at ``uniform``."""
 
-    def sample(self, state: Posterior, count: int, rng: np.random.Generator) -> np.ndarray:
-        """The same from a generator, which some families can do faster."""
-        runs = state.m.shape[: state.m.ndim - self.prior.m.ndim]
+    def sample(self, state: PosteriorT, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw the parameters from a generator, which some families can do faster."""
+        runs = state[0].shape[: state[0].ndim - self.prior[0].ndim]
         return self.invert(state, np.maximum(rng.random((count, *runs, self.size)), 1e-300))
 
-    def values(self, m: Any) -> list[Any]:
-        """The latents, once m has converged."""
+    def values(self, m: ArrayOrTensor) -> list[ArrayOrTensor]:
+        """Return the latents that rows of the parameters, (n, size), stand for."""
         return unflatten(m, self.latents)
 
     @abstractmethod
-    def is_valid(self, state: Posterior) -> bool:
-        """Whether finite arrays of the right shapes make a distribution."""
+    def is_valid(self, state: PosteriorT) -> bool:
+        """Return whether finite arrays of the right shapes make a distribution."""
 
 
-def unflatten(flat: Any, latents: Sequence[Latent]) -> list[Any]:
+def unflatten(flat: ArrayOrTensor, latents: Sequence[Latent]) -> list[ArrayOrTensor]:
     """Split the last axis of an array or a graph into the latents' shapes."""
     parts, start = [], 0
     for latent in latents:
@@ -212,12 +253,13 @@ def unflatten(flat: Any, latents: Sequence[Latent]) -> list[Any]:
     return parts
 
 
-def all_are(latents: Sequence[Latent], families: Any) -> bool:
+def all_are(latents: Sequence[Latent], families: type | UnionType) -> bool:
+    """Return whether every latent's prior is of one of these families."""
     return all(isinstance(x.prior.owner.op, families) for x in latents)
 
 
 def fixed_parameters(latent: Latent, latents: Sequence[Latent]) -> list[np.ndarray]:
-    """The values of a prior's parameters, each at the latent's full shape."""
+    """Return a prior's parameters at the latent's full shape, or decline if they are unknown."""
     if parents := used(latent.parameters, [x.symbol for x in latents]):
         raise Declined(f"the prior of {latent.name!r} depends on {parents[0].name!r}")
     return [np.broadcast_to(x, latent.shape).astype(float) for x in evaluate(*latent.parameters)]

@@ -9,15 +9,19 @@ from scipy.special import betaincinv, gammaln
 
 from pymc_arc.beliefs.conjugate.block import Term, all_are, fixed_parameters, require_positive
 from pymc_arc.beliefs.conjugate.grouped import Estimate, Grouped, Membership, tempered
-from pymc_arc.beliefs.conjugate.readers import Trials
+from pymc_arc.beliefs.conjugate.readers import TrialsReader
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.graphs.expectation import Atom, Component
 from pymc_arc.graphs.quadrature import Law
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.source import Latent
 
+_SUM_TOLERANCE = 1e-4  # How far from 1 the sum of a valid m may be. A round number, not tuned.
+
 
 class Dirichlet(Grouped):
+    """Independent probability vectors of one length. Each is a group, with its mean as m."""
+
     description = "Dirichlet"
 
     @classmethod
@@ -36,12 +40,14 @@ class Dirichlet(Grouped):
         self.prior = Estimate(a / a.sum(axis=1, keepdims=True), 1 / a.sum(axis=1, keepdims=True))
         for term in terms:
             term.require(pm.Categorical | pm.Multinomial, "Categorical or Multinomial")
-        self._trials = {term: Trials(term, latents) for term in terms}
+        self._trials = {term: TrialsReader(term, latents) for term in terms}
 
     def membership(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Membership:
-        trials, multinomial = self._trials[term], isinstance(term.op, pm.Multinomial)
-        shape = (rows, *term.shape[: len(term.shape) - multinomial])
-        length = term.shape[-1] if multinomial else term.distribution.category_count()
+        trials = self._trials[term]
+        if isinstance(term.op, pm.Multinomial):
+            shape, length = (rows, *term.shape[:-1]), term.shape[-1]
+        else:
+            shape, length = (rows, *term.shape), term.distribution.category_count()
         group, category = np.divmod(trials.places(values, (*shape, length)), self._width)
         if (
             length != self._width
@@ -60,6 +66,7 @@ class Dirichlet(Grouped):
         return state.m * state.d / (1 + state.d)
 
     def contrasts(self, state: Estimate, slopes: Tensor) -> Tensor:
+        """Centre the slopes, since the covariance is (diag(m) - m mᵀ) d / (1 + d)."""
         return slopes - (slopes * state.m).sum(axis=-1, keepdims=True)
 
     def predict(self, term: Term, state: Estimate, design: Membership) -> Atom:
@@ -85,15 +92,14 @@ class Dirichlet(Grouped):
         return (a * np.log(at) - gammaln(a)).sum(axis=-1) + gammaln(1 / state.d[..., 0])
 
     def invert(self, state: Estimate, uniform: np.ndarray) -> np.ndarray:
-        """By breaking a stick."""
+        """Break a stick: each entry is a Beta share of what the earlier ones have left."""
         a = state.m / state.d
-        later = np.cumsum(a[..., :0:-1], axis=-1)[..., ::-1]
+        later = np.cumsum(a[..., :0:-1], axis=-1)[..., ::-1]  # The concentration after each.
         breaks = betaincinv(a[..., :-1], later, uniform.reshape(-1, *a.shape)[..., :-1])
         ones = np.ones((*breaks.shape[:-1], 1))
         left = np.concatenate([ones, np.cumprod(1 - breaks, axis=-1)], axis=-1)
         return (left * np.concatenate([breaks, ones], axis=-1)).reshape(uniform.shape)
 
     def is_valid(self, state: Estimate) -> bool:
-        return bool(((state.m >= 0) & (state.d > 0)).all()) and np.allclose(
-            state.m.sum(-1), 1, 1e-4
-        )
+        adds_up = np.allclose(state.m.sum(-1), 1, rtol=_SUM_TOLERANCE)
+        return adds_up and bool(((state.m >= 0) & (state.d > 0)).all())

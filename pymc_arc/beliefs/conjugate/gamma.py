@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -11,27 +10,32 @@ from scipy.special import gammainc, gammaincinv, gammaln
 
 from pymc_arc.beliefs.conjugate.block import Term, all_are, fixed_parameters, require_positive
 from pymc_arc.beliefs.conjugate.grouped import Estimate, Membership, Scalar, column, tempered
-from pymc_arc.beliefs.conjugate.readers import Known, Selector
+from pymc_arc.beliefs.conjugate.readers import ElementReader, KnownReader
 from pymc_arc.graphs.expectation import Atom, Component
 from pymc_arc.graphs.quadrature import Law
-from pymc_arc.graphs.types import Tensor
+from pymc_arc.graphs.types import ArrayOrTensor, Tensor
 from pymc_arc.model.source import Latent
 
 
 def shape_and_rate(latent: Latent, latents: Sequence[Latent]) -> tuple[np.ndarray, np.ndarray]:
-    """Of a Gamma or Exponential latent, or of the reciprocal of an InverseGamma one."""
+    """Return the shape and the rate of a Gamma or Exponential latent, or of the reciprocal of an
+    InverseGamma one.
+    """
     *shape, last = fixed_parameters(latent, latents)
     require_positive(latent, *shape, last)
-    inverse = isinstance(latent.prior.owner.op, pm.InverseGamma)
-    return shape[0] if shape else np.ones_like(last), last if inverse else 1 / last
+    # The last parameter of each op is a scale, and an InverseGamma's is its reciprocal's rate.
+    rate = last if isinstance(latent.prior.owner.op, pm.InverseGamma) else 1 / last
+    return shape[0] if shape else np.ones_like(last), rate
 
 
 def gamma_log_density(shape: np.ndarray, mean: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """Without the term that depends on ``at`` alone."""
+    """Return a Gamma's log-density, less the term that depends on ``at`` alone."""
     return shape * (np.log(shape * at / mean) - at / mean) - gammaln(shape)
 
 
 def _negative_binomial(exposure: Tensor, m: Tensor, d: Tensor) -> Law:
+    """Return the predictive law of a Poisson count."""
+
     def log_density(y: Tensor) -> Tensor:
         shape, odds = m / d, pt.maximum(exposure * d, 1e-300)
         ways = -pt.special.betaln(y + 1, shape) - pt.log(y + shape)
@@ -41,6 +45,8 @@ def _negative_binomial(exposure: Tensor, m: Tensor, d: Tensor) -> Law:
 
 
 def _beta_prime(k: Tensor, shape: Tensor, scale: Tensor) -> Law:
+    """Return the predictive law of the wait for k events, whose rate's Gamma has this shape."""
+
     def log_density(y: Tensor) -> Tensor:
         ratio = y / scale
         logs = k * pt.log(ratio) - (k + shape) * pt.log1p(ratio) - pt.log(y)
@@ -50,6 +56,8 @@ def _beta_prime(k: Tensor, shape: Tensor, scale: Tensor) -> Law:
 
 
 class _Gamma(Scalar):
+    """Independent rates, each with a Gamma posterior. The subclasses differ in what d is."""
+
     description = "Gamma"
 
     @classmethod
@@ -64,11 +72,12 @@ class _Gamma(Scalar):
         self.prior = self.estimate(self._shape, self._rate)
 
     @abstractmethod
-    def estimate(self, shape: np.ndarray, rate: np.ndarray) -> Estimate: ...
+    def estimate(self, shape: np.ndarray, rate: np.ndarray) -> Estimate:
+        """Return the m and d of a Gamma with this shape and rate."""
 
     @abstractmethod
-    def shape(self, m: Any, d: Any) -> Any:
-        """The Gamma's shape parameter, from arrays or graphs."""
+    def shape(self, m: ArrayOrTensor, d: ArrayOrTensor) -> ArrayOrTensor:
+        """Return the Gamma's shape parameter."""
 
     def variance(self, state: Estimate) -> Tensor:
         return state.m**2 / self.shape(state.m, state.d)
@@ -82,7 +91,7 @@ class _Gamma(Scalar):
     def is_valid(self, state: Estimate) -> bool:
         return bool(((state.m > 0) & (state.d > 0)).all())
 
-    def quantile(self, m: np.ndarray, d: np.ndarray, level: Any) -> np.ndarray:
+    def quantile(self, m: np.ndarray, d: np.ndarray, level: np.ndarray) -> np.ndarray:
         shape = self.shape(m, d)
         return np.maximum(gammaincinv(shape, level) * m / shape, 1e-300)
 
@@ -92,7 +101,7 @@ class _Gamma(Scalar):
     def from_line(self, point: np.ndarray) -> np.ndarray:
         return np.exp(point)
 
-    def level(self, m: np.ndarray, d: np.ndarray, value: np.ndarray) -> np.ndarray:
+    def cdf(self, m: np.ndarray, d: np.ndarray, value: np.ndarray) -> np.ndarray:
         shape = self.shape(m, d)
         return gammainc(shape, np.maximum(value, 0) * shape / m)
 
@@ -104,23 +113,23 @@ class _Gamma(Scalar):
 
 
 class GammaPoisson(_Gamma):
-    """d is one over the Gamma's rate parameter, which counts exposure."""
+    """Rates of Poisson counts. d is one over the Gamma's rate parameter, which sums exposure."""
 
     def __init__(self, latents: Sequence[Latent], terms: Sequence[Term]) -> None:
         super().__init__(latents, terms)
         for term in terms:
             term.require(pm.Poisson, "Poisson")
-        self._rates = {t: Selector(t, t.parts[0], self.symbols, 1.0, "rate") for t in terms}
+        self._rates = {t: ElementReader(t, t.parts[0], self.symbols, 1.0, "rate") for t in terms}
 
     def estimate(self, shape: np.ndarray, rate: np.ndarray) -> Estimate:
         return Estimate(shape / rate, 1 / rate)
 
-    def shape(self, m: Any, d: Any) -> Any:
+    def shape(self, m: ArrayOrTensor, d: ArrayOrTensor) -> ArrayOrTensor:
         return m / d
 
     def membership(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Membership:
-        found = self._rates[term](values, (rows, *term.shape))
-        return Membership(found.place, found.scale[..., None])
+        rate = self._rates[term](values, (rows, *term.shape))
+        return Membership(rate.place, rate.scale[..., None])
 
     def statistic(self, term: Term, y: Tensor, design: Membership) -> Tensor:
         return y[..., None] / design.weight
@@ -131,28 +140,29 @@ class GammaPoisson(_Gamma):
 
 
 class GammaWaiting(_Gamma):
-    """For waiting times. d is one over the Gamma's shape parameter, which counts events."""
+    """Rates of waiting times. d is one over the Gamma's shape parameter, which counts events."""
 
     def __init__(self, latents: Sequence[Latent], terms: Sequence[Term]) -> None:
         super().__init__(latents, terms)
         self._readers = {term: self._read(term) for term in terms}
 
-    def _read(self, term: Term) -> tuple[Selector, Known]:
+    def _read(self, term: Term) -> tuple[ElementReader, KnownReader]:
         term.require(pm.Exponential | pm.Gamma, "Exponential or Gamma")
         *shape, scale = term.parts
-        known = Known(term, shape[0] if shape else 1.0, self.latents, "shape")
-        return Selector(term, scale, self.symbols, -1.0, "rate"), known
+        known = KnownReader(term, shape[0] if shape else 1.0, self.latents, "shape")
+        return ElementReader(term, scale, self.symbols, -1.0, "rate"), known
 
     def estimate(self, shape: np.ndarray, rate: np.ndarray) -> Estimate:
         return Estimate(shape / rate, 1 / shape)
 
-    def shape(self, m: Any, d: Any) -> Any:
+    def shape(self, m: ArrayOrTensor, d: ArrayOrTensor) -> ArrayOrTensor:
         return 1 / d
 
     def membership(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Membership:
         select, known = self._readers[term]
-        found, events = select(values, (rows, *term.shape)), known(values, (rows, *term.shape))
-        return Membership(found.place, events[..., None], found.scale)
+        scale = select(values, (rows, *term.shape))
+        events = known(values, (rows, *term.shape))
+        return Membership(scale.place, events[..., None], scale.scale)
 
     def statistic(self, term: Term, y: Tensor, design: Membership) -> Tensor:
         return (y / design.scale)[..., None] / design.weight
@@ -164,6 +174,8 @@ class GammaWaiting(_Gamma):
         return weight * d / (1 + d)
 
     def predict(self, term: Term, state: Estimate, design: Membership) -> Atom:
-        m, d, events, scale = state.m[..., 0], state.d[..., 0], design.weight[..., 0], design.scale
+        m, d = state.m[..., 0], state.d[..., 0]
+        events: Tensor = design.weight[..., 0]
+        scale: Tensor = design.scale
         mean = events * scale / (m * pt.maximum(1 - d, 0))  # Infinite for a shape of 1 or less.
         return Atom(mean, [Component(1.0, _beta_prime, [events, 1 / d, scale / (m * d)])])

@@ -24,16 +24,15 @@ PRIORS = pm.Normal | pm.MvNormal | ZeroSumNormalRV
 
 
 def centre_and_scale(latent: Latent) -> tuple[Tensor, Tensor]:
-    """A Gaussian prior's mean, and its sd or covariance."""
+    """Return a Gaussian prior's mean, and its sd or covariance."""
     first, second = latent.parameters
-    return (
-        (pt.zeros(()), first)
-        if isinstance(latent.prior.owner.op, ZeroSumNormalRV)
-        else (first, second)
-    )
+    if isinstance(latent.prior.owner.op, ZeroSumNormalRV):
+        return pt.zeros(()), first
+    return first, second
 
 
-def _own_root(latent: Latent, scale: np.ndarray) -> np.ndarray:
+def _noise_root(latent: Latent, scale: np.ndarray) -> np.ndarray:
+    """Return a root of a latent's covariance about its prior mean, (size, size)."""
     op, shape = latent.prior.owner.op, latent.shape
     if isinstance(op, pm.MvNormal):
         covariances = np.broadcast_to(scale, (*shape, shape[-1])).reshape(-1, shape[-1], shape[-1])
@@ -46,14 +45,19 @@ def _own_root(latent: Latent, scale: np.ndarray) -> np.ndarray:
             ) from None
     require_positive(latent, scale)
     root = np.diag(np.broadcast_to(scale, shape).astype(float).ravel()).reshape(-1, *shape)
-    for axis in range(op.ndim_supp):
+    for axis in range(op.ndim_supp):  # Only a ZeroSumNormal has any.
         root = root - root.mean(axis=-1 - axis, keepdims=True)
     return root.reshape(latent.size, -1).T
 
 
 def gaussian_prior(latents: Sequence[Latent]) -> roots.Rooted:
-    """The mean and a root of the covariance of latents that may be each other's means."""
-    symbols, size = [x.symbol for x in latents], sum(x.size for x in latents)
+    """Return the joint prior of some Gaussian latents, flattened and joined, or decline.
+
+    A latent's mean may be affine in the earlier ones: ``offset + matrix @ theta``. It then has the
+    mean ``offset + matrix @ m``, and its rows of the root are ``matrix @ root`` plus its own noise.
+    """
+    symbols = [x.symbol for x in latents]
+    size = sum(x.size for x in latents)
     for latent in latents:
         centre, scale = centre_and_scale(latent)
         if parents := used([scale], symbols):
@@ -63,13 +67,14 @@ def gaussian_prior(latents: Sequence[Latent]) -> roots.Rooted:
     limits.require(size, limits.CORRELATED_PARAMETERS, "correlated parameters")
     m, root, start = np.zeros(size), np.zeros((size, size)), 0
     for latent in latents:
-        (centre, scale), own = centre_and_scale(latent), slice(start, start + latent.size)
+        centre, scale = centre_and_scale(latent)
+        span = slice(start, start + latent.size)
         if used([centre], symbols):
             matrix, offset = Coefficients(centre, symbols, []).affine([], latent.shape)
             matrix = matrix.reshape(latent.size, size)
-            m[own], root[own] = offset.ravel() + matrix @ m, matrix @ root
+            m[span], root[span] = offset.ravel() + matrix @ m, matrix @ root
         else:
-            m[own] = np.broadcast_to(evaluate(centre)[0], latent.shape).ravel()
-        root[own, own] = _own_root(latent, evaluate(scale)[0])
+            m[span] = np.broadcast_to(evaluate(centre)[0], latent.shape).ravel()
+        root[span, span] = _noise_root(latent, evaluate(scale)[0])
         start += latent.size
     return roots.Rooted(m, root)

@@ -1,7 +1,6 @@
 """Independent Normal priors where each observation shows one of them: d is their variances."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -10,7 +9,8 @@ from scipy.special import ndtr, ndtri
 
 from pymc_arc.beliefs.conjugate.block import Term, all_are, fixed_parameters, require_positive
 from pymc_arc.beliefs.conjugate.grouped import Estimate, Membership, Scalar, column
-from pymc_arc.beliefs.conjugate.readers import Known, Selector
+from pymc_arc.beliefs.conjugate.readers import ElementReader, KnownReader
+from pymc_arc.beliefs.diffusion import covariance_after
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.graphs.expectation import Atom, normal_component, row_noise, row_quadratic
 from pymc_arc.graphs.types import Tensor
@@ -18,12 +18,16 @@ from pymc_arc.model.source import Latent
 
 
 def residual(term: Term, y: Tensor, offset: Tensor) -> Tensor:
-    """The part of a Normal or LogNormal outcome that the latents and the noise account for."""
+    """Return the part of a Normal or LogNormal outcome that is due to the latents and the noise."""
     return (pt.log(y) if isinstance(term.op, pm.LogNormal) else y) - offset
 
 
 def gaussian_atom(term: Term, mean: Tensor, latent: Tensor, noise: Tensor) -> Atom:
-    """A Normal or LogNormal outcome, from its variance due to the latents and its noise's sd."""
+    """Return the predictive distribution of a Normal or LogNormal outcome.
+
+    ``latent`` is the variance that is due to the latents. ``noise`` is an sd, which is infinite
+    for an element that is not shown.
+    """
     log = isinstance(term.op, pm.LogNormal)
     variance = latent + pt.switch(pt.isinf(noise), 1.0, noise**2)
     component = normal_component(mean, pt.sqrt(variance + 1e-200), log)
@@ -31,17 +35,22 @@ def gaussian_atom(term: Term, mean: Tensor, latent: Tensor, noise: Tensor) -> At
 
 
 def precision(scale: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """Of a latent seen through ``scale``. A known outcome, even with no noise, tells nothing."""
+    """Return the precision that seeing ``scale * latent`` with noise of sd ``sigma`` adds.
+
+    It is 0 where the scale is, even with no noise, and otherwise NaN unless sigma is positive.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(scale == 0, 0.0, np.where(sigma > 0, (scale / sigma) ** 2, np.nan))
 
 
 def normal_log_density(mean: np.ndarray, variance: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """Without its constant."""
+    """Return a Normal's log-density, less its constant."""
     return -(np.log(variance) + (at - mean) ** 2 / variance) / 2
 
 
 class Normal(Scalar):
+    """Independent means, each with a Normal posterior, seen through noise that is known."""
+
     description = "independent Gaussian"
     gaussian = True
 
@@ -57,15 +66,16 @@ class Normal(Scalar):
         self.prior = Estimate(column(means), column(sds) ** 2)
         self._readers = {term: self._read(term) for term in terms}
 
-    def _read(self, term: Term) -> tuple[Selector, Known]:
+    def _read(self, term: Term) -> tuple[ElementReader, KnownReader]:
         if not isinstance(term.op, pm.Normal | pm.LogNormal) or term.crosswise is not None:
             raise Declined(f"{term.name!r} is not Normal or LogNormal")
-        known = Known(term, term.parts[1], self.latents, "noise")
-        return Selector(term, term.parts[0], self.symbols, None, "mean"), known
+        known = KnownReader(term, term.parts[1], self.latents, "noise")
+        return ElementReader(term, term.parts[0], self.symbols, None, "mean"), known
 
     def membership(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Membership:
         select, known = self._readers[term]
-        mean, noise = select(values, (rows, *term.shape)), known(values, (rows, *term.shape))
+        mean = select(values, (rows, *term.shape))
+        noise = known(values, (rows, *term.shape))
         weight = precision(mean.scale, noise)[..., None]
         return Membership(mean.place, weight, mean.scale, mean.offset, noise)
 
@@ -76,24 +86,27 @@ class Normal(Scalar):
         return state.d
 
     def predict(self, term: Term, state: Estimate, design: Membership) -> Atom:
-        mean = design.offset + design.scale * state.m[..., 0]
-        return gaussian_atom(term, mean, design.scale**2 * state.d[..., 0], design.noise)
+        scale, offset, noise = design.of_normal()
+        mean = offset + scale * state.m[..., 0]
+        return gaussian_atom(term, mean, scale**2 * state.d[..., 0], noise)
 
     def predictive(self, term: Term, m: Tensor, d: Tensor, design: Membership) -> Atom:
-        atom, group = super().predictive(term, m, d, design), design.group
+        """Add the variance of sums over a vector outcome, whose elements may share a group."""
+        atom = super().predictive(term, m, d, design)
         if len(term.shape) != 1 or not isinstance(term.op, pm.Normal):
             return atom
 
         def row_variance(a: Tensor) -> Tensor:
+            group = design.group
             shared = pt.eq(group[:, :, None], group[:, None, :]) * d[group][:, :, None]
             return row_quadratic(a * design.scale, shared) + row_noise(a, design.noise)
 
         return atom._replace(row_variance=row_variance)
 
     def diffuse(self, state: Estimate, transition: np.ndarray, noise: np.ndarray) -> Estimate:
-        """The Kalman prediction step, for diagonals."""
-        d = np.maximum(transition[..., None] ** 2 * state.d + noise[..., None], 1e-300)
-        return Estimate(transition[..., None] * state.m, d)
+        """Take a step of linear drift, whose transition and noise are diagonals."""
+        d = np.maximum(covariance_after(state.d[..., 0], transition, noise), 1e-300)
+        return Estimate(transition[..., None] * state.m, d[..., None])
 
     def wider_prior(self, power: np.ndarray) -> Estimate:
         return Estimate(self.prior.m, self.prior.d / power)
@@ -104,10 +117,10 @@ class Normal(Scalar):
     def is_valid(self, state: Estimate) -> bool:
         return bool((state.d > 0).all())
 
-    def quantile(self, m: np.ndarray, d: np.ndarray, level: Any) -> np.ndarray:
+    def quantile(self, m: np.ndarray, d: np.ndarray, level: np.ndarray) -> np.ndarray:
         return m + np.sqrt(d) * ndtri(level)
 
-    def level(self, m: np.ndarray, d: np.ndarray, value: np.ndarray) -> np.ndarray:
+    def cdf(self, m: np.ndarray, d: np.ndarray, value: np.ndarray) -> np.ndarray:
         return ndtr((value - m) / np.sqrt(d))
 
     def random(

@@ -21,23 +21,35 @@ from pymc_arc.memo import shared_property
 from pymc_arc.model.observations import Context
 from pymc_arc.model.reward import ExpectedReward, require_finite, without_outcomes
 
+# The reward may be non-linear in so many independent parts. Each multiplies the quadrature's nodes.
+_MOST_NESTED_RULES = 2
+
 
 class PredictiveReward:
-    """Raises ``NoRule`` if the reward has no closed form and no one-dimensional rule.
+    """The graph of f, the arms' expected rewards with the latents and outcomes integrated out.
 
-    Besides m and d, the graph's ``inputs`` are the designs and the model's own inputs.
+    It raises ``NoRule`` if that has no closed form and no one-dimensional quadrature rule.
+
+    Attributes
+    ----------
+    graph
+        f, (K,), as a graph of the product's m and d and of the ``inputs``.
+    inputs
+        Symbols for the designs, and then the model's own inputs.
     """
 
     def __init__(
         self, rewards: ExpectedReward, product: Product, terms: Sequence[Term], example: Designs
     ) -> None:
-        self.problem, self.product = problem, _ = rewards.problem, product
+        self.problem = problem = rewards.problem
+        self.product = product
         designs = product.design_symbols(example)
         self.inputs = [*flattened(designs.values()), *problem.layout.symbols]
-        outcomes, groups = dict(zip(terms, problem.outcomes)), []
+        outcomes = dict(zip(terms, problem.outcomes))
+        groups = []  # The random symbols of each block, and then each outcome that has no latent.
         for block, (m, d) in zip(product.blocks, product.split(product.m, product.d)):
             atoms = {x: Atom(mean) for x, mean in zip(block.symbols, block.means(m, d))}
-            for term, design in product.own(block, designs).items():
+            for term, design in product.designs_of(block, designs).items():
                 atoms[outcomes[term].symbol] = block.predictive(term, m, d, design)
             groups.append(atoms)
         groups += [{x.symbol: rewards.atom(x)} for t, x in outcomes.items() if t not in designs]
@@ -52,10 +64,14 @@ class PredictiveReward:
         )
 
     def _expect(self, groups: list[dict[Tensor, Atom]]) -> Tensor:
-        """Blocks are independent, so they are integrated out in turn, the linear ones first."""
-        problem, graph = self.problem, self.problem.reward
+        """Integrate the independent groups out of the reward in turn, the linear ones first."""
+        problem = self.problem
+        graph = problem.reward
         groups = sorted(groups, key=lambda atoms: nonlinearity(graph, list(atoms)) is not None)
-        if sum(nonlinearity(graph, list(atoms)) is not None for atoms in groups) > 2:
+        if (
+            sum(nonlinearity(graph, list(atoms)) is not None for atoms in groups)
+            > _MOST_NESTED_RULES
+        ):
             raise NoRule
         for atoms in groups:
             graph = expectation(graph, atoms, FINE)
@@ -65,26 +81,26 @@ class PredictiveReward:
 
     @property
     def price(self) -> int:
-        """That of compiling f, which is dear if it needs quadrature."""
+        """The cost of compiling f, which is high if it needs quadrature."""
         return CHEAP if self.multilinear else DEAR
 
     def values(self, designs: Designs, context: Context) -> list[np.ndarray]:
-        """Those of ``inputs``."""
+        """Return the values of ``inputs`` at a context, given its designs."""
         return [*flattened(designs.values()), *self.problem.values(context)]
 
     def at(self, designs: Designs, context: Context) -> Tensor:
-        """f at one context, as a graph of m and d alone."""
+        """Return f at one context, as a graph of m and d alone."""
         return applied((self.inputs, [self.graph]), self.values(designs, context))[0]
 
     def slopes(self, weights: Tensor) -> Tensor:
-        """The gradient in m of ``weights @ f``, for a vector of weights or for each row of them."""
+        """Return the gradient in m of ``weights @ f``, for a vector of weights or for each row."""
         seed = pt.dvector()
         slope = pt.grad((seed * self.graph).sum(), self.product.m, disconnected_inputs="ignore")
         [slopes] = vectorised([slope], {seed: weights})
         return pt.broadcast_to(slopes, (*tuple(weights.shape)[:-1], self.product.size))
 
     def of_state(self, graphs: Sequence[Tensor]) -> list[Tensor]:
-        """Graphs of m and d as graphs of the state."""
+        """Turn graphs of m and d into graphs of the state's symbols."""
         product = self.product
         return substitute(graphs, dict(zip([product.m, product.d], product.joined(product.states))))
 
@@ -94,7 +110,7 @@ class PredictiveReward:
         return Coefficients(substitute([self.graph], blank)[0], [self.product.m], self.inputs)
 
     def coefficients(self, designs: Designs, context: Context) -> tuple[np.ndarray, np.ndarray]:
-        """The slopes, (K, p), and the intercepts of an affine f."""
+        """Return the slopes, (K, p), and the intercepts of an affine f."""
         shape = (self.problem.arms.count,)
         slopes, intercept = self._coefficients.affine(self.values(designs, context), shape)
         require_finite(slopes.sum(axis=1) + intercept, self.problem)

@@ -1,7 +1,6 @@
 """Read the numbers that tie the parameters of a likelihood to independent latents."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -15,9 +14,15 @@ from pymc_arc.graphs.structure import degree, mixes, nonlinearity, only_moves
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.source import Latent
 
+_ROUNDING = 1e-14  # A scale that is this near to 1 differs from it only by rounding.
 
-class Selector:
-    """Reads a parameter of a term in which each element is one latent element, scaled."""
+
+class ElementReader:
+    """Reads a parameter each of whose elements depends on just one element of some latents.
+
+    That is ``scale * element ** power``, or ``offset + scale * element`` if ``power`` is None.
+    Anything else raises ``Declined``, with ``what`` as the parameter's name.
+    """
 
     def __init__(
         self, term: Term, graph: Tensor, symbols: Sequence[Tensor], power: float | None, what: str
@@ -30,22 +35,24 @@ class Selector:
             raise Declined(
                 f"the {what} of {term.name!r} is not affine in {names}: it uses {operation}"
             )
-        if (power is not None and degree(graph, symbols) != power) or mixes(
-            graph, symbols, term.context
-        ):
+        has_other_power = power is not None and degree(graph, symbols) != power
+        if has_other_power or mixes(graph, symbols, term.context):
             raise Declined(self._reason)
-        self._coefficients, self._power = Coefficients(graph, symbols, term.inputs), power
+        self._coefficients = Coefficients(graph, symbols, term.inputs)
+        self._power = power
 
     def __call__(self, values: Sequence[np.ndarray], shape: tuple[int, ...]) -> Selection:
-        if (found := self._coefficients.selection(values, shape, self._power)) is None:
+        if (selection := self._coefficients.selection(values, shape, self._power)) is None:
             raise Declined(self._reason)
-        return found
+        return selection
 
 
-class Known:
+class KnownReader:
     """Reads a parameter of a term that depends on no latent."""
 
-    def __init__(self, term: Term, graph: Any, latents: Sequence[Latent], what: str) -> None:
+    def __init__(
+        self, term: Term, graph: Tensor | float, latents: Sequence[Latent], what: str
+    ) -> None:
         term.require_known(pt.as_tensor(graph), latents, what)
         self._run = Program(term.inputs, [pt.as_tensor(graph)])
 
@@ -53,19 +60,21 @@ class Known:
         return np.broadcast_to(self._run(*values)[0], shape).astype(float)
 
 
-class Trials:
+class TrialsReader:
     """Reads a term that counts successes, out of a known number of trials or out of one."""
 
     def __init__(self, term: Term, latents: Sequence[Latent]) -> None:
-        (*number, p), symbols = term.parts, [x.symbol for x in latents]
+        *number, p = term.parts
+        symbols = [x.symbol for x in latents]
         if used([p], term.context) and not only_moves(p, symbols):
             raise Declined(f"the context changes the probability of {term.name!r}")
-        self.number = Known(term, number[0] if number else 1.0, latents, "number of trials")
-        self._name, self._select = term.name, Selector(term, p, symbols, 1.0, "probability")
+        self.number = KnownReader(term, number[0] if number else 1.0, latents, "number of trials")
+        self._name = term.name
+        self._select = ElementReader(term, p, symbols, 1.0, "probability")
 
     def places(self, values: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
-        """The latent element that is each probability."""
-        found = self._select(values, shape)
-        if (np.abs(found.scale - 1) > 1e-14).any():
+        """Return, for each probability, its position among the latents' elements."""
+        selection = self._select(values, shape)
+        if (np.abs(selection.scale - 1) > _ROUNDING).any():
             raise Declined(f"the probability of {self._name!r} is a latent scaled by a number")
-        return found.place
+        return selection.place

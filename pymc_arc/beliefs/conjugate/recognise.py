@@ -13,6 +13,7 @@ from pymc_arc.beliefs.conjugate.gaussian import Gaussian
 from pymc_arc.beliefs.conjugate.normal import Normal
 from pymc_arc.beliefs.conjugate.normal_inverse_gamma import NormalInverseGamma
 from pymc_arc.beliefs.conjugate.scaled_gaussian import ScaledGaussian
+from pymc_arc.beliefs.drift import DIFFUSIONS
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.graphs.program import evaluate
 from pymc_arc.graphs.rebuild import used
@@ -33,7 +34,9 @@ FAMILIES: list[type[Block]] = [
 
 
 def outcome_terms(problem: Problem) -> list[Term]:
-    layout, count = problem.layout, problem.arms.count
+    """Return the likelihood of each outcome, at any rows."""
+    layout = problem.layout
+    count = problem.arms.count
     context = layout.varying_symbols
     example = problem.every_arm(problem.example_context)
     terms = []
@@ -50,22 +53,25 @@ def outcome_terms(problem: Problem) -> list[Term]:
 
 
 def existing_terms(problem: Problem) -> dict[Term, np.ndarray]:
-    """The likelihood of each variable that the model already observes, with its values."""
+    """Return the likelihood of each variable that the model already observes, with its values."""
     terms = {}
     for name, values in problem.source.observed.items():
-        if (found := problem.existing(name)) is None:
+        if (existing := problem.existing(name)) is None:
             raise Declined(f"no conjugate family has the distribution of {name!r}")
-        distribution, rows = found
+        distribution, rows = existing
         if values.size:
             terms[Term(name, distribution, [], [], [], len(rows))] = rows
     return terms
 
 
 def recognise(problem: Problem, terms: Sequence[Term], drift: str | None) -> list[Block]:
-    """The blocks of a conjugate model. ``drift`` is "diagonal" or "full" under a LinearDrift,
-    which needs one Gaussian block, and a dense one if it mixes parameters.
+    """Return the blocks of a conjugate model, or raise ``Declined``.
+
+    ``drift`` is "diagonal" or "full" under a LinearDrift. That needs all the latents to be one
+    Gaussian block, and a dense one if it is full.
     """
-    source, drift = problem.source, None if drift == "forgetting" else drift
+    source = problem.source
+    diffuses = drift in DIFFUSIONS
     for potential in source.model.potentials:
         raise Declined(f"the model has a Potential, {potential.name!r}")
     for latent in problem.latents:
@@ -74,25 +80,29 @@ def recognise(problem: Problem, terms: Sequence[Term], drift: str | None) -> lis
             raise Declined(f"the {transform} transform constrains {latent.name!r}")
     if problem.chained:
         raise Declined("one outcome depends on another")
-    groups, uses = DisjointSet(problem.symbols), {}
-    together = [[*used([x.prior], problem.symbols), x.symbol] for x in problem.latents]
-    for term in terms:
-        uses[term] = used(term.distribution.leaves, problem.symbols)
-    for symbols in [*together, *uses.values(), *([problem.symbols] if drift else [])]:
+    families = [x for x in FAMILIES if x.gaussian or not diffuses]
+    if drift == "full":
+        families = [Gaussian]
+    # Latents are in one block if a prior, a likelihood or the drift ties them together.
+    uses = {term: used(term.distribution.leaves, problem.symbols) for term in terms}
+    ties = [[*used([x.prior], problem.symbols), x.symbol] for x in problem.latents]
+    ties += uses.values()
+    if diffuses:
+        ties.append(problem.symbols)
+    groups = DisjointSet(problem.symbols)
+    for symbols in ties:
         for other in symbols[1:]:
             groups.merge(symbols[0], other)
     blocks = []
     for root in dict.fromkeys(groups[x] for x in problem.symbols):
         latents = [x for x in problem.latents if groups[x.symbol] is root]
-        own = [term for term in terms if uses[term] and groups[uses[term][0]] is root]
-        families = (
-            [x for x in FAMILIES if x.gaussian or not drift] if drift != "full" else [Gaussian]
-        )
-        blocks.append(_block(latents, own, families))
+        informing = [term for term in terms if uses[term] and groups[uses[term][0]] is root]
+        blocks.append(_block(latents, informing, families))
     return blocks
 
 
 def _block(latents: list[Latent], terms: list[Term], families: Sequence[type[Block]]) -> Block:
+    """Return a block of the first family that fits, or decline with the last one's reason."""
     priors = (f"{x.name!r} ({type(x.prior.owner.op).__name__.removesuffix('RV')})" for x in latents)
     reason = f"no conjugate family has the priors {', '.join(priors)}"
     for family in families:
