@@ -9,13 +9,33 @@ import pytensor.tensor as pt
 from scipy import stats
 
 import pymc_arc as arc
+from pymc_arc.beliefs.conjugate.closed_form import conjugate_belief
+from pymc_arc.model import declaration
+from pymc_arc.model.observations import Rows
+from pymc_arc.model.problem import Terms
+from pymc_arc.model.reward import ExpectedReward
 
 ARMS = {"arm": ["a", "b", "c"]}
 X = np.array([[1.0, 0.0], [1.0, 1.0], [0.5, -2.0]])
 COV = np.array([[2.0, 0.6], [0.6, 1.0]])
 
 
+def rewards_of(model, arms="arm", outcome="y", reward=None):
+    """Return the expected rewards of a declaration, on which a belief can be built."""
+    return ExpectedReward(declaration.declare(model, arms, None, Terms(outcome, reward)))
+
+
+def as_rows(pulls):
+    """Return pulls, as pairs of an arm's position and what was observed, as a belief takes them."""
+    arms, observed = zip(*pulls)
+    by_outcome = zip(*(x.values() if isinstance(x, dict) else [x] for x in observed))
+    values, count = tuple(np.array(x, dtype=float) for x in by_outcome), len(arms)
+    return Rows(np.array(arms), np.empty((count, 0)), values, np.ones(count), np.arange(count))
+
+
 class Family(NamedTuple):
+    """A conjugate model, some pulls, and what is known of it without the package."""
+
     declare: Callable  # Builds the model, and returns the bandit's arguments.
     pulls: list  # (position of the arm, observed)
     posterior: Callable  # Gives {(variable, index): a SciPy distribution} after those pulls.
@@ -25,6 +45,12 @@ class Family(NamedTuple):
         with pm.Model(coords=ARMS) as model:
             arguments = {"arms": "arm", "outcome": "y", "random_seed": 1} | (self.declare() or {})
         return arc.Bandit(model, **arguments | options)
+
+    def belief(self, drift=None):
+        """Return the exact belief, built without a bandit. ``drift`` is the kind of any drift."""
+        with pm.Model(coords=ARMS) as model:
+            arguments = self.declare() or {}
+        return conjugate_belief(rewards_of(model, **arguments), drift)
 
 
 def beta_bernoulli():
@@ -90,7 +116,7 @@ def conversion_and_spend():
 
 
 def gaussian_posterior(mean, cov, rows, values, sd):
-    """By the precision form, which the package does not use."""
+    """Return a regression's posterior by the precision form, which the package does not use."""
     rows = np.atleast_2d(rows) / sd
     after = np.linalg.inv(np.linalg.inv(cov) + rows.T @ rows)
     return after @ (np.linalg.solve(cov, mean) + rows.T @ (np.asarray(values) / sd)), after

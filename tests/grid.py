@@ -6,7 +6,7 @@ from pytensor.compile.mode import Mode
 
 
 def by_python(graph):
-    """The value of a graph with no inputs, by PyTensor, with no rewrites and no compiler."""
+    """Evaluate a graph that has no inputs, by PyTensor, with no rewrites and no compiler."""
     with np.errstate(all="ignore"):
         return pytensor.function([], graph, Mode("py", None))()
 
@@ -21,12 +21,12 @@ def _joined(*parts):
 
 
 def line(reach, count=200):
-    """In two parts, so that a step at 1 costs nothing."""
+    """Return a grid of the real line that is split at 1, so that a step there costs no accuracy."""
     return _joined(interval(-reach, 1, count // 2), interval(1, reach + 1, count // 2))
 
 
 def half_line(low=-9, high=9, count=200):
-    """Even on a log scale, and also in two parts."""
+    """Return a grid of the positive numbers on a log scale, also split at 1."""
     logs, weights = _joined(interval(low, 0, count // 2), interval(0, high, count // 2))
     return np.exp(logs), weights * np.exp(logs)
 
@@ -36,7 +36,7 @@ def counts(end):
 
 
 def product_grid(axes):
-    """The nodes of each axis at every point, and the points' weights."""
+    """Return the nodes of each axis at every point, and the points' weights."""
     places = np.indices([len(weights) for _, weights in axes]).reshape(len(axes), -1)
     nodes = [axis[i] for (axis, _), i in zip(axes, places)]
     return nodes, np.prod([weights[i] for (_, weights), i in zip(axes, places)], axis=0)

@@ -7,8 +7,9 @@ against the paper's definition, by finite differences, or against Bayes' rule on
 
 import re
 from collections.abc import Callable
-from functools import cache
-from itertools import product
+from contextlib import suppress
+from functools import cache, lru_cache, partial
+from itertools import cycle, product
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +21,16 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
 
 import pymc_arc as arc
+from pymc_arc.beliefs.conjugate.closed_form import conjugate_belief
 from pymc_arc.beliefs.conjugate.recognise import FAMILIES as CONJUGATE
 from pymc_arc.beliefs.moment.general import General
+from pymc_arc.beliefs.moment.single_index import SingleIndex
+from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.engine.learner import Learner
 from pymc_arc.graphs.program import Program
+from pymc_arc.model.density import Density
 from pymc_arc.records.pulls import Pull
+from tests.families import as_rows, rewards_of
 from tests.grid import by_python, counts, half_line, interval, line, product_grid, simplex
 
 X = np.array([0.5, 1.0, 2.0])  # A known number for each arm.
@@ -155,7 +161,8 @@ def scalar(x):
     return x @ np.array([0.0, 2.0, 0.5]) if x.ndim == 2 else x
 
 
-def declare(family, reward, form, mode):
+def declaration(family, reward, form):
+    """Return a model, and the arguments that say what its arms and its reward are."""
     with pm.Model(coords={"arm": range(3)}) as model:
         table = form == "table"
         which, x = (pm.Data("which", [0]), pm.Data("x", [1.0])) if table else (slice(None), X)
@@ -168,11 +175,17 @@ def declare(family, reward, form, mode):
         distribution, *parameters = family.outcome(*latents, x)
         pm.Deterministic("own", scalar(latents[-1]) * x)
         distribution("y", *parameters)
+    return {
+        "model": model,
+        "arms": {"which": range(3), "x": X} if table else "arm",
+        "outcome": "y",
+        "reward": lambda own, y: REWARDS[reward](own, scalar(y)),
+    }
+
+
+def declare(family, reward, form, mode):
     return arc.Bandit(
-        model,
-        {"which": range(3), "x": X} if table else "arm",
-        outcome="y",
-        reward=lambda own, y: REWARDS[reward](own, scalar(y)),
+        **declaration(family, reward, form),
         method="sampling" if family.method == "sampling" else "auto",
         policy=arc.ARC(temperature=HEAT, discount=0.5),  # So that W is 1.
         compile=mode,
@@ -220,7 +233,7 @@ class Grid:
         return softmax(self.log_prior + seen, axis=1)
 
     def gaussian(self, m, d):
-        """The same for a Gaussian."""
+        """The weights on the grid, for each arm, of a Gaussian with this mean and covariance."""
         laws = [(m, d)] * 3 if self.family.shared else zip(m, d.diagonal())
         logs = [multivariate_normal(*x).logpdf(np.transpose(self.points)) for x in laws]
         return softmax(np.log(self.widths) + logs, axis=1)
@@ -236,7 +249,7 @@ class Grid:
         return values, arms
 
     def covariance(self, weights, values, arms=(0, 1, 2)):
-        """That of some functions of the latents, each of which belongs to one of the ``arms``."""
+        """The covariance of functions of the latents, each belonging to one of the ``arms``."""
         rows = [np.cov(values, aweights=weights[arm], ddof=0)[i] for i, arm in enumerate(arms)]
         return rows * (np.equal.outer(arms, arms) | self.family.shared)
 
@@ -250,9 +263,9 @@ class Grid:
         return np.array(found)
 
 
-@pytest.fixture(scope="module", params=FAMILIES)
-def grid(request):
-    return Grid(FAMILIES[request.param])
+@lru_cache(maxsize=1)  # The cases of one family come one after another.
+def grid_of(family):
+    return Grid(FAMILIES[family])
 
 
 def simulated(bandit, monkeypatch):
@@ -345,10 +358,11 @@ class Learning(NamedTuple):
 
 def papers_premium(bandit, grid, posterior):
     """L, by the mask and the pending pulls. Those change just its term in η."""
-    definition, coordinates = Definition(bandit), bandit._learner.belief.coordinates
+    definition = Definition(bandit)
     (_, covariance, f, _, changes, _), slopes = definition.now, definition.slopes()
-    if bandit.method == "conjugate" and coordinates.is_exact:  # Otherwise d is a covariance.
-        covariance = grid.covariance(posterior, *grid.named(coordinates.labels))
+    if bandit.method == "conjugate" and "no closed form" not in bandit.explain():
+        labels = bandit.decision_function().labels  # Otherwise d is itself a covariance.
+        covariance = grid.covariance(posterior, *grid.named(labels))
     if grid.family.shared:
         learning = Learning(slopes, covariance, information(covariance, changes))
     else:  # A pull of an independent arm counts for what it tells of that arm's f.
@@ -361,15 +375,31 @@ def papers_premium(bandit, grid, posterior):
     return premium, 0.01 if bandit.method == "moment" else 2e-3  # That route uses quadrature.
 
 
-def general_premium(bandit, grid, rewards):
-    """The same for the general moment route, which takes the whole change in f under its Gaussian.
+def general_posterior(declared, pulls):
+    """Return the general moment belief and its state after some pulls, built without a bandit.
+
+    It is None for a model that has one predictor, and so takes the other moment belief.
+    """
+    rewards = rewards_of(**declared)
+    density = Density(rewards.problem, False)
+    with suppress(Declined):
+        SingleIndex(rewards, density, None)
+        return None
+    belief = General(rewards, density)
+    state = belief.start(0, None)
+    for count, (arm, y) in enumerate(pulls, 1):
+        state = belief.observe(state, arm, (), float(y), partial(as_rows, pulls[:count]))
+    return belief, state
+
+
+def general_premium(belief, state, grid, rewards):
+    """L on the general moment route, which takes the whole change in f under its Gaussian.
 
     The paper's expansion in m differs, as it leaves out what the outcome does to d.
     """
-    belief, state = bandit._learner.belief, bandit._learner.state
     now, anchor = (grid.gaussian(x.m, x.d) for x in (state.gaussian, state.anchor))
     learning = Learning.of_rewards(grid.covariance(now, rewards), grid.changes(now, rewards))
-    is_straight = belief._linear(state, None, 1.0) is not None
+    is_straight = belief.dynamics(state, None).reach is not None  # Only lines have one.
     if is_straight:  # Lines keep the rewards' variances, and the information is the anchor's.
         (values, arms), d = grid.named(belief.coordinates.labels), state.gaussian.d
         slopes = np.linalg.solve(
@@ -399,28 +429,43 @@ def assert_premiums(bandit, premium, tolerance):
             assert found.probability[waiting.copy().choose(available=mask).arm] > 0
 
 
-# Compiled, a non-linear latent would add only the average over draws, which "heavy tails" has.
-CASES = [
-    pytest.param(reward, mode, marks=[pytest.mark.slow] * (mode or reward == "non-linear latent"))
-    for reward, mode in product(REWARDS, [False, True])
-    if (reward, mode) != ("non-linear latent", True)
-]
+# Compiling is slow, so each family is compiled once in each form, and the families take these
+# rewards in turn. The dimension form is the slower, and takes the cheapest reward twice.
+COMPILED_REWARDS = {
+    "dimension": ["outcome", "latent", "non-linear", "non-linear latent", "latent"],
+    "table": ["non-linear", "non-linear latent", "latent", "outcome", "outcome"],
+}
+COMPILED = {
+    (family, reward, form)
+    for form, rewards in COMPILED_REWARDS.items()
+    for family, reward in zip(FAMILIES, cycle(rewards))
+}
 
 
-@pytest.mark.parametrize("form", ["dimension", "table"])
-@pytest.mark.parametrize(("reward", "mode"), CASES)
+def cases():
+    """Yield every case uncompiled, and those in ``COMPILED`` compiled too."""
+    for family, reward, mode, form in product(FAMILIES, REWARDS, [False, True], COMPILED_REWARDS):
+        if not mode or (family, reward, form) in COMPILED:
+            marks = [pytest.mark.slow] if mode or reward == "non-linear latent" else []
+            yield pytest.param(family, reward, mode, form, marks=marks)
+
+
+@pytest.mark.parametrize(("family", "reward", "mode", "form"), [*cases()])
 @pytest.mark.mostly_slow
 def test_every_way_to_update_gives_the_posterior_and_its_premiums(
-    grid, reward, form, mode, monkeypatch
+    family, reward, mode, form, monkeypatch
 ):
+    grid = grid_of(family)
     single = declare(grid.family, reward, form, mode)
     assert single.method == grid.family.method
     batch, (pulls, in_simulation) = single.copy(), simulated(single, monkeypatch)
-    waiting = []
+    waiting, learnt = [], []
     for turn, (arm, y) in enumerate(pulls):  # Outcomes come back in threes, the latest first.
         waiting.append((single.choose(available=np.arange(3) == arm), y))
         while turn % 3 == 0 and waiting:
-            single.update(*waiting.pop())
+            decision, outcome = waiting.pop()
+            single.update(decision, outcome)
+            learnt.append((decision.arm, outcome))
     batch.update_many(single.history.iloc[::-1])
     weights, (between, from_grid) = grid.weights(pulls), TOLERANCES[single.method]
     mean = np.vecdot(weights, grid.given[reward])
@@ -433,13 +478,17 @@ def test_every_way_to_update_gives_the_posterior_and_its_premiums(
     for found in (one_by_one, summary["mean"]):
         assert_allclose((found - mean) / sd, 0, atol=from_grid)
     assert_allclose(summary["sd"], sd, rtol=0.1)
-    if isinstance(single._learner.belief, General):
-        assert_premiums(single, *general_premium(single, grid, grid.given[reward]))
+    general = None
+    if single.method == "moment":
+        general = general_posterior(declaration(grid.family, reward, form), learnt)
+    if general:
+        assert_premiums(single, *general_premium(*general, grid, grid.given[reward]))
     else:
         assert_premiums(single, *papers_premium(single, grid, weights))
 
 
 def test_every_conjugate_family_is_under_contract():
     exact = [x for x in FAMILIES.values() if x.method == "conjugate"]
-    beliefs = [declare(x, "outcome", "dimension", False)._learner.belief for x in exact]
+    declared = [declaration(x, "outcome", "dimension") for x in exact]
+    beliefs = [conjugate_belief(rewards_of(**x), None) for x in declared]
     assert {type(block) for x in beliefs for block in x.product.blocks} == set(CONJUGATE)

@@ -1,5 +1,6 @@
 """A widened posterior against the model declared wide, and what doubt does and does not move."""
 
+import re
 import warnings
 from functools import cache, partial
 
@@ -11,7 +12,14 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_arc as arc
+from pymc_arc.beliefs.conjugate.closed_form import conjugate_belief
+from pymc_arc.beliefs.doubt import Doubt
+from pymc_arc.beliefs.knowledge import Knowledge
+from pymc_arc.beliefs.moment.single_index import SingleIndex
+from pymc_arc.beliefs.sampling.belief import Sampling
+from pymc_arc.model.density import Density
 from tests.declare import ROUTES, bandit, fresh, play
+from tests.families import as_rows, rewards_of
 
 TABLE = np.array([[1.0, 0.2], [0.4, -1.0], [1.0, 1.0]])
 ARM = np.array([0, 0, 1, 2, 2, 1, 0])
@@ -62,11 +70,31 @@ FAMILIES = [normal, linear, zero_sum, beta, dirichlet, poisson, waiting, unknown
 FAMILIES += [unknown_noise]
 
 
-def log_marginal(learner, rows):
-    """By simple Monte Carlo over the prior."""
-    belief = learner.belief
+def known(declare, method="conjugate", drift=None, rows=None):
+    """Return a model's knowledge after any rows, under ARC's default doubt, without a bandit."""
+    with pm.Model(coords={"arm": range(3)}) as model:
+        declare()
+    rewards = rewards_of(model)
+    if method == "conjugate":
+        belief = conjugate_belief(rewards, drift and "forgetting")
+    elif method == "moment":
+        belief = SingleIndex(rewards, Density(rewards.problem, False), None)
+    else:
+        belief = Sampling(rewards, Density(rewards.problem, False), None, {}, False)
+    start = belief.start(0, None)
+    knowledge = Knowledge(belief, start, start, drift).doubting(arc.ARC().doubt)
+    if rows is None:
+        return knowledge
+    pulls = len(rows.arm)
+    knowledge = knowledge.conditioned(pulls, belief.condition, rows, lambda: rows)
+    return knowledge.reviewed(pulls, lambda count: rows)
+
+
+def log_marginal(knowledge, rows):
+    """Estimate the log marginal likelihood of some rows, by simple Monte Carlo over the prior."""
+    belief = knowledge.belief
     points = belief.density.unconstrain(
-        belief.draw(learner.knowledge.start, 100_000, np.random.default_rng(0))
+        belief.draw(knowledge.start, 100_000, np.random.default_rng(0))
     )
     return special.logsumexp(belief.density.likelihood(points, rows)[0]) - np.log(len(points))
 
@@ -74,19 +102,15 @@ def log_marginal(learner, rows):
 @pytest.mark.parametrize("declare", FAMILIES)
 def test_a_widened_posterior_is_that_of_the_model_declared_wide(declare):
     y = WHOLE if declare in (beta, dirichlet, poisson) else REAL
-    own, wide = (
-        bandit(partial(declare, x), arms=[0, 1, 2], policy=arc.ARC(doubt=0)) for x in (1, 0.25)
-    )
-    for each in (own, wide):
-        each.update_many({"arm": ARM, "y": y})
-    own, wide = own._learner, wide._learner
+    rows = as_rows(zip(ARM, y))
+    own, wide = (known(partial(declare, power), rows=rows) for power in (1, 0.25))
     widening = own.belief.widening(own.state)
     found = own.belief.coordinates.at(widening.state(0.25), ())
     for ours, theirs in zip(found, wide.belief.coordinates.at(wide.state, ())):
         assert_allclose(ours, theirs, atol=1e-12)
-    expected = log_marginal(wide, own.past()) - log_marginal(own, own.past())
+    expected = log_marginal(wide, rows) - log_marginal(own, rows)
     assert widening.evidence(0.25) == pytest.approx(expected, abs=0.1)
-    runs = own.belief.widening(tuple(map(np.stack, zip(own.knowledge.start, own.state))))
+    runs = own.belief.widening(tuple(map(np.stack, zip(own.start, own.state))))
     assert_allclose(runs.evidence(0.25), [0, widening.evidence(0.25)], atol=1e-9)
     second = tuple(x[1] for x in runs.state(np.array([0.5, 0.25])))
     assert_allclose(own.belief.coordinates.at(second, ())[1], found[1], atol=1e-12)
@@ -94,10 +118,8 @@ def test_a_widened_posterior_is_that_of_the_model_declared_wide(declare):
 
 @pytest.mark.parametrize("method", ["moment", "sampling"])
 def test_an_approximate_route_widens_as_the_exact_one_does(method):
-    exact, other = (bandit(partial(linear, 1), method=x) for x in ("conjugate", method))
-    for each in (exact, other):
-        each.update_many({"arm": np.array(list("abc"))[ARM], "y": REAL})
-    exact, other = exact._learner.knowledge, other._learner.knowledge
+    rows = as_rows(zip(ARM, REAL))
+    exact, other = (known(partial(linear, 1), x, rows=rows) for x in ("conjugate", method))
     assert other.doubt.power == exact.doubt.power < 1
     assert other.doubt.trust == pytest.approx(exact.doubt.trust, abs=0.03)
     ours, theirs = (graph(*values) for graph, values in (other.doubted(None), exact.doubted(None)))
@@ -111,10 +133,10 @@ def test_only_the_prior_is_widened_and_not_the_models_data():
         pm.Normal("earlier", t[ARM], 1, observed=REAL)
         pm.Normal("y", t, 1, dims="arm")
 
-    learner = bandit(partial(declare, 1))._learner
-    wide = bandit(partial(declare, learner.knowledge.doubt.power**-0.5))._learner
-    assert learner.knowledge.doubt.power < 1
-    assert_allclose(learner.knowledge.doubt.state, wide.state)
+    doubt = known(partial(declare, 1)).doubt
+    wide = known(partial(declare, doubt.power**-0.5))
+    assert doubt.power < 1
+    assert_allclose(doubt.state, wide.state)
 
 
 def pessimist():
@@ -162,19 +184,18 @@ def test_a_warning_raised_as_an_error_loses_nothing():
 @pytest.mark.parametrize("drift", [None, arc.Forgetting(20)])
 @pytest.mark.parametrize("declare", [normal, linear, beta])
 def test_the_doubted_state_keeps_up_between_weighings(declare, drift):
-    player = bandit(partial(declare, 1), drift=drift)
-    learner, rng = player._learner, np.random.default_rng(0)
-    learner.knowledge = learner.knowledge.at(
-        learner.state, learner.knowledge.doubt._replace(due=np.inf)
-    )
-    for arm in rng.choice(list("abc"), 6):
-        player.update(arm, rng.integers(2))
-        player.update_many({"arm": [arm, "a"], "y": [1, 0]})
-    learner = player._learner
-    expected = learner.belief.widening(learner.state).state(learner.knowledge.doubt.power)
-    for ours, theirs in zip(
-        *(learner.belief.coordinates.at(x, ()) for x in (learner.knowledge.doubt.state, expected))
-    ):
+    knowledge, rng = known(partial(declare, 1), drift=drift), np.random.default_rng(0)
+    knowledge = knowledge.at(knowledge.state, knowledge.doubt._replace(due=np.inf))
+    belief = knowledge.belief
+    for arm in rng.integers(3, size=6).tolist():
+        one = belief.observe, arm, (), float(rng.integers(2)), None
+        many = belief.condition, as_rows([(arm, 1), (0, 0)]), None
+        for step in one, many:
+            knowledge = knowledge.conditioned(0, *step)
+            knowledge = (knowledge.aged(1, None) if drift else knowledge).reviewed(0, None)
+    expected = belief.widening(knowledge.state).state(knowledge.doubt.power)
+    found = belief.coordinates.at(knowledge.doubt.state, ())
+    for ours, theirs in zip(found, belief.coordinates.at(expected, ())):
         assert_allclose(ours, theirs)
 
 
@@ -203,16 +224,17 @@ def test_scatter_beyond_the_model_is_measured(name):
     for factor in (1, 4):
         player = start.copy()
         player.update_many({"arm": list("abc") * 80, "y": law(factor).rvs(240, random_state=0)})
-        assert player._learner.knowledge.doubt.noise == factor
-        assert ("4 times the variance" in player.explain()) == (factor == 4)
+        said = re.findall(r"about (\S+) times the variance", player.explain())
+        assert said == (["4"] if factor == 4 else [])
 
 
 @pytest.mark.parametrize("declare", ROUTES.values())
-def test_a_set_temperature_takes_the_prior_at_its_word(declare):
+def test_a_set_temperature_takes_the_prior_at_its_word(declare, monkeypatch):
+    monkeypatch.setattr(Doubt, "weighed", lambda *_: pytest.fail("The prior was doubted."))
     for options in ({"rho": 0.5}, {"temperature": 0.1}):
-        assert not bandit(
-            declare, policy=arc.ARC(doubt=0.5, **options)
-        )._learner.knowledge.doubt.chance
+        bandit(declare, policy=arc.ARC(doubt=0.5, **options))
+    with pytest.raises(pytest.fail.Exception, match="was doubted"):
+        bandit(partial(normal, 1), policy=arc.ARC(doubt=0.5))
 
 
 def test_a_wider_prior_with_no_mean_is_passed_over():

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_arc as arc
-from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.program import evaluate
 from pymc_arc.policies import premium
 from tests.beliefs.conjugate.test_families import assert_dynamics_match_updates, learnt
 from tests.declare import bandit, clicks, gaussian, shared
@@ -48,7 +48,17 @@ def test_the_dynamics_include_the_drift(name, drift):
         drift = arc.Forgetting(1)
     player = learnt(name, FAMILIES[name].bandit(drift=drift))
     assert np.abs(player.evaluate_dynamics().mu).max() > 0
-    assert_dynamics_match_updates(name, player, 1500)
+    forgets = isinstance(drift, arc.Forgetting)
+    belief = FAMILIES[name].belief("forgetting" if forgets else "diagonal")
+    start = belief.start(0, None)
+
+    def one_round(state):
+        if forgets:
+            return belief.forget(state, start, 0.5 ** (1 / drift.half_life), None)
+        ones = np.ones(len(state[0]))
+        return belief.diffuse(state, drift.transition * ones, drift.noise * ones)
+
+    assert_dynamics_match_updates(name, player, belief, one_round, 1500)
 
 
 def test_a_set_temperature_uses_the_general_learning_function():
@@ -58,7 +68,8 @@ def test_a_set_temperature_uses_the_general_learning_function():
     player.update("a", 2.0)
     graphs, values = player.dynamics, player.evaluate_dynamics()
     general = premium.general(graphs, pt.constant(0.5), arc.shannon)
-    assert_allclose(player.scores()["premium"], Program(graphs[:2], [general])(*values[:2])[0])
+    [expected] = evaluate(general, given={graphs.m: values.m, graphs.d: values.d})
+    assert_allclose(player.scores()["premium"], expected)
 
 
 @pytest.mark.parametrize("method", ["conjugate", "moment", "sampling"])

@@ -11,10 +11,11 @@ from scipy import stats
 
 import pymc_arc as arc
 from pymc_arc.beliefs.conjugate.coupled import CoupledView
-from pymc_arc.graphs.program import Program
+from pymc_arc.beliefs.knowledge import Knowledge
+from pymc_arc.graphs.program import evaluate
 from pymc_arc.policies import premium
 from tests.declare import learning
-from tests.families import FAMILIES
+from tests.families import FAMILIES, as_rows
 
 pytestmark = pytest.mark.parametrize("name", FAMILIES)
 
@@ -33,7 +34,21 @@ def learnt(name, bandit=None):
 
 
 def coordinates(bandit):
-    return bandit._learner.belief.coordinates.at(bandit._learner.state, ())
+    return bandit.evaluate_dynamics()[:2]
+
+
+@cache
+def without_bandit(name):
+    """Return a family's belief, its first state, and its state after the family's pulls."""
+    belief = FAMILIES[name].belief()
+    start = belief.start(0, None)
+    return belief, start, belief.condition(start, as_rows(FAMILIES[name].pulls), None)
+
+
+def after_pull(belief, state, arm, observed):
+    if np.isscalar(observed):
+        return belief.observe(state, arm, (), float(observed), None)
+    return belief.condition(state, as_rows([(arm, observed)]), None)
 
 
 def predictive_pulls(name, bandit, arm, count):
@@ -42,13 +57,16 @@ def predictive_pulls(name, bandit, arm, count):
     return FAMILIES[name].draw(np.random.default_rng(3), draws, arm)
 
 
-def assert_dynamics_match_updates(name, bandit, count=3000):
-    dynamics, label = bandit.evaluate_dynamics(), bandit.scores().index[1]
+def assert_dynamics_match_updates(name, bandit, belief, drift=lambda state: state, count=3000):
+    """Hold a bandit's dynamics against its belief's updates, each followed by ``drift``."""
+    dynamics, state = bandit.evaluate_dynamics(), belief.start(0, None)
+    for pull in FAMILIES[name].pulls:
+        state = drift(after_pull(belief, state, *pull))
+    for ours, theirs in zip(belief.coordinates.at(state, ()), dynamics):
+        assert_allclose(ours, theirs, rtol=1e-10, atol=1e-13)
     ms, ds = [], []
     for observed in predictive_pulls(name, bandit, 1, count):
-        twin = bandit.copy()
-        twin.update(label, observed)
-        m, d = coordinates(twin)
+        m, d = belief.coordinates.at(drift(after_pull(belief, state, 1, observed)), ())
         ms.append(m - dynamics.m)
         ds.append(d - dynamics.d)
     ms = np.array(ms)
@@ -82,14 +100,13 @@ def test_one_by_one_equals_a_batch(name):
 
 @pytest.mark.mostly_slow
 def test_dynamics_match_monte_carlo_of_real_updates(name):
-    assert_dynamics_match_updates(name, learnt(name))
+    assert_dynamics_match_updates(name, learnt(name), without_bandit(name)[0])
 
 
 def test_f_is_the_mean_reward_over_posterior_draws(name):
     bandit = learnt(name)
-    draws = bandit._learner.belief.summaries.reward_draws(
-        bandit._learner.state, (), 20_000, np.random.default_rng(0)
-    )
+    belief, _, state = without_bandit(name)
+    draws = belief.summaries.reward_draws(state, (), 20_000, np.random.default_rng(0))
     summary = bandit.summary()
     assert (abs(summary["mean"] - draws.mean(axis=0)) < 4.5 * draws.std(axis=0) / 141).all()
     assert_allclose(summary["sd"], draws.std(axis=0), rtol=0.08)
@@ -101,36 +118,32 @@ def test_premium_is_the_general_learning_function(name):
     bandit = learnt(name)
     graphs = bandit.dynamics
     general = premium.general(graphs, pt.constant(0.7, dtype="float64"), arc.shannon)
-    [expected] = Program([graphs.m, graphs.d], [general])(*coordinates(bandit))
+    [expected] = evaluate(general, given=dict(zip(graphs, coordinates(bandit))))
     assert_allclose(bandit.scores()["premium"], expected, rtol=1e-8, atol=1e-13)
 
 
 def test_every_layout_gives_the_same_default_premium(name):
-    learner = learnt(name)._learner
-    cheapest = learner.belief.dynamics(learner.state, None)
-    graph, values = CoupledView(learner.belief, learner.belief.predictive).factors(
-        learner.state, None
-    )
+    belief, _, state = without_bandit(name)
+    cheapest = belief.dynamics(state, None)
+    graph, values = CoupledView(belief, belief.predictive).factors(state, None)
     general = graph(*values)
     assert_allclose(learning(cheapest), learning(general), rtol=1e-8)
 
 
 def test_forgetting_halves_the_weight_of_the_data(name):
-    base = FAMILIES[name].bandit(drift=arc.Forgetting(1e12))
-    once, twice = learnt(name, base), learnt(name, learnt(name, base))
-    twice.advance(10**12)
-    for ours, theirs in zip(coordinates(once), coordinates(twice)):
+    belief, start, once = without_bandit(name)
+    twice = belief.condition(once, as_rows(FAMILIES[name].pulls), None)
+    halved = Knowledge(belief, start, twice, arc.Forgetting(1e12)).aged(10**12, None).state
+    for ours, theirs in zip(belief.coordinates.at(once, ()), belief.coordinates.at(halved, ())):
         assert_allclose(ours, theirs, rtol=2e-3, atol=1e-6)
 
 
 def test_forgetting_as_a_graph_equals_forgetting(name):
-    bandit = learnt(name)
-    belief, start = bandit._learner.belief, bandit._learner.knowledge.start
-    m, d = bandit.dynamics[:2]
-    found = Program([m, d], belief.coordinates.relaxed(m, d, start, (), 0.6))(*coordinates(bandit))
-    expected = belief.coordinates.at(
-        belief.forget(bandit._learner.state, start, 0.6, bandit._learner.past), ()
-    )
+    belief, start, state = without_bandit(name)
+    symbols, at = belief.coordinates.symbols, belief.coordinates.at
+    relaxed = belief.coordinates.relaxed(*symbols, start, (), 0.6)
+    found = evaluate(*relaxed, given=dict(zip(symbols, at(state, ()))))
+    expected = at(belief.forget(state, start, 0.6, None), ())
     for ours, theirs in zip(found, expected):
         assert_allclose(ours, theirs, rtol=1e-9, atol=1e-12)
 

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_arc as arc
+from pymc_arc.graphs.program import Program
 from tests.declare import bandit, gaussian
 from tests.families import gaussian_posterior
 
@@ -117,8 +118,11 @@ def test_other_data_may_have_any_distribution():
 
 
 def covariance_of(found):
-    outlook = found._learner.belief.dynamics(found._learner.state, None)
-    return outlook.loadings @ outlook.loadings.T
+    """Return the covariance of the arms' expected rewards, which are affine in a Gaussian's m."""
+    graphs, now = found.dynamics, found.evaluate_dynamics()
+    f = Program([graphs.m, graphs.d], [graphs.f])
+    slopes = np.transpose([f(now.m + step, now.d)[0] - now.f for step in np.eye(len(now.m))])
+    return slopes @ now.d @ slopes.T
 
 
 def test_a_fixed_scale_hierarchy_and_a_zero_sum():
