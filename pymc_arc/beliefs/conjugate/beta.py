@@ -17,6 +17,9 @@ from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.source import Latent
 
 _LOG_ODDS_RANGE = -700.0, 36.0  # Within this, a probability is neither 0 nor 1 as a float.
+# With a smaller alpha + beta, the quantiles leap from about 0 to about 1. Interpolating across that
+# leap can move a probability by over 0.05.
+_LEAST_SMOOTH_TOTAL = 0.05
 
 
 def _beta_binomial(n: Tensor, m: Tensor, d: Tensor) -> Law:
@@ -90,6 +93,9 @@ class Beta(Scalar):
 
     def quantile(self, m: np.ndarray, d: np.ndarray, level: np.ndarray) -> np.ndarray:
         return betaincinv(m / d, (1 - m) / d, level)
+
+    def has_smooth_quantiles(self, m: float, d: float) -> bool:
+        return d * _LEAST_SMOOTH_TOTAL <= 1
 
     def to_line(self, value: np.ndarray) -> np.ndarray:
         low, high = _LOG_ODDS_RANGE

@@ -271,6 +271,10 @@ class Scalar(Grouped):
     ) -> np.ndarray:
         """Draw the parameters, as an array of shape ``size``."""
 
+    def has_smooth_quantiles(self, m: float, d: float) -> bool:
+        """Return whether one parameter's quantiles can be interpolated, after ``to_line``."""
+        return True
+
     def to_line(self, value: np.ndarray) -> np.ndarray:
         """Return values on a scale on which the posterior is nearer to a Gaussian."""
         return value

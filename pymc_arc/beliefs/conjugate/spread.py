@@ -7,7 +7,8 @@ from pymc_arc.beliefs.conjugate.block import Block, Posterior
 from pymc_arc.beliefs.conjugate.grouped import Estimate, Grouped, Scalar
 
 # A scalar's quantiles are exact at so many normal scores, and lie on lines between those. That
-# moves no probability by more than about 0.005, for a Beta or a Gamma with shapes of at least 0.3.
+# moves a probability by under 0.01, for a Beta or a Gamma with shapes from 0.001 to 100. Any mass
+# of a Beta within 1e-16 of 1 is drawn as one value, since floats cannot tell such values apart.
 _KNOTS = np.linspace(-3.5, 3.5, 19)
 _LEVELS = ndtr(_KNOTS)
 
@@ -51,5 +52,10 @@ class BlockSpread:
             width = state.m.shape[1]
             alone = Estimate(state.m[group, None], state.d[group, None])
             return block.invert(alone, self._uniform[:, group * width : (group + 1) * width])
-        knots = block.to_line(block.quantile(state.m[group], state.d[group], _LEVELS))
-        return block.from_line(np.interp(self._scores[group], _KNOTS, knots))[:, None]
+        m, d = state.m[group], state.d[group]
+        if block.has_smooth_quantiles(m.item(), d.item()):
+            knots = block.to_line(block.quantile(m, d, _LEVELS))
+            points = np.interp(self._scores[group], _KNOTS, knots)
+        else:
+            points = block.to_line(block.quantile(m, d, self._uniform[:, group]))
+        return block.from_line(points)[:, None]
