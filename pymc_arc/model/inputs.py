@@ -26,7 +26,7 @@ from pymc_arc.model.values import (
 FLOAT32_ROUNDING = 2e-7
 _NEAR_ZERO = 1e-9  # The absolute tolerance of ``is_among``, as a share of the range. Not tuned.
 NEW_LEVEL = (
-    "A level that is new needs unknowns of its one_arm: declare a model that has it, and pass this "
+    "A level that is new needs unknowns of its own: declare a model that has it, and pass this "
     "bandit's `history` to the new one's update_many."
 )
 
@@ -35,7 +35,7 @@ class Levels(NamedTuple):
     """The labels of a categorical input or outcome, which the model holds as whole numbers."""
 
     labels: Sequence[Hashable]
-    positions: bool  # Whether a number that a user gives is the model's one_arm, and not a label.
+    positions: bool  # Whether a number that a user gives is the model's own, and not a label.
     shown: bool  # Whether values are handed back as labels.
     codes: Sequence[int] = ()  # The number of each label, where that is not its place.
 
@@ -160,7 +160,7 @@ class Input(NamedTuple):
     """A datum of the model whose value comes from the arm table or from the context."""
 
     field: Field
-    rowwise: bool  # Whether the model's one_arm value has one entry per row.
+    rowwise: bool  # Whether the model's own value has one entry per row.
     whole: bool  # Whether it is an index or a number of trials.
     signed: bool  # Whether it may be negative.
     # Its only allowed values, in rising order, if the model has an array known only at those.
