@@ -87,6 +87,4 @@ def _shape(problem: Problem, name: str, graph: Tensor) -> tuple[int, ...]:
     try:
         return run(*problem.values(problem.example_context))[0].shape
     except KeyError:  # The graph has a symbol that is neither an unknown nor an input.
-        raise ValueError(
-            f"Each row draws its own {name!r}, so `truth` cannot set it."
-        ) from None
+        raise ValueError(f"Each row draws its own {name!r}, so `truth` cannot set it.") from None

@@ -30,8 +30,8 @@ _PRIOR_DATA_SETS, _ENOUGH_ALIKE = 1000, 10
 
 def settable_data(model: pm.Model, graphs: list[Tensor]) -> list[Tensor]:
     """Return the ``pm.Data`` on which some graphs depend, and which ``pm.set_data`` can change."""
-    found = set(ancestors(graphs))
-    return [x for x in model.data_vars if x in found and isinstance(x, SharedVariable)]
+    present = set(ancestors(graphs))
+    return [x for x in model.data_vars if x in present and isinstance(x, SharedVariable)]
 
 
 def observed_values(model: pm.Model, rv: Tensor) -> np.ndarray:
@@ -49,15 +49,15 @@ def fill_value(values: np.ndarray) -> float | None:
 
 def placeholders(model: pm.Model) -> dict[str, float]:
     """Return the value of each ``pm.Data`` that holds outcomes which are implausibly all alike."""
-    found = {}
+    filled = {}
     for rv in model.observed_RVs:
         values = observed_values(model, rv)
         rows = math.prod(values.shape[: values.ndim - getattr(rv.owner.op, "ndim_supp", 0)])
         for data in settable_data(model, [model.rvs_to_values[rv]]):
             value = fill_value(data.get_value())
             if value is not None and rows > 1 and not _is_plausible(rv, values):
-                found[data.name] = value
-    return found
+                filled[data.name] = value
+    return filled
 
 
 def _is_plausible(rv: Tensor, values: np.ndarray) -> bool:
@@ -98,13 +98,14 @@ def row_mismatch(model: pm.Model) -> str | None:
 
 def _resized(model: pm.Model, inputs: list[Tensor], rows: int) -> dict[Tensor, Tensor]:
     """Return stand-ins, with some number of rows, for inputs and for the length of their dim."""
-    found = {}
+    stand_ins = {}
     for x in inputs:
-        value, [dim, *_] = x.get_value(), model.named_vars_to_dims.get(x.name) or [None]
-        found[x] = dressed(pytensor.shared(np.resize(value, (rows, *value.shape[1:]))), x)
+        value = x.get_value()
+        [dim, *_] = model.named_vars_to_dims.get(x.name) or [None]
+        stand_ins[x] = dressed(pytensor.shared(np.resize(value, (rows, *value.shape[1:]))), x)
         if dim is not None:
-            found[model.dim_lengths[dim]] = pytensor.shared(rows)
-    return found
+            stand_ins[model.dim_lengths[dim]] = pytensor.shared(rows)
+    return stand_ins
 
 
 def _has_likelihood(model: pm.Model, rv: Tensor, given: dict[Tensor, Tensor]) -> bool:

@@ -164,9 +164,8 @@ class Problem:
         joined = {}
         for item in self.layout.columns:
             read = item.checked if numbered else item.parse
-            joined[item.name] = np.concatenate(
-                [arms.table[item.name], read(columns[item.name], labels)]
-            )
+            new = read(columns[item.name], labels)
+            joined[item.name] = np.concatenate([arms.table[item.name], new])
         grown = Table([*arms.labels, *labels], joined, numbered=True, name=self.layout.name)
         return Problem(self.source, grown, self.terms)
 

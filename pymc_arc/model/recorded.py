@@ -117,10 +117,10 @@ def _is_resized(data: Tensor, record: dict[Tensor, np.ndarray]) -> bool:
 
 def _read(model: pm.Model, idata: object, name: str, variable: Tensor) -> np.ndarray | None:
     """Return a variable's values in a group of the fit, with axes and labels as in the model."""
-    found = group(idata, name)
-    if found is None or variable.name not in found:
+    dataset = group(idata, name)
+    if dataset is None or variable.name not in dataset:
         return None
-    array, dims = found[variable.name], model.named_vars_to_dims.get(variable.name) or ()
+    array, dims = dataset[variable.name], model.named_vars_to_dims.get(variable.name) or ()
     if set(dims) <= set(array.dims):
         array = array.transpose(..., *dims)
     for dim in set(dims) & set(array.indexes):
@@ -133,16 +133,15 @@ def _read(model: pm.Model, idata: object, name: str, variable: Tensor) -> np.nda
 def _recorded_data(model: pm.Model, idata: object) -> dict[Tensor, np.ndarray]:
     """Return the fit's values of each ``pm.Data`` that can hold them.
 
-    Those of an outcome are recorded under the name of the variable that observes them.
+    An outcome's values are recorded under the name of the variable that observes them.
     """
-    found = {
-        x: _read(model, idata, "constant_data", x) for x in settable_data(model, model.data_vars)
-    }
+    data = settable_data(model, model.data_vars)
+    record = {x: _read(model, idata, "constant_data", x) for x in data}
     for rv in model.observed_RVs:
         for x in settable_data(model, [model.rvs_to_values[rv]]):
-            if found[x] is None and _is_same(x.get_value(), observed_values(model, rv)):
-                found[x] = _read(model, idata, "observed_data", rv)
-    return {x: y.astype(x.dtype) for x, y in found.items() if y is not None and _can_hold(x, y)}
+            if record[x] is None and _is_same(x.get_value(), observed_values(model, rv)):
+                record[x] = _read(model, idata, "observed_data", rv)
+    return {x: y.astype(x.dtype) for x, y in record.items() if y is not None and _can_hold(x, y)}
 
 
 def _can_hold(data: Tensor, values: np.ndarray) -> bool:
@@ -160,9 +159,9 @@ def _restore_dims(model: pm.Model, idata: object) -> None:
     names = [x.name for x in ancestors(_fitted_graphs(model)) if x.name in model.named_vars_to_dims]
     dims = {dim for name in names for dim in model.named_vars_to_dims[name]}
     for name in ("posterior", "constant_data", "observed_data"):
-        found = group(idata, name) or xr.Dataset()
-        for dim in dims & set(found.dims):
-            labels, in_fit = model.coords[dim], found.get_index(dim)
+        dataset = group(idata, name) or xr.Dataset()
+        for dim in dims & set(dataset.dims):
+            labels, in_fit = model.coords[dim], dataset.get_index(dim)
             is_kept = labels is not None and label_order(in_fit, labels) is not None
             if isinstance(model.dim_lengths[dim], SharedVariable) and not is_kept:
                 model.set_dim(dim, len(in_fit), None if labels is None else list(in_fit))

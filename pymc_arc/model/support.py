@@ -151,13 +151,13 @@ class Support:
             self._check_total(y.sum(axis=-1), limits.total, where)
         return y
 
-    def _check_total(self, found: np.ndarray, total: np.ndarray, where: Where) -> None:
-        if (wrong := np.abs(found - total) > _TOTAL_SLACK).any():
+    def _check_total(self, sums: np.ndarray, total: np.ndarray, where: Where) -> None:
+        if (wrong := np.abs(sums - total) > _TOTAL_SLACK).any():
             at = tuple(np.argwhere(wrong)[0])
             trials = "its number of trials, " if self._distribution.discrete else ""
             raise ValueError(
                 f"{where(at[0])}{self._name!r} must add up to {trials}"
-                f"{np.broadcast_to(total, wrong.shape)[at]:.0f}, not to {found[at]:g}."
+                f"{np.broadcast_to(total, wrong.shape)[at]:.0f}, not to {sums[at]:g}."
             )
 
     @cached_property

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_arc as arc
-from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.program import evaluate
 from pymc_arc.model.problem import Problem, Terms
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.model.source import Source
@@ -53,7 +53,7 @@ def test_f_matches_scipy(declare, reward, expected):
 def test_a_step_keeps_its_gradient():
     found = bandit(gaussian, reward=lambda y: y > 0.7)
     m, d, f = found.dynamics[:3]
-    [slope] = Program([m, d], [pt.grad(f[0], m)])(np.array([0.2, 0, 0]), np.ones(3))
+    [slope] = evaluate(pt.grad(f[0], m), given={m: np.array([0.2, 0, 0]), d: np.ones(3)})
     assert_allclose(slope, [stats.norm(0.2, 2**0.5).pdf(0.7), 0, 0], rtol=1e-9)
 
 
