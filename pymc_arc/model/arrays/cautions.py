@@ -1,4 +1,7 @@
-"""Hold a declared problem against the analyst's columns, for what a new row would get wrong."""
+"""Check a declared problem against the user's columns, for what a new row would get wrong.
+
+That is a context that should change with the arm, or an outcome in other units than its column.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -7,97 +10,119 @@ import numpy as np
 
 from pymc_arc.errors import ModelError, SurpriseWarning, warn
 from pymc_arc.model.arrays import derived
-from pymc_arc.model.arrays.clocks import counts_rows
 from pymc_arc.model.arrays.coincidence import is_uniform
 from pymc_arc.model.arrays.formulas import formula_of
+from pymc_arc.model.arrays.frame import Frame
 from pymc_arc.model.arrays.lookups import is_function_of
-from pymc_arc.model.arrays.table import Frame
+from pymc_arc.model.arrays.timelines import counts_rows, is_monotone
 from pymc_arc.model.inputs import is_among
 from pymc_arc.model.origin import are_equal
 from pymc_arc.model.problem import Problem
 
 
-class Columns(NamedTuple):
-    """An arm column, with all the others of its length."""
+class _ArmColumn(NamedTuple):
+    """An input that the arms set, with the columns that may have been made from it."""
 
-    arm: str
-    values: Mapping[str, np.ndarray]
-    labelled: set[str]
-    contexts: list[str]  # Those that the user has not named as such.
+    name: str
+    columns: Mapping[str, np.ndarray]  # (rows,) each: all columns and inputs as long as it is.
+    labelled: set[str]  # The columns whose numbers stand for labels.
+    contexts: list[str]  # The columns that are contexts, though the user has not named them.
 
-    def are_numbers(self, name: str) -> bool:
-        return self.labelled.isdisjoint([name, self.arm])
+    @property
+    def values(self) -> np.ndarray:
+        return self.columns[self.name]
 
-    def parts_of(self, name: str) -> str | None:
-        """Return the words for the two columns that make one, if there are such."""
-        if name in self.labelled:
+    def is_numeric_with(self, other: str) -> bool:
+        """Whether this column and the other are both numbers, and not labels."""
+        return self.labelled.isdisjoint([other, self.name])
+
+    def sources_of(self, made: str) -> str | None:
+        """Return the words for this column and a second one, if the two make the column given."""
+        if made in self.labelled:
             return None
-        factors = {x: derived.factors(y, x in self.labelled) for x, y in self.values.items()}
-        other = derived.partner(name, self.arm, factors, self.contexts)
-        return None if other is None else f"the arm column {self.arm!r} and {other!r}"
+        factors = {
+            name: derived.factors(column, name in self.labelled)
+            for name, column in self.columns.items()
+        }
+        other = derived.partner(made, self.name, factors, self.contexts)
+        return None if other is None else f"the arm column {self.name!r} and {other!r}"
 
 
 def check_contexts(problem: Problem, frame: Frame) -> None:
     """Object to a context that an arm column made, unless the user has named it as a context."""
-    source, items = problem.layout.source, problem.layout.columns + problem.layout.context
-    told = {*map(problem.input_name, problem.terms.context), *problem.arms.table}
+    source = problem.layout.source
+    items = problem.layout.columns + problem.layout.context
+    named = {*map(problem.input_name, problem.terms.context), *problem.arms.table}
     inputs = {x.name: source.data[x.name] for x in items if x.rowwise and x.name in source.data}
     labelled = {*frame.labels, *(x.name for x in items if x.field.levels)}
-    for arm in (x for x in inputs if x in problem.arms.table and inputs[x].ndim == 1):
-        values = {x: y for x, y in (frame.columns | inputs).items() if y.shape == inputs[arm].shape}
-        contexts = [x for x in values if x in inputs and x not in told]
-        for name in (x for x in contexts[::-1] if not is_uniform(values[x])):
-            check = _check_datum if name in source.model.named_vars else _check_column
-            check(name, Columns(arm, values, labelled, contexts))
+    for arm_name, values in inputs.items():
+        if arm_name not in problem.arms.table or values.ndim != 1:
+            continue
+        columns = {
+            name: x for name, x in (frame.columns | inputs).items() if x.shape == values.shape
+        }
+        contexts = [name for name in columns if name in inputs and name not in named]
+        arm = _ArmColumn(arm_name, columns, labelled, contexts)
+        for name in reversed(contexts):  # A later column is the likelier to have been made.
+            if not is_uniform(columns[name]):
+                check = _check_datum if name in source.model.named_vars else _check_column
+                check(name, arm)
 
 
-def _check_column(name: str, columns: Columns) -> None:
-    arm = columns.arm
-    values, column = columns.values[name], columns.values[arm]
+def _check_column(name: str, arm: _ArmColumn) -> None:
+    """Refuse a context that an arm column makes by arithmetic, and warn of any other function."""
+    values = arm.columns[name]
     start = f"The column {name!r} would be a context, the same for all arms, but in `data` it is"
     advice = (
         f"If it was made so, put its function in its place, as in data=dict(frame) | {{{name!r}: "
         f"lambda rows: ...}}. If not, pass context={{{name!r}: None}}."
     )
-    if columns.are_numbers(name) and derived.may_be_formula(values, column):
-        raise ModelError(f"{start} a formula of the arm column {arm!r}. {advice}")
-    is_ordered = arm not in columns.labelled
-    if is_function_of(values, column, is_ordered) or _is_step(name, values, arm, column):
+    if arm.is_numeric_with(name) and derived.may_be_formula(values, arm.values):
+        raise ModelError(f"{start} a formula of the arm column {arm.name!r}. {advice}")
+    is_ordered = arm.name not in arm.labelled
+    if is_function_of(values, arm.values, is_ordered) or _is_step(name, arm):
         if not counts_rows(values):
-            warn(f"{start} a function of the arm column {arm!r}. {advice}", SurpriseWarning)
-    elif parts := columns.parts_of(name):
-        raise ModelError(f"{start} made from {parts}. {advice}")
+            warn(f"{start} a function of the arm column {arm.name!r}. {advice}", SurpriseWarning)
+    elif sources := arm.sources_of(name):
+        raise ModelError(f"{start} made from {sources}. {advice}")
 
 
-def _is_step(name: str, values: np.ndarray, arm: str, column: np.ndarray) -> bool:
-    """Whether a column that is named after the arm column only rises or only falls with it."""
-    steps = np.diff(values[np.argsort(column)].astype(float))
-    return derived.is_named_after(name, arm) and bool((steps >= 0).all() or (steps <= 0).all())
+def _is_step(name: str, arm: _ArmColumn) -> bool:
+    """Whether a column is named after the arm column, and only rises or only falls with it."""
+    in_order = arm.columns[name][np.argsort(arm.values)]
+    return derived.is_named_after(name, arm.name) and is_monotone(in_order)
 
 
-def _check_datum(name: str, columns: Columns) -> None:
-    """A ``pm.Data`` is an input by the user's own word, so it draws no more than a warning."""
-    arm, values = columns.arm, columns.values
-    is_sure = columns.are_numbers(name) and derived.sure_formula(
-        name, values[name], arm, values[arm]
+def _check_datum(name: str, arm: _ArmColumn) -> None:
+    """Warn of a ``pm.Data`` that an arm column makes. It is an input by the user's own word, so it
+    is never refused.
+    """
+    is_formula = arm.is_numeric_with(name) and derived.sure_formula(
+        name, arm.columns[name], arm.name, arm.values
     )
-    if parts := f"the arm column {arm!r}" if is_sure else columns.parts_of(name):
+    sources = f"the arm column {arm.name!r}" if is_formula else arm.sources_of(name)
+    if sources:
         warn(
             f"The pm.Data {name!r} is a context, the same for all arms, but its values are made "
-            f"from {parts}. If new rows' are too, compute it in the model from the other pm.Data. "
-            f"If not, pass context={{{name!r}: None}}.",
+            f"from {sources}. If new rows' are too, compute it in the model from the other "
+            f"pm.Data. If not, pass context={{{name!r}: None}}.",
             SurpriseWarning,
         )
 
 
 def warn_of_other_units(problem: Problem, frame: Frame) -> None:
-    """New rows come in a frame like ``data``, and its column is learnt as the variable itself."""
+    """Warn if a variable observes other values than the column of its name, such as their logs.
+
+    New rows are likely to come in a frame like ``data``, whose column would be learnt as it is.
+    """
     source = problem.layout.source
-    shown = [*problem.layout.outcomes, *source.set, *source.groups]
-    for full in (x for x in source.observed if x in shown):
-        name, observed = full.removeprefix(source.prefix), source.observed[full]
+    given_by_pulls = [*problem.layout.outcomes, *source.set, *source.groups]
+    for full_name, observed in source.observed.items():
+        name = full_name.removeprefix(source.prefix)
         column = frame.columns.get(name)
-        if column is None or name in frame.labels or _has_values(column, observed):
+        if full_name not in given_by_pulls or column is None or name in frame.labels:
+            continue
+        if _has_values(column, observed):
             continue
         is_aligned = observed.shape == column.shape == (len(column),)
         formula = formula_of(observed, column) if is_aligned else None
@@ -111,8 +136,8 @@ def warn_of_other_units(problem: Problem, frame: Frame) -> None:
 
 
 def _has_values(column: np.ndarray, observed: np.ndarray) -> bool:
-    """The model may have the column's rows in another order, or only some of them."""
-    own, seen = (np.sort(x[np.isfinite(x)].astype(float)) for x in (column, observed))
-    if len(own) == len(seen) or not len(own):
-        return are_equal(seen, own)
-    return bool(is_among(np.unique(own), seen).all())
+    """Whether the observed values are all or some of a column's, in any order."""
+    column, observed = (np.sort(x[np.isfinite(x)].astype(float)) for x in (column, observed))
+    if len(column) == len(observed) or not len(column):
+        return are_equal(observed, column)
+    return bool(is_among(np.unique(column), observed).all())

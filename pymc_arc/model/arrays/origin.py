@@ -1,55 +1,60 @@
-"""The origin of a model whose plain arrays were taken from a frame."""
+"""The ``Origin`` of a PyMC model, whose plain arrays are traced to the columns of ``data``."""
 
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from pytensor.graph import graph_inputs
 
 from pymc_arc.errors import ModelError, SurpriseWarning, warn
-from pymc_arc.model.arrays.matching import Matcher
-from pymc_arc.model.arrays.table import Frame
+from pymc_arc.model.arrays.frame import Frame
+from pymc_arc.model.arrays.matching import ConstantMatcher
 from pymc_arc.model.frames import in_pandas
 from pymc_arc.model.inputs import Levels
 from pymc_arc.model.origin import Origin, Reading, are_equal, array_of
 
 
 class PlainArrays(Origin):
-    def __init__(self, data: Any) -> None:
+    """Holds the user's ``data`` as a ``frame``, which is empty if there is none."""
+
+    def __init__(self, data: object) -> None:
         super().__init__()
-        data = {} if data is None else in_pandas(data)
-        if not isinstance(data, Mapping | pd.DataFrame):
+        table = {} if data is None else in_pandas(data)
+        if not isinstance(table, Mapping | pd.DataFrame):
             raise ModelError("`data` must be a DataFrame, or a dict of arrays and functions.")
-        if isinstance(data, pd.DataFrame) and not data.columns.is_unique:
+        if isinstance(table, pd.DataFrame) and not table.columns.is_unique:
             raise ModelError("`data` has two columns of the same name.")
         self.frame = Frame.of(
-            {name: x if callable(x) else in_pandas(x) for name, x in data.items()}
+            {name: x if callable(x) else in_pandas(x) for name, x in table.items()}
         )
         self.columns = self.frame.columns
 
     def with_index(self, name: str, values: np.ndarray, labels: Levels) -> "PlainArrays":
-        """The same, where one of the model's arrays is known to index a dimension."""
-        twin = PlainArrays(None)
-        twin.frame = self.frame.with_index(name, values, labels)
-        twin.columns = twin.frame.columns
-        return twin
+        """Return an origin that also knows ``values`` as the index of the dimension ``name``."""
+        origin = PlainArrays(None)
+        origin.frame = self.frame.with_index(name, values, labels)
+        origin.columns = origin.frame.columns
+        return origin
 
-    def read(self, model: Any, named: Collection[Any]) -> Reading:
-        """A ``pm.Data`` is an input as it is, unless the user names a column behind one."""
-        own = {x.name.rpartition("::")[2]: x for x in model.data_vars}
-        wanted = {x for x in named if x in self.columns and x not in own}
-        if wanted <= (matcher := Matcher(self.frame, model, named, self.arms)).columns_read():
-            found = matcher.reading()
-        else:
+    def read(self, model: pm.Model, named: Collection[Hashable]) -> Reading:
+        """Say what the model's per-row constants are, given the inputs that the user has named.
+
+        A ``pm.Data`` is an input as it is. But if a named column is in no constant, it may be in a
+        ``pm.Data`` of another name, so those are then matched as well.
+        """
+        data = {x.name.rpartition("::")[2]: x for x in model.data_vars}
+        wanted = {name for name in named if name in self.columns and name not in data}
+        matcher = ConstantMatcher(self.frame, model, named, self.arms)
+        if not wanted <= matcher.columns_read():
             observed = set(graph_inputs([model.rvs_to_values[x] for x in model.observed_RVs]))
-            data = {x for name, x in own.items() if name not in [*named, *self.columns]}
-            found = Matcher(self.frame, model, named, self.arms, data - observed).reading()
-        for name in (
-            x for x in own if x in named and x in self.columns.keys() - found.columns.keys()
-        ):
-            self._warn_if_other_units(name, array_of(own[name]))
-        return found
+            unnamed = {x for name, x in data.items() if name not in [*named, *self.columns]}
+            matcher = ConstantMatcher(self.frame, model, named, self.arms, unnamed - observed)
+        reading = matcher.reading()
+        for name, datum in data.items():
+            if name in named and name in self.columns and name not in reading.columns:
+                self._warn_if_other_units(name, array_of(datum))
+        return reading
 
     def _warn_if_other_units(self, name: str, values: np.ndarray) -> None:
         column = self.columns[name]
