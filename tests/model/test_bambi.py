@@ -1,10 +1,13 @@
 """A Bambi model is a bandit as it stands, and agrees with Bambi's own ``predict``."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import pymc_arc as arc
 
@@ -90,8 +93,10 @@ def declare(name, arms=ARMS, frame=FRAME, **options):
     return model, arc.Bandit(model, arms, random_seed=0, progressbar=False, **options)
 
 
-def context_of(bandit):
-    return {x.name: CONTEXT[x.name] for x in bandit._learner.problem.layout.context}
+def context_of(name):
+    formula, _, outcome, _ = MODELS[name]
+    words = set(re.findall(r"\w+", str(formula))) - {outcome}
+    return {column: value for column, value in CONTEXT.items() if column in words}
 
 
 def predicted(model, fit, mean, context):
@@ -106,7 +111,7 @@ def test_rewards_and_likelihoods_are_bambis(name, scattered):
     (model, bandit), (*_, column, mean) = declare(name, method="sampling"), MODELS[name]
     assert not model.built
     model.build()
-    context = context_of(bandit)
+    context = context_of(name)
     decision = bandit.choose(context)
     assert decision.inputs == ARMS.loc[decision.arm].to_dict() | context
     bandit.cancel(decision)
@@ -163,6 +168,21 @@ def test_the_posterior_is_that_of_least_squares():
     found = bandit.summary({"age": 50})
     assert found.index.tolist() == ["a", "b", "c"]
     assert_allclose((found["mean"] - b[:3] - 50 * b[3:6]) / found["sd"], 0, atol=0.1)
+
+
+def test_a_guardrail_has_the_chance_that_the_normal_posterior_gives():
+    priors = {"common": bmb.Prior("Normal", mu=0, sigma=5), "sigma": 2.0}
+    model = bmb.Model("y ~ 0 + variant + age", FRAME, priors=priors, auto_scale=False)
+    cap = arc.Guardrail(lambda y: y < 5.5)
+    bandit = arc.Bandit(model, "variant", guardrails=[cap], random_seed=0)
+    design = np.column_stack([pd.get_dummies(FRAME.variant), FRAME.age])
+    covariance = np.linalg.inv(design.T @ design / 4 + np.eye(4) / 25)
+    new = np.column_stack([np.eye(3), [37] * 3])
+    mean = new @ covariance @ design.T @ FRAME.y / 4
+    exact = stats.norm.cdf(5.5, mean, np.sqrt(np.diag(new @ covariance @ new.T)))
+    assert_allclose(bandit.summary({"age": 37})["p_safe"], exact, atol=0.02)
+    assert 0.1 < exact[1] < 0.9 and mean.argmax() == 1  # The best arm is not shown to be safe.
+    assert bandit.recommend({"age": 37}).arm == "ac"[mean[::2].argmax()]
 
 
 def test_a_predictor_in_the_reward_is_the_column():
