@@ -26,6 +26,7 @@ def model_of(design, as_matrix=False, y=Y):
 
 
 def check(found, design, new, context=None, y=Y):
+    """Hold a bandit's means against a regression on the columns ``design``, at those of ``new``."""
     size, x = len(design), np.column_stack(design).astype(float)
     mean = gaussian_posterior(np.zeros(size), np.eye(size), x, y, 1.0)[0]
     expected = np.column_stack(np.broadcast_arrays(*new)) @ mean

@@ -32,6 +32,7 @@ def model_of(columns, past=PAST, as_matrix=False):
 
 
 def exact(columns, new, more=None):
+    """The posterior mean at some new rows, after the past ones and any ``more``."""
     rows = pd.concat([PAST, more]) if more is not None else PAST
     x, at = (np.column_stack([np.ones(len(y)), *columns(y)]) for y in (rows, new))
     size = x.shape[1]
@@ -39,6 +40,7 @@ def exact(columns, new, more=None):
 
 
 def check(columns, arms, context=None, data=PAST, as_matrix=False, **options):
+    """Hold a bandit's means against the exact ones, before and after a pull. Return the bandit."""
     found = arc.Bandit(model_of(columns, as_matrix=as_matrix), arms, data=data, **options)
     new = pd.DataFrame(arms).assign(**context or {})
     assert_allclose(found.summary(context)["mean"], exact(columns, new), rtol=1e-6)
@@ -219,9 +221,8 @@ def test_a_column_that_never_varied_is_not_dropped_in_silence():
     with pytest.warns(arc.SurpriseWarning, match="'rival' is ignored.*add its function"):
         found.update_many(row)
     data = dict(data) | {"gap": lambda rows: rows.price - rows.rival}
-    check(
-        lambda x: [x.price - x.assign(r=x.get("rival", 4)).r.fillna(4)],
-        {"price": [2.0, 14.0]},
-        {"rival": 7},
-        data,
-    )
+
+    def columns(x):  # The past rows have no such column, and their rival's price is 4.
+        return [x.price - x.reindex(columns=["rival"]).rival.fillna(4)]
+
+    check(columns, {"price": [2.0, 14.0]}, {"rival": 7}, data)

@@ -133,7 +133,7 @@ class Frame(NamedTuple):
         yield from complete.values()
 
 
-def _row(columns: Mapping[str, np.ndarray], i: int) -> dict[str, np.ndarray]:
+def _row(columns: Mapping[str, np.ndarray], i: int | np.integer) -> dict[str, np.ndarray]:
     return {name: x[[i]] for name, x in columns.items()}
 
 

@@ -62,9 +62,9 @@ class Timeline(NamedTuple):
 
 def dates_of(data: Mapping[str, object]) -> Iterator[tuple[str, np.ndarray]]:
     """Yield each column or index of dates in ``data``, after what a message calls it."""
-    columns = {name: x for name, x in data.items() if np.ndim(x) == 1}
-    candidates = {f"the dates in {name!r}": np.asarray(x) for name, x in columns.items()}
-    index = next((x.index for x in columns.values() if isinstance(x, pd.Series)), None)
+    arrays = {name: np.asarray(x) for name, x in data.items()}
+    candidates = {f"the dates in {name!r}": x for name, x in arrays.items() if x.ndim == 1}
+    index = next((x.index for x in data.values() if isinstance(x, pd.Series)), None)
     if index is not None:
         for level in range(index.nlevels):
             which = f"'s level {level}" if index.nlevels > 1 else ""

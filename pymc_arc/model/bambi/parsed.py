@@ -7,7 +7,7 @@ wrote the formula. formulae is not imported here, so its classes are told apart 
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from copy import copy, deepcopy
 from functools import partial
 from typing import TYPE_CHECKING, TypeAlias
@@ -41,11 +41,11 @@ def names_in(term: ParsedTerm) -> set[str]:
     return {node.name for root in roots for node in _nodes(root) if hasattr(node, "name")}
 
 
-def outside_values(term: ParsedTerm, columns: Collection[str]) -> dict[str, object]:
-    """Return the variables that a term reads from its namespace, as they are not ``columns``."""
-    names = names_in(term) - set(columns)
+def outside_shapes(term: ParsedTerm) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each variable that a term names, and that its namespace has."""
+    names = names_in(term)
     namespaces = [x.env.namespace for x in calls_of(term)]
-    return {name: known[name] for known in namespaces for name in names if name in known}
+    return {name: np.shape(known[name]) for known in namespaces for name in names if name in known}
 
 
 def argument(response: Term, place: int, keyword: str) -> Term | None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pymc_arc.errors import ModelError
 from pymc_arc.model.bambi.columns import FormulaColumns, Numbers
-from pymc_arc.model.bambi.parsed import calls_of, detached, names_in, outside_values
+from pymc_arc.model.bambi.parsed import calls_of, detached, names_in, outside_shapes
 from pymc_arc.model.observations import distinct
 
 if TYPE_CHECKING:
@@ -128,8 +128,8 @@ class TermFunction:
 
     def _require_constant(self, term: ParsedTerm) -> None:
         """Refuse a term that reads no column, unless it is the same for any row."""
-        for name, value in outside_values(term, self.reads).items():
-            if np.shape(value)[:1] == (self._columns.rows,):
+        for name, shape in outside_shapes(term).items():
+            if shape[:1] == (self._columns.rows,):
                 self._refuse(f"takes its rows from {name!r}, which is no column of the frame")
         if (self.built != self.built[0]).any():
             self._refuse("differs by row, but reads no column of the frame")
