@@ -20,11 +20,11 @@ def means(found, context=None):
     return found.summary(context)["mean"].to_numpy()
 
 
-def regression(x, y, prior=0.0):
+def regression(x, y):
+    """The posterior mean of the slopes, under standard normal priors and noise."""
     size = np.shape(x)[1]
-    return gaussian_posterior(np.zeros(size) + prior, np.eye(size), np.array(x), np.array(y), 1.0)[
-        0
-    ]
+    mean, _ = gaussian_posterior(np.zeros(size), np.eye(size), np.array(x), np.array(y), 1.0)
+    return mean
 
 
 # A variable for each group
@@ -123,11 +123,8 @@ def test_groups_with_predictors_are_refused_and_one_variable_serves():
 @pytest.mark.parametrize("data", [None, {"shelf": SHELF + 1, "code": SHELF}], ids=["", "data"])
 def test_an_arm_is_a_new_row_at_its_index(held, data):
     with pm.Model(coords={"shelf": ["low", "middle", "top"], "row": range(30)}) as model:
-        level, slope, index = (
-            pm.Normal("a", dims="shelf"),
-            pm.Normal("b", dims="shelf"),
-            held(SHELF),
-        )
+        level, slope = pm.Normal("a", dims="shelf"), pm.Normal("b", dims="shelf")
+        index = held(SHELF)
         pm.Normal("y", level[index] + slope[index] * pm.Data("rain", RAIN), observed=Y, dims="row")
     found = arc.Bandit(model, "shelf", data=data)
     found.update_many({"shelf": ["top"], "rain": [2.0], "y": [1.0]})

@@ -1,33 +1,39 @@
-"""Arms that are the model's own observed variables, one for each group."""
+"""Read arms that are the model's own observed variables, one for each *group*.
+
+An A/B test is often written with ``"control"`` and ``"treated"`` as separate variables. A pull is
+then one more row of one of them, so they are stacked into one outcome with an entry for each arm.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.program import evaluate
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.new_row.partial import for_any_row
 from pymc_arc.model.new_row.view import RowView
 
-OUTCOME = "outcome"  # The name of what a pull shows, whichever variable it is a row of.
+_OUTCOME = "outcome"  # The name of what a pull shows, whichever variable it is a row of.
 
 
-def are_variables(view: RowView, arms: Any, outcome: Any) -> bool:
+def are_variables(arms: object, outcome: object, view: RowView) -> TypeGuard[Sequence[str]]:
+    """Whether ``arms`` lists observed variables, and ``outcome`` names nothing else to observe."""
     if not (isinstance(arms, list | tuple) and arms and all(isinstance(x, str) for x in arms)):
         return False
     named = [outcome] if isinstance(outcome, str) else outcome or []
-    is_own = named in ([], [_free_name(view)]) or (len(arms) > 1 and named == list(arms))
+    is_implied = named in ([], [_outcome_name(view)]) or (len(arms) > 1 and named == list(arms))
     are_dims = all(x in view.model.dim_lengths for x in arms)
-    return is_own and not are_dims and all(view.full_name(x) in view.observed for x in arms)
+    return is_implied and not are_dims and all(view.full_name(x) in view.observed for x in arms)
 
 
-def _free_name(view: RowView) -> str:
-    name = OUTCOME
+def _outcome_name(view: RowView) -> str:
+    """Return "outcome", with underscores if the model has that name."""
+    name = _OUTCOME
     while name in view.model.named_vars:
         name += "_"
     return name
@@ -35,28 +41,37 @@ def _free_name(view: RowView) -> str:
 
 def add_outcome(view: RowView, arms: Sequence[str]) -> str:
     """Add a variable whose element i is one more row of arm i's. Return its name."""
-    names, outcome = [view.full_name(x) for x in arms], _free_name(view)
-    each = [_one_row(view, name) for name in names]
-    if len({(x.discrete, x.shape) for x in each}) > 1:
+    names = [view.full_name(x) for x in arms]
+    rows = [_one_row(view, name) for name in names]
+    if len({(x.discrete, x.shape) for x in rows}) > 1:
         raise ModelError(
             f"The rows of {names} are not of one shape, or not all counts, so they cannot be one "
             "outcome. Declare a bandit for each kind."
         )
-    if all(_are_alike(x, each[0]) for x in each):
-        rows = zip(*(x.leaves for x in each))
-        leaves = [pt.concatenate(pt.broadcast_arrays(*parts)) for parts in rows]
-        rv = each[0].with_leaves(leaves).build(len(each))
-    else:
-        parts = [x.with_leaves([y.repeat(len(each), axis=0) for y in x.leaves]) for x in each]
-        rv = pm.Mixture.dist(np.eye(len(each)), [x.build(len(each)) for x in parts])
-    view.add_variable(outcome, rv, (len(each), *each[0].shape))
+    outcome = _outcome_name(view)
+    view.add_variable(outcome, _stacked(rows), (len(rows), *rows[0].shape))
     view.groups = names
     view.notes.append(f"A pull shows {outcome!r}: one more row of the variable that is its arm.")
     return outcome
 
 
+def _stacked(rows: Sequence[Distribution]) -> Tensor:
+    """Return a random variable whose row i has the i-th distribution."""
+    count = len(rows)
+    if all(_are_alike(x, rows[0]) for x in rows):
+        by_parameter = zip(*(x.leaves for x in rows))
+        leaves = [pt.concatenate(pt.broadcast_arrays(*values)) for values in by_parameter]
+        return rows[0].with_leaves(leaves).build(count)
+    # The families differ, so row i is a mixture that has all its weight on component i.
+    repeated = [x.with_leaves([leaf.repeat(count, axis=0) for leaf in x.leaves]) for x in rows]
+    return pm.Mixture.dist(np.eye(count), [x.build(count) for x in repeated])
+
+
 def by_group(view: RowView, name: str, graph: Tensor) -> Tensor:
-    """Return a variable of the model with its first axis in the order of the arms."""
+    """Return the graph of a variable that has an entry for each group, in the order of the arms.
+
+    Unless its coords name the groups, its entries are taken to be in the model's order of them.
+    """
     labels = [view.full_name(x) for x in view.labels(view.dims(name), 0)]
     if set(view.groups) <= set(labels):
         return graph[np.array([labels.index(x) for x in view.groups])]
@@ -69,7 +84,8 @@ def by_group(view: RowView, name: str, graph: Tensor) -> Tensor:
     return graph
 
 
-def _are_alike(a: Any, b: Any) -> bool:
+def _are_alike(a: Distribution | Tensor, b: Distribution | Tensor) -> bool:
+    """Whether two distributions, or two of their parts, differ only in their leaves."""
     if not (isinstance(a, Distribution) and isinstance(b, Distribution)):
         return isinstance(a, Distribution) == isinstance(b, Distribution)
     alike = type(a.op) is type(b.op) and len(a.parts) == len(b.parts)
@@ -77,19 +93,27 @@ def _are_alike(a: Any, b: Any) -> bool:
 
 
 def _one_row(view: RowView, name: str) -> Distribution:
-    if len(view.shapes[name]) > view.distributions[name].owner.op.ndim_supp:
+    """Return the distribution of one more row of a variable, which may have just one so far."""
+    if _has_rows(view, name):
         for_any_row(view, name)
-    rv, shape = view.distributions[name], view.shapes[name]
-    found = Distribution.read(rv, shape[len(shape) > rv.owner.op.ndim_supp :])
-    return found.with_leaves([_same_in_all_rows(view, name, x) for x in found.leaves])
+    shape = view.shapes[name][1:] if _has_rows(view, name) else view.shapes[name]
+    distribution = Distribution.read(view.distributions[name], shape)
+    return distribution.with_leaves([_first_row(view, name, x) for x in distribution.leaves])
 
 
-def _same_in_all_rows(view: RowView, name: str, leaf: Tensor) -> Tensor:
+def _has_rows(view: RowView, name: str) -> bool:
+    return bool(len(view.shapes[name]) > view.distributions[name].owner.op.ndim_supp)
+
+
+def _first_row(view: RowView, name: str, leaf: Tensor) -> Tensor:
+    """Return the first row of a parameter, and refuse the variable if the others differ.
+
+    Only values can tell, as the rows may index an unknown by an array of equal numbers.
+    """
     if leaf.type.broadcastable[0]:
         return leaf
     [frozen] = view.freeze([leaf])
-    latents = view.example_latents([frozen])
-    [values] = Program(list(latents), [frozen])(*latents.values())
+    [values] = evaluate(frozen, given=view.example_latents([frozen]))
     if not np.array_equal(values, np.broadcast_to(values[:1], values.shape), equal_nan=True):
         raise ModelError(
             f"The rows of {name!r} have different parameters, so one more row is not defined. "

@@ -1,8 +1,12 @@
-"""Arms that are a dimension of some unknowns, which the rows of the outcome index."""
+"""Read arms that are a dimension of some unknowns, which the outcome's rows index.
 
-from collections.abc import Sequence
+With ``mu[group]`` as the mean and ``"group"`` as the arms, a pull is a new row at one value of that
+index. So the arms become a table, with the index as its column.
+"""
+
+from collections.abc import Hashable, Sequence
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,59 +16,78 @@ from pymc_arc.graphs.rows import along_rows, indexed_dims
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.arms import Table, dimension_labels
 from pymc_arc.model.inputs import Levels
-from pymc_arc.model.new_row.pulls import outcome_names, viewed
+from pymc_arc.model.new_row.pulls import outcome_names, row_view
 from pymc_arc.model.source import Source
 from pymc_arc.model.values import plain_label
 
 
-class Index(NamedTuple):
-    """What says which element of a dimension each row takes."""
+class DimensionIndex(NamedTuple):
+    """The array by which each row picks an element of a dimension."""
 
     dim: str
-    values: np.ndarray
-    levels: Levels
-    datum: str | None  # The name of the input, if it is one already.
+    values: np.ndarray  # (rows,): the position that each past row picks.
+    levels: Levels  # The dimension's coords.
+    datum: str | None  # The name of the `pm.Data` that holds it, or None for a plain array.
 
 
-def indexes(source: Source, arms: Any, outcome: Any, named: Sequence[Any]) -> list[Index]:
-    """Return an index for each dim that ``arms`` names, if the outcomes only index them."""
-    dims = [arms] if isinstance(arms, str) else arms if isinstance(arms, list | tuple) else []
-    if not dims or not all(isinstance(x, str) and x in source.model.dim_lengths for x in dims):
+def indexes(
+    source: Source, arms: object, outcome: object, named: Sequence[Hashable]
+) -> list[DimensionIndex]:
+    """Return the index of each dim that ``arms`` names. The user has ``named`` some inputs.
+
+    There are none unless every such dim is indexed, and no outcome has it as an axis of its own.
+    """
+    dims = [arms] if isinstance(arms, str) else arms
+    if not isinstance(dims, list | tuple) or not dims:
         return []
-    outcomes = outcome_names(view := viewed(source, named), outcome)
+    if not all(isinstance(x, str) and x in source.model.dim_lengths for x in dims):
+        return []
+    view = row_view(source, named)
+    outcomes = outcome_names(view, outcome)
     if any(dim in view.dims(name) for dim in dims for name in outcomes):
         return []
-    found = [_index(view, dim, [view.distributions[x] for x in outcomes]) for dim in dims]
-    if all(x and _is_each_in_turn(view, x, outcomes) for x in found):
+    graphs = [view.distributions[name] for name in outcomes]
+    found = [index for dim in dims if (index := _index_of(view, dim, graphs))]
+    if len(found) < len(dims) or all(_is_unnamed_axis(view, x, outcomes) for x in found):
         return []
-    return [x for x in found if x] if all(found) else []
+    return found
 
 
-def _is_each_in_turn(source: Source, index: Index, outcomes: Sequence[str]) -> bool:
-    """Whether the outcomes' first axis is simply the dimension, under no name."""
-    by_dim = [
-        x for n, x in (source.symbols | source.inputs).items() if source.dims(n)[:1] == (index.dim,)
-    ]
-    return np.array_equal(index.values, np.arange(len(index.levels.labels))) and all(
-        not any(source.dims(x))
-        and (
-            x not in source.observed or not along_rows([source.distributions[x]]).isdisjoint(by_dim)
-        )
-        for x in outcomes
-    )
+def _is_unnamed_axis(source: Source, index: DimensionIndex, outcomes: Sequence[str]) -> bool:
+    """Whether the outcomes' first axis is simply the dimension, though they have no dims.
+
+    The index must count 0, 1, 2 and so on. Observed rows may do that by chance, so they must also
+    line up with some variable that has the dimension.
+    """
+    if not np.array_equal(index.values, np.arange(len(index.levels.labels))):
+        return False
+    variables = source.symbols | source.inputs
+    over_dim = [x for name, x in variables.items() if source.dims(name)[:1] == (index.dim,)]
+    for name in outcomes:
+        if any(source.dims(name)):
+            return False
+        if name in source.observed and along_rows([source.distributions[name]]).isdisjoint(
+            over_dim
+        ):
+            return False
+    return True
 
 
-def _index(source: Source, dim: str, graphs: list[Tensor]) -> Index | None:
+def _index_of(source: Source, dim: str, graphs: list[Tensor]) -> DimensionIndex | None:
+    """Return the one array by which the graphs' rows index a dimension, if there is any."""
     reached, named_dims = along_rows(graphs), source.named_dims()
     arrays = {x: x.data for x in reached if isinstance(x, pt.TensorConstant)}
     arrays |= {x: source.data[name] for name, x in source.inputs.items() if x in reached}
     arrays |= {x: source.freeze([x])[0].data for x in source.features.values() if x in reached}
-    found = {x: y for x, y in arrays.items() if y.ndim == 1 and y.dtype != bool}
-    found = {x: y for x, y in found.items() if dim in indexed_dims(graphs, x, named_dims)}
-    if not found:
+    indexing = {
+        x: values
+        for x, values in arrays.items()
+        if values.ndim == 1 and values.dtype != bool and dim in indexed_dims(graphs, x, named_dims)
+    }
+    if not indexing:
         return None
-    values, *others = found.values()
-    data = {x.name for x in found if x.name in source.model.named_vars}
+    values, *others = indexing.values()
+    data = {x.name for x in indexing if x.name in source.model.named_vars}
     if any(not np.array_equal(values, x) for x in others) or (data and others):
         raise ModelError(
             f"Several arrays index the dimension {dim!r}, so an arm could be any of them. Hold "
@@ -72,14 +95,14 @@ def _index(source: Source, dim: str, graphs: list[Tensor]) -> Index | None:
         )
     labels = [*map(plain_label, dimension_labels(source, dim))]
     levels = Levels(labels, positions=all(isinstance(x, str) for x in labels), shown=True)
-    return Index(dim, values.astype(int), levels, data.pop() if data else None)
+    return DimensionIndex(dim, values.astype(int), levels, data.pop() if data else None)
 
 
-def as_table(found: Sequence[Index], arms: Any) -> Table:
-    """Return the arms as rows of positions, labelled by the coords."""
-    axes = [list(x.levels.labels) for x in found]
-    rows = np.array([*product(*(range(len(x)) for x in axes))], float)
+def as_table(found: Sequence[DimensionIndex], arms: object) -> Table:
+    """Return a row of positions for each arm, labelled by its coord, or by a tuple of those."""
+    coords = [list(x.levels.labels) for x in found]
+    rows = np.array([*product(*(range(len(x)) for x in coords))], float)
     columns = {x.datum or x.dim: column for x, column in zip(found, rows.T)}
     if isinstance(arms, str):
-        return Table(axes[0], columns, True, arms)
-    return Table([*product(*axes)], columns, True, grid=tuple(arms))
+        return Table(coords[0], columns, numbered=True, name=arms)
+    return Table([*product(*coords)], columns, numbered=True, grid=tuple(x.dim for x in found))

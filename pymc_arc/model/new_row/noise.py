@@ -1,7 +1,7 @@
-"""Variables that each row has for itself, and that a pull does not show.
+"""Average out the latents that each row has for itself, and that a pull does not show.
 
-A new row draws its own, so the outcome's distribution is the average over them. Every graph here
-has one row for each pull.
+A new row draws its own, so they are noise, and the outcome's distribution is the average over them.
+The first axis of every graph here has one entry for each pull, or broadcasts.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,94 +19,104 @@ from pymc_arc.graphs.structure import degree, nonlinearity
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.atoms import conditional_atom
 from pymc_arc.model.distribution import Distribution
-from pymc_arc.model.new_row.averaged import SCALED, Averaged, Inner, moves_the_support
+from pymc_arc.model.new_row.averaged import SCALED, Averaged, Conditional, moves_the_support
 
-_ZERO, _ONE = pt.constant(np.zeros(1)), pt.constant(np.ones(1))
+_ZERO = pt.constant(np.zeros(1))
+_ONE = pt.constant(np.ones(1))
+_NESTED_INTEGRALS = "it would take an integral over each of them"
+_NOT_SCALAR = "a row has several numbers"
 
 
 class Intractable(Exception):
-    """The message says what stands in the way of the average."""
-
-
-def _read(rv: Tensor, shape: tuple[int, ...] = ()) -> Distribution:
-    return Distribution.read(rv, shape)
-
-
-def _with(distribution: Distribution, values: Mapping[Tensor, Tensor]) -> Distribution:
-    return distribution.with_leaves(substitute(distribution.leaves, values))
+    """The latents cannot be averaged out. The message is a clause that says why."""
 
 
 class RowNoise:
-    """Takes the outcomes in turn. What one shows of a latent is known to those after it.
+    """Averages a row's outcomes over its latents, given the prior of each, parents first.
 
-    A Gaussian latent is written as a function of standard normal symbols, ``z``.
+    The outcomes are taken in turn, as p(y₁) p(y₂ | y₁) and so on. So where two share a latent, the
+    second is averaged over what the first leaves of it. That changes the object, which therefore
+    serves for one call of ``averaged``.
+
+    A Normal, LogNormal or MvNormal latent is written as a function of standard normal symbols, z.
     """
 
     def __init__(self, priors: Mapping[Tensor, Distribution]) -> None:
-        self._z: list[Tensor] = []
-        self._others: dict[Tensor, Distribution] = {}
-        self._values: dict[Tensor, Tensor] = {}
+        self._z: list[Tensor] = []  # (rows,) each.
+        self._in_terms_of_z: dict[Tensor, Tensor] = {}  # The graph of each Gaussian latent.
+        self._others: dict[Tensor, Distribution] = {}  # The distribution of each other latent.
+        self._later: list[Distribution] = []  # The outcomes whose turn has yet to come.
         for symbol, prior in priors.items():
-            prior = _with(prior, self._values)
+            prior = _substituted(prior, self._in_terms_of_z)
             if isinstance(prior.op, pm.Normal | pm.LogNormal | pm.MvNormal):
-                self._values[symbol] = self._standardised(prior)
+                self._in_terms_of_z[symbol] = self._non_centred(prior)
             else:
                 self._others[symbol] = prior
 
-    def _standardised(self, prior: Distribution) -> Tensor:
-        z = [pt.dvector() for _ in np.ndindex(prior.shape)]
-        self._z += z
-        mu, spread = prior.parts
-        white = (
-            pt.stack(pt.broadcast_arrays(*z), axis=1).reshape((-1, *prior.shape))
-            if prior.shape
-            else z[0]
-        )
+    def _non_centred(self, prior: Distribution) -> Tensor:
+        """Return mu + sigma z, its exponential, or mu + chol(cov) z, for some new symbols z."""
+        symbols = [pt.dvector() for _ in np.ndindex(prior.shape)]
+        self._z += symbols
+        z = symbols[0]
+        if prior.shape:
+            z = pt.stack(pt.broadcast_arrays(*symbols), axis=1).reshape((-1, *prior.shape))
         if isinstance(prior.op, pm.MvNormal):
-            return mu + (pt.linalg.cholesky(spread) * white[..., None, :]).sum(axis=-1)
-        return (
-            pt.exp(mu + spread * white)
-            if isinstance(prior.op, pm.LogNormal)
-            else mu + spread * white
-        )
+            mu, cov = prior.parts
+            return mu + (pt.linalg.cholesky(cov) * z[..., None, :]).sum(axis=-1)
+        mu, sigma = prior.parts
+        return pt.exp(mu + sigma * z) if isinstance(prior.op, pm.LogNormal) else mu + sigma * z
 
     def averaged(self, outcomes: Mapping[Tensor, Distribution]) -> list[Distribution]:
         """Return each outcome's distribution given the shared unknowns and the earlier outcomes."""
-        self._later, found = [_with(x, self._values) for x in outcomes.values()], []
+        self._later = [_substituted(x, self._in_terms_of_z) for x in outcomes.values()]
+        averages = []
         for y in outcomes:
-            own = self._later.pop(0)
-            while used(own.leaves, [*self._z, *self._others]):
-                own = self._without_one(own, y)
-            blanks = dict.fromkeys(self._z, _ZERO)  # A shape may still be read from them.
-            found.append(_with(own, blanks))
-        return found
+            outcome = self._later.pop(0)
+            while used(outcome.leaves, [*self._z, *self._others]):
+                outcome = self._average_once(outcome, y)
+            # A shape may still be read from z.
+            averages.append(_substituted(outcome, dict.fromkeys(self._z, _ZERO)))
+        return averages
 
-    def _without_one(self, own: Distribution, y: Tensor) -> Distribution:
-        if isinstance(own, Averaged):
-            raise Intractable("it would take an integral over each of them")
-        others, priors = used(own.leaves, self._others), self._priors_behind(own.leaves)
-        free = [x for x in others if not used(priors, [x])]
-        z = [] if used(priors, self._z) and others else used(own.leaves, self._z)
-        is_gaussian = isinstance(own.op, pm.Normal | pm.LogNormal) and not own.shape
-        if z and is_gaussian and _is_affine(own.parts[0], z) and not used(own.parts[1:], z):
-            return self._gaussian(own, y, z)
-        for symbol in free:
+    def _average_once(self, outcome: Distribution, y: Tensor) -> Distribution:
+        """Average the distribution of y over one latent, or over all of z.
+
+        A latent can go only if no other one's prior depends on it. Closed forms come first, as
+        nothing can be averaged after a quadrature.
+        """
+        if isinstance(outcome, Averaged):
+            raise Intractable(_NESTED_INTEGRALS)
+        others = used(outcome.leaves, self._others)
+        priors = self._priors_behind(outcome.leaves)
+        childless = [x for x in others if not used(priors, [x])]
+        z = [] if others and used(priors, self._z) else used(outcome.leaves, self._z)
+        if z and isinstance(outcome.op, pm.Normal | pm.LogNormal) and not outcome.shape:
+            mu, sigma = outcome.parts
+            if _is_affine(mu, z) and not used([sigma], z):
+                return self._gaussian(outcome, y, z)
+        for symbol in childless:
             if isinstance(self._others[symbol].op, pm.Bernoulli | pm.Categorical):
-                return self._mixture(own, y, symbol)
-        self._require_unshared(free[-1:] or z)
-        if free:
-            prior = self._others[free[-1]]
-            return _conjugate(own, free[-1], prior) or _by_quadrature(own, free[-1], prior)
-        return _by_quadrature(*_along_one_direction(own, z), _read(pm.Normal.dist(_ZERO, _ONE)))
+                return self._mixture(outcome, y, symbol)
+        if childless:
+            symbol = childless[-1]
+            self._require_unshared([symbol])
+            prior = self._others[symbol]
+            return _conjugate(outcome, symbol, prior) or _by_quadrature(outcome, symbol, prior)
+        self._require_unshared(z)
+        return _by_quadrature(
+            *_along_one_direction(outcome, z), _scalar(pm.Normal.dist(_ZERO, _ONE))
+        )
 
     def _priors_behind(self, graphs: Sequence[Tensor]) -> list[Tensor]:
-        """Return the parameters of the other latents that some graphs depend on, and so on."""
-        found: list[Tensor] = []
+        """Return the parameters of each latent in ``_others`` that is an ancestor of the graphs."""
+        leaves: list[Tensor] = []
         for symbol, prior in reversed(self._others.items()):
-            found += prior.leaves if used([*graphs, *found], [symbol]) else []
-        return found
+            if used([*graphs, *leaves], [symbol]):
+                leaves += prior.leaves
+        return leaves
 
     def _is_shared(self, symbols: Sequence[Tensor]) -> bool:
+        """Whether a later outcome depends on any of some latents."""
         leaves = [x for later in self._later for x in later.leaves]
         return bool(used([*leaves, *self._priors_behind(leaves)], symbols))
 
@@ -114,110 +124,142 @@ class RowNoise:
         if self._is_shared(symbols):
             raise Intractable("several outcomes share one, and the first is not Normal in it")
 
-    def _gaussian(self, own: Distribution, y: Tensor, z: list[Tensor]) -> Distribution:
-        """With y = m + l·z + noise of variance s², and v = s² + l·l, what y leaves of z is
-        l (y - m) / v + z - l (l·z) / (v + s √v).
-        """
-        m, loadings = _line(own.parts[0], z)
-        s = own.parts[1]
-        sd = pt.sqrt(s**2 + sum(x**2 for x in loadings))
-        if self._is_shared(z):
-            seen = pt.log(y) if isinstance(own.op, pm.LogNormal) else y
-            along = sum(x * each for x, each in zip(loadings, z))
-            move = (seen - m) / sd**2 - along / (sd**2 + s * sd)
-            after = {each: each + x * move for x, each in zip(loadings, z)}
-            self._later = [_with(x, after) for x in self._later]
-            self._others = {symbol: _with(x, after) for symbol, x in self._others.items()}
-        return own.with_leaves([m, sd])
+    def _gaussian(self, outcome: Distribution, y: Tensor, z: list[Tensor]) -> Distribution:
+        """Average over z, where y, or its logarithm, is Normal(m + a·z, s).
 
-    def _mixture(self, own: Distribution, y: Tensor, symbol: Tensor) -> Distribution:
+        The result is Normal(m, sd), with sd² = s² + a·a. Given y, z has the mean a (y - m) / sd²
+        and the covariance I - a aᵀ / sd², whose root is I - a aᵀ / (sd² + s sd). So what follows is
+        still written with a standard normal z, by putting in its place
+
+            z + a ((y - m) / sd² - a·z / (sd² + s sd)).
+        """
+        mu, s = outcome.parts
+        m, a = _intercept_and_slopes(mu, z)
+        sd = pt.sqrt(s**2 + sum(a_i**2 for a_i in a))
+        if self._is_shared(z):
+            y = pt.log(y) if isinstance(outcome.op, pm.LogNormal) else y
+            a_dot_z = sum(a_i * z_i for a_i, z_i in zip(a, z))
+            move = (y - m) / sd**2 - a_dot_z / (sd**2 + s * sd)
+            given_y = {z_i: z_i + a_i * move for a_i, z_i in zip(a, z)}
+            self._later = [_substituted(x, given_y) for x in self._later]
+            self._others = {key: _substituted(x, given_y) for key, x in self._others.items()}
+        return outcome.with_leaves([m, sd])
+
+    def _mixture(self, outcome: Distribution, y: Tensor, symbol: Tensor) -> Distribution:
+        """Average over a latent category k, whose chances are w, ``(rows, categories)``.
+
+        The result is Σ_k w_k p(y | k). Given y, the chances are in proportion to those terms.
+        """
         prior = self._others[symbol]
-        if prior.shape or len(own.shape) > own.ndim_supp:
-            raise Intractable("a row has several numbers")
+        if prior.shape or len(outcome.shape) > outcome.ndim_supp:
+            raise Intractable(_NOT_SCALAR)
         [p] = prior.parts
-        is_pair = isinstance(prior.op, pm.Bernoulli)
-        weights = pt.stack([1 - p, p], axis=1) if is_pair else p
-        values = np.arange(2 if is_pair else prior.category_count())[:, None]
-        each = [_with(own, {symbol: pt.constant(k, dtype=symbol.dtype)}) for k in values]
+        is_binary = isinstance(prior.op, pm.Bernoulli)
+        w = pt.stack([1 - p, p], axis=1) if is_binary else p
+        components = [
+            _substituted(outcome, {symbol: pt.constant(k, dtype=symbol.dtype)})
+            for k in np.arange(2 if is_binary else prior.category_count())[:, None]
+        ]
         if self._is_shared([symbol]):
-            self._require_unshared(
-                used([*own.leaves, p], [*self._z, *self._others.keys() - {symbol}])
-            )
-            logs = pt.stack([x.log_density_by_row(y.astype("float64")) for x in each], axis=1)
-            after = pt.special.softmax(pt.log(weights) + logs, axis=1)
-            self._others[symbol] = prior.with_leaves([after[:, 1] if is_pair else after])
-        mixture = pm.Mixture.dist(weights, [x.build() for x in each])
-        return Distribution(mixture.owner.op, [weights, *each], own.shape, own.dtype)
+            rest = [*self._z, *self._others.keys() - {symbol}]
+            self._require_unshared(used([*outcome.leaves, p], rest))
+            logs = pt.stack([x.log_density_by_row(y.astype("float64")) for x in components], axis=1)
+            given_y = pt.special.softmax(pt.log(w) + logs, axis=1)
+            self._others[symbol] = prior.with_leaves([given_y[:, 1] if is_binary else given_y])
+        mixture = pm.Mixture.dist(w, [x.build() for x in components])
+        return Distribution(mixture.owner.op, [w, *components], outcome.shape, outcome.dtype)
+
+
+def _scalar(rv: Tensor) -> Distribution:
+    """Take apart a random variable that has one number in each row."""
+    return Distribution.read(rv, ())
+
+
+def _substituted(distribution: Distribution, values: Mapping[Tensor, Tensor]) -> Distribution:
+    return distribution.with_leaves(substitute(distribution.leaves, values))
 
 
 def _is_affine(graph: Tensor, z: list[Tensor]) -> bool:
     return nonlinearity(graph, z) is None
 
 
-def _line(graph: Tensor, z: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-    """Return the intercept and the slopes of a graph that is affine in z."""
-    origin = dict.fromkeys(z, _ZERO)
-    [m] = substitute([graph], origin)
-    return m, [substitute([graph], origin | {x: _ONE})[0] - m for x in z]
+def _intercept_and_slopes(graph: Tensor, z: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    """Return m and a, for a graph that has been proved to be m + a·z in each row.
+
+    They are its values at 0 and at unit vectors. ``grad`` would add up the slopes of all rows,
+    wherever z is broadcast.
+    """
+    zeros = dict.fromkeys(z, _ZERO)
+    [m] = substitute([graph], zeros)
+    return m, [substitute([graph], zeros | {z_i: _ONE})[0] - m for z_i in z]
 
 
-def _along_one_direction(own: Distribution, z: list[Tensor]) -> tuple[Distribution, Tensor]:
-    """Write a distribution that depends on one weighted sum of z in terms of one such symbol."""
-    varying = dependents(own.leaves, z)
-    bent = [x for x in toposort(own.leaves) if x.outputs[0] in varying]
-    bent = [x for x in bent if not _is_affine(x.outputs[0], z)]
-    inputs = [*own.leaves, *(x for node in bent for x in node.inputs)]
-    sums = {x for x in inputs if x in varying and _is_affine(x, z)}
+def _along_one_direction(outcome: Distribution, z: list[Tensor]) -> tuple[Distribution, Tensor]:
+    """Write a distribution that depends on z only through m + a·z as one of m + |a| u.
+
+    Return it with u, which is a single standard normal symbol.
+    """
     if len(z) == 1:
-        return own, z[0]
-    if len(sums) > 1 or (inner := sums.pop()).ndim > 1:
-        raise Intractable("it would take an integral over each of them")
-    (m, loadings), single = _line(inner, z), pt.dvector()
-    return _with(own, {inner: m + pt.sqrt(sum(x**2 for x in loadings)) * single}), single
+        return outcome, z[0]
+    varying = dependents(outcome.leaves, z)
+    # The largest affine graphs are those that are a leaf, or that enter something non-linear.
+    candidates = list(outcome.leaves)
+    for node in toposort(outcome.leaves):
+        if node.outputs[0] in varying and not _is_affine(node.outputs[0], z):
+            candidates += node.inputs
+    [affine, *more] = {x for x in candidates if x in varying and _is_affine(x, z)}
+    if more or affine.ndim > 1:
+        raise Intractable(_NESTED_INTEGRALS)
+    m, a = _intercept_and_slopes(affine, z)
+    u = pt.dvector()
+    return _substituted(outcome, {affine: m + pt.sqrt(sum(a_i**2 for a_i in a)) * u}), u
 
 
-def _conjugate(own: Distribution, symbol: Tensor, prior: Distribution) -> Distribution | None:
-    """Return the distribution in closed form, where PyMC has it."""
-    first, *rest = own.parts
-    if own.shape or prior.shape:
+def _conjugate(outcome: Distribution, u: Tensor, prior: Distribution) -> Distribution | None:
+    """Return the average over a latent u as one of PyMC's distributions, in these three cases.
+
+    Poisson(c u),    u ~ Gamma(shape, scale):  NegativeBinomial(shape, 1 / (1 + c scale))
+    Binomial(n, u),  u ~ Beta(α, β):           BetaBinomial(α, β, n)
+    Binomial(u, p),  u ~ Poisson(λ):           Poisson(λ p)
+    """
+    if outcome.shape or prior.shape:
         return None
-    is_scaled = isinstance(own.op, pm.Poisson) and degree(first, [symbol]) == 1
-    if is_scaled and isinstance(prior.op, pm.Gamma):
-        shape, scale = prior.parts
-        [odds] = substitute([first], {symbol: scale})
-        return _read(pm.NegativeBinomial.dist(n=shape, p=1 / (1 + odds)))
-    if isinstance(own.op, pm.Binomial) and not used([first], [symbol]):
-        is_beta = rest[0] is symbol and isinstance(prior.op, pm.Beta)
-        return _read(pm.BetaBinomial.dist(*prior.parts, n=first)) if is_beta else None
-    is_thinned = isinstance(own.op, pm.Binomial) and first is symbol and not used(rest, [symbol])
-    if is_thinned and isinstance(prior.op, pm.Poisson):
-        return _read(pm.Poisson.dist(prior.parts[0] * rest[0]))
+    if isinstance(outcome.op, pm.Poisson) and isinstance(prior.op, pm.Gamma):
+        [rate], (shape, scale) = outcome.parts, prior.parts
+        if degree(rate, [u]) == 1:
+            [odds] = substitute([rate], {u: scale})
+            return _scalar(pm.NegativeBinomial.dist(n=shape, p=1 / (1 + odds)))
+    if isinstance(outcome.op, pm.Binomial):
+        n, p = outcome.parts
+        if isinstance(prior.op, pm.Beta) and p is u and not used([n], [u]):
+            return _scalar(pm.BetaBinomial.dist(*prior.parts, n=n))
+        if isinstance(prior.op, pm.Poisson) and n is u and not used([p], [u]):
+            return _scalar(pm.Poisson.dist(prior.parts[0] * p))
     return None
 
 
-def _by_quadrature(own: Distribution, symbol: Tensor, prior: Distribution) -> Distribution:
-    varying = dependents(own.leaves, [symbol])
-    nodes = [x.owner for x in varying if x is not symbol]
-    if own.shape or prior.shape or any(scalar_op(x.outputs[0]) is None for x in nodes):
-        raise Intractable("a row has several numbers")
+def _by_quadrature(outcome: Distribution, latent: Tensor, prior: Distribution) -> Distribution:
+    """Return the average over a continuous latent, which must reach the leaves elementwise."""
+    varying = dependents(outcome.leaves, [latent])
+    nodes = [x.owner for x in varying if x is not latent]
+    if outcome.shape or prior.shape or any(scalar_op(x.outputs[0]) is None for x in nodes):
+        raise Intractable(_NOT_SCALAR)
     if prior.discrete or not (prior.transform_name() or isinstance(prior.op, SCALED)):
         raise Intractable(f"one is a {prior.name}")
-    if moves_the_support(own, symbol):
+    if moves_the_support(outcome, latent):
         raise Intractable("one sets the outcome's bounds")
-    inputs = [
-        *own.leaves,
-        *(x for node in toposort(own.leaves) if node in nodes for x in node.inputs),
-    ]
-    known = [x for x in dict.fromkeys(inputs) if x not in varying]
-    if any(x.ndim != 1 for x in known):
-        raise Intractable("a row has several numbers")
-    placeholders = [x.type() for x in known]
-    inner = Inner(_with(own, dict(zip(known, placeholders))), symbol, placeholders)
-    return Averaged(inner, [prior, *known])
+    # The largest graphs that are free of the latent become the parameters of the result.
+    operands = (x for node in toposort(outcome.leaves) if node in nodes for x in node.inputs)
+    parameters = [x for x in dict.fromkeys([*outcome.leaves, *operands]) if x not in varying]
+    if any(x.ndim != 1 for x in parameters):
+        raise Intractable(_NOT_SCALAR)
+    placeholders = [x.type() for x in parameters]
+    given_latent = _substituted(outcome, dict(zip(parameters, placeholders)))
+    return Averaged(Conditional(given_latent, latent, placeholders), [prior, *parameters])
 
 
 def mean_over(reward: Tensor, priors: Mapping[Tensor, Distribution]) -> Tensor:
-    """Return a reward averaged over the latents that it names."""
+    """Return a reward averaged over any of a row's latents that it names, children first."""
     for symbol, prior in reversed([*priors.items()]):
         if used([reward], [symbol]):
             try:

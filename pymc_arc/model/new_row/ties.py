@@ -1,8 +1,12 @@
-"""Numbers in one outcome's distribution that are a copy of another outcome's data."""
+"""Find arrays in one outcome's distribution that are a copy of another outcome's data.
+
+In ``pm.Binomial("buys", n=frame.clicks, ...)``, where ``"clicks"`` is observed too, a new row's n
+is that row's clicks. To *tie* the two is to put the outcome's symbol in the place of the array.
+"""
 
 from collections.abc import Callable, Collection, Iterator
 from graphlib import CycleError, TopologicalSorter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,25 +14,35 @@ import pytensor.tensor as pt
 from pymc_arc.errors import ModelError, SurpriseWarning, warn
 from pymc_arc.graphs.rebuild import substitute, used
 from pymc_arc.graphs.rows import along_rows
-from pymc_arc.graphs.types import Tensor
+from pymc_arc.graphs.types import ArrayOrTensor, Tensor
 from pymc_arc.model.diagnosis import described
 from pymc_arc.model.new_row.view import RowView
 from pymc_arc.model.origin import are_equal
 
-_POWERS = (1, 0.5, -1, -0.5, 2, 0)  # Those that a copy may be raised to. 0 is the logarithm.
-_CHANCE = 0.02  # Whole numbers that would agree more often than this may only happen to.
+_POWERS = (1, 0.5, -1, -0.5, 2, 0)  # The powers of an outcome that are tried. 0 is the logarithm.
+# Round numbers that would agree more often than this are not taken as a copy. It is a judgement,
+# which trades tying unrelated arrays against asking the user about a few rows.
+_CHANCE = 0.02
+_ROUND_DECIMALS = 3  # A number is round if it has no more decimals than this.
 
 
-class Copy(NamedTuple):
-    """``offset + slope * y ** power``, for the outcome y of this name."""
+class _OutcomeCopy(NamedTuple):
+    """The array ``offset + slope * y ** power``, where y is an outcome.
 
-    name: str
-    power: float = 1
+    Unlike the formulas of ``arrays/``, it is applied to a graph as well as to numbers.
+    """
+
+    name: str  # The outcome's name.
+    power: float = 1  # At 0, the logarithm is taken.
     slope: float = 1.0
     offset: float = 0.0
 
-    def of(self, y: Any, log: Callable[[Any], Any]) -> Any:
-        if self == Copy(self.name):
+    @property
+    def is_exact(self) -> bool:
+        return self == _OutcomeCopy(self.name)
+
+    def of(self, y: ArrayOrTensor, log: Callable[[ArrayOrTensor], ArrayOrTensor]) -> ArrayOrTensor:
+        if self.is_exact:
             return y
         return self.offset + self.slope * ((1.0 * y) ** self.power if self.power else log(y))
 
@@ -37,26 +51,35 @@ def holders(view: RowView, name: str) -> list[Tensor]:
     """Return the symbol of the ``pm.Data`` that an outcome observes, if there is one."""
     if name not in view.model.named_vars or view.model[name] not in view.model.observed_RVs:
         return []
-    found = used(view.read([view.model.rvs_to_values[view.model[name]]]), view.inputs.values())
-    return [x for x in found if are_equal(np.atleast_1d(view.data[x.name]), view.observed[name])]
+    data = used(view.read([view.model.rvs_to_values[view.model[name]]]), view.inputs.values())
+    return [x for x in data if are_equal(np.atleast_1d(view.data[x.name]), view.observed[name])]
 
 
 def tie_outcomes(view: RowView, outcomes: list[str], named: Collection[str]) -> list[str]:
-    """Put each outcome in the place of its copies. Return the outcomes, parents first."""
-    seen = [x for x in [*outcomes, *view.set] if x in view.observed and view.observed[x].ndim]
+    """Put each outcome, and each variable that is set, in the place of its copies.
+
+    An input that the user has ``named`` is never a copy. Return the outcomes, parents first.
+    """
+    observed = [x for x in [*outcomes, *view.set] if x in view.observed and view.observed[x].ndim]
     for name in outcomes:
-        others = [x for x in seen if x != name]
-        for copied, values in _arrays(view, name, named) if others else ():
-            if found := _copy_of(view, name, copied, values, others):
-                other = found.name
-                graph = found.of(view.symbols[other], pt.log)
-                graph = (
-                    graph if copied.ndim == graph.ndim else graph.reshape((-1, *values.shape[1:]))
+        if not (others := [x for x in observed if x != name]):
+            continue
+        for array, values in _row_arrays(view, name, named):
+            if copy := _as_copy(view, name, array, values, others):
+                graph = copy.of(view.symbols[copy.name], pt.log)
+                if graph.ndim != array.ndim:
+                    graph = graph.reshape((-1, *values.shape[1:]))
+                [view.distributions[name]] = substitute([view.distributions[name]], {array: graph})
+                view.notes.append(
+                    f"A copy of the data of {copy.name!r} in {name!r} is that outcome."
                 )
-                [view.distributions[name]] = substitute([view.distributions[name]], {copied: graph})
-                view.notes.append(f"A copy of the data of {other!r} in {name!r} is that outcome.")
-    symbols = {view.symbols[x]: x for x in outcomes}
-    parents = {x: [symbols[y] for y in used([view.distributions[x]], symbols)] for x in outcomes}
+    return _parents_first(view, outcomes)
+
+
+def _parents_first(view: RowView, outcomes: list[str]) -> list[str]:
+    """Sort the outcomes by what depends on what. If their order already serves, it is kept."""
+    names = {view.symbols[x]: x for x in outcomes}
+    parents = {x: [names[y] for y in used([view.distributions[x]], names)] for x in outcomes}
     if all(outcomes.index(y) < outcomes.index(x) for x in outcomes for y in parents[x]):
         return outcomes
     try:
@@ -68,10 +91,11 @@ def tie_outcomes(view: RowView, outcomes: list[str], named: Collection[str]) -> 
         ) from None
 
 
-def _arrays(
+def _row_arrays(
     view: RowView, name: str, named: Collection[str]
 ) -> Iterator[tuple[Tensor, np.ndarray]]:
-    reached = along_rows(view.distributions[name].owner.inputs[2:])
+    """Yield each constant, feature and unnamed input along a variable's rows, with its values."""
+    reached = along_rows(view.distributions[name].owner.inputs[2:])  # After the rng and the size.
     for x in reached:
         if isinstance(x, pt.TensorConstant) and x.ndim and x.data.size > 1:
             yield x, x.data
@@ -83,52 +107,70 @@ def _arrays(
             yield x, view.data[datum]
 
 
-def _copy_of(
-    view: RowView, name: str, copied: Tensor, values: np.ndarray, others: list[str]
-) -> Copy | None:
-    if held := [x for x in others if copied in holders(view, x) or copied.name == x]:
-        return Copy(held[0])
-    if not (found := [y for x in others if (y := _formula(x, values, view.observed[x]))]):
+def _as_copy(
+    view: RowView, name: str, array: Tensor, values: np.ndarray, others: list[str]
+) -> _OutcomeCopy | None:
+    """Return how an array in the outcome ``name`` is made from one of the ``others``, if surely so.
+
+    Where that is in doubt, an input stays an input, and a plain array is refused or warned of.
+    """
+    for other in others:
+        if array in holders(view, other) or array.name == other:
+            return _OutcomeCopy(other)
+    copies = [copy for x in others if (copy := _fitted(x, values, view.observed[x]))]
+    if not copies:
         return None
     # It may be the very array that the other outcome uses, such as trials that all succeeded.
-    is_shared = any(are_equal(values, y) for x in found for _, y in _arrays(view, x.name, ()))
-    is_chance = is_shared or _may_be_chance(found[0], values, view.observed[found[0].name])
-    if len(found) == 1 and not is_chance:
-        return found[0]
-    if copied.name in view.data:
+    is_shared = any(are_equal(values, y) for x in copies for _, y in _row_arrays(view, x.name, ()))
+    first = copies[0]
+    is_chance = is_shared or _may_be_chance(first, values, view.observed[first.name])
+    if len(copies) == 1 and not is_chance:
+        return first
+    if array.name in view.data:
         return None
     message = (
-        f"{name!r} uses {described(values)}, which follows the data of {[x.name for x in found]}, "
+        f"{name!r} uses {described(values)}, which follows the data of {[x.name for x in copies]}, "
         "and may or may not be that outcome. If it is, write the variable itself in its place. If "
         "not, hold the array in a pm.Data."
     )
-    if not is_shared and any(x == Copy(x.name) for x in found):
+    if not is_shared and any(x.is_exact for x in copies):
         raise ModelError(message)
     warn(f"{message} As it is, it stays fixed.", SurpriseWarning)
     return None
 
 
-def _formula(name: str, values: np.ndarray, observed: np.ndarray) -> Copy | None:
-    """Return a formula that has fewer numbers in it than the outcome has distinct values."""
+def _fitted(name: str, values: np.ndarray, observed: np.ndarray) -> _OutcomeCopy | None:
+    """Return a copy of an outcome that gives the values, if there is one.
+
+    Unless it is exact, it must have fewer fitted numbers than the outcome has distinct values
+    other than 0.
+    """
     if are_equal(values, observed):
-        return Copy(name)
+        return _OutcomeCopy(name)
     distinct = len(np.unique(observed[observed != 0]))
     if values.shape != observed.shape or distinct < 2 or not np.ptp(values.astype(float)):
         return None
+    y = values.ravel().astype(float)
     with np.errstate(all="ignore"):
-        tried = [Copy(name, 1, -1.0, float(values.flat[0] + observed.flat[0]))]
-        for power in _POWERS:
-            x, y = Copy(name, power).of(observed, np.log).ravel(), values.ravel().astype(float)
-            tried.append(Copy(name, power, x @ y / (x @ x)))
-            slope = (x - x.mean()) @ y / x.var() / len(x)
-            tried += [Copy(name, power, slope, y.mean() - slope * x.mean())] * (distinct > 2)
-        return next((x for x in tried if are_equal(values, x.of(observed, np.log))), None)
+        total = float(values.flat[0] + observed.flat[0])
+        tried = [_OutcomeCopy(name, slope=-1.0, offset=total)]  # As failures are, of successes.
+        for power in _POWERS:  # By least squares: a line through 0, and then any line.
+            x = _OutcomeCopy(name, power).of(observed, np.log).ravel()
+            tried.append(_OutcomeCopy(name, power, slope=x @ y / (x @ x)))
+            if distinct > 2:
+                slope = (x - x.mean()) @ y / x.var() / len(x)
+                tried.append(_OutcomeCopy(name, power, slope, offset=y.mean() - slope * x.mean()))
+        return next((copy for copy in tried if are_equal(values, copy.of(observed, np.log))), None)
 
 
-def _may_be_chance(copy: Copy, values: np.ndarray, observed: np.ndarray) -> bool:
-    """Round numbers are often in proportion, so a formula of whole numbers needs more of them."""
-    known = np.abs(observed[np.isfinite(observed)])
-    if (known % 1).any() or (np.round(values, 3) != values).any():
+def _may_be_chance(copy: _OutcomeCopy, values: np.ndarray, observed: np.ndarray) -> bool:
+    """Whether round values may fit an outcome of whole numbers by chance.
+
+    With M the largest outcome, n of them are taken to agree with the chance (1 + M)^-n. For an
+    exact copy, n counts the rows. Otherwise it counts the distinct outcomes, less two for the line.
+    """
+    sizes = np.abs(observed[np.isfinite(observed)])
+    if (sizes % 1).any() or (np.round(values, _ROUND_DECIMALS) != values).any():
         return False
-    count = len(known) if copy == Copy(copy.name) else len(np.unique(known)) - 2
-    return bool(-count * np.log1p(known.max()) > np.log(_CHANCE))
+    n = len(sizes) if copy.is_exact else len(np.unique(sizes)) - 2
+    return bool(-n * np.log1p(sizes.max()) > np.log(_CHANCE))

@@ -1,7 +1,6 @@
-"""A second reading of a model, which is changed until it describes a new row."""
+"""A second reading of a model, which is edited until it describes a new row."""
 
-from collections.abc import Callable, Mapping, Sequence
-from copy import copy
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,22 +13,42 @@ from pymc_arc.model.source import Source
 
 
 class RowView(Source):
-    """It begins as a copy of a source, with the same symbols. That one still describes the past."""
+    """A copy of a ``Source`` that may be edited, while the original still describes the past.
+
+    The two share their symbols. An edit is remembered, and made in every graph that is read later.
+
+    Attributes
+    ----------
+    notes
+        What ``explain`` is to say of how the model was read.
+    set
+        The observed variables that the arms or the context set, as ``pm.do`` would.
+    groups
+        The observed variables that are the arms, in the arms' order, if the arms are such.
+    statuses
+        For each input that only marks which past rows were censored, the outcome that it marks.
+    """
 
     def __init__(self, source: Source) -> None:
         vars(self).update(vars(source))
-        for name in ("symbols", "data", "inputs", "input_dims", "distributions", "observed"):
-            setattr(self, name, copy(getattr(source, name)))
-        self.shapes, self._frozen = copy(source.shapes), copy(self._frozen)
-        self.features, self.recipes = copy(source.features), copy(source.recipes)
+        # These are edited. The rest is shared, so that both read a variable as the same graph.
+        self.symbols = dict(source.symbols)
+        self.distributions = dict(source.distributions)
+        self.shapes = dict(source.shapes)
+        self.observed = dict(source.observed)
+        self.data = dict(source.data)
+        self.inputs = dict(source.inputs)
+        self.input_dims = dict(source.input_dims)
+        self.features = dict(source.features)
+        self.recipes = dict(source.recipes)
+        self._frozen = dict(source._frozen)
+        self.notes = list(source.reading.notes)
+        self.set: list[str] = []
+        self.groups: list[str] = []
+        self.statuses: dict[str, str] = {}
+        # Each edit is the memo and the rule that `rebuild` takes.
         self._edits: list[tuple[dict[Tensor, Tensor], Rule | None]] = []
-        self._dims: dict[str, tuple[str | None, ...]] = {}
-        self.notes = list(source.reading.notes)  # For ``explain``.
-        self.set: list[str] = []  # The observed variables that are inputs.
-        self.groups: list[str] = []  # The observed variables that the arms are, if they are such.
-        self.statuses: dict[
-            str, str
-        ] = {}  # The outcome whose past rows an input marks as censored.
+        self._added_dims: dict[str, tuple[str | None, ...]] = {}
 
     def read(self, variables: Sequence[Tensor]) -> list[Tensor]:
         graphs = super().read(variables)
@@ -38,22 +57,20 @@ class RowView(Source):
         return graphs
 
     def dims(self, name: str) -> tuple[str | None, ...]:
-        return self._dims.get(name) or super().dims(name)
+        return self._added_dims.get(name) or super().dims(name)
 
     def replace(self, replacements: Mapping[Tensor, Tensor]) -> None:
-        """Make some replacements in every graph."""
-        self._edits.append((memo := dict(replacements), None))
-        self.distributions = dict(zip(self.distributions, rebuild(self._graphs, memo)))
+        """Make some replacements in every distribution, and in whatever is read later."""
+        memo = dict(replacements)
+        self._edits.append((memo, None))
+        graphs = rebuild(list(self.distributions.values()), memo)
+        self.distributions = dict(zip(self.distributions, graphs))
 
-    @property
-    def _graphs(self) -> list[Tensor]:
-        return list(self.distributions.values())
-
-    def editor(self, rule: Rule) -> Callable[[Sequence[Tensor]], list[Tensor]]:
-        """Apply a rule to whatever is read from now on. Return a function that applies it."""
+    def rewrite(self, graphs: Sequence[Tensor], rule: Rule) -> list[Tensor]:
+        """Return some graphs under a rule, which is also applied to whatever is read later."""
         memo: dict[Tensor, Tensor] = {}
         self._edits.append((memo, rule))
-        return lambda graphs: rebuild(graphs, memo, rule)
+        return rebuild(graphs, memo, rule)
 
     def by_row(self, name: str) -> Distribution:
         """Return the distribution of a variable whose first axis is its rows."""
@@ -62,22 +79,26 @@ class RowView(Source):
     def add_variable(
         self, name: str, rv: Tensor, shape: tuple[int, ...], dims: tuple[str | None, ...] = ()
     ) -> Tensor:
-        """Return the symbol of a random variable that the model does not have as one."""
+        """Add a random variable that the model does not have as one, and return its symbol."""
         dtype = "float64" if rv.dtype.startswith("float") else "int64"
-        self.symbols[name] = symbol = pt.TensorType(dtype, (None, *shape[1:]))(name)
-        self.distributions[name], self.shapes[name], self._dims[name] = rv, shape, dims
-        return symbol
+        self.symbols[name] = pt.TensorType(dtype, (None, *shape[1:]))(name)
+        self.distributions[name] = rv
+        self.shapes[name] = shape
+        self._added_dims[name] = dims
+        return self.symbols[name]
 
     def add_feature(self, name: str, recipe: Feature, past: np.ndarray) -> Tensor:
-        """Return the symbol of an array that is made for each row, and that the model lacks."""
-        self.features[name], self.recipes[name] = self._symbol(name, past), recipe
+        """Add an array that ``recipe`` makes for each row, and return its symbol."""
+        self.features[name] = self._symbol(name, past)
+        self.recipes[name] = recipe
         return self.features[name]
 
-    def hold(self, symbol: Tensor, past: Tensor) -> None:
-        """Say what a new symbol stands for, wherever it is not opened."""
+    def freeze_as(self, symbol: Tensor, past: Tensor) -> None:
+        """Have ``freeze`` replace a new symbol by a graph of its values in the past rows."""
         [self._frozen[symbol]] = self.freeze([past])
 
     def add_datum(self, name: str, value: np.ndarray, symbol: Tensor | None = None) -> None:
         """Let something be named as an input, as if it were a ``pm.Data``."""
-        self.data[name], self.input_dims[name] = value, self.dims(name)
+        self.data[name] = value
+        self.input_dims[name] = self.dims(name)
         self.inputs[name] = self._symbol(name, value) if symbol is None else symbol
