@@ -17,7 +17,7 @@ ERRORS = {"conjugate": 0.01, "moment": 0.02, "sampling": 0.04}
 @pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning")  # Crashes are far too common.
 @pytest.mark.parametrize("name", POLICIES)
 @pytest.mark.parametrize(
-    "method", [pytest.param(x, marks=[pytest.mark.slow] * (x != "conjugate")) for x in ROUTES]
+    "method", [x if x == "conjugate" else pytest.param(x, marks=pytest.mark.slow) for x in ROUTES]
 )
 def test_no_decision_breaks_a_guardrail_or_a_budget(method, name):
     rng = np.random.default_rng(zlib.crc32(f"{method}{name}".encode()))

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from math import inf
-from typing import Any
 
 from pymc_arc.errors import ModelError
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.values import real_number
 
 
@@ -20,9 +20,9 @@ class Guardrail:
         each arm. An outcome's name stands for its mean given the unknowns. It may also name an
         input of the bandit's ``context`` that the model does not have.
     to_win : float
-        An arm is recommended only if the condition has this posterior chance.
+        An arm is recommended only if the condition has at least this posterior chance.
     to_play : float
-        An arm is pulled only while it has this one.
+        An arm is pulled only while the condition has at least this posterior chance.
 
     Examples
     --------
@@ -32,7 +32,7 @@ class Guardrail:
     [0.8, 0.8, 0.8]
     """
 
-    condition: Callable[..., Any] | str
+    condition: Callable[..., Tensor] | str
     _: KW_ONLY
     to_win: float = 0.95
     to_play: float = 0.05
@@ -63,7 +63,7 @@ class Budget:
     {'stock': 24.0}
     """
 
-    use: Callable[..., Any] | str
+    use: Callable[..., Tensor] | str
     total: float
 
     def __post_init__(self) -> None:
@@ -73,28 +73,32 @@ class Budget:
         _require_number(self.total, "total", inf)
 
 
-def _require_function(given: Any, what: str) -> None:
+def _require_function(given: object, what: str) -> None:
     if not (callable(given) or isinstance(given, str)):
         raise ModelError(
             f"{what} must be a function of model variables, or the name of one; got {given!r}."
         )
 
 
-def _require_number(given: Any, name: str, most: float) -> None:
+def _require_number(given: object, name: str, most: float) -> None:
     try:
         real_number(given, name, 0, most, closed=True)
     except ValueError as error:
         raise ModelError(str(error)) from None
 
 
-def checked_guardrails(given: Any) -> tuple[Guardrail, ...]:
-    listed = [] if given is None else [given] if isinstance(given, Guardrail) else given
+def checked_guardrails(given: object) -> tuple[Guardrail, ...]:
+    """Check the argument ``guardrails``, which may be None, one guardrail or a list of them."""
+    if given is None:
+        return ()
+    listed = [given] if isinstance(given, Guardrail) else given
     if not isinstance(listed, Sequence) or not all(isinstance(x, Guardrail) for x in listed):
         raise ModelError("`guardrails` must be a list, with an arc.Guardrail round each condition.")
     return tuple(listed)
 
 
-def checked_budgets(given: Any) -> tuple[tuple[str, Budget], ...]:
+def checked_budgets(given: object) -> tuple[tuple[str, Budget], ...]:
+    """Check the argument ``budgets``, and return each budget after its name."""
     named = {} if given is None else given
     if not isinstance(named, Mapping) or not all(
         isinstance(name, str) and isinstance(x, Budget) for name, x in named.items()
