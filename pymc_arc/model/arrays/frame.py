@@ -133,7 +133,7 @@ class Frame(NamedTuple):
         yield from complete.values()
 
 
-def _row(columns: Mapping[str, np.ndarray], i: int | np.integer) -> dict[str, np.ndarray]:
+def _row(columns: Mapping[str, np.ndarray], i: int) -> dict[str, np.ndarray]:
     return {name: x[[i]] for name, x in columns.items()}
 
 
@@ -179,9 +179,8 @@ def _read_function(
     needed = {key: columns[key] for key in reads}
     spread = np.unique(np.linspace(0, len(values) - 1, _TRIED_ALONE).astype(int))
     sums = values.reshape(len(values), -1).sum(axis=1)
-    if not all(
-        gives(values[[i]], _row(needed, i)) for i in [*spread, sums.argmin(), sums.argmax()]
-    ):
+    rows = [*spread, int(sums.argmin()), int(sums.argmax())]
+    if not all(gives(values[[i]], _row(needed, i)) for i in rows):
         raise ModelError(
             f"The function {name!r} in `data` gives other values for one row alone than among all "
             "rows. Write any mean, sd or knots in it as the numbers that the model was built with. "
