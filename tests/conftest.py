@@ -42,4 +42,4 @@ def scattered(monkeypatch):
         return self.density.initial_point + noise
 
     monkeypatch.setattr("pymc_arc.beliefs.sampling.belief.Sampling._sample", scatter)
-    monkeypatch.setattr("pymc_arc.beliefs.sampling.belief._FLOOR", 0)
+    monkeypatch.setattr("pymc_arc.beliefs.sampling.belief.REFRESH_SHARE", 0)

@@ -1,68 +1,80 @@
 """Identical outcomes under an unknown noise, as when revenue starts with zeros.
 
 Each repeat of a value multiplies the posterior by 1 / noise. Unless the prior or other data rule
-out a noise of zero, all the mass goes there, and the arm seems known for certain. While that is
-so, the repeats are learnt as if they scattered. The first value that mends it undoes that.
+out a noise of zero, all the mass goes there, and the arm seems known for certain. Such repeats are
+*ties*. While the posterior would be improper, they are *scattered*: learnt as pairs of values on
+either side of the true one. The first value that makes it proper undoes that.
+
+An arm is *varied* once its values differ so much that its later pulls are not searched for ties.
 """
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from types import UnionType
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Op
 from scipy.special import expit, logit
 
-from pymc_arc.beliefs.protocol import Past, State
+from pymc_arc.beliefs.protocol import Past
 from pymc_arc.errors import AccuracyWarning, warn
-from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.program import Program, evaluate
 from pymc_arc.graphs.rebuild import used
-from pymc_arc.graphs.types import Tensor
+from pymc_arc.graphs.types import ArrayOrTensor, Tensor
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.observations import Rows, distinct
 
-_HEAVY = pm.Cauchy | pm.StudentT  # These take the other values for outliers, if they are fewer.
-_VARIED = 20  # With so many distinct values, an arm of those families is no longer watched.
-_DEPTH = 20.0  # The posterior is examined where the log of the noise has fallen by this much,
-_FALLING = 0.5  # and is improper unless its own log then falls by this for each further unit.
+StateT = TypeVar("StateT", bound=tuple[np.ndarray, ...])  # A belief's state before a step.
+AfterT = TypeVar("AfterT", bound=tuple[np.ndarray, ...])  # What the step makes of it.
+
+# Under these families, an arm's other values pass for outliers while they are the fewer.
+_HEAVY_TAILED = pm.Cauchy | pm.StudentT
+# The thresholds are round numbers that were not tuned.
+_VARIED = 20  # An arm of a heavy-tailed family is varied once it has so many distinct values.
+_DEPTH = 20.0  # The posterior is examined where the log of the noise has fallen by this much.
+_FALLING = 0.5  # It is improper unless its own log then falls by this for each further unit.
 _STILL = 1e-3  # A mean whose logarithm moves by less than this there stays in its place.
 _CANCELLED = 1e-9  # A weight that is smaller than this after a subtraction is rounding error.
 
 
-class _Noise(NamedTuple):
+class _Scatter(NamedTuple):
     """How an outcome scatters, as graphs or as arrays."""
 
-    size: Any  # About its sd, on the axis on which it is unbounded.
-    mean: Any = 1.0  # Its mean, in a family whose parameters set the noise and the mean together.
-    low: Any = -np.inf
-    high: Any = np.inf
+    size: ArrayOrTensor  # About its sd, on the scale on which it is unbounded.
+    # Its mean, in a family whose parameters set the noise and the mean together.
+    mean: ArrayOrTensor = np.array(1.0)
+    low: ArrayOrTensor = np.array(-np.inf)  # The bounds of a truncated outcome.
+    high: ArrayOrTensor = np.array(np.inf)
 
 
-_NOISES: dict[Any, Callable[..., _Noise]] = {
-    pm.Normal | pm.Laplace | pm.Logistic | pm.Gumbel | pm.Cauchy: lambda mu, s: _Noise(s),
-    pm.LogNormal: lambda mu, sigma: _Noise(sigma),
-    pm.SkewNormal: lambda mu, sigma, alpha: _Noise(sigma),
-    pm.StudentT: lambda nu, mu, sigma: _Noise(sigma),
-    pm.TruncatedNormal: lambda mu, sigma, low, high: _Noise(sigma, low=low, high=high),
-    pm.Gamma: lambda alpha, scale: _Noise(alpha**-0.5, alpha * scale),
-    pm.Weibull: lambda alpha, beta: _Noise(1 / alpha),
-    pm.Beta: lambda alpha, beta: _Noise((alpha + beta) ** -0.5, alpha / beta),
+# For each family whose ties can be scattered, how its parameters give the noise.
+_NOISES: dict[type | UnionType, Callable[..., _Scatter]] = {
+    pm.Normal | pm.Laplace | pm.Logistic | pm.Gumbel | pm.Cauchy: lambda mu, s: _Scatter(s),
+    pm.LogNormal: lambda mu, sigma: _Scatter(sigma),
+    pm.SkewNormal: lambda mu, sigma, alpha: _Scatter(sigma),
+    pm.StudentT: lambda nu, mu, sigma: _Scatter(sigma),
+    pm.TruncatedNormal: lambda mu, sigma, low, high: _Scatter(sigma, low=low, high=high),
+    pm.Gamma: lambda alpha, scale: _Scatter(alpha**-0.5, alpha * scale),
+    pm.Weibull: lambda alpha, beta: _Scatter(1 / alpha),
+    pm.Beta: lambda alpha, beta: _Scatter((alpha + beta) ** -0.5, alpha / beta),
 }
 
 
-def _unknown_noise(distribution: Distribution, latents: list[Tensor]) -> _Noise | None:
+def _unknown_noise(distribution: Distribution, latents: list[Tensor]) -> _Scatter | None:
     """Return the graphs of a scalar outcome's noise, if that depends on the unknowns."""
     for family, read in _NOISES.items():
         if isinstance(distribution.op, family) and not distribution.shape:
-            noise = _Noise(*map(pt.as_tensor, read(*distribution.parts)))
+            noise = _Scatter(*map(pt.as_tensor, read(*distribution.parts)))
             return noise if used([noise.size], latents) else None
     return None
 
 
-def _shifted(op: Any, y: np.ndarray, d: np.ndarray) -> np.ndarray:
+def _shifted(op: Op, y: np.ndarray, d: np.ndarray) -> np.ndarray:
     """Return outcomes moved by d along their unbounded axis. On a log scale d is at most 1."""
     if isinstance(op, pm.LogNormal | pm.Gamma | pm.Weibull):
         return y * np.exp(d.clip(-1, 1))
@@ -79,22 +91,22 @@ def _advice(name: str) -> str:
 
 def _joined(first: Rows, second: Rows) -> Rows:
     """Return one set of rows after another. They must be parts of one history."""
+    values = tuple(np.concatenate(pair) for pair in zip(first.values, second.values))
+    arrays = {
+        name: np.concatenate([array, getattr(second, name)])
+        for name, array in first._asdict().items()
+        if isinstance(array, np.ndarray)
+    }
+    return first._replace(values=values, **arrays)
 
-    def join(a: Any, b: Any) -> Any:
-        if isinstance(a, tuple):
-            return tuple(map(join, a, b))
-        return None if a is None else np.concatenate([a, b])
 
-    return Rows(*join(first, second))
-
-
-def _exact(rows: Rows, k: int) -> np.ndarray:
+def _uncensored(rows: Rows, k: int) -> np.ndarray:
     """Return the values of a scalar outcome, with NaN for those that are censored."""
     y = rows.values[k]
     return y if rows.sides is None else np.where(rows.sides[:, k] == 0, y, np.nan)
 
 
-class _Counts(NamedTuple):
+class _ValueCounts(NamedTuple):
     """How often the values of one outcome repeat within some groups of rows."""
 
     commonest: np.ndarray  # By row: whether it has the value with the most weight in its group.
@@ -103,11 +115,12 @@ class _Counts(NamedTuple):
     repeats: np.ndarray  # By group: that value's weight, beyond that of one row.
 
     @classmethod
-    def of(cls, group: np.ndarray, y: np.ndarray, weight: np.ndarray, size: int) -> "_Counts":
-        """Rows that do not show the outcome count for nothing."""
+    def of(cls, group: np.ndarray, y: np.ndarray, weight: np.ndarray, size: int) -> "_ValueCounts":
+        """Count the values ``y`` in ``size`` groups. Rows whose value is NaN count for nothing."""
         weight = np.where(np.isnan(y), 0.0, weight)
         first, kind = distinct(group, y + 0.0)  # The sum turns -0.0 into 0.0.
-        totals, best = np.bincount(kind, weight), np.full(size, -1)
+        totals = np.bincount(kind, weight)
+        best = np.full(size, -1)
         order = np.argsort(totals, kind="stable")
         best[group[first][order]] = order  # The last to be written is the heaviest.
         top = np.where(best < 0, 0.0, totals[best])
@@ -120,17 +133,18 @@ class _Counts(NamedTuple):
         return self.share > 1 / 2 if is_heavy else self.distinct == 1
 
     def has_ties(self, is_heavy: bool) -> bool:
-        """Say whether some group repeats such a value."""
+        """Say whether some group repeats a value that could be all that it has."""
         return bool((self.alike(is_heavy) & (self.repeats > 0)).any())
 
 
-class _Watched:
-    """One outcome whose noise is unknown."""
+class _NoisyOutcome:
+    """Finds and scatters the ties of the k-th outcome, whose noise is unknown."""
 
-    def __init__(self, density: Density, k: int, noise: _Noise) -> None:
-        self._density, self._problem, self._k, self._graphs = density, density.problem, k, noise
+    def __init__(self, density: Density, k: int, noise: _Scatter) -> None:
+        self._density, self._problem = density, density.problem
+        self._k, self._graphs = k, noise
         self.name, self._op = self._problem.outcomes[k].name, self._problem.outcomes[k].rows.op
-        self._is_heavy = isinstance(self._op, _HEAVY)
+        self._is_heavy = isinstance(self._op, _HEAVY_TAILED)
         self._groups = self._problem.arms.count + 1  # Rows off the table are the last group.
 
     @cached_property
@@ -139,27 +153,28 @@ class _Watched:
         inputs = [*problem.layout.row_symbols, *(x.symbol for x in problem.outcomes)]
         return Program.batched(problem.symbols, inputs, self._graphs)
 
-    def _noise(self, points: np.ndarray, rows: Rows) -> _Noise:
-        """Return arrays by point and row."""
-        found = self._run(*self._density.constrain(points), *self._problem.likelihood_inputs(rows))
+    def _noise(self, points: np.ndarray, rows: Rows) -> _Scatter:
+        """Return the noise at some values of the unknowns, as arrays of (points, rows)."""
+        arrays = self._run(*self._density.constrain(points), *self._problem.likelihood_inputs(rows))
         shape = len(points), len(rows.arm)
-        return _Noise(*(np.broadcast_to(x.reshape(len(x), -1), shape) for x in found))
+        return _Scatter(*(np.broadcast_to(x.reshape(len(x), -1), shape) for x in arrays))
 
-    def _initial_noise(self, rows: Rows) -> _Noise:
-        return _Noise(*(x[0] for x in self._noise(self._density.initial_point[None], rows)))
+    def _initial_noise(self, rows: Rows) -> _Scatter:
+        return _Scatter(*(x[0] for x in self._noise(self._density.initial_point[None], rows)))
 
     def _on_edge(self, rows: Rows) -> np.ndarray:
-        """Say which values are on a bound. No mean has to fit those, so even the first repeats."""
+        """Say which values are on a bound. No mean has to fit those, so even the first is a tie."""
         if not (len(rows.arm) and isinstance(self._op, pm.TruncatedNormal)):
             return np.zeros(len(rows.arm), bool)
         noise, y = self._initial_noise(rows), rows.values[self._k]
         return (y == noise.low) | (y == noise.high)
 
-    def _counts(self, rows: Rows) -> _Counts:
-        return _Counts.of(rows.arm % self._groups, _exact(rows, self._k), rows.weight, self._groups)
+    def _counts(self, rows: Rows) -> _ValueCounts:
+        y = _uncensored(rows, self._k)
+        return _ValueCounts.of(rows.arm % self._groups, y, rows.weight, self._groups)
 
     def varied(self, rows: Rows) -> np.ndarray:
-        """Say by arm whether its values differ so much that more pulls need no look for ties."""
+        """Say for each group of rows whether it is varied."""
         counts = self._counts(rows)
         enough = _VARIED if self._is_heavy else 2
         return (counts.distinct >= enough) & ~counts.alike(self._is_heavy)
@@ -167,22 +182,29 @@ class _Watched:
     def tied(self, rows: Rows) -> np.ndarray:
         """Say which rows hold a value whose repeats make the posterior improper."""
         counts, group = self._counts(rows), rows.arm % self._groups
-        fitted = counts.commonest & counts.alike(self._is_heavy)[group]
+        # A mean can go through these values exactly, so they do not hold the noise away from zero.
+        matchable = counts.commonest & counts.alike(self._is_heavy)[group]
         repeats = counts.repeats.copy()
-        repeats[group[fitted][self._on_edge(rows.take(fitted))]] += 1
-        if not (repeated := fitted & (repeats > 0)[group]).any():
+        repeats[group[matchable][self._on_edge(rows.take(matchable))]] += 1
+        if not (repeated := matchable & (repeats > 0)[group]).any():
             return repeated
-        if len(np.unique(rows.values[self._k][fitted])) >= self._density.size:
-            fitted = repeated  # The means are too few to go through every lone value as well.
+        if len(np.unique(rows.values[self._k][matchable])) >= self._density.size:
+            matchable = repeated  # The means are too few to go through every lone value as well.
         arms, first = np.unique(group[repeated], return_index=True)
-        examples, others = rows.take(np.flatnonzero(repeated)[first]), rows.take(~fitted).merged()
+        examples = rows.take(np.flatnonzero(repeated)[first])
+        others = rows.take(~matchable).merged()
         with np.errstate(all="ignore"):
             collapses = self._collapses(examples, repeats[arms], others)
         return repeated & np.isin(group, arms[collapses])
 
     def _collapses(self, examples: Rows, repeats: np.ndarray, others: Rows) -> np.ndarray:
-        """Say for each example whether the posterior fails to fall as some unknown takes its noise
-        to zero. With the mean integrated out, its value counts as noise^-repeats.
+        """Say for each example row whether the posterior is improper as its noise goes to zero.
+
+        With the mean integrated out, its value counts as noise^-repeats. Each unknown is moved
+        alone, until a log noise has fallen by ``_DEPTH`` and then by one more. Over that last unit,
+        the log-posterior changes by
+
+            Δ log p(unknowns, other rows) + Σ repeats × the fall in that example's log noise.
         """
         point, steps = self._density.initial_point, np.diag(self._density.initial_widths)
         logs = np.log(self._noise(np.vstack([point, point + steps]), examples).size)
@@ -190,8 +212,8 @@ class _Watched:
         largest = rises[np.arange(len(rises)), np.abs(rises).argmax(axis=1)]
         if not largest.any():
             return np.zeros(len(repeats), bool)
-        ways = steps[largest != 0] / largest[largest != 0, None]
-        deep, deeper = point - _DEPTH * ways, point - (_DEPTH + 1) * ways
+        directions = steps[largest != 0] / largest[largest != 0, None]
+        deep, deeper = point - _DEPTH * directions, point - (_DEPTH + 1) * directions
         first, second = self._noise(deep, examples), self._noise(deeper, examples)
         is_still = np.abs(np.log(first.mean / second.mean)) < _STILL
         fall = np.where(is_still, np.log(first.size / second.size), 0.0)
@@ -207,70 +229,83 @@ class _Watched:
         """
         if not (tied := self.tied(rows)).any():
             return rows, set()
-        own = rows.take(tied)
-        arms, total = set(own.arm.tolist()), own.weight.copy()  # Of each arm's tied rows so far.
+        ties = rows.take(tied)
+        arms = set(ties.arm.tolist())
+        total = ties.weight.copy()  # The weight of an arm's tied rows, up to and with each one.
         for arm in arms:
-            total[own.arm == arm] = np.cumsum(own.weight[own.arm == arm])
-        noise, total = self._initial_noise(own), total + self._on_edge(own)
-        start, end = np.maximum(total - own.weight, 1), np.maximum(total, 1)
-        d, weight, values = noise.size / np.sqrt(start * end), rows.weight.copy(), [*own.values]
+            total[ties.arm == arm] = np.cumsum(ties.weight[ties.arm == arm])
+        noise = self._initial_noise(ties)
+        total += self._on_edge(ties)
+        # A row takes n from start to end. The first unit of an arm's weight is no repeat.
+        start, end = np.maximum(total - ties.weight, 1), np.maximum(total, 1)
+        d = noise.size / np.sqrt(start * end)
+        weight = rows.weight.copy()
         weight[tied] -= end - start
-        found = rows._replace(weight=weight)
+        learnt = rows._replace(weight=weight)
+        values = list(ties.values)
         for shift in (-d, d):
-            moved = _shifted(self._op, own.values[self._k], shift)
+            moved = _shifted(self._op, ties.values[self._k], shift)
             values[self._k] = moved.clip(noise.low, noise.high)
-            found = _joined(found, own._replace(values=tuple(values), weight=(end - start) / 2))
-        return found.take(found.weight > _CANCELLED), arms
+            learnt = _joined(learnt, ties._replace(values=tuple(values), weight=(end - start) / 2))
+        return learnt.take(learnt.weight > _CANCELLED), arms
 
 
 class Ties:
-    """Stands between a history and a belief that cannot hold an improper posterior."""
+    """Stands between a history and a belief that cannot hold an improper posterior.
 
-    def __init__(self, density: Density, is_watching: bool = True) -> None:
+    Unless it ``scatters``, it passes every row on as it is, and only names ties as a ``cause``.
+    """
+
+    def __init__(self, density: Density, scatters: bool = True) -> None:
         self._density, problem = density, density.problem
-        noises = [_unknown_noise(x.rows, problem.symbols) for x in problem.outcomes if is_watching]
-        self._watched = [_Watched(density, k, x) for k, x in enumerate(noises) if x is not None]
+        noises = [_unknown_noise(x.rows, problem.symbols) for x in problem.outcomes if scatters]
+        self._noisy = [_NoisyOutcome(density, k, x) for k, x in enumerate(noises) if x is not None]
         self._varied = Memo(16)  # By state. With this, most updates need not read the history.
 
-    def read(self, history: Rows) -> Rows:
-        """Return a whole history as it is learnt."""
-        return self._read(history)[0]
+    def as_learnt(self, history: Rows) -> Rows:
+        """Return a whole history as it is learnt, which is with its ties scattered."""
+        return self._scattered(history)[0]
 
-    def _read(self, history: Rows) -> tuple[Rows, set[tuple[str, int]]]:
-        """Also return the outcomes and arms whose repeats are scattered."""
+    def _scattered(self, history: Rows) -> tuple[Rows, set[tuple[str, int]]]:
+        """Return a history with its ties scattered, and the (outcome, arm) pairs that have ties."""
         tied: set[tuple[str, int]] = set()
-        for outcome in self._watched if len(history.arm) else ():
+        for outcome in self._noisy if len(history.arm) else ():
             history, arms = outcome.scattered(history)
             tied |= {(outcome.name, arm) for arm in arms}
         return history, tied
 
-    def _known(self, state: State) -> list[Any]:
-        """Return a cell that holds which arms are varied at a state. Every change of a state makes
-        its second array anew, so that array identifies it.
+    def _varied_cell(self, state: tuple[np.ndarray, ...]) -> list[np.ndarray | None]:
+        """Return a list of one entry: which arms are varied at a state, or None if not known.
+
+        Every change of a state makes its second array anew, so that array identifies it.
         """
         return self._varied.about(state[1], lambda: [None])
 
-    def condition(self, step: Callable[..., State], state: State, rows: Rows, past: Past) -> State:
-        """Take a belief's ``step`` on the rows as they are learnt.
+    def condition(
+        self, step: Callable[[StateT, Rows, Past], AfterT], state: StateT, rows: Rows, past: Past
+    ) -> AfterT:
+        """Take a belief's ``step`` of Bayes' rule on new rows, with any ties scattered.
 
-        Where they change how earlier rows are read, the old reading comes with negative weights.
+        Where the new rows change how earlier ones are learnt, the step is also given those as they
+        were learnt before, with negative weights.
         """
-        if not self._watched:
+        if not self._noisy:
             return step(state, rows, past)
-        [varied] = self._known(state)
+        [varied] = self._varied_cell(state)
         if varied is not None and varied[rows.arm].all():
-            after = step(state, rows, lambda: self.read(past()))
+            after = step(state, rows, lambda: self.as_learnt(past()))
         else:
             history = past()
             after = step(state, *self._change(history, rows))
-            varied = np.all([x.varied(history) for x in self._watched], axis=0)
-        self._known(after)[0] = varied
+            varied = np.all([x.varied(history) for x in self._noisy], axis=0)
+        self._varied_cell(after)[0] = varied
         return after
 
     def _change(self, history: Rows, rows: Rows) -> tuple[Rows, Past]:
-        """Return what the last ``rows`` of a history add to its reading, and that reading."""
+        """Return what the last ``rows`` of a history change in what is learnt, and all of that."""
         earlier = history.take(slice(max(len(history.arm) - len(rows.arm), 0)))
-        (before, were_tied), (now, are_tied) = self._read(earlier), self._read(history)
+        before, were_tied = self._scattered(earlier)
+        now, are_tied = self._scattered(history)
         if not (were_tied or are_tied):
             return rows, lambda: history
         if new := are_tied - were_tied:
@@ -284,14 +319,19 @@ class Ties:
         return change, lambda: _joined(before, change)
 
     def forget(
-        self, step: Callable[..., State], state: State, start: State, keep: float, past: Past
-    ) -> State:
+        self,
+        step: Callable[[StateT, StateT, float, Past], AfterT],
+        state: StateT,
+        start: StateT,
+        keep: float,
+        past: Past,
+    ) -> AfterT:
         """Take a belief's ``step`` of forgetting on the history as it is learnt."""
-        if not self._watched:
+        if not self._noisy:
             return step(state, start, keep, past)
-        after = step(state, start, keep, lambda: self.read(past()))
+        after = step(state, start, keep, lambda: self.as_learnt(past()))
         if after is not start:
-            self._known(after)[0] = self._known(state)[0]
+            self._varied_cell(after)[0] = self._varied_cell(state)[0]
         return after
 
     def cause(self, history: Rows) -> str:
@@ -299,24 +339,25 @@ class Ties:
 
         They may be in the model's own data, or in a history whose repeats were not scattered.
         """
-        problem, found = self._density.problem, []
+        problem, names = self._density.problem, []
         for name in problem.source.observed:
             if (existing := problem.existing(name)) and self._has_ties(*existing):
-                found.append(name)
+                names.append(name)
         for k, outcome in enumerate(problem.outcomes):
             if _may_narrow(outcome.rows, problem.symbols) and len(history.arm):
-                groups, y = problem.arms.count + 1, _exact(history, k)
-                counts = _Counts.of(history.arm % groups, y, history.weight, groups)
-                found += [outcome.name] * counts.has_ties(isinstance(outcome.rows.op, _HEAVY))
-        return f" {_advice(found[0])}" if found else ""
+                groups, y = problem.arms.count + 1, _uncensored(history, k)
+                counts = _ValueCounts.of(history.arm % groups, y, history.weight, groups)
+                if counts.has_ties(isinstance(outcome.rows.op, _HEAVY_TAILED)):
+                    names.append(outcome.name)
+        return f" {_advice(names[0])}" if names else ""
 
     def _has_ties(self, distribution: Distribution, y: np.ndarray) -> bool:
         """Say whether the data that share some noise are identical."""
         symbols = self._density.problem.symbols
         if not (len(y) and _may_narrow(distribution, symbols)):
             return False
-        counts = _Counts.of(self._by_noise(distribution, len(y)), y, np.ones(len(y)), len(y))
-        return counts.has_ties(isinstance(distribution.op, _HEAVY))
+        counts = _ValueCounts.of(self._by_noise(distribution, len(y)), y, np.ones(len(y)), len(y))
+        return counts.has_ties(isinstance(distribution.op, _HEAVY_TAILED))
 
     def _by_noise(self, distribution: Distribution, count: int) -> np.ndarray:
         """Number the rows of the model's data so that those with the same noise are together."""
@@ -324,8 +365,9 @@ class Ties:
         if (noise := _unknown_noise(distribution, symbols)) is None:
             return np.zeros(count, int)
         arbitrary = np.random.default_rng(0).uniform(0, 1, (1, density.size))
-        [size] = Program.batched(symbols, [], [noise.size])(*density.constrain(arbitrary))
-        return distinct(np.broadcast_to(size[0], count))[1]
+        values = [x[0] for x in density.constrain(arbitrary)]
+        [size] = evaluate(noise.size, given=dict(zip(symbols, values)))
+        return distinct(np.broadcast_to(size, count))[1]
 
 
 def _may_narrow(distribution: Distribution, latents: list[Tensor]) -> bool:

@@ -4,10 +4,11 @@ import numpy as np
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
 from scipy import stats
 
 from pymc_arc.beliefs.sampling import moves, nuts, smc
-from pymc_arc.beliefs.sampling.moves import Terrain
+from pymc_arc.beliefs.sampling.moves import Smoothness
 from tests.declare import bandit, fresh, gaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning")
@@ -24,7 +25,7 @@ def test_moves_keep_a_skewed_law_and_renew_its_draws(size, has_gradient):
 
     points = law.rvs((1000, size), random_state=rng).repeat(2, axis=0)
     for _ in range(3):
-        points = moves.move(target, points, Terrain(has_gradient), rng)
+        points = moves.move(target, points, Smoothness(has_gradient), rng)
     assert len(np.unique(points, axis=0)) > 1900
     assert stats.kstest(points.ravel(), law.cdf).pvalue > 0.01
 
@@ -38,13 +39,13 @@ def test_moves_keep_a_law_with_a_whole_number():
     k = count.rvs(2000, random_state=rng)
     points = np.column_stack([k, rng.normal(k / 2)])
     for _ in range(3):
-        points = moves.move(target, points, Terrain(False, (0,)), rng)
+        points = moves.move(target, points, Smoothness(False, (0,)), rng)
     assert_allclose(
         np.bincount(points[:, 0].astype(int))[:7] / 2000, count.pmf(range(7)), atol=0.025
     )
     assert stats.kstest(points[:, 1] - points[:, 0] / 2, "norm").pvalue > 0.01
     points[:, 0] = 3  # Draws that all agree cannot show what they have missed.
-    assert moves.move(target, points, Terrain(False, (0,)), rng) is None
+    assert moves.move(target, points, Smoothness(False, (0,)), rng) is None
 
 
 def switched():
@@ -63,12 +64,11 @@ def test_a_discrete_unknown_is_refreshed_without_a_refit(monkeypatch):
 
 
 @pytest.mark.parametrize("before", [0, 50])
-def test_a_large_sorted_batch_gives_the_exact_posterior(before):
-    exact, drawn, rng = (
-        fresh(gaussian),
-        bandit(gaussian, method="sampling"),
-        np.random.default_rng(0),
-    )
+def test_a_large_sorted_batch_gives_the_exact_posterior(before, monkeypatch):
+    tempered, temper = [], smc.temper
+    monkeypatch.setattr(smc, "temper", lambda *a: tempered.append(temper(*a)) or tempered[-1])
+    exact, drawn = fresh(gaussian), bandit(gaussian, method="sampling")
+    rng = np.random.default_rng(0)
     for count in (before, 1000):
         rows = {"arm": np.repeat(list("abc"), count), "y": np.sort(rng.normal(size=3 * count))}
         for player in (exact, drawn):
@@ -76,7 +76,7 @@ def test_a_large_sorted_batch_gives_the_exact_posterior(before):
     right, found = exact.summary(), drawn.summary()
     assert_allclose((found["mean"] - right["mean"]) / right["sd"], 0, atol=0.1)
     assert_allclose(found["sd"], right["sd"], rtol=0.07)
-    assert len(drawn._learner.state.points) == 2000
+    assert [len(x) for x in tempered[-2:]] == [500, 2000]  # The instalments' draws, and then all.
 
 
 @pytest.mark.slow
@@ -92,5 +92,7 @@ def test_refits_share_one_step_and_repeat_by_seed(monkeypatch):
         for player in (exact, drawn, twin):
             player.update_many(rows)
         assert_allclose(*(x.summary()[["mean", "sd"]] for x in (drawn, exact)), atol=0.1)
-    assert np.array_equal(twin._learner.state.points, drawn._learner.state.points)
+    first, second = (x.posterior(2000, random_seed=0)["posterior"]["mu"] for x in (twin, drawn))
+    assert np.array_equal(first, second)
+    assert_frame_equal(twin.summary(), drawn.summary(), check_exact=True)
     assert steps == [1]

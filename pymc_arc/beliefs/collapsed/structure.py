@@ -1,7 +1,9 @@
 """Part a model's unknowns into hyperparameters θ, and those that are Gaussian given θ.
 
-The latter are any processes g, and the *weights* w: Gaussian latents that enter every likelihood
-through one predictor for each row, η = offset(θ) + design(θ) w + scale(θ) g.
+The Gaussian ones are any processes g, and the *weights* w: Gaussian latents that enter every
+likelihood through one predictor for each row,
+
+    η = offset(θ) + design(θ) w + scale(θ) g.
 """
 
 from collections.abc import Collection, Sequence
@@ -13,7 +15,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import toposort
 
 from pymc_arc.beliefs.protocol import Declined
-from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.program import Program, evaluate
 from pymc_arc.graphs.rebuild import dependents, substitute, used, value_inputs
 from pymc_arc.graphs.structure import is_linear, nonlinearity
 from pymc_arc.graphs.types import Tensor
@@ -23,18 +25,20 @@ from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.model.source import Latent
 
 _NUDGE = 1e-9  # The share by which variances are raised, so that a covariance has a factor.
-_MOST_PARTS = 4  # The most predictors of one row on which a reward may depend.
+# The most predictors of one row on which a reward may depend. It is averaged over them by a fixed
+# number of nodes, so this is kept small.
+_MOST_PARTS = 4
 
 
-class Term(NamedTuple):
+class LikelihoodTerm(NamedTuple):
     """The likelihood of an outcome, or of data that the model already observes."""
 
     name: str
     distribution: Distribution
     inputs: list[Tensor]  # The symbols of a row's inputs. The model's own data have none.
     processes: list[Tensor]  # The symbol of each process in its graphs.
-    observed: np.ndarray = np.zeros(0)  # The values of those data.
-    predictor: Tensor | None = None  # None if it depends on θ alone.
+    observed: np.ndarray = np.zeros(0)  # (rows,) The values, if the model observes them.
+    predictor: Tensor | None = None  # The graph of η, or None if the term depends on θ alone.
 
     @property
     def is_normal(self) -> bool:
@@ -46,34 +50,41 @@ class Term(NamedTuple):
 
 
 class Structure(NamedTuple):
+    """How a model's latents are parted, and how its rows depend on the Gaussian ones."""
+
     hyperparameters: list[Latent]
     weights: list[Latent]
-    outcomes: list[Term]
-    existing: list[Term]  # Just those that depend on the Gaussian unknowns.
+    outcomes: list[LikelihoodTerm]
+    existing: list[LikelihoodTerm]  # The model's own data that depend on the Gaussian unknowns.
     reward_parts: list[Tensor]  # The predictors of which a row's expected reward is a function.
 
 
 def structure_of(rewards: ExpectedReward) -> Structure:
-    """Take as weights all the latents that can be. Raise ``Declined`` if nothing is Gaussian."""
+    """Take as weights all the latents that can be, the largest first.
+
+    Raise ``Declined`` if the model cannot be collapsed even with no weights, or if θ is discrete.
+    """
     problem = rewards.problem
     held = {x.written.variable for x in problem.processes}
     latents = [x for x in problem.latents if x.name not in held]
     _require_plain_rows(rewards)
-    found = _with_weights(rewards, latents, [])
+    structure = _with_weights(rewards, latents, [])
     waiting = sorted(filter(_is_gaussian, latents), key=lambda x: -x.size)
     for latent in waiting + waiting:  # A parent can follow only once its children are weights.
-        if latent not in found.weights:
-            weights = [x for x in latents if x is latent or x in found.weights]
+        if latent not in structure.weights:
+            weights = [x for x in latents if x is latent or x in structure.weights]
             try:
-                found = _with_weights(rewards, latents, weights)
+                structure = _with_weights(rewards, latents, weights)
             except Declined:
                 continue  # Then it is drawn with the hyperparameters.
-    for latent in (x for x in found.hyperparameters if x.symbol.dtype != "float64"):
-        raise Declined(f"{latent.name!r} is discrete")
-    return found
+    for latent in structure.hyperparameters:
+        if latent.symbol.dtype != "float64":
+            raise Declined(f"{latent.name!r} is discrete")
+    return structure
 
 
 def _require_plain_rows(rewards: ExpectedReward) -> None:
+    """Decline unless the outcomes are independent scalars, and the expected reward is a graph."""
     problem = rewards.problem
     if problem.chained:
         raise Declined("one outcome depends on another")
@@ -93,16 +104,19 @@ def _is_gaussian(latent: Latent) -> bool:
 def _with_weights(
     rewards: ExpectedReward, latents: list[Latent], weights: list[Latent]
 ) -> Structure:
+    """Return the structure in which just these latents are weights, or raise ``Declined``."""
     problem, symbols = rewards.problem, [x.symbol for x in weights]
     others = [x for x in latents if x not in weights]
     _require_free(rewards, others, weights)
     layout, values = problem.layout, problem.values(problem.example_context)
     by_row = problem.every_arm(problem.example_context)
-    own = layout.process_symbols
-    outcomes = [Term(x.name, x.rows, layout.row_symbols, own) for x in problem.outcomes]
+    processes = layout.process_symbols
+    outcomes = [
+        LikelihoodTerm(x.name, x.rows, layout.row_symbols, processes) for x in problem.outcomes
+    ]
     outcomes = [_with_predictor(rewards, x, symbols, by_row) for x in outcomes]
     existing = [_with_predictor(rewards, x, symbols, []) for x in _existing(rewards, symbols)]
-    parts = _predictors([rewards.graph], [*symbols, *own])
+    parts = _predictors([rewards.graph], [*symbols, *processes])
     whole = dict(zip(layout.symbols, values))
     if len(parts) > _MOST_PARTS or not _is_by_row(rewards, [rewards.graph], parts, whole):
         raise Declined("the reward of a row depends on more than a few predictors of that row")
@@ -110,7 +124,7 @@ def _with_weights(
 
 
 def _require_free(rewards: ExpectedReward, others: list[Latent], weights: list[Latent]) -> None:
-    """Nothing but a likelihood or another weight's mean may depend on what is Gaussian."""
+    """Decline if anything but a likelihood or a weight's mean depends on what is Gaussian."""
     problem, source = rewards.problem, rewards.problem.source
     symbols = [x.symbol for x in weights]
     held = (x.written.variable for x in problem.processes)
@@ -118,35 +132,43 @@ def _require_free(rewards: ExpectedReward, others: list[Latent], weights: list[L
     graphs = [x.prior for x in others] + source.read(source.model.potentials)
     graphs += [x.written.covariance for x in problem.processes]
     for weight in weights:
-        is_located = not isinstance(weight.prior.owner.op, pm.ZeroSumNormal)
-        graphs += weight.parameters[is_located:]
-        if is_located and nonlinearity(weight.parameters[0], symbols):
+        has_mean = not isinstance(weight.prior.owner.op, pm.ZeroSumNormal)
+        graphs += weight.parameters[1:] if has_mean else weight.parameters
+        if has_mean and nonlinearity(weight.parameters[0], symbols):
             raise Declined(f"the mean of {weight.name!r} is not linear")
     if found := used(graphs, gaussian):
         raise Declined(f"a Potential, a kernel or another prior depends on {found[0].name!r}")
 
 
-def _existing(rewards: ExpectedReward, weights: Sequence[Tensor]) -> list[Term]:
-    problem, found = rewards.problem, []
-    source, own = problem.source, [x.symbol for x in problem.processes]
+def _existing(rewards: ExpectedReward, weights: Sequence[Tensor]) -> list[LikelihoodTerm]:
+    """Return a term for each observed variable that depends on the Gaussian unknowns."""
+    problem, source = rewards.problem, rewards.problem.source
+    terms = []
+    processes = [x.symbol for x in problem.processes]
     held = [source.symbols[x.written.variable] for x in problem.processes]
     for name, values in source.observed.items():
         rv = source.distributions[name]
         if used([rv], [*weights, *held]) or source.symbols[name] in held:
             distribution = problem.layout.past_rows.get(name)
             if distribution is None and not used([rv], held):
-                distribution = (problem.existing(name) or [None])[0]
+                existing = problem.existing(name)
+                distribution = existing[0] if existing else None
             if distribution is None or distribution.shape or values.ndim != 1:
                 raise Declined(f"the rows of {name!r} are not single numbers that are all known")
-            found.append(Term(name, distribution, [], own, values))
-    return found
+            terms.append(LikelihoodTerm(name, distribution, [], processes, values))
+    return terms
 
 
 def _with_predictor(
-    rewards: ExpectedReward, term: Term, weights: list[Tensor], values: Sequence[np.ndarray]
-) -> Term:
+    rewards: ExpectedReward,
+    term: LikelihoodTerm,
+    weights: list[Tensor],
+    values: Sequence[np.ndarray],
+) -> LikelihoodTerm:
+    """Return a term with its predictor filled in. Decline if a row takes more than one."""
     leaves = term.distribution.leaves
-    parts, given = _predictors(leaves, [*weights, *term.processes]), dict(zip(term.inputs, values))
+    parts = _predictors(leaves, [*weights, *term.processes])
+    given = dict(zip(term.inputs, values))
     if not term.inputs:
         given = {x: np.zeros(len(term.observed)) for x in term.processes}
     if parts[1:] or not _is_by_row(rewards, leaves, parts, given):
@@ -155,9 +177,9 @@ def _with_predictor(
 
 
 def _predictors(graphs: Sequence[Tensor], symbols: Collection[Tensor]) -> list[Tensor]:
-    """Return vectors that are affine in some symbols, and that are all that graphs take of those.
+    """Return vectors that are affine in some symbols, through which the graphs depend on those.
 
-    That is one vector if one will do, and then the last such.
+    If a single vector will do, it is the one that is nearest to the graphs' outputs.
     """
     varying = dependents(graphs, symbols)
     affine = dict.fromkeys(symbols)
@@ -187,15 +209,22 @@ def _reached(
 
 
 def _is_by_row(
-    rewards: ExpectedReward, graphs: Sequence[Tensor], parts: list[Tensor], given: dict
+    rewards: ExpectedReward,
+    graphs: Sequence[Tensor],
+    parts: list[Tensor],
+    given: dict[Tensor, np.ndarray],
 ) -> bool:
-    """Whether each row of some graphs takes only its own entry of each of some vectors."""
+    """Say whether each row of some graphs takes only its own entry of each of some vectors.
+
+    Every third entry is changed, and the other rows must stay as they were. ``stays_in_rows`` would
+    not serve: it refuses any operation that it has no rule for, and does not tell the lengths.
+    """
     thetas = rewards.problem.source.example_latents([*graphs, *parts])
     symbols = [pt.dvector() for _ in parts]
     opened = substitute(graphs, dict(zip(parts, symbols)))
     values = [*thetas.values(), *given.values()]
     try:
-        before = Program([*thetas, *given], [*graphs, *parts])(*values)
+        before = evaluate(*graphs, *parts, given=thetas | given)
         if not (count := max(map(len, before))) or not parts or min(map(len, before)) == 0:
             return True
         run = Program([*thetas, *given, *symbols], opened)
@@ -211,13 +240,18 @@ def _is_by_row(
 
 
 def weights_of(structure: Structure, normals: Tensor) -> dict[Tensor, Tensor]:
-    """Return each weight as a graph of θ and of a vector of standard normals."""
-    found: dict[Tensor, Tensor] = {}
+    """Return each weight as a graph of θ and of a vector of standard normals z.
+
+    A Normal is mu + sigma z, an MvNormal is mu + cholesky(cov) z, and a ZeroSumNormal is sigma
+    times z less its means. A mean may depend on earlier weights.
+    """
+    graphs: dict[Tensor, Tensor] = {}
     start = 0
     for latent in structure.weights:
-        z, op = normals[start : start + latent.size].reshape(latent.shape), latent.prior.owner.op
+        op = latent.prior.owner.op
+        z = normals[start : start + latent.size].reshape(latent.shape)
         start += latent.size
-        first, second, *_ = substitute(latent.parameters, found)
+        first, second, *_ = substitute(latent.parameters, graphs)
         if isinstance(op, pm.ZeroSumNormal):
             for axis in range(1, 1 + op.ndim_supp):
                 z = z - z.mean(axis=-axis, keepdims=True)
@@ -227,5 +261,5 @@ def weights_of(structure: Structure, normals: Tensor) -> dict[Tensor, Tensor]:
             value = first + (root @ z[..., None])[..., 0]
         else:
             value = first + second * z
-        found[latent.symbol] = pt.specify_shape(value, latent.shape) if latent.shape else value
-    return found
+        graphs[latent.symbol] = pt.specify_shape(value, latent.shape) if latent.shape else value
+    return graphs

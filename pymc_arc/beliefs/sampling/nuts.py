@@ -1,20 +1,23 @@
 """Fit a model with PyMC's own samplers, and pass their diagnostics on as warnings."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from inspect import signature
+from threading import RLock
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.exceptions import SamplingError
-from scipy.special import ndtri
-from scipy.stats import rankdata
+from pymc.step_methods.compound import BlockedStep, CompoundStep
+from pymc.step_methods.state import DataClassState
 
 from pymc_arc import forks
 from pymc_arc._compat import default_step
 from pymc_arc.beliefs.protocol import Fit
+from pymc_arc.beliefs.sampling.diagnostics import ess_and_r_hat as _convergence
 from pymc_arc.beliefs.sampling.standardised import Standardised
 from pymc_arc.errors import AccuracyWarning, ModelError, warn
 from pymc_arc.graphs.backends import compiling, uncompiled
@@ -25,26 +28,34 @@ from pymc_arc.model.observations import Rows
 from pymc_arc.model.problem import Problem
 from pymc_arc.progress import busy
 
+# The defaults of a fit. The tuning is shorter than PyMC's, as the model is standardised already,
+# and the steps are more careful. Both are judgements, which `sampler_options` override.
 _CHAINS, _TUNE, _TARGET_ACCEPT = 4, 600, 0.9
+# A fit draws a warning below this effective sample size, or above this r_hat. They are round
+# numbers, looser than ArviZ's advice, so that only a clearly poor fit is reported.
+_LEAST_ESS, _MOST_R_HAT = 100, 1.05
 # With any other option, it is left to pm.sample to choose the step method and to compile it.
-_SAME_STEP = {"chains", "cores", "draws", "tune", "target_accept", "progressbar", "quiet"}
+_REUSABLE_OPTIONS = {"chains", "cores", "draws", "tune", "target_accept", "progressbar", "quiet"}
 _ARGUMENTS = {*signature(pm.sample).parameters, "target_accept", "nuts"}
 
+# Keyword arguments of pm.sample. They are the user's, and may be of any type.
+SamplerOptions: TypeAlias = Mapping[str, Any]
+# Opens a context that sets whether PyTensor compiles what PyMC builds within it.
 Backend: TypeAlias = Callable[[], AbstractContextManager[None]]
 
 
 class _Job(NamedTuple):
     """What is asked of one call of ``pm.sample``."""
 
-    draws: int  # Over all chains.
+    draws: int  # The number of draws, over all chains.
     rng: np.random.Generator
     progressbar: bool
     names: Sequence[str]  # The variables to return, beside the unknowns.
     cause: str = ""  # Sentences that end any warning or refusal.
 
 
-def _usable(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the user's options for ``pm.sample``, unless they hold a step method."""
+def _checked_options(options: SamplerOptions) -> SamplerOptions:
+    """Return the user's options without ``step`` and ``var_names``. A step method is refused."""
     if options.get("step") is not None:
         raise ModelError(
             "`sampler_options` cannot hold a `step`: a step method is tied to your model and its "
@@ -59,33 +70,33 @@ def sample_posterior(
     model: pm.Model,
     draws: int,
     rng: np.random.Generator,
-    options: Mapping[str, Any],
+    options: SamplerOptions,
     progressbar: bool,
     names: Sequence[str] | None = None,
-) -> Any:
+) -> dict[str, xr.Dataset]:
     """Return a posterior of ``draws`` draws in all. ``options`` override ``pm.sample``'s."""
     names = [x.name for x in model.unobserved_RVs] if names is None else names
-    job, options = _Job(draws, rng, progressbar, names), _usable(options)
+    options = _checked_options(options)
     with uncompiled():
         standardised = Standardised(model)
-    found = _sample(standardised, job, options, compiling)
-    posterior = xr.Dataset({name: _labelled(model, name, found[name]) for name in names})
+    by_chain = _sample(standardised, _Job(draws, rng, progressbar, names), options, compiling)
+    posterior = xr.Dataset({name: _labelled(model, name, by_chain[name]) for name in names})
     return {"posterior": posterior}
 
 
 def _labelled(model: pm.Model, name: str, values: np.ndarray) -> xr.DataArray:
     """Return draws by chain, with the dims and coords that ``pm.sample`` would give them."""
-    named = [*model.named_vars_to_dims.get(name, ()), *[None] * values.ndim][: values.ndim - 2]
-    dims = ["chain", "draw", *(dim or f"{name}_dim_{i}" for i, dim in enumerate(named))]
+    named = dict(enumerate(model.named_vars_to_dims.get(name, ())))
+    dims = ["chain", "draw", *(named.get(i) or f"{name}_dim_{i}" for i in range(values.ndim - 2))]
     labels = (model.coords.get(dim) or range(n) for dim, n in zip(dims, values.shape))
     return xr.DataArray(values, {k: (k, coordinate(x)) for k, x in zip(dims, labels)}, dims)
 
 
-def _settings(target: Standardised, job: _Job, options: Mapping[str, Any]) -> dict[str, Any]:
+def _settings(target: Standardised, job: _Job, options: SamplerOptions) -> SamplerOptions:
     """Return the arguments of ``pm.sample``, with those about variables in the target's terms."""
     chains = options.get("chains", _CHAINS)
     settings = {
-        "draws": -(-job.draws // chains),
+        "draws": math.ceil(job.draws / chains),
         "tune": _TUNE,
         "chains": chains,
         "cores": 1,
@@ -107,9 +118,9 @@ def _settings(target: Standardised, job: _Job, options: Mapping[str, Any]) -> di
 
 
 def _sample(
-    target: Standardised, job: _Job, options: Mapping[str, Any], backend: Backend
+    target: Standardised, job: _Job, options: SamplerOptions, backend: Backend
 ) -> dict[str, np.ndarray]:
-    """Return each variable's draws, by chain."""
+    """Run ``pm.sample``, and return each original variable's draws, as (chain, draw, ...)."""
     try:
         with np.errstate(all="ignore"):
             settings = _settings(target, job, options)
@@ -126,15 +137,17 @@ def _sample(
             f"Neither pm.sample nor its step methods take {unknown[0]!r}. Correct it in "
             "`sampler_options`, or leave it out."
         ) from error
-    sizes, unknowns = fit["posterior"].sizes, [rv.name for rv in target.original.free_RVs]
+    sizes = fit["posterior"].sizes
     if sizes["draw"] < settings["draws"] or sizes["chain"] < settings["chains"]:
         raise KeyboardInterrupt  # PyMC catches the interrupt, and returns what it has.
-    found = target.variables(fit["posterior"], [*dict.fromkeys([*unknowns, *job.names])])
-    _warn_of_diagnostics(fit["sample_stats"], [found[x] for x in unknowns], job.cause)
-    return found
+    unknowns = [rv.name for rv in target.original.free_RVs]
+    by_chain = target.variables(fit["posterior"], [*dict.fromkeys([*unknowns, *job.names])])
+    _warn_of_diagnostics(fit["sample_stats"], [by_chain[x] for x in unknowns], job.cause)
+    return by_chain
 
 
 def _cannot_start(model: pm.Model, cause: str) -> ValueError:
+    """Return the error that names the terms whose log-density is not finite at the start."""
     with uncompiled(), np.errstate(all="ignore"):
         logs = model.point_logps(model.initial_point(random_seed=0))
     names = ", ".join(repr(name) for name, x in logs.items() if not np.isfinite(x))
@@ -146,25 +159,30 @@ def _cannot_start(model: pm.Model, cause: str) -> ValueError:
     )
 
 
-class _Ready(NamedTuple):
+class _Compiled(NamedTuple):
     """A model whose history is an input, with its compiled step method."""
 
     conditioned: OpenModel
-    standardised: Standardised
-    step: Any
-    fresh: Any  # The step's state before any tuning.
-    lock: Any  # Copies of a bandit share it.
+    standardised: Standardised  # The form of that model which the step method sees.
+    step: BlockedStep | CompoundStep
+    untuned: DataClassState  # The step's state before any tuning.
+    lock: RLock  # It is held during a fit, as copies of a bandit share this record.
 
 
 class Sampler:
-    """Fits one problem again and again. Only the first refit compiles anything."""
+    """Fits one problem again and again, to a growing history.
 
-    def __init__(self, problem: Problem, options: Mapping[str, Any], compiles: bool) -> None:
-        options = _usable(options)
-        self._problem, self._backend = problem, compiling if compiles else uncompiled
+    Refits share a compiled step method, unless the user's options rule that out. There is one for
+    each set of outcomes and censored sides that a history shows.
+    """
+
+    def __init__(self, problem: Problem, options: SamplerOptions, compiles: bool) -> None:
+        options = _checked_options(options)
+        self._problem = problem
+        self._backend = compiling if compiles else uncompiled
         self._options = options if compiles else {"nuts_sampler": "pymc", **options}
-        self._reuses = options.keys() <= _SAME_STEP
-        self._ready = Memo(4)
+        self._reuses_step = options.keys() <= _REUSABLE_OPTIONS
+        self._compiled = Memo(4)
 
     def fit(
         self,
@@ -175,92 +193,56 @@ class Sampler:
         near: Fit,
         cause: str,
     ) -> list[np.ndarray]:
-        """Return draws of each latent. With draws to start ``near``, even none, it is a refit.
+        """Return draws of each latent given the rows, on one axis for all chains.
 
-        A ``cause`` is what the caller knows that would explain a poor fit.
+        ``near`` is None for the first fit. For a refit it holds draws at which the chains may
+        start, and it may hold none. ``cause`` is what the caller knows that would explain a poor
+        fit.
         """
         job = _Job(draws, rng, progressbar, [x.name for x in self._problem.latents], cause)
-        if near is None or not self._reuses:
+        if near is None or not self._reuses_step:
             with uncompiled():
                 target = Standardised(conditioned_model(self._problem, rows))
-            found = _sample(target, job, self._options, self._backend)
+            by_chain = _sample(target, job, self._options, self._backend)
         else:
-            found = self._refit(rows, job, near)
-        return self._problem.arrange({k: np.concatenate(x) for k, x in found.items()})
+            by_chain = self._refit(rows, job, near)
+        return self._problem.arrange({k: np.concatenate(x) for k, x in by_chain.items()})
 
     def _refit(self, rows: Rows, job: _Job, near: list[np.ndarray]) -> dict[str, np.ndarray]:
+        """Put the rows into the compiled model, and tune and run its step method afresh."""
         shown = tuple((k, side) for k, side, _ in self._problem.by_side(rows))
         with busy("Compiling", job.progressbar):
-            ready = self._ready.get(shown, lambda: self._prepare(rows))
+            compiled = self._compiled.get(shown, lambda: self._prepare(rows))
         options = {k: x for k, x in self._options.items() if k != "target_accept"}
-        options |= {"step": ready.step, "nuts_sampler": "pymc"}
+        options |= {"step": compiled.step, "nuts_sampler": "pymc"}
         if len(near[0]):
             chosen = job.rng.integers(len(near[0]), size=options.get("chains", _CHAINS))
             options["initvals"] = [{k: x[i] for k, x in zip(job.names, near)} for i in chosen]
-        with ready.lock, self._backend():  # Numba compiles the step at its first call.
-            ready.conditioned.observe(rows)
-            ready.step.sampling_state = ready.fresh
-            # What else pm.sample builds is slight.
-            return _sample(ready.standardised, job, options, uncompiled)
+        with compiled.lock, self._backend():  # Numba compiles the step at its first call.
+            compiled.conditioned.observe(rows)
+            compiled.step.sampling_state = compiled.untuned
+            # The other graphs that pm.sample builds are too small to be worth compiling.
+            return _sample(compiled.standardised, job, options, uncompiled)
 
-    def _prepare(self, rows: Rows) -> _Ready:
+    def _prepare(self, rows: Rows) -> _Compiled:
         conditioned = OpenModel(self._problem, rows)
         nuts = {"target_accept": self._options.get("target_accept", _TARGET_ACCEPT)}
         with uncompiled():
             standardised = Standardised(conditioned.model)
         with self._backend():
             step = default_step(standardised.model, nuts)
-        return _Ready(conditioned, standardised, step, step.sampling_state, forks.lock())
+        return _Compiled(conditioned, standardised, step, step.sampling_state, forks.lock())
 
 
-def _warn_of_diagnostics(statistics: Any, arrays: list[np.ndarray], cause: str) -> None:
+def _warn_of_diagnostics(statistics: xr.Dataset, arrays: list[np.ndarray], cause: str) -> None:
+    """Warn of divergences, and of poor mixing in any of the arrays, (chain, draw, ...)."""
     findings = []
     if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
         findings.append(f"{count} divergences (raise target_accept, or use non-centred effects)")
     ess, r_hat = _convergence(np.dstack([x.reshape(*x.shape[:2], -1) for x in arrays]))
-    if ess < 100:
+    if ess < _LEAST_ESS:
         findings.append(f"an effective sample size of {ess:.0f} (raise `draws`)")
-    if r_hat > 1.05:
+    if r_hat > _MOST_R_HAT:
         findings.append(f"an r_hat of {r_hat:.2f} (the chains disagree)")
     if findings:
         warn(f"The fit has {', and '.join(findings)}.{cause}", AccuracyWarning)
-
-
-def _convergence(draws: np.ndarray) -> tuple[float, float]:
-    """The least bulk effective sample size and the greatest r_hat of (chain, draw, element).
-
-    They are those of Vehtari et al. (2021). ArviZ has them, but swaps the process's warning
-    filters, and compiles unless a flag of the whole process says not to.
-    """
-    if (half := draws.shape[1] // 2) < 2:
-        return np.nan, np.nan
-    halves = np.concatenate([draws[:, :half], draws[:, -half:]]).astype(float)
-    ess, r_hat = np.inf, 1.0
-    with np.errstate(all="ignore"):  # A constant element gives NaN, which is passed over.
-        for x in np.moveaxis(halves, -1, 0):
-            bulk, tails = _normal_scores(x), _normal_scores(np.abs(x - np.median(x)))
-            ess, r_hat = min(ess, _effective_size(bulk)), max(r_hat, _r_hat(bulk), _r_hat(tails))
-    return ess, r_hat if len(draws) > 1 else 1.0
-
-
-def _normal_scores(chains: np.ndarray) -> np.ndarray:
-    return ndtri((rankdata(chains).reshape(chains.shape) - 3 / 8) / (chains.size + 1 / 4))
-
-
-def _pooled_variance(chains: np.ndarray) -> float:
-    return chains.var(axis=1).mean() + chains.mean(axis=1).var(ddof=1)
-
-
-def _r_hat(chains: np.ndarray) -> float:
-    return np.sqrt(_pooled_variance(chains) / chains.var(axis=1, ddof=1).mean())
-
-
-def _effective_size(chains: np.ndarray) -> float:
-    """Correlations are summed in pairs of lags, for as long as those are positive and fall."""
-    length = chains.shape[1]
-    spectrum = np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)
-    covariance = np.fft.irfft(np.abs(spectrum) ** 2)[:, :length].mean(axis=0) / length
-    rho = 1 - (chains.var(axis=1, ddof=1).mean() - covariance) / _pooled_variance(chains)
-    rho[0] = 1.0
-    pairs = np.minimum.accumulate(rho[:-1:2] + rho[1::2]).clip(0)
-    return chains.size / max(2 * pairs.sum() - 1, 1 / np.log10(chains.size))

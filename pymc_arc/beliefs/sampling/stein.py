@@ -7,19 +7,27 @@ control variates, and for a Gaussian they leave no error in the moments up to th
 
 from collections.abc import Callable
 from itertools import combinations_with_replacement
-from math import comb
+from math import ceil, comb
 
 import numpy as np
 
 from pymc_arc.beliefs.sampling.smc import effective_share, normalised
 
 _DRAWS_EACH = 9  # An identity costs one effective draw. 2,000 afford the cubics of 9 unknowns.
-_LINES, _STOPS = 16, 40  # Such lines cross an edge that is 3 sd away nine times in ten.
+# The search for jumps takes so many lines, with so many points on each. Such lines cross an edge
+# that is 3 sd away nine times in ten.
+_LINES, _STOPS = 16, 40
 _JUMP = 0.05  # A smaller jump in the log-density biases a mean by less than its Monte Carlo error.
-_DEPTH = 6.0  # Hardly a draw is this far, and one more for each unknown, below the top.
-_DOMINANT = 0.15  # Of a Gaussian's sums of squares, one draw in 2,000 holds about 0.04.
+# Jumps are ignored where the log-density is this far below its top, and one more for each unknown.
+# Hardly a draw lies there.
+_DEPTH = 6.0
+# An identity is left out if one draw holds this share of its sum of squares. Under a Gaussian, the
+# largest of 2,000 draws holds about 0.04.
+_DOMINANT = 0.15
 _REPEATED = 4.0  # Chance is reckoned as if only one draw in so many were independent.
-_STEPS = 12  # Newton's method takes about four where the identities hold.
+_CHANCE_MARGIN = 4  # A round allowance that is added to the size that a χ² has by chance.
+_STEPS = 12  # The most Newton steps. About four are taken where the identities hold.
+_SOLVED = 1e-3  # They stop once the χ² of what the identities still miss is below this.
 
 
 def can_balance(points: np.ndarray) -> bool:
@@ -33,11 +41,14 @@ def is_continuous(points: np.ndarray, log_density: Callable[[np.ndarray], np.nda
     A jump of J shows as neighbouring fourth differences of 3J and -3J. Where the density is
     negligible it is ignored, as a smooth model may bend sharply or overflow there.
     """
-    mean, ends = points.mean(axis=0), points[:: -(-len(points) // _LINES)]
+    mean = points.mean(axis=0)
+    ends = points[:: ceil(len(points) / _LINES)]
+    # Each line goes through the mean and one draw, to twice that draw's distance on either side.
     lines = mean + np.linspace(-2, 2, _STOPS)[:, None, None] * (ends - mean)
     values = log_density(lines.reshape(-1, len(mean))).reshape(_STOPS, -1)
     values = np.clip(values, -1e30, 1e30)
-    fourth, is_near = np.diff(values, 4, axis=0), values > values.max() - _DEPTH - len(mean)
+    fourth = np.diff(values, 4, axis=0)
+    is_near = values > values.max() - _DEPTH - len(mean)
     jumps = np.minimum(abs(fourth[1:]), abs(fourth[:-1])) > 3 * _JUMP
     jumps &= fourth[1:] * fourth[:-1] < 0
     return not (jumps & (is_near[2:-3] | is_near[3:-2])).any()
@@ -53,14 +64,19 @@ def _monomials(count: int, size: int) -> np.ndarray:
 
 
 def _identities(points: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Return h, with a column for each monomial P of the standardised draws."""
-    (count, size), sd = points.shape, points.std(axis=0)
+    """Return h, (draws, monomials), for the monomials P of the standardised draws x.
+
+    For P = x_i x_j x_k, h is the sum of (g_i x_j + 2 [i = j]) x_k over the three rotations of
+    (i, j, k). The last column of x is the constant 1, which has no derivative.
+    """
+    count, size = points.shape
+    sd = points.std(axis=0)
     x = np.column_stack([(points - points.mean(axis=0)) / sd, np.ones(count)])
-    g, factors = np.column_stack([scores * sd, np.zeros(count)]), _monomials(count, size).T
-    turns = (np.roll(factors, turn, axis=0) for turn in range(3))
-    return np.sum(
-        [(g[:, i] * x[:, j] + 2 * (i == j) * (i < size)) * x[:, k] for i, j, k in turns], 0
-    )
+    g = np.column_stack([scores * sd, np.zeros(count)])
+    factors = _monomials(count, size).T
+    rotations = (np.roll(factors, shift, axis=0) for shift in range(3))
+    terms = [(g[:, i] * x[:, j] + 2 * (i == j) * (i < size)) * x[:, k] for i, j, k in rotations]
+    return np.sum(terms, axis=0)
 
 
 def _tilt(h: np.ndarray) -> np.ndarray | None:
@@ -71,7 +87,7 @@ def _tilt(h: np.ndarray) -> np.ndarray | None:
         mean, scaled = w @ h, h * np.sqrt(w)[:, None]
         step = np.linalg.solve(scaled.T @ scaled + 1e-10 * np.eye(len(mean)), mean)
         log_weights = log_weights - h @ step
-        if mean @ step < 1e-3 / len(h):
+        if mean @ step < _SOLVED / len(h):
             return log_weights
     return None
 
@@ -91,9 +107,10 @@ def balanced(points: np.ndarray, scores: np.ndarray) -> np.ndarray:
     if not size:
         return even
     # By chance, count * mean² is χ² with one degree for an identity, and `size` for them all.
-    if count * np.square(h.mean(axis=0)).max() > _REPEATED * (4 + np.log(size)):
+    if count * np.square(h.mean(axis=0)).max() > _REPEATED * (_CHANCE_MARGIN + np.log(size)):
         return even
-    found = _tilt(h)
-    if found is None or count * (1 / effective_share(found) - 1) > _REPEATED * (4 + size):
+    log_weights = _tilt(h)
+    if log_weights is None:
         return even
-    return found
+    chi_squared = count * (1 / effective_share(log_weights) - 1)
+    return even if chi_squared > _REPEATED * (_CHANCE_MARGIN + size) else log_weights
