@@ -12,10 +12,13 @@ from scipy import special, stats
 
 import pymc_arc as arc
 from pymc_arc.beliefs.moment.general import General
+from pymc_arc.beliefs.moment.single_index import SingleIndex
 from pymc_arc.beliefs.sampling import smc
+from pymc_arc.beliefs.sampling.belief import Sampling
 from pymc_arc.graphs.program import Program
 from pymc_arc.policies import premium
 from tests import families
+from tests.beliefs.without_bandit import rewards_and_density, rows_of, state_after
 from tests.declare import (
     bandit,
     clicks,
@@ -152,18 +155,24 @@ def test_the_generalised_linear_premium_is_the_general_learning_function(declare
 
 def test_the_generalised_linear_shortcut_agrees_with_the_general_route():
     """The first linearises f and the second does not, so they meet as the posterior narrows."""
-    player = fresh(logistic)
-    player.update_many({"arm": list("abc") * 20, "y": [0, 1, 1, 0, 0] * 12})
-    fast, state = player._learner.belief, player._learner.state
-    general = General(fast.rewards, fast.density)
-    assert type(fast) is not General
+    fast = SingleIndex(*rewards_and_density(logistic), None)
+    general = General(*rewards_and_density(logistic))
+    rows = rows_of([0, 1, 2] * 20, [0, 1, 1, 0, 0] * 12)
+    state = fast.condition(fast.start(0, None), rows, lambda: rows)
     premiums = [
         learning(x.dynamics(x.adopt(fast, state), None), auto=False) for x in (fast, general)
     ]
     assert_allclose(*premiums, rtol=0.1)
-    refits = [x._refit(state.gaussian, 60, player._learner.past()) for x in (fast, general)]
+    due = state._replace(tally=np.zeros(2))  # With nothing settled, an update is a refit.
+    refits = [x.condition(x.adopt(fast, due), rows, lambda: rows) for x in (fast, general)]
+    assert all(x.tally.tolist() == [60, 0] for x in refits)
     assert_allclose(refits[0][0], refits[1][0], atol=0.02)
     assert_allclose(*(np.square(x[1]).sum(axis=1) for x in refits), rtol=0.03)
+
+
+def test_a_generalised_linear_model_does_not_take_the_general_route(monkeypatch):
+    monkeypatch.setattr(General, "__init__", lambda *a: pytest.fail("took the general route"))
+    assert bandit(logistic).method == "moment"
 
 
 @pytest.mark.parametrize("method", ["auto", "sampling"])
@@ -203,8 +212,9 @@ def test_a_support_that_depends_on_the_unknowns():
 def test_an_outlier_triggers_a_refresh():
     player = bandit(gaussian, method="sampling")
     player.update("a", 14.0)
-    assert len(np.unique(player._learner.state.points, axis=0)) > 1900
     assert_allclose(player.summary().loc["a", ["mean", "sd"]], [7, 0.5**0.5], atol=0.07)
+    belief = Sampling(*rewards_and_density(gaussian), None, {}, False)
+    assert len(np.unique(state_after(belief, rows_of([0], [14.0])).points, axis=0)) > 1900
 
 
 def test_most_updates_only_reweight(monkeypatch):
@@ -236,12 +246,14 @@ def centred(observed=(28.0, 8.0, -3.0)):
     pm.Normal("y", theta, 15, observed=observed, dims="arm")
 
 
-def test_sampler_options_and_warnings_are_passed_on():
+def test_sampler_options_and_warnings_are_passed_on(monkeypatch):
+    starts, start = [], Sampling.start
+    monkeypatch.setattr(Sampling, "start", lambda *a: starts.append(start(*a)) or starts[-1])
     with pytest.warns(arc.AccuracyWarning, match="divergences.*effective sample size"):
         player = bandit(
             centred, draws=200, sampler_options={"chains": 2, "tune": 100, "target_accept": 0.5}
         )
-    assert player._learner.state.points.shape == (200, 5)
+    assert starts[-1].points.shape == (200, 5)
     assert "hierarchy under the unknown" in player.explain()
 
 

@@ -4,35 +4,36 @@ import numpy as np
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import pymc_arc as arc
 from pymc_arc.beliefs.cloud import normal_nodes
 from pymc_arc.beliefs.moment import general, tempering, variational
 from pymc_arc.beliefs.roots import Rooted
+from tests.beliefs.without_bandit import rewards_and_density, rows_of, state_after
 from tests.declare import bandit, fresh, learning, logistic, overdispersed, play
 
 
 def unknown_noise():
     pm.Normal("y", pm.Normal("mu", 0, 1, dims="arm"), pm.LogNormal("sd", 0, 0.3), dims="arm")
-    return {"method": "moment"}
 
 
 def pulled(declare, count):
-    player, rng = fresh(declare), np.random.default_rng(0)
-    for arm in rng.integers(3, size=count):
-        player.update("abc"[arm], int(rng.poisson(1 + arm / 8)))
-    return player
+    """Return a general belief, and its state after so many pulls."""
+    belief, rng = general.General(*rewards_and_density(declare)), np.random.default_rng(0)
+    arms = rng.integers(3, size=count)
+    return belief, state_after(belief, rows_of(arms, [rng.poisson(1 + arm / 8) for arm in arms]))
 
 
 @pytest.mark.parametrize("power", [1.0, 0.25])
 @pytest.mark.parametrize("count", [12, 50, 150])
 @pytest.mark.parametrize("declare", [overdispersed, unknown_noise])
 def test_lines_and_an_anchor_agree_with_the_whole_cloud(declare, count, power, monkeypatch):
-    learner = pulled(declare, count)._learner
-    quick = learner.belief._linear(learner.state, None, power)
+    belief, state = pulled(declare, count)
+    quick = belief._linear(state, None, power)
     monkeypatch.setattr(general, "_line", lambda *a: None)
-    full = learner.belief._estimate(learner.state, None, power)
+    full = belief._estimate(state, None, power)
     assert_allclose((quick.mean - full.mean) / np.sqrt(full.variance), 0, atol=0.02)
     assert_allclose(quick.variance, full.variance, rtol=0.06)
     premium = learning(full)
@@ -48,9 +49,9 @@ def test_a_bent_gap_between_arms_is_not_taken_for_a_line():
 
 @pytest.mark.parametrize("declare", [overdispersed, unknown_noise])
 def test_quick_fits_end_where_full_ones_do(declare, monkeypatch):
-    quick = pulled(declare, 120)._learner.state.gaussian
+    quick = pulled(declare, 120)[1].gaussian
     monkeypatch.setattr(variational, "quick_fit", lambda *a: None)
-    full = pulled(declare, 120)._learner.state.gaussian
+    full = pulled(declare, 120)[1].gaussian
     assert_allclose(np.linalg.solve(full.root, quick.m - full.m), 0, atol=0.05)
     assert_allclose(np.diagonal(quick.d), np.diagonal(full.d), rtol=0.05)
 
@@ -77,15 +78,19 @@ def test_a_restored_run_keeps_its_anchor(drift, tmp_path):
     play(unbroken, 40)
     unbroken.save(tmp_path / "state")
     restored = bandit(overdispersed, drift=drift).restore(tmp_path / "state")
-    assert all(map(np.array_equal, restored._learner.state, unbroken._learner.state))
+    # The premiums rest on the anchor, and m and d are the Gaussian.
+    assert_frame_equal(restored.scores(), unbroken.scores(), check_exact=True)
+    assert all(map(np.array_equal, restored.evaluate_dynamics(), unbroken.evaluate_dynamics()))
     assert play(restored, 30) == play(unbroken, 30)
 
 
 def test_a_state_saved_with_no_anchor_is_its_own():
-    learner = pulled(overdispersed, 12)._learner
-    found = learner.belief.state_from(list(learner.state[:3]))
-    assert all(map(np.array_equal, found.anchor, learner.state.gaussian))
-    assert learner.belief.state_from(list(learner.state[:4])) is None
+    belief, state = pulled(overdispersed, 12)
+    state = state._replace(anchor_m=state.m + 0.1, anchor_root=1.1 * state.root)
+    assert all(map(np.array_equal, belief.state_from(list(state)), state))
+    found = belief.state_from(list(state[:3]))
+    assert all(map(np.array_equal, found.anchor, state.gaussian))
+    assert belief.state_from(list(state[:4])) is None
 
 
 @pytest.mark.parametrize(("shape", "is_close"), [(1e5, True), (8.0, True), (0.15, False)])
