@@ -19,7 +19,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Op
 from scipy.special import expit, logit
 
-from pymc_arc.beliefs.protocol import Past
+from pymc_arc.beliefs.protocol import Past, StateT
 from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.graphs.program import Program, evaluate
 from pymc_arc.graphs.rebuild import used
@@ -29,8 +29,7 @@ from pymc_arc.model.density import Density
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.observations import Rows, distinct
 
-StateT = TypeVar("StateT", bound=tuple[np.ndarray, ...])  # A belief's state before a step.
-AfterT = TypeVar("AfterT", bound=tuple[np.ndarray, ...])  # What the step makes of it.
+AfterT = TypeVar("AfterT", bound=tuple[np.ndarray, ...])  # The state that a belief's step returns.
 
 # Under these families, an arm's other values pass for outliers while they are the fewer.
 _HEAVY_TAILED = pm.Cauchy | pm.StudentT

@@ -33,7 +33,7 @@ _SPREAD = 4096  # So many independent draws give any chance with an sd of under 
 _ANCHORS = 1200  # The most rows, besides those seen, through which a simulated truth is drawn.
 
 
-class Collapsed(Belief):
+class Collapsed(Belief[Particles]):
     """Draws the hyperparameters θ, and holds the other unknowns as a Gaussian under each draw."""
 
     method = "sampling"

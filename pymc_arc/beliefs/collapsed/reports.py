@@ -27,10 +27,8 @@ _NUMBERS = 40_000_000  # The most draws times rows in a report across contexts, 
 _SEARCHING = 64  # The most draws of θ under which a space is searched for its best point.
 
 
-class CollapsedSummaries(Summaries):
+class CollapsedSummaries(Summaries["Collapsed", Particles]):
     """Summaries whose means and sds are in closed form given θ. The rest come from joint draws."""
-
-    belief: "Collapsed"
 
     def __init__(self, belief: "Collapsed") -> None:
         super().__init__(belief)

@@ -7,7 +7,7 @@ is refitted to the whole history whenever the history has doubled, at a constant
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -45,6 +45,7 @@ from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.progress import busy
 
 GaussianStateT = TypeVar("GaussianStateT", bound=GaussianState)
+MomentT = TypeVar("MomentT", bound="Moment")
 
 # The constants are judgements, which trade the time of an update or a report against its accuracy.
 _NODES = 1024  # The evenly spread draws of the Gaussian over which expectations are taken.
@@ -69,7 +70,7 @@ def _forgetting_graph() -> Graph:
     return [*now, *start, given], list(roots.relax(now, start, keep)[0])
 
 
-class GaussianCoordinates(Coordinates):
+class GaussianCoordinates(Coordinates[MomentT, GaussianStateT]):
     """m and d are the Gaussian's mean and covariance, on the unconstrained scale."""
 
     @property
@@ -85,17 +86,16 @@ class GaussianCoordinates(Coordinates):
         """The Gaussian, as graphs of the symbols m and d."""
         return roots.rooted(*self.symbols)
 
-    def at(self, state: GaussianState, context: Context) -> tuple[np.ndarray, np.ndarray]:
+    def at(self, state: GaussianStateT, context: Context) -> tuple[np.ndarray, np.ndarray]:
         return state.m, state.gaussian.d
 
     def root(self, arms: Coupled) -> Tensor:
         return self.gaussian.root
 
 
-class _CorrectedSummaries(Summaries):
+class _CorrectedSummaries(Summaries["Moment", GaussianState]):
     """Summaries whose reports correct the Gaussian's draws against the whole history."""
 
-    belief: "Moment"
     reported = 4096  # The draws of a report. Each costs passes over the history.
 
     def __init__(self, belief: "Moment") -> None:
@@ -143,7 +143,7 @@ class _CorrectedSummaries(Summaries):
         return draws.reshape(count, *state.m.shape[:-1], -1)
 
 
-class Moment(Belief, Generic[GaussianStateT]):
+class Moment(Belief[GaussianStateT]):
     """Holds a posterior as a Gaussian. Its subclasses differ in how they take expectations."""
 
     method = "moment"

@@ -183,14 +183,12 @@ class General(Moment[Anchored]):
         return Widening(Overlap(state.gaussian, self.prior, exact=False).evidence, None)
 
 
-class _NodeCoordinates(GaussianCoordinates):
+class _NodeCoordinates(GaussianCoordinates[General, Anchored]):
     """Coordinates in which f is an average over nodes, and so is right at any m and d.
 
     A pull's information is held at the state's. z has an entry for each node, so the rewards are
     linear in it, however they bend.
     """
-
-    belief: General
 
     def root(self, arms: Coupled) -> Tensor:
         return arms.reach

@@ -7,7 +7,7 @@ the ``shift`` of its mean in those sds, and the share of its variance that is ``
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -24,9 +24,9 @@ from pymc_arc.beliefs.moment.link import LinearDesign, Link
 from pymc_arc.beliefs.moment.normal_rules import QuadratureRule, narrow_rule, trapezoid, wide_rule
 from pymc_arc.beliefs.moment.state import Anchored, GaussianState, Matched
 from pymc_arc.beliefs.protocol import Past
-from pymc_arc.beliefs.reward_dynamics import Coupled
+from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics
 from pymc_arc.beliefs.roots import Rooted
-from pymc_arc.beliefs.widening import Widening, of_gaussian
+from pymc_arc.beliefs.widening import PerRun, Widening, of_gaussian
 from pymc_arc.graphs.kernel import Kernel, is_graph
 from pymc_arc.graphs.program import number
 from pymc_arc.graphs.rebuild import substitute
@@ -36,8 +36,6 @@ from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
 from pymc_arc.model.observations import Action, Context, Contexts, Point, Rows, RunContexts
 from pymc_arc.model.reward import ExpectedReward
-
-PerRun: TypeAlias = float | np.ndarray  # One number, or in a simulation one for each run.
 
 # The constants are judgements. They trade the share of pulls that take the quick rank-one step
 # against the error that such steps leave.
@@ -153,12 +151,12 @@ def _is_due(
     return (changed >= _LEAST_CHANGE) & (changed * (1 + _STRAINED_EXTRA * strained) >= settled)
 
 
-class _QuadratureCoordinates(GaussianCoordinates):
+class _QuadratureCoordinates(GaussianCoordinates["SingleIndex", Matched]):
     """Coordinates whose graphs are the belief's own factors, at the symbols m and d."""
 
     is_exact = True
 
-    def arms(self, state: Matched, contexts: Contexts) -> Coupled:
+    def arms(self, state: Matched, contexts: Contexts) -> RewardDynamics:
         return self.belief.dynamics(Matched(*self.gaussian, state.tally), contexts)
 
 

@@ -67,10 +67,8 @@ class _Instalment(NamedTuple):
     draws: int  # How many draws come out.
 
 
-class _DrawSummaries(Summaries):
+class _DrawSummaries(Summaries["Sampling", WeightedDraws]):
     """Summaries that read the state's own draws and weights, whose rewards are cached."""
-
-    belief: "Sampling"
 
     def reward_draws(
         self,
@@ -95,7 +93,7 @@ class _DrawSummaries(Summaries):
         return draws.cloud.rewards(context), draws.weights
 
 
-class Sampling(Belief):
+class Sampling(Belief[WeightedDraws]):
     """Holds a posterior as weighted draws of all the unknowns."""
 
     method = "sampling"
