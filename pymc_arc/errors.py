@@ -1,4 +1,4 @@
-"""The exception and the warnings that this package raises."""
+"""The exceptions and warnings that this package raises, and the way in which it warns."""
 
 import inspect
 import warnings
@@ -37,7 +37,7 @@ class NoArmError(ValueError):
 
 
 class DatabaseError(ConnectionError, ValueError):
-    """The database was locked or away. As after any refusal, the bandit is as it was."""
+    """The database was locked or out of reach. As after any refusal, the bandit is as it was."""
 
 
 class AccuracyWarning(UserWarning):
@@ -64,7 +64,10 @@ class SurpriseWarning(UserWarning):
 
 @contextmanager
 def noting() -> Iterator[list[str]]:
-    """Yield a list that gathers this thread's warnings, whatever the filters do with them."""
+    """Yield a list that gathers the messages of ``warn`` and ``note`` in this thread.
+
+    It gets them whatever the warning filters do.
+    """
     noted: list[str] = []
     token = _NOTED.set(noted)
     try:
@@ -74,7 +77,7 @@ def noting() -> Iterator[list[str]]:
 
 
 def note(message: str) -> None:
-    """Tell whoever is ``noting`` of something that may have been warned of before."""
+    """Add a message to the list of an enclosing ``noting``, if there is one, without warning."""
     if (noted := _NOTED.get()) is not None and message not in noted:
         noted.append(message)
 

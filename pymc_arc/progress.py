@@ -1,4 +1,4 @@
-"""A progress bar that stays out of sight for work that turns out to be quick."""
+"""Show the progress of long work, and stay out of sight for work that turns out to be quick."""
 
 import threading
 import time
@@ -13,11 +13,12 @@ from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
 def progress(
     description: str, total: float, enabled: bool, delay: float = 0.0
 ) -> Iterator[Callable[[float], None]]:
-    """Yields a function to call with the amount done. The bar appears after ``delay`` seconds."""
+    """Yield a function to call with the amount done. The bar appears after ``delay`` seconds."""
     if not enabled:
         yield lambda done: None
         return
-    bar, begun = Progress(console=Console(stderr=True)), time.monotonic()
+    bar = Progress(console=Console(stderr=True))
+    begun = time.monotonic()
     task = bar.add_task(description, total=total)
 
     def report(done: float) -> None:
@@ -35,7 +36,10 @@ def progress(
 
 @contextmanager
 def busy(description: str, enabled: bool, delay: float = 1.0) -> Iterator[None]:
-    """For work that cannot say how far it has got: a clock, which leaves no trace."""
+    """Show a spinner and a clock, for work that cannot say how far it has got.
+
+    They appear after ``delay`` seconds, only on a terminal or in a notebook, and leave no trace.
+    """
     if not enabled:
         yield
         return

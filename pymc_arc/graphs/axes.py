@@ -1,7 +1,7 @@
 """Follow one axis back through a graph, for as long as its elements keep their places."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TypeAlias
 
 from pytensor.graph import Variable
 from pytensor.raise_op import CheckAndRaise
@@ -12,27 +12,32 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
-from pymc_arc._compat import Lookup, index_of
+from pymc_arc._compat import IndexEntry, Lookup, index_of
 from pymc_arc.graphs.rebuild import core_op, value_inputs
 from pymc_arc.graphs.types import Tensor
 
-Place = tuple[Tensor, int]
+_Axis: TypeAlias = tuple[Tensor, int]  # A variable, and the number of one of its axes.
 
 
 def aligned(graphs: Sequence[Tensor]) -> set[Tensor]:
-    """Return the variables whose first axis is surely that of ``graphs``, perhaps before a mask."""
-    found: set[Place] = set()
+    """Return the variables whose first axis is surely the first axis of ``graphs``.
+
+    A mask may have dropped some rows on the way. The walk stops at any operation that it does not
+    know, whereas ``rows.along_rows`` goes on, and so returns all that *may* share the axis.
+    """
+    reached: set[_Axis] = set()
     stack = [(x, 0) for x in graphs]
     while stack:
         x, axis = place = stack.pop()
-        if place not in found and 0 <= axis < getattr(x, "ndim", 0):
-            found.add(place)
+        if place not in reached and 0 <= axis < getattr(x, "ndim", 0):
+            reached.add(place)
             if x.owner and not x.type.broadcastable[axis]:
                 stack.extend(_sources(x, axis))
-    return {x for x, axis in found if axis == 0}
+    return {x for x, axis in reached if axis == 0}
 
 
-def _sources(x: Tensor, axis: int) -> Iterator[Place]:
+def _sources(x: Tensor, axis: int) -> Iterator[_Axis]:
+    """Yield the axes of the inputs of ``x`` that become its axis number ``axis``."""
     op, inputs = x.owner.op, value_inputs(x.owner)
     if isinstance(op, Elemwise | Join):
         yield from ((y, axis) for y in inputs)
@@ -53,20 +58,19 @@ def _sources(x: Tensor, axis: int) -> Iterator[Place]:
         yield from _through_index(inputs[0], index_of(op, inputs[1:]), axis)
 
 
-def _through_index(x: Tensor, entries: list[Any], axis: int) -> Iterator[Place]:
-    own = 0
+def _through_index(x: Tensor, entries: list[IndexEntry], axis: int) -> Iterator[_Axis]:
+    """Yield the source of one axis of ``x[entries]``, in ``x`` or in an array of indices."""
+    source = 0  # The axis of `x` that the next entry indexes.
     for entry in [*entries, *[slice(None)] * x.ndim]:
         is_mask = isinstance(entry, Variable) and entry.dtype == "bool"
-        made = 1 if is_mask or entry is None or isinstance(entry, slice) else _ndim(entry)
-        if axis < made:
+        ndim = getattr(entry, "ndim", 0)
+        made = 1 if is_mask or entry is None or isinstance(entry, slice) else ndim
+        if axis < made:  # This entry makes the axis.
             if is_mask or (isinstance(entry, slice) and entry == slice(None)):
-                yield x, own
+                yield x, source
             elif isinstance(entry, Variable):
                 yield entry, axis
             return
         axis -= made
-        own += _ndim(entry) if is_mask else entry is not None
-
-
-def _ndim(entry: Any) -> int:
-    return int(getattr(entry, "ndim", 0))
+        if entry is not None:
+            source += ndim if is_mask else 1

@@ -1,4 +1,4 @@
-"""The conditions under which PyTensor compiles for us, and the warning for when it cannot."""
+"""Set the conditions under which PyTensor compiles, and warn when it cannot."""
 
 import atexit
 import importlib
@@ -8,7 +8,6 @@ import textwrap
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from numba.core.errors import NumbaWarning
 from pytensor import config
@@ -17,11 +16,12 @@ from pymc_arc.errors import warn
 from pymc_arc.graphs.isolation import ignoring, settings
 
 _ABOUT_SPEED = "Numba |PyTensor could not link to a BLAS"  # How those warnings of PyTensor begin.
-_REPORTED: set[str] = set()
+_LONGEST_CAUSE = 1000  # Characters of an error that are quoted. Numba's run to pages.
+_REPORTED: set[str] = set()  # The causes of failure that have been warned of.
 
 
 def uncompiled() -> AbstractContextManager[None]:
-    """Within this PyMC's own samplers run in Python, which ``compile_kwargs`` would not ensure."""
+    """Within this, PyTensor functions run in Python, as ``compile_kwargs`` would not ensure."""
     return settings(mode="FAST_COMPILE", cxx="")
 
 
@@ -35,8 +35,11 @@ def compiling() -> Iterator[None]:
 
 
 def warn_of_failure(error: Exception) -> None:
-    """Warn once for each cause. A warning that a filter raises does not count as given."""
-    cause = textwrap.shorten(f"{type(error).__name__}: {error}", 1000)
+    """Warn that compiled code cannot be used, once for each cause.
+
+    A warning that a filter turns into an exception does not count as given.
+    """
+    cause = textwrap.shorten(f"{type(error).__name__}: {error}", _LONGEST_CAUSE)
     if cause not in _REPORTED:
         warn(f"Compiled code cannot be used, so slower code runs instead. {cause}", RuntimeWarning)
         _REPORTED.add(cause)
@@ -58,6 +61,7 @@ def _can_cache_c() -> bool:
 
 
 def _temporary_folder() -> Path:
+    """Make a folder that is removed when the process exits."""
     folder = tempfile.mkdtemp(prefix="pymc_arc")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return Path(folder)
@@ -66,15 +70,15 @@ def _temporary_folder() -> Path:
 def _load_numba_backend() -> None:
     """Import PyTensor's Numba back end, with a temporary cache if its own cannot be written."""
     try:
-        cache: Any = importlib.import_module("pytensor.link.numba.cache")
+        cache = importlib.import_module("pytensor.link.numba.cache")
     except OSError:  # The import makes the cache's folder.
         with settings(base_compiledir=_temporary_folder()):
             cache = importlib.import_module("pytensor.link.numba.cache")
     if not _is_writable(cache.NUMBA_CACHE_PATH):
-        cache.NUMBA_CACHE_PATH = _temporary_folder()
+        vars(cache)["NUMBA_CACHE_PATH"] = _temporary_folder()
     importlib.import_module("pytensor.link.numba.dispatch")
 
 
-# That import adds warning filters, which must not come later and overrule the user's.
+# Importing the back end adds warning filters. If that came later, they would overrule the user's.
 with suppress(Exception):  # The first compilation meets the same error, and reports it.
     _load_numba_backend()

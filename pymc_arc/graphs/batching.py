@@ -1,8 +1,11 @@
-"""Give a graph leading axes, so that one call does the work of many."""
+"""Give a graph leading axes, so that one call does the work of many.
+
+The new axes of a variable are its *batch*, and those that it had before are its *core*.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import singledispatch
-from typing import Any
+from types import EllipsisType
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,29 +13,37 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor import scan
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
-from pytensor.graph import Apply, Variable
+from pytensor.graph import Apply, Op, Variable
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import Alloc, Join
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_arc._compat import Increment, Lookup, index_of, lookup_of, vectorize_node
+from pymc_arc._compat import Increment, IndexEntry, Lookup, index_of, lookup_of, vectorize_node
 from pymc_arc.graphs.rebuild import is_lookup, rebuild
 from pymc_arc.graphs.types import Graph, Tensor
 
 
+# Each node goes to the dispatcher behind `vectorize_graph`, unless it has a rule below. Those nodes
+# PyTensor (2.38 and 3.4) would wrap in a `Blockwise`, which the interpreter must run as a Python
+# loop: over 2,000 draws, a lookup then took 500 times as long and an increment 50 times. To
+# register the rules with PyTensor would change `vectorize_graph` for the whole process.
 def vectorised(outputs: Sequence[Tensor], batched: Mapping[Tensor, Tensor]) -> list[Tensor]:
-    """As ``vectorize_graph``, but shapes, indexing and joins do not turn into loops."""
+    """Return ``outputs`` with some variables replaced by ones that have more leading axes.
+
+    This is ``vectorize_graph``, but shapes, indexing, joins and scans do not turn into loops.
+    """
 
     def rule(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
         return _vectorise(node.op, node, inputs) if any(_gained(node, inputs)) else None
 
-    return rebuild(rebuild(outputs, {}, inlined), dict(batched), rule)
+    opened = rebuild(outputs, {}, inlined)
+    return rebuild(opened, dict(batched), rule)
 
 
 def with_batch_axis(
     outputs: Sequence[Tensor], symbols: Sequence[Tensor]
 ) -> tuple[list[Tensor], list[Tensor]]:
-    """Give ``symbols`` a leading axis. Returns the new outputs and the new symbols.
+    """Give ``symbols`` a leading axis, and return the new outputs and the new symbols.
 
     An output that does not depend on them gains an axis of length 1.
     """
@@ -42,7 +53,7 @@ def with_batch_axis(
 
 
 def over_batch(graph: Graph, symbols: Sequence[Tensor]) -> Graph:
-    """The same, for some of the inputs of a graph."""
+    """Return a graph in which the inputs ``symbols``, and all outputs, have a new leading axis."""
     inputs, outputs = graph
     outputs, batched = with_batch_axis(outputs, symbols)
     swapped = dict(zip(symbols, batched))
@@ -50,41 +61,47 @@ def over_batch(graph: Graph, symbols: Sequence[Tensor]) -> Graph:
 
 
 def inlined(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
-    """A rule that opens subgraphs, other than distributions."""
+    """Replace an ``OpFromGraph`` by its contents, unless it is a distribution.
+
+    This is a rule for ``rebuild``.
+    """
     op = getattr(node.op, "core_op", node.op)
     if not isinstance(op, OpFromGraph) or isinstance(op, SymbolicRandomVariable):
         return None
     given = dict(zip(op.inner_inputs, inputs))
     if op is node.op:
         return rebuild(op.inner_outputs, given, inlined)
-    found = vectorised(op.inner_outputs, given)
-    return [pt.atleast_Nd(new, n=old.ndim) for new, old in zip(found, node.outputs)]
+    batched = vectorised(op.inner_outputs, given)  # The node is a `Blockwise` of the subgraph.
+    return [pt.atleast_Nd(new, n=old.ndim) for new, old in zip(batched, node.outputs)]
 
 
 def _gained(node: Apply, inputs: Sequence[Tensor]) -> list[int]:
-    """How many axes each input has gained."""
+    """Return how many axes each of ``inputs`` has gained over the node's own."""
     return [getattr(a, "ndim", 0) - getattr(b, "ndim", 0) for a, b in zip(inputs, node.inputs)]
 
 
 @singledispatch
-def _vectorise(op: Any, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+def _vectorise(op: Op, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+    """Return the outputs of a node for inputs of which some have a batch."""
     return vectorize_node(node, inputs)
 
 
 @_vectorise.register(ViewOp)
-def _view(op: Any, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+def _view(op: Op, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+    """Drop an operation that returns its input, such as the mark of a ``pm.Deterministic``."""
     return inputs
 
 
 @_vectorise.register(Shape | Shape_i)
-def _shape(op: Any, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+def _shape(op: Op, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+    """Return the core's shape, with no batch. A batch of shapes would make its users loop."""
     [x] = inputs
     lengths = [x.shape[i] for i in range(x.ndim - node.inputs[0].ndim, x.ndim)]
     return [lengths[op.i] if isinstance(op, Shape_i) else pt.as_tensor(lengths, dtype="int64")]
 
 
 def _in_one_batch(arrays: Sequence[Tensor], cores: Sequence[int]) -> list[Tensor]:
-    """Broadcast the axes in front of each array's core against the others'."""
+    """Broadcast the batches of some arrays together. ``cores`` counts each one's core axes."""
     leads = [tuple(x.shape)[: x.ndim - core] for x, core in zip(arrays, cores)]
     lead = pt.broadcast_shape(*(pt.zeros(x) for x in leads))
     return [
@@ -94,9 +111,13 @@ def _in_one_batch(arrays: Sequence[Tensor], cores: Sequence[int]) -> list[Tensor
 
 
 @_vectorise.register(Alloc)
-def _alloc(op: Any, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
-    """PyTensor 2 cannot take a gradient past a batch of broadcast flags, as in ``pm.Censored``."""
-    (value, *shape), (gained, *others) = inputs, _gained(node, inputs)
+def _alloc(op: Op, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+    """Broadcast a batch of booleans by a single ``Alloc``.
+
+    With its own rule, PyTensor 2 cannot take a gradient past them, as ``pm.Censored`` needs.
+    """
+    value, *shape = inputs
+    gained, *others = _gained(node, inputs)
     if value.dtype != "bool" or any(others):
         return vectorize_node(node, inputs)
     padded = pt.expand_dims(value, tuple(range(gained, gained + len(shape) - node.inputs[0].ndim)))
@@ -104,7 +125,8 @@ def _alloc(op: Any, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
 
 
 @_vectorise.register(Join)
-def _join(op: Any, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+def _join(op: Op, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+    """Give all parts the same batch, without which PyTensor would join them in a loop."""
     core = node.outputs[0].ndim
     first = int(node.inputs[0].ndim == 0)  # The axis may be an input.
     parts = inputs[first:]
@@ -114,46 +136,51 @@ def _join(op: Any, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
 
 
 @_vectorise.register(Scan)
-def _scan(op: Any, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
-    """One loop over the steps, each of which does the whole batch."""
+def _scan(op: Op, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+    """Return one loop over the steps, each of which does the whole batch.
+
+    A scan that draws, may stop early, or is the gradient of another is left to PyTensor.
+    """
     info, gained = op.info, _gained(node, inputs)
-    taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
+    taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]  # How far back each state is read.
     is_random = any(not hasattr(x.type, "dtype") for x in inputs)
-    if (
-        info.n_mit_mot
-        or info.as_while
-        or is_random
-        or gained[0]
-        or len(taps) + info.n_nit_sot < len(node.outputs)
-    ):
+    has_other_outputs = len(taps) + info.n_nit_sot < len(node.outputs)
+    if info.n_mit_mot or info.as_while or is_random or gained[0] or has_other_outputs:
         return vectorize_node(node, inputs)
-    batch, ends = max(gained), np.cumsum([1, info.n_seqs, len(taps), info.n_nit_sot])
-    full = [pt.atleast_Nd(new, n=old.ndim + batch) for new, old in zip(inputs, node.inputs)]
-    spread = _in_one_batch(full, [x.ndim for x in node.inputs])[ends[1] : ends[2]]
-    starts = [pt.moveaxis(x, batch, 0)[: -min(own)] for x, own in zip(spread, taps)]
+
+    # The inputs are the number of steps, sequences, states, lengths of plain outputs, and the rest.
+    first_state = 1 + info.n_seqs
+    first_length = first_state + len(taps)
+    batch = max(gained)
+    padded = [pt.atleast_Nd(new, n=old.ndim + batch) for new, old in zip(inputs, node.inputs)]
+    buffers = _in_one_batch(padded, [x.ndim for x in node.inputs])[first_state:first_length]
+    # `scan` wants time on the first axis. A state's buffer begins with its starting values.
+    starts = [pt.moveaxis(x, batch, 0)[: -min(lags)] for x, lags in zip(buffers, taps)]
 
     def step(*given: Tensor) -> list[Tensor]:
-        found = vectorised(op.inner_outputs, dict(zip(op.inner_inputs, given)))
-        found = [
-            pt.atleast_Nd(new, n=old.ndim + batch) for new, old in zip(found, op.inner_outputs)
+        results = vectorised(op.inner_outputs, dict(zip(op.inner_inputs, given)))
+        results = [
+            pt.atleast_Nd(new, n=old.ndim + batch) for new, old in zip(results, op.inner_outputs)
         ]
-        states = [pt.second(x[0], y).astype(x.dtype) for x, y in zip(starts, found)]
-        return [*map(_shaped_as, states, starts), *found[len(starts) :]]
+        states = [pt.second(x[0], y).astype(x.dtype) for x, y in zip(starts, results)]
+        return [*map(_shaped_as, states, starts), *results[len(starts) :]]
 
     states = [
-        {"initial": x if own != (-1,) else x[0], "taps": list(own)} for x, own in zip(starts, taps)
+        {"initial": x[0] if lags == (-1,) else x, "taps": list(lags)}
+        for x, lags in zip(starts, taps)
     ]
-    made = scan(
+    traces = scan(
         step,
-        [pt.moveaxis(x, batch, 0) for x in full[1 : ends[1]]],
-        states + [None] * info.n_nit_sot,
-        inputs[ends[3] :],
+        sequences=[pt.moveaxis(x, batch, 0) for x in padded[1:first_state]],
+        outputs_info=states + [None] * info.n_nit_sot,
+        non_sequences=inputs[first_length + info.n_nit_sot :],
         n_steps=inputs[0],
         return_updates=False,
     )
-    made = list(made) if isinstance(made, list | tuple) else [made]
-    made[: len(starts)] = [pt.concatenate(pair) for pair in zip(starts, made)]
-    return [pt.moveaxis(x, 0, batch) for x in made]
+    traces = list(traces) if isinstance(traces, list | tuple) else [traces]
+    # The node's outputs include the starting values, which `scan` has cut off.
+    traces[: len(starts)] = [pt.concatenate(pair) for pair in zip(starts, traces)]
+    return [pt.moveaxis(x, 0, batch) for x in traces]
 
 
 def _shaped_as(state: Tensor, start: Tensor) -> Tensor:
@@ -161,22 +188,26 @@ def _shaped_as(state: Tensor, start: Tensor) -> Tensor:
 
 
 def _gather(lookup: Apply, x: Tensor, indices: list[Tensor]) -> Tensor:
-    """Index one array by a batch of indices."""
+    """Index an array that has no batch by indices that have one.
+
+    A mask, or a slice whose ends have a batch, is left to PyTensor's loop.
+    """
     old, new = index_of(lookup.op, lookup.inputs[1:]), index_of(lookup.op, indices)
     axes = [i for i, entry in enumerate(old) if isinstance(entry, Variable)]
     pairs = [(pt.as_tensor(new[i]), pt.as_tensor(old[i]).ndim) for i in axes]
     moved = sum(index.ndim > core for index, core in pairs)
-    if moved < np.count_nonzero(_gained(lookup, [x, *indices])) or any(
-        index.dtype == "bool" for index, _ in pairs
-    ):  # Masks, and the ends of slices, are left to a loop.
+    has_batched_slice = moved < np.count_nonzero(_gained(lookup, [x, *indices]))
+    if has_batched_slice or any(index.dtype == "bool" for index, _ in pairs):
         return vectorize_node(lookup, [x, *indices])[0]
-    width = max(core for _, core in pairs)
+    width = max(core for _, core in pairs)  # How many axes the indices make, beside the batch.
+    # The indexed axes go first, so that NumPy puts the batch first in the result.
     view = x[tuple(slice(None) if i in axes else entry for i, entry in enumerate(new))]
     view = view.transpose(*axes, *(i for i in range(view.ndim) if i not in axes))
     picked = view[tuple(_padded_core(index, core, width) for index, core in pairs)]
     if not width or axes != list(range(axes[0], axes[-1] + 1)):
         return picked
-    first = picked.ndim - lookup.outputs[0].ndim + np.arange(width)  # Back to where they stood.
+    # Without a batch, adjacent indices leave their axes where they stood. So move those back.
+    first = picked.ndim - lookup.outputs[0].ndim + np.arange(width)
     return pt.moveaxis(picked, first.tolist(), (first + axes[0]).tolist())
 
 
@@ -186,12 +217,16 @@ def _padded_core(x: Tensor, core: int, width: int) -> Tensor:
     return pt.expand_dims(x, tuple(range(batch, batch + width - core)))
 
 
-def _flat_index(lookup: Apply, x: Tensor, indices: list[Tensor]) -> tuple[Tensor, tuple[Any, ...]]:
-    """``x`` with its core flattened, and the index into that of what ``lookup`` picks."""
-    batch, picked = x.ndim - lookup.inputs[0].ndim, lookup.outputs[0].ndim
+def _flat_index(
+    lookup: Apply, x: Tensor, indices: list[Tensor]
+) -> tuple[Tensor, tuple[IndexEntry | EllipsisType, ...]]:
+    """Return ``x`` with its core flattened, and the index into that of what ``lookup`` picks."""
+    batch = x.ndim - lookup.inputs[0].ndim
+    picked = lookup.outputs[0].ndim
     lead, core = tuple(x.shape)[:batch], tuple(x.shape)[batch:]
     size = pt.mul(*core) if len(core) > 1 else core[0]
-    flat, places = x.reshape((*lead, size)), pt.arange(size).reshape(core)
+    flat = x.reshape((*lead, size))
+    places = pt.arange(size).reshape(core)
     if not any(_gained(lookup, [lookup.inputs[0], *indices])):
         return flat, (..., lookup.op(places, *indices))
     places = _gather(lookup, places, indices)
@@ -200,24 +235,27 @@ def _flat_index(lookup: Apply, x: Tensor, indices: list[Tensor]) -> tuple[Tensor
 
 
 @_vectorise.register(Lookup)
-def _lookup(op: Any, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
-    (x, *indices), (batch, *batches) = inputs, _gained(node, inputs)
+def _lookup(op: Op, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+    """Return ``x[indices]`` for a batch of either or both."""
+    x, *indices = inputs
+    batch, *index_batches = _gained(node, inputs)
     if not batch:
         return [_with_static_shape(_gather(node, x, indices), node.outputs[0])]
-    if not any(batches) and (len(indices) == 1 or not is_lookup(node)):
+    if not any(index_batches) and (len(indices) == 1 or not is_lookup(node)):
         return vectorize_node(node, inputs)
     flat, index = _flat_index(node, x, indices)
     return [_with_static_shape(flat[index], node.outputs[0])]
 
 
 @_vectorise.register(Increment)
-def _increment(op: Any, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
-    (x, y, *indices), (old_x, old_y, *old_indices) = inputs, node.inputs
+def _increment(op: Op, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+    """Set or add to ``x[indices]`` for a batch, as one such operation on the flattened core."""
+    x, y, *indices = inputs
+    old_x, old_y, *old_indices = node.inputs
     lookup = lookup_of(op).make_node(old_x, *old_indices)
-    moving = [
-        (new, old.ndim) for new, old, n in zip(inputs, node.inputs, _gained(node, inputs)) if n
-    ]
-    [x, *_] = _in_one_batch(*zip((x, old_x.ndim), *moving))
+    # `x` takes the whole batch, even if only the values or the indices have one.
+    batched = [0, *(i for i, gained in enumerate(_gained(node, inputs)) if gained)]
+    x = _in_one_batch([inputs[i] for i in batched], [node.inputs[i].ndim for i in batched])[0]
     flat, index = _flat_index(lookup, x, indices)
     changed = pt.inc_subtensor(
         flat[index],

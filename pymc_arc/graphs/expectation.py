@@ -1,8 +1,11 @@
-"""Take the expectation of a graph over some of its symbols: exactly where it is linear in them,
-and by a quadrature rule where it depends on one scalar at a time.
+"""Take the expectation of a graph over some of its symbols, and give it as a graph.
+
+The expectation passes exactly through every operation that is linear in those symbols. What is left
+must be an elementwise function of one array, and is integrated by ``quadrature``. An *atom*
+describes the distribution of one symbol. It is not a point mass.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import pytensor.scalar as ps
@@ -25,61 +28,77 @@ from pymc_arc.graphs.rebuild import (
 from pymc_arc.graphs.structure import is_linear, nonlinearity, only_moves, stays_in_rows
 from pymc_arc.graphs.types import Tensor
 
+# A Normal's sd is kept above this share of its mean, so that its nodes are distinct floats.
+_LEAST_RELATIVE_SD = 1e-9
+
 
 class NoRule(Exception):
     """The expectation has no closed form and no one-dimensional rule."""
 
 
 class Component(NamedTuple):
-    """One part of a mixture: a variable with a law, or a point, seen through ``observe``."""
+    """One part of the mixture that is the distribution of each element of a symbol."""
 
-    weight: Tensor
-    law: Callable[..., Law] | None  # From the parameters. None for a point at the first.
+    weight: Tensor | float  # Its probability, for each element.
+    # `law(*parameters)` is the distribution of a variable v. If None, v is the first parameter.
+    law: Callable[..., Law] | None
     parameters: Sequence[Tensor]
-    observe: Callable[..., Tensor] | None = None  # From the variable and the parameters.
+    # `observe(v, *parameters)` is the symbol's value, such as v clipped. If None, it is v itself.
+    observe: Callable[..., Tensor] | None = None
 
 
 class Atom(NamedTuple):
-    """What is known of the distribution of one random symbol."""
+    """Holds what is known of the distribution of one random symbol."""
 
-    mean: Tensor | None
-    components: Sequence[Component] = ()
-    # For Gaussian rows: the variance of each row's sum, with the given coefficients.
+    mean: Tensor | None  # It broadcasts to the symbol's shape. None if there is no formula.
+    components: Sequence[Component] = ()  # Each element's marginal distribution, as a mixture.
+    # If each row y_i is Gaussian, this maps coefficients a, (n, k), to Var(a_i · y_i), (n,).
     row_variance: Callable[[Tensor], Tensor] | None = None
 
 
-def normal_law(mean: Tensor, sd: Tensor) -> Law:
+def _normal_law(mean: Tensor, sd: Tensor) -> Law:
     def log_density(y: Tensor) -> Tensor:
         return -0.5 * ((y - mean) / sd) ** 2 - pt.log(sd)
 
     return Law(log_density, "real", mean, spread=sd)
 
 
-def lognormal_law(mean: Tensor, sd: Tensor) -> Law:
+def _lognormal_law(mean: Tensor, sd: Tensor) -> Law:
     def log_density(y: Tensor) -> Tensor:
-        return normal_law(mean, sd).log_density(pt.log(y)) - pt.log(y)
+        return _normal_law(mean, sd).log_density(pt.log(y)) - pt.log(y)
 
     return Law(log_density, "log", pt.exp(mean), spread=sd)
 
 
 def normal_component(mean: Tensor, sd: Tensor, log: bool = False) -> Component:
-    """An sd of zero or infinity stands for an element that is known or is not shown."""
-    sd = pt.switch(pt.isinf(sd), 1.0, pt.maximum(sd, 1e-9 * abs(mean) + 1e-100))
-    return Component(1.0, lognormal_law if log else normal_law, [mean, sd])
+    """Return a Normal, or with ``log`` a LogNormal, as the only component of a mixture.
+
+    An sd of zero marks an element that is known, and an infinite one an element that is not
+    observed. Both are replaced by sds that quadrature can take.
+    """
+    sd = pt.switch(pt.isinf(sd), 1.0, pt.maximum(sd, _LEAST_RELATIVE_SD * abs(mean) + 1e-100))
+    return Component(1.0, _lognormal_law if log else _normal_law, [mean, sd])
 
 
 def row_noise(a: Tensor, sd: Tensor) -> Tensor:
-    """The variance of each row's sum of independent noise. An infinite sd is not shown."""
+    """Return Var(Σ_j a_ij e_ij) = Σ_j (a_ij sd_ij)², (n,), for independent noise e, (n, k).
+
+    An element with an infinite sd is not observed, and adds nothing.
+    """
     return ((a * pt.switch(pt.isinf(sd), 0.0, sd)) ** 2).sum(axis=1)
 
 
 def row_quadratic(a: Tensor, covariance: Tensor) -> Tensor:
-    """The same for a covariance per row."""
+    """Return Var(a_i · e_i) = a_iᵀ C_i a_i, (n,), for a, (n, k), and covariances C, (n, k, k)."""
     return (a[:, :, None] * covariance * a[:, None, :]).sum(axis=(1, 2))
 
 
 def expectation(graph: Tensor, atoms: Mapping[Tensor, Atom], resolution: Resolution) -> Tensor:
-    """The expectation over the symbols of ``atoms``, which need not be independent."""
+    """Return the expectation of ``graph`` over the symbols that ``atoms`` describes.
+
+    The symbols need not be independent. It raises ``NoRule`` if neither linearity nor quadrature in
+    one dimension serves.
+    """
     varying = dependents([graph], atoms)
     memo: dict[Tensor, Tensor] = {}
 
@@ -108,6 +127,7 @@ def _filled(value: Tensor, like: Tensor) -> Tensor:
 
 
 def _is_elementwise(node: Apply, varying: set[Tensor]) -> bool:
+    """Say whether each element of a node's output depends on one element of each varying input."""
     out = node.outputs[0]
     if is_lookup(node):  # A table of values, looked up by the outcome.
         ndims = {getattr(x, "ndim", None) for x in node.inputs[1:]}
@@ -117,9 +137,15 @@ def _is_elementwise(node: Apply, varying: set[Tensor]) -> bool:
     return scalar_op(out) is not None
 
 
-def _frontier(root: Tensor, atoms: Mapping, varying: set[Tensor]) -> tuple[set, list[Tensor]]:
-    """The variables of which ``root`` is an elementwise function, and its steps and kinks."""
-    frontier, conditions, seen, stack = set(), [], set(), [root]
+def _frontier(
+    root: Tensor, atoms: Collection[Tensor], varying: set[Tensor]
+) -> tuple[set[Tensor], list[Tensor]]:
+    """Return the variables of which ``root`` is an elementwise function, and its conditions.
+
+    A condition is a graph that changes sign where ``root`` has a step, a kink or a sharp bend.
+    """
+    frontier, conditions = set(), []
+    seen, stack = set(), [root]
     while stack:
         x = stack.pop()
         if x in seen or x not in varying:
@@ -140,7 +166,10 @@ def _frontier(root: Tensor, atoms: Mapping, varying: set[Tensor]) -> tuple[set, 
     return frontier, [x for _, x in sorted(conditions, key=lambda pair: order[pair[0]])]
 
 
-def _integrate(root: Tensor, atoms: Mapping, varying: set, resolution: Resolution) -> Tensor:
+def _integrate(
+    root: Tensor, atoms: Mapping[Tensor, Atom], varying: set[Tensor], resolution: Resolution
+) -> Tensor:
+    """Return the expectation of an elementwise function of one array, summed over components."""
     frontier, _ = _frontier(root, atoms, varying)
     symbols = used([root], atoms)
     if len(frontier) > 1 or len(symbols) > 1:
@@ -158,12 +187,13 @@ def _integrate(root: Tensor, atoms: Mapping, varying: set, resolution: Resolutio
 
 
 def _apply_rule(root: Tensor, inner: Tensor, part: Component, resolution: Resolution) -> Tensor:
+    """Return the expectation of ``root`` by quadrature, where ``inner`` follows one component."""
     assert part.law is not None
     parameters = [_filled(x, inner) if x.ndim == inner.ndim else x for x in part.parameters]
     point = inner.type()
     seen = part.observe(point, *parameters).astype(inner.dtype) if part.observe else point
     [integrand] = substitute([root], {inner: seen})
-    conditions = _frontier(integrand, {point: None}, dependents([integrand], [point]))[1]
+    conditions = _frontier(integrand, [point], dependents([integrand], [point]))[1]
     if any(x.ndim > point.ndim for x in conditions):
         raise NoRule  # Where it steps depends on another variable's nodes.
     nodes, weights = rule(part.law(*parameters), point, conditions, resolution)
@@ -173,7 +203,10 @@ def _apply_rule(root: Tensor, inner: Tensor, part: Component, resolution: Resolu
 
 
 def _components(inner: Tensor, symbol: Tensor, atom: Atom) -> Sequence[Component]:
-    """The law of each element of ``inner``, which is a function of ``symbol``."""
+    """Return the distribution of each element of ``inner``, which is a function of ``symbol``.
+
+    That is known if ``inner`` is the symbol, a rearrangement of it, or affine in each Gaussian row.
+    """
     if inner is symbol and atom.components:
         return atom.components
     if len(atom.components) == 1 and only_moves(inner, [symbol]):
@@ -191,6 +224,6 @@ def _components(inner: Tensor, symbol: Tensor, atom: Atom) -> Sequence[Component
 
 
 def _is_row_sum(inner: Tensor, symbol: Tensor) -> bool:
-    """Whether each element of ``inner`` is affine in its own row of ``symbol``."""
+    """Say whether each element of ``inner`` is affine in its own row of ``symbol``."""
     affine = nonlinearity(inner, [symbol]) is None
     return symbol.ndim > 1 and affine and stays_in_rows(inner, [symbol])

@@ -1,12 +1,13 @@
 """Run a PyTensor graph with NumPy, with no compilation.
 
-This is the quick start. PyTensor's own Python linker takes several times as long on small arrays,
-and up to a hundred times on large ones.
+This is how every ``Program`` starts. PyTensor's own Python linker takes several times as long on
+small arrays, and up to a hundred times on large ones. A call keeps its values in one list, and a
+*slot* is a place in that list.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
@@ -16,22 +17,30 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_arc.graphs import draws  # noqa: F401 (registers the rules for random variables)
-from pymc_arc.graphs.operations import Function, implementation
-from pymc_arc.graphs.types import Tensor
+from pymc_arc.graphs.operations import implementation
+from pymc_arc.graphs.types import Function, Tensor, Value
 
 
 class _Step(NamedTuple):
+    """One node of the graph, as a call that reads some slots and fills others."""
+
     function: Function
-    sources: list[int]
-    targets: list[int]
+    sources: list[int]  # The slots of its arguments.
+    targets: list[int]  # The slots of its results, which are adjacent.
+
+
+# A step as it is run: its function, a getter of its arguments if there are several, the slot of the
+# first argument, where to store the results, and the slots to free afterwards.
+_Scheduled: TypeAlias = tuple[Function, itemgetter | None, int, int | slice, tuple[int, ...]]
 
 
 class Interpreter:
-    """A graph as a list of NumPy calls. Constants are folded and repeated work is merged.
+    """Holds a graph as a list of NumPy calls, with constants folded and repeated work merged.
 
-    Every random variable in the graph draws from the ``rng`` of the call. Results may be views
-    of the inputs or of constants, so callers do not write to them. Scans and series expansions
-    are very slow in Python, and ``compile_loops`` lets PyTensor compile just those.
+    A shared variable is read once, when the interpreter is made. Every random variable in the graph
+    draws from the ``rng`` of the call. Results may be views of the inputs or of constants, so
+    callers do not write to them. Scans and series expansions are very slow in Python, and
+    ``compile_loops`` lets PyTensor compile just those.
     """
 
     def __init__(
@@ -40,9 +49,9 @@ class Interpreter:
         self.compile_loops = compile_loops
         slots = {x: i + 1 for i, x in enumerate(inputs)}  # Slot 0 holds the generator.
         self._arity = len(inputs)
-        self._memory: list[Any] = [None] * (len(inputs) + 1)
-        known: set[int] = set()
-        merged: dict[Any, list[int]] = {}
+        self._memory: list[Value] = [None] * (len(inputs) + 1)
+        known: set[int] = set()  # The slots whose values depend on no input.
+        merged: dict[Hashable, list[int]] = {}  # The targets of each distinct step.
         steps: list[_Step] = []
 
         def slot(x: Tensor) -> int:
@@ -79,12 +88,13 @@ class Interpreter:
         return len(self._steps)
 
     def inner(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Function:
-        """Run the graph inside an operation."""
+        """Return a function that runs another graph, such as the one inside an operation."""
         return Interpreter(inputs, outputs, self.compile_loops).run
 
-    def _schedule(self, steps: list[_Step]) -> list[Any]:
+    def _schedule(self, steps: list[_Step]) -> list[_Scheduled]:
         """Attach to each step the slots that nothing later reads, so their memory is freed."""
-        needed, scheduled = set(self._outputs), []
+        needed = set(self._outputs)
+        scheduled: list[_Scheduled] = []
         for function, sources, targets in reversed(steps):
             spent = tuple(set(sources) - needed)
             needed.update(sources)
@@ -93,8 +103,8 @@ class Interpreter:
             scheduled.append((function, fetch, sources[0], store, spent))
         return scheduled[::-1]
 
-    def run(self, *values: Any, rng: np.random.Generator | None = None) -> list[Any]:
-        """Evaluate, leaving NumPy's floating-point warnings to the caller."""
+    def run(self, *values: Value, rng: np.random.Generator | None = None) -> list[Value]:
+        """Return the outputs' values, and leave NumPy's floating-point warnings to the caller."""
         memory = self._memory.copy()
         memory[: self._arity + 1] = rng, *values
         for function, fetch, source, store, spent in self._steps:
@@ -103,6 +113,6 @@ class Interpreter:
                 memory[i] = None
         return [memory[i] for i in self._outputs]
 
-    def __call__(self, *values: Any, rng: np.random.Generator | None = None) -> list[np.ndarray]:
+    def __call__(self, *values: Value, rng: np.random.Generator | None = None) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
             return [np.asarray(x) for x in self.run(*values, rng=rng)]

@@ -9,10 +9,10 @@ import inspect
 import re
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from numba.core.errors import WarningsFixer  # type: ignore[attr-defined]
@@ -21,12 +21,14 @@ from pytensor.tensor.variable import TensorConstantSignature
 
 # These are the settings that we change, or that PyTensor does while it builds and rewrites graphs.
 _SETTINGS = {"mode", "cxx", "base_compiledir", "traceback__limit", "optdb__max_use_ratio"}
-_CHANGED: ContextVar[dict[str, Any] | None] = ContextVar("changed", default=None)
-_change_flags, _catch_warnings = config.change_flags, WarningsFixer.catch_warnings
+_CHANGED: ContextVar[dict[str, object] | None] = ContextVar("changed", default=None)
+# The originals of two functions that are replaced at the end of this module.
+_change_flags = config.change_flags
+_catch_warnings = WarningsFixer.catch_warnings
 
 
 @contextmanager
-def settings(**values: Any) -> Iterator[None]:
+def settings(**values: object) -> Iterator[None]:
     """Change some of PyTensor's settings, for this thread alone."""
     token = _CHANGED.set((_CHANGED.get() or {}) | values)
     try:
@@ -35,21 +37,21 @@ def settings(**values: Any) -> Iterator[None]:
         _CHANGED.reset(token)
 
 
-class _Pattern(threading.local):
-    """A filter's pattern, which matches nothing until a thread gives it a ``match`` of its own."""
+class _ThreadPattern(threading.local):
+    """A pattern for a warning filter, which matches only in a thread that has set its ``match``."""
 
     # No Python code runs in a match, so no thread is paused part of the way through the filters.
-    match: Any = frozenset().__contains__
+    match: Callable[[str], object] = frozenset().__contains__
     pattern = "(?!)"
 
-    def __reduce__(self) -> tuple[Any, ...]:  # Some libraries send the filters to their workers.
+    def __reduce__(self) -> tuple[object, ...]:  # Some libraries send the filters to their workers.
         return re.compile, (self.pattern,)
 
 
 @contextmanager
 def ignoring(category: type[Warning], message: str = "") -> Iterator[None]:
     """Ignore warnings in this thread alone. Filters that are added meanwhile stay."""
-    pattern = _Pattern()
+    pattern = _ThreadPattern()
     pattern.match = re.compile(message).match
     entry = ("ignore", pattern, category, None, 0)
     filters = cast(list, warnings.filters)
@@ -63,23 +65,24 @@ def ignoring(category: type[Warning], message: str = "") -> Iterator[None]:
                 each.remove(entry)
 
 
-class _Setting:
-    """One of PyTensor's settings, which a thread may have changed for itself."""
+class _ThreadSetting:
+    """A descriptor for one of PyTensor's settings, which a thread may change for itself."""
 
     def __init__(self, name: str) -> None:
-        self._name, self._shared = name, getattr(type(config), name)
+        self._name = name
+        self._shared = getattr(type(config), name)  # PyTensor's descriptor, for the process.
 
-    def __get__(self, instance: Any, owner: type) -> Any:
+    def __get__(self, instance: object, owner: type) -> object:
         if (changed := _CHANGED.get()) and self._name in changed:
             return changed[self._name]
         return self._shared.__get__(instance, owner)
 
-    def __set__(self, instance: Any, value: Any) -> None:
+    def __set__(self, instance: object, value: object) -> None:
         self._shared.__set__(instance, value)
 
 
 def _is_our_call() -> bool:
-    """Whether another module of this package is among the callers."""
+    """Say whether another module of this package is among the callers."""
     frame = inspect.currentframe()
     while frame:
         name = str(frame.f_globals.get("__name__"))
@@ -90,25 +93,34 @@ def _is_our_call() -> bool:
 
 
 @contextmanager
-def _own_flags(values: dict[str, Any]) -> Iterator[None]:
-    own = {name: x for name, x in values.items() if name in _SETTINGS}
-    with settings(**own), _change_flags(**{k: x for k, x in values.items() if k not in own}):
+def _thread_flags(values: dict[str, object]) -> Iterator[None]:
+    """Change the flags in ``_SETTINGS`` for this thread, and any others as PyTensor does."""
+    local = {name: x for name, x in values.items() if name in _SETTINGS}
+    shared = {name: x for name, x in values.items() if name not in _SETTINGS}
+    with settings(**local), _change_flags(**shared):
         yield
 
 
-def _flags(**values: Any) -> AbstractContextManager[None]:
+def _flags(**values: object) -> AbstractContextManager[None]:
+    """Stand in for ``config.change_flags``. Only calls on this package's behalf are affected."""
     if _SETTINGS.isdisjoint(values) or not _is_our_call():
         return _change_flags(**values)
-    return _own_flags(values)
+    return _thread_flags(values)
 
 
-def _typing_warnings(*arguments: Any, **options: Any) -> AbstractContextManager[None]:
-    """Numba swaps the filters at each step of type inference, to give its warnings their lines."""
+def _typing_warnings(*arguments: object, **options: object) -> AbstractContextManager[None]:
+    """Stand in for Numba's ``catch_warnings``, and do nothing within ``settings``.
+
+    Numba swaps the filters at each step of type inference, to give its warnings their lines.
+    """
     return _catch_warnings(*arguments, **options) if _CHANGED.get() is None else nullcontext()
 
 
-def _finite_sum(signature: Any) -> Any:
-    """PyTensor hashes a constant by this sum, and swaps the filters while it takes it."""
+def _finite_sum(signature: TensorConstantSignature) -> float:
+    """Return the sum of a constant's finite elements, by which PyTensor hashes it.
+
+    PyTensor's own version swaps the warning filters while it takes the sum.
+    """
     if "finite_sum" not in vars(signature):
         values = np.asarray(signature[1])
         with np.errstate(all="ignore"):
@@ -118,7 +130,7 @@ def _finite_sum(signature: Any) -> Any:
 
 
 for _name in _SETTINGS:
-    setattr(type(config), _name, _Setting(_name))
+    setattr(type(config), _name, _ThreadSetting(_name))
 config.change_flags = _flags
 WarningsFixer.catch_warnings = _typing_warnings
 TensorConstantSignature.sum = property(_finite_sum)

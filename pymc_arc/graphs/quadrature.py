@@ -1,11 +1,17 @@
-"""Symbolic rules that integrate a function of one scalar outcome, element by element.
+"""Build graphs that integrate a function of a random array, element by element.
 
-The nodes are held fixed under differentiation, and the weights carry the density. So a step
-in the integrand keeps its gradient. Nodes are added where the integrand has a step or a kink.
+A *rule* is a set of nodes y_k and weights w_k, such that for each element
+
+    E g(y) ≈ Σ_k w_k g(y_k),    w_k ∝ width_k p(y_k),    Σ_k w_k = 1.
+
+The nodes are held fixed under differentiation, and the weights carry the density p. So a step in
+the integrand keeps its gradient. A *condition* is a graph of y that changes sign where g has a step
+or a kink, and the grid is cut there.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -19,48 +25,78 @@ from pymc_arc.graphs.types import Tensor
 
 
 class Law(NamedTuple):
-    """The distribution of each element of an array."""
+    """The distribution of each element of an array. Its graphs broadcast to that array's shape."""
 
+    # It may lack a constant term if `spread` or `categories` is given.
     log_density: Callable[[Tensor], Tensor]
     kind: str  # "real", "log" or "logodds": the scale on which it is unbounded. Or "count".
-    centre: Tensor  # A typical value.
-    low: Any = -np.inf
-    high: Any = np.inf
-    spread: Tensor | None = None  # The sd on its own scale, if it is Gaussian there.
-    categories: int | None = None  # How many values it has, if they are few.
+    centre: Tensor | float  # A typical value, round which the nodes are placed.
+    low: Tensor | float = -np.inf  # The least possible value.
+    high: Tensor | float = np.inf  # The greatest possible value.
+    spread: Tensor | None = None  # The sd on the unbounded scale, if it is Gaussian there.
+    categories: int | None = None  # If it takes only the values 0 to k - 1, and k is small, k.
 
 
 class Resolution(NamedTuple):
-    panels: int
-    order: int
-    counts: int
+    """Says how many nodes a rule has, before any are added at steps and kinks."""
+
+    panels: int  # Intervals into which a continuous variable's range is cut.
+    order: int  # Gauss-Legendre nodes in each panel.
+    counts: int  # Nodes for a variable that takes whole numbers.
 
 
+# These trade accuracy against time. The coarse one is for rules that are run on every draw.
 FINE = Resolution(panels=28, order=6, counts=512)
 COARSE = Resolution(panels=14, order=4, counts=96)
 
-_SCALES: dict[str, tuple[Callable, Callable, Callable]] = {
-    # To the unbounded scale, back, and the logarithm of the derivative of the way back.
-    "real": (lambda y: y, lambda u: u, lambda u: 0.0 * u),
-    "log": (pt.log, pt.exp, lambda u: u),
-    "logodds": (pt.special.logit, pt.sigmoid, lambda u: -pt.softplus(u) - pt.softplus(-u)),
+
+class _Scale(NamedTuple):
+    """A map from the support of a variable y to the real line, on which it is called u."""
+
+    forward: Callable[[Tensor], Tensor]  # From y to u.
+    back: Callable[[Tensor], Tensor]  # From u to y.
+    log_slope: Callable[[Tensor], Tensor]  # From u to log(dy/du).
+    limits: tuple[float, float]  # Within these values of u, y is not rounded to an end.
+
+
+_SCALES = {
+    "real": _Scale(lambda y: y, lambda u: u, lambda u: 0.0 * u, (-np.inf, np.inf)),
+    "log": _Scale(pt.log, pt.exp, lambda u: u, (-300.0, 300.0)),
+    "logodds": _Scale(
+        pt.special.logit, pt.sigmoid, lambda u: -pt.softplus(u) - pt.softplus(-u), (-300.0, 36.0)
+    ),
 }
-_UNBOUNDED = {"real": (-np.inf, np.inf), "log": (-300.0, 300.0), "logodds": (-300.0, 36.0)}
+
+# A Gaussian's sd is 1 / √(2π) over its peak density. Any other law's spread is guessed likewise.
+_SPREAD_TIMES_PEAK = 0.4
+
+# The rest are judgements. A longer reach loses less of a heavy tail, and leaves the nodes sparser.
+# So many spreads from the centre are covered for a Gaussian, for another law on the real line, and
+# for another law on a log or log-odds scale.
+_GAUSSIAN_REACH, _REAL_REACH, _TRANSFORMED_REACH = 14.0, 300.0, 60.0
+_WIDEST_TRANSFORMED = 3.0  # The largest spread that is guessed on a log or log-odds scale.
+_EXTRA_ORDER = 2  # More nodes in each panel, for a law whose spread is only guessed.
+# Counts are covered for so many spreads and so many more units. They are skewed to the right.
+_SPREADS_BELOW, _UNITS_BELOW = 10, 10
+_SPREADS_ABOVE, _UNITS_ABOVE = 20, 30
+_REFINEMENTS = 4  # Secant steps towards the zeros of a curved condition, after a first guess.
 
 
 def over_nodes(graph: Tensor, symbol: Tensor, nodes: Tensor) -> Tensor:
-    """A graph at each of the values of ``symbol`` on the first axis of ``nodes``."""
+    """Return a graph at each of the values of ``symbol`` on the first axis of ``nodes``."""
     return vectorised([graph], {symbol: nodes.astype(symbol.dtype)})[0]
 
 
 def _column(values: np.ndarray, like: Tensor) -> Tensor:
+    """Return a vector as a constant on a new first axis, which broadcasts against ``like``."""
     return pt.constant(values.reshape(-1, *[1] * like.ndim))
 
 
 def _crossings(grid: Tensor, values: Tensor, bent: bool) -> list[Tensor]:
-    """The first and last place where ``values`` changes sign along a grid, by interpolation.
+    """Return the first and the last place where ``values`` changes sign along a grid.
 
-    That is along a line, or if ``bent`` along a parabola whose vertex is the nearer node.
+    Each is interpolated along a line, or if ``bent`` along a parabola whose vertex is the nearer
+    node. If the sign never changes, they are ends of the grid.
     """
     before, after = values[:-1], values[1:]
     changes = pt.neq(pt.sign(before), pt.sign(after))
@@ -80,18 +116,26 @@ def _insert(grid: Tensor, point: Tensor) -> Tensor:
 
 
 def _with_cuts(grid: Tensor, symbol: Tensor, conditions: Sequence[Tensor], whole: bool) -> Tensor:
+    """Return a grid with points added where each condition changes sign.
+
+    A grid of ``whole`` numbers gains the three integers round each such place.
+    """
     for condition in [*_turning_points(conditions, symbol), *conditions]:
         straight = nonlinearity(condition, [symbol]) is None
-        for bent in [False] if straight else [True, False, False, False, False]:
-            crossings = _crossings(grid, over_nodes(condition, symbol, grid), bent)
-            for point in crossings[: 1 if straight else 2]:
-                for cut in [pt.floor(point) + k for k in (-1, 0, 1)] if whole else [point]:
-                    grid = _insert(grid, cut)
+        for attempt in range(1 if straight else 1 + _REFINEMENTS):
+            bent = not straight and attempt == 0
+            first, last = _crossings(grid, over_nodes(condition, symbol, grid), bent)
+            for point in [first] if straight else [first, last]:
+                cuts = [pt.floor(point) + k for k in (-1, 0, 1)] if whole else [point]
+                grid = reduce(_insert, cuts, grid)
     return grid
 
 
 def _turning_points(conditions: Sequence[Tensor], symbol: Tensor) -> list[Tensor]:
-    """The slopes of curved conditions. One that dips across zero between two nodes turns there."""
+    """Return the slopes of the smoothly curved conditions, as further conditions.
+
+    A condition may dip across zero and back between two nodes. A node where it turns shows that.
+    """
     curved = [x for x in conditions if nonlinearity(x, [symbol]) and not has_corners(x, [symbol])]
     return [slope for x in curved if (slope := gradient(x.sum(), symbol)) is not None]
 
@@ -99,8 +143,9 @@ def _turning_points(conditions: Sequence[Tensor], symbol: Tensor) -> list[Tensor
 def rule(
     law: Law, symbol: Tensor, conditions: Sequence[Tensor], resolution: Resolution
 ) -> tuple[Tensor, Tensor]:
-    """Nodes and weights, on a new first axis, for an integrand that changes form wherever one
-    of ``conditions``, which are graphs of ``symbol``, changes sign.
+    """Return the nodes and the weights for ``symbol`` under ``law``, each on a new first axis.
+
+    ``conditions`` are graphs of ``symbol``. The integrand may change form where one changes sign.
     """
     if law.categories is not None:
         nodes = _column(np.arange(float(law.categories)), symbol)
@@ -116,26 +161,30 @@ def rule(
 
 
 def has_rule(graph: Tensor) -> bool:
-    """Whether a graph holds the fixed nodes of a rule."""
+    """Say whether a graph holds a quadrature rule, which is told by its fixed nodes."""
     return any(isinstance(node.op, DisconnectedGrad) for node in toposort([graph]))
 
 
 def _count_nodes(
     law: Law, symbol: Tensor, conditions: Sequence[Tensor], count: int
 ) -> tuple[Tensor, Tensor]:
-    """Every integer where there are few enough, and otherwise a trapezoid rule on some."""
+    """Return ``count`` integer nodes, with any cuts, and their widths under the trapezoid rule.
+
+    The nodes are consecutive if that covers the distribution, and otherwise spread out.
+    """
     centre = pt.clip(pt.floor(law.centre), law.low, law.high)
-    spread = 0.4 * pt.exp(-law.log_density(centre))
-    low = pt.maximum(pt.floor(centre - 10 * spread - 10), pt.ceil(law.low))
-    high = pt.minimum(pt.ceil(centre + 20 * spread + 30), pt.floor(law.high))
+    spread = _SPREAD_TIMES_PEAK * pt.exp(-law.log_density(centre))
+    low = pt.maximum(pt.floor(centre - _SPREADS_BELOW * spread - _UNITS_BELOW), pt.ceil(law.low))
+    high = pt.minimum(pt.ceil(centre + _SPREADS_ABOVE * spread + _UNITS_ABOVE), pt.floor(law.high))
     k = _column(np.arange(float(count)), symbol)
     # Mass may pile up against a bound, so nodes thin out only away from those that are reached.
-    u, bounded = k / (count - 1), pt.eq(high, pt.floor(law.high))
+    # Both polynomials rise from 0 to 1 and start flat. The first, "smootherstep", also ends flat.
+    u = k / (count - 1)
+    bounded = pt.eq(high, pt.floor(law.high))
     thinning = pt.switch(bounded, u**3 * (10 - 15 * u + 6 * u**2), u**3)
     stretch = pt.maximum(high - low - (count - 1), 0) * thinning
-    nodes = _with_cuts(
-        pt.minimum(low + k + pt.floor(stretch + 0.5), high), symbol, conditions, True
-    )
+    grid = pt.minimum(low + k + pt.floor(stretch + 0.5), high)
+    nodes = _with_cuts(grid, symbol, conditions, whole=True)
     padded = pt.concatenate([nodes[:1] - 1, nodes, nodes[-1:] + 1])
     return nodes, (padded[2:] - padded[:-2]) / 2
 
@@ -143,17 +192,21 @@ def _count_nodes(
 def _real_nodes(
     law: Law, symbol: Tensor, conditions: Sequence[Tensor], resolution: Resolution
 ) -> tuple[Tensor, Tensor]:
-    """Gauss-Legendre panels that widen towards the tails."""
-    forward, back, log_slope = _SCALES[law.kind]
-    centre, spread, reach = forward(law.centre), law.spread, 14.0
+    """Return the nodes and widths of Gauss-Legendre panels that widen towards the tails."""
+    forward, back, log_slope, limits = _SCALES[law.kind]
+    centre = forward(law.centre)
+    spread, reach, order = law.spread, _GAUSSIAN_REACH, resolution.order
     if spread is None:
-        spread, reach = 0.4 * pt.exp(-law.log_density(law.centre) - log_slope(centre)), 300.0
+        spread = _SPREAD_TIMES_PEAK * pt.exp(-law.log_density(law.centre) - log_slope(centre))
+        reach = _REAL_REACH
+        order += _EXTRA_ORDER
         if law.kind != "real":
-            spread, reach = pt.minimum(spread, 3.0), 60.0
+            spread = pt.minimum(spread, _WIDEST_TRANSFORMED)
+            reach = _TRANSFORMED_REACH
     steps = np.sinh(np.linspace(-1, 1, resolution.panels + 1) * np.arcsinh(reach))
-    edges = back(pt.clip(centre + spread * _column(steps, symbol), *_UNBOUNDED[law.kind]))
-    edges = forward(_with_cuts(pt.clip(edges, law.low, law.high), symbol, conditions, False))
-    points, weights = np.polynomial.legendre.leggauss(resolution.order + 2 * (law.spread is None))
+    edges = back(pt.clip(centre + spread * _column(steps, symbol), *limits))
+    edges = forward(_with_cuts(pt.clip(edges, law.low, law.high), symbol, conditions, whole=False))
+    points, weights = np.polynomial.legendre.leggauss(order)
     start, width = edges[:-1], edges[1:] - edges[:-1]
     u = pt.concatenate([start + width * float(x + 1) / 2 for x in points])
     widths = pt.concatenate([width * float(w) / 2 for w in weights])

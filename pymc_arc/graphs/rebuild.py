@@ -1,12 +1,16 @@
-"""Walk PyTensor graphs, and rebuild them with some variables replaced."""
+"""Rebuild PyTensor graphs with some variables replaced, and ask what depends on what.
+
+Here one variable *depends* on another only through its values. Reading a shape does not count,
+which is how ``used`` and ``dependents`` differ from PyTensor's ``ancestors``.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pytensor.graph import Apply
+from pytensor.graph import Apply, Op
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Alloc, MakeVector
@@ -19,15 +23,25 @@ from pytensor.tensor.subtensor import IncSubtensor, Subtensor
 from pymc_arc._compat import ArrayLookup, index_of
 from pymc_arc.graphs.types import Tensor
 
+# Given a node and its rebuilt inputs, a rule returns new outputs, or None to keep the operation.
 Rule: TypeAlias = Callable[[Apply, list[Tensor]], Sequence[Tensor] | None]
 
 
+# Why not PyTensor's own tools (as of versions 2.38 and 3.4):
+# - `graph_replace` and `node_rewriter` keep the type of whatever they replace: a length of 3 stays
+#   3, and another dtype is a TypeError. Most calls of `substitute` could do with that, but not all.
+#   For a reward such as `y[..., 0] > 2`, `expectation` puts float rates in place of the counts y.
+#   And the rule `plain` turns 8 bits into 64.
+# - `clone_replace(rebuild_strict=False)` lets shapes change, but fails on a sum whose integers
+#   become floats. It also copies the nodes that did not change, which callers know by identity, and
+#   on the tests' models it took over ten times as long.
 def rebuild(
     outputs: Sequence[Tensor], memo: dict[Tensor, Tensor], rule: Rule | None = None
 ) -> list[Tensor]:
-    """Copy a graph from its roots up, with ``memo``'s replacements and ``rule``'s rewrites.
+    """Return ``outputs`` with ``memo``'s replacements made, and ``rule`` applied to each node.
 
-    ``memo`` is extended, so graphs rebuilt with the same one keep their shared nodes.
+    The types of variables may change. Parts of the graph that do not change are shared with the
+    original. ``memo`` is extended, so graphs rebuilt with the same one keep their common nodes.
     """
     for node in toposort(outputs, blockers=memo):
         inputs = [memo.get(x, x) for x in node.inputs]
@@ -38,23 +52,26 @@ def rebuild(
 
 
 def substitute(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor]) -> list[Tensor]:
-    """Replace variables. Unused replacements, and those of another static type, are allowed."""
+    """Replace variables in some graphs. A replacement may be unused, or of another type."""
     return rebuild(outputs, dict(replacements))
 
 
 def remake(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
-    """Apply a node's operation to other inputs."""
+    """Apply a node's operation to other inputs, and return the outputs."""
+    # In PyTensor 3 the nodes of an inner graph are frozen, of a subclass, and must be copied.
     if type(node) is Apply and all(new is old for new, old in zip(inputs, node.inputs)):
         return list(node.outputs)
     if isinstance(node.op, HasInnerGraph):  # Its inner graph fixes the types of its inputs.
         inputs = _in_former_dtypes(node, inputs)
-    elif any(new.type != old.type for new, old in zip(inputs, node.inputs)) or _has_inferred(node):
+    elif any(new.type != old.type for new, old in zip(inputs, node.inputs)) or _has_inferred_shape(
+        node
+    ):
         return _retyped(node, inputs)
     return list(Apply(node.op, inputs, [out.type() for out in node.outputs]).outputs)
 
 
-def _has_inferred(node: Apply) -> bool:
-    """Whether an array's static shape was read from other arrays, and so may no longer hold."""
+def _has_inferred_shape(node: Apply) -> bool:
+    """Say whether an array's static shape was read from other arrays, and so may be stale."""
     if not isinstance(node.op, Alloc):
         return False
     pairs = zip(node.outputs[0].type.shape, node.inputs[1:])
@@ -62,6 +79,7 @@ def _has_inferred(node: Apply) -> bool:
 
 
 def _retyped(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+    """Make a node afresh, so that the types of its outputs follow from those of ``inputs``."""
     if isinstance(node.op, MakeVector):
         return [pt.stack(inputs)]
     if isinstance(node.op, Sum | Prod) and _would_round(node, inputs):
@@ -75,17 +93,20 @@ def _retyped(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
 
 
 def _would_round(node: Apply, inputs: list[Tensor]) -> bool:
-    """A sum of whole numbers holds that dtype, and a mean may now stand in their place."""
+    """Say whether a reduction that holds an integer dtype is given floats, such as means."""
     return "float" in inputs[0].dtype and "float" not in node.inputs[0].dtype
 
 
 def _has_other_index_types(node: Apply, inputs: list[Tensor]) -> bool:
-    first = 1 + isinstance(node.op, IncSubtensor)
+    first = 2 if isinstance(node.op, IncSubtensor) else 1
     return any(new.type != old.type for new, old in zip(inputs[first:], node.inputs[first:]))
 
 
-def _indexed_anew(op: Any, inputs: list[Tensor]) -> Tensor:
-    """In PyTensor 2 the operation holds its indices' dtypes, and a ``pm.Data`` has 32 bits."""
+def _indexed_anew(op: Subtensor | IncSubtensor, inputs: list[Tensor]) -> Tensor:
+    """Index by new inputs, through a new operation.
+
+    In PyTensor 2 the operation holds its indices' dtypes, and a ``pm.Data`` has 32 bits.
+    """
     x, *rest = inputs
     if isinstance(op, Subtensor):
         return x[tuple(index_of(op, rest))]
@@ -100,29 +121,30 @@ def _in_former_dtypes(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
     ]
 
 
-def core_op(node: Apply) -> Any:
-    """What a node does to single elements, or to core arrays."""
+def core_op(node: Apply) -> Op:
+    """Return the operation inside an ``Elemwise`` or a ``Blockwise``, or else the node's own."""
     return scalar_op(node.outputs[0]) or getattr(node.op, "core_op", node.op)
 
 
-def scalar_op(variable: Tensor) -> Any:
-    """The scalar operation that made an elementwise variable, or None."""
+def scalar_op(variable: Tensor) -> ps.ScalarOp | None:
+    """Return the scalar operation that made an elementwise variable, or else None."""
     op = variable.owner.op if variable.owner else None
     return op.scalar_op if isinstance(op, Elemwise) else None
 
 
 def is_distribution(variable: Tensor) -> bool:
+    """Say whether a variable is the output of a random variable's node."""
     op = variable.owner.op if variable.owner else None
     return isinstance(op, RandomVariable | SymbolicRandomVariable)
 
 
 def is_lookup(node: Apply) -> bool:
-    """Whether a node indexes its first input by arrays."""
+    """Say whether a node indexes its first input by arrays."""
     return isinstance(node.op, ArrayLookup)
 
 
 def value_inputs(node: Apply) -> list[Tensor]:
-    """The inputs whose values, and not merely shapes, reach a node's outputs."""
+    """Return the inputs whose values, and not merely shapes, reach a node's outputs."""
     if isinstance(node.op, Shape | Shape_i):
         return []
     if isinstance(scalar_op(node.outputs[0]), ps.Second):
@@ -131,7 +153,7 @@ def value_inputs(node: Apply) -> list[Tensor]:
 
 
 def dependents(outputs: Sequence[Tensor], symbols: Iterable[Tensor]) -> set[Tensor]:
-    """``symbols`` and every variable under ``outputs`` whose value depends on them."""
+    """Return ``symbols``, and every variable on the way to ``outputs`` that depends on them."""
     found = set(symbols)
     for node in toposort(outputs, blockers=set(found)):
         if any(x in found for x in value_inputs(node)):
@@ -140,9 +162,10 @@ def dependents(outputs: Sequence[Tensor], symbols: Iterable[Tensor]) -> set[Tens
 
 
 def used(outputs: Sequence[Tensor], symbols: Iterable[Tensor]) -> list[Tensor]:
-    """Those of ``symbols`` whose values reach ``outputs``."""
+    """Return the ``symbols`` on which ``outputs`` depend, in the order given."""
     symbols = list(symbols)
-    stop, seen, stack = set(symbols), set(), list(outputs)
+    stop = set(symbols)
+    seen, stack = set(), list(outputs)
     while stack:
         x = stack.pop()
         if x not in seen:
@@ -153,7 +176,7 @@ def used(outputs: Sequence[Tensor], symbols: Iterable[Tensor]) -> list[Tensor]:
 
 
 def constant_value(variable: Tensor) -> float | None:
-    """The one number that fills a variable, if the graph states it."""
+    """Return the one number that fills a variable, or None if the graph does not state one."""
     try:
         value = pt.get_underlying_scalar_constant_value(variable)
     except pt.exceptions.NotScalarConstantError:
@@ -162,7 +185,10 @@ def constant_value(variable: Tensor) -> float | None:
 
 
 def take_rows(variable: Tensor, index: Tensor, memo: dict[Tensor, Tensor]) -> Tensor:
-    """``variable[index]``, with the indexing done before any elementwise operation."""
+    """Return ``variable[index]``, with the indexing done before any elementwise operation.
+
+    A variable whose first axis broadcasts is left as it is. ``memo`` holds results for one index.
+    """
     if variable not in memo:
         if variable.type.broadcastable[0]:
             memo[variable] = variable

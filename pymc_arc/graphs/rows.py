@@ -1,7 +1,10 @@
-"""What a graph does with the first axis of its inputs, and which of them it indexes by."""
+"""Read from a graph which variables run along its rows, and which are used as indices.
+
+The *rows* of a variable are its first axis.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import pymc as pm
 import pytensor.scalar as ps
@@ -19,13 +22,17 @@ from pymc_arc._compat import Increment, Lookup, index_of, keeps_first_axis
 from pymc_arc.graphs.rebuild import core_op, is_lookup, scalar_op, substitute, value_inputs
 from pymc_arc.graphs.types import Tensor
 
+Dims: TypeAlias = Mapping[Tensor, Sequence[str | None]]  # The names of some variables' axes.
+
+# The distributions whose first parameter is a number of trials.
 OUT_OF_TRIALS = (pm.Binomial, pm.BetaBinomial, pm.Multinomial, pm.DirichletMultinomial)
 
 
 def along_rows(graphs: Sequence[Tensor]) -> set[Tensor]:
-    """The variables whose first axis may be the first axis of ``graphs``.
+    """Return the variables whose first axis may be the first axis of ``graphs``.
 
-    The walk does not enter what is looked up by a row's index, such as group-level data.
+    The walk does not enter what is looked up by a row's index, such as group-level data. For the
+    variables that surely share the axis, see ``axes.aligned``.
     """
     found, stack = set(), list(graphs)
     while stack:
@@ -46,15 +53,17 @@ def along_rows(graphs: Sequence[Tensor]) -> set[Tensor]:
 
 
 def of_any_length(graph: Tensor) -> Tensor:
-    """Return a graph in which each term that is one number, repeated along the first axis, is left
-    to broadcast. It then fits any number of rows.
+    """Return a graph that fits any number of rows, though it was written for a fixed number.
+
+    A term such as ``pt.ones(10)``, which repeats one value along the rows, is left to broadcast.
     """
     return substitute([graph], fixed_lengths([graph]))[0]
 
 
 def fixed_lengths(graphs: Sequence[Tensor]) -> dict[Tensor, Tensor]:
-    """Return those terms, each with what takes its place."""
-    found, seen, stack = {}, set(), [x for x in graphs if x.ndim]
+    """Map each term that repeats one value over a fixed number of rows to its one-row form."""
+    found = {}
+    seen, stack = set(), [x for x in graphs if x.ndim]
     while stack:
         if (x := stack.pop()) in seen or x.type.broadcastable[0] or x.owner is None:
             continue
@@ -73,7 +82,11 @@ def _is_mask(index: Tensor) -> bool:
 
 
 def used_as_whole_numbers(graphs: Sequence[Tensor]) -> set[Tensor]:
-    """The variables that end up as an index, a size or a count of trials."""
+    """Return the integer and boolean variables that could not be replaced by floats.
+
+    They end up as an index, a size, a number of trials, or the operand of a bitwise operation or of
+    a cast to integers.
+    """
     stack = []
     for node in toposort(graphs):
         op = core_op(node)
@@ -98,32 +111,31 @@ def used_as_whole_numbers(graphs: Sequence[Tensor]) -> set[Tensor]:
     return found
 
 
-def indexed_dims(
-    graphs: Sequence[Tensor], index: Tensor, dims: Mapping[Tensor, Sequence[str | None]]
-) -> set[str]:
-    """The dimensions along which ``index`` picks elements, given those of some variables."""
+def indexed_dims(graphs: Sequence[Tensor], index: Tensor, dims: Dims) -> set[str]:
+    """Return the names of the dimensions along which ``index`` picks elements in ``graphs``."""
     found: set[str] = set()
     for node in toposort(graphs):
         if isinstance(node.op, Lookup):
             entries = [x for x in index_of(node.op, node.inputs[1:]) if x is not None]
             for axis, entry in enumerate(entries):
-                if isinstance(entry, Variable) and _undressed(entry) is index:
+                if isinstance(entry, Variable) and _without_casts(entry) is index:
                     found.update(_dims_of(node.inputs[0], axis, dims))
     return found
 
 
-def last_dims(x: Tensor, dims: Mapping[Tensor, Sequence[str | None]]) -> Iterator[str]:
-    """The dimensions that the last axis of a graph runs along, given those of some variables."""
+def last_dims(x: Tensor, dims: Dims) -> Iterator[str]:
+    """Yield the names of the dimensions that the last axis of ``x`` runs along."""
     if not x.ndim or x.type.broadcastable[-1]:
         return
-    if len(own := dims.get(x, ())) == x.ndim and own[-1]:
-        yield own[-1]
+    if len(names := dims.get(x, ())) == x.ndim and names[-1]:
+        yield names[-1]
     elif x.owner and _keeps_last_axis(x):
         for operand in x.owner.inputs if scalar_op(x) is not None else x.owner.inputs[:1]:
             yield from last_dims(operand, dims)
 
 
 def _keeps_last_axis(x: Tensor) -> bool:
+    """Say whether the operation that made ``x`` leaves its input's last axis in place."""
     op, [first, *others] = x.owner.op, x.owner.inputs
     if isinstance(op, Lookup):
         entries = index_of(op, others)
@@ -135,8 +147,8 @@ def _keeps_last_axis(x: Tensor) -> bool:
     return scalar_op(x) is not None or isinstance(op, Softmax)
 
 
-def _undressed(x: Any) -> Tensor:
-    """Without casts, and without axes that were added for broadcasting."""
+def _without_casts(x: Variable) -> Tensor:
+    """Return what a variable was before any casts, and before axes were added or moved."""
     while x.owner and (
         isinstance(core_op(x.owner), ps.Cast | DimShuffle) or not isinstance(x.type, TensorType)
     ):
@@ -144,9 +156,11 @@ def _undressed(x: Any) -> Tensor:
     return x
 
 
-def _dims_of(x: Tensor, axis: int, dims: Mapping[Tensor, Sequence[str | None]]) -> Iterator[str]:
-    if named := (*dims.get(x, ())[axis : axis + 1], None)[0]:
-        yield named
+def _dims_of(x: Tensor, axis: int, dims: Dims) -> Iterator[str]:
+    """Yield the names of the dimensions that one axis of ``x`` runs along."""
+    names = dims.get(x, ())
+    if axis < len(names) and (name := names[axis]):
+        yield name
     elif scalar_op(x) is not None:
         for operand in x.owner.inputs:
             yield from _dims_of(operand, axis, dims)

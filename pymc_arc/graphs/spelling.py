@@ -1,4 +1,7 @@
-"""Bring a graph to one plain spelling: ordinary tensors, no views or subgraphs, and 64 bits."""
+"""Bring a graph to one plain form: ordinary tensors, no views or subgraphs, and 64 bits.
+
+Code that reads the structure of a graph then has fewer ways of writing the same thing to know.
+"""
 
 from collections.abc import Sequence
 
@@ -18,6 +21,7 @@ from pymc_arc.graphs.batching import inlined
 from pymc_arc.graphs.rebuild import core_op, is_lookup, rebuild, remake, scalar_op
 from pymc_arc.graphs.types import Tensor
 
+# The 64-bit dtype that takes the place of each narrower one.
 _WIDER = dict.fromkeys(["int8", "int16", "int32", "uint8", "uint16", "uint32"], "int64")
 _WIDER |= dict.fromkeys(["float16", "float32"], "float64")
 
@@ -37,7 +41,7 @@ def lower(outputs: Sequence[Tensor]) -> list[Tensor]:
 
 
 def plain(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
-    """A rule that drops views, inlines subgraphs and computes in 64 bits.
+    """Drop a view, inline a subgraph, or compute in 64 bits. This is a rule for ``rebuild``.
 
     PyMC 5 narrows literals, so that ``20**2`` overflows and ``1 / 3`` keeps seven digits.
     """
@@ -58,16 +62,21 @@ def plain(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
 
 
 def _in_64_bits(node: Apply, inputs: list[Tensor], dtype: str) -> Sequence[Tensor] | None:
-    """Widen the inputs that carry values. A condition, an index or a shape stays as it is."""
+    """Remake a node with the inputs that carry values widened to ``dtype``.
+
+    A condition, an index or a shape stays as it is. Return None for an operation that is not known.
+    """
     op, places = core_op(node), range(len(inputs))
     if isinstance(op, Sum | Prod):
         return [op.clone(dtype=dtype, acc_dtype=dtype)(*inputs)]
     if isinstance(op, ps.Switch | ps.Second):
         places = places[1:]
-    elif isinstance(op, Alloc | Increment):
-        places = places[: 1 if isinstance(op, Alloc) else 2]
+    elif isinstance(op, Alloc):
+        places = places[:1]
+    elif isinstance(op, Increment):
+        places = places[:2]
     elif isinstance(op, Join):
-        places = places[inputs[0].ndim == 0 :]
+        places = places[1:] if inputs[0].ndim == 0 else places  # The axis may be an input.
     elif not (scalar_op(node.outputs[0]) or isinstance(op, MakeVector | Dot | CumOp)):
         return None
     return remake(node, [_widened(x, dtype) if i in places else x for i, x in enumerate(inputs)])

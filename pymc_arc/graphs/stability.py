@@ -1,4 +1,4 @@
-"""Rewrites that keep log-densities and their derivatives finite at extreme arguments."""
+"""Rewrite log-densities so that they and their derivatives stay finite at extreme arguments."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -17,49 +17,64 @@ from pymc_arc.graphs.types import Tensor
 
 
 def _log_normal_cdf(z: Tensor) -> Tensor:
+    """Return log Φ(z). Each branch gets only arguments at which its gradient is finite."""
     low, high = pt.minimum(z, -1.0), pt.switch(z < -1, -1.0, z)
     tail = pt.log(pt.erfcx(-low / np.sqrt(2)) / 2) - low**2 / 2
     return pt.switch(z < -1, tail, pt.log1p(-pt.erfc(high / np.sqrt(2)) / 2))
 
 
+def _operands(x: Tensor, kind: type[ps.ScalarOp]) -> list[Tensor]:
+    """Return the inputs of ``x`` if an elementwise operation of this kind made it, or else none."""
+    return x.owner.inputs if isinstance(scalar_op(x), kind) else []
+
+
 def _log_of_link(x: Tensor, sign: float = 1.0) -> Tensor | None:
-    """log(x) without rounding, where x is an inverse link, or one minus such."""
-    scalar, inputs = scalar_op(x), x.owner.inputs if x.owner else []
-    if isinstance(scalar, ps.Sigmoid):
-        return -pt.softplus(-inputs[0] if sign > 0 else inputs[0])
-    if isinstance(scalar, ps.Exp) and sign > 0:
-        return inputs[0]
-    if isinstance(scalar, ps.Sub) and constant_value(inputs[0]) == 1:
-        return _log_of_link(inputs[1], -sign)
-    if isinstance(scalar, ps.Mul) and len(inputs) == 2 and constant_value(inputs[0]) == 0.5:  # noqa: SIM102
-        if isinstance(scalar_op(inputs[1]), ps.Erfc):
-            return _log_normal_cdf(-sign * np.sqrt(2) * inputs[1].owner.inputs[0])
-    if isinstance(scalar, ps.Mul) and len(inputs) == 2 and sign > 0:  # As with an exposure.
-        for factor, other in (inputs, inputs[::-1]):
+    """Return log(x), or for a negative ``sign`` log(1 - x), in a form that does not round x.
+
+    That is known for an inverse logit, probit or log link, for one minus such a link, and for a
+    multiple of one. For any other x, return None.
+    """
+    if z := _operands(x, ps.Sigmoid):
+        return -pt.softplus(-z[0] if sign > 0 else z[0])
+    if (z := _operands(x, ps.Exp)) and sign > 0:
+        return z[0]
+    if (terms := _operands(x, ps.Sub)) and constant_value(terms[0]) == 1:
+        return _log_of_link(terms[1], -sign)
+    if len(factors := _operands(x, ps.Mul)) != 2:
+        return None
+    if constant_value(factors[0]) == 0.5 and (z := _operands(factors[1], ps.Erfc)):
+        return _log_normal_cdf(-sign * np.sqrt(2) * z[0])  # erfc(z) / 2 = Φ(-√2 z)
+    if sign > 0:  # As with an exposure.
+        for factor, other in (factors, factors[::-1]):
             if (log := _log_of_link(other)) is not None:
                 return pt.log(factor) + log
     return None
 
 
 def _stable(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
-    """A rule under which bad parameters give -inf, and large logits keep their gradient."""
-    scalar = scalar_op(node.outputs[0])
+    """Turn a check of parameters into a switch to -inf, and cancel a logarithm against a link.
+
+    This is a rule for ``rebuild``. Any other node is made ``plain``.
+    """
     if isinstance(node.op, CheckParameterValue):
         holds = pt.all([pt.as_tensor(x) for x in inputs[1:]])
         return [pt.switch(holds, inputs[0], -np.inf)]
-    if isinstance(scalar, ps.Log) and (log := _log_of_link(inputs[0])) is not None:
-        return [log]
-    if isinstance(scalar, ps.Log1p) and isinstance(scalar_op(inputs[0]), ps.Neg):  # noqa: SIM102
-        if (log := _log_of_link(inputs[0].owner.inputs[0], -1.0)) is not None:
-            return [log]
-    if isinstance(scalar, ps.EQ) and constant_value(inputs[1]) == 0:  # noqa: SIM102
-        if (log := _log_of_link(inputs[0])) is not None:
-            return [pt.eq(log, -np.inf)]
-    return plain(node, inputs)
+    scalar, stable = scalar_op(node.outputs[0]), None
+    if isinstance(scalar, ps.Log):
+        stable = _log_of_link(inputs[0])
+    elif isinstance(scalar, ps.Log1p) and (negated := _operands(inputs[0], ps.Neg)):
+        stable = _log_of_link(negated[0], -1.0)
+    elif isinstance(scalar, ps.EQ) and constant_value(inputs[1]) == 0:
+        log = _log_of_link(inputs[0])  # A link that merely rounds to 0 must not count as 0.
+        stable = None if log is None else pt.eq(log, -np.inf)
+    return plain(node, inputs) if stable is None else [stable]
 
 
 def zero_wins(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
-    """A rule under which the zero that a switch's unused branch gets is not turned into NaN."""
+    """Make 0 * x and 0 / x zero even where x is infinite or NaN. This is a rule for ``rebuild``.
+
+    In a gradient, the unused branch of a switch is multiplied by zero, and must not give NaN.
+    """
     scalar = scalar_op(node.outputs[0])
     if not isinstance(scalar, ps.Mul | ps.TrueDiv):
         return None
@@ -69,7 +84,7 @@ def zero_wins(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
 
 
 def gradient(cost: Tensor, symbol: Tensor) -> Tensor | None:
-    """None if some operation on the way has no derivative."""
+    """Return the gradient of ``cost``, or None if an operation on the way has no derivative."""
     try:
         return pt.grad(cost, symbol, disconnected_inputs="ignore")
     except (NotImplementedError, NullTypeGradError, MethodNotDefined):
@@ -77,10 +92,13 @@ def gradient(cost: Tensor, symbol: Tensor) -> Tensor | None:
 
 
 def guarded(graphs: Sequence[Tensor]) -> list[Tensor]:
-    """Log-densities that are minus infinity at bad parameters, and do not raise."""
+    """Return log-densities that are minus infinity at bad parameters, and do not raise.
+
+    Logarithms of inverse links are also rewritten so that they keep their digits.
+    """
     return rebuild(graphs, {}, _stable)
 
 
 def stabilise(graphs: Sequence[Tensor]) -> list[Tensor]:
-    """Rewrite log-densities so that they and their derivatives survive extreme arguments."""
+    """Return log-densities that are ``guarded``, and then stabilised by PyTensor's rewrites."""
     return rewritten(guarded(graphs), "canonicalize", "stabilize")

@@ -1,11 +1,13 @@
-"""Prove that an expression is affine or a monomial.
+"""Prove from its graph how an expression depends on some symbols, such as that it is affine.
 
-The proofs walk the graph over a list of operations known to be linear. Testing whether a
-gradient is constant would not do: it accepts ``theta + round(theta)``.
+The proofs walk the graph over a list of operations known to be linear. Testing whether a gradient
+is constant would not do: it accepts ``theta + round(theta)``. A variable is *varying* if its value
+depends on the symbols.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from types import UnionType
+from typing import TypeVar
 
 import pytensor.scalar as ps
 from pytensor.graph import Apply
@@ -43,31 +45,36 @@ from pymc_arc.graphs.rebuild import (
 )
 from pymc_arc.graphs.types import Tensor
 
-# Operations that only move elements about, by the positions of the inputs they take them from.
-_MOVES: dict[Any, slice] = {
+T = TypeVar("T")
+
+# Operations that only move elements about, each with the positions of the inputs that supply them.
+_MOVES: dict[type | UnionType, slice] = {
     DimShuffle | Reshape | Alloc | SpecifyShape | ps.Identity | Lookup: slice(1),
     Split | Repeat | ExtractDiag | ScalarFromTensor | TensorFromScalar: slice(1),
     Join | MakeVector: slice(None),
     ps.Second: slice(1, 2),
     ps.Switch: slice(1, 3),
 }
-_SUMS: dict[Any, slice] = {
+# Other operations that are jointly linear in some of their inputs, with the positions of those.
+_SUMS: dict[type | UnionType, slice] = {
     ps.Add | ps.Sub | ps.Neg | Sum: slice(None),
     ps.TrueDiv: slice(1),
     Increment: slice(2),
     Solve | SolveTriangular | CholeskySolve: slice(1, 2),
 }
-_PRODUCTS = ps.Mul | Dot
+_PRODUCTS = ps.Mul | Dot  # These are linear in any one input.
+# Operations that are a power of a positive input, with the exponent.
 _POWERS = {ps.Sqrt: 0.5, ps.Sqr: 2.0, ps.Reciprocal: -1.0, ps.Abs: 1.0, ps.Sign: 0.0}
 
 
-def _entry(table: dict[Any, Any], node: Apply) -> Any:
+def _entry(table: Mapping[type | UnionType, T], node: Apply) -> T | None:
+    """Return what a table holds for the type of a node's operation, or None."""
     op = core_op(node)
     return next((entry for kind, entry in table.items() if isinstance(op, kind)), None)
 
 
 def _summed_inputs(node: Apply) -> slice | None:
-    """The inputs in which a node is jointly linear, unless it is a product."""
+    """Return the positions of the inputs in which a node is jointly linear. A product has none."""
     op = core_op(node)
     if (
         (isinstance(op, CumOp) and op.mode == "add")
@@ -79,7 +86,7 @@ def _summed_inputs(node: Apply) -> slice | None:
 
 
 def is_linear(node: Apply, varying: set[Tensor]) -> bool:
-    """Whether one node is affine in those of its inputs that are ``varying``."""
+    """Say whether one node is affine in those of its inputs that are ``varying``."""
     read = value_inputs(node)
     places = [i for i, x in enumerate(node.inputs) if x in varying and x in read]
     if isinstance(core_op(node), _PRODUCTS):
@@ -88,7 +95,10 @@ def is_linear(node: Apply, varying: set[Tensor]) -> bool:
     return set(places) <= set(range(len(node.inputs))[summed] if summed else ())
 
 
-def _varying_nodes(expression: Tensor, symbols: Sequence[Tensor]) -> tuple[list[Apply], set]:
+def _varying_nodes(
+    expression: Tensor, symbols: Sequence[Tensor]
+) -> tuple[list[Apply], set[Tensor]]:
+    """Return the nodes that lead from ``symbols`` to an expression, and all that is varying."""
     varying = dependents([expression], symbols)
     reached, stack = set(), [expression]
     while stack:
@@ -100,13 +110,13 @@ def _varying_nodes(expression: Tensor, symbols: Sequence[Tensor]) -> tuple[list[
 
 
 def nonlinearity(expression: Tensor, symbols: Sequence[Tensor]) -> str | None:
-    """The name of the first operation that keeps an expression from being affine, if any."""
+    """Name the first operation that keeps an expression from being affine, or return None."""
     nodes, varying = _varying_nodes(expression, symbols)
     return next((type(core_op(n)).__name__ for n in nodes if not is_linear(n, varying)), None)
 
 
 def only_moves(expression: Tensor, symbols: Sequence[Tensor]) -> bool:
-    """Whether every element of an expression is one element of ``symbols``, unchanged."""
+    """Say whether every element of an expression is one element of ``symbols``, unchanged."""
     nodes, varying = _varying_nodes(expression, symbols)
     return all(
         (moved := _entry(_MOVES, n))
@@ -118,7 +128,7 @@ def only_moves(expression: Tensor, symbols: Sequence[Tensor]) -> bool:
 
 
 def stays_in_rows(expression: Tensor, symbols: Sequence[Tensor]) -> bool:
-    """Whether each row of an expression depends on the same row of ``symbols`` alone."""
+    """Say whether each row of an expression depends on the same row of ``symbols`` alone."""
     nodes, varying = _varying_nodes(expression, symbols)
     return all(_keeps_rows(node, varying) for node in nodes)
 
@@ -139,7 +149,7 @@ def _keeps_rows(node: Apply, varying: set[Tensor]) -> bool:
 
 
 def has_corners(expression: Tensor, symbols: Sequence[Tensor]) -> bool:
-    """Whether an expression has a step or a kink in ``symbols``."""
+    """Say whether an expression may have a step or a kink in ``symbols``."""
     corners = ps.Abs | ps.Sign | ps.Maximum | ps.Minimum | ps.Clip | ps.Mod | ps.IntDiv
     corners |= ps.Floor | ps.Ceil | ps.Trunc | ps.RoundHalfToEven | ps.RoundHalfAwayFromZero
     return any(
@@ -149,22 +159,32 @@ def has_corners(expression: Tensor, symbols: Sequence[Tensor]) -> bool:
 
 
 def mixes(expression: Tensor, symbols: Sequence[Tensor], inputs: Sequence[Tensor]) -> bool:
-    """Whether other ``inputs`` could make one element depend on several of ``symbols``."""
+    """Say whether some variable both combines elements of ``symbols`` and depends on ``inputs``.
+
+    Then an element of the expression may depend on one element of ``symbols`` at some values of
+    ``inputs``, and on several at others.
+    """
     nodes, varying = _varying_nodes(expression, symbols)
-    steered = dependents([expression], inputs)
     combined: set[Tensor] = set()
     for node in nodes:
-        count = sum(x in varying for x in value_inputs(node))
-        adds = count > 1 if scalar_op(node.outputs[0]) else not _entry(_MOVES, node)
-        if (adds and not isinstance(core_op(node), ps.Switch)) or combined.intersection(
-            node.inputs
-        ):
+        if _combines(node, varying) or not combined.isdisjoint(node.inputs):
             combined.update(node.outputs)
-    return bool(combined & steered)
+    return bool(combined & dependents([expression], inputs))
+
+
+def _combines(node: Apply, varying: set[Tensor]) -> bool:
+    """Say whether one element of a node's output may take in several varying elements."""
+    if scalar := scalar_op(node.outputs[0]):
+        count = sum(x in varying for x in value_inputs(node))
+        return count > 1 and not isinstance(scalar, ps.Switch)
+    return not _entry(_MOVES, node)
 
 
 def degree(expression: Tensor, symbols: Sequence[Tensor]) -> float | None:
-    """The k for which scaling positive ``symbols`` by c scales the expression by c**k, if any."""
+    """Return the k for which f(c θ) = c**k f(θ) at all positive c and θ, or None if unproved.
+
+    Here f is the expression, and θ is all of ``symbols``.
+    """
     nodes, _ = _varying_nodes(expression, symbols)
     degrees = dict.fromkeys(symbols, 1.0)
     for node in nodes:
