@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_arc.checks import audit, tails
-from pymc_arc.checks.means import UNTOLD
+from pymc_arc.checks.means import EVALUATION_ERRORS
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.problem import Problem
@@ -11,7 +11,12 @@ from pymc_arc.model.reward import ExpectedReward, without_outcomes
 
 
 def audited(problem: Problem, thetas: list[np.ndarray], graph: Tensor) -> ExpectedReward | None:
-    """Return its expectation given the unknowns; or None, if it has none at some ``thetas``."""
+    """Return the expectation of ``graph`` over the outcomes, as a function of the unknowns.
+
+    ``thetas`` are plausible draws of the unknowns, at which it is checked. Return None if the mean
+    is infinite at all of them.
+    """
+    # The checks take one number for each arm, so they get the sum over any further axes.
     total = problem.with_reward(graph.sum(axis=tuple(range(1, graph.ndim))))
     rewards = ExpectedReward(total)
     with np.errstate(all="ignore"):
@@ -23,18 +28,22 @@ def audited(problem: Problem, thetas: list[np.ndarray], graph: Tensor) -> Expect
 
 
 def mean_over_outcomes(problem: Problem, thetas: list[np.ndarray], graph: Tensor) -> Tensor | None:
-    """Return the same as a graph, if a formula or quadrature gives it."""
+    """Return the audited expectation of ``graph`` over the outcomes, as a graph.
+
+    Return None if it has no mean, or if only simulation can give it.
+    """
     if not used([graph], [x.symbol for x in problem.outcomes]):
         return without_outcomes(graph, problem)
-    found = audited(problem, thetas, graph)
-    return None if found is None else found.graph
+    expected = audited(problem, thetas, graph)
+    return None if expected is None else expected.graph
 
 
 def _has_no_mean(rewards: ExpectedReward, thetas: list[np.ndarray]) -> bool:
+    """Say whether the outcomes' tails make the mean infinite at every one of ``thetas``."""
     if rewards.problem.processes:
         return False
     try:
-        found = tails.outcome_tails(rewards, thetas, rewards.problem.usual_context)
-    except UNTOLD:
+        worst_tails = tails.outcome_tails(rewards, thetas, rewards.problem.usual_context)
+    except EVALUATION_ERRORS:
         return False
-    return bool(found) and all(x.level > tails.INFINITE for x in found)
+    return bool(worst_tails) and all(x.level > tails.INFINITE for x in worst_tails)

@@ -1,10 +1,12 @@
-"""Check what the analyst hands over against the model's log-density: a fit, and custom priors."""
+"""Check what the user hands over against the model's log-density: a fit, and custom priors.
 
-from typing import Any
+``idata`` is a fit as ``pm.sample`` returns it, and ``fit`` has its draws of each unknown.
+"""
 
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_arc._compat import Versioned
 from pymc_arc.beliefs.protocol import Belief, State
 from pymc_arc.checks.agreement import could_be_draws, largest_gap
 from pymc_arc.errors import AccuracyWarning, ModelError, warn
@@ -21,16 +23,24 @@ from pymc_arc.model.problem import Problem
 from pymc_arc.model.recorded import was_sampled
 from pymc_arc.model.source import Latent
 
+_REFERENCE_DRAWS = 2000  # Draws of the posterior, with which a fit that was set aside is compared.
+_OUTSIDE_SUPPORT = 1e9  # It stands for a draw of the fit that has no unconstrained value.
+_PRIOR_DRAWS = 600  # Draws of a custom prior, which are tested against its log-density.
+# Standard errors by which they must fail. A refusal needs more evidence than setting a fit aside.
+_SURE_OF_PRIOR = 6
 
-def _other_data(problem: Problem, idata: Any) -> str | None:
-    """A variable that the fit says it observed, with other values than the model's.
+
+def _other_data(problem: Problem, idata: Versioned) -> str | None:
+    """Name a variable that the fit observed with other values than the model's, or return None.
 
     Predicting may have written over that record, so the sampler's log-density has the last word.
     """
     source, observed = problem.source, group(idata, "observed_data")
-    for label in observed or ():
+    if observed is None:
+        return None
+    for label in observed:
         if (name := source.full_name(label)) in source.observed:
-            theirs = np.sort(observed[label].to_numpy(), axis=None)  # type: ignore[index]
+            theirs = np.sort(observed[label].to_numpy(), axis=None)
             pooled = [x.ravel() for n, x in source.observed.items() if n.startswith(name)]
             ours = [np.sort(x, axis=None) for x in (source.observed[name], np.concatenate(pooled))]
             if not any(are_equal(x, theirs) for x in ours):
@@ -38,8 +48,8 @@ def _other_data(problem: Problem, idata: Any) -> str | None:
     return None
 
 
-def passes_as_posterior(density: Density, idata: Any, fit: list[np.ndarray]) -> bool:
-    """Whether nothing suggests that a fit is not one of this model and its data."""
+def passes_as_posterior(density: Density, idata: Versioned, fit: list[np.ndarray]) -> bool:
+    """Say whether a fit passes every test of being the posterior of this model and its data."""
     latents = density.problem.latents
     whole = [x.symbol.dtype != "float64" for x, span in zip(latents, density.spans) for _ in span]
     smooth = density.continuous and density.start.differentiable
@@ -53,14 +63,16 @@ def passes_as_posterior(density: Density, idata: Any, fit: list[np.ndarray]) -> 
         )
 
 
-def warn_if_corrected(belief: Belief, start: State, idata: Any, fit: list[np.ndarray]) -> None:
-    """Hold a fit that was set aside against the posterior that was found without it."""
+def warn_if_corrected(
+    belief: Belief, start: State, idata: Versioned, fit: list[np.ndarray]
+) -> None:
+    """Warn if a fit that was set aside differs from the posterior that was found without it."""
     problem, density = belief.problem, belief.density
-    own = belief.summaries.report(start, 2000, np.random.default_rng(0), lambda: problem.no_rows)
+    rng = np.random.default_rng(0)
+    reference = belief.summaries.report(start, _REFERENCE_DRAWS, rng, lambda: problem.no_rows)
     with np.errstate(all="ignore"):
-        gap = largest_gap(
-            np.nan_to_num(density.unconstrain(fit), nan=1e9), density.unconstrain(own)
-        )
+        points = np.nan_to_num(density.unconstrain(fit), nan=_OUTSIDE_SUPPORT)
+        gap = largest_gap(points, density.unconstrain(reference))
     if name := _other_data(problem, idata):
         finding = f"it observed other values of {name!r}"
     elif gap:
@@ -91,7 +103,12 @@ def require_described(problem: Problem) -> None:
 
 
 def _is_described(latent: Latent, parents: list[Tensor], priors: list[Tensor]) -> bool:
-    value, rng = pt.tensor(dtype=latent.symbol.dtype, shape=latent.shape), np.random.default_rng(0)
+    """Say whether a latent's draws pass for draws from its own log-density.
+
+    ``parents`` are the unknowns that its prior reads. They are held at one draw of ``priors``.
+    """
+    value = pt.tensor(dtype=latent.symbol.dtype, shape=latent.shape)
+    rng = np.random.default_rng(0)
     try:
         log_density = logp(latent.prior, value).sum()
         given = Program([], priors).draw(rng=rng)
@@ -101,14 +118,15 @@ def _is_described(latent: Latent, parents: list[Tensor], priors: list[Tensor]) -
         return True
     if not used([log_density], [value]):
         return False
-    if latent.prior.owner.op.ndim_supp:
+    if latent.prior.owner.op.ndim_supp:  # Steps along one coordinate could leave its support.
         return True
     run = Program.batched([value], parents, guarded([log_density]))
-    points = np.array([draw(*given, rng=rng)[0].ravel() for _ in range(600)], dtype=float)
+    points = np.array([draw(*given, rng=rng)[0].ravel() for _ in range(_PRIOR_DRAWS)], dtype=float)
 
     def logs(x: np.ndarray) -> np.ndarray:
         found = run(x.reshape(-1, *latent.shape).astype(value.dtype), *given)[0]
         return np.where(np.isnan(found), -np.inf, found)
 
     with np.errstate(all="ignore"):
-        return could_be_draws(points, logs, np.full(latent.size, value.dtype != "float64"), sure=6)
+        whole = np.full(latent.size, value.dtype != "float64")
+        return could_be_draws(points, logs, whole, sure=_SURE_OF_PRIOR)

@@ -48,9 +48,11 @@ def test_means_for_which_pymc_has_no_formula_or_a_wrong_one(outcome, expected):
 def test_a_formula_is_used_only_if_it_is_right(factor, monkeypatch):
     right = atoms.mean
     monkeypatch.setattr(atoms, "mean", lambda rv: factor * right(rv))
+    audited, check = [], audit.sound_averaging
+    monkeypatch.setattr(audit, "sound_averaging", lambda x, at: audited.append(x) or check(x, at))
     found = bandit(lambda: pm.Weibull("y", 2, pt.exp(pm.Normal("t", 0, 0.01, dims="arm"))))
     assert_allclose(mean_of(found), np.pi**0.5 / 2, rtol=1e-3)
-    assert found._learner.belief.rewards.uses_formulas == (factor == 1)
+    assert audited[-1].uses_formulas == (factor == 1)  # The last to be audited is the one kept.
 
 
 @pytest.mark.parametrize(

@@ -80,22 +80,27 @@ def test_very_many_arms_share_one_range():
 
 
 @pytest.mark.parametrize(
-    "outcome",
+    ("outcome", "simulate"),
     [
-        lambda: pm.StudentT("y", 2.5, mu=t(), sigma=1),
-        lambda: pm.LogNormal("y", t(), 2),
-        lambda: pm.Poisson("y", pm.Gamma("t", 0.5, 0.01, dims="arm")),
+        (
+            lambda: pm.StudentT("y", 2.5, mu=t(), sigma=1),
+            lambda rng, truth: truth + rng.standard_t(2.5, truth.shape),
+        ),
+        (lambda: pm.LogNormal("y", t(), 2), lambda rng, truth: rng.lognormal(truth, 2)),
+        (
+            lambda: pm.Poisson("y", pm.Gamma("t", 0.5, 0.01, dims="arm")),
+            lambda rng, truth: rng.poisson(truth),
+        ),
     ],
     ids=range(3),
 )
-def test_heavy_tails_are_no_surprise(outcome):
-    found = bandit(outcome, reward="t")
-    belief, rng = found._learner.belief, np.random.default_rng(0)
+def test_heavy_tails_are_no_surprise(outcome, simulate):
+    found, rng = bandit(outcome, reward="t"), np.random.default_rng(0)
+    [truths] = found.posterior(3, random_seed=0)["posterior"]["t"].to_numpy()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", arc.SurpriseWarning)
-        for truth in zip(*belief.draw(found._learner.state, 3, rng)):
-            [ys] = belief.rewards.simulate([np.repeat(truth, 40, axis=0)], (), rng)
+        for truth in truths:
             player = found.copy()
-            for turn, y in enumerate(ys):
+            for turn, y in enumerate(simulate(rng, np.tile(truth, (40, 1)))):
                 player.update("abc"[turn % 3], y[turn % 3])
     assert not caught
