@@ -1,1 +1,1 @@
-"""What may be chosen where the arms cannot be listed, and the candidates of a round."""
+"""Describe what may be chosen where the arms cannot be listed, and propose candidates."""

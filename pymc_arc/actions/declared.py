@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence, Sized
 from numbers import Real
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from pymc_arc.actions.axes import axis_of
+from pymc_arc.actions.axes import Declared, axis_of
 from pymc_arc.actions.ranges import Range, Split
 from pymc_arc.actions.space import Space
 from pymc_arc.errors import ModelError, SurpriseWarning, warn
@@ -14,22 +14,19 @@ from pymc_arc.model.arms import Unlisted
 from pymc_arc.model.frames import in_pandas
 from pymc_arc.model.inputs import Input, first_cell
 
+T = TypeVar("T")
+
 
 class DeclaredSpace(Unlisted):
-    def __init__(self, arms: Mapping[Any, Any]) -> None:
-        self._declared = {name: in_pandas(x) for name, x in arms.items()}
-        for name, x in self._declared.items():
-            is_list = isinstance(x, Sized) and np.iterable(x) and not isinstance(x, str | Mapping)
-            if not (is_list or isinstance(x, Range | Split)):
-                raise ModelError(
-                    f"In a space, {name!r} must be a Range, a Split or a list of choices; got "
-                    f"{x!r}. For one value, give a list of it."
-                )
+    """Holds a space as the user wrote it, until it is known how the model reads each input."""
 
-    def examples(self) -> dict[Any, Any]:
+    def __init__(self, arms: Mapping[str, object]) -> None:
+        self._declared = {name: _checked(name, in_pandas(x)) for name, x in arms.items()}
+
+    def examples(self) -> dict[str, Sized]:
         return {name: _example(x) for name, x in self._declared.items()}
 
-    def has_labels(self, name: Any) -> bool:
+    def has_labels(self, name: str) -> bool:
         listed = self._declared[name]
         if isinstance(listed, Range | Split):
             return False
@@ -39,15 +36,34 @@ class DeclaredSpace(Unlisted):
         return Space([axis_of(x, item) for x, item in zip(self._declared.values(), columns)])
 
 
-def _example(declared: Any) -> Any:
+def _checked(name: str, given: object) -> Declared:
+    if isinstance(given, Range | Split):
+        return given
+    is_text_or_dict = isinstance(given, str | Mapping)
+    if isinstance(given, Sized) and np.iterable(given) and not is_text_or_dict:
+        return given
+    raise ModelError(
+        f"In a space, {name!r} must be a Range, a Split or a list of choices; got "
+        f"{given!r}. For one value, give a list of it."
+    )
+
+
+def _example(declared: Declared) -> Sized:
+    """Return a column that shows what kind of value an input takes.
+
+    A split's has as many entries as its bounds suggest, and at least two.
+    """
     if isinstance(declared, Split):
         bounds = [x for x in (declared.lower, declared.upper, [0, 0]) if x is not None]
         return np.zeros((1, max(map(np.size, bounds))))
     return [0.0] if isinstance(declared, Range) else declared
 
 
-def declared_arms(arms: Any) -> Any:
-    """Return a space for a dict that has a Range or a Split, and anything else as it is."""
+def declared_arms(arms: T) -> T | DeclaredSpace:
+    """Return a space for a dict that has a Range or a Split, and anything else as it is.
+
+    It warns of a pair of floats, which may have been meant as a range.
+    """
     if isinstance(arms, Range | Split):
         kind = type(arms).__name__
         raise ModelError(f"A {kind} needs the name of its input: pass {{name: {kind}(...)}}.")

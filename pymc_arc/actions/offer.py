@@ -1,4 +1,7 @@
-"""The candidates of one round in a space."""
+"""Hold the candidates of one round in a space, and match other rows to them.
+
+A *point* is a row as a tuple, and a candidate's *place* is its position among the candidates.
+"""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -14,7 +17,8 @@ class Offer:
     """Some distinct rows of a space, in sorted order. For a round, they are the arms."""
 
     def __init__(self, space: Space, rows: np.ndarray) -> None:
-        self.space, self.rows = space, unique(rows)
+        self.space = space
+        self.rows = unique(rows)  # (candidates, width)
 
     @cached_property
     def _places(self) -> dict[Point, int]:
@@ -28,6 +32,7 @@ class Offer:
         return tuple(self.rows[place].tolist())
 
     def lacks(self, points: Iterable[Point]) -> list[Point]:
+        """Return those of ``points`` that are not candidates."""
         return [x for x in points if x not in self._places]
 
     def nearest(self, rows: np.ndarray) -> np.ndarray:
@@ -35,6 +40,6 @@ class Offer:
         return np.asarray(self._tree.query(self.space.position(rows))[1])
 
     def place(self, point: Point) -> int:
-        """The same for one."""
+        """Return the place of a point, or of the nearest candidate if it is not one itself."""
         found = self._places.get(point)
         return int(self.nearest(np.array([point]))[0]) if found is None else found

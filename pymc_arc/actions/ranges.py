@@ -1,6 +1,6 @@
-"""What users write to say that an input may take any value within bounds.
+"""The classes with which users say that an input may take any value within bounds.
 
-They are checked when a bandit is declared, since only then do they have a name.
+Their fields are checked when a bandit is declared, since only then can a message name the input.
 """
 
 from dataclasses import KW_ONLY, dataclass
