@@ -299,8 +299,10 @@ class Bandit:
         ----------
         n : int
             The number of pulls to split.
-        context, available : optional
-            The context of all these pulls and the arms that may be chosen, as for ``choose``.
+        context : dict or Series, optional
+            Values of the context inputs, which are the same for all these pulls.
+        available : list, array or dict, optional
+            The arms that may be chosen, as for ``choose``.
 
         Returns
         -------
@@ -642,8 +644,10 @@ class Bandit:
 
         Parameters
         ----------
-        context, available : optional
-            The decision's context and the arms that may be chosen, as for ``choose``.
+        context : dict or Series, optional
+            Values of the context inputs, as for ``choose``.
+        available : list, array or dict, optional
+            The arms that may be chosen, as for ``choose``.
 
         Returns
         -------

@@ -62,7 +62,7 @@ def context_for(declare, x):
 
 @cache
 def served(declare, policy):
-    """A bandit with a history, pending pulls and remembered masks."""
+    """Return a bandit with a history, pending pulls and remembered masks."""
     player = bandit(declare, policy=POLICIES[policy], horizon=80)
     for turn in range(16):
         decision = player.choose(

@@ -99,7 +99,7 @@ def test_tuples_are_labels():
 
 
 def with_data(labels, dim="arm"):
-    """Three arms that are well known, under a prior that reads pm.Data."""
+    """Return a model whose prior reads pm.Data, and a bandit that knows its three arms well."""
     with pm.Model(coords={dim: labels}) as model:
         mu = pm.Normal("mu", pm.Data("guess", [0, 0, 0], dims=dim), pm.Data("sd", 10.0), dims=dim)
         pm.Normal("y", mu, 1, dims=dim)
