@@ -15,12 +15,11 @@ from pymc_arc.checks import means
 from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.model.observations import OFF_TABLE, Rows, distinct
 from pymc_arc.model.support import Where
+from pymc_arc.model.values import MOST_LISTED
 from pymc_arc.records.events import ARM, CELLS, NONE, PLACE, UNREAD, WEIGHT, Events
 from pymc_arc.records.form import Form
 from pymc_arc.records.intake import Intake
 from pymc_arc.records.reading import in_record
-
-_MOST_NAMED = 12  # The most arms that a warning lists, so that it stays readable.
 
 
 class Vetter(NamedTuple):
@@ -133,7 +132,7 @@ def warn_of_unread(events: Events, intake: Intake, first: int = 0, decisions: in
     unread = np.count_nonzero((events.rows[:, PLACE] == UNREAD) & (events.rows[:, WEIGHT] > 0))
     if moved := intake.reader.moved(events):
         warn(
-            f"The arms {moved[:_MOST_NAMED]} have other inputs here than in the stored history. "
+            f"The arms {moved[:MOST_LISTED]} have other inputs here than in the stored history. "
             "Their rows are learnt at the inputs that they had, and are not counted as those arms' "
             "pulls.",
             SurpriseWarning,
