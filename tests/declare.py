@@ -10,6 +10,7 @@ from pymc_arc.beliefs.reward_dynamics import Separate
 from pymc_arc.graphs.kernel import as_graph
 from pymc_arc.graphs.program import evaluate
 from pymc_arc.policies import premium
+from pymc_arc.policies.curvature import Smoothing
 
 
 def bandit(declare, count=3, **options):
@@ -40,7 +41,7 @@ def logistic():
 
 
 def overdispersed():
-    """It takes the general moment route."""
+    """Declare counts that take the general moment route."""
     mean = pm.math.exp(pm.Normal("a", 0, 0.5, dims="arm"))
     pm.NegativeBinomial("y", mu=mean, alpha=pm.LogNormal("alpha", 1.5, 0.2), dims="arm")
 
@@ -72,20 +73,18 @@ def _built(declare):
 
 
 def fresh(declare, random_seed=None):
-    """A new copy of a bandit with default arguments, built once."""
+    """Return a new copy of a bandit with default arguments, which is built only once."""
     return _built(declare).copy(random_seed)
 
 
 def learning(arms, smooth_max=arc.shannon, auto=True, few=True):
-    """ARC's L for some reward dynamics, at an arbitrary temperature."""
+    """Return ARC's L for some reward dynamics, at an arbitrary width of the smooth maximum."""
     graphs = type(arms)(*map(as_graph, arms[:3]), *arms[3:])
-    given = (
-        as_graph(np.ones((1, len(arms.mean)), bool)),
-        premium.Smoothing(smooth_max, auto, as_graph(0.4)),
-    )
+    available = as_graph(np.ones((1, len(arms.mean)), bool))
+    smoothing = Smoothing(smooth_max, per_arm=auto, width=as_graph(0.4))
     if isinstance(arms, Separate):
-        return evaluate(premium.separate(graphs, *given, None).gain)[0]
-    return evaluate(premium.coupled(graphs, *given, None, None, few).gain)[0]
+        return evaluate(premium.separate(graphs, available, smoothing).L)[0]
+    return evaluate(premium.coupled(graphs, available, smoothing, few_rows=few).L)[0]
 
 
 def play(player, rounds, rates=(0.2, 0.5, 0.7), seed=0):

@@ -1,4 +1,4 @@
-"""The greedy choice, mixed with a uniform one."""
+"""The ε-greedy policy, which mixes the greedy choice with a uniform one."""
 
 from dataclasses import dataclass
 
@@ -12,12 +12,19 @@ from pymc_arc.policies.strategy import Stationary
 
 @dataclass(frozen=True)
 class EpsilonGreedy(Stationary):
-    """With probability ``epsilon`` choose any arm; otherwise the highest expected reward.
+    """Choose the arm with the highest expected reward, except for a share of random choices.
+
+    Parameters
+    ----------
+    epsilon : float
+        The probability, from 0 to 1, of choosing uniformly among all the available arms.
 
     Examples
     --------
-    >>> player = arc.Bandit(model, "arm", outcome="y", policy=arc.EpsilonGreedy(0.05))
-    >>> decision = player.choose()
+    >>> player = arc.Bandit(model, "arm", outcome="y", policy=arc.EpsilonGreedy(0.3))
+    >>> player.update("a", 1)
+    >>> player.scores()["probability"].round(2).tolist()
+    [0.8, 0.1, 0.1]
     """
 
     epsilon: float

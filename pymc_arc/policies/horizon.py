@@ -1,32 +1,40 @@
-"""The weight W, as a graph: in how many later rounds what a pull teaches can be used."""
+"""The weight of the future, W, as a graph: how many later rounds profit from a pull."""
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.graphs.program import number
 from pymc_arc.graphs.types import Graph, Tensor
+from pymc_arc.policies.tolerances import TINY
 
-# With no horizon, the rounds left after t pulls are taken to be a + b √t + c t. To be generous at
-# first keeps the best arm from being given up, and to stay so would cost much in a long run. These
-# were chosen on the problems of examples/problems.py.
-_A, _B, _C = 50, 45, 0.25
+# With no horizon, the rounds left after t pulls are guessed as 50 + 45 √t + t / 4. To be generous
+# at first keeps the best arm from being given up, and to stay so would cost much in a long run.
+# The numbers were chosen by regret on the problems of examples/problems.py.
+_AT_FIRST = 50
+_PER_ROOT_PULL = 45
+_PER_PULL = 0.25
+_JUST_UNDER_ONE = np.float64(1 - 1e-16)  # The largest float below 1.
 
 
 def future_weight(horizon: Tensor, played: Tensor, discount: Tensor, survival: Tensor) -> Tensor:
-    """Return the sum of (β ρ)^s over the rounds s = 1, 2, ... that are left after this one.
+    """Return W, which has the shape of ``survival``.
 
-    β is the discount, and ρ the share of what is learnt that survives a round of drift. No
-    horizon is an infinite one, and no discount is 1.
+        W = r + r² + ... + rⁿ = r (1 - rⁿ) / (1 - r),    r = β × survival
+
+    n is the number of rounds left after this one, β is the discount, and ``survival`` is the share
+    of what is learnt that outlasts a round of drift. No horizon is given as infinity, and no
+    discount as 1. With neither, or past the horizon, n is guessed and β is 1.
     """
-    guessed = pt.switch(pt.isinf(horizon), pt.eq(discount, 1), played >= horizon)
-    left = pt.switch(guessed, _A + _B * pt.sqrt(played) + _C * played, horizon - played - 1)
-    rate = pt.switch(guessed, 1.0, discount) * survival
-    below = pt.clip(rate, np.float64(1e-300), np.float64(1 - 1e-16))
-    return pt.switch(rate < 1, -rate * pt.expm1(left * pt.log(below)) / (1 - below), left)
+    is_guessed = pt.switch(pt.isinf(horizon), pt.eq(discount, 1), played >= horizon)
+    guess = _AT_FIRST + _PER_ROOT_PULL * pt.sqrt(played) + _PER_PULL * played
+    n = pt.switch(is_guessed, guess, horizon - played - 1)
+    r = pt.switch(is_guessed, 1.0, discount) * survival
+    r_inside = pt.clip(r, np.float64(TINY), _JUST_UNDER_ONE)  # Both branches are evaluated.
+    return pt.switch(r < 1, -r * pt.expm1(n * pt.log(r_inside)) / (1 - r_inside), n)
 
 
 def weight_graph() -> Graph:
-    """From the survival, the horizon, the pulls played and the discount, to W."""
-    given, (horizon, played, discount) = zip(*(number("float64") for _ in range(3)))
+    """Return the graph from (survival, horizon, played, discount) to the largest W."""
     survival = pt.dvector()
-    return [survival, *given], [future_weight(horizon, played, discount, survival.max())]
+    symbols, (horizon, played, discount) = zip(*(number("float64") for _ in range(3)))
+    return [survival, *symbols], [future_weight(horizon, played, discount, survival.max())]

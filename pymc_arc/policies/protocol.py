@@ -1,15 +1,15 @@
-"""What a policy provides, and what it may look at."""
+"""What a policy must provide, and the ``View`` of a decision that it is given."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_arc.beliefs.knowledge import Knowledge
 from pymc_arc.beliefs.reward_dynamics import RewardDynamics
-from pymc_arc.model.observations import Rows, alone
+from pymc_arc.model.observations import Context, Rows, alone
 from pymc_arc.model.values import whole_number
 from pymc_arc.policies.backlog import Backlog, Mask
 from pymc_arc.policies.pace import Pace
@@ -17,11 +17,11 @@ from pymc_arc.policies.restraint import Restraint
 
 
 class Experience(Protocol):
-    """What a bandit has learnt, and how far it has come."""
+    """What a bandit has learnt, and how far it has come. The engine's ``Learner`` is one."""
 
-    knowledge: Knowledge
-    horizon: int | None
-    seed: int
+    knowledge: Knowledge  # The posterior, with its drift and its doubt.
+    horizon: int | None  # The number of pulls in all, if that is known.
+    seed: int  # For the random numbers of estimates.
     has_means: bool  # Whether every expected reward is known to be finite.
     paces: bool  # Whether budgets are to last for the horizon.
 
@@ -30,15 +30,15 @@ class Experience(Protocol):
         """The number of pulls learnt."""
 
     def recent_contexts(self, count: int) -> np.ndarray:
-        """Return at most so many of the latest contexts, the oldest first."""
+        """Return at most ``count`` of the latest contexts, the oldest first."""
 
     def recent_inputs(self, count: int) -> np.ndarray:
-        """Return the inputs of at most so many of the latest pulls, as rows of the arm table."""
+        """Return the inputs of at most ``count`` of the latest pulls, as rows of the arm table."""
 
     def short_past(self) -> Rows | None:
         """Return the whole history, if guardrails need it and it is short."""
 
-    def spent(self) -> Any:
+    def spent(self) -> np.ndarray | float:
         """Return what the pulls learnt have used of each budget."""
 
     def require_means(self) -> None:
@@ -53,16 +53,22 @@ class View:
     mean, sd : ndarray
         The posterior mean and sd of each arm's expected reward, at the decision's context.
     available : ndarray of bool
-        Those that guardrails and budgets rule out are not available.
+        Whether each arm may be pulled. One that guardrails or budgets rule out may not.
     round : int
         The number of this pull, from 1. Pending decisions count.
     horizon : int or None
+        The number of pulls that the bandit is to make in all, if that is known.
     """
 
-    restraint: Restraint | None = None
+    restraint: Restraint | None = None  # Set by `restrained`, if there are guardrails or budgets.
 
-    def __init__(self, experience: Experience, backlog: Backlog, context: Any, mask: Mask) -> None:
-        self.experience, self.backlog, self.context, self.mask = experience, backlog, context, mask
+    def __init__(
+        self, experience: Experience, backlog: Backlog, context: Context, mask: Mask
+    ) -> None:
+        self.experience = experience
+        self.backlog = backlog
+        self.context = context  # With an axis of simulated runs, a RunContexts stands in for it.
+        self.mask = mask
         self.played = experience.played + backlog.count
 
     @property
@@ -87,7 +93,7 @@ class View:
         return self.experience.horizon
 
     def draws(self, n: int) -> np.ndarray:
-        """``n`` joint posterior draws of the expected rewards, as (n, arms)."""
+        """Return ``n`` joint posterior draws of the expected rewards, as (n, arms)."""
         return _read_only(self.rewards(whole_number(n, "n"), self.noise))
 
     # The rest is for the built-in policies. In a simulation, arrays may have an axis of runs.
@@ -98,31 +104,35 @@ class View:
 
     @property
     def allowed(self) -> np.ndarray:
+        """The flags of ``available``, without the cost of a read-only copy."""
         return self.backlog.every if self.mask is None else self.mask
 
-    def restrained(self, restraint: Restraint | None = None) -> "View":
-        """Take out the arms that guardrails and budgets rule out, if there are any. Returns self.
+    def restrained(self, restraint: Restraint | None = None) -> Self:
+        """Take the arms that any guardrails and budgets rule out of this view, and return it.
 
         If that leaves none, the mask stays as it was, so that scores can still be shown.
         """
         if self.experience.knowledge.belief.gauge is not None:
-            given = self.experience, self.backlog, self.context, self.mask
-            self.restraint = restraint = restraint or Restraint.of(*given)
-            self.mask = restraint.allowed if restraint.allowed.any() else self.mask
+            if restraint is None:
+                restraint = Restraint.of(self.experience, self.backlog, self.context, self.mask)
+            self.restraint = restraint
+            if restraint.allowed.any():
+                self.mask = restraint.allowed
         return self
 
-    def for_a_pull(self) -> "View":
-        """Return the same restrained, or raise ``NoArmError``."""
+    def for_a_pull(self) -> Self:
+        """Restrain this view and return it, or raise ``NoArmError`` if no arm is left."""
         if (restraint := self.restrained().restraint) is not None:
             restraint.require_arm()
         return self
 
     @property
     def pace(self) -> Pace | None:
+        """The rates of use that the choice must keep to, if budgets are to last for the horizon."""
         return None if self.restraint is None else self.restraint.pace
 
     def paced(self, probability: np.ndarray) -> np.ndarray:
-        """Return probabilities that no scores are behind, moved as far as any budgets need."""
+        """Return a policy's probabilities, moved to cheaper arms as far as any budgets need."""
         return probability if self.pace is None else self.pace.kept(probability)
 
     @cached_property
@@ -133,21 +143,26 @@ class View:
 
     @cached_property
     def noise(self) -> np.random.Generator:
-        """Random numbers for estimates. They are new for each decision, and fixed until it is
-        made, so that ``scores`` shows the very numbers that ``choose`` then uses.
+        """The generator for a policy's estimates.
+
+        It is seeded anew for each decision, and alike until that is made, so that ``scores`` shows
+        the very numbers that ``choose`` then uses.
         """
         return np.random.default_rng([self.experience.seed, self.round, self.backlog.issued])
 
     def rewards(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return joint posterior draws of the expected rewards, along the first axis."""
         summaries = self.knowledge.belief.summaries
         return summaries.reward_draws(self.knowledge.state, self.context, count, rng)
 
     def after(self, count: int, pulls: np.ndarray) -> "View":
-        """Return the view after ``count`` more such decisions, so many of them for each arm."""
+        """Return the view after ``count`` more pulls are pending here: ``pulls`` of each arm."""
         later = View(
             self.experience, self.backlog.after(count, pulls, self.context), self.context, self.mask
         )
-        if "dynamics" in vars(self):
+        if "dynamics" in vars(
+            self
+        ):  # Pending pulls do not change it, so it need not be made again.
             later.dynamics = self.dynamics
         return later.restrained(self.restraint.after(pulls)) if self.restraint else later
 
@@ -159,7 +174,7 @@ def _read_only(values: np.ndarray) -> np.ndarray:
 
 
 class Policy(ABC):
-    """A rule for choosing. Subclass it, and write ``probabilities``.
+    """The base class of a rule for choosing an arm. Subclass it, and write ``probabilities``.
 
     A policy should hold settings but no state: bandits may share one, and may ask it about
     decisions that they do not make.
@@ -176,7 +191,17 @@ class Policy(ABC):
 
     @abstractmethod
     def probabilities(self, view: View) -> ArrayLike:
-        """The chance of choosing each arm. They must add up to 1.
+        """Return the chance of choosing each arm.
 
-        What is given to unavailable arms goes to the others, in proportion.
+        Parameters
+        ----------
+        view : View
+            The decision to be made. It has the ``mean``, the ``sd`` and ``draws(n)`` of the arms'
+            expected rewards, the flags ``available``, the ``round`` and the ``horizon``.
+
+        Returns
+        -------
+        array_like
+            One probability for each arm, in order. They must add up to 1. What is given to arms
+            that are not available goes to the others, in proportion.
         """

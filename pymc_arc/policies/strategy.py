@@ -1,8 +1,13 @@
-"""All that bandits and studies ask of a policy, derived from its ``probabilities``."""
+"""The full interface that bandits and studies use, derived from a policy's ``probabilities``.
+
+A ``Policy`` is what a user writes, and has just that one method. A ``Strategy`` is a policy that
+can also choose, score and allocate. The built-in policies are strategies, and ``strategy`` wraps
+any other policy as one.
+"""
 
 from abc import abstractmethod
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,16 +15,31 @@ from pymc_arc.beliefs.protocol import Belief
 from pymc_arc.policies.choice import pick
 from pymc_arc.policies.protocol import Policy, View
 
-_STEPS_PER_ARM, _FEWEST_STEPS, _MOST_STEPS = 60, 240, 3000  # Of an allocation.
-_REPEATS = 8  # So many answers of a stationary policy average out its own draws.
+# An allocation is made by this many decisions for each arm, within the two bounds. More of them
+# give finer shares and take longer. They are round numbers.
+_STEPS_PER_ARM = 60
+FEWEST_STEPS = 240
+_MOST_STEPS = 3000
+_REPEATS = 8  # A stationary policy's allocation averages this many answers, to lessen their noise.
+_SUM_TOLERANCE = 1e-6  # A user's probabilities may miss 1 by this much, as float32 ones do.
 
-
-# An arm, the probability with which it was chosen, and the pull's information if it was measured.
-Choice: TypeAlias = tuple[int, float, np.ndarray | None]
+# An arm's position, the probability with which it was chosen, and the information that the pull is
+# expected to bring, if that was measured.
+ChosenArm: TypeAlias = tuple[int, float, np.ndarray | None]
 
 
 class Scores(NamedTuple):
-    """By arm. With a frame of contexts, each has a row for every context."""
+    """A policy's numbers for each arm. With a frame of contexts, each has a row for every context.
+
+    Attributes
+    ----------
+    expected_reward : ndarray
+        The posterior mean of the reward, f.
+    premium : ndarray
+        What the policy adds to f to make its score.
+    probability : ndarray
+        The chance that the policy chooses the arm.
+    """
 
     expected_reward: np.ndarray
     premium: np.ndarray
@@ -27,19 +47,20 @@ class Scores(NamedTuple):
 
 
 class Strategy(Policy):
-    """The base of the built-in policies. One overrides a method where it has more to say."""
+    """The base of the built-in policies. Each overrides a method where it can do better."""
 
     @property
     def names_best(self) -> bool:
-        """Whether it plays to name the best arm, whatever is earned on the way."""
+        """Whether the policy plays to name the best arm, whatever is earned on the way."""
         return False
 
     @abstractmethod
     def probabilities(self, view: View) -> np.ndarray: ...
 
     def admit(self, belief: Belief) -> float:
-        """Refuse a belief that is too large to decide on. Return the chance to be given to its
-        prior being too sure of itself.
+        """Refuse a belief that the policy cannot decide on, and return the policy's doubt.
+
+        The doubt is the chance that it gives to the prior being too sure of itself.
         """
         belief.require_room()
         return 0.0
@@ -48,31 +69,36 @@ class Strategy(Policy):
         mean = view.dynamics.mean
         return Scores(mean, np.zeros(mean.shape), self.probabilities(view))
 
-    def choose(self, view: View, rng: np.random.Generator) -> Choice:
+    def choose(self, view: View, rng: np.random.Generator) -> ChosenArm:
+        """Draw the arm of a bandit's decision."""
         probability = self.probabilities(view)
-        return (arm := pick(view, probability, rng)), probability.item(arm), None
+        arm = pick(view, probability, rng)
+        assert isinstance(arm, int)
+        return arm, probability.item(arm), None
 
-    def play(self, view: View, rng: np.random.Generator) -> Any:
-        """Return just the arm, or one for each run of a simulation."""
+    def play(self, view: View, rng: np.random.Generator) -> int | np.ndarray:
+        """Draw an arm in a simulation, which needs no probability. With runs, draw one for each."""
         return pick(view, self.probabilities(view), rng)
 
     def allocation(self, view: View, count: int) -> np.ndarray:
-        """Split many pulls, by a few hundred decisions that each stand for several.
+        """Return each arm's share of the next ``count`` pulls, if no outcome comes back meanwhile.
 
-        The steps grow, since the first pulls of an arm teach the most.
+        The pulls are split in steps. Each is one decision that stands for several, with the pulls
+        of the earlier steps pending. The steps grow, since the first pulls of an arm teach the
+        most.
         """
-        pulls = self.probabilities(view)
-        steps = min(count, int(np.clip(_STEPS_PER_ARM * len(pulls), _FEWEST_STEPS, _MOST_STEPS)))
+        first = self.probabilities(view)
+        steps = min(count, int(np.clip(_STEPS_PER_ARM * len(first), FEWEST_STEPS, _MOST_STEPS)))
         edges = np.arange(steps + 1) + np.rint((count - steps) * np.linspace(0, 1, steps + 1) ** 2)
-        pulls = pulls * edges[1]
+        pulls = first * edges[1]
         for start, stop in pairwise(edges[1:]):
-            # A step's round is taken at random, lest it keep time with a policy's cycle.
+            # A step's round is taken at random, so that it cannot keep time with a policy's cycle.
             typical = int(start + (stop - start) * view.noise.random())
             pulls = pulls + (stop - start) * self.probabilities(view.after(typical, pulls))
         return pulls / pulls.sum()
 
     def affordable_allocation(self, view: View, count: int) -> np.ndarray:
-        """Return the same within any budgets, or raise ``NoArmError``."""
+        """Return an allocation that any budgets can pay for, or raise ``NoArmError``."""
         if view.restraint is None:
             return self.allocation(view, count)
         view.restraint.require_arm()
@@ -83,13 +109,13 @@ class Stationary(Strategy):
     """A policy that looks at the posterior, and not at the round or at what is pending."""
 
     def allocation(self, view: View, count: int) -> np.ndarray:
-        if view.pace is not None:  # What is pending then moves it after all.
+        if view.pace is not None:  # Pending pulls use up the budgets, so they count after all.
             return super().allocation(view, count)
         return np.mean([self.probabilities(view) for _ in range(min(count, _REPEATS))], axis=0)
 
 
 class UsersPolicy(Strategy):
-    """Asks a user's policy, and checks its answer."""
+    """A user's own policy as a strategy. Its answers are checked, masked and kept to budgets."""
 
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
@@ -103,33 +129,40 @@ class UsersPolicy(Strategy):
         return policy.admit(belief) if isinstance(policy, Strategy) else super().admit(belief)
 
     def probabilities(self, view: View) -> np.ndarray:
-        name, available = f"{type(self._policy).__name__}.probabilities", view.available
-        found = np.asarray(self._policy.probabilities(view))
-        if found.shape != available.shape or found.dtype.kind not in "biuf":
+        name = f"{type(self._policy).__name__}.probabilities"
+        available = view.available
+        answer = np.asarray(self._policy.probabilities(view))
+        if answer.shape != available.shape or answer.dtype.kind not in "biuf":
             raise ValueError(
                 f"{name} must return one number for each of {len(available)} arms, not "
-                f"{found.dtype} of shape {found.shape}."
+                f"{answer.dtype} of shape {answer.shape}."
             )
-        if not ((found >= 0).all() and abs(found.sum() - 1) <= 1e-6):
+        if not ((answer >= 0).all() and abs(answer.sum() - 1) <= _SUM_TOLERANCE):
             raise ValueError(
-                f"{name} must return probabilities that add up to 1; the least is {found.min()}, "
-                f"and the sum {found.sum()}."
+                f"{name} must return probabilities that add up to 1; the least is {answer.min()}, "
+                f"and the sum {answer.sum()}."
             )
-        if not (found := found.astype(float) * available).any():
-            advice = " Guardrails and budgets take arms out of `view.available`; choose from those."
-            raise ValueError(
-                f"{name} gave every available arm a probability of 0."
-                + advice * bool(view.restraint)
-            )
-        return view.paced(found / found.sum())
+        weights = answer.astype(float) * available
+        if not weights.any():
+            message = f"{name} gave every available arm a probability of 0."
+            if view.restraint is not None:
+                message += (
+                    " Guardrails and budgets take arms out of `view.available`; choose from those."
+                )
+            raise ValueError(message)
+        return view.paced(weights / weights.sum())
 
 
-def strategy(policy: Any) -> Strategy:
-    """Return any policy in the form that bandits use."""
+def strategy(policy: object) -> Strategy:
+    """Return any policy as a ``Strategy``.
+
+    A subclass of a built-in policy that overrides ``probabilities`` is wrapped too, as the methods
+    that it inherits would not all call the override.
+    """
     if not isinstance(policy, Policy):
         raise ValueError(
             f"A policy must be an instance such as ARC(), or of your own Policy; got {policy!r}."
         )
-    author = next(x for x in type(policy).__mro__ if "probabilities" in vars(x))
-    is_ours = author.__module__.startswith(f"{__package__}.")
-    return policy if is_ours and isinstance(policy, Strategy) else UsersPolicy(policy)
+    defining_class = next(x for x in type(policy).__mro__ if "probabilities" in vars(x))
+    is_built_in = defining_class.__module__.startswith(f"{__package__}.")
+    return policy if is_built_in and isinstance(policy, Strategy) else UsersPolicy(policy)

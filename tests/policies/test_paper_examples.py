@@ -8,33 +8,33 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_arc as arc
-from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.program import evaluate
 from pymc_arc.policies import premium
 from tests.declare import bandit
 
-HEAT = 0.8
-PAPER = arc.ARC(temperature=HEAT, discount=0.5)  # The weight on L is then 1.
+LAMBDA = 0.8
+PAPER = arc.ARC(temperature=LAMBDA, discount=0.5)  # The weight on L is then 1.
 M, SD = np.array([0.3, -0.2, 0.1]), np.array([1.0, 0.5, 1.5])
 C = np.array([[1.0, 1.0, 0.0], [0.0, 1.0, 1.0], [1.0, 0.0, -2.0]])
 
 
 def assert_learning_function(found, expected):
-    """Both the fast form that decides, and the definition by differentiation."""
+    """Check both the short form that decides, and the definition by differentiation."""
     assert_allclose(found.scores()["premium"], expected, rtol=1e-8, atol=1e-14)
     graphs, values = found.dynamics, found.evaluate_dynamics()
-    general = premium.general(graphs, pt.constant(HEAT), arc.shannon)
-    [definition] = Program([graphs.m, graphs.d], [general])(values.m, values.d)
+    general = premium.general(graphs, pt.constant(LAMBDA), arc.shannon)
+    [definition] = evaluate(general, given={graphs.m: values.m, graphs.d: values.d})
     assert_allclose(definition, expected, rtol=1e-8, atol=1e-12)
 
 
 def additional_information(f, slope, precision):
-    nu, d = special.softmax(f / HEAT), SD**2
-    return (nu * (1 - nu) * slope**2 * d**2 * precision / (1 + d * precision)).sum(1) / (2 * HEAT)
+    nu, d = special.softmax(f / LAMBDA), SD**2
+    return (nu * (1 - nu) * slope**2 * d**2 * precision / (1 + d * precision)).sum(1) / (2 * LAMBDA)
 
 
 def linear(f, slope, rows, d, noise):
-    nu, moves = special.softmax(f / HEAT), rows @ d @ rows.T * slope
-    return (moves**2 @ nu - (moves @ nu) ** 2) / (np.diag(rows @ d @ rows.T) + noise) / (2 * HEAT)
+    nu, moves = special.softmax(f / LAMBDA), rows @ d @ rows.T * slope
+    return (moves**2 @ nu - (moves @ nu) ** 2) / (np.diag(rows @ d @ rows.T) + noise) / (2 * LAMBDA)
 
 
 def theta():
@@ -113,9 +113,9 @@ def test_semi_bandit():
         reward=lambda y, member: (y * member).sum(axis=1) / member.sum(axis=1),
         policy=PAPER,
     )
-    nu, slopes = special.softmax(members @ M / 2 / HEAT), members / 2
+    nu, slopes = special.softmax(members @ M / 2 / LAMBDA), members / 2
     curvature = np.diag(slopes.T @ (np.diag(nu) - np.outer(nu, nu)) @ slopes)
-    assert_learning_function(found, members @ (curvature * SD**4 / (1 + SD**2)) / (2 * HEAT))
+    assert_learning_function(found, members @ (curvature * SD**4 / (1 + SD**2)) / (2 * LAMBDA))
 
 
 def test_non_diagonal_noise():
@@ -127,10 +127,10 @@ def test_non_diagonal_noise():
     found = bandit(declare, arms={"c": rows}, reward=lambda y: y[:, 0] + y[:, 1], policy=PAPER)
     d, slopes = np.diag(SD**2), rows.sum(axis=1)
     steps = [d @ c.T @ np.linalg.solve(c @ d @ c.T + noise, c @ d) for c in rows]
-    nu = special.softmax(slopes @ M / HEAT)
+    nu = special.softmax(slopes @ M / LAMBDA)
     curvature = slopes.T @ (np.diag(nu) - np.outer(nu, nu)) @ slopes
     assert_allclose(found.evaluate_dynamics().sigma_sigma_t, steps)
-    assert_learning_function(found, [(curvature * x).sum() / (2 * HEAT) for x in steps])
+    assert_learning_function(found, [(curvature * x).sum() / (2 * LAMBDA) for x in steps])
 
 
 def test_noise_shared_between_revealed_arms():

@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter
+from functools import cache
 
 import numpy as np
 import pymc as pm
@@ -14,11 +15,11 @@ from scipy import special, stats
 
 import pymc_arc as arc
 from pymc_arc.beliefs.reward_dynamics import Coupled, Separate
-from pymc_arc.graphs.program import Program
+from pymc_arc.graphs.program import Program, evaluate
 from pymc_arc.policies import premium
+from pymc_arc.policies.information_directed import fill_best_mixture
 from pymc_arc.policies.smooth_max import derivatives
-from pymc_arc.policies.strategy import strategy
-from tests.declare import ROUTES, bandit, clicks, fresh, gaussian, learning, play, shared
+from tests.declare import ROUTES, bandit, clicks, gaussian, learning, play, shared
 
 OPEN = 50 + 45 * 5**0.5 + 5 / 4  # W after five pulls, with no horizon.
 POLICIES = [
@@ -36,11 +37,13 @@ POLICIES = [
 ]
 
 
+@cache
+def declared(declare, policy, horizon):
+    return bandit(declare, policy=policy, horizon=horizon)
+
+
 def with_policy(declare, policy, horizon=None, random_seed=None):
-    player = fresh(declare, random_seed)
-    player._policy, player._live.policy, player._learner.horizon = policy, strategy(policy), horizon
-    player._learner.prepared_for(player._live.policy)
-    return player
+    return declared(declare, policy, horizon).copy(random_seed)
 
 
 def informed(declare, policy, horizon=None):
@@ -135,7 +138,8 @@ def test_another_smooth_maximum_meets_the_definition(declare):
     player = informed(declare, arc.ARC(temperature=0.4, discount=0.5, smooth_max=arc.two_scale))
     graphs, values = player.dynamics, player.evaluate_dynamics()
     general = premium.general(graphs, pt.constant(0.4), arc.two_scale)
-    assert_allclose(player.scores()["premium"], Program(graphs[:2], [general])(*values[:2])[0])
+    [expected] = evaluate(general, given={graphs.m: values.m, graphs.d: values.d})
+    assert_allclose(player.scores()["premium"], expected)
 
 
 @pytest.mark.parametrize("smooth_max", [arc.shannon, arc.two_scale])
@@ -224,11 +228,9 @@ def test_the_knowledge_gradient_by_quadrature(declare):
 
 
 def test_information_directed_sampling_finds_the_best_mixture():
-    from pymc_arc.policies.information_directed import _mix
-
     rng = np.random.default_rng(0)
     regret, gain, found = rng.random((50, 4)), rng.random((50, 4)) ** 3, np.zeros((50, 4))
-    _mix(regret, gain, found)
+    fill_best_mixture(regret, gain, found)
     grid = np.array([x for x in itertools.product(range(31), repeat=4) if sum(x) == 30]) / 30
     searched = ((regret @ grid.T) ** 2 / (gain @ grid.T)).min(axis=1)
     assert (
