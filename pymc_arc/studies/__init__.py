@@ -1,1 +1,5 @@
-"""Questions about a bandit that leave it unchanged: simulation, replay, comparison, plots."""
+"""Studies: questions about a bandit that leave it unchanged.
+
+They are simulation, planned experiments, replay of a log, comparison of posteriors, plots and the
+report.
+"""

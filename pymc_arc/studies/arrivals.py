@@ -1,7 +1,7 @@
-"""The contexts that simulated runs meet."""
+"""Draw the contexts that simulated runs meet, from the ``contexts`` that the user gives."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,22 +12,37 @@ from pymc_arc.model.observations import Context, Population
 from pymc_arc.records.contexts import ContextReader
 from pymc_arc.records.population import population_of
 
-_SHARES = {"share", "shares", "weight", "weights"}
-_SAMPLED = 256  # So many contexts from a function stand for its population.
+# A table of contexts, one fixed context, or a function that draws one.
+ContextSource: TypeAlias = (
+    pd.DataFrame | Mapping[str, object] | Callable[[np.random.Generator], object] | None
+)
+
+_WEIGHT_NAMES = {
+    "share",
+    "shares",
+    "weight",
+    "weights",
+}  # Such a column is likely meant as weights.
+# This many contexts from a function stand for its population. It is a round number that trades the
+# noise of a recommendation against its time.
+_POPULATION_DRAWS = 256
 
 
 class Arrivals:
-    """They are rows of a table, or come from a function of a generator."""
+    """The source of a study's contexts: the rows of a table, or a function of a generator."""
 
-    def __init__(self, reader: ContextReader, given: Any) -> None:
-        self._reader, given = reader, in_pandas(given)
-        self._draw: Callable[[np.random.Generator], Any] | None = given if callable(given) else None
+    def __init__(self, reader: ContextReader, source: ContextSource) -> None:
+        given = in_pandas(source)
+        self._reader = reader
+        self._draw = given if callable(given) else None
         self._table = [] if self._draw else self._read(given)
         self._population = population_of(reader, self._table) if self._table else None
 
-    def _read(self, given: Any) -> list[Context]:
+    def _read(self, given: object) -> list[Context]:
+        """Return the rows of a table as contexts. One fixed context is a table of one row."""
         reader = self._reader
         if isinstance(given, Mapping):
+            # A mapping is a table if some value has more axes than its input does.
             shapes = {x.name: x.shape for x in reader.problem.layout.context} | reader.guard.shapes
             by_row = any(np.ndim(x) > len(shapes.get(k, np.shape(x))) for k, x in given.items())
             given = as_frame(given) if by_row else given
@@ -37,10 +52,8 @@ class Arrivals:
             return [reader.one(given)]
         if not len(given):
             raise ValueError("`contexts` has no rows.")
-        for name in (
-            _SHARES
-            & set(given.columns) - reader.problem.source.data.keys() - reader.guard.shapes.keys()
-        ):
+        unused = set(given.columns) - reader.problem.source.data.keys() - reader.guard.shapes.keys()
+        for name in _WEIGHT_NAMES & unused:
             warn(
                 f"Each row of `contexts` is drawn equally often, so its column {name!r} is left "
                 "out. To weight the rows, repeat them.",
@@ -49,7 +62,7 @@ class Arrivals:
         return reader.for_each(len(given), given)
 
     def by_round(self, rounds: int, rng: np.random.Generator) -> list[Context]:
-        """A table with a row for each round is played in order."""
+        """Return a context for each round. A table with a row for each is played in order."""
         table = self._table
         if self._draw:
             return [self._reader.one(self._draw(rng)) for _ in range(rounds)]
@@ -58,7 +71,7 @@ class Arrivals:
         return [table[i] for i in rng.integers(len(table), size=rounds)]
 
     def in_a_batch(self, count: int, rng: np.random.Generator) -> list[tuple[Context, int]]:
-        """Return the distinct contexts of so many pulls, each with how many it has."""
+        """Return the distinct contexts of ``count`` pulls, each with its number of pulls."""
         if self._population is None:
             contexts, shares = population_of(self._reader, self.by_round(count, rng))
             counts = np.rint(count * shares).astype(int)
@@ -68,4 +81,7 @@ class Arrivals:
         return [(contexts[i], int(counts[i])) for i in np.flatnonzero(counts)]
 
     def population(self, rng: np.random.Generator) -> Population:
-        return self._population or population_of(self._reader, self.by_round(_SAMPLED, rng))
+        """Return the distinct contexts with their shares; for a function, those of a sample."""
+        return self._population or population_of(
+            self._reader, self.by_round(_POPULATION_DRAWS, rng)
+        )

@@ -1,9 +1,10 @@
-"""Hold a bandit's posterior against a reference fit."""
+"""Compare a bandit's posterior with a reference fit, parameter by parameter."""
 
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_arc.bandit import Bandit, detach
 from pymc_arc.beliefs.sampling.nuts import sample_posterior
@@ -11,11 +12,21 @@ from pymc_arc.engine.writing import writable_fit
 from pymc_arc.model.fits import label_order, posterior_of
 from pymc_arc.model.values import generator
 
-DRAWS = 4000
+DRAWS = 4000  # For each posterior. As many independent draws fix a mean to about 0.016 sds.
 
 
-def reference_fit(bandit: Bandit, reference: Any, random_seed: Any) -> Any:
-    """A fit from a bandit, a fit as it is, or by default NUTS on the bandit's own history."""
+class InferenceResult(Protocol):
+    """What ``pm.sample`` returns: an InferenceData under PyMC 5, and a DataTree under PyMC 6."""
+
+    def __getitem__(self, group: str, /) -> xr.Dataset: ...
+
+
+def reference_fit(
+    bandit: Bandit,
+    reference: Bandit | InferenceResult | None,
+    random_seed: int | np.random.Generator | None,
+) -> InferenceResult:
+    """Return the ``reference`` as a fit. With none, that is NUTS on the bandit's own history."""
     if isinstance(reference, Bandit):
         return reference.posterior(DRAWS)
     if reference is None:
@@ -28,8 +39,9 @@ def reference_fit(bandit: Bandit, reference: Any, random_seed: Any) -> Any:
     return reference
 
 
-def _by_nuts(bandit: Bandit, random_seed: Any) -> Any:
-    (learner, _), model = detach(bandit), bandit.to_model()
+def _by_nuts(bandit: Bandit, random_seed: int | np.random.Generator | None) -> InferenceResult:
+    learner, _ = detach(bandit)
+    model = bandit.to_model()
     origin, options = learner.problem.source.origin, learner.options
     rng = generator(learner.seed if random_seed is None else random_seed)
     names = [
@@ -39,7 +51,8 @@ def _by_nuts(bandit: Bandit, random_seed: Any) -> Any:
     return writable_fit({"posterior": origin.exported(posterior_of(fit))})
 
 
-def shared_unknowns(bandit: Bandit, fit: Any) -> list[str]:
+def shared_unknowns(bandit: Bandit, fit: InferenceResult) -> list[str]:
+    """Return the names of the bandit's unknowns that a fit has too. There must be some."""
     learner, _ = detach(bandit)
     names = [x.name for x in learner.problem.latents if x.name in fit["posterior"]]
     if not names:
@@ -48,17 +61,21 @@ def shared_unknowns(bandit: Bandit, fit: Any) -> list[str]:
 
 
 def compare_posteriors(
-    bandit: Bandit, reference: Any = None, *, random_seed: Any = None
+    bandit: Bandit,
+    reference: Bandit | InferenceResult | None = None,
+    *,
+    random_seed: int | np.random.Generator | None = None,
 ) -> pd.DataFrame:
     """Compare each parameter's posterior mean and sd with a reference.
 
     Parameters
     ----------
     bandit : Bandit
+        The bandit whose posterior is to be checked.
     reference : Bandit or result of ``pm.sample``, optional
-        By default, NUTS on ``bandit.to_model()``.
+        What to compare it with. By default that is NUTS on ``bandit.to_model()``.
     random_seed : int or numpy.random.Generator, optional
-        For that default fit.
+        The seed of that default fit.
 
     Returns
     -------
@@ -73,20 +90,14 @@ def compare_posteriors(
     >>> arc.compare_posteriors(matched, bandit).index.tolist()
     ['p[a]', 'p[b]', 'p[c]']
     """
-    fit, own = reference_fit(bandit, reference, random_seed), bandit.posterior(DRAWS)["posterior"]
+    fit = reference_fit(bandit, reference, random_seed)
+    posterior = bandit.posterior(DRAWS)["posterior"]
     rows = {}
     for name in shared_unknowns(bandit, fit):
-        ours, theirs = own[name], fit["posterior"][name].transpose("chain", "draw", ...)
-        theirs = theirs.transpose(*ours.dims) if set(theirs.dims) == set(ours.dims) else theirs
-        if ours.shape[2:] != theirs.shape[2:]:
-            raise ValueError(
-                f"{name!r} has shape {theirs.shape[2:]} in `reference`, not {ours.shape[2:]}."
-            )
-        labels = {dim: ours.indexes[dim] for dim in ours.dims[2:]}
-        orders = {dim: label_order(theirs.indexes.get(dim, ()), x) for dim, x in labels.items()}
-        theirs = theirs.isel({dim: x for dim, x in orders.items() if x is not None})
+        ours = posterior[name]
+        theirs = _aligned(name, fit["posterior"][name], ours)
         for at in np.ndindex(ours.shape[2:]):
-            place = ", ".join(str(x[i]) for x, i in zip(labels.values(), at))
+            place = ", ".join(str(ours.indexes[dim][i]) for dim, i in zip(ours.dims[2:], at))
             a, b = (x.to_numpy()[(..., *at)] for x in (ours, theirs))
             rows[f"{name}[{place}]" if at else name] = a.mean(), a.std(), b.mean(), b.std()
     table = pd.DataFrame.from_dict(
@@ -96,3 +107,16 @@ def compare_posteriors(
         gap = table[column] - table[f"reference_{column}"]
         table[f"{column}_difference"] = (gap / table["reference_sd"]).where(gap != 0, 0.0)
     return table
+
+
+def _aligned(name: str, theirs: xr.DataArray, ours: xr.DataArray) -> xr.DataArray:
+    """Return the reference's draws with their dims and labels in our order, where those match."""
+    theirs = theirs.transpose("chain", "draw", ...)
+    if set(theirs.dims) == set(ours.dims):
+        theirs = theirs.transpose(*ours.dims)
+    if ours.shape[2:] != theirs.shape[2:]:
+        raise ValueError(
+            f"{name!r} has shape {theirs.shape[2:]} in `reference`, not {ours.shape[2:]}."
+        )
+    orders = {x: label_order(theirs.indexes.get(x, ()), ours.indexes[x]) for x in ours.dims[2:]}
+    return theirs.isel({dim: order for dim, order in orders.items() if order is not None})

@@ -1,7 +1,7 @@
-"""A figure of how a planned experiment ends."""
+"""Plot how the runs of a planned experiment end."""
 
 from collections import Counter
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -9,12 +9,30 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pymc_arc.studies.figures import axes, plain_text
 
-_NAMED = 8  # So many of the most recommended arms get a colour of their own.
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
+
+# The most recommended arms each get one of these. C7 is left out, as it is grey like the other two.
+_COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8")
+_OTHER_ARM_COLOUR, _NO_ARM_COLOUR = "0.8", "0.3"
 
 
-def plot_design(result: xr.Dataset, *, ax: Any = None) -> Any:
-    """The share of the runs of ``simulate_design`` that end after each batch, by what they
-    recommend. The last batch also has the runs that never met their rule for stopping.
+def plot_design(result: xr.Dataset, *, ax: "Axes | None" = None) -> "Figure | SubFigure":
+    """Plot the share of the runs that end after each batch, by the arm that they recommend.
+
+    The last batch also has the runs that never met their rule for stopping.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        The result of ``simulate_design``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
 
     Examples
     --------
@@ -24,12 +42,14 @@ def plot_design(result: xr.Dataset, *, ax: Any = None) -> Any:
     if not isinstance(result, xr.Dataset) or not {"batches", "recommended"} <= set(result):
         raise ValueError("`plot_design` takes the result of `simulate_design`.")
     ends, labels = result["batches"].to_numpy(), result["recommended"].to_numpy().tolist()
-    last, ax = int(result.attrs.get("batches", ends.max())), axes(ax)
-    named = [x for x, _ in Counter(x for x in labels if x is not None).most_common(_NAMED)]
+    last = int(result.attrs.get("batches", ends.max()))
+    named = [x for x, _ in Counter(x for x in labels if x is not None).most_common(len(_COLOURS))]
+    # Each run is of one kind: a position among the named arms, then another arm, then no arm.
     places = {x: k for k, x in enumerate(named)} | {None: len(named) + 1}
     kinds = np.array([places.get(x, len(named)) for x in labels])
     names = [*map(plain_text, named), "another arm", "no arm"]
-    colours = [*(f"C{k + (k >= 7)}" for k in range(len(named))), "0.8", "0.3"]  # C7 is grey.
+    colours = [*_COLOURS[: len(named)], _OTHER_ARM_COLOUR, _NO_ARM_COLOUR]
+    ax = axes(ax)
     below = np.zeros(last + 1)
     for kind in np.unique(kinds):
         shares = np.bincount(ends[kinds == kind], minlength=last + 1) / len(ends)

@@ -1,9 +1,7 @@
-"""The histories of many simulated runs, which a learner takes in place of one."""
+"""Keep the histories of many simulated runs, for a learner that plays them all at once."""
 
 import sys
 from collections.abc import Callable
-from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -13,44 +11,59 @@ from pymc_arc.records.pulls import Pull
 
 
 class Histories:
-    """Each run's own pulls follow a history that all share. Results have a first axis of runs."""
+    """Each run's own pulls, which follow a history that all the runs share.
+
+    It has the few methods of ``History`` that a learner calls in a simulation.
+    """
 
     def __init__(self, shared: History, contexts: np.ndarray) -> None:
-        """``contexts`` are those of every round, by round and then by run."""
-        self._shared, self._contexts, self.weight = shared, contexts, shared.weight
-        self._arms = np.empty(contexts.shape[:2], np.int32)
-        self._values = np.empty(contexts.shape[:2])
-        self._rounds = 0
+        self.weight = shared.weight  # The number of pulls in each run, the shared ones included.
+        self._shared = shared
+        self._contexts = contexts  # (rounds, runs, width), known in advance.
+        self._arms = np.empty(contexts.shape[:2], np.int32)  # (rounds, runs)
+        self._values = np.empty(contexts.shape[:2])  # (rounds, runs)
+        self._rounds = 0  # How many have been played.
 
     def add_pull(self, pull: Pull) -> None:
-        arms, values = pull.arm, np.asarray(pull.value)
-        own = values if values.ndim == 1 else values[np.arange(len(values)), arms]
-        self._arms[self._rounds], self._values[self._rounds] = arms, own
-        self._rounds, self.weight = self._rounds + 1, self.weight + 1
+        """Add one round. Of what a pull shows under `reveals`, only its own arm's value is kept."""
+        arms, values = np.asarray(pull.arm), np.asarray(pull.value)
+        self._arms[self._rounds] = arms
+        self._values[self._rounds] = (
+            values if values.ndim == 1 else values[np.arange(len(arms)), arms]
+        )
+        self._rounds += 1
+        self.weight += 1
 
     def recent_contexts(self, count: int) -> np.ndarray:
-        own = self._contexts[max(0, self._rounds - count) : self._rounds]
-        return _after(self._shared.recent_contexts(count - len(own)), own)
+        """Return up to ``count`` of the latest contexts, as (runs, n, width), oldest first."""
+        simulated = self._contexts[max(0, self._rounds - count) : self._rounds]
+        return _joined(self._shared.recent_contexts(count - len(simulated)), simulated)
 
     def latest(self, count: int, runs: slice = slice(None)) -> Rows:
+        """Return at most ``count`` of the latest rows, with a first axis of runs."""
         span = slice(max(0, self._rounds - count), self._rounds)
         earlier = self._shared.latest(count)
         olds = [earlier.arm, earlier.context, *earlier.values]
         news = [self._arms, self._contexts, self._values]
-        arm, context, y = (_after(old, new[span, runs])[:, -count:] for old, new in zip(olds, news))
+        arm, context, y = (
+            _joined(old, new[span, runs])[:, -count:] for old, new in zip(olds, news)
+        )
         weight = np.concatenate([earlier.weight, np.ones(span.stop - span.start)])[-count:]
         return Rows(arm, context, (y,), weight, np.arange(len(weight)))
 
     def past(self, keep: float, now: float) -> Callable[[int], Rows]:
-        """Return a function that gives the whole history of one run, as only few will need it."""
-        return partial(self._of_run, sys.maxsize)
+        """Return a function from a run's number to its whole history, as few runs will need theirs.
 
-    def _of_run(self, count: int, run: int) -> Rows:
-        rows: Any = self.latest(count, slice(run, run + 1))
+        No row is discounted, so the arguments, which are those of ``History.past``, go unused.
+        """
+        return self._of_run
+
+    def _of_run(self, run: int) -> Rows:
+        rows = self.latest(sys.maxsize, slice(run, run + 1))
         return rows._replace(arm=rows.arm[0], context=rows.context[0], values=(rows.values[0][0],))
 
 
-def _after(shared: np.ndarray, own: np.ndarray) -> np.ndarray:
-    """Return, by run, the rows that all runs have and then those that each has of its own."""
-    every = np.broadcast_to(shared, (own.shape[1], *shared.shape))
-    return np.concatenate([every, own.swapaxes(0, 1)], axis=1)
+def _joined(shared: np.ndarray, simulated: np.ndarray) -> np.ndarray:
+    """Join ``shared`` rows (m, ...) and ``simulated`` ones (n, runs, ...) as (runs, m + n, ...)."""
+    for_each_run = np.broadcast_to(shared, (simulated.shape[1], *shared.shape))
+    return np.concatenate([for_each_run, simulated.swapaxes(0, 1)], axis=1)

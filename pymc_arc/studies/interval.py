@@ -1,4 +1,4 @@
-"""An interval for a weighted mean of rewards that may be rare, bounded or heavy-tailed.
+"""Give an interval for a weighted mean of rewards that may be rare, bounded or heavy-tailed.
 
 It is a Bayesian bootstrap with one more row: as low a reward as may yet be seen for the lower end,
 and as high a one for the upper. For clicks of equal weight that is Clopper and Pearson's interval.
@@ -8,41 +8,64 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.stats import pearson3
 
-_TAIL = 10
-
-
-def _beyond(ordered: np.ndarray) -> float:
-    """A reward may yet pass the largest by as much as that passes the tenth largest, or by up to
-    five times as much where the tail is long beside the body.
-    """
-    edge = ordered[-min(_TAIL, len(ordered))]
-    tail, body = ordered[-1] - edge, max(edge - np.median(ordered), 1e-100)
-    return ordered[-1] + tail * np.clip(tail / body, 1, 5)
-
-
-def _upper(rewards: np.ndarray, weights: np.ndarray, bound: float, variance: float) -> float:
-    extreme = min(_beyond(np.sort(rewards)), bound) if np.ptp(rewards) else bound
-    if extreme == np.inf:
-        return extreme
-    rewards, weights = np.append(rewards, extreme), np.append(weights, weights.max())
-    rewards, weights = rewards[weights > 0], weights[weights > 0] / weights.sum()
-
-    def quantile(mean: float) -> float:
-        """Of the sum of each row's gap times an exponential number, from three cumulants."""
-        gaps = weights * (rewards - mean)
-        if not (sd := np.hypot(np.linalg.norm(gaps), np.sqrt(variance))):
-            return 0.0
-        return float(gaps.sum() + sd * pearson3.ppf(0.975, 2 * ((gaps / sd) ** 3).sum()))
-
-    low, high = float(weights @ rewards), float(extreme + 2 * np.sqrt(variance))
-    if quantile(high) >= 0 or quantile(low) <= 0:
-        return min(high, bound)
-    return min(brentq(quantile, low, high, xtol=1e-9 * (high - low)), bound)
+_UPPER_LEVEL = 0.975  # The upper end of a central 95% interval.
+# These two are judgements, which trade an interval's width against its coverage under heavy tails.
+# examples/benchmarks/experiments.py measures the coverage.
+_TAIL_ROWS = 10  # The tail is this many of the largest rewards.
+_MOST_STRETCH = 5  # An unseen reward is at most this many lengths of the tail beyond the largest.
+_LEAST_BODY = 1e-100  # It keeps a divisor from being zero, with room for the quotient.
+_TOLERANCE = 1e-9  # An end is found to within this share of the range that is searched.
 
 
 def interval(
     rewards: np.ndarray, weights: np.ndarray, bounds: tuple[float, float], variance: float
 ) -> tuple[float, float]:
-    """The central 95% one, within ``bounds``. ``variance`` is any further one of the mean."""
+    """Return the central 95% interval of the weighted mean, within the rewards' ``bounds``.
+
+    ``variance`` is any further variance of the mean, beyond that of sampling the rows.
+    """
     low, high = bounds
-    return 0.0 - _upper(-rewards, weights, -low, variance), _upper(rewards, weights, high, variance)
+    lower = 0.0 - _upper_end(-rewards, weights, -low, variance)  # That never gives -0.0.
+    return lower, _upper_end(rewards, weights, high, variance)
+
+
+def _upper_end(rewards: np.ndarray, weights: np.ndarray, bound: float, variance: float) -> float:
+    """Return the interval's upper end, which is at most ``bound``.
+
+    The bootstrap's mean is Σ w_i g_i r_i / Σ w_i g_i, for independent standard exponentials g_i. It
+    is under μ just when
+
+        X(μ) = Σ_i w_i (r_i - μ) g_i
+
+    is negative, so the end is the μ at which X's upper quantile is zero. With x_i = w_i (r_i - μ),
+    X has the cumulants Σ x_i, Σ x_i² and 2 Σ x_i³, and is taken as a Pearson III with those.
+    """
+    extreme = min(_unseen_extreme(np.sort(rewards)), bound) if np.ptp(rewards) else bound
+    if extreme == np.inf:
+        return extreme
+    r, w = np.append(rewards, extreme), np.append(weights, weights.max())
+    r, w = r[w > 0], w[w > 0] / w.sum()
+
+    def upper_quantile(mu: float) -> float:
+        x = w * (r - mu)
+        sd = np.hypot(np.linalg.norm(x), np.sqrt(variance))
+        if not sd:
+            return 0.0
+        skewness = 2 * ((x / sd) ** 3).sum()
+        return float(x.sum() + sd * pearson3.ppf(_UPPER_LEVEL, skewness))
+
+    low, high = float(w @ r), float(extreme + 2 * np.sqrt(variance))
+    if upper_quantile(high) >= 0 or upper_quantile(low) <= 0:
+        return min(high, bound)
+    return min(brentq(upper_quantile, low, high, xtol=_TOLERANCE * (high - low)), bound)
+
+
+def _unseen_extreme(ordered: np.ndarray) -> float:
+    """Return as high a reward as may yet be seen, given those so far in rising order.
+
+    It passes the largest by the length of the tail, or by more where that is long beside the body.
+    """
+    edge = ordered[-min(_TAIL_ROWS, len(ordered))]
+    tail = ordered[-1] - edge
+    body = max(edge - np.median(ordered), _LEAST_BODY)
+    return ordered[-1] + tail * np.clip(tail / body, 1, _MOST_STRETCH)

@@ -1,21 +1,28 @@
-"""Figures. Each function returns a Matplotlib figure, and draws on ``ax`` if it is given one."""
+"""Plot a bandit's scores, lifts, pulls and posterior, and the regret of a simulation."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.ticker import PercentFormatter
 
 from pymc_arc._compat import forest_figure
 from pymc_arc.bandit import Bandit, detach
+from pymc_arc.graphs.types import Tensor
 from pymc_arc.records.events import PLACE
-from pymc_arc.studies.compare import DRAWS, reference_fit, shared_unknowns
+from pymc_arc.studies.compare import DRAWS, InferenceResult, reference_fit, shared_unknowns
 from pymc_arc.studies.figures import axes, chance_text, plain_text
 
-_MOST_ARMS = 30
-_MOST_BANDS = 10
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
+
+_MOST_ARMS = 30  # A figure with a row for each arm shows no more than this many.
+_COLOURS = 10  # Matplotlib's default cycle has this many.
+_LINE_STYLES = ("-", "--", ":")  # They tell lines apart once the colours repeat.
 
 
 def plot_regret(
@@ -23,18 +30,24 @@ def plot_regret(
     *,
     statistic: str | float = "mean",
     band: tuple[float, float] | None = (0.25, 0.75),
-    ax: Any = None,
-) -> Any:
-    """Cumulative regret by round, for each policy of a simulation.
+    ax: "Axes | None" = None,
+) -> "Figure | SubFigure":
+    """Plot the cumulative regret by round, for each policy of a simulation.
 
     Parameters
     ----------
     result : xarray.Dataset
-        From ``simulate``.
-    statistic : "mean", "median" or float
-        The line: a float is that quantile over runs.
-    band : (float, float) or None
+        The result of ``simulate``.
+    statistic : "mean", "median" or float, default "mean"
+        What the line shows, over the runs. A float is that quantile.
+    band : (float, float) or None, default (0.25, 0.75)
         The quantiles over runs between which to shade.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
 
     Examples
     --------
@@ -46,9 +59,11 @@ def plot_regret(
         raise ValueError(f"`statistic` must be 'mean', 'median' or a quantile; got {statistic!r}.")
     ax, rounds = axes(ax), result["round"].to_numpy()
     for i, policy in enumerate(result["policy"].to_numpy()):
-        regret = result["regret"].isel(policy=i).dropna("run").to_numpy()  # Of joined studies.
+        # Studies of different sizes that have been joined leave some runs empty.
+        regret = result["regret"].isel(policy=i).dropna("run").to_numpy()
         line = regret.mean(axis=0) if isinstance(level, str) else np.quantile(regret, level, axis=0)
-        [drawn] = ax.plot(rounds, line, ["-", "--", ":"][i // 10 % 3], label=plain_text(policy))
+        style = _LINE_STYLES[i // _COLOURS % len(_LINE_STYLES)]
+        [drawn] = ax.plot(rounds, line, style, label=plain_text(policy))
         if band is not None:
             ax.fill_between(
                 rounds,
@@ -64,8 +79,25 @@ def plot_regret(
     return ax.figure
 
 
-def plot_scores(bandit: Bandit, context: Any = None, *, ax: Any = None) -> Any:
-    """Each arm's expected reward and its premium. Of many arms, the 30 with the best scores.
+def plot_scores(
+    bandit: Bandit, context: Mapping[str, object] | None = None, *, ax: "Axes | None" = None
+) -> "Figure | SubFigure":
+    """Plot each arm's expected reward and its premium, which add up to its score.
+
+    Of many arms, the 30 with the best scores are shown.
+
+    Parameters
+    ----------
+    bandit : Bandit
+        The bandit whose next decision is shown.
+    context : mapping, optional
+        The context of that decision, as for ``Bandit.scores``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
 
     Examples
     --------
@@ -91,17 +123,34 @@ def plot_scores(bandit: Bandit, context: Any = None, *, ax: Any = None) -> Any:
 
 def plot_lift(
     bandit: Bandit,
-    control: Any,
-    context: Any = None,
+    control: Hashable | Mapping[str, object],
+    context: Mapping[str, object] | pd.DataFrame | None = None,
     weights: Hashable = None,
     *,
     ci_prob: float = 0.95,
     relative: bool = False,
-    metric: Any = None,
-    ax: Any = None,
-) -> Any:
-    """Each other arm's expected reward less the control's, with its interval and the chance that
-    it is better. Of many arms, the 30 with the largest lifts. The options are those of ``summary``.
+    metric: Callable[..., Tensor] | str | None = None,
+    ax: "Axes | None" = None,
+) -> "Figure | SubFigure":
+    """Plot each arm's lift over a control, with its interval and the chance that it is better.
+
+    The lift is an arm's expected reward less the control's. Of many arms, the 30 with the largest
+    lifts are shown.
+
+    Parameters
+    ----------
+    bandit : Bandit
+        The bandit whose arms are compared.
+    control : hashable
+        The label of the arm that the others are compared with.
+    context, weights, ci_prob, relative, metric : optional
+        As for ``Bandit.summary``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
 
     Examples
     --------
@@ -109,11 +158,13 @@ def plot_lift(
     """
     if control is None:
         raise ValueError("`control` must be the label of an arm.")
-    options: dict[str, Any] = {"ci_prob": ci_prob, "relative": relative, "metric": metric}
-    table = bandit.summary(context, weights, control=control, **options)
-    is_control = table[["lift", "lift_lower", "lift_upper"]].eq(0).all(axis=1)
-    is_listed = control in list(table.index)  # In a space it may be given in other ways.
-    table = table[[label != control for label in table.index] if is_listed else ~is_control]
+    table = bandit.summary(
+        context, weights, control=control, ci_prob=ci_prob, relative=relative, metric=metric
+    )
+    if control in list(table.index):
+        table = table[[label != control for label in table.index]]
+    else:  # In a space it may be given in other ways, and is then known by having no lift.
+        table = table[~table[["lift", "lift_lower", "lift_upper"]].eq(0).all(axis=1)]
     table = table.nlargest(_MOST_ARMS, "lift") if len(table) > _MOST_ARMS else table
     ax, places = axes(ax, 1.5 + 0.35 * len(table)), np.arange(len(table))
     ax.axvline(0, color="0.4", lw=1, ls="--")
@@ -134,12 +185,25 @@ def plot_lift(
 
 
 def plot_allocation(
-    source: Bandit | xr.Dataset, policy: str | None = None, *, ax: Any = None
-) -> Any:
-    """Each arm's share of the pulls so far, by round.
+    source: Bandit | xr.Dataset, policy: str | None = None, *, ax: "Axes | None" = None
+) -> "Figure | SubFigure":
+    """Plot each arm's share of the pulls so far, by round.
 
-    ``source`` is a bandit, or a result of ``simulate``, of which ``policy`` (by default the first)
-    is averaged over runs. Beyond the ten most pulled, arms are drawn together.
+    Beyond the ten most pulled, arms are drawn together.
+
+    Parameters
+    ----------
+    source : Bandit or xarray.Dataset
+        A bandit, whose history is shown; or the result of ``simulate``, which is averaged over
+        runs.
+    policy : str, optional
+        Which policy of a simulation to show. By default it is the first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
 
     Examples
     --------
@@ -163,10 +227,13 @@ def plot_allocation(
         weight = np.ones(choice.shape[1])
     if not choice.size:
         raise ValueError("There is nothing to plot: the bandit has had no updates.")
+    # `choice` is (runs, rounds). It is -1 in a round with no pull, and that count is dropped.
     counts = np.bincount(choice.ravel() + 1, np.tile(weight, len(choice)), len(labels) + 1)[1:]
-    top, rounds = np.sort(np.argsort(-counts, kind="stable")[:_MOST_BANDS]), weight.cumsum()
+    top = np.sort(np.argsort(-counts, kind="stable")[:_COLOURS])
+    rounds = weight.cumsum()
     shares = [((choice == arm).mean(axis=0) * weight).cumsum() / rounds for arm in top]
-    names, colours = [plain_text(labels[arm]) for arm in top], [f"C{i}" for i in range(len(top))]
+    names = [plain_text(labels[arm]) for arm in top]
+    colours = [f"C{i}" for i in range(len(top))]
     if len(labels) > len(top):
         shares = [*shares, 1 - np.sum(shares, axis=0)]
         names = [*names, "others"]
@@ -191,12 +258,23 @@ def _require_arms(has_arms: bool) -> None:
 
 def plot_posteriors(
     bandit: Bandit,
-    reference: Any = None,
+    reference: Bandit | InferenceResult | None = None,
     *,
     var_names: Sequence[str] | None = None,
-    random_seed: Any = None,
-) -> Any:
-    """ArviZ's forest plot of the posterior beside a reference, as in ``compare_posteriors``.
+    random_seed: int | np.random.Generator | None = None,
+) -> "Figure":
+    """Draw ArviZ's forest plot of a bandit's posterior beside a reference.
+
+    Parameters
+    ----------
+    bandit, reference, random_seed
+        As for ``compare_posteriors``.
+    var_names : list of str, optional
+        The variables to show. By default they are all the unknowns that both have.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
 
     Examples
     --------

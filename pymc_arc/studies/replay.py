@@ -1,7 +1,14 @@
-"""Estimate from a log what a policy would have earned."""
+"""Estimate from a log what a policy would have earned, by self-normalised importance weighting.
 
+    estimate = Σ_i w_i r_i / Σ_i w_i,    w_i = P(the policy chooses row i's arm) / propensity_i
+
+A policy that learns takes a *path* through the log: it learns from a random few of the rows, and so
+has other weights on each path.
+"""
+
+from collections.abc import Hashable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,20 +27,42 @@ from pymc_arc.records.pulls import Pulls
 from pymc_arc.studies.earnings import Earnings
 from pymc_arc.studies.interval import interval
 
-_ENOUGH_ROWS = 100
-_ENOUGH_EVENTS = 10
+# These are judgements. examples/benchmarks/experiments.py measures the coverage that they give.
 _PATHS = 5  # How many times a policy that learns goes through the log.
-_SHARED = 0.7  # How much of the variance between paths is taken to be left in their mean.
+# This share of the variance between paths is taken to be left in their mean. They share one log, so
+# their luck does not average out as that of independent paths would.
+_SHARED_VARIANCE = 0.7
+# A row is learnt from with the chance min(1, w p), where p is this quantile of the propensities.
+# The least propensity would make that exact, but then one rare row would stall all learning.
+_ACCEPTANCE_QUANTILE = 0.05
+
+# These round numbers say when to warn.
+_ENOUGH_ROWS = 100  # The least effective sample size.
+_ENOUGH_EVENTS = 10  # The least effective number of the rows that carry the variance.
+_WEIGHT_BIAS = 0.02  # The mean weight may miss 1 by this much,
+_WEIGHT_ERRORS = 4  # and by this many of its standard errors besides.
 
 
 class Replay(NamedTuple):
-    """The estimated reward per round, with its 95% interval."""
+    """The result of ``replay``.
+
+    Attributes
+    ----------
+    estimate : float
+        The policy's estimated reward per round.
+    lower, upper : float
+        The ends of its 95% interval.
+    effective_sample_size : float
+        How many rows of equal weight the log is worth.
+    rounds : int
+        How many rows the policy learnt from, on average over its passes through the log.
+    """
 
     estimate: float
     lower: float
     upper: float
     effective_sample_size: float
-    rounds: int  # How many rows the policy learnt from.
+    rounds: int
 
 
 def replay(
@@ -50,13 +79,20 @@ def replay(
     Parameters
     ----------
     bandit : Bandit
+        Its policy is evaluated, starting from what it has learnt.
     log : DataFrame
         The columns of ``update_many``, and the probability with which each arm was chosen. Every
         arm that the policy may choose must have had a chance.
-    propensity : str
-        The name of that column.
-    learn : bool
+    propensity : str, default "propensity"
+        The name of the column of those probabilities.
+    learn : bool, default True
         If False, evaluate the policy frozen at the bandit's present belief.
+
+    Returns
+    -------
+    Replay
+        The ``estimate``, the ends ``lower`` and ``upper`` of its 95% interval, the
+        ``effective_sample_size``, and the number of ``rounds`` that the policy learnt from.
 
     Warns
     -----
@@ -70,43 +106,50 @@ def replay(
     >>> round(arc.replay(bandit, log, learn=False).estimate, 2)
     0.5
     """
-    log, (learner, rng), policy = as_frame(log), detach(bandit), strategy(bandit.policy)
+    log = as_frame(log)
+    learner, rng = detach(bandit)
+    policy = strategy(bandit.policy)
     learner.problem.require_independent_rows("replay")
     if learner.problem.space:
         raise ValueError(
             "`replay` needs arms that the log's rows can match, and those of a space hardly ever "
             "recur. Declare the bandit with a table of the arms in the log."
         )
-    logged, pulls = _propensities(log, propensity), _pulls(learner, log)
+    propensities = _propensities(log, propensity)
+    pulls = _pulls(learner, log)
     earnings = Earnings(learner.problem)
     contexts = learner.intake.contexts.guarded(pulls.context, log)
-    rewards, paths = earnings.of(pulls), []
-    for k in range(_PATHS if learn else 1):
-        # The least propensity would make acceptance exact, but one rare row would then stall it.
-        bars = (
-            rng.random(len(log)) / np.quantile(logged, 0.05) if learn else np.full(len(log), np.inf)
-        )
-        first = (
-            k * len(log) // _PATHS if learner.drift is None else 0
-        )  # Under drift, order matters.
-        own = learner.copy(int(rng.integers(2**52))) if k else learner.copy()
-        chances = _follow(own, policy, pulls, contexts, logged * bars, first)
-        paths.append((chances / logged, own.history.played))
-    bounds = earnings.bounds(
-        pulls, learner.intake.possible.limits(pulls.rows(learner.problem)), rewards
-    )
-    weights, played = map(np.array, zip(*paths))
-    return _estimate(rewards, weights, bounds, round(played.mean()) - learner.history.played)
+    rewards = earnings.of(pulls)
+
+    weights, played = [], []  # By path.
+    for path in range(_PATHS if learn else 1):
+        if learn:
+            least_weights = rng.random(len(log)) / np.quantile(propensities, _ACCEPTANCE_QUANTILE)
+        else:
+            least_weights = np.full(len(log), np.inf)
+        # Each path starts at another row, unless there is drift, under which order matters.
+        first = path * len(log) // _PATHS if learner.drift is None else 0
+        follower = learner.copy(int(rng.integers(2**52))) if path else learner.copy()
+        chances = _follow(follower, policy, pulls, contexts, propensities * least_weights, first)
+        weights.append(chances / propensities)
+        played.append(follower.history.played)
+
+    limits = learner.intake.possible.limits(pulls.rows(learner.problem))
+    bounds = earnings.bounds(pulls, limits, rewards)
+    rounds = round(np.mean(played)) - learner.history.played
+    return _estimate(rewards, np.array(weights), bounds, rounds)
 
 
 def _pulls(learner: Learner, log: pd.DataFrame) -> Pulls:
+    """Read the log as ``update_many`` would. Each row must be one pull of an arm."""
     events = learner.intake.frame(Given(learner.problem, log), None, None, False, False)
     pulls = learner.intake.reader.pulls(learner.checked(events, partial(at_row, log.index)))
     if len(pulls.arm) != len(log) or (pulls.weight != 1).any():
         raise ValueError(
             f"A log needs a row for each pull, so {WEIGHT_COLUMN!r} must be 1 throughout."
         )
-    for row in np.flatnonzero(pulls.arm < 0)[:1].tolist():
+    if (off_table := pulls.arm < 0).any():
+        row = int(off_table.argmax())
         raise ValueError(f"{at_row(log.index, row)}Its inputs are no arm's, so no policy chose it.")
     return pulls
 
@@ -116,29 +159,36 @@ def _follow(
     policy: Strategy,
     pulls: Pulls,
     contexts: list[Context],
-    bars: np.ndarray,
+    thresholds: np.ndarray,
     first: int,
 ) -> np.ndarray:
-    """The policy's probability of each logged arm. It learns where that passes the row's bar."""
-    arms, own = pulls.arm.tolist(), learner.problem.restrictions
-    found, backlog = np.empty(len(arms)), backlog_for(learner.problem)
-    known: dict[Any, np.ndarray] = {}
+    """Take one path through the log, and return the policy's probability of each logged arm.
+
+    The path starts at the row ``first``, and wraps round. The ``learner`` learns from each row
+    whose probability passes its threshold.
+    """
+    arms = pulls.arm.tolist()
+    restrictions = learner.problem.restrictions
+    backlog = backlog_for(learner.problem)
+    chances = np.empty(len(arms))
+    known: dict[Hashable, np.ndarray] = {}  # The probabilities by context, until more is learnt.
     for i in [*range(first, len(arms)), *range(first)]:
+        key = contexts[i], restrictions and restrictions.inputs.key(contexts[i])
         # A user's policy may choose by its draws, which are new for each decision.
-        key = contexts[i], own and own.inputs.key(contexts[i])
         if key not in known or isinstance(policy, UsersPolicy):
             view = View(learner, backlog, contexts[i], None).restrained()
             may_pull = view.restraint is None or view.restraint.allowed.any()
             known[key] = policy.probabilities(view) * may_pull
             backlog.remember(None)
-        found[i] = chance = known[key].item(arms[i])
-        if chance > bars[i]:
+        chances[i] = chance = known[key].item(arms[i])
+        if chance > thresholds[i]:
             learner.learn(pulls.take(slice(i, i + 1)))
             known.clear()
-    return found
+    return chances
 
 
 def _propensities(log: pd.DataFrame, name: str) -> np.ndarray:
+    """Return the log's column of propensities, and refuse any that is not in (0, 1]."""
     if list(log.columns).count(name) != 1:
         raise ValueError(
             f"The log needs one column {name!r}. {suggestion(name, list(log.columns), 'columns')}"
@@ -155,20 +205,22 @@ def _propensities(log: pd.DataFrame, name: str) -> np.ndarray:
 def _estimate(
     rewards: np.ndarray, by_path: np.ndarray, bounds: tuple[float, float], rounds: int
 ) -> Replay:
-    if not len(by_path := by_path[by_path.any(axis=1)]):
+    """Return the estimate and its interval, from the weights ``by_path``, as (paths, rows)."""
+    by_path = by_path[by_path.any(axis=1)]
+    if not len(by_path):
         _warn("The policy chooses none of the logged arms: the effective sample size is 0")
         return Replay(np.nan, *bounds, 0.0, rounds)
-    weights, count = by_path.mean(axis=0), len(by_path)
-    estimate, size = float(np.average(rewards, weights=weights)), _effective(by_path).mean()
+    weights = by_path.mean(axis=0)
+    estimate = float(np.average(rewards, weights=weights))
+    size = _effective_size(by_path).mean()
     _warn_of_weakness(rewards - estimate, weights, size)
-    between = np.var(by_path @ rewards / by_path.sum(axis=1), ddof=1) if count > 1 else 0.0
-    # The paths share one log, so their luck does not average out as independent paths' would.
-    variance = _SHARED * between
-    return Replay(estimate, *interval(rewards, weights, bounds, variance), float(size), rounds)
+    between = np.var(by_path @ rewards / by_path.sum(axis=1), ddof=1) if len(by_path) > 1 else 0.0
+    lower, upper = interval(rewards, weights, bounds, _SHARED_VARIANCE * between)
+    return Replay(estimate, lower, upper, float(size), rounds)
 
 
-def _effective(weights: np.ndarray) -> np.ndarray:
-    """How many equal ones they are worth."""
+def _effective_size(weights: np.ndarray) -> np.ndarray:
+    """Return (Σ w)² / Σ w² along the last axis: how many equal weights they are worth."""
     weights = weights / weights.max(axis=-1, keepdims=True)
     return weights.sum(axis=-1) ** 2 / np.square(weights).sum(axis=-1)
 
@@ -177,16 +229,18 @@ def _warn(finding: str) -> None:
     warn(f"{finding}, so do not trust this estimate.", AccuracyWarning)
 
 
-def _warn_of_weakness(gaps: np.ndarray, weights: np.ndarray, size: float) -> None:
-    squares = np.square(weights * gaps)
-    events = _effective(squares) if squares.any() else 0.0
+def _warn_of_weakness(residuals: np.ndarray, weights: np.ndarray, size: float) -> None:
+    """Warn if the estimate rests on few rows, its interval on few events, or on wrong weights."""
+    squares = np.square(weights * residuals)
+    events = _effective_size(squares) if squares.any() else 0.0
+    standard_error = weights.std() / np.sqrt(len(weights))
     if size < _ENOUGH_ROWS:
         _warn(f"The effective sample size is only {size:.0f}")
     elif events < _ENOUGH_EVENTS:
         _warn(
             f"The effective sample size is {size:.0f}, but only {events:.0f} rewards vary in effect"
         )
-    elif abs(weights.mean() - 1) > 0.02 + 4 * weights.std() / np.sqrt(len(weights)):
+    elif abs(weights.mean() - 1) > _WEIGHT_BIAS + _WEIGHT_ERRORS * standard_error:
         _warn(
             f"The weights average {weights.mean():.2f}, not 1: the propensities are wrong, or "
             "the log lacks arms that the policy chooses"

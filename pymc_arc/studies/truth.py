@@ -1,8 +1,12 @@
-"""What pulls earn and show under known unknowns: in one run, or in many at once."""
+"""What pulls earn and show when the unknowns have known values: in one run, or in many at once.
+
+Those values are the *truth*. A pull's *regret* is the best available arm's expected reward less its
+own. *Simple regret* is the same loss for the arm that a run settles on at its end.
+"""
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
@@ -11,33 +15,67 @@ from pymc_arc.beliefs.protocol import World
 from pymc_arc.memo import Memo
 from pymc_arc.model.observations import OFF_TABLE, Context, Point
 from pymc_arc.model.reward import ExpectedReward
-from pymc_arc.policies.backlog import Mask
+from pymc_arc.policies.backlog import Mask, Pulled
 from pymc_arc.policies.choice import masked
 from pymc_arc.records.pulls import Pull, Pulls, pull_of
 
-_AHEAD = 128  # Rounds of outcomes drawn at once, for a run that is played alone.
+# A run that is played alone at a fixed context draws the outcomes of this many rounds at once, or
+# of fewer for each further _MANY_ARMS. They are round numbers that trade calls against memory.
+_ROUNDS_AHEAD = 128
+_MANY_ARMS = 1000
+REMEMBERED = 256  # The best reward is cached for this many pairs of a step and a context.
+
+
+class Truth(Protocol):
+    """The world that a simulated policy plays in.
+
+    For each round ``t`` in turn, ``regret`` is called and then ``pull``. With an axis of runs,
+    actions and regrets are arrays that have an entry for each run.
+    """
+
+    runs: tuple[int, ...]  # The shape of that axis, which is () for one run.
+
+    def regret(self, t: int, action: Pulled, mask: Mask, /) -> float | np.ndarray:
+        """Return what an action loses against the best available one."""
+
+    def pull(self, t: int, action: Pulled, /) -> Pull | Pulls:
+        """Return the outcomes that an action shows."""
+
+    def simple_regret(self, context: Context, action: Pulled, /) -> float | np.ndarray:
+        """Return what an action loses against the best one, under the last round's truth."""
+
+
+def is_moving(world: World) -> bool:
+    """Say whether a run's truth changes from step to step."""
+    return any(len(x) > 1 for x in world.thetas)
+
+
+def at_round(world: World, model: ExpectedReward, t: int, context: Context) -> list[np.ndarray]:
+    """Return the truth at step ``t`` as one draw, with any processes at the ``model``'s arms."""
+    thetas = [x[[t]] if len(x) > 1 else x for x in world.thetas]
+    return thetas + world.processes(model.problem.values(context))
 
 
 class OneTruth:
-    """Any model, one run. Each round's ``shortfall`` is asked for in turn, then its ``pull``."""
+    """The ``Truth`` of one run, for any model whose arms are listed."""
 
     runs: tuple[int, ...] = ()
 
     def __init__(
-        self,
-        model: ExpectedReward,
-        world: World,
-        contexts: list[Context],
-        rng: np.random.Generator,
+        self, model: ExpectedReward, world: World, contexts: list[Context], rng: np.random.Generator
     ) -> None:
-        self._model, self._world, self._contexts = model, world, contexts
+        self._model = model
+        self._world = world
+        self._contexts = contexts  # By round.
         self._rounds = self._drawn(rng)
+        self._outcomes: list[np.ndarray] = []  # Those of every arm, in the present round.
 
     def _drawn(self, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
         """Yield, for each round, every arm's expected reward and outcomes."""
-        model, contexts = self._model, self._contexts
-        moving, is_fixed = any(len(x) > 1 for x in self._world.thetas), len(set(contexts)) == 1
-        ahead = max(1, _AHEAD // (1 + model.problem.arms.count // 1000)) if is_fixed else 1
+        model, contexts, moving = self._model, self._contexts, is_moving(self._world)
+        ahead = 1
+        if len(set(contexts)) == 1:
+            ahead = max(1, _ROUNDS_AHEAD // (1 + model.problem.arms.count // _MANY_ARMS))
         for start in range(0, len(contexts), ahead):
             count, context = min(ahead, len(contexts) - start), contexts[start]
             thetas = self._world.thetas + self._world.processes(model.problem.values(context))
@@ -47,105 +85,121 @@ class OneTruth:
             for i in range(count):
                 yield expected[i if moving else 0], [y[i] for y in ys]
 
-    def shortfall(self, t: int, arm: int, mask: Mask) -> float:
-        """Return what an arm loses against the best available."""
-        rewards, self._ys = next(self._rounds)
+    def next_round(self) -> np.ndarray:
+        """Move on to the next round's outcomes, and return every arm's expected reward in it."""
+        rewards, self._outcomes = next(self._rounds)
+        return rewards
+
+    def regret(self, t: int, arm: int, mask: Mask) -> float:
+        rewards = self.next_round()
         return masked(rewards, mask).max() - rewards[arm]
 
     def pull(self, t: int, arm: int) -> Pulls:
-        return pull_of(self._model.problem, arm, self._contexts[t], self._ys)
+        return pull_of(self._model.problem, arm, self._contexts[t], self._outcomes)
 
-    def final_shortfall(self, context: Context, arm: int) -> float:
+    def simple_regret(self, context: Context, arm: int) -> float:
         [rewards] = self._model(at_round(self._world, self._model, -1, context), context)
         return rewards.max() - rewards[arm]
 
 
-def at_round(world: World, model: ExpectedReward, t: int, context: Context) -> list[np.ndarray]:
-    """Return the truth as one draw, with any processes at a model's arms."""
-    thetas = [x[[t]] if len(x) > 1 else x for x in world.thetas]
-    return thetas + world.processes(model.problem.values(context))
-
-
 class SpaceTruth:
-    """The same in a space, where regret is against the best row that can be found."""
+    """The ``Truth`` of one run in a space, where regret is against the best point that is found."""
 
     runs: tuple[int, ...] = ()
 
     def __init__(
         self, model: ExpectedReward, world: World, contexts: list[Context], rng: np.random.Generator
     ) -> None:
-        self._model, self._world, self._contexts = model, world, contexts
-        self._space, self._seed = model.problem.space, int(rng.integers(2**52))
-        self._cover = self._space.cover(limits.CANDIDATES, rng)
-        self._is_moving, self._best = any(len(x) > 1 for x in world.thetas), Memo(256)
+        assert model.problem.space is not None
+        self._model = model
+        self._world = world
+        self._is_moving = is_moving(world)
+        self._contexts = contexts  # By round.
+        self._space = model.problem.space
+        self._seed = int(rng.integers(2**52))
+        self._cover = self._space.cover(
+            limits.CANDIDATES, rng
+        )  # The search starts from these rows.
+        self._best_rewards = Memo(REMEMBERED)
 
     def _rewards(self, t: int, context: Context, rows: np.ndarray) -> np.ndarray:
         model = self._model.at(rows)
         return model(at_round(self._world, model, t, context), context)[0]
 
-    def _lost(self, t: int, context: Context, point: Point) -> float:
+    def _regret_at(self, t: int, context: Context, point: Point) -> float:
         rewards = partial(self._rewards, t, context)
 
-        def best() -> float:
+        def search() -> float:
             start = self._cover[rewards(self._cover).argmax()]
             return rewards(self._space.polished(start, rewards)[None]).item()
 
-        most = self._best.get((t * self._is_moving, context), best)
-        return max(most - rewards(np.array([point])).item(), 0.0)
+        best = self._best_rewards.get((t * self._is_moving, context), search)
+        return max(best - rewards(np.array([point])).item(), 0.0)  # The search may fall short.
 
-    def shortfall(self, t: int, point: Point, mask: Mask) -> float:
-        return self._lost(t, self._contexts[t], point)
+    def regret(self, t: int, point: Point, mask: Mask) -> float:
+        return self._regret_at(t, self._contexts[t], point)
 
     def pull(self, t: int, point: Point) -> Pulls:
-        model, context = self._model.at(row := np.array([point])), self._contexts[t]
+        row, context = np.array([point]), self._contexts[t]
+        model = self._model.at(row)
         rng = np.random.default_rng([self._seed, t])  # So that all policies have the same luck.
         ys = model.simulate(at_round(self._world, model, t, context), context, rng)
         pull = pull_of(model.problem, 0, context, [y[0] for y in ys])
         return pull._replace(arm=np.array([OFF_TABLE]), inputs=row)
 
-    def final_shortfall(self, context: Context, point: Point) -> float:
-        return self._lost(-1, context, point)
+    def simple_regret(self, context: Context, point: Point) -> float:
+        return self._regret_at(-1, context, point)
 
 
 class ManyTruths:
-    """The same with a leading axis of runs, for one scalar outcome."""
+    """The ``Truth`` of many runs at once, for a model with one scalar outcome.
+
+    Each of ``thetas`` is (runs, steps, ...), with one step if it does not move. Each of
+    ``contexts`` is a round's ``RunContexts``, or () if the model has no context.
+    """
 
     def __init__(
         self,
         model: ExpectedReward,
         thetas: list[np.ndarray],
-        contexts: list[Any],
+        contexts: list[Context],
         rng: np.random.Generator,
     ) -> None:
-        self._model, self._thetas, self._contexts, self._rng = model, thetas, contexts, rng
-        self.runs, self._each = thetas[0].shape[:1], np.arange(len(thetas[0]))
-        self._moving = any(x.shape[1] > 1 for x in thetas)
-        self._at: Any = None  # The round and the context of the rewards that are held.
+        self.runs: tuple[int, ...] = thetas[0].shape[:1]
+        self._model = model
+        self._thetas = thetas
+        self._is_moving = any(x.shape[1] > 1 for x in thetas)
+        self._contexts = contexts
+        self._rng = rng
+        self._each_run = np.arange(len(thetas[0]))
+        self._at: tuple[int, Context] | None = None  # What `_turn_to` was last given.
 
-    def _turn_to(self, t: int, context: Any) -> None:
-        if (at := (t * self._moving, context)) != self._at:
+    def _turn_to(self, t: int, context: Context) -> None:
+        """Work out the rewards and the outcome's parameters, unless they are as they last were."""
+        if (at := (t * self._is_moving, context)) != self._at:
             now = [np.ascontiguousarray(x[:, min(t, x.shape[1] - 1)]) for x in self._thetas]
-            self._at, self._rewards = at, self._model(now, context)
+            self._rewards = self._model(now, context)  # (runs, arms)
             self._best = self._rewards.max(axis=1)
-            self._parameters = self._model.parameters(0, now, context)
+            self._parameters = self._model.parameters(0, now, context)  # Each is (runs, arms, ...).
+            self._at = at
 
-    def shortfall(self, t: int, arm: np.ndarray, mask: Mask) -> np.ndarray:
+    def regret(self, t: int, arm: np.ndarray, mask: Mask) -> np.ndarray:
         self._turn_to(t, self._contexts[t])
         best = self._best if mask is None else self._rewards[:, mask].max(axis=1)
-        return best - self._rewards[self._each, arm]
+        return best - self._rewards[self._each_run, arm]
 
-    def pull(self, t: int, arm: Any) -> Pull:
-        """With reveals, the values have a column for each arm, which is NaN if it is not shown."""
+    def pull(self, t: int, arm: np.ndarray) -> Pull:
+        """Return each run's outcome; or with `reveals`, a row by arm, NaN where not shown."""
         arms, distribution = self._model.problem.arms, self._model.problem.outcomes[0].whole
         if arms.shown:
-            every = [x.reshape(-1, *x.shape[2:]) for x in self._parameters]
-            values = distribution.sample(every, len(arm) * arms.count, self._rng)
+            of_all_arms = [x.reshape(-1, *x.shape[2:]) for x in self._parameters]
+            values = distribution.sample(of_all_arms, len(arm) * arms.count, self._rng)
             values = np.where(arms.shown_by(arm), values.reshape(len(arm), -1), np.nan)
         else:
-            own = [x[self._each, arm] for x in self._parameters]
-            values = distribution.sample(own, len(arm), self._rng)
+            of_pulled = [x[self._each_run, arm] for x in self._parameters]
+            values = distribution.sample(of_pulled, len(arm), self._rng)
         return Pull(arm, self._contexts[t], values.astype(float))
 
-    def final_shortfall(self, context: Any, arm: np.ndarray) -> np.ndarray:
+    def simple_regret(self, context: Context, arm: np.ndarray) -> np.ndarray:
         self._turn_to(len(self._contexts) - 1, context)
-        return self._best - self._rewards[self._each, arm]
+        return self._best - self._rewards[self._each_run, arm]

@@ -1,12 +1,13 @@
-"""Play the blocks of a study here or on an executor, with the same results."""
+"""Run the tasks of a study in this process or on an executor, with the same results."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
 from contextlib import nullcontext
 from copy import copy
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import cloudpickle
 from threadpoolctl import threadpool_limits
@@ -14,11 +15,21 @@ from threadpoolctl import threadpool_limits
 from pymc_arc.bandit import Bandit, detach
 from pymc_arc.engine.learner import Learner
 
-T = TypeVar("T")
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+class DaskClient(Protocol):
+    """The one method of ``dask.distributed.Client`` that studies use."""
+
+    def get_executor(self, *, pure: bool) -> Executor: ...
 
 
 def quiet_copy(bandit: Bandit, study: str) -> Learner:
-    """What the bandit has learnt, with refits that show no progress of their own."""
+    """Return a copy of what a bandit has learnt, whose refits show no progress bar.
+
+    It refuses, in the name of the ``study``, a model whose rows depend on earlier rows.
+    """
     learner, _ = detach(bandit)
     learner.problem.require_independent_rows(study)
     learner.knowledge = replace(learner.knowledge, belief=copy(learner.belief))
@@ -26,17 +37,18 @@ def quiet_copy(bandit: Bandit, study: str) -> Learner:
     return learner
 
 
-def results(play: Callable[[Any], T], tasks: Sequence[Any], executor: Any) -> Iterator[T]:
+def results(
+    play: Callable[[Task], Result], tasks: Sequence[Task], executor: Executor | DaskClient | None
+) -> Iterator[Result]:
     """Yield the result of each task, in order. A worker unpickles ``play`` only once."""
     if executor is None:
         yield from (play(task) for task in tasks)  # `map` would end quietly at a StopIteration.
         return
-    if hasattr(executor, "get_executor"):
-        executor = executor.get_executor(pure=False)
-    if not hasattr(executor, "submit"):
+    pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+    if not hasattr(pool, "submit"):
         raise ValueError("`executor` must be a concurrent.futures executor or a Dask Client.")
     payload = cloudpickle.dumps(play)
-    futures = [executor.submit(_work, payload, task, os.getpid()) for task in tasks]
+    futures = [pool.submit(_work, payload, task, os.getpid()) for task in tasks]
     try:
         yield from (future.result() for future in futures)
     finally:
@@ -45,11 +57,12 @@ def results(play: Callable[[Any], T], tasks: Sequence[Any], executor: Any) -> It
 
 
 @lru_cache(maxsize=1)
-def _unpack(payload: bytes) -> Any:
+def _unpickled(payload: bytes) -> Callable[[object], Any]:
     return cloudpickle.loads(payload)
 
 
-def _work(payload: bytes, task: Any, parent: int) -> Any:
-    play = _unpack(payload)
+def _work(payload: bytes, task: object, parent: int) -> Any:
+    """Run a pickled function on a task, with one BLAS thread, as in the ``parent`` process."""
+    play = _unpickled(payload)
     with nullcontext() if os.getpid() == parent else threadpool_limits(1):
         return play(task)

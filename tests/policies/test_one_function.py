@@ -89,6 +89,7 @@ def test_runs_with_contexts_choose_as_a_bandit_does(name, masked, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(Distribution, "sample", typical)
+        patch.delattr("pymc_arc.studies.simulate.play_alone")  # The runs must be played together.
         found = arc.simulate(
             player,
             {"ARC": arc.ARC()},
@@ -99,7 +100,6 @@ def test_runs_with_contexts_choose_as_a_bandit_does(name, masked, monkeypatch):
             random_seed=0,
             progressbar=False,
         )
-    assert player._learner.belief.takes_runs
     labels = player.scores().index.tolist()
     for run, slopes in enumerate([truth, -truth]):
         alone, arms = player.copy(), []

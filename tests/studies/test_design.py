@@ -1,3 +1,5 @@
+"""Planned experiments, as `simulate_design` plays them."""
+
 import numpy as np
 import pandas as pd
 import pymc as pm

@@ -1,3 +1,5 @@
+"""What the report says, read back from its HTML."""
+
 import re
 from html.parser import HTMLParser
 

@@ -13,10 +13,10 @@ from numpy.testing import assert_allclose
 from problems import SUITE
 
 import pymc_arc as arc
-from pymc_arc.checks.surprise import Watch
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.policies.backlog import Backlog
 from pymc_arc.policies.protocol import View
+from pymc_arc.studies.workers import quiet_copy
 from tests.declare import ROUTES, bandit, clicks, contextual, fresh, gaussian, shared
 from tests.policies.test_policies import POLICIES
 
@@ -62,10 +62,8 @@ def test_a_batch_of_runs_learns_and_scores_as_single_bandits_do(declare, options
     policy = replace(policy, doubt=0) if isinstance(policy, arc.ARC) else policy
     players, rng = [bandit(declare, policy=policy, **options)], np.random.default_rng(0)
     players.append(players[0].copy())
-    belief, state = (
-        players[0]._learner.belief,
-        tuple(np.stack([x, x]) for x in players[0]._learner.state),
-    )
+    start = quiet_copy(players[0], "simulate")  # What a simulation starts from.
+    belief, state = start.belief, tuple(np.stack([x, x]) for x in start.state)
     for arms in ([0, 1], [1, 1], [2, 0]):
         values = rng.normal(size=(2, 3))
         shown = np.where(belief.problem.arms.shown_by(np.array(arms)), values, np.nan)
@@ -73,7 +71,7 @@ def test_a_batch_of_runs_learns_and_scores_as_single_bandits_do(declare, options
         state = belief.observe(state, np.array(arms), (), seen, None)
         for player, arm, row in zip(players, arms, values):
             player.update("abc"[arm], row if options and arm == 0 else row[arm])
-    learner = players[0]._learner
+    learner = quiet_copy(players[0], "simulate")
     runs = replace(learner, knowledge=learner.knowledge.at(state, learner.knowledge.doubt))
     view = View(runs, Backlog(3, (2,)), (), None)
     for run, player in enumerate(players):
@@ -195,6 +193,7 @@ class Alone(arc.ARC):
 @pytest.mark.parametrize("batch_size", [1, 7])
 @pytest.mark.parametrize("reveals", [None, {"a": ["b"]}])
 @pytest.mark.parametrize("shift", [0.0, 1.0])
+@pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning")
 @pytest.mark.mostly_slow
 def test_runs_together_choose_as_a_bandit_does_in_batches(shift, reveals, batch_size, monkeypatch):
     def declare():
@@ -213,7 +212,7 @@ def test_runs_together_choose_as_a_bandit_does_in_batches(shift, reveals, batch_
         batch_size=batch_size,
         progressbar=False,
     )
-    arms, player._learner.warns, player._learner.watch = [], False, Watch(())
+    arms = []
     for start in range(0, 30, batch_size):
         for decision in [player.choose(available=x) for x in available[start : start + batch_size]]:
             arms.append(arm := "abc".index(decision.arm))

@@ -1,39 +1,39 @@
 """Write the report, as one HTML file."""
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import jinja2
 import numpy as np
+import pandas as pd
 
 from pymc_arc.bandit import Bandit, detach
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.restraints import remaining
 from pymc_arc.errors import noting
 from pymc_arc.model.observations import Population
+from pymc_arc.model.restrictions.reading import Condition
 from pymc_arc.model.reward_function import parameter_names
 from pymc_arc.studies.report import wording
-from pymc_arc.studies.report.findings import Findings, findings, traffic
+from pymc_arc.studies.report.findings import Findings, findings_of, traffic_of
 
-_SHOWN, _COLOURED = 12, 7  # So many arms are in the tables, and have their own colour of traffic.
-_TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader(__package__, "."),
-    autoescape=True,
-    undefined=jinja2.StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
+if TYPE_CHECKING:
+    from jinja2 import Template
+
+_MOST_ROWS = 12  # The tables show no more arms than this.
+_COLOURS = 7  # The template has this many colours for arms' traffic, and a grey for all the others.
+_MARGIN = 3  # The bars leave this percentage of their scale free at each end.
 
 
 class _Bar(NamedTuple):
-    """A range on a scale, in percent of its width."""
+    """Where to draw an interval on a scale, in percent of the scale's width."""
 
     start: float
     end: float
-    middle: float
-    zero: float | None
+    middle: float  # The estimate.
+    zero: float | None  # The line of no lift, if there is a control.
 
 
 def report(
@@ -41,7 +41,7 @@ def report(
     path: str | os.PathLike[str],
     *,
     control: Hashable = None,
-    context: Any = None,
+    context: Mapping[str, object] | pd.DataFrame | None = None,
     weights: Hashable = None,
 ) -> None:
     """Write one HTML page, which needs no network, for a reader who knows no statistics.
@@ -53,8 +53,9 @@ def report(
     Parameters
     ----------
     bandit : Bandit
+        The bandit whose results are reported. It is not changed.
     path : str or path-like
-        A file that is there already is replaced.
+        Where to write the page. A file that is there already is replaced.
     control : hashable, optional
         The arm that lifts are against. They are in percent, if its reward is surely positive.
     context, weights : optional
@@ -64,36 +65,53 @@ def report(
     --------
     >>> arc.report(bandit, "test.html", control="a")
     """
-    (learner, _), pending = detach(bandit), len(bandit.pending)
+    learner, _ = detach(bandit)
+    pending = len(bandit.pending)
     with noting() as warned:
         population = learner.population(context, weights)
-        found, left = findings(learner, population, control), remaining(learner)
-    shown, periods = _shown(found), traffic(learner)
-    own = learner.problem.restrictions
-    text = _TEMPLATES.get_template("page.html").render(
-        verdict=wording.verdict(found, learner),
+        findings = findings_of(learner, population, control)
+        left = remaining(learner)
+    shown = _shown(findings)
+    periods = traffic_of(learner)
+    restrictions = learner.problem.restrictions
+    conditions, uses = (restrictions.conditions, restrictions.uses) if restrictions else ([], [])
+    text = _template().render(
+        verdict=wording.verdict(findings, learner),
         measure=_measure(learner, population),
         pulls=learner.played,
         earlier=wording.observed_rows(learner),
         is_space=bool(learner.problem.space),
-        control=None if found.control is None else found.table["name"][found.control],
-        rows=_rows(found, shown),
-        hidden=len(found.table) - len(shown),
-        guardrails=[_check(found, shown, *x) for x in enumerate(own.conditions)] if own else [],
+        control=None if findings.control is None else findings.table["name"][findings.control],
+        rows=_rows(findings, shown),
+        hidden=len(findings.table) - len(shown),
+        guardrails=[_guardrail(findings, shown, k, x) for k, x in enumerate(conditions)],
         budgets=[
-            (x.name, y < 0, *map(wording.quantity, (abs(y), x.total)))
-            for x, y in zip(own.uses, left)
-        ]
-        if own
-        else [],
-        traffic=_traffic(found, periods),
-        cautions=wording.cautions(learner, found, periods, pending),
+            (use.name, amount < 0, wording.quantity(abs(amount)), wording.quantity(use.total))
+            for use, amount in zip(uses, left)
+        ],
+        traffic=_traffic(findings, periods),
+        cautions=wording.cautions(learner, findings, periods, pending),
         warnings=[*dict.fromkeys([*learner.knowledge.doubt.findings(), *warned])],
     )
     Path(path).write_bytes(text.encode("utf-8", "replace"))
 
 
+@cache
+def _template() -> "Template":
+    import jinja2  # Only a report needs it, so it is not imported with the package.
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("page.html")
+
+
 def _measure(learner: Learner, population: Population) -> str:
+    """Return the sentences that say what the reward is, and at which contexts it is reported."""
     problem, reward = learner.problem, learner.problem.terms.reward
     names = parameter_names(reward) or [x.name for x in problem.outcomes]
     is_named = reward is None or isinstance(reward, str)
@@ -110,60 +128,74 @@ def _measure(learner: Learner, population: Population) -> str:
     return f"The result is {what} per try{where}. Higher is better."
 
 
-def _shown(found: Findings) -> list[int]:
-    """Return the best arms in order, always with the winner and the control."""
-    order = np.argsort(-found.table["mean"].to_numpy(), kind="stable").tolist()
-    kept = {*order[: _SHOWN - 2 * (len(order) > _SHOWN)], found.winner, found.control}
+def _shown(findings: Findings) -> list[int]:
+    """Return the rows of the best arms in order, always with the winner and the control."""
+    order = np.argsort(-findings.table["mean"].to_numpy(), kind="stable").tolist()
+    best = order if len(order) <= _MOST_ROWS else order[: _MOST_ROWS - 2]  # Room for those two.
+    kept = {*best, findings.winner, findings.control}
     return [x for x in order if x in kept]
 
 
-def _rows(found: Findings, shown: list[int]) -> list[dict[str, Any]]:
-    table, rows = found.table.loc[shown], []
-    has_lifts = found.control is not None
+def _rows(findings: Findings, shown: list[int]) -> list[dict[str, object]]:
+    """Return what the template needs for each row of the table of results."""
+    table = findings.table.loc[shown]
+    has_lifts = findings.control is not None
     drawn = table[["lift_lower", "lift_upper", "lift"] if has_lifts else ["lower", "upper", "mean"]]
     low, span = drawn.min(axis=None), np.ptp(drawn.to_numpy()) or 1.0
+    width = 100 - 2 * _MARGIN
+    rows = []
     for arm, row in table.iterrows():
-        start, end, middle = (3 + 94 * (drawn.loc[arm] - low) / span).tolist()
-        own = {
+        start, end, middle = (_MARGIN + width * (drawn.loc[arm] - low) / span).tolist()
+        cells = {
             "name": row["name"],
-            "is_control": arm == found.control,
+            "is_control": arm == findings.control,
             "may_win": row["may_win"],
             "fails": row["fails"],
             "pulls": f"{row['pulls']:,.0f}",
-            "result": [wording.amount(found, row[x]) for x in ("mean", "lower", "upper")],
+            "result": [wording.amount(findings, row[x]) for x in ("mean", "lower", "upper")],
             "p_best": wording.chance(row["p_best"]),
-            "bar": _Bar(start, end, middle, 3 - 94 * low / span if has_lifts else None),
+            "bar": _Bar(start, end, middle, _MARGIN - width * low / span if has_lifts else None),
         }
         if has_lifts:
-            own["lift"] = [
-                wording.change(found, row[x]) for x in ("lift", "lift_lower", "lift_upper")
+            cells["lift"] = [
+                wording.change(findings, row[x]) for x in ("lift", "lift_lower", "lift_upper")
             ]
-            own["p_better"] = wording.chance(row["p_better"])
-        rows.append(own)
+            cells["p_better"] = wording.chance(row["p_better"])
+        rows.append(cells)
     return rows
 
 
-def _check(found: Findings, shown: list[int], place: int, condition: Any) -> dict[str, Any]:
+def _guardrail(
+    findings: Findings, shown: list[int], place: int, condition: Condition
+) -> dict[str, object]:
+    """Return what the template needs for the table of one guardrail, which is at ``place``."""
     rows = []
     for arm in shown:
-        share = found.chances[place, arm]
-        state = "passes" if share >= condition.to_win else "open"
-        state = "fails" if found.fails[place, arm] else state
-        text = ("yes" if share else "no") if condition.is_exact else wording.chance(share)
-        rows.append({"name": found.table["name"][arm], "chance": text, "state": state})
+        share = findings.chances[place, arm]
+        if findings.fails[place, arm]:
+            state = "fails"
+        else:
+            state = "passes" if share >= condition.to_win else "open"
+        yes_or_no = "yes" if share else "no"
+        text = yes_or_no if condition.is_exact else wording.chance(share)
+        rows.append({"name": findings.table["name"][arm], "chance": text, "state": state})
     needs = None if condition.is_exact else f"{100 * condition.to_win:g}%"
     return {"title": condition.title, "needs": needs, "rows": rows}
 
 
-def _traffic(found: Findings, periods: np.ndarray) -> dict[str, Any] | None:
-    """The most pulled arms each have a colour, and any others share one."""
+def _traffic(findings: Findings, periods: np.ndarray) -> dict[str, object] | None:
+    """Return what the template needs for the chart of traffic, or None if there has been none.
+
+    The most pulled arms each have a colour, and any others share one.
+    """
     if not len(periods):
         return None
-    top = np.sort(np.lexsort([-found.table["mean"], -periods.sum(axis=0)])[:_COLOURED])
-    names, totals = found.table["name"][top].tolist(), periods.sum(axis=1)
+    top = np.sort(np.lexsort([-findings.table["mean"], -periods.sum(axis=0)])[:_COLOURS])
+    names, totals = findings.table["name"][top].tolist(), periods.sum(axis=1)
     shares = 100 * periods[:, top] / totals[:, None]
     if periods.shape[1] > len(top):
-        names, shares = [*names, "all others"], np.column_stack([shares, 100 - shares.sum(axis=1)])
+        names.append("all others")
+        shares = np.column_stack([shares, 100 - shares.sum(axis=1)])
     ends = np.rint(totals.cumsum()).astype(int)
     spans = [
         f"{start + 1:,} to {end:,}" if end > start + 1 else f"{end:,}"
