@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_arc.beliefs.knowledge import Knowledge
 from pymc_arc.beliefs.reward_dynamics import RewardDynamics
-from pymc_arc.model.observations import Context, Rows, alone
+from pymc_arc.model.observations import Context, Rows, RunContexts, alone
 from pymc_arc.model.values import whole_number
 from pymc_arc.policies.backlog import Backlog, Mask
 from pymc_arc.policies.pace import Pace
@@ -63,11 +63,12 @@ class View:
     restraint: Restraint | None = None  # Set by `restrained`, if there are guardrails or budgets.
 
     def __init__(
-        self, experience: Experience, backlog: Backlog, context: Context, mask: Mask
+        self, experience: Experience, backlog: Backlog, context: Context | RunContexts, mask: Mask
     ) -> None:
         self.experience = experience
         self.backlog = backlog
-        self.context = context  # With an axis of simulated runs, a RunContexts stands in for it.
+        # Beliefs that take an axis of runs accept a RunContexts wherever their types say Context.
+        self.context: Any = context
         self.mask = mask
         self.played = experience.played + backlog.count
 

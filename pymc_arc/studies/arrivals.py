@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from pymc_arc.engine.arguments import Row, TableLike
 from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.model.frames import as_frame, in_pandas
 from pymc_arc.model.observations import Context, Population
@@ -13,9 +14,7 @@ from pymc_arc.records.contexts import ContextReader
 from pymc_arc.records.population import population_of
 
 # A table of contexts, one fixed context, or a function that draws one.
-ContextSource: TypeAlias = (
-    pd.DataFrame | Mapping[str, object] | Callable[[np.random.Generator], object] | None
-)
+ContextSource: TypeAlias = TableLike | Row | Callable[[np.random.Generator], Row] | None
 
 _WEIGHT_NAMES = {
     "share",

@@ -1,31 +1,24 @@
 """Compare a bandit's posterior with a reference fit, parameter by parameter."""
 
-from typing import Protocol
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_arc.bandit import Bandit, detach
 from pymc_arc.beliefs.sampling.nuts import sample_posterior
-from pymc_arc.engine.writing import writable_fit
+from pymc_arc.engine.arguments import RandomSeed
+from pymc_arc.engine.writing import SampleResult, writable_fit
 from pymc_arc.model.fits import label_order, posterior_of
 from pymc_arc.model.values import generator
 
 DRAWS = 4000  # For each posterior. As many independent draws fix a mean to about 0.016 sds.
 
 
-class InferenceResult(Protocol):
-    """What ``pm.sample`` returns: an InferenceData under PyMC 5, and a DataTree under PyMC 6."""
-
-    def __getitem__(self, group: str, /) -> xr.Dataset: ...
-
-
 def reference_fit(
     bandit: Bandit,
-    reference: Bandit | InferenceResult | None,
-    random_seed: int | np.random.Generator | None,
-) -> InferenceResult:
+    reference: "Bandit | SampleResult | None",
+    random_seed: RandomSeed | None,
+) -> SampleResult:
     """Return the ``reference`` as a fit. With none, that is NUTS on the bandit's own history."""
     if isinstance(reference, Bandit):
         return reference.posterior(DRAWS)
@@ -39,7 +32,7 @@ def reference_fit(
     return reference
 
 
-def _by_nuts(bandit: Bandit, random_seed: int | np.random.Generator | None) -> InferenceResult:
+def _by_nuts(bandit: Bandit, random_seed: RandomSeed | None) -> SampleResult:
     learner, _ = detach(bandit)
     model = bandit.to_model()
     origin, options = learner.problem.source.origin, learner.options
@@ -51,7 +44,7 @@ def _by_nuts(bandit: Bandit, random_seed: int | np.random.Generator | None) -> I
     return writable_fit({"posterior": origin.exported(posterior_of(fit))})
 
 
-def shared_unknowns(bandit: Bandit, fit: InferenceResult) -> list[str]:
+def shared_unknowns(bandit: Bandit, fit: SampleResult) -> list[str]:
     """Return the names of the bandit's unknowns that a fit has too. There must be some."""
     learner, _ = detach(bandit)
     names = [x.name for x in learner.problem.latents if x.name in fit["posterior"]]
@@ -62,9 +55,9 @@ def shared_unknowns(bandit: Bandit, fit: InferenceResult) -> list[str]:
 
 def compare_posteriors(
     bandit: Bandit,
-    reference: Bandit | InferenceResult | None = None,
+    reference: "Bandit | SampleResult | None" = None,
     *,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: RandomSeed | None = None,
 ) -> pd.DataFrame:
     """Compare each parameter's posterior mean and sd with a reference.
 

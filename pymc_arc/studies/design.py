@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from pymc_arc.bandit import Bandit, attach
+from pymc_arc.engine.arguments import Availability, RandomSeed
 from pymc_arc.engine.live import Live
 from pymc_arc.graphs.program import foreseeing
 from pymc_arc.model.problem import Problem
@@ -45,12 +46,12 @@ def simulate_design(
     batches: int,
     runs: int = 1000,
     stop: Callable[[Bandit], bool] | None = None,
-    available: Callable[[Bandit], object] | None = None,
+    available: Callable[[Bandit], Availability | None] | None = None,
     cohorts: bool = False,
     truth: Mapping[str, ArrayLike] | None = None,
     contexts: ContextSource = None,
     executor: Executor | DaskClient | None = None,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: RandomSeed | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Play the bandit's own policy in batches, to see how long a test takes and how it ends.

@@ -1,19 +1,20 @@
 """Plot a bandit's scores, lifts, pulls and posterior, and the regret of a simulation."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 import matplotlib
 import numpy as np
-import pandas as pd
 import xarray as xr
 from matplotlib.ticker import PercentFormatter
 
 from pymc_arc._compat import forest_figure
 from pymc_arc.bandit import Bandit, detach
-from pymc_arc.graphs.types import Tensor
+from pymc_arc.engine.arguments import ArmLabel, ContextLike, RandomSeed, Row, TableLike
+from pymc_arc.engine.writing import SampleResult
+from pymc_arc.model.reward_function import Quantity
 from pymc_arc.records.events import PLACE
-from pymc_arc.studies.compare import DRAWS, InferenceResult, reference_fit, shared_unknowns
+from pymc_arc.studies.compare import DRAWS, reference_fit, shared_unknowns
 from pymc_arc.studies.figures import axes, chance_text, plain_text
 
 if TYPE_CHECKING:
@@ -80,7 +81,7 @@ def plot_regret(
 
 
 def plot_scores(
-    bandit: Bandit, context: Mapping[str, object] | None = None, *, ax: "Axes | None" = None
+    bandit: Bandit, context: ContextLike | None = None, *, ax: "Axes | None" = None
 ) -> "Figure | SubFigure":
     """Plot each arm's expected reward and its premium, which add up to its score.
 
@@ -123,13 +124,13 @@ def plot_scores(
 
 def plot_lift(
     bandit: Bandit,
-    control: Hashable | Mapping[str, object],
-    context: Mapping[str, object] | pd.DataFrame | None = None,
+    control: ArmLabel,
+    context: Row | TableLike | None = None,
     weights: Hashable = None,
     *,
     ci_prob: float = 0.95,
     relative: bool = False,
-    metric: Callable[..., Tensor] | str | None = None,
+    metric: Quantity | None = None,
     ax: "Axes | None" = None,
 ) -> "Figure | SubFigure":
     """Plot each arm's lift over a control, with its interval and the chance that it is better.
@@ -258,10 +259,10 @@ def _require_arms(has_arms: bool) -> None:
 
 def plot_posteriors(
     bandit: Bandit,
-    reference: Bandit | InferenceResult | None = None,
+    reference: "Bandit | SampleResult | None" = None,
     *,
     var_names: Sequence[str] | None = None,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: RandomSeed | None = None,
 ) -> "Figure":
     """Draw ArviZ's forest plot of a bandit's posterior beside a reference.
 

@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_arc.bandit import Bandit, detach
-from pymc_arc.engine.learner import Learner
+from pymc_arc.engine.arguments import TableLike
+from pymc_arc.engine.learner import Learner, new_seed
 from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.model.frames import as_frame
 from pymc_arc.model.observations import Context
@@ -66,7 +67,7 @@ class Replay(NamedTuple):
 
 
 def replay(
-    bandit: Bandit, log: pd.DataFrame, *, propensity: str = "propensity", learn: bool = True
+    bandit: Bandit, log: TableLike, *, propensity: str = "propensity", learn: bool = True
 ) -> Replay:
     """Estimate the reward per round of the bandit's policy. The bandit is not changed.
 
@@ -106,7 +107,7 @@ def replay(
     >>> round(arc.replay(bandit, log, learn=False).estimate, 2)
     0.5
     """
-    log = as_frame(log)
+    frame = as_frame(log)
     learner, rng = detach(bandit)
     policy = strategy(bandit.policy)
     learner.problem.require_independent_rows("replay")
@@ -115,21 +116,21 @@ def replay(
             "`replay` needs arms that the log's rows can match, and those of a space hardly ever "
             "recur. Declare the bandit with a table of the arms in the log."
         )
-    propensities = _propensities(log, propensity)
-    pulls = _pulls(learner, log)
+    propensities = _propensities(frame, propensity)
+    pulls = _pulls(learner, frame)
     earnings = Earnings(learner.problem)
-    contexts = learner.intake.contexts.guarded(pulls.context, log)
+    contexts = learner.intake.contexts.guarded(pulls.context, frame)
     rewards = earnings.of(pulls)
 
     weights, played = [], []  # By path.
     for path in range(_PATHS if learn else 1):
         if learn:
-            least_weights = rng.random(len(log)) / np.quantile(propensities, _ACCEPTANCE_QUANTILE)
+            least_weights = rng.random(len(frame)) / np.quantile(propensities, _ACCEPTANCE_QUANTILE)
         else:
-            least_weights = np.full(len(log), np.inf)
+            least_weights = np.full(len(frame), np.inf)
         # Each path starts at another row, unless there is drift, under which order matters.
-        first = path * len(log) // _PATHS if learner.drift is None else 0
-        follower = learner.copy(int(rng.integers(2**52))) if path else learner.copy()
+        first = path * len(frame) // _PATHS if learner.drift is None else 0
+        follower = learner.copy(new_seed(rng)) if path else learner.copy()
         chances = _follow(follower, policy, pulls, contexts, propensities * least_weights, first)
         weights.append(chances / propensities)
         played.append(follower.history.played)

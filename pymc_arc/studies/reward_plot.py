@@ -1,11 +1,12 @@
 """Plot the expected reward along one input of a space or a table."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pymc_arc.bandit import Bandit, detach
+from pymc_arc.engine.arguments import ContextLike
 from pymc_arc.engine.learner import Learner
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.model.inputs import Input
@@ -32,7 +33,7 @@ class _InputEntry(NamedTuple):
 def plot_reward(
     bandit: Bandit,
     along: Hashable,
-    context: Mapping[str, object] | None = None,
+    context: ContextLike | None = None,
     *,
     ax: "Axes | None" = None,
 ) -> "Figure | SubFigure":

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_arc import limits
 from pymc_arc.beliefs.protocol import State, World
-from pymc_arc.engine.learner import Learner
+from pymc_arc.engine.learner import Learner, new_seed
 from pymc_arc.engine.offers import action_of, offered, view_of
 from pymc_arc.engine.restraints import remaining
 from pymc_arc.engine.verdict import winner
@@ -77,7 +77,7 @@ def play_alone(
     """Play one run. The first axis of each of ``thetas`` is the round, or 1 if it does not move."""
     # The world has its own generator, so that every policy meets the same luck.
     world_rng, rng = np.random.default_rng(seed).spawn(2)
-    learner = start.copy(int(rng.integers(2**52)))
+    learner = start.copy(new_seed(rng))
     contexts = schedule.contexts(world_rng)
     world = world_of(learner, thetas, contexts, world_rng)
     truth_class = SpaceTruth if learner.problem.space else OneTruth
@@ -139,7 +139,7 @@ def play_together(
         noise=np.full(runs, doubt.noise),
     )
     knowledge = start.knowledge.at(_repeated(start.state, runs), doubt)
-    learner = replace(start, knowledge=knowledge, history=history, seed=int(rng.integers(2**52)))
+    learner = replace(start, knowledge=knowledge, history=history, seed=new_seed(rng))
     truth = ManyTruths(schedule.reality.rewards, thetas, contexts, world_rng)
     played = _play(learner, policy, schedule, truth, contexts, rng)
     return played._replace(regret=played.regret.T, choice=played.choice.T)

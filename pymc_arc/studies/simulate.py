@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from pymc_arc.bandit import Bandit
 from pymc_arc.beliefs.reward_dynamics import Separate
+from pymc_arc.engine.arguments import Availability, RandomSeed
 from pymc_arc.engine.learner import Learner
 from pymc_arc.graphs.program import foreseeing
 from pymc_arc.model.observations import alone
@@ -73,9 +74,9 @@ def simulate(
     horizon: int | None = None,
     truth: Mapping[str, ArrayLike] | None = None,
     contexts: ContextSource = None,
-    available: object = None,
+    available: Availability | None = None,
     batch_size: int = 1,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: RandomSeed | None = None,
     executor: Executor | DaskClient | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:

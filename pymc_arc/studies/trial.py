@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_arc.bandit import Bandit, attach
-from pymc_arc.engine.learner import Learner
+from pymc_arc.engine.learner import Learner, new_seed
 from pymc_arc.engine.live import Live
 from pymc_arc.engine.verdict import winner
 from pymc_arc.errors import NoArmError
@@ -60,7 +60,7 @@ class Trial:
     def __init__(self, plan: ExperimentPlan, thetas: list[np.ndarray], seed: list[int]) -> None:
         self._plan = plan
         self._world_rng, rng = np.random.default_rng(seed).spawn(2)
-        learner = plan.learner.copy(int(rng.integers(2**52)))
+        learner = plan.learner.copy(new_seed(rng))
         self._live = Live(learner, plan.policy, rng)
         self._bandit = attach(plan.bandit, self._live)
         self._population = plan.arrivals.population(self._world_rng)

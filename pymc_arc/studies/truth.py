@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_arc import limits
 from pymc_arc.beliefs.protocol import World
+from pymc_arc.engine.learner import new_seed
 from pymc_arc.memo import Memo
 from pymc_arc.model.observations import OFF_TABLE, Context, Point
 from pymc_arc.model.reward import ExpectedReward
@@ -116,7 +117,7 @@ class SpaceTruth:
         self._is_moving = is_moving(world)
         self._contexts = contexts  # By round.
         self._space = model.problem.space
-        self._seed = int(rng.integers(2**52))
+        self._seed = new_seed(rng)
         self._cover = self._space.cover(
             limits.CANDIDATES, rng
         )  # The search starts from these rows.

@@ -1,6 +1,5 @@
 """Work out the numbers that a report shows."""
 
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import pymc as pm
 
 from pymc_arc.beliefs.description import CI_PROB, describe_draws
 from pymc_arc.beliefs.protocol import Belief
+from pymc_arc.engine.arguments import ArmLabel
 from pymc_arc.engine.judging import judged
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.summary import is_positive, lifts
@@ -38,7 +38,7 @@ class Findings(NamedTuple):
     is_rate: bool  # Whether the reward is a share, best shown in percent.
 
 
-def findings_of(learner: Learner, population: Population, control: Hashable) -> Findings:
+def findings_of(learner: Learner, population: Population, control: ArmLabel) -> Findings:
     """Return the results over a population of contexts, with lifts against any ``control``."""
     problem = learner.problem
     learner.require_means()
@@ -74,7 +74,7 @@ def findings_of(learner: Learner, population: Population, control: Hashable) -> 
 
 
 def _arms_shown(
-    learner: Learner, population: Population, control: Hashable
+    learner: Learner, population: Population, control: ArmLabel
 ) -> tuple[Belief, int | None]:
     """Return the belief over the arms that the report compares, and the control's row among them.
 

@@ -1,15 +1,15 @@
 """Write the report, as one HTML file."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pymc_arc.bandit import Bandit, detach
+from pymc_arc.engine.arguments import ArmLabel, Row, TableLike
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.restraints import remaining
 from pymc_arc.errors import noting
@@ -40,8 +40,8 @@ def report(
     bandit: Bandit,
     path: str | os.PathLike[str],
     *,
-    control: Hashable = None,
-    context: Mapping[str, object] | pd.DataFrame | None = None,
+    control: ArmLabel = None,
+    context: Row | TableLike | None = None,
     weights: Hashable = None,
 ) -> None:
     """Write one HTML page, which needs no network, for a reader who knows no statistics.
