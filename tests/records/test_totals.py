@@ -74,12 +74,12 @@ PULLS = np.array([7, 1, 4])
 
 
 def log_likelihoods(player):
-    """Return the log-likelihood of a bandit's history at 20 fixed values of the unknowns."""
+    """Return the log-likelihood of a bandit's history at 20 seeded draws from the prior."""
     model, rng = player.to_model(), np.random.default_rng(1)
-    run = Program(model.value_vars, [model.datalogp])
-    start = model.initial_point(0)
-    shapes = [start[x.name].shape for x in model.value_vars]
-    return np.array([run(*(rng.normal(size=x) for x in shapes))[0] for _ in range(20)])
+    transforms = {x: model.rvs_to_transforms[x] for x in model.free_RVs}
+    unconstrained = [t.forward(x, *x.owner.inputs) if t else x for x, t in transforms.items()]
+    prior, likelihood = Program([], unconstrained), Program(model.value_vars, [model.datalogp])
+    return np.array([likelihood(*prior.draw(rng=rng))[0] for _ in range(20)])
 
 
 @pytest.mark.parametrize("name", MODELS)
