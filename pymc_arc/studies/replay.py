@@ -16,6 +16,7 @@ import pandas as pd
 from pymc_arc.bandit import Bandit, detach
 from pymc_arc.engine.arguments import TableLike
 from pymc_arc.engine.learner import Learner, new_seed
+from pymc_arc.engine.offers import context_key
 from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.model.frames import as_frame
 from pymc_arc.model.observations import Context
@@ -169,12 +170,11 @@ def _follow(
     whose probability passes its threshold.
     """
     arms = pulls.arm.tolist()
-    restrictions = learner.problem.restrictions
     backlog = backlog_for(learner.problem)
     chances = np.empty(len(arms))
     known: dict[Hashable, np.ndarray] = {}  # The probabilities by context, until more is learnt.
     for i in [*range(first, len(arms)), *range(first)]:
-        key = contexts[i], restrictions and restrictions.inputs.key(contexts[i])
+        key = context_key(learner.problem, contexts[i])
         # A user's policy may choose by its draws, which are new for each decision.
         if key not in known or isinstance(policy, UsersPolicy):
             view = View(learner, backlog, contexts[i], None).restrained()

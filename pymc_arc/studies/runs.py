@@ -14,7 +14,7 @@ import numpy as np
 from pymc_arc import limits
 from pymc_arc.beliefs.protocol import State, World
 from pymc_arc.engine.learner import Learner, new_seed
-from pymc_arc.engine.offers import action_of, offered, view_of
+from pymc_arc.engine.offers import action_of, context_key, offered, view_of
 from pymc_arc.engine.restraints import remaining
 from pymc_arc.engine.verdict import winner
 from pymc_arc.model.observations import Action, Context, Population, RunContexts, alone
@@ -197,9 +197,7 @@ def _simple_regret(
     learner: Learner, truth: Truth, contexts: list[Context], rng: np.random.Generator
 ) -> np.ndarray:
     """Return the mean, over some contexts, of the regret of the arm that looks the best at each."""
-    restrictions = learner.problem.restrictions
-    # Equal contexts may differ in the inputs that only guardrails name.
-    keys = [(x, restrictions and restrictions.inputs.key(x)) for x in contexts]
+    keys = [context_key(learner.problem, x) for x in contexts]
     by_key = {
         key: truth.simple_regret(context, _best_looking(learner, context, rng))
         for key, context in dict(zip(keys, contexts)).items()
