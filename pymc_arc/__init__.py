@@ -30,7 +30,7 @@ from pymc_arc.studies.report.page import report
 from pymc_arc.studies.reward_plot import plot_reward
 from pymc_arc.studies.simulate import simulate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ARC",

@@ -33,6 +33,14 @@ def test_links_lead_somewhere(page):
     assert [x for x in targets if not (page.parent / x).exists()] == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_files_that_a_page_names_exist(page):
+    named = re.findall(r"[` ]([\w/.]+\.py|[\w/]+/)[` ]", page.read_text(encoding="utf-8"))
+    folders = [ROOT / x for x in ("pymc_arc", "tests", "examples", "docs", ".ci")]
+    paths = [x.as_posix() + "/" * x.is_dir() for y in folders for x in [y, *y.rglob("*")]]
+    assert [x for x in named if not any(path.endswith(f"/{x}") for path in paths)] == []
+
+
 def examples_of(member):
     return doctest.DocTestParser().get_examples(member.__doc__)
 

@@ -1,11 +1,13 @@
 """Measure a gallery of models against NUTS: python examples/benchmarks/gallery.py [data folder]
 
 Each bandit starts from its model's data and plays some rounds against a draw from its posterior.
-Then each arm's expected reward is compared with that under NUTS on the same history.
+Then each arm's expected reward is compared with that under NUTS on the same history, and the
+time of a round with that of the NUTS run.
 """
 
 import argparse
 import json
+import time
 import warnings
 from pathlib import Path
 
@@ -43,12 +45,15 @@ def simulated(bandit, rounds):
 
 
 def play(bandit, rounds):
+    """Play against a draw from the posterior, and return the seconds that a round took."""
     outcomes, arms = simulated(bandit, rounds), list(bandit.scores().index)
+    begun = time.perf_counter()
     for t in range(rounds):
         decision = bandit.choose()
         bandit.update(
             decision, {name: y[t, arms.index(decision.arm)] for name, y in outcomes.items()}
         )
+    return (time.perf_counter() - begun) / rounds
 
 
 def errors(found, mean, sd):
@@ -56,12 +61,16 @@ def errors(found, mean, sd):
     return np.max(np.abs(found["mean"] - mean) / sd), np.max(np.abs(found["sd"] / sd - 1))
 
 
-def against_nuts(bandit, draws=1500):
-    """The errors of ``summary``, and the error of the means that decisions use."""
-    fit = pm.sample(
+def nuts(bandit, draws=1500):
+    """Fit the bandit's model and history by four chains of ``pm.sample``."""
+    return pm.sample(
         draws, model=bandit.to_model(), chains=4, cores=1, target_accept=0.95, random_seed=3,
         progressbar=False, quiet=True, compute_convergence_checks=False,
     )  # fmt: skip
+
+
+def against_fit(bandit, fit):
+    """The errors of ``summary``, and the error of the means that decisions use."""
     learner, _ = detach(bandit)
     rewards = learner.belief.rewards(
         read_fit(learner.problem, fit), learner.intake.contexts.one(None)
@@ -93,16 +102,21 @@ def main():
     warnings.simplefilter("ignore")
     if args.data is None:
         print("No data folder given: the classic data sets are simulated.")
-    print("| Model | Route | Mean error | Sd error | Error of f |")
-    print("|---|---|---|---|---|")
+    print("| Model | Route | Mean error | Sd error | Error of f | A round (ms) | Rounds in a fit |")
+    print("|---" * 7 + "|")
     for name in args.models:
         bandit = declare(name, args.data)
         if args.data and name in PUBLISHED:
             mean, sd = against_published(bandit, name, args.data)
             print(f"| {name}, against posteriordb | {bandit.method} | {mean:.2f} | {sd:.0%} | |")
-        play(bandit, args.rounds)
-        mean, sd, used = against_nuts(bandit)
-        print(f"| {name} | {bandit.method} | {mean:.2f} | {sd:.0%} | {used:.2f} |", flush=True)
+        seconds, fit = play(bandit, args.rounds), nuts(bandit)
+        mean, sd, used = against_fit(bandit, fit)
+        rounds = fit["sample_stats"].attrs["sampling_time"] / seconds
+        print(
+            f"| {name} | {bandit.method} | {mean:.2f} | {sd:.0%} | {used:.2f} "
+            f"| {1000 * seconds:.1f} | {rounds:.0f} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 from analysts_models import UNEDITED
-from gallery import against_nuts, errors, play
+from gallery import against_fit, errors, nuts, play
 
 import pymc_arc as arc
 from pymc_arc.bandit import detach
@@ -39,9 +39,9 @@ def measure(name, data=None, rounds=60):
     arguments = UNEDITED[name](np.random.default_rng(1), data)
     bandit, model = arc.Bandit(**arguments, random_seed=1, progressbar=False), arguments["model"]
     if isinstance(model, pm.Model):
-        before = against_nuts(bandit)
+        before = against_fit(bandit, nuts(bandit))
         play(bandit, rounds)
-        return bandit.method, before, against_nuts(bandit)
+        return bandit.method, before, against_fit(bandit, nuts(bandit))
     quiet = {"progressbar": False, "quiet": True, "compute_convergence_checks": False}
     before = against_bambi(bandit, arguments, model.fit(chains=4, cores=1, random_seed=3, **quiet))
     play(bandit, rounds)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from analysts_models import UNEDITED
 from false_warnings import warnings_of
-from gallery import against_nuts, against_published, declare, play
+from gallery import against_fit, against_published, declare, nuts, play
 from gallery_models import MODELS
 from textbook import measure as measure_textbook
 from unedited import measure
@@ -35,6 +35,7 @@ SAMPLED = {
     "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in SAMPLED)) for x in MODELS]
 )
 @pytest.mark.mostly_slow
+@pytest.mark.both_versions
 def test_every_model_takes_its_route_and_plays(name, scattered, tmp_path):
     bandit = declare(name)
     assert bandit.method == ("sampling" if name in SAMPLED else "moment")
@@ -46,24 +47,38 @@ def test_every_model_takes_its_route_and_plays(name, scattered, tmp_path):
     assert bandit.copy().restore(tmp_path / "state").choose() == bandit.choose()
 
 
-@pytest.mark.parametrize("name", ["negative_binomial", "eight_schools"])
+# What docs/accuracy.md claims: of a reported mean, of an sd, and of the mean that decisions use.
+MEAN_ERROR, SD_ERROR, DECISION_ERROR = 0.1, 0.1, 0.15
+AGAINST_NUTS = [
+    "poisson_with_context",
+    "negative_binomial",
+    "truncated",
+    "censored",
+    "zero_inflated",
+    "ordinal",
+    "eight_schools",
+]
+
+
+@pytest.mark.parametrize("name", AGAINST_NUTS)
 @pytest.mark.slow
 def test_accuracy_against_nuts(name):
     bandit = declare(name)
-    play(bandit, 20)
+    play(bandit, 60)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # NUTS overflows while it tunes.
-        mean, sd, used = against_nuts(bandit, draws=600)
-    assert max(mean, used) < 0.25
-    assert sd < 0.2
+        mean, sd, used = against_fit(bandit, nuts(bandit))
+    assert mean < MEAN_ERROR
+    assert sd < SD_ERROR
+    assert used < DECISION_ERROR
 
 
 @pytest.mark.parametrize("name", ["kidiq", "eight_schools"])
 @pytest.mark.slow
 def test_accuracy_against_posteriordb(name, data):
     mean, sd = against_published(declare(name, data), name, data)
-    assert mean < 0.25
-    assert sd < 0.2
+    assert mean < MEAN_ERROR
+    assert sd < SD_ERROR
 
 
 @pytest.mark.slow
@@ -75,6 +90,7 @@ def test_the_default_reference_is_nuts():
 @pytest.mark.parametrize("name", UNEDITED)
 @pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning", "ignore::FutureWarning")
 @pytest.mark.slow
+@pytest.mark.both_versions
 def test_every_unedited_model_plays(name, scattered):
     bandit = arc.Bandit(**UNEDITED[name](np.random.default_rng(1), None), random_seed=0)
     play(bandit, 2)
@@ -84,6 +100,7 @@ def test_every_unedited_model_plays(name, scattered):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::FutureWarning")
+@pytest.mark.both_versions
 def test_a_bambi_model_against_its_own_fit():
     _, before, after = measure("bambi_spline", rounds=20)
     assert max(*before, *after) < 0.15
