@@ -7,7 +7,7 @@ leading axis of runs.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from pymc_arc.beliefs.summaries import Summaries
 
 # Only its belief knows what a state's arrays mean. An update makes a new state.
-State: TypeAlias = Any
-StateT = TypeVar("StateT", bound=tuple[np.ndarray, ...])  # The kind of state that one belief has.
+State: TypeAlias = tuple[np.ndarray, ...]
+StateT = TypeVar("StateT", bound=State)  # The kind of state that one belief has.
 BeliefT = TypeVar("BeliefT", bound="Belief")
 
 Past: TypeAlias = Callable[[], Rows]  # Gives the whole history, the newest rows included.
