@@ -35,27 +35,27 @@ from pymc_arc.engine.arguments import (
 )
 from pymc_arc.engine.decision_function import DecisionFunction
 from pymc_arc.engine.inference_data import posterior
-from pymc_arc.engine.learner import Learner, new_seed
+from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.live import Live
 from pymc_arc.engine.routes import RouteOptions
 from pymc_arc.engine.summary import SummaryOptions, summary
 from pymc_arc.engine.verdict import Recommendation, recommendation
 from pymc_arc.engine.writing import SampleResult
 from pymc_arc.model.declaration import as_table, declare
-from pymc_arc.model.problem import Terms
+from pymc_arc.model.problem import ProblemArguments
 from pymc_arc.model.restrictions.declared import (
     Budget,
     Guardrail,
     checked_budgets,
     checked_guardrails,
 )
-from pymc_arc.model.values import flag, generator, whole_number
+from pymc_arc.model.values import flag, generator, new_seed, whole_number
 from pymc_arc.policies.arc import ARC
 from pymc_arc.policies.protocol import Policy
 from pymc_arc.policies.strategy import strategy
 from pymc_arc.records import history_frame
 from pymc_arc.records.columns import key_columns
-from pymc_arc.records.decisions import Decision, Entry
+from pymc_arc.records.decisions import Decision, PendingEntry
 from pymc_arc.records.pending import Pending
 from pymc_arc.storage.saving import Files
 
@@ -187,7 +187,7 @@ class Bandit:
         rng = generator(random_seed)
         horizon = None if horizon is None else whole_number(horizon, "horizon")
         options = RouteOptions.checked(method, drift, draws, sampler_options, progressbar, compile)
-        terms = Terms(
+        terms = ProblemArguments(
             outcome=outcome,
             reward=reward,
             reveals=reveals,
@@ -338,7 +338,7 @@ class Bandit:
         >>> decide(available=["a", "c"]).probability.tolist()
         [0.0, 0.0, 1.0]
         """
-        return DecisionFunction(self._live.policy, *self._live.moment())
+        return DecisionFunction(self._live.policy, *self._live.learner_and_backlog())
 
     @property
     def pending(self) -> Mapping[int, Decision]:
@@ -396,7 +396,7 @@ class Bandit:
         >>> [x.id for x in bandit.expire(age=3, observed=0)]
         [0, 1]
         """
-        expired: list[Entry] = []
+        expired: list[PendingEntry] = []
         self._live.change(changes.of_expiry, expired, whole_number(age, "age", 0), observed)
         return [entry.decision for entry in expired]
 
@@ -635,7 +635,7 @@ class Bandit:
         Method: conjugate.
         Beta posterior for 'p', seen through 'y' (Bernoulli).
         """
-        return reports.explanation(*self._live.moment())
+        return reports.explanation(*self._live.learner_and_backlog())
 
     def scores(
         self, context: ContextLike | None = None, *, available: Availability | None = None
@@ -721,7 +721,7 @@ class Bandit:
         {'a': 0.0, 'b': 0.0, 'c': 0.42}
         """
         options = SummaryOptions(context, weights, control, at, ci_prob, relative, metric)
-        return summary(*self._live.moment(), options)
+        return summary(*self._live.learner_and_backlog(), options)
 
     def recommend(
         self,
@@ -771,7 +771,7 @@ class Bandit:
         >>> bandit.dynamics.m.type.shape
         (3,)
         """
-        return reports.dynamics(*self._live.moment())
+        return reports.dynamics(*self._live.learner_and_backlog())
 
     def evaluate_dynamics(self, context: ContextLike | None = None) -> Dynamics:
         """Return the fields of ``dynamics`` as dense arrays, at the present posterior.
@@ -798,7 +798,7 @@ class Bandit:
         >>> bandit.evaluate_dynamics().sigma_sigma_t.shape
         (3, 3, 3)
         """
-        return reports.evaluated_dynamics(*self._live.moment(), context)
+        return reports.evaluated_dynamics(*self._live.learner_and_backlog(), context)
 
     def posterior(
         self,

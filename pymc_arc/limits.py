@@ -9,7 +9,7 @@ from pymc_arc.errors import ModelError
 # Arms and spaces
 ARMS = 1_000_000  # Arms on any route.
 ARMS_FROM_DRAWS = 2_000  # Arms, where each is evaluated at many draws of the unknowns.
-ARMS_OF_A_PROCESS = 20_000  # Arms, on the route that draws only hyperparameters.
+COLLAPSED_ARMS = 20_000  # Arms, on the route that draws only hyperparameters.
 SPACE_DIRECTIONS = 30  # Numbers to choose in a space: a Range's entries, and a Split's less one.
 CANDIDATES = 1_024  # Points of a space that a round tries. A slower route takes a share of them.
 

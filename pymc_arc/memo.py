@@ -48,7 +48,7 @@ class Memo:
 class shared_property(cached_property[T]):
     """A cached property that a ``twin`` asks its original for, so that it is made only once."""
 
-    def __get__(self, instance: object, owner: type | None = None) -> Any:
+    def __get__(self, instance: object, owner: type | None = None) -> Any:  # noqa: ANN401
         if instance is not None and (first := original(instance)) is not instance:
             return getattr(first, str(self.attrname))
         return super().__get__(instance, owner)

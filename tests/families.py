@@ -12,7 +12,7 @@ import pymc_arc as arc
 from pymc_arc.beliefs.conjugate.closed_form import conjugate_belief
 from pymc_arc.model import declaration
 from pymc_arc.model.observations import Rows
-from pymc_arc.model.problem import Terms
+from pymc_arc.model.problem import ProblemArguments
 from pymc_arc.model.reward import ExpectedReward
 
 ARMS = {"arm": ["a", "b", "c"]}
@@ -22,7 +22,7 @@ COV = np.array([[2.0, 0.6], [0.6, 1.0]])
 
 def rewards_of(model, arms="arm", outcome="y", reward=None):
     """Return the expected rewards of a declaration, on which a belief can be built."""
-    return ExpectedReward(declaration.declare(model, arms, None, Terms(outcome, reward)))
+    return ExpectedReward(declaration.declare(model, arms, None, ProblemArguments(outcome, reward)))
 
 
 def as_rows(pulls):

@@ -12,6 +12,8 @@ from pymc_arc.graphs import program
 from pymc_arc.graphs.kernel import Kernel
 from tests.declare import ROUTES, bandit, clicks, contextual, play, shared
 
+pytestmark = pytest.mark.both_versions
+
 SLOW_ROUTES = [pytest.param(x, marks=pytest.mark.slow) for x in ("moment", "sampling")]
 
 

@@ -24,7 +24,9 @@ def is_private(name):
 def test_imports_run_one_way():
     rows = ["graphs", "model", "actions", "beliefs", "checks", "policies", "records", "engine"]
     ranks = {name: i for i, name in enumerate([*rows, "storage", "bandit", "studies", "__init__"])}
-    ranks |= dict.fromkeys(["errors", "forks", "limits", "memo", "progress", "_compat"], -1)
+    ranks |= dict.fromkeys(
+        ["errors", "floats", "forks", "limits", "memo", "progress", "_compat"], -1
+    )
     for path, node in nodes(ast.ImportFrom):
         if node.module.startswith("pymc_arc"):
             parts = node.module.split(".")[1:2] or [x.name for x in node.names]
@@ -54,12 +56,24 @@ def test_private_names_of_other_packages_are_in_compat_alone():
     assert {path.name for path, name in found if is_private(name)} == {"_compat.py"}
 
 
-def test_studies_use_no_private_attribute_of_a_bandit():
+def private_to_a_bandit():
     own = [x.attr for _, x in nodes(ast.Attribute, "bandit.py") if ast.unparse(x.value) == "self"]
-    private = set(filter(is_private, own))
-    assert "_live" in private
+    assert "_live" in own
+    return set(filter(is_private, own))
+
+
+def test_studies_use_no_private_attribute_of_a_bandit():
+    private = private_to_a_bandit()
     for path, x in nodes(ast.Attribute, "studies"):
         assert x.attr not in private or ast.unparse(x.value) == "self", (path, x.attr)
+
+
+def test_no_test_reaches_inside_a_bandit():
+    private = private_to_a_bandit()
+    for path in Path(__file__).parent.rglob("*.py"):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        used = {x.attr for x in ast.walk(tree) if isinstance(x, ast.Attribute)}
+        assert used.isdisjoint(private), path
 
 
 def test_nothing_reaches_for_the_allocator():

@@ -21,7 +21,7 @@ from pytensor.graph.rewriting.basic import MergeOptimizer
 from scipy.signal import lfilter
 
 import pymc_arc as arc
-from pymc_arc.beliefs.sampling import nuts
+from pymc_arc.beliefs.sampling.diagnostics import ess_and_r_hat
 from pymc_arc.graphs import backends, program
 from pymc_arc.graphs.isolation import ignoring
 from pymc_arc.memo import Memo
@@ -141,7 +141,7 @@ def test_constants_are_still_told_apart_by_value():
 def test_the_diagnostics_of_a_fit_are_those_of_arviz(correlation, gap):
     noise = np.random.default_rng(0).normal(size=(4, 501))
     chains = lfilter([1], [1, -correlation], noise) + gap * np.arange(4)[:, None]
-    ess, r_hat = nuts._convergence(np.dstack([np.ones_like(chains), chains]))
+    ess, r_hat = ess_and_r_hat(np.dstack([np.ones_like(chains), chains]))
     assert ess == pytest.approx(float(az.ess(chains)), rel=0.05)
     assert r_hat == pytest.approx(max(1, float(az.rhat(chains))))
 

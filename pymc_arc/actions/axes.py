@@ -17,6 +17,7 @@ import pandas as pd
 
 from pymc_arc.actions.ranges import Range, Split
 from pymc_arc.errors import ModelError
+from pymc_arc.floats import TINY
 from pymc_arc.model.inputs import Input
 from pymc_arc.model.values import flag
 
@@ -143,7 +144,7 @@ class Interval(Axis):
 
     def _warped(self, values: np.ndarray) -> np.ndarray:
         """Return values on the scale on which they are spread evenly: their own, or its log."""
-        return np.log(np.maximum(values, 1e-300)) if self.log else values
+        return np.log(np.maximum(values, TINY)) if self.log else values
 
     def position(self, values: np.ndarray) -> np.ndarray:
         return (self._warped(values) - self._start) / self._extent
@@ -234,7 +235,7 @@ class Simplex(Axis):
         (t0, t1), (s0, s1) = (
             [np.take_along_axis(x, i, axis=1) for i in (after - 1, after)] for x in (bends, sums)
         )
-        shift = t0 + (t1 - t0) * (s0 - self.total) / np.maximum(s0 - s1, 1e-300)
+        shift = t0 + (t1 - t0) * (s0 - self.total) / np.maximum(s0 - s1, TINY)
         return self._rounded(values - shift)
 
     def _rounded(self, values: np.ndarray) -> np.ndarray:

@@ -10,14 +10,14 @@ from pymc_arc.actions.axes import Declared, axis_of
 from pymc_arc.actions.ranges import Range, Split
 from pymc_arc.actions.space import Space
 from pymc_arc.errors import ModelError, SurpriseWarning, warn
-from pymc_arc.model.arms import Unlisted
+from pymc_arc.model.arms import ArmSpace
 from pymc_arc.model.frames import in_pandas
 from pymc_arc.model.inputs import Input, first_cell
 
 T = TypeVar("T")
 
 
-class DeclaredSpace(Unlisted):
+class DeclaredSpace(ArmSpace):
     """Holds a space as the user wrote it, until it is known how the model reads each input."""
 
     def __init__(self, arms: Mapping[str, object]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pymc_arc.actions.space import Space, unique
-from pymc_arc.model.observations import Point
+from pymc_arc.model.observations import InputRow
 
 
 class Offer:
@@ -21,17 +21,17 @@ class Offer:
         self.rows = unique(rows)  # (candidates, width)
 
     @cached_property
-    def _places(self) -> dict[Point, int]:
+    def _places(self) -> dict[InputRow, int]:
         return dict(zip(map(tuple, self.rows.tolist()), range(len(self.rows))))
 
     @cached_property
     def _tree(self) -> KDTree:
         return KDTree(self.space.position(self.rows))
 
-    def point(self, place: int) -> Point:
+    def point(self, place: int) -> InputRow:
         return tuple(self.rows[place].tolist())
 
-    def lacks(self, points: Iterable[Point]) -> list[Point]:
+    def lacks(self, points: Iterable[InputRow]) -> list[InputRow]:
         """Return those of ``points`` that are not candidates."""
         return [x for x in points if x not in self._places]
 
@@ -39,7 +39,7 @@ class Offer:
         """Return the place of the nearest candidate to each row."""
         return np.asarray(self._tree.query(self.space.position(rows))[1])
 
-    def place(self, point: Point) -> int:
+    def place(self, point: InputRow) -> int:
         """Return the place of a point, or of the nearest candidate if it is not one itself."""
         found = self._places.get(point)
         return int(self.nearest(np.array([point]))[0]) if found is None else found

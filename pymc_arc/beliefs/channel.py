@@ -25,6 +25,7 @@ from scipy.linalg import block_diag
 from scipy.special import ndtr, ndtri
 
 from pymc_arc.beliefs.reward_dynamics import odds, with_reveals
+from pymc_arc.floats import TINY
 from pymc_arc.model.density import Density
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.observations import Context
@@ -55,7 +56,7 @@ _SUBSAMPLE_SHARE = 0.97  # Noise must not make a pull seem to tell more than 8 l
 _LEAST_CHANCE = 1e-4
 
 # These guard the tables, which are in single precision.
-_TINY = -40.0  # Probabilities below exp(_TINY) would underflow later.
+_LEAST_LOG_CHANCE = -40.0  # Probabilities below exp(_TINY) would underflow later.
 _TINY_WEIGHT = 1e-14  # A smaller weight is taken as zero, as its products would underflow.
 _HUGE = 2e37  # It stands for an infinite log-density, and differences of it are still finite.
 
@@ -154,7 +155,7 @@ def _calibrated(s: np.ndarray, r: np.ndarray) -> np.ndarray:
 def _exp_below_top(logs: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
     """Return exp(logs - top) and top, the maximum along an axis."""
     gaps = logs - (top := logs.max(axis=axis, keepdims=True))
-    return np.exp(np.maximum(gaps, _TINY, out=gaps), out=gaps), top
+    return np.exp(np.maximum(gaps, _LEAST_LOG_CHANCE, out=gaps), out=gaps), top
 
 
 def _log_widths(logs: np.ndarray, levels: _OutcomeLevels) -> np.ndarray:
@@ -214,7 +215,7 @@ def _strongest(shifts: np.ndarray, kept: int, most: float) -> np.ndarray:
     """
     is_tall = shifts.shape[-2] >= shifts.shape[-1]
     shares, vectors = np.linalg.eigh(shifts.mT @ shifts if is_tall else shifts @ shifts.mT)
-    shares, rows = np.maximum(shares[..., -kept:, None], 1e-300), vectors[..., -kept:].mT
+    shares, rows = np.maximum(shares[..., -kept:, None], TINY), vectors[..., -kept:].mT
     gains = odds(np.minimum(shares, most))
     return rows * np.sqrt(gains) if is_tall else (rows * np.sqrt(gains / shares)) @ shifts
 

@@ -22,6 +22,7 @@ from pymc_arc.beliefs.channel import LEVELS, Channel
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.roots import Rooted
 from pymc_arc.beliefs.widening import GaussianPrior, Overlap
+from pymc_arc.floats import TINY
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
 from pymc_arc.model.observations import Context, Contexts, as_contexts
@@ -281,7 +282,7 @@ def _main_directions(loadings: np.ndarray) -> np.ndarray:
     """Return orthonormal rows that span most of each arm's reward, and of its gap to the rest."""
     rows = np.vstack([loadings, loadings - loadings.mean(axis=0)])
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-    rows = rows / (lengths + 1e-6 * lengths.max() + 1e-300)
+    rows = rows / (lengths + 1e-6 * lengths.max() + TINY)
     variances, mixing = np.linalg.eigh(rows @ rows.T)
     kept = variances > _MAIN**2 * variances[-1]
     return (mixing[:, kept] / np.sqrt(variances[kept])).T @ rows

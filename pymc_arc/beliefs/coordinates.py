@@ -16,7 +16,7 @@ from pymc_arc.beliefs.widening import PerRun
 from pymc_arc.graphs.kernel import is_graph
 from pymc_arc.graphs.symbols import constants_like
 from pymc_arc.graphs.types import ArrayOrTensor, Tensor
-from pymc_arc.model.observations import Context, Contexts, alone
+from pymc_arc.model.observations import Context, Contexts, as_stack
 from pymc_arc.model.source import Source
 
 
@@ -71,7 +71,7 @@ class Coordinates(Generic[BeliefT, StateT]):
 
     def at(self, state: StateT, context: Context) -> tuple[np.ndarray, np.ndarray]:
         """Return the values of m and d."""
-        arms = self.belief.dynamics(state, alone(context)).present()
+        arms = self.belief.dynamics(state, as_stack(context)).present()
         assert isinstance(arms, Coupled)
         return arms.mean, arms.loadings @ arms.loadings.T
 
@@ -121,7 +121,7 @@ class Coordinates(Generic[BeliefT, StateT]):
         m, d = self.symbols
         count = self.belief.problem.arms.count
         limits.require_dense_dynamics(count, m.type.shape[0])
-        arms = self.arms(state, alone(context)).present()
+        arms = self.arms(state, as_stack(context)).present()
         assert isinstance(arms, Coupled)
         covariance = roots.learnt(self.root(arms), arms.evidence)
         return Dynamics(m, d, arms.mean, pt.zeros((count, m.shape[0])), covariance, -covariance)

@@ -36,7 +36,7 @@ def has_fixed_noise(problem: Problem) -> bool:
     """Return whether a pull shows one number, whose variance the model cannot learn."""
     [outcome, *others] = problem.outcomes
     distribution = outcome.rows
-    if others or distribution.shape or problem.layout.crosswise or problem.processes:
+    if others or distribution.shape or problem.layout.shared_noise or problem.processes:
         return False
     if isinstance(distribution.op, pm.Normal | pm.LogNormal):
         return not used(distribution.parts[1:], problem.symbols)

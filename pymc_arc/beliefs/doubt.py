@@ -74,7 +74,7 @@ class Doubt(NamedTuple):
                 noise = _nearest_power_of_two(weights @ _NOISES)
         if (noise != 1).any():  # Against weaker data, the same prior counts for more.
             doubt = doubt._at(widening, doubt.power * noise)
-        for_size = min(belief.problem.unknowns // _UNKNOWNS_PER_PULL, _MOST_PULLS_FOR_SIZE)
+        for_size = min(belief.problem.unknown_count // _UNKNOWNS_PER_PULL, _MOST_PULLS_FOR_SIZE)
         wait = max(1, for_size, int(min(_GROWTH * pulls, half_life / 2)))
         return doubt._replace(due=pulls + wait, noise=noise if noise.ndim else float(noise))
 

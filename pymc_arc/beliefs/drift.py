@@ -26,6 +26,7 @@ from pymc_arc.beliefs import diffusion, roots
 from pymc_arc.beliefs.coordinates import Dynamics
 from pymc_arc.beliefs.protocol import Belief, Past, State
 from pymc_arc.errors import ModelError
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.batching import vectorised
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.observations import Context
@@ -193,7 +194,7 @@ class LinearDrift:
             root = transition @ spread if transition.ndim == 2 else transition[:, None] * spread
             carried = np.vecdot(root, root)
             noise = noise if noise.ndim == 1 else noise.diagonal()
-        return np.minimum(self._persistence, 1 - noise / (carried + noise + 1e-300))
+        return np.minimum(self._persistence, 1 - noise / (carried + noise + TINY))
 
     def _dynamics(
         self, belief: Belief, pull: Dynamics[Tensor], start: State, context: Context

@@ -53,8 +53,10 @@ class Factors:
         self.size = size
         self._mode = rewards.mode
         self._price = price
-        self.unknowns = float(rewards.problem.unknowns)
-        self.sequels: dict[Hashable, Kernel] = {}  # Kernels that policies built on this graph.
+        self.unknowns = float(rewards.problem.unknown_count)
+        self.policy_kernels: dict[
+            Hashable, Kernel
+        ] = {}  # Kernels that policies built on this graph.
 
     def kernel(self, more: Sequence[Tensor], outputs: Sequence[Tensor]) -> Kernel:
         """Return the kernel of some graphs of these factors and of ``more`` inputs."""

@@ -12,6 +12,7 @@ from pymc_arc.beliefs.doubt import NO_DOUBT, Doubt, first_doubt
 from pymc_arc.beliefs.drift import Drift, Forgetting, LinearDrift
 from pymc_arc.beliefs.factors import Factored
 from pymc_arc.beliefs.protocol import Belief, Past, State
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.observations import Context, Contexts, Rows
 
@@ -103,7 +104,7 @@ class Knowledge:
             return share
         faded = self.state[0], self.state[1] * share[..., None]  # The unknowns are independent.
         now, later = (self.belief.dynamics(x, None).variance for x in (self.state, faded))
-        return later / (now + 1e-300)
+        return later / (now + TINY)
 
     def dense(self, context: Context) -> Dynamics[Tensor]:
         """Return the dynamics of one whole round, a pull and then the drift, as graphs."""

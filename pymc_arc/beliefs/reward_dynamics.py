@@ -13,6 +13,7 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.kernel import is_graph
 from pymc_arc.graphs.types import ArrayOrTensor
 from pymc_arc.model.arms import Arms
@@ -65,7 +66,7 @@ class Separate(NamedTuple, Generic[Value]):
 
     def information(self) -> ArrayOrTensor:
         """Return, for each step, the precision that it adds over the precision held now."""
-        return odds(self.step / (self.of_seen(self.variance) + 1e-300))
+        return odds(self.step / (self.of_seen(self.variance) + TINY))
 
     def by_pull(self, per_step: np.ndarray) -> np.ndarray:
         """Add up a value per step into one per pulled arm."""

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.types import ArrayOrTensor, Tensor
 
 # Taking data out of a posterior subtracts. It is trusted while no number changes by more than this
@@ -93,7 +94,7 @@ def diffuse(belief: Rooted, transition: np.ndarray, noise: np.ndarray) -> Rooted
 
 def rooted(m: Tensor, d: Tensor) -> Rooted:
     """Return a Gaussian whose root is smooth in d. A tiny nudge lets a singular d have one."""
-    nudge = _NUDGE * d.shape[0] * pt.diagonal(d) + 1e-300
+    nudge = _NUDGE * d.shape[0] * pt.diagonal(d) + TINY
     return Rooted(m, pt.linalg.cholesky(d + pt.diag(nudge)))
 
 
@@ -102,7 +103,7 @@ def along(belief: Rooted, loading: Tensor, shift: Tensor, kept: Tensor) -> Roote
     ``shift * v``, and its variance becomes ``kept * v``.
     """
     direction = belief.root @ loading
-    narrowing = (1 - pt.sqrt(kept)) / pt.maximum((loading**2).sum(), 1e-300) * loading
+    narrowing = (1 - pt.sqrt(kept)) / pt.maximum((loading**2).sum(), TINY) * loading
     return Rooted(belief.m + shift * direction, belief.root - direction[:, None] * narrowing)
 
 

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from pymc_arc.beliefs.description import CI_PROB, Description, describe_draws
 from pymc_arc.beliefs.protocol import BeliefT, Past, Spread, StateT
-from pymc_arc.model.observations import Context, RunContexts, alone
+from pymc_arc.model.observations import Context, RunContexts, as_stack
 
 # Draws of the expected rewards, (draws, arms), and their weights, or None if those are equal.
 Weighted: TypeAlias = tuple[np.ndarray, np.ndarray | None]
@@ -52,20 +52,20 @@ class Summaries(Generic[BeliefT, StateT]):
     ) -> np.ndarray:
         """Draw the arms' expected rewards, on a new first axis."""
         thetas = self.belief.draw(state, count, rng)
-        return self.belief.rewards(thetas, context)  # type: ignore[arg-type]
+        return self.belief.rewards(thetas, context)
 
     def rough_means(self, state: StateT, context: Context) -> np.ndarray:
         """Return a rough value of each arm's expected reward, at less cost than a decision."""
         belief = self.belief
         if belief.coordinates.is_exact:
-            graph, values = belief.factors(state, alone(context))
+            graph, values = belief.factors(state, as_stack(context))
             return graph(*values).present().mean
         thetas = belief.draw(state, _ROUGH_DRAWS, np.random.default_rng(0))
         return belief.rewards.unchecked(thetas, context).mean(axis=0)
 
     def sd(self, state: StateT, context: Context | RunContexts) -> np.ndarray:
         """Return the posterior sd of each arm's expected reward, as decisions have it."""
-        return np.sqrt(self.belief.dynamics(state, alone(context)).present().variance)
+        return np.sqrt(self.belief.dynamics(state, as_stack(context)).present().variance)
 
     def chance_of_more(self, state: StateT, arm: int, levels: np.ndarray) -> np.ndarray | None:
         """Return the chance that an arm's expected reward is above each level.

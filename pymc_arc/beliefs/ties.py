@@ -21,6 +21,7 @@ from scipy.special import expit, logit
 
 from pymc_arc.beliefs.protocol import Past, StateT
 from pymc_arc.errors import AccuracyWarning, warn
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.program import Program, evaluate
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.types import ArrayOrTensor, Tensor
@@ -123,7 +124,7 @@ class _ValueCounts(NamedTuple):
         order = np.argsort(totals, kind="stable")
         best[group[first][order]] = order  # The last to be written is the heaviest.
         top = np.where(best < 0, 0.0, totals[best])
-        share = top / np.maximum(np.bincount(group, weight, size), 1e-300)
+        share = top / np.maximum(np.bincount(group, weight, size), TINY)
         kinds = np.bincount(group[first], totals > 0, size)
         return cls((kind == best[group]) & (weight > 0), kinds, share, np.maximum(top - 1, 0))
 
@@ -340,7 +341,7 @@ class Ties:
         """
         problem, names = self._density.problem, []
         for name in problem.source.observed:
-            if (existing := problem.existing(name)) and self._has_ties(*existing):
+            if (existing := problem.observed_distribution(name)) and self._has_ties(*existing):
                 names.append(name)
         for k, outcome in enumerate(problem.outcomes):
             if _may_narrow(outcome.rows, problem.symbols) and len(history.arm):

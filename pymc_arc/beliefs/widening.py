@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.roots import Rooted
+from pymc_arc.floats import TINY
 
 PerRun: TypeAlias = float | np.ndarray  # One number, or one for each simulated run.
 
@@ -62,7 +63,7 @@ class Overlap:
         gap = (posterior.m - prior.m) @ prior.whiten.T
         spread = prior.whiten @ posterior.root
         share, self.axes = np.linalg.eigh(spread.mT @ spread)
-        share = np.maximum(share, 1e-300)
+        share = np.maximum(share, TINY)
         self._distance = np.vecdot(gap, gap)[..., None]
         pull = (gap[..., None, :] @ spread @ self.axes)[..., 0, :]
         # Where neither is truly Gaussian, a mean may have moved with no loss of variance. Taken

@@ -15,7 +15,7 @@ from pymc_arc.checks import audit, tails
 from pymc_arc.errors import AccuracyWarning, ModelError, warn
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.structure import nonlinearity
-from pymc_arc.model.observations import alone
+from pymc_arc.model.observations import as_stack
 from pymc_arc.model.reward import Averaging, no_finite_mean
 
 # A model's graph or a sampler may raise these far from the draws. A check then has no finding.
@@ -63,7 +63,7 @@ def _can_follow_tails(belief: Belief) -> bool:
     return not _is_exact(belief) and belief.problem.arms.count <= limits.ARMS_FROM_DRAWS
 
 
-def borne_out(belief: Belief, start: State) -> Averaging:
+def audited_averaging(belief: Belief, start: State) -> Averaging:
     """Return the belief's way to average over outcomes, or a dearer one if draws refute that."""
     rewards = belief.rewards
     if rewards.is_evident or _is_exact(belief):
@@ -83,7 +83,7 @@ def _predictive_is_refuted(belief: Belief, start: State) -> bool:
     return any(
         audit.refutes(
             belief.rewards.repeated(thetas, context, 1, rng)[:, 0],
-            belief.dynamics(start, alone(context)).present().mean,
+            belief.dynamics(start, as_stack(context)).present().mean,
         )
         for context in belief.problem.trial_contexts
     )
@@ -183,7 +183,7 @@ def _warn_of_heavy_draws(belief: Belief, state: State) -> None:
             _warn_of_infinite_mean(belief, int(index.argmax()), finding)
 
 
-def conceivable(belief: Belief, state: State) -> list[np.ndarray]:
+def conceivable_values(belief: Belief, state: State) -> list[np.ndarray]:
     """Return draws of the unknowns, and then values ever further from them in many directions.
 
     An outcome that has no likelihood at any of these is taken to be impossible.

@@ -17,10 +17,12 @@ import pytensor.tensor as pt
 from pymc_arc import limits
 from pymc_arc.beliefs.protocol import Belief, State
 from pymc_arc.errors import SurpriseWarning, warn
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.stability import guarded
 from pymc_arc.model.observations import Rows, as_contexts
-from pymc_arc.model.problem import Outcome, Problem
+from pymc_arc.model.outcomes import Outcome
+from pymc_arc.model.problem import Problem
 
 # The usual ranges
 _RANGE_DRAWS = 64  # Simulated outcomes of each arm, at each context.
@@ -56,11 +58,11 @@ class UsualRange(NamedTuple):
 
     def excess(self, y: np.ndarray) -> np.ndarray:
         """Return how far outside the range each row's furthest element is, in widths, or 0."""
-        outside = np.fmax(self.low - y, y - self.high) / (self.high - self.low + 1e-300)
+        outside = np.fmax(self.low - y, y - self.high) / (self.high - self.low + TINY)
         return np.nan_to_num(outside, nan=0.0).max(axis=tuple(range(1, y.ndim)), initial=0.0)
 
 
-class Watch(NamedTuple):
+class SurpriseCheck(NamedTuple):
     """Holds the outcomes that are checked for surprises, and their usual ranges."""
 
     watched: tuple[int, ...]  # The positions of the outcomes that may still give a warning.
@@ -68,7 +70,7 @@ class Watch(NamedTuple):
     until: float = 0  # The length of history from which the ranges are out of date.
 
     @classmethod
-    def of(cls, problem: Problem) -> "Watch":
+    def of(cls, problem: Problem) -> "SurpriseCheck":
         """Start to check every outcome but a single category, which is never telling enough."""
         kinds = [x.whole.op for x in problem.outcomes]
         categorical = pm.Bernoulli | pm.Categorical
@@ -88,7 +90,7 @@ class Watch(NamedTuple):
 
     def renewed(
         self, belief: Belief, state: State, played: int, recent: Callable[[int], np.ndarray]
-    ) -> "Watch":
+    ) -> "SurpriseCheck":
         """Return this with its ranges simulated again from ``state``, if they are out of date.
 
         ``recent(n)`` gives the latest n contexts.
@@ -99,7 +101,7 @@ class Watch(NamedTuple):
         shapes = [(problem.arms.count, *x.whole.shape) for x in problem.outcomes]
         ranges = [UsualRange(*np.broadcast_to(np.inf, (2, *shape))) for shape in shapes]
         if _shares_range(problem):
-            return Watch(self.watched, tuple(ranges), np.inf)
+            return SurpriseCheck(self.watched, tuple(ranges), np.inf)
         latest = as_contexts(recent(_RECENT_CONTEXTS if problem.context_width else 0))
         contexts = dict.fromkeys([problem.usual_context, *latest])
         with np.errstate(all="ignore"), suppress(ValueError, OverflowError):
@@ -110,9 +112,9 @@ class Watch(NamedTuple):
                 for x, y in zip(problem.outcomes, ys)
             ]
         growth = _SHORT_GROWTH if played < _SHORT_HISTORY else _LONG_GROWTH
-        return Watch(self.watched, tuple(ranges), max(_FIRST_RENEWAL, played * growth))
+        return SurpriseCheck(self.watched, tuple(ranges), max(_FIRST_RENEWAL, played * growth))
 
-    def after(self, belief: Belief, state: State, rows: Rows) -> "Watch":
+    def after(self, belief: Belief, state: State, rows: Rows) -> "SurpriseCheck":
         """Check some new rows, and return this with its ranges widened by the furthest of them.
 
         An outcome's first surprise gives a warning, and that outcome is then no longer checked.
@@ -125,7 +127,7 @@ class Watch(NamedTuple):
                     warn(message, SurpriseWarning)
                     watched.remove(k)
                 ranges[k] = _widened(ranges[k], furthest, k, _shares_range(belief.problem))
-        return Watch(tuple(watched), tuple(ranges), self.until)
+        return SurpriseCheck(tuple(watched), tuple(ranges), self.until)
 
 
 def _furthest(usual: UsualRange, rows: Rows, k: int) -> Rows:
@@ -227,7 +229,7 @@ def _surprise_message(belief: Belief, state: State, k: int, rows: Rows) -> str |
     )
     return (
         f"The belief all but ruled out {outcome.name!r} = {y[row].tolist()} for "
-        f"{problem.action(rows, row)}: it expected about {middle}. The value is learnt "
+        f"{problem.describe_action(rows, row)}: it expected about {middle}. The value is learnt "
         "as given. Check its units, its number of trials and its context, and then the prior."
     )
 

@@ -17,12 +17,13 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.stability import guarded
 from pymc_arc.model.density import Density
 from pymc_arc.model.observations import Context, Rows
-from pymc_arc.model.problem import Outcome
+from pymc_arc.model.outcomes import Outcome
 from pymc_arc.model.reward import ExpectedReward
 
 _DOUBLINGS = 2.0 ** np.arange(-2, 30)  # The distances along a ray, in spreads.
@@ -126,7 +127,7 @@ def _outcome_levels(
     earned = by_value(rewards.earned(thetas, ys, context))
     centre = np.median(y, axis=1, keepdims=True)
     scale = spread_of(np.moveaxis(y, 1, 0))[:, None] + outcome.whole.discrete
-    usual = np.median(np.abs(earned), axis=1) + spread_of(np.moveaxis(earned, 1, 0)) + 1e-300
+    usual = np.median(np.abs(earned), axis=1) + spread_of(np.moveaxis(earned, 1, 0)) + TINY
     rays = [(centre, side * scale * steps) for side in (1, -1)]
     if not outcome.whole.discrete:  # A reward may also blow up at zero.
         rays += [(0.0, side * scale / steps) for side in (1, -1)]
@@ -167,7 +168,7 @@ def posterior_tail(
     """
     spread = spread_of(points)
     expected = rewards.unchecked(density.constrain(points), context)
-    usual = spread_of(expected) + 1e-300
+    usual = spread_of(expected) + TINY
     origins = points[:_ORIGINS]
     worst = Tail()
     for name, columns in _probed_columns(density, spread):

@@ -87,7 +87,7 @@ def warn_if_corrected(
     )
 
 
-def require_described(problem: Problem) -> None:
+def require_priors_match_logp(problem: Problem) -> None:
     """Refuse a latent from outside PyMC whose log-density is not that of its own draws."""
     drawn: dict[Tensor, Tensor] = {}
     for latent in problem.latents:

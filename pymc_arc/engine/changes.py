@@ -19,8 +19,8 @@ from pymc_arc.model.frames import as_frame
 from pymc_arc.model.observations import Action, Context
 from pymc_arc.model.values import at_row
 from pymc_arc.records import history_frame, timing
-from pymc_arc.records.columns import Given, action_of_label
-from pymc_arc.records.decisions import Decision, Entry, events_of
+from pymc_arc.records.columns import action_of_label
+from pymc_arc.records.decisions import Decision, PendingEntry, events_of
 from pymc_arc.records.events import (
     DECISION,
     KIND,
@@ -32,6 +32,7 @@ from pymc_arc.records.events import (
     Kind,
     joined,
 )
+from pymc_arc.records.given import Given
 from pymc_arc.records.pending import Ledger
 from pymc_arc.records.pulls import Pull
 
@@ -94,7 +95,7 @@ def of_label(
     stored = entry.event if entry and entry.context == pulled_at else None
     id = entry.decision.id if entry else NONE
     if learner.problem.space and not entry:  # Inputs that were not chosen here are checked too.
-        stored = learner.intake.reader.done([action], [pulled_at])
+        stored = learner.intake.reader.from_actions([action], [pulled_at])
     return _read_pull(learner, action, pulled_at, id, stored, observed, actual), closed
 
 
@@ -116,7 +117,7 @@ def _read_pull(
         if value is not None:
             return Pull(action, context, value, id)
     intake = learner.intake
-    events = intake.reader.done([action], [context]) if stored is None else stored.copy()
+    events = intake.reader.from_actions([action], [context]) if stored is None else stored.copy()
     events.rows[:, DECISION] = id
     if actual is not None:
         events = intake.actual(events, actual)
@@ -136,7 +137,7 @@ def _with_outcome(learner: Learner, events: Events, observed: object) -> Events:
     return learner.checked(intake.with_sides(events, given[0]), no_row_prefix)
 
 
-def closing(learner: Learner, entries: Sequence[Entry], kind: Kind) -> Events:
+def closing(learner: Learner, entries: Sequence[PendingEntry], kind: Kind) -> Events:
     """Return events that close decisions, and give them no outcome."""
     events = events_of(entries, learner.intake.reader).copy()
     events.rows[:, KIND] = kind
@@ -151,7 +152,7 @@ def of_cancelled(learner: Learner, ledger: Ledger) -> Change:
 
 
 def of_expiry(
-    learner: Learner, ledger: Ledger, expired: list[Entry], age: int, observed: object
+    learner: Learner, ledger: Ledger, expired: list[PendingEntry], age: int, observed: object
 ) -> Change:
     """Plan ``expire``. The decisions that it closes are put in ``expired``, for the caller."""
     with ledger.lock:
@@ -204,7 +205,7 @@ def of_frame(learner: Learner, ledger: Ledger, table: object, options: FrameOpti
     return events, ids[ids != NONE].tolist()
 
 
-def _settle_by_label(ledger: Ledger, events: Events) -> list[Entry]:
+def _settle_by_label(ledger: Ledger, events: Events) -> list[PendingEntry]:
     """Match the events that have no key to their arms' oldest pending decisions.
 
     An event of one pull is given its decision's id. Returns the decisions that are settled by

@@ -18,7 +18,7 @@ from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.memo import Memo
 from pymc_arc.model.frames import in_pandas
-from pymc_arc.model.observations import Context, Rows, after
+from pymc_arc.model.observations import Context, Rows, with_window
 from pymc_arc.policies.arc import ARC
 from pymc_arc.policies.backlog import Backlog, Mask
 from pymc_arc.policies.protocol import View
@@ -40,7 +40,7 @@ class _FrozenExperience:
     horizon: int | None
     seed: int
     played: int
-    paces: bool
+    paces_budgets: bool
     contexts: np.ndarray  # The latest ones, as many as the policy asks for.
     inputs: np.ndarray | None  # In a space, the inputs of the latest pulls.
     used: np.ndarray | float  # What the pulls have used of each budget.
@@ -55,7 +55,7 @@ class _FrozenExperience:
             horizon=learner.horizon,
             seed=learner.seed,
             played=learner.played,
-            paces=learner.paces,
+            paces_budgets=learner.paces_budgets,
             contexts=learner.recent_contexts(policy.future_contexts).copy(),
             inputs=learner.recent_inputs(limits.CANDIDATES) if learner.problem.space else None,
             used=learner.spent() if learner.problem.terms.budgets else 0.0,
@@ -150,7 +150,7 @@ class DecisionFunction:
         masks = read_masks(problem.arms, available, len(frame), "contexts")
         contexts = self._context_reader.for_each(len(frame), frame)
         by_row = [
-            self._scores(after(parsed, self._window), mask, m, d)
+            self._scores(with_window(parsed, self._window), mask, m, d)
             for parsed, mask in zip(contexts, masks)
         ]
         shape = len(frame), len(Scores._fields), problem.arms.count
@@ -185,7 +185,7 @@ class DecisionFunction:
         return {name: self._graphs[key][name] for name in _PUBLIC_GRAPHS}
 
     def _read_context(self, context: object) -> Context:
-        return after(self._context_reader.one(context), self._window)
+        return with_window(self._context_reader.one(context), self._window)
 
     def _view(self, context: Context, mask: Mask) -> View:
         return view_of(self._experience, self._backlog.copy(), context, mask)

@@ -11,7 +11,7 @@ from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.offers import offered
 from pymc_arc.engine.writing import SampleResult, writable_fit
 from pymc_arc.errors import AccuracyWarning, warn
-from pymc_arc.model.bambi import CENTRED, is_centred_inside
+from pymc_arc.model.bambi import CENTRED_MESSAGE, is_centred_inside
 from pymc_arc.model.fits import (
     PosteriorWriter,
     constant_data,
@@ -40,8 +40,8 @@ def posterior(
         raise ValueError("`context` is for the expected rewards: pass rewards=True with it.")
     if is_centred_inside(learner.problem.source):
         warn(
-            f"{CENTRED}, so Bambi's `predict` would misread these draws. For draws that it takes, "
-            "declare the bandit with the bambi.Model itself.",
+            f"{CENTRED_MESSAGE}, so Bambi's `predict` would misread these draws. For draws that "
+            "it takes, declare the bandit with the bambi.Model itself.",
             AccuracyWarning,
         )
     if random_seed is None:
@@ -118,7 +118,7 @@ def _likelihood_groups(learner: Learner, thetas: Sequence[np.ndarray]) -> dict[s
             "A Gaussian process ties the observations together, so they have no likelihoods of "
             "their own here. Sample `to_model()`, and call pm.compute_log_likelihood on that."
         )
-    if learner.drift is not None or problem.layout.crosswise:
+    if learner.drift is not None or problem.layout.shared_noise:
         raise ValueError(
             "With `drift`, or with noise that arms share, the observations have no likelihoods of "
             "their own under one posterior. Declare the bandit without, and pass it `history`."

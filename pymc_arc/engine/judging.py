@@ -21,7 +21,7 @@ from pymc_arc.policies.outlook import chance_of
 _MOST_EXACT_CONTEXTS = 1000
 
 
-class Judged(NamedTuple):
+class RewardDraws(NamedTuple):
     """Draws of the arms' rewards and guardrails, as they are made for reports."""
 
     rewards: np.ndarray  # (draws, arms) Each arm's expected reward, given the unknowns.
@@ -50,9 +50,9 @@ class Judged(NamedTuple):
         return chance_of_best(rewards, self.weights), rewards.max(axis=1)
 
 
-def judged(
+def judged_draws(
     learner: Learner, belief: Belief, population: Population, metric: ExpectedReward | None = None
-) -> Judged:
+) -> RewardDraws:
     """Draw the rewards of ``belief``'s arms over a population, or else a ``metric`` of them.
 
     ``belief`` is the learner's own, or its twin at other rows. ``metric`` must have the same arms.
@@ -69,18 +69,18 @@ def judged(
     may_win = np.ones(len(mean), bool)
     if restrictions := belief.problem.restrictions:
         may_win = (chance_of(holds, weights) >= restrictions.to_win).all(axis=0)
-    return Judged(rewards, weights, mean, holds, may_win)
+    return RewardDraws(rewards, weights, mean, holds, may_win)
 
 
 def _no_guardrails(belief: Belief) -> np.ndarray:
-    """Return ``Judged.holds`` for a bandit that has no guardrails."""
+    """Return ``RewardDraws.holds`` for a bandit that has no guardrails."""
     return np.ones((0, 1, belief.problem.arms.count), bool)
 
 
 def _drawn(
     learner: Learner, belief: Belief, population: Population, quantity: ExpectedReward
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-    """Return the ``rewards``, ``weights`` and ``holds`` of a ``Judged``, for any quantity.
+    """Return the ``rewards``, ``weights`` and ``holds`` of a ``RewardDraws``, for any quantity.
 
     One context is taken at a time, so memory does not grow with their number.
     """

@@ -22,12 +22,12 @@ from pymc_arc.beliefs.drift import Drift, LinearDrift
 from pymc_arc.beliefs.knowledge import Knowledge
 from pymc_arc.beliefs.protocol import Belief, MustRelearn, State
 from pymc_arc.checks import means
-from pymc_arc.checks.surprise import Watch
+from pymc_arc.checks.surprise import SurpriseCheck
 from pymc_arc.engine.rehearsal import rehearse
 from pymc_arc.engine.routes import RouteOptions, choose_route, route_for_censored, with_more_arms
 from pymc_arc.engine.vetting import Vetter
 from pymc_arc.errors import ModelError, SurpriseWarning, warn
-from pymc_arc.model.observations import OFF_TABLE, Action, Context, Population, Rows, after
+from pymc_arc.model.observations import OFF_TABLE, Action, Context, Population, Rows, with_window
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.model.support import Where
@@ -42,11 +42,6 @@ from pymc_arc.records.pulls import Pull, Pulls
 # Up to this many events, each decision may read the whole history to judge guardrails. A longer
 # limit keeps the moment route's chances corrected for longer, and slows its rounds. A round number.
 _SHORT_HISTORY = 2000
-
-
-def new_seed(rng: np.random.Generator) -> int:
-    """Draw a ``Learner.seed``. It is small enough for a float, and so for JSON, to hold exactly."""
-    return int(rng.integers(2**52))
 
 
 class Amendment(NamedTuple):
@@ -75,14 +70,15 @@ class Learner:
     # What has been learnt.
     history: History
     knowledge: Knowledge  # The belief and its state, with the drift and the doubt of the prior.
-    watch: Watch  # The outcomes that are checked for surprises, and their usual ranges.
+    # The outcomes that are checked for surprises, and their usual ranges.
+    surprise_check: SurpriseCheck
     clock: float = 0.0  # The rounds that the state has drifted for. Between steps, the history's.
 
     # What has been checked or settled.
     has_means: bool = False  # Whether every expected reward is known to be finite.
     prior_has_means: bool = False  # Whether that holds with no pull, so no correction can undo it.
-    warns: bool = True  # Whether a conflict with the prior is still to be warned of.
-    paces: bool = False  # Whether budgets are to last for the horizon.
+    warns_of_conflict: bool = True  # Whether a conflict with the prior is still to be warned of.
+    paces_budgets: bool = False  # Whether budgets are to last for the horizon.
 
     @classmethod
     def declare(
@@ -108,7 +104,7 @@ class Learner:
             reasons=reasons,
             history=History(intake.reader),
             knowledge=Knowledge(belief, start, start, drift),
-            watch=Watch.of(problem),
+            surprise_check=SurpriseCheck.of(problem),
         )
 
     @property
@@ -139,7 +135,7 @@ class Learner:
         draft.history = self.history.draft()
         return draft
 
-    def moved_to(self, belief: Belief, start: State, intake: Intake) -> "Learner":
+    def emptied_for(self, belief: Belief, start: State, intake: Intake) -> "Learner":
         """Return a learner with no history, whose belief may have more arms or another route."""
         has_means = self.prior_has_means and belief is self.belief
         return replace(
@@ -148,7 +144,7 @@ class Learner:
             knowledge=Knowledge(belief, start, start, self.drift),
             intake=intake,
             history=History(intake.reader),
-            watch=Watch(self.watch.watched),
+            surprise_check=SurpriseCheck(self.surprise_check.watched),
             clock=0.0,
             has_means=has_means,
             prior_has_means=has_means,
@@ -166,7 +162,7 @@ class Learner:
         events = intake.reader.carried_over(self.history.events(), self.intake.reader)
         history = History(intake.reader, events, self.clock)
         state = belief.adopt(self.belief, self.state)
-        return self.moved_to(belief, start, intake).holding(history, state)
+        return self.emptied_for(belief, start, intake).holding(history, state)
 
     # Before the first decision
 
@@ -182,8 +178,8 @@ class Learner:
     def admitting(self, policy: Strategy) -> "Learner":
         """Refuse a policy that cannot decide here, or take on its doubt and goal. Returns self."""
         doubt = policy.admit(self.belief)
-        self.paces = not policy.names_best
-        if self.paces and not self.horizon and (budgets := self.problem.terms.budgets):
+        self.paces_budgets = not policy.names_best
+        if self.paces_budgets and not self.horizon and (budgets := self.problem.terms.budgets):
             name, _ = budgets[0]
             raise ModelError(
                 f"The budget {name!r} is spread over the pulls to come, so give the bandit a "
@@ -249,7 +245,7 @@ class Learner:
 
     def next_at(self, context: Context) -> Context:
         """Return a context as the next pull has it, with any earlier rows that it depends on."""
-        return after(context, self.history.window())
+        return with_window(context, self.history.window())
 
     def reward_context(self, given: object) -> Context:
         """Read a user's context, which may lack inputs that the expected rewards do not need."""
@@ -262,7 +258,9 @@ class Learner:
         needed = (metric or self.belief.rewards).problem.reward_inputs
         contexts, shares = read_population(self.intake.contexts, given, weights, needed)
         window = self.history.window()
-        return Population([after(x, window) for x in contexts] if window else contexts, shares)
+        return Population(
+            [with_window(x, window) for x in contexts] if window else contexts, shares
+        )
 
     def ordinary_value(self, action: Action, observed: object) -> float | None:
         """Return a single scalar outcome as a number, if it is surely possible and no surprise.
@@ -270,8 +268,10 @@ class Learner:
         None means only that the outcome needs the slower checks.
         """
         arm = OFF_TABLE if isinstance(action, tuple) else action
-        value = self.intake.possible.plain_value(arm, observed)
-        is_usual = value is not None and self.watch.expects(arm, value, self.history.weight)
+        value = self.intake.checker.plain_value(arm, observed)
+        is_usual = value is not None and self.surprise_check.expects(
+            arm, value, self.history.weight
+        )
         return value if is_usual else None
 
     def checked(self, events: Events, where: Where) -> Events:
@@ -289,18 +289,18 @@ class Learner:
 
     # Learning
 
-    def after(self, events: Events | Pull | Amendment) -> "Learner":
+    def draft_with(self, events: Events | Pull | Amendment) -> "Learner":
         """Return a draft that has learnt what a user hands in, and warn of any surprise."""
         draft = self.draft()
         if type(events) is Events:
-            if self.watch.watched:
+            if self.surprise_check.watched:
                 draft._warn_of_surprises(events)
             if self.problem.terms.budgets:
                 self.intake.reader.spending.warn_of_totals(events)
         draft.learn(events)
-        if draft.warns and draft.knowledge.doubt.trust < OVERRULED:
+        if draft.warns_of_conflict and draft.knowledge.doubt.trust < OVERRULED:
             warn(draft.knowledge.doubt.findings()[0], SurpriseWarning)
-            draft.warns = False
+            draft.warns_of_conflict = False
         return draft
 
     def _warn_of_surprises(self, events: Events) -> None:
@@ -311,10 +311,12 @@ class Learner:
         if rows.sides is not None:  # A censored value's bound says little of what the value was.
             rows = rows.take(~rows.sides.any(axis=1))
         if len(rows.arm):
-            watch = self.watch.renewed(self.belief, self.state, self.played, self.recent_contexts)
-            self.watch = watch.after(self.belief, self.state, rows)
+            watch = self.surprise_check.renewed(
+                self.belief, self.state, self.played, self.recent_contexts
+            )
+            self.surprise_check = watch.after(self.belief, self.state, rows)
             # The warning of a surprise names the prior too, so no second one is needed.
-            self.warns &= self.watch.watched == watch.watched
+            self.warns_of_conflict &= self.surprise_check.watched == watch.watched
 
     def learn(self, events: Events | Pull | Pulls | Amendment) -> None:
         """Add to the history in place, and bring the state and the doubt into line with it.
@@ -369,7 +371,7 @@ class Learner:
 
     def _as_scalar_pull(self, pulls: Pulls) -> Pull | None:
         """Return ``pulls`` as a ``Pull``, if it is one whole, uncensored value of a scalar."""
-        if not (self.intake.possible.scalar and len(pulls.arm) == 1):
+        if not (self.intake.checker.scalar and len(pulls.arm) == 1):
             return None
         action: Action = pulls.arm.item()
         if action == OFF_TABLE and pulls.inputs is not None:

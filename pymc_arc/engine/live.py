@@ -19,15 +19,16 @@ import numpy as np
 
 from pymc_arc import forks, limits
 from pymc_arc.engine import changes
-from pymc_arc.engine.learner import Learner, new_seed
+from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.offers import action_of, flags_of, view_of
 from pymc_arc.errors import NoArmError
 from pymc_arc.model.observations import Action, Context
+from pymc_arc.model.values import new_seed
 from pymc_arc.policies.backlog import Backlog, Mask
 from pymc_arc.policies.protocol import View
 from pymc_arc.policies.strategy import Strategy
 from pymc_arc.records.availability import read_mask, read_masks, require_enough, without
-from pymc_arc.records.decisions import Decision, Entry, decision
+from pymc_arc.records.decisions import Decision, PendingEntry, make_decision
 from pymc_arc.records.intake import Intake
 from pymc_arc.records.pending import Ledger, Mark
 
@@ -47,7 +48,7 @@ _REBUILD: _Note = None, (), None
 _MOST_UNRECORDED = 1000
 
 
-class Held(NamedTuple):
+class BanditState(NamedTuple):
     """The parts of a bandit that change, all as of one moment."""
 
     learner: Learner
@@ -55,10 +56,10 @@ class Held(NamedTuple):
     rng: np.random.Generator
 
 
-class Choice(NamedTuple):
+class NewDecision(NamedTuple):
     """A decision that has just been made, with what a ledger needs in order to add it."""
 
-    entry: Entry
+    entry: PendingEntry
     mask: Mask  # The arms that were available, or None for all.
     information: np.ndarray | None  # What the pull will tell of the unknowns, if it was measured.
 
@@ -75,13 +76,13 @@ class Store(Protocol):
     def in_order(self, live: "Live", decide: Callable[[], list[Decision]]) -> list[Decision]:
         """Catch up, and call ``decide``. Under budgets, repeat both if another process cut in."""
 
-    def record(self, live: "Live", choices: Sequence[Choice]) -> list[Decision]:
+    def record(self, live: "Live", choices: Sequence[NewDecision]) -> list[Decision]:
         """Commit decisions, and return them with the ids that they were given."""
 
     def commit(self, live: "Live", plan: Plan, arguments: Sequence[object]) -> None:
         """Make the change that a plan gives, first in the store and then in ``live``."""
 
-    def cancel(self, live: "Live", entry: Entry) -> None:
+    def cancel(self, live: "Live", entry: PendingEntry) -> None:
         """Commit the cancellation of a pending decision."""
 
     def last_known(self, live: "Live") -> None:
@@ -113,12 +114,12 @@ class Live:
     def __init__(self, learner: Learner, policy: Strategy, rng: np.random.Generator) -> None:
         """Start with nothing pending, from a learner that has been prepared for the policy."""
         ledger = Ledger(learner.intake.reader, Mark(0))
-        self.__setstate__((Held(learner, ledger, rng), policy, None))
+        self.__setstate__((BanditState(learner, ledger, rng), policy, None))
 
-    def __getstate__(self) -> tuple[Held, Strategy, Store | None]:
+    def __getstate__(self) -> tuple[BanditState, Strategy, Store | None]:
         return self.held(), self.policy, self.store
 
-    def __setstate__(self, state: tuple[Held, Strategy, Store | None]) -> None:
+    def __setstate__(self, state: tuple[BanditState, Strategy, Store | None]) -> None:
         held, self.policy, self.store = state
         self.learner, self.ledger, self.rng = held
         self.learning, self.lock = forks.lock(), forks.lock()
@@ -131,12 +132,12 @@ class Live:
 
     # Replacing the state
 
-    def take_on(self, held: Held, store: Store | None = None) -> None:
+    def take_on(self, held: BanditState, store: Store | None = None) -> None:
         """Replace the whole state with one from a file or a database."""
         held.learner.prepared_for(self.policy)
         self._replace_all(held, store)
 
-    def _replace_all(self, held: Held, store: Store | None = None) -> None:
+    def _replace_all(self, held: BanditState, store: Store | None = None) -> None:
         held.ledger.lock = self.lock
         with self.lock:  # It is one call, so that Ctrl-C cannot leave a mixture of old and new.
             vars(self).update(held._asdict(), store=store, _note=None)
@@ -150,7 +151,9 @@ class Live:
             learner = learner.with_more_arms(table).prepared_for(self.policy)
             with self.lock:
                 _, ledger = self.present()
-                self._replace_all(Held(learner, ledger.copy(learner.intake.reader), self.rng))
+                self._replace_all(
+                    BanditState(learner, ledger.copy(learner.intake.reader), self.rng)
+                )
 
     def reseed(self, rng: np.random.Generator) -> None:
         """Take all further random numbers from ``rng``, the learner's seed included."""
@@ -200,11 +203,11 @@ class Live:
 
     # Reading
 
-    def held(self) -> Held:
+    def held(self) -> BanditState:
         """Return the learner, with copies of the ledger and the generator at the same moment."""
         with self.lock:
             learner, ledger = self.present()
-            return Held(learner, ledger.copy(ledger.reader), deepcopy(self.rng))
+            return BanditState(learner, ledger.copy(ledger.reader), deepcopy(self.rng))
 
     def caught_up(self) -> "Live":
         """Take in what other processes did, and finish any cut-off change. Returns self."""
@@ -226,14 +229,14 @@ class Live:
         copy._record_cancellations()
         return copy
 
-    def moment(self) -> tuple[Learner, Backlog]:
+    def learner_and_backlog(self) -> tuple[Learner, Backlog]:
         """Return the learner and the pending pulls as they are now. Later calls change neither."""
         with self.caught_up().lock:
             return self.learner, self.ledger.backlog.copy()
 
     def view(self, context: object, available: object) -> View:
         """Return what the policy would see of a decision with these arguments."""
-        learner, backlog = self.moment()
+        learner, backlog = self.learner_and_backlog()
         mask = read_mask(learner.problem.arms, available)
         next_context = learner.next_at(learner.intake.contexts.one(context))
         return view_of(learner, backlog, next_context, mask).restrained()
@@ -268,7 +271,9 @@ class Live:
         with store.patience():
             return store.in_order(self, partial(self._decide_in_store, store, decide))
 
-    def _decide_in_store(self, store: Store, decide: Callable[[], list[Choice]]) -> list[Decision]:
+    def _decide_in_store(
+        self, store: Store, decide: Callable[[], list[NewDecision]]
+    ) -> list[Decision]:
         """Make decisions and commit them. If the store refuses, rewind the generator."""
         with self.lock:
             before = self.rng.bit_generator.state
@@ -284,7 +289,7 @@ class Live:
 
     def _decide_many(
         self, count: int, read_contexts: _ReadContexts, available: object, distinct: bool
-    ) -> list[Choice]:
+    ) -> list[NewDecision]:
         """Make decisions in turn, each with the earlier ones pending. The caller holds ``lock``.
 
         With a store they are taken out of the ledger again, until it has given them their ids.
@@ -295,14 +300,14 @@ class Live:
         if distinct and count and not learner.problem.space:
             require_enough(learner.problem.arms, masks)
         contexts = read_contexts(learner.intake)
-        choices: list[Choice] = []
+        choices: list[NewDecision] = []
         taken: list[Action] = []
         mark = ledger.mark()
         random_state = self.rng.bit_generator.state
         try:
             with self.editing(all_or_none=True):
                 for context, mask in zip(contexts, masks):
-                    choices.append(choice := Choice(*self._decide(context, mask, taken)))
+                    choices.append(choice := NewDecision(*self._decide(context, mask, taken)))
                     if distinct:
                         taken.append(choice.entry.arm)
                 if self.store is not None:
@@ -317,10 +322,10 @@ class Live:
 
     def _decide(
         self, context: Context, mask: Mask, taken: Sequence[Action] = ()
-    ) -> tuple[Entry, Mask, np.ndarray | None]:
+    ) -> tuple[PendingEntry, Mask, np.ndarray | None]:
         """Ask the policy for an action that is not ``taken``, and add the decision to the ledger.
 
-        Returns the fields of a ``Choice``, as a plain tuple is quicker to make in each round.
+        Returns the fields of a ``NewDecision``, as a plain tuple is quicker to make in each round.
         """
         learner, ledger = self.learner, self.ledger
         problem, backlog = learner.problem, ledger.backlog
@@ -333,8 +338,8 @@ class Live:
             view.for_a_pull()
         arm, probability, information = self.policy.choose(view, self.rng)
         action = action_of(view, arm) if problem.space else arm
-        made = decision(problem, backlog.issued, action, context, probability, ledger.run)
-        entry = Entry(made, action, context)
+        made = make_decision(problem, backlog.issued, action, context, probability, ledger.run)
+        entry = PendingEntry(made, action, context)
         ledger.add(entry, mask, information)
         return entry, mask, information
 
@@ -392,6 +397,6 @@ class Live:
                 self._record_cancellations()
             try:
                 events, closed = plan(self.learner, self.ledger, *arguments)
-                self.publish(self.learner.after(events), closed)
+                self.publish(self.learner.draft_with(events), closed)
             finally:
                 self.ledger.claimed = ()

@@ -5,7 +5,7 @@ from pymc_arc.checks.quantities import audited
 from pymc_arc.engine.learner import Learner
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.rebuild import used
-from pymc_arc.model.new_row.trials import MISFITS
+from pymc_arc.model.new_row.trials import SHAPE_ERRORS
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.model.reward_function import total_reward
 
@@ -28,7 +28,7 @@ def read_metric(learner: Learner, metric: object) -> ExpectedReward:
             )
     try:
         shape = problem.with_reward(graph).try_out(problem.example_context)
-    except (*MISFITS, KeyError):
+    except (*SHAPE_ERRORS, KeyError):
         shape = None
     if shape != (count,):
         raise ModelError(f"`metric` must give one number for each of {count} arms.")

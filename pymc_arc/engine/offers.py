@@ -68,7 +68,7 @@ class OfferedExperience:
         self.horizon = base.horizon
         self.seed = base.seed
         self.has_means = base.has_means
-        self.paces = base.paces
+        self.paces_budgets = base.paces_budgets
         self.played = base.played
         self.recent_contexts = base.recent_contexts
         self.recent_inputs = base.recent_inputs
@@ -96,7 +96,7 @@ def action_of(view: View, arm: int) -> Action:
 
 def flags_of(view: View, actions: Sequence[Action]) -> np.ndarray:
     """Return a flag for each of a view's arms, which is set if it is one of the ``actions``."""
-    flags = np.zeros(len(view.backlog.every), bool)
+    flags = np.zeros(len(view.backlog.all_allowed), bool)
     if not isinstance(view.experience, OfferedExperience):
         flags[np.array(actions, int)] = True
         return flags

@@ -29,7 +29,7 @@ def permitted_rows(
     rng = np.random.default_rng(seed)
 
     def permitted_among(rows: np.ndarray) -> np.ndarray:
-        return rows[gauge.meet_exact(problem.at(rows), context)]
+        return rows[gauge.allowed_by_inputs(problem.at(rows), context)]
 
     permitted, wanted = permitted_among(cover), int(_WANTED_SHARE * len(cover))
     in_cover = len(permitted)

@@ -47,7 +47,9 @@ def explanation(learner: Learner, backlog: Backlog) -> str:
 
 def _earlier_rows_line(problem: Problem) -> str:
     """Say how far a row looks back, and how far its reward looks ahead."""
-    reach = "all" if problem.layout.room else f"the {len(problem.layout.windows[0].start)}"
+    reach = (
+        "all" if problem.layout.pulls_remembered else f"the {len(problem.layout.windows[0].start)}"
+    )
     if ahead := problem.terms.lookahead:
         reward = f"Its reward is summed over its own row and the {ahead} after it."
     else:

@@ -12,9 +12,9 @@ import pandas as pd
 from pymc_arc.engine.learner import Learner
 from pymc_arc.model.values import at_row
 from pymc_arc.records import labels
-from pymc_arc.records.columns import Given
 from pymc_arc.records.events import NONE, REPLACES, WEIGHT, Events, are_alike
 from pymc_arc.records.form import COUNTS, OUTCOME
+from pymc_arc.records.given import Given
 
 
 def keys_of(given: Given, columns: Sequence[Hashable]) -> np.ndarray:

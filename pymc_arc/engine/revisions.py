@@ -19,7 +19,7 @@ from pymc_arc.model.frames import as_frame
 from pymc_arc.model.observations import OFF_TABLE
 from pymc_arc.model.values import at_row
 from pymc_arc.records import timing
-from pymc_arc.records.columns import Given, decision_ids, require_as_decided, require_unchanged
+from pymc_arc.records.columns import decision_ids, require_as_decided
 from pymc_arc.records.decisions import Decision, described, events_of
 from pymc_arc.records.events import (
     ARM,
@@ -37,6 +37,8 @@ from pymc_arc.records.events import (
     joined,
 )
 from pymc_arc.records.form import OUTCOME
+from pymc_arc.records.given import Given
+from pymc_arc.records.ignored import require_unchanged
 from pymc_arc.records.labels import text
 from pymc_arc.records.pending import Ledger, lost
 
@@ -82,7 +84,7 @@ def _as_amendment(
 ) -> Amendment | None:
     """Return a revision in its quick form, if it changes or withdraws one ordinary number."""
     arm = int(row[PLACE])
-    if arm < 0 or learner.drift is not None or not learner.intake.possible.scalar:
+    if arm < 0 or learner.drift is not None or not learner.intake.checker.scalar:
         return None
     if learner.belief.takes_censored or learner.problem.layout.windows:
         return None  # The old value may be censored, or later rows may depend on it.
@@ -216,7 +218,7 @@ def _require_as_decided(learner: Learner, events: Events, frame: pd.DataFrame) -
     Rows of another declaration's arms, and of decisions carried out otherwise, are not checked.
     """
     problem, reader, arm = learner.problem, learner.intake.reader, events.numbers(PLACE)
-    is_checked = reader.are_own(events) & (events.rows[:, ARM] == arm)
+    is_checked = reader.are_choosable(events) & (events.rows[:, ARM] == arm)
     is_checked &= events.rows[:, KIND] != Kind.ACTUAL
     if not is_checked.any():
         return

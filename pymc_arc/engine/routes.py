@@ -16,9 +16,10 @@ from pymc_arc.beliefs.collapsed.belief import Collapsed
 from pymc_arc.beliefs.conjugate.closed_form import conjugate_belief
 from pymc_arc.beliefs.drift import DIFFUSIONS, Drift
 from pymc_arc.beliefs.moment import suitability
-from pymc_arc.beliefs.moment.belief import Moment
-from pymc_arc.beliefs.moment.general import General
+from pymc_arc.beliefs.moment.belief import MomentMatching
+from pymc_arc.beliefs.moment.general import GeneralMoment
 from pymc_arc.beliefs.moment.single_index import SingleIndex
+from pymc_arc.beliefs.moment.state import GaussianState
 from pymc_arc.beliefs.protocol import Belief, Declined, Fit, State
 from pymc_arc.beliefs.sampling.belief import Sampling
 from pymc_arc.checks import means, trust
@@ -89,7 +90,7 @@ class Route(NamedTuple):
     reasons: list[str]  # Why each cheaper route was passed over.
 
 
-class Builder:
+class BeliefBuilder:
     """Builds beliefs for one problem, which share its log-density.
 
     With ``censored``, it builds those that read the model's own log-density, as censored outcomes
@@ -134,7 +135,7 @@ class Builder:
         if not self._censored:
             with suppress(Declined):
                 return SingleIndex(rewards, self.density, self._options.drift)
-        return General(rewards, self.density, self._options.diffuses)
+        return GeneralMoment(rewards, self.density, self._options.diffuses)
 
     def build(self, kind: str, start_of: _StartOf) -> tuple[Belief, State]:
         """Return a belief of this kind and its starting state, or raise ``Declined``.
@@ -145,7 +146,7 @@ class Builder:
         belief = self._unchecked(kind, Averaging.FORMULA)
         start = start_of(belief)
         means.require_outcome_means(belief, start)
-        while (sound := means.borne_out(belief, start)) is not belief.rewards.averaging:
+        while (sound := means.audited_averaging(belief, start)) is not belief.rewards.averaging:
             belief = self._unchecked(kind, sound)
         belief.takes_censored = self._censored or belief.method == "sampling"
         if self.problem.restrictions:
@@ -181,11 +182,11 @@ def choose_route(
     It starts from ``idata`` only if that passes as a fit of this model; an exact route needs none.
     ``admit`` is the policy's check of a belief's size.
     """
-    trust.require_described(problem)
-    builder = Builder(problem, options)
+    trust.require_priors_match_logp(problem)
+    builder = BeliefBuilder(problem, options)
 
     def start_from(fit: Fit, belief: Belief) -> State:
-        if isinstance(belief, Moment):
+        if isinstance(belief, MomentMatching):
             admit(belief)  # Fitting is slow, so a belief that is too large is refused first.
         return belief.start(seed, fit)
 
@@ -200,7 +201,10 @@ def choose_route(
 
 
 def _first_route(
-    builder: Builder, options: RouteOptions, start_from: Callable[[Fit, Belief], State], fit: Fit
+    builder: BeliefBuilder,
+    options: RouteOptions,
+    start_from: Callable[[Fit, Belief], State],
+    fit: Fit,
 ) -> Route:
     """Return the first route that is not declined, or raise a ``ModelError`` with the reasons."""
     problem = builder.problem
@@ -212,7 +216,8 @@ def _first_route(
                 has_fit = fit is not None and not options.diffuses
                 suitability.require_gaussian_shape(problem, builder.density, has_fit)
             belief, start = builder.best_of(method, fit, partial(start_from, fit))
-            if auto and isinstance(belief, Moment):
+            if auto and isinstance(belief, MomentMatching):
+                assert isinstance(start, GaussianState)
                 suitability.require_concave(belief, start)
                 suitability.require_close(belief, start)
         except Declined as reason:
@@ -230,13 +235,13 @@ def _first_route(
 
 
 def kind_of(belief: Belief) -> str:
-    """Return the name by which a ``Builder`` makes such a belief."""
+    """Return the name by which a ``BeliefBuilder`` makes such a belief."""
     return COLLAPSED if isinstance(belief, Collapsed) else belief.method
 
 
 def route_for_censored(problem: Problem, options: RouteOptions, seed: int) -> Route:
     """Return the route to move to when the first censored outcome comes."""
-    builder = Builder(problem, options, censored=True)
+    builder = BeliefBuilder(problem, options, censored=True)
     method = "moment" if options.diffuses or options.method == "moment" else "sampling"
     try:
         belief, start = builder.build(method, lambda belief: belief.start(seed, None))
@@ -250,7 +255,7 @@ def with_more_arms(
     old: Belief, start: State, options: RouteOptions, table: object
 ) -> tuple[Belief, State]:
     """Return a belief of the same kind with rows added to its arm table, and its starting state."""
-    builder = Builder(old.problem.with_more_arms(table), options, old.takes_censored)
+    builder = BeliefBuilder(old.problem.with_more_arms(table), options, old.takes_censored)
     try:
         return builder.build(kind_of(old), lambda belief: belief.adopt(old, start))
     except Declined as reason:

@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_arc.actions.offer import Offer
 from pymc_arc.beliefs.description import describe_draws
 from pymc_arc.beliefs.protocol import Belief
-from pymc_arc.engine.judging import Judged, judged
+from pymc_arc.engine.judging import RewardDraws, judged_draws
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.metric import read_metric
 from pymc_arc.engine.offers import offered
@@ -19,8 +19,9 @@ from pymc_arc.model.observations import Context, distinct
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.model.values import at_row, flag, plain_label, real_number, suggestion
 from pymc_arc.policies.backlog import Backlog
-from pymc_arc.records.columns import Given, input_rows, point_of
+from pymc_arc.records.columns import input_rows, point_of
 from pymc_arc.records.decisions import described
+from pymc_arc.records.given import Given
 
 _ROUNDING = 1e-9  # A sum of weights that is this near a whole number of pulls is shown as one.
 _NEGLIGIBLE_WEIGHT = 1e-9  # A draw with less weight than this cannot show a reward to be negative.
@@ -60,7 +61,7 @@ def summary(learner: Learner, backlog: Backlog, options: SummaryOptions) -> pd.D
     # Of the reward at one context a route may know more than draws say, such as exact quantiles.
     route_describes = population.is_one and metric is None
     if guardrails or control is not None or not route_describes:
-        draws = judged(learner, belief, population, metric and _at_arms_of(belief, metric))
+        draws = judged_draws(learner, belief, population, metric and _at_arms_of(belief, metric))
     if route_describes:
         [context] = population.contexts
         description = belief.summaries.describe(learner.state, context, learner.past, ci_prob)
@@ -173,13 +174,15 @@ def _rounded(counts: np.ndarray) -> np.ndarray:
     return whole.astype(int) if np.allclose(counts, whole, rtol=0, atol=_ROUNDING) else counts
 
 
-def is_positive(draws: Judged, arm: int) -> bool:
+def is_positive(draws: RewardDraws, arm: int) -> bool:
     """Say whether an arm's reward is above 0 in every draw that has any weight to speak of."""
     has_weight = True if draws.weights is None else draws.weights > _NEGLIGIBLE_WEIGHT
     return bool(draws.rewards[:, arm].min(where=has_weight, initial=np.inf) > 0)
 
 
-def lifts(draws: Judged, control: int, ci_prob: float, relative: bool) -> dict[str, np.ndarray]:
+def lifts(
+    draws: RewardDraws, control: int, ci_prob: float, relative: bool
+) -> dict[str, np.ndarray]:
     """Return the columns that compare each arm i with the control c, from joint draws.
 
     The lift is E[f_i] - E[f_c], and its interval is from the draws of f_i - f_c. With ``relative``,

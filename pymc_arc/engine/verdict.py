@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_arc.actions.space import unique
-from pymc_arc.engine.judging import judged
+from pymc_arc.engine.judging import judged_draws
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.offers import offered
 from pymc_arc.model.observations import Action, Population
@@ -68,7 +68,7 @@ def winner(
     """
     space = learner.problem.space
     belief = learner.belief.at(_finalists(learner, population)) if space else learner.belief
-    draws = judged(learner, belief, population)
+    draws = judged_draws(learner, belief, population)
     may_win = draws.may_win if available is None else draws.may_win & available
     if not may_win.any():
         return None, np.nan, np.nan
@@ -88,7 +88,7 @@ def _finalists(learner: Learner, population: Population) -> np.ndarray:
         belief = learner.belief.at(rows)
         if population.is_one and not is_guarded:
             return belief.summaries.means(learner.state, population.contexts[0], learner.past)
-        draws = judged(learner, belief, population)
+        draws = judged_draws(learner, belief, population)
         return masked(draws.mean, draws.may_win)
 
     leader = offer.rows[means(offer.rows).argmax()]

@@ -36,7 +36,7 @@ class Vetter(NamedTuple):
 
         An outcome of another declaration's decision is let in even if it cannot be learnt from.
         """
-        place, possible = events.rows[:, PLACE], self.intake.possible
+        place, possible = events.rows[:, PLACE], self.intake.checker
         is_foreign = (place == UNREAD) | ((place == OFF_TABLE) & (events.rows[:, ARM] != NONE))
         if is_foreign.any():
             place[is_foreign] = UNREAD
@@ -62,7 +62,7 @@ class Vetter(NamedTuple):
         _mark_unknown_indexes(events, self.intake)
         if strict:
             [of_arms] = np.nonzero(events.rows[:, PLACE] > OFF_TABLE)
-            checked = self.intake.possible.checked(events.take(of_arms), in_record)
+            checked = self.intake.checker.checked(events.take(of_arms), in_record)
             events.rows[of_arms] = checked.rows
             needs_check[of_arms] = False
         if len(unchecked := np.flatnonzero(needs_check & events.are_learnt())):
@@ -85,12 +85,12 @@ class Vetter(NamedTuple):
             )
 
     def _require_possible_and_learnable(self, events: Events) -> None:
-        self.intake.possible.checked(events, in_record, self._conceivable, wary=True)
+        self.intake.checker.checked(events, in_record, self._conceivable, wary=True)
         self.require_learnable(self.intake.reader.pulls(events).rows(self.intake.problem))
 
     def _conceivable(self) -> list[np.ndarray]:
         """Return values of the unknowns, under one of which a possible outcome has a density."""
-        return means.conceivable(self.belief, self.state)
+        return means.conceivable_values(self.belief, self.state)
 
 
 def _mark_unknown_indexes(events: Events, intake: Intake) -> None:

@@ -20,8 +20,8 @@ from pytensor.tensor.random.basic import (
 )
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_arc.graphs.canonical import without_checks
 from pymc_arc.graphs.operations import Host, implementation
-from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.graphs.types import Function, Value
 
 _LARGEST_COUNT = 1e15  # NumPy refuses some larger means, which a wide prior can reach.

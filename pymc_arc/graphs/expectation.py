@@ -1,8 +1,8 @@
 """Take the expectation of a graph over some of its symbols, and give it as a graph.
 
 The expectation passes exactly through every operation that is linear in those symbols. What is left
-must be an elementwise function of one array, and is integrated by ``quadrature``. An *atom*
-describes the distribution of one symbol. It is not a point mass.
+must be an elementwise function of one array, and is integrated by ``quadrature``. A *marginal*
+describes the distribution of one symbol.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -14,7 +14,7 @@ from pytensor.graph import Apply
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle
 
-from pymc_arc.graphs.quadrature import Law, Resolution, over_nodes, rule
+from pymc_arc.graphs.quadrature import Law, Resolution, nodes_and_weights, over_nodes
 from pymc_arc.graphs.rebuild import (
     core_op,
     dependents,
@@ -47,7 +47,7 @@ class Component(NamedTuple):
     observe: Callable[..., Tensor] | None = None
 
 
-class Atom(NamedTuple):
+class OutcomeMarginal(NamedTuple):
     """Holds what is known of the distribution of one random symbol."""
 
     mean: Tensor | None  # It broadcasts to the symbol's shape. None if there is no formula.
@@ -93,27 +93,29 @@ def row_quadratic(a: Tensor, covariance: Tensor) -> Tensor:
     return (a[:, :, None] * covariance * a[:, None, :]).sum(axis=(1, 2))
 
 
-def expectation(graph: Tensor, atoms: Mapping[Tensor, Atom], resolution: Resolution) -> Tensor:
-    """Return the expectation of ``graph`` over the symbols that ``atoms`` describes.
+def expectation(
+    graph: Tensor, marginals: Mapping[Tensor, OutcomeMarginal], resolution: Resolution
+) -> Tensor:
+    """Return the expectation of ``graph`` over the symbols that ``marginals`` describes.
 
     The symbols need not be independent. It raises ``NoRule`` if neither linearity nor quadrature in
     one dimension serves.
     """
-    varying = dependents([graph], atoms)
+    varying = dependents([graph], marginals)
     memo: dict[Tensor, Tensor] = {}
 
     def expect(x: Tensor) -> Tensor:
         if x not in varying:
             return x
         if x not in memo:
-            if x in atoms and atoms[x].mean is not None:
-                memo[x] = _filled(atoms[x].mean, x)
-            elif x not in atoms and is_linear(x.owner, varying):
+            if x in marginals and marginals[x].mean is not None:
+                memo[x] = _filled(marginals[x].mean, x)
+            elif x not in marginals and is_linear(x.owner, varying):
                 read = value_inputs(x.owner)
                 inputs = [expect(y) if y in read else y for y in x.owner.inputs]
                 memo[x] = remake(x.owner, inputs)[x.index]
             else:
-                memo[x] = _integrate(x, atoms, varying, resolution)
+                memo[x] = _integrate(x, marginals, varying, resolution)
         return memo[x]
 
     return expect(graph)
@@ -138,7 +140,7 @@ def _is_elementwise(node: Apply, varying: set[Tensor]) -> bool:
 
 
 def _frontier(
-    root: Tensor, atoms: Collection[Tensor], varying: set[Tensor]
+    root: Tensor, marginals: Collection[Tensor], varying: set[Tensor]
 ) -> tuple[set[Tensor], list[Tensor]]:
     """Return the variables of which ``root`` is an elementwise function, and its conditions.
 
@@ -151,7 +153,7 @@ def _frontier(
         if x in seen or x not in varying:
             continue
         seen.add(x)
-        if x in atoms or not _is_elementwise(x.owner, varying):
+        if x in marginals or not _is_elementwise(x.owner, varying):
             frontier.add(x)
             continue
         op, inputs = core_op(x.owner), x.owner.inputs
@@ -167,16 +169,19 @@ def _frontier(
 
 
 def _integrate(
-    root: Tensor, atoms: Mapping[Tensor, Atom], varying: set[Tensor], resolution: Resolution
+    root: Tensor,
+    marginals: Mapping[Tensor, OutcomeMarginal],
+    varying: set[Tensor],
+    resolution: Resolution,
 ) -> Tensor:
     """Return the expectation of an elementwise function of one array, summed over components."""
-    frontier, _ = _frontier(root, atoms, varying)
-    symbols = used([root], atoms)
+    frontier, _ = _frontier(root, marginals, varying)
+    symbols = used([root], marginals)
     if len(frontier) > 1 or len(symbols) > 1:
         raise NoRule
     [inner], [symbol] = frontier, symbols
     total = None
-    for part in _components(inner, symbol, atoms[symbol]):
+    for part in _components(inner, symbol, marginals[symbol]):
         if part.law is None:
             value = _filled(part.parameters[0], inner).astype(inner.dtype)
             [term] = substitute([root], {inner: value})
@@ -196,30 +201,30 @@ def _apply_rule(root: Tensor, inner: Tensor, part: Component, resolution: Resolu
     conditions = _frontier(integrand, [point], dependents([integrand], [point]))[1]
     if any(x.ndim > point.ndim for x in conditions):
         raise NoRule  # Where it steps depends on another variable's nodes.
-    nodes, weights = rule(part.law(*parameters), point, conditions, resolution)
+    nodes, weights = nodes_and_weights(part.law(*parameters), point, conditions, resolution)
     values = over_nodes(integrand, point, nodes)
     weights = pt.expand_dims(weights, tuple(range(1, 1 + root.ndim - inner.ndim)))
     return (weights * pt.switch(weights > 0, values, 0.0)).sum(axis=0)
 
 
-def _components(inner: Tensor, symbol: Tensor, atom: Atom) -> Sequence[Component]:
+def _components(inner: Tensor, symbol: Tensor, marginal: OutcomeMarginal) -> Sequence[Component]:
     """Return the distribution of each element of ``inner``, which is a function of ``symbol``.
 
     That is known if ``inner`` is the symbol, a rearrangement of it, or affine in each Gaussian row.
     """
-    if inner is symbol and atom.components:
-        return atom.components
-    if len(atom.components) == 1 and only_moves(inner, [symbol]):
-        [part] = atom.components
+    if inner is symbol and marginal.components:
+        return marginal.components
+    if len(marginal.components) == 1 and only_moves(inner, [symbol]):
+        [part] = marginal.components
         if all(x.ndim == symbol.ndim for x in part.parameters):
             moved = [
                 substitute([inner], {symbol: pt.second(symbol, x)})[0] for x in part.parameters
             ]
             return [part._replace(parameters=moved)]
-    if atom.row_variance and inner.ndim == 1 and _is_row_sum(inner, symbol):
-        [mean] = substitute([inner], {symbol: _filled(atom.mean, symbol)})
+    if marginal.row_variance and inner.ndim == 1 and _is_row_sum(inner, symbol):
+        [mean] = substitute([inner], {symbol: _filled(marginal.mean, symbol)})
         slopes = pt.grad(inner.sum(), symbol)
-        return [normal_component(mean, pt.sqrt(atom.row_variance(slopes)))]
+        return [normal_component(mean, pt.sqrt(marginal.row_variance(slopes)))]
     raise NoRule
 
 

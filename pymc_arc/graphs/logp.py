@@ -8,9 +8,9 @@ from pymc.distributions.distribution import support_point
 from pytensor.graph import Apply, ancestors
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_arc.graphs.canonical import rewritten
 from pymc_arc.graphs.isolation import ignoring
 from pymc_arc.graphs.rebuild import is_distribution, rebuild, remake, used
-from pymc_arc.graphs.spelling import rewritten
 from pymc_arc.graphs.types import Tensor
 
 

@@ -96,7 +96,7 @@ class _WorkMeter:
         return self.may_compile and self._work >= self._price
 
 
-def number(dtype: str) -> tuple[Tensor, Tensor]:
+def scalar_input(dtype: str) -> tuple[Tensor, Tensor]:
     """Return a scalar input for a program, and the tensor that stands for it in the graph.
 
     Such an input takes a Python number, which spares each call the making of an array.

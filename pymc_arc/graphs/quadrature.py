@@ -140,7 +140,7 @@ def _turning_points(conditions: Sequence[Tensor], symbol: Tensor) -> list[Tensor
     return [slope for x in curved if (slope := gradient(x.sum(), symbol)) is not None]
 
 
-def rule(
+def nodes_and_weights(
     law: Law, symbol: Tensor, conditions: Sequence[Tensor], resolution: Resolution
 ) -> tuple[Tensor, Tensor]:
     """Return the nodes and the weights for ``symbol`` under ``law``, each on a new first axis.
@@ -160,7 +160,7 @@ def rule(
     return nodes, weights / weights.sum(axis=0, keepdims=True)
 
 
-def has_rule(graph: Tensor) -> bool:
+def has_quadrature(graph: Tensor) -> bool:
     """Say whether a graph holds a quadrature rule, which is told by its fixed nodes."""
     return any(isinstance(node.op, DisconnectedGrad) for node in toposort([graph]))
 

@@ -24,7 +24,7 @@ from pymc_arc._compat import ArrayLookup, index_of
 from pymc_arc.graphs.types import Tensor
 
 # Given a node and its rebuilt inputs, a rule returns new outputs, or None to keep the operation.
-Rule: TypeAlias = Callable[[Apply, list[Tensor]], Sequence[Tensor] | None]
+Rewrite: TypeAlias = Callable[[Apply, list[Tensor]], Sequence[Tensor] | None]
 
 
 # Why not PyTensor's own tools (as of versions 2.38 and 3.4):
@@ -36,7 +36,7 @@ Rule: TypeAlias = Callable[[Apply, list[Tensor]], Sequence[Tensor] | None]
 #   become floats. It also copies the nodes that did not change, which callers know by identity, and
 #   on the tests' models it took over ten times as long.
 def rebuild(
-    outputs: Sequence[Tensor], memo: dict[Tensor, Tensor], rule: Rule | None = None
+    outputs: Sequence[Tensor], memo: dict[Tensor, Tensor], rule: Rewrite | None = None
 ) -> list[Tensor]:
     """Return ``outputs`` with ``memo``'s replacements made, and ``rule`` applied to each node.
 

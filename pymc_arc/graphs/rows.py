@@ -25,7 +25,7 @@ from pymc_arc.graphs.types import Tensor
 Dims: TypeAlias = Mapping[Tensor, Sequence[str | None]]  # The names of some variables' axes.
 
 # The distributions whose first parameter is a number of trials.
-OUT_OF_TRIALS = (pm.Binomial, pm.BetaBinomial, pm.Multinomial, pm.DirichletMultinomial)
+WITH_TRIALS = (pm.Binomial, pm.BetaBinomial, pm.Multinomial, pm.DirichletMultinomial)
 
 
 def along_rows(graphs: Sequence[Tensor]) -> set[Tensor]:
@@ -98,7 +98,7 @@ def used_as_whole_numbers(graphs: Sequence[Tensor]) -> set[Tensor]:
             isinstance(op, ps.Cast) and op.o_type.dtype.startswith("int")
         ):
             stack.extend(node.inputs)
-        elif isinstance(node.op, OUT_OF_TRIALS):
+        elif isinstance(node.op, WITH_TRIALS):
             stack.append(node.op.dist_params(node)[0])
     found = set()
     while stack:

@@ -11,8 +11,8 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Apply
 from pytensor.graph.utils import MethodNotDefined
 
+from pymc_arc.graphs.canonical import plain, rewritten
 from pymc_arc.graphs.rebuild import constant_value, rebuild, remake, scalar_op
-from pymc_arc.graphs.spelling import plain, rewritten
 from pymc_arc.graphs.types import Tensor
 
 

@@ -127,7 +127,7 @@ class ArmsByInputs(Arms):
         return pd.MultiIndex.from_arrays(levels, names=list(self.table))
 
 
-class Unlisted(ABC):
+class ArmSpace(ABC):
     """Arms that are too many to list, as the user declared them. ``actions/`` implements this."""
 
     @abstractmethod
@@ -161,14 +161,14 @@ class Table(NamedTuple):
     numbered: bool = False  # Whether the columns are arrays of floats, with no labels left in them.
     name: str = "arm"  # The name of the arms' axis in results.
     grid: tuple[str, ...] = ()  # The names of the dims, if each label has one coord of each.
-    unlisted: Unlisted | None = None  # The space, if the columns are just examples of its values.
+    unlisted: ArmSpace | None = None  # The space, if the columns are just examples of its values.
 
 
 def table_columns(table: object) -> Table:
     """Split a DataFrame, a dict of columns or a space into the arms' labels and raw columns."""
     if isinstance(table, Table):
         return table
-    if isinstance(table, Unlisted):
+    if isinstance(table, ArmSpace):
         return Table([], table.examples(), unlisted=table)
     if isinstance(table, pd.DataFrame) and len(table.columns):
         if not table.columns.is_unique:

@@ -13,18 +13,18 @@ import pymc as pm
 from pymc_arc.errors import AccuracyWarning, ModelError, SurpriseWarning, warn
 from pymc_arc.graphs.program import evaluate
 from pymc_arc.graphs.rebuild import used
-from pymc_arc.graphs.rows import OUT_OF_TRIALS
-from pymc_arc.model.arms import Unlisted
+from pymc_arc.graphs.rows import WITH_TRIALS
+from pymc_arc.model.arms import ArmSpace
 from pymc_arc.model.arrays.cautions import check_contexts, warn_of_other_units
 from pymc_arc.model.arrays.origin import PlainArrays
-from pymc_arc.model.bambi import CENTRED, Bambi, is_bambi, is_centred_inside
+from pymc_arc.model.bambi import CENTRED_MESSAGE, BambiOrigin, is_bambi, is_centred_inside
 from pymc_arc.model.copies import copy_model, graft
 from pymc_arc.model.frames import in_pandas
 from pymc_arc.model.marginalised import without_marginals
 from pymc_arc.model.new_row import indexed, pulls
 from pymc_arc.model.origin import Origin
 from pymc_arc.model.outcomes import leaves_of
-from pymc_arc.model.problem import Problem, Terms
+from pymc_arc.model.problem import Problem, ProblemArguments
 from pymc_arc.model.recorded import as_fitted
 from pymc_arc.model.source import Source, require_whole_data
 
@@ -46,7 +46,7 @@ def remember(model: pm.Model, parent: Problem) -> pm.Model:
 
 
 def declare(
-    model: object, arms: object, data: object, terms: Terms, idata: object = None
+    model: object, arms: object, data: object, terms: ProblemArguments, idata: object = None
 ) -> Problem:
     """Read a PyMC or a Bambi model as a problem. The arguments are those of ``Bandit``."""
     origin: Origin = PlainArrays(data)
@@ -54,7 +54,7 @@ def declare(
     if is_bambi(model):
         if data is not None:
             raise ModelError("A Bambi model has its own data, so leave out `data`.")
-        origin = Bambi(model)
+        origin = BambiOrigin(model)
         model = origin.model
     elif not isinstance(model, pm.Model):
         raise ModelError(
@@ -99,11 +99,11 @@ def _with_outcomes(model: pm.Model, parent: Problem) -> pm.Model:
 
 
 def _read(
-    model: pm.Model, origin: Origin, arms: object, terms: Terms, prefix: str | None
+    model: pm.Model, origin: Origin, arms: object, terms: ProblemArguments, prefix: str | None
 ) -> Problem:
     """Build the problem. Arms that are a dim which rows index become a table of that index."""
     named = [*_names(arms), *_names(terms.context)]
-    source = Source(model, origin.told(_names(arms), _names(terms.context)), named, prefix)
+    source = Source(model, origin.with_inputs(_names(arms), _names(terms.context)), named, prefix)
     if pulls.is_table(arms) or not isinstance(origin, PlainArrays):
         return Problem(source, arms, terms)
     if not (indexes := indexed.indexes(source, arms, terms.outcome, named)):
@@ -111,7 +111,7 @@ def _read(
     for dim, values, levels, datum in indexes:
         origin = origin if datum else origin.with_index(dim, values, levels)
     table = indexed.as_table(indexes, arms)
-    origin = origin.told(table.columns, _names(terms.context))
+    origin = origin.with_inputs(table.columns, _names(terms.context))
     return Problem(Source(model, origin, [*named, *table.columns], prefix), table, terms)
 
 
@@ -124,7 +124,7 @@ def as_table(arms: object) -> object:
 
 def _names(given: object) -> list[str]:
     """Return the names of the inputs in an arm table, a space or a context, if it is one."""
-    given = given.examples() if isinstance(given, Unlisted) else given
+    given = given.examples() if isinstance(given, ArmSpace) else given
     return list(given.keys()) if isinstance(given, Mapping | pd.DataFrame) else []
 
 
@@ -141,7 +141,7 @@ def _check_arrays(problem: Problem, has_data: bool) -> None:
 def _warn_of_unequal_trials(problem: Problem) -> None:
     """Warn if the default reward is a count out of a number of trials that differs by arm."""
     [outcome, *_] = problem.outcomes
-    if problem.terms.reward is not None or not isinstance(outcome.whole.op, OUT_OF_TRIALS):
+    if problem.terms.reward is not None or not isinstance(outcome.whole.op, WITH_TRIALS):
         return
     if used(outcome.whole.parts[:1], problem.symbols):
         return
@@ -163,8 +163,9 @@ def _warn_of_centred_intercept(problem: Problem) -> None:
     added = leaves_of(x for x in problem.outcomes if x.name not in problem.layout.source.observed)
     if added and is_centred_inside(source) and used(added, [source.symbols["Intercept"]]):
         warn(
-            f"{CENTRED}, so an outcome written with the formula's own terms is off by their means "
-            "times their slopes. Pass the bambi.Model itself, with its predictors as `arms`.",
+            f"{CENTRED_MESSAGE}, so an outcome written with the formula's own terms is off by "
+            "their means times their slopes. Pass the bambi.Model itself, with its predictors as "
+            "`arms`.",
             AccuracyWarning,
         )
 

@@ -18,16 +18,16 @@ from pymc_arc.errors import ModelError
 from pymc_arc.graphs import stability
 from pymc_arc.graphs.backends import uncompiled
 from pymc_arc.graphs.batching import with_batch_axis
+from pymc_arc.graphs.canonical import plain
 from pymc_arc.graphs.logp import without_draws
 from pymc_arc.graphs.program import DEAR, CompileMode, Program
 from pymc_arc.graphs.rebuild import rebuild, substitute, used
-from pymc_arc.graphs.spelling import plain
 from pymc_arc.graphs.stability import stabilise, zero_wins
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model import scales
 from pymc_arc.model.observations import Rows, Side
 from pymc_arc.model.problem import Problem
-from pymc_arc.model.source import dressed
+from pymc_arc.model.source import with_dims_of
 
 # For each outcome, the side on which some rows show it, or None if they leave it out.
 _Shown: TypeAlias = tuple[Side | None, ...]
@@ -138,7 +138,7 @@ class Density:
         for value, shape, span in zip(self.value_variables, self.shapes, self.spans):
             piece = self.flat[span.start : span.stop] if shape else self.flat[span.start]
             piece = piece.reshape(shape) if len(shape) > 1 else piece
-            self._values[value] = dressed(piece.astype(value.type.dtype), value)
+            self._values[value] = with_dims_of(piece.astype(value.type.dtype), value)
         self.constrained = self._over_flat(model.replace_rvs_by_values(self._rvs))
         self._backward = Program.batched([self.flat], [], self.constrained)
         self._start_cost = max([1, self.size, *(x.size for x in source.observed.values())])

@@ -49,7 +49,9 @@ class DimensionLayout(Layout):
         self.columns = []
         self._read_arms(arms, outcomes[0], reveals)
         names = [self._data_name(x, "Context", outcomes) for x in context]
-        for name in {x for recipe in source.recipes.values() for x in recipe.reads} & set(names):
+        for name in {x for recipe in source.feature_recipes.values() for x in recipe.reads} & set(
+            names
+        ):
             raise ModelError(
                 f"Arrays of the model are made from {name!r}, so it can be a context only if "
                 "`arms` is a table."
@@ -188,7 +190,7 @@ class DimensionLayout(Layout):
                 f"meet a new process and teach nothing of the last. {GP_RECIPE}"
             )
         if self.arms.shown:
-            self.crosswise[name] = cov
+            self.shared_noise[name] = cov
         return Distribution(pt.random.normal, [mu, pt.sqrt(pt.diagonal(cov))], (), "float64")
 
     def variable(self, name: str) -> Tensor:

@@ -17,10 +17,10 @@ from pytensor.tensor.type_other import NoneConst
 
 from pymc_arc._compat import MixtureRV, default_transform
 from pymc_arc.graphs.bounds import Bounds, finite_between
+from pymc_arc.graphs.canonical import without_checks
 from pymc_arc.graphs.logp import logp
 from pymc_arc.graphs.program import Program, evaluate
 from pymc_arc.graphs.rebuild import is_distribution, remake
-from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.observations import Side
 

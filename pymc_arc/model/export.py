@@ -107,7 +107,7 @@ def _observe(
     given = zip(_likelihood_symbols(problem), problem.likelihood_inputs(rows))
     known = {symbol: pt.constant(np.array(value)) for symbol, value in given} | latents
     name = _free_name(model, outcome)
-    if outcome.name in problem.layout.crosswise:
+    if outcome.name in problem.layout.shared_noise:
         pm.Potential(name, _crosswise(problem, outcome, rows, y, known), model=model)
     elif side or np.isnan(y).any() or (rows.weight != 1).any():
         term = _weighted(outcome, side, pt.constant(y), rows.weight, known)
@@ -124,7 +124,7 @@ def _crosswise(
 
     Each pull is one MvNormal draw. The pulls that show the same arms are taken as one batch.
     """
-    mu, cov = substitute([outcome.rows.parts[0], problem.layout.crosswise[outcome.name]], known)
+    mu, cov = substitute([outcome.rows.parts[0], problem.layout.shared_noise[outcome.name]], known)
     mu, total = pt.broadcast_to(mu, y.shape), 0.0
     groups: dict[tuple[int, ...], list[np.ndarray]] = {}
     for index in np.split(np.arange(len(y)), np.flatnonzero(np.diff(rows.pull)) + 1):

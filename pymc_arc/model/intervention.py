@@ -12,8 +12,8 @@ import pytensor.tensor as pt
 from pytensor.graph import ancestors
 from pytensor.graph.basic import equal_computations
 
+from pymc_arc.graphs.canonical import plain
 from pymc_arc.graphs.rebuild import rebuild, substitute, used
-from pymc_arc.graphs.spelling import plain
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.outcomes import leaves_of
 from pymc_arc.model.problem import Problem

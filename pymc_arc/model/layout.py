@@ -41,7 +41,7 @@ class Layout:
     made_from: list[frozenset[str]]  # For each of ``symbols``, the names of the inputs behind it.
     outcomes: dict[str, Tensor]  # The symbol of each outcome, (rows, *shape), at either level.
     # The covariance, (arms, arms), of each outcome whose noise is shared by arms shown together.
-    crosswise: dict[str, Tensor]
+    shared_noise: dict[str, Tensor]
     features: dict[str, Tensor]  # The source's symbol of each feature that the graphs take.
 
     processes: Sequence["Process"] = ()  # The Gaussian processes over the rows.
@@ -50,12 +50,13 @@ class Layout:
     space: AnySpace = None  # The space of the actions, if ``arms`` are just some of its rows.
     noise: Sequence[str] = ()  # The variables that a new row draws for itself, and does not show.
     windows: Sequence["Window"] = ()  # The last inputs of the context, which hold earlier rows.
-    room: int | None = None  # How many pulls those can hold, if a row depends on all earlier ones.
+    # How many pulls those can hold, if a row depends on all earlier ones.
+    pulls_remembered: int | None = None
 
     def __init__(self, source: RowView, graphs: list[Tensor]) -> None:
         """``graphs`` are all those graphs of the source that the inputs may enter."""
         self.source, self._graphs = source, graphs
-        self.outcomes, self.crosswise, self.features = {}, {}, {}
+        self.outcomes, self.shared_noise, self.features = {}, {}, {}
         self._whole_numbers = used_as_whole_numbers(graphs)
 
     def _declare_outcome(self, name: str, shape: tuple[int, ...]) -> Tensor:

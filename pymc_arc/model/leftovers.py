@@ -15,13 +15,13 @@ from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import ancestors
 
+from pymc_arc.graphs.canonical import lower, without_checks
 from pymc_arc.graphs.logp import logp
 from pymc_arc.graphs.program import Program, evaluate
 from pymc_arc.graphs.rebuild import rebuild
 from pymc_arc.graphs.rows import along_rows
-from pymc_arc.graphs.spelling import lower, without_checks
 from pymc_arc.graphs.types import Tensor
-from pymc_arc.model.source import arbitrary_values, dressed
+from pymc_arc.model.source import arbitrary_values, with_dims_of
 
 # Equal outcomes are implausible if fewer than 1 in 100 data sets from the prior are the same. That
 # share is a round number, and a higher one would warn of more data that are real.
@@ -102,7 +102,7 @@ def _resized(model: pm.Model, inputs: list[Tensor], rows: int) -> dict[Tensor, T
     for x in inputs:
         value = x.get_value()
         [dim, *_] = model.named_vars_to_dims.get(x.name) or [None]
-        stand_ins[x] = dressed(pytensor.shared(np.resize(value, (rows, *value.shape[1:]))), x)
+        stand_ins[x] = with_dims_of(pytensor.shared(np.resize(value, (rows, *value.shape[1:]))), x)
         if dim is not None:
             stand_ins[model.dim_lengths[dim]] = pytensor.shared(rows)
     return stand_ins
@@ -134,4 +134,4 @@ def _blank(rv: Tensor, given: dict[Tensor, Tensor]) -> Tensor:
     lengths = constant_fold(tuple(plain.shape), raise_not_constant=False)
     shape = [int(n) for n in evaluate(*map(pt.as_tensor, lengths))]
     [values] = arbitrary_values([pt.tensor(dtype=rv.dtype, shape=shape)]).values()
-    return dressed(pt.constant(values), rv)
+    return with_dims_of(pt.constant(values), rv)

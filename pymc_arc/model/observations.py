@@ -8,12 +8,14 @@ import numpy as np
 Context: TypeAlias = tuple[float, ...]  # Every context input, flattened and joined.
 # A row for each of some contexts, after any axis of runs. None if the model has no context.
 Contexts: TypeAlias = np.ndarray | None
-Point: TypeAlias = tuple[float, ...]  # A row of the arm table's inputs, flattened and joined.
-Action: TypeAlias = int | Point  # What a pull did: an arm's position, or inputs that are no arm's.
+InputRow: TypeAlias = tuple[float, ...]  # A row of the arm table's inputs, flattened and joined.
+Action: TypeAlias = (
+    int | InputRow
+)  # What a pull did: an arm's position, or inputs that are no arm's.
 OFF_TABLE = -1  # It stands in place of an arm's position, for inputs that are no arm's.
 
 
-def place_of(action: Action | np.ndarray) -> int | np.ndarray:
+def arm_position(action: Action | np.ndarray) -> int | np.ndarray:
     """Return an arm's position, or an array of them, as it is, and ``OFF_TABLE`` for inputs."""
     return OFF_TABLE if isinstance(action, tuple) else action
 
@@ -33,12 +35,14 @@ class RunContexts:
         self.by_run = by_run  # (runs, context width)
 
 
-class Guarded(tuple[float, ...]):
+class GuardedContext(tuple[float, ...]):
     """A context that also carries the inputs that only guardrails name, which the model ignores."""
 
     inputs: dict[str, np.ndarray]  # The value of each of the guardrails' own inputs.
 
-    def __new__(cls, context: Context, inputs: dict[str, np.ndarray] | None = None) -> "Guarded":
+    def __new__(
+        cls, context: Context, inputs: dict[str, np.ndarray] | None = None
+    ) -> "GuardedContext":
         made = super().__new__(cls, context)
         if inputs is not None:  # Pickle passes none, and sets the attribute afterwards.
             made.inputs = inputs
@@ -60,17 +64,17 @@ class Population(NamedTuple):
         return len(self.contexts) == 1
 
 
-def alone(context: Context | RunContexts) -> Contexts:
+def as_stack(context: Context | RunContexts) -> Contexts:
     """Return one context as a stack, (1, width) or (runs, 1, width), or None if it is empty."""
     if isinstance(context, RunContexts):
         return context.by_run[:, None]
     return np.array([context]) if context else None
 
 
-def after(context: Context, window: Context) -> Context:
+def with_window(context: Context, window: Context) -> Context:
     """Return a context whose end, a placeholder, is replaced by the rows before its pull."""
     filled = context[: len(context) - len(window)] + window
-    return Guarded(filled, context.inputs) if isinstance(context, Guarded) else filled
+    return GuardedContext(filled, context.inputs) if isinstance(context, GuardedContext) else filled
 
 
 def as_contexts(rows: Contexts) -> list[Context]:
@@ -95,7 +99,7 @@ class Rows(NamedTuple):
         """Return the row of one pull that showed one number."""
         one = np.ones(1)
         inputs = np.array([action]) if type(action) is tuple else None
-        arm, contexts = np.array([place_of(action)]), np.array([context], dtype=float)
+        arm, contexts = np.array([arm_position(action)]), np.array([context], dtype=float)
         return cls(arm, contexts, (value * one,), one, one, inputs)
 
     @property

@@ -137,7 +137,7 @@ class Origin:
         self.arms: list[str] = []
         self.context: list[str] = []
 
-    def told(self, arms: Collection[str], context: Collection[str]) -> Self:
+    def with_inputs(self, arms: Collection[str], context: Collection[str]) -> Self:
         """Return a copy of the origin, for a declaration that names these inputs."""
         twin = copy(self)
         twin.arms, twin.context = list(arms), list(context)

@@ -49,6 +49,6 @@ def read_optional(optional: object, layout: Layout, outcomes: Sequence[Outcome])
             raise ModelError(f"`optional` names {name!r}, which is not an outcome. {hint}")
         is_parent = used(leaves_of(outcomes), [layout.outcomes[name]])
         enters_later_rows = any(x.of == name for x in layout.windows)
-        if is_parent or enters_later_rows or name in layout.crosswise:
+        if is_parent or enters_later_rows or name in layout.shared_noise:
             raise ModelError(f"{name!r} cannot be optional, as other outcomes depend on it.")
     return names

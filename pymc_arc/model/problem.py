@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy, deepcopy
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from pytensor.tensor.random.op import RandomVariable
@@ -21,7 +21,7 @@ from pymc_arc.model.arms import Table, table_columns
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.inputs import Input, flat_spans
 from pymc_arc.model.new_row import pulls
-from pymc_arc.model.new_row.trials import MISFITS, are_close
+from pymc_arc.model.new_row.trials import SHAPE_ERRORS, are_close
 from pymc_arc.model.observations import OFF_TABLE, Context, Rows, RunContexts, Side
 from pymc_arc.model.outcomes import Outcome, leaves_of, read_optional, read_outcome
 from pymc_arc.model.restrictions.declared import Budget, Guardrail
@@ -38,7 +38,7 @@ from pymc_arc.model.values import Cells
 _CONTEXT_STEP = 0.37
 
 
-class Terms(NamedTuple):
+class ProblemArguments(NamedTuple):
     """The arguments of ``Bandit`` that say what a pull shows and earns, and what restricts it.
 
     Each is as ``Bandit`` documents it. Only the last two have been checked.
@@ -88,7 +88,7 @@ class Problem:
         The guardrails and the budgets as graphs, or None if there are none.
     """
 
-    def __init__(self, source: Source, arms: object, terms: Terms) -> None:
+    def __init__(self, source: Source, arms: object, terms: ProblemArguments) -> None:
         self.source = source
         context = _copied_context(terms.context)
         guarded = [name for x in terms.guardrails for name in parameter_names(x.condition)]
@@ -103,14 +103,14 @@ class Problem:
         )
         self.terms = terms._replace(outcome=list(layout.outcomes), context=context | guard_inputs)
         self.arms, self.space = layout.arms, layout.space
-        self.processes: Sequence[Any] = layout.processes
+        self.processes = layout.processes
         self.outcomes: list[Outcome] = [read_outcome(layout, name) for name in layout.outcomes]
         self.reward = total_reward(terms.reward, layout, terms.lookahead)
         self.latents = relevant_latents(source, layout, [*leaves_of(self.outcomes), self.reward])
         self.symbols = [latent.symbol for latent in self.latents]
         self.drawn = [*self.symbols, *layout.process_symbols]
         self.draw_symbols = [*self.symbols, *(x.type() for x in layout.process_symbols)]
-        self.unknowns = sum(latent.size for latent in self.latents) + len(self.processes)
+        self.unknown_count = sum(latent.size for latent in self.latents) + len(self.processes)
         self.context_width = sum(math.prod(item.shape) for item in layout.context)
         self.optional = read_optional(terms.optional, layout, self.outcomes)
         self.defaults = self._read_defaults(context)
@@ -219,7 +219,7 @@ class Problem:
         orders = every, every[::-1], other_length
         try:
             rewards = [run(*(x[order] for x in values))[0] for order in orders]
-        except MISFITS:
+        except SHAPE_ERRORS:
             return False
         return all(
             x.shape == order.shape and are_close(x, rewards[0][order])
@@ -336,7 +336,7 @@ class Problem:
         """Turn rows like those of ``table`` into one array (rows, *shape) for each input."""
         return self.layout.split(inputs) if isinstance(self.layout, TableLayout) else []
 
-    def action(self, rows: Rows, row: int) -> str:
+    def describe_action(self, rows: Rows, row: int) -> str:
         """Say in words what was done in one row, for a message."""
         if rows.arm[row] != OFF_TABLE or rows.inputs is None:
             return f"arm {self.arms.labels[rows.arm[row]]!r}"
@@ -421,7 +421,7 @@ class Problem:
             if (bad := ~np.isfinite(feature)).any():
                 raise ValueError(f"{where(int(np.argwhere(bad)[0][0]))}the {name} is not finite.")
 
-    def existing(self, name: str) -> tuple[Distribution, np.ndarray] | None:
+    def observed_distribution(self, name: str) -> tuple[Distribution, np.ndarray] | None:
         """Return the distribution of a variable that the model observes, and its values by row.
 
         The result is None for a composite distribution, which only its log-density describes.

@@ -30,7 +30,7 @@ from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.diagnosis import JITTER, why_constant
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.inputs import Input
-from pymc_arc.model.new_row.trials import MISFITS
+from pymc_arc.model.new_row.trials import SHAPE_ERRORS
 from pymc_arc.model.new_row.view import RowView
 from pymc_arc.model.origin import Feature
 
@@ -189,7 +189,9 @@ def _not_a_kernel(name: str, why: str) -> ModelError:
 def _zero_feature(view: RowView, reads: list[Tensor]) -> Feature:
     """Return a feature that is zero, but counts as made from the inputs that a kernel reads."""
     names = {name for name, x in view.inputs.items() if x in reads}
-    names.update(*(view.recipes[name].reads for name, x in view.features.items() if x in reads))
+    names.update(
+        *(view.feature_recipes[name].reads for name, x in view.features.items() if x in reads)
+    )
     return Feature(frozenset(names), partial(_zeros, min(names)))
 
 
@@ -213,7 +215,7 @@ def _require_same_matrix(view: RowView, process: Process) -> None:
         shared = (matrix - np.eye(count) * white)[np.ix_(left, right)]
         slack = _KERNEL_TOLERANCE * np.abs(matrix).max(initial=0)
         is_same = np.allclose(shared, kernel, _KERNEL_TOLERANCE, slack, equal_nan=True)
-    except MISFITS:
+    except SHAPE_ERRORS:
         is_same = False
     if not is_same:
         raise _not_a_kernel(process.name, "its entries depend on more than their own two rows")

@@ -15,9 +15,9 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import ancestors
 
 from pymc_arc.errors import ModelError, SurpriseWarning, warn
+from pymc_arc.graphs.canonical import lower, without_checks
 from pymc_arc.graphs.program import evaluate
 from pymc_arc.graphs.rebuild import rebuild
-from pymc_arc.graphs.spelling import lower, without_checks
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.copies import copy_model
 from pymc_arc.model.fits import group, label_order
@@ -29,7 +29,7 @@ from pymc_arc.model.leftovers import (
     settable_data,
 )
 from pymc_arc.model.origin import are_equal
-from pymc_arc.model.source import dressed
+from pymc_arc.model.source import with_dims_of
 
 # Equal outcomes after the fit's rows count as placeholders if their chance is below this. It is a
 # round number, and is small because a mistake would put the fit's data in place of real rows.
@@ -265,7 +265,7 @@ def was_sampled(model: pm.Model, idata: object) -> bool:
 
 def _log_density_at(model: pm.Model, density: Tensor, draw: dict[Tensor, np.ndarray]) -> float:
     """Evaluate a graph of the value variables at a draw, which is on the variables' own scales."""
-    given = {rv: dressed(pt.constant(np.asarray(x, rv.dtype)), rv) for rv, x in draw.items()}
+    given = {rv: with_dims_of(pt.constant(np.asarray(x, rv.dtype)), rv) for rv, x in draw.items()}
     point = {}
     for rv, x in given.items():
         transform, inputs = model.rvs_to_transforms[rv], rebuild(rv.owner.inputs, dict(given))

@@ -9,14 +9,14 @@ from enum import Enum
 import numpy as np
 
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.expectation import Atom, NoRule, expectation
+from pymc_arc.graphs.expectation import NoRule, OutcomeMarginal, expectation
 from pymc_arc.graphs.program import DEAR, CompileMode, Program
-from pymc_arc.graphs.quadrature import COARSE, Resolution, has_rule
+from pymc_arc.graphs.quadrature import COARSE, Resolution, has_quadrature
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.memo import Memo, shared_property, twin
-from pymc_arc.model.atoms import conditional_atom, evident_mean
+from pymc_arc.model.marginals import conditional_marginal, evident_mean
 from pymc_arc.model.observations import Context, RunContexts
 from pymc_arc.model.outcomes import Outcome
 from pymc_arc.model.problem import Problem
@@ -67,9 +67,9 @@ class ExpectedReward:
         """Return the expected reward of other arms, which are rows like those of the arm table."""
         return twin(self, problem=self.problem.at(rows))
 
-    def atom(self, outcome: Outcome) -> Atom:
+    def marginal(self, outcome: Outcome) -> OutcomeMarginal:
         """Return what is known of an outcome's distribution, for taking expectations over it."""
-        return conditional_atom(outcome.whole, self.averaging is Averaging.FORMULA)
+        return conditional_marginal(outcome.whole, self.averaging is Averaging.FORMULA)
 
     @shared_property
     def is_evident(self) -> bool:
@@ -86,7 +86,7 @@ class ExpectedReward:
     def uses_formulas(self) -> bool:
         """Whether the graph holds one of PyMC's formulas for a mean."""
         return self.averaging is Averaging.FORMULA and any(
-            evident_mean(x.whole) is None and self.atom(x).mean is not None
+            evident_mean(x.whole) is None and self.marginal(x).mean is not None
             for x in self.problem.outcomes
         )
 
@@ -112,7 +112,9 @@ class ExpectedReward:
                     return None
                 has_used_rule = True
             try:
-                graph = expectation(graph, {outcome.symbol: self.atom(outcome)}, self._resolution)
+                graph = expectation(
+                    graph, {outcome.symbol: self.marginal(outcome)}, self._resolution
+                )
             except NoRule:
                 return None
         return without_outcomes(graph, problem)
@@ -201,9 +203,9 @@ class ExpectedReward:
     def _chunk(self) -> int:
         if self.graph is None:
             return _CHUNK_BY_SIMULATION
-        return _CHUNK_BY_QUADRATURE if has_rule(self.graph) else _CHUNK
+        return _CHUNK_BY_QUADRATURE if has_quadrature(self.graph) else _CHUNK
 
-    def unchecked(self, thetas: Sequence[np.ndarray], context: Context) -> np.ndarray:
+    def unchecked(self, thetas: Sequence[np.ndarray], context: Context | RunContexts) -> np.ndarray:
         """Return the expected rewards, (draws, arms), whether or not they are finite."""
         count, draws = self.problem.arms.count, len(thetas[0])
         if isinstance(context, RunContexts):
@@ -221,7 +223,7 @@ class ExpectedReward:
             )
         return rewards
 
-    def __call__(self, thetas: Sequence[np.ndarray], context: Context) -> np.ndarray:
+    def __call__(self, thetas: Sequence[np.ndarray], context: Context | RunContexts) -> np.ndarray:
         """Return the expected rewards, (draws, arms), and refuse them unless all are finite."""
         require_finite(rewards := self.unchecked(thetas, context), self.problem)
         return rewards

@@ -13,13 +13,13 @@ import pytensor.tensor as pt
 from pytensor.graph import ancestors
 
 from pymc_arc.errors import ModelError, SurpriseWarning, warn
+from pymc_arc.graphs.canonical import plain
 from pymc_arc.graphs.expectation import NoRule, expectation
 from pymc_arc.graphs.quadrature import COARSE
 from pymc_arc.graphs.rebuild import is_distribution, rebuild, used
-from pymc_arc.graphs.spelling import plain
 from pymc_arc.graphs.types import Tensor
-from pymc_arc.model.atoms import conditional_atom
 from pymc_arc.model.layout import Layout
+from pymc_arc.model.marginals import conditional_marginal
 from pymc_arc.model.new_row.noise import mean_over
 from pymc_arc.model.serial import SerialLayout
 from pymc_arc.model.values import suggestion
@@ -62,8 +62,8 @@ def _expected(reward: Quantity | None, layout: Layout, role: str) -> Tensor:
     graph = _read_reward(reward, layout, role)
     for name, symbol in layout.outcomes.items():
         try:
-            atom = conditional_atom(layout.distribution(name), formulas=False)
-            graph = expectation(graph, {symbol: atom}, COARSE)
+            marginal = conditional_marginal(layout.distribution(name), formulas=False)
+            graph = expectation(graph, {symbol: marginal}, COARSE)
         except NoRule:
             raise ModelError(
                 f"With `lookahead`, the reward must be averaged over {name!r} by a formula or by "

@@ -10,7 +10,9 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import ancestors
 
-LogValues: TypeAlias = Callable[[np.ndarray], np.ndarray]  # The log-density at each of some points.
+LogDensityFunction: TypeAlias = Callable[
+    [np.ndarray], np.ndarray
+]  # The log-density at each of some points.
 
 # A coordinate's *width* is the step h at which |log p(x + h) + log p(x - h) - 2 log p(x)| reaches
 # this value. For a Gaussian that is h² / sd², so a width is three sds.
@@ -32,7 +34,7 @@ def is_noise(model: pm.Model, name: str) -> bool:
 
 
 def with_fitted_noise(
-    log_density: LogValues, point: np.ndarray, spans: Sequence[range]
+    log_density: LogDensityFunction, point: np.ndarray, spans: Sequence[range]
 ) -> np.ndarray:
     """Return the point with each span of log-noises moved uphill, in steps of 1, to its top.
 
@@ -52,7 +54,9 @@ def with_fitted_noise(
     return point
 
 
-def widths(log_density: LogValues, point: np.ndarray, spans: Sequence[range]) -> np.ndarray:
+def widths(
+    log_density: LogDensityFunction, point: np.ndarray, spans: Sequence[range]
+) -> np.ndarray:
     """Return how far each coordinate can go from a point before the log-density bends much.
 
     It is 1 outside the spans, and wherever the log-density does not tell.
@@ -70,7 +74,7 @@ def widths(log_density: LogValues, point: np.ndarray, spans: Sequence[range]) ->
 
 
 def _search(
-    log_density: LogValues, point: np.ndarray, here: float, columns: np.ndarray
+    log_density: LogDensityFunction, point: np.ndarray, here: float, columns: np.ndarray
 ) -> np.ndarray:
     """Bracket each column's width by strides, and then halve the bracket on the log scale."""
     step, low, high = (np.full(len(columns), x) for x in (1.0, 0.0, np.inf))
@@ -87,7 +91,11 @@ def _search(
 
 
 def _is_bent(
-    log_density: LogValues, point: np.ndarray, here: float, columns: np.ndarray, steps: np.ndarray
+    log_density: LogDensityFunction,
+    point: np.ndarray,
+    here: float,
+    columns: np.ndarray,
+    steps: np.ndarray,
 ) -> np.ndarray:
     """Say which steps are longer than a width. Beside an edge, the open side stands for both."""
     shifts = np.zeros((len(columns), len(point)))

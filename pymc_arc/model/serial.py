@@ -17,8 +17,8 @@ from pymc_arc.graphs.batching import vectorised
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.inputs import Field, Input
-from pymc_arc.model.new_row.ties import holders
-from pymc_arc.model.new_row.trials import LONG, MISFITS, are_close
+from pymc_arc.model.new_row.ties import observed_data_symbols
+from pymc_arc.model.new_row.trials import SEQUENCE_LENGTH, SHAPE_ERRORS, are_close
 from pymc_arc.model.table import TableLayout
 
 
@@ -83,7 +83,9 @@ class SerialLayout(TableLayout):
         self._row = lag  # Which row of the short series this layout reads. It is the pull's own.
         self.outcomes = dict(plain.outcomes)
         # The outcome that each pm.Data holds, for those that the model observes.
-        self.holding = {x: name for name in self.outcomes for x in holders(self.source, name)}
+        self.holding = {
+            x: name for name in self.outcomes for x in observed_data_symbols(self.source, name)
+        }
         self.context = [x for x in self.context if self.source.inputs[x.name] not in self.holding]
         earlier = [
             x for x in self.columns + self.context if x.rowwise and x.name in self.source.data
@@ -186,8 +188,8 @@ def serial_layout(plain: TableLayout) -> SerialLayout | None:
     with a banded matrix, and in the last two it depends on values and not on operations.
     """
     try:
-        memory = plain.trials().memory() if plain.may_be_serial else None
-    except MISFITS:  # Its number of rows is fixed.
+        memory = plain.row_probe().memory() if plain.may_be_serial else None
+    except SHAPE_ERRORS:  # Its number of rows is fixed.
         return None
     if memory is None or memory.looks_ahead or not memory.lag:
         return None
@@ -195,7 +197,7 @@ def serial_layout(plain: TableLayout) -> SerialLayout | None:
     past = max(len(data[x.name]) for x in plain.columns if x.name in data)
     if memory.lag > limits.EARLIER_ROWS:  # It may look back without end, so every row is kept.
         layout = SerialLayout(plain, past + limits.PULLS_REMEMBERED)
-        layout.room = limits.PULLS_REMEMBERED
+        layout.pulls_remembered = limits.PULLS_REMEMBERED
         _require_same_rows(layout, plain, slice(layout.lag + 1))
     else:
         layout = SerialLayout(plain, memory.lag)
@@ -205,8 +207,8 @@ def serial_layout(plain: TableLayout) -> SerialLayout | None:
 
 def _require_same_rows(layout: SerialLayout, plain: TableLayout, held: slice) -> None:
     """Refuse unless the rows ``held`` of a long series come out the same from their windows."""
-    whole, by_window = plain.trials(), layout.trials()
-    for rows in whole.tables(LONG):
+    whole, by_window = plain.row_probe(), layout.row_probe()
+    for rows in whole.tables(SEQUENCE_LENGTH):
         expected = whole(rows)
         rows |= {name: rows[x.name] for x, name in layout.holding.items() if x.name in rows}
         for name, item, _ in layout.windows:

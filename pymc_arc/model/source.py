@@ -23,9 +23,9 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_arc._compat import default_transform
 from pymc_arc.errors import ModelError
+from pymc_arc.graphs.canonical import lower, plain
 from pymc_arc.graphs.program import Program, evaluate
 from pymc_arc.graphs.rebuild import is_distribution, rebuild, remake
-from pymc_arc.graphs.spelling import lower, plain
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.copies import copy_model
 from pymc_arc.model.origin import Feature, Origin, Part, Reading, array_of
@@ -69,7 +69,7 @@ def arbitrary_values(symbols: Iterable[Tensor]) -> dict[Tensor, np.ndarray]:
     return {x: np.asarray(rng.uniform(*_ARBITRARY, x.type.shape), x.dtype) for x in symbols}
 
 
-def dressed(tensor: Tensor, like: Tensor) -> Tensor:
+def with_dims_of(tensor: Tensor, like: Tensor) -> Tensor:
     """Give a tensor the dims of a ``pymc.dims`` variable, so that it can replace that variable.
 
     If ``like`` is an ordinary tensor, nothing changes.
@@ -158,7 +158,7 @@ class Source:
         self.inputs: dict[str, Tensor] = {}
         self.features: dict[str, Tensor] = {}
         self.input_dims: dict[str, tuple[str | None, ...]] = {}
-        self.recipes: dict[str, Feature] = {}
+        self.feature_recipes: dict[str, Feature] = {}
         self.reading = reading = self.origin.read(model, named)
         self.levels = reading.levels
         self.unmatched = {array_of(x).tobytes(): why for x, why in reading.unmatched.items()}
@@ -213,7 +213,7 @@ class Source:
                 graph = pt.stack([self._add_input(*pair, dims[:1]) for pair in pairs], axis=1)
             else:
                 graph = self._add_input(x.name, value, dims)
-            self._named[x] = dressed(graph, x)
+            self._named[x] = with_dims_of(graph, x)
 
     def _read_constants(self, reading: Reading) -> None:
         """Put graphs of inputs and features in place of the constants that the origin knows."""
@@ -236,7 +236,10 @@ class Source:
         if part.feature is None:
             return self.inputs[name]
         if name not in self.features:
-            self.features[name], self.recipes[name] = self._symbol(name, part.values), part.feature
+            self.features[name], self.feature_recipes[name] = (
+                self._symbol(name, part.values),
+                part.feature,
+            )
         return self.features[name]
 
     def _graph_of(self, part: Part, constant: Tensor, rows: Tensor) -> Tensor:
@@ -252,7 +255,7 @@ class Source:
 
     def _declare(self, variable: Tensor, shape: tuple[int | None, ...]) -> Tensor:
         symbol = pt.TensorType(_widest(variable.type.dtype), shape)(variable.name)
-        self.symbols[variable.name], self._named[variable] = symbol, dressed(symbol, variable)
+        self.symbols[variable.name], self._named[variable] = symbol, with_dims_of(symbol, variable)
         return symbol
 
     def _read_random_variable(self, rv: Tensor) -> None:

@@ -9,17 +9,17 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_arc.graphs.bounds import Bounds
+from pymc_arc.graphs.canonical import without_checks
 from pymc_arc.graphs.logp import logp
 from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.rebuild import substitute, used
-from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.graphs.stability import guarded
 from pymc_arc.graphs.structure import degree
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.source import arbitrary_values
 
-TINY = float(np.finfo(float).tiny)  # As a lower bound, it stands for "above zero".
+ABOVE_ZERO = float(np.finfo(float).tiny)  # As a lower bound, it stands for "above zero".
 HUGE = 1e100  # No outcome may be larger, as squares and sums of such values could overflow.
 _EPSILON = float(np.finfo(float).eps)
 # The density is tried this far inside an edge: a share of the edge's size that rounding does not
@@ -35,7 +35,7 @@ Where: TypeAlias = Callable[[int], str]  # It gives the start of a message about
 Conceivable: TypeAlias = Callable[[], list[np.ndarray]]
 
 
-class Limits(NamedTuple):
+class OutcomeLimits(NamedTuple):
     """What is certain of an outcome whatever the latents are. Each array broadcasts to its rows."""
 
     low: np.ndarray  # The least possible value.
@@ -43,12 +43,12 @@ class Limits(NamedTuple):
     shown: np.ndarray  # Whether a pull shows the element.
     total: np.ndarray  # What the last axis must add up to, or NaN.
 
-    def take(self, rows: np.ndarray) -> "Limits":
-        return Limits(*(x[rows] if x.ndim and len(x) > 1 else x for x in self))
+    def take(self, rows: np.ndarray) -> "OutcomeLimits":
+        return OutcomeLimits(*(x[rows] if x.ndim and len(x) > 1 else x for x in self))
 
 
 class LimitReader:
-    """Evaluates an outcome's ``Limits``, given the values of ``inputs``.
+    """Evaluates an outcome's ``OutcomeLimits``, given the values of ``inputs``.
 
     A limit that depends on the latents is replaced by the loosest one. ``reads`` are the inputs on
     which the limits depend.
@@ -81,10 +81,10 @@ class LimitReader:
         self._run = Program(inputs, substitute(graphs, ones))
         self.reads = set(used(graphs, inputs))
 
-    def __call__(self, values: Sequence[np.ndarray]) -> Limits:
+    def __call__(self, values: Sequence[np.ndarray]) -> OutcomeLimits:
         low, high, shown, total = self._run(*values)
         low, high = (np.clip(x.astype(float), -HUGE, HUGE) for x in (low, high))
-        return Limits(low, high, shown, total)
+        return OutcomeLimits(low, high, shown, total)
 
 
 class Support:
@@ -128,9 +128,11 @@ class Support:
         )
         arbitrary = {x: pt.constant(y) for x, y in arbitrary_values(self._latents).items()}
         [is_open] = substitute([inside & ~at_edge], arbitrary)
-        return pt.switch(is_open, edge + inwards * pt.maximum(abs(edge) * _EPSILON, TINY), edge)
+        return pt.switch(
+            is_open, edge + inwards * pt.maximum(abs(edge) * _EPSILON, ABOVE_ZERO), edge
+        )
 
-    def check(self, y: np.ndarray, limits: Limits, where: Where) -> np.ndarray:
+    def check(self, y: np.ndarray, limits: OutcomeLimits, where: Where) -> np.ndarray:
         """Refuse rows outside their limits. Return the rows, with NaN for what is not shown."""
         bad = ~((y >= limits.low) & (y <= limits.high))
         if self._distribution.discrete:
@@ -197,9 +199,9 @@ def may_be_optional(name: str) -> str:
 
 def _span(low: float, high: float) -> str:
     """Put a range into words, to follow "must be a number"."""
-    start = "above 0" if low == TINY else f"of {low:g} or more"
+    start = "above 0" if low == ABOVE_ZERO else f"of {low:g} or more"
     if high == HUGE:
         return "of magnitude below 1e100" if low == -HUGE else start
     if low == -HUGE:
         return f"of {high:g} or less"
-    return f"between 0 and {high:g}" if low == TINY else f"from {low:g} to {high:g}"
+    return f"between 0 and {high:g}" if low == ABOVE_ZERO else f"from {low:g} to {high:g}"

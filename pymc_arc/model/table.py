@@ -13,13 +13,13 @@ from pymc_arc.graphs.rebuild import is_distribution, used
 from pymc_arc.graphs.rows import along_rows, fixed_lengths
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.memo import Memo, twin
-from pymc_arc.model.arms import Arms, ArmsByInputs, Table, Unlisted, table_columns
+from pymc_arc.model.arms import Arms, ArmsByInputs, ArmSpace, Table, table_columns
 from pymc_arc.model.diagnosis import why_rows_are_fixed
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.inputs import Field, Input, first_cell, flat_spans
 from pymc_arc.model.layout import Layout
 from pymc_arc.model.new_row.noise import Intractable, RowNoise
-from pymc_arc.model.new_row.trials import MISFITS, Trials
+from pymc_arc.model.new_row.trials import SHAPE_ERRORS, RowProbe
 from pymc_arc.model.new_row.variables import proxies, row_variables
 from pymc_arc.model.new_row.view import RowView
 from pymc_arc.model.processes import open_processes, past_rows, require_kernels_by_row
@@ -125,7 +125,7 @@ class TableLayout(Layout):
         """Make the symbols of inputs and features. A feature has ``extra`` axes after its rows."""
         self._inputs = self.columns + self.context
         self._feature_memo = Memo(_FEATURES_KEPT)
-        self._recipes = [self.source.recipes[name] for name in self.features]
+        self._recipes = [self.source.feature_recipes[name] for name in self.features]
         windows = {x.of: x.item.name for x in self.windows}
         self.made_from = [frozenset([x.name]) for x in self._inputs]
         self.made_from += [x.reads | {windows.get(y, y) for y in x.reads} for x in self._recipes]
@@ -173,7 +173,7 @@ class TableLayout(Layout):
     def count(self) -> Tensor:
         return self.symbols[0].shape[0]
 
-    def _column(self, name: str, values: Cells, named: list[str], space: Unlisted | None) -> Input:
+    def _column(self, name: str, values: Cells, named: list[str], space: ArmSpace | None) -> Input:
         if _is_only_for_reward(self.source, name, named):
             return Input(Field(name, _cell_shape(values)), rowwise=True, whole=False, signed=True)
         full = self._data_name(name, "The arm column", [])
@@ -186,7 +186,7 @@ class TableLayout(Layout):
         """Return the names of the data that have a value for each row of some graphs."""
         source = self.source
         names = set(source.origin.columns) if source.origin.is_formula else set()
-        names.update(*(source.recipes[name].reads for name in self.features))
+        names.update(*(source.feature_recipes[name].reads for name in self.features))
         by_row = [name for name, rows in self._has_rows.items() if rows]
         lengths = {source.shapes[name][0] for name in by_row}
         lengths |= {
@@ -259,7 +259,7 @@ class TableLayout(Layout):
         distribution = Distribution.read(rv, shape)
         try:
             return distribution.with_leaves([self._opened(x, True) for x in distribution.leaves])
-        except MISFITS as error:
+        except SHAPE_ERRORS as error:
             raise FixedRows(why_rows_are_fixed(self.source, name, error)) from None
 
     def _read_distribution(self, name: str) -> Distribution:
@@ -303,10 +303,10 @@ class TableLayout(Layout):
         """
         lengths = {len(x) for x in self.source.data.values() if x.ndim}
         try:
-            is_separable = Trials(self, leaves).are_separable(
+            is_separable = RowProbe(self, leaves).are_separable(
                 {*lengths, *self.source.shapes[name][:1]}
             )
-        except MISFITS as error:
+        except SHAPE_ERRORS as error:
             raise FixedRows(why_rows_are_fixed(self.source, name, error)) from None
         if not is_separable:
             raise FixedRows(why_rows_are_fixed(self.source, name, None))
@@ -318,9 +318,9 @@ class TableLayout(Layout):
             [*self._has_rows.values(), *(x.rowwise for x in self.columns)]
         )
 
-    def trials(self) -> Trials:
+    def row_probe(self) -> RowProbe:
         """Return an evaluator of the outcomes' parameters on made-up rows."""
-        return Trials(self, [x for name in self.outcomes for x in self._taken_apart(name).leaves])
+        return RowProbe(self, [x for name in self.outcomes for x in self._taken_apart(name).leaves])
 
     def variable(self, name: str) -> Tensor:
         if name in self.outcomes:
@@ -379,7 +379,7 @@ def _is_only_for_reward(source: RowView, name: str, named: list[str]) -> bool:
     return name in named and name not in source.model and name not in source.data
 
 
-def _is_rowwise(datum: np.ndarray, values: Cells, space: Unlisted | None) -> bool:
+def _is_rowwise(datum: np.ndarray, values: Cells, space: ArmSpace | None) -> bool:
     """Say whether each value of an arm column is one row of a datum, and not the whole datum."""
     first = _cell_shape(values)
     if space:  # Its examples have the right number of axes, and no more.

@@ -136,6 +136,11 @@ def flag(value: object, name: str) -> bool:
     return bool(value)
 
 
+def new_seed(rng: np.random.Generator) -> int:
+    """Draw a seed that is small enough for a float, and so for a state or JSON, to hold exactly."""
+    return int(rng.integers(2**52))
+
+
 def generator(random_seed: object) -> np.random.Generator:
     """Return a generator of our own, so that its state can be saved and nobody else advances it."""
     if isinstance(random_seed, np.random.Generator):

@@ -16,12 +16,13 @@ from pymc_arc.beliefs.knowledge import Knowledge
 from pymc_arc.beliefs.protocol import Belief
 from pymc_arc.beliefs.reward_dynamics import Coupled, Separate
 from pymc_arc.errors import ModelError
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.kernel import as_graph
 from pymc_arc.graphs.types import ArrayOrTensor, Tensor
-from pymc_arc.model.observations import Context, Contexts, alone
+from pymc_arc.model.observations import Context, Contexts, as_stack
 from pymc_arc.model.values import flag, real_number, whole_number
 from pymc_arc.policies import floor, rule, temperature
-from pymc_arc.policies.backlog import MASKS
+from pymc_arc.policies.backlog import REMEMBERED_MASKS
 from pymc_arc.policies.choice import NO_SCORE, floored
 from pymc_arc.policies.protocol import View
 from pymc_arc.policies.restraint import Restraint
@@ -37,7 +38,6 @@ from pymc_arc.policies.step import (
 )
 from pymc_arc.policies.strategy import ChosenArm, Scores, Strategy
 from pymc_arc.policies.temperature import Temperature
-from pymc_arc.policies.tolerances import TINY
 from pymc_arc.policies.worth import worth_of
 
 # On an approximate route, pending pulls that were chosen elsewhere are measured at no more than
@@ -112,7 +112,7 @@ class ARC(Strategy):
     randomize: bool = False
     smooth_max: SmoothMax = shannon
     min_probability: float | Mapping[Hashable, float] = field(default=0, hash=False)
-    future_contexts: int = MASKS
+    future_contexts: int = REMEMBERED_MASKS
     doubt: float = 0.1
     goal: str = "total"
 
@@ -270,9 +270,9 @@ class ARC(Strategy):
             factors, values = knowledge.doubted(contexts)
             usual, extras = self._inputs(view, knowledge, factors, contexts)
             key = self._options, view.backlog.kind, *extras
-            if (kernel := factors.sequels.get(key)) is None:
+            if (kernel := factors.policy_kernels.get(key)) is None:
                 kernel = decision_kernel(factors, self._options, view, extras)
-                factors.sequels[key] = kernel
+                factors.policy_kernels[key] = kernel
             results = kernel(*values, uniform, *usual, *extras.values())
             packed = results[0]
             if packed.item(CHANCE) > 0 if packed.ndim == 1 else (packed[:, CHANCE] > 0).all():
@@ -294,12 +294,12 @@ class ARC(Strategy):
 
         If more masks than contexts are remembered, the contexts are repeated to match.
         """
-        if (present := alone(view.context)) is None:
+        if (present := as_stack(view.context)) is None:
             return None
         latest = view.experience.recent_contexts(self.future_contexts)[..., ::-1, :]
         contexts = np.concatenate((present, latest), -2)
         if (count := contexts.shape[-2]) <= self.future_contexts and not self._options.names_best:
-            masks = 1 + min(len(view.backlog.latest), self.future_contexts)
+            masks = 1 + min(len(view.backlog.recent_masks), self.future_contexts)
             return contexts.take(np.arange(max(masks, count)) % count, -2)
         return contexts
 
@@ -335,8 +335,8 @@ class ARC(Strategy):
             extras |= self._restraint_inputs(view, view.restraint)
         usual = (
             pending,
-            backlog.every if view.mask is None else view.mask,
-            backlog.latest,
+            backlog.all_allowed if view.mask is None else view.mask,
+            backlog.recent_masks,
             float(view.played),
             float(view.experience.horizon or inf),
             factors.unknowns,
@@ -383,7 +383,7 @@ def _pending_information(
         return belief.pending_information(knowledge.state, contexts, view.backlog.waiting())
 
     def measure(context: Context) -> np.ndarray:
-        arms = belief.evaluated(knowledge.doubted(alone(context)))
+        arms = belief.evaluated(knowledge.doubted(as_stack(context)))
         assert isinstance(arms, Coupled) and arms.information is not None
         return arms.information
 

@@ -17,9 +17,9 @@ from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dpotrf
 
 from pymc_arc.beliefs import roots
+from pymc_arc.floats import TINY
 from pymc_arc.model.observations import Action, Context
 from pymc_arc.policies.reservations import Reservations
-from pymc_arc.policies.tolerances import TINY
 
 Mask: TypeAlias = np.ndarray | None  # (K,) Flags for the available arms. None if all are.
 Measure: TypeAlias = Callable[[Context], np.ndarray]  # Gives each arm's information, (K, q, p).
@@ -27,7 +27,7 @@ Measure: TypeAlias = Callable[[Context], np.ndarray]  # Gives each arm's informa
 # index (runs, arms) into `Backlog.pulls`. To narrow a union of those would take time in each round.
 Pulled: TypeAlias = Any
 
-MASKS = 16  # The masks of this many decisions are remembered. Saved files hold as many.
+REMEMBERED_MASKS = 16  # The masks of this many decisions are remembered. Saved files hold as many.
 _ALLOCATED = -1  # The id under which the pulls of an allocation wait.
 # These shares of the largest that a diagonal has been are added to it, to outweigh the rounding
 # that subtraction leaves: the first always, and the second if it still has no Cholesky factor.
@@ -85,7 +85,7 @@ class Backlog:
         self.pulls = np.zeros((*runs, arms))
         self.waits = waits
         self.kind = waits, bool(runs)
-        self.every = np.ones(arms, bool)
+        self.all_allowed = np.ones(arms, bool)
         self.reservations: Reservations | None = None
         self._set_latest(b"")
         self._waiting: dict[int, _PullAtContext] = {}  # By id, the oldest first.
@@ -231,29 +231,31 @@ class Backlog:
         all the latest masks allow every arm, none is stored.
         """
         if mask is not None or self._latest_bytes:
-            new = (self.every if mask is None else mask).tobytes()
+            new = (self.all_allowed if mask is None else mask).tobytes()
             if new.count(1) > 1:
-                older = self._latest_bytes or self.every.tobytes() * min(self.issued, MASKS)
-                flags = new + older[: (MASKS - 1) * len(new)]
+                older = self._latest_bytes or self.all_allowed.tobytes() * min(
+                    self.issued, REMEMBERED_MASKS
+                )
+                flags = new + older[: (REMEMBERED_MASKS - 1) * len(new)]
                 self._set_latest(flags if 0 in flags else b"")
         self.issued += 1
 
     def _set_latest(self, flags: bytes) -> None:
         """Set ``latest`` from its bytes, which are quicker to join and search than an array."""
-        K = len(self.every)
+        K = len(self.all_allowed)
         self._latest_bytes = flags
-        self.latest = np.ndarray((len(flags) // K, K), bool, bytearray(flags))
+        self.recent_masks = np.ndarray((len(flags) // K, K), bool, bytearray(flags))
 
     @property
     def masks(self) -> tuple[Mask, ...]:
         """The remembered masks, oldest first."""
-        return tuple(None if x.all() else x for x in self.latest[::-1])
+        return tuple(None if x.all() else x for x in self.recent_masks[::-1])
 
     @masks.setter
     def masks(self, masks: Sequence[Mask]) -> None:
         """Restore masks. Arms that one lacks were added since, and count as available in it."""
         each = (b"" if x is None else x.tobytes() for x in reversed(masks))
-        self._set_latest(b"".join(x.ljust(len(self.every), b"\1") for x in each))
+        self._set_latest(b"".join(x.ljust(len(self.all_allowed), b"\1") for x in each))
 
 
 class _InformationSum:

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_arc.floats import TINY
 from pymc_arc.policies import temperature
 from pymc_arc.policies.choice import masked
 from pymc_arc.policies.protocol import View
 from pymc_arc.policies.strategy import Stationary
 from pymc_arc.policies.temperature import Temperature
-from pymc_arc.policies.tolerances import TINY
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ graphs on arrays for the other policies.
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_arc.graphs.program import number
+from pymc_arc.floats import TIE
+from pymc_arc.graphs.program import scalar_input
 from pymc_arc.graphs.types import ArrayOrTensor, Graph, Tensor
 from pymc_arc.policies.backlog import Mask
 from pymc_arc.policies.protocol import View
-from pymc_arc.policies.tolerances import TIE
 
 NO_SCORE = "No arm has a finite score. Check the context and the model's scales."
 # Premiums are tied if they differ by less than this share. They come from a longer computation
@@ -62,7 +62,7 @@ def select(probability: Tensor, uniform: Tensor) -> Tensor:
 
 def _select_graph() -> Graph:
     probability = pt.dvector()
-    uniform_symbol, uniform = number("float64")
+    uniform_symbol, uniform = scalar_input("float64")
     return [probability, uniform_symbol], [select(probability, uniform), probability.sum()]
 
 

@@ -18,10 +18,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_arc.floats import TIE, TINY
 from pymc_arc.graphs.batching import vectorised
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.policies.smooth_max import SmoothMax, derivatives, shannon
-from pymc_arc.policies.tolerances import TIE, TINY
 
 # y is cut off here, and an arm that is not available is put here. It is a round number at which ν
 # is as good as zero, though exp(2y) does not yet underflow.

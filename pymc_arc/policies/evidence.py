@@ -8,9 +8,9 @@ and the model has p unknowns.
 import pytensor.tensor as pt
 
 from pymc_arc.beliefs.reward_dynamics import Coupled, Separate
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.symbols import product_of_rows, row_squares
 from pymc_arc.graphs.types import Tensor
-from pymc_arc.policies.tolerances import TINY
 
 _JITTER = 1e-13  # A diagonal grows by this share, so that rounding cannot spoil a Cholesky factor.
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_arc.errors import ModelError
+from pymc_arc.floats import FLOOR_EXCESS
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.values import real_number
-from pymc_arc.policies.tolerances import FLOOR_EXCESS
 
 Floor: TypeAlias = float | Mapping[Hashable, float]  # One for all the arms, or some by label.
 

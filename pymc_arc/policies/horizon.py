@@ -3,9 +3,9 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_arc.graphs.program import number
+from pymc_arc.floats import TINY
+from pymc_arc.graphs.program import scalar_input
 from pymc_arc.graphs.types import Graph, Tensor
-from pymc_arc.policies.tolerances import TINY
 
 # With no horizon, the rounds left after t pulls are guessed as 50 + 45 √t + t / 4. To be generous
 # at first keeps the best arm from being given up, and to stay so would cost much in a long run.
@@ -36,5 +36,5 @@ def future_weight(horizon: Tensor, played: Tensor, discount: Tensor, survival: T
 def weight_graph() -> Graph:
     """Return the graph from (survival, horizon, played, discount) to the largest W."""
     survival = pt.dvector()
-    symbols, (horizon, played, discount) = zip(*(number("float64") for _ in range(3)))
+    symbols, (horizon, played, discount) = zip(*(scalar_input("float64") for _ in range(3)))
     return [survival, *symbols], [future_weight(horizon, played, discount, survival.max())]

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_arc.beliefs.reward_dynamics import RewardDynamics, Separate, orthogonal
+from pymc_arc.floats import TINY
 from pymc_arc.model.values import whole_number
 from pymc_arc.policies.choice import masked
 from pymc_arc.policies.protocol import View
 from pymc_arc.policies.strategy import Stationary
-from pymc_arc.policies.tolerances import TINY
 
 _RIDGE = 1e-13  # This share of a Gram matrix's trace is added to its diagonal, so that it inverts.
 

@@ -16,12 +16,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from pymc_arc.beliefs.reward_dynamics import Coupled, Separate, orthogonal
+from pymc_arc.floats import TINY_SD
 from pymc_arc.model.values import real_number
 from pymc_arc.policies.choice import best
 from pymc_arc.policies.horizon import weight_graph
 from pymc_arc.policies.protocol import View
 from pymc_arc.policies.strategy import Scores, Strategy
-from pymc_arc.policies.tolerances import TINY_SD
 
 # The rise of a pull that shows several things is simulated, with this many antithetic pairs of
 # draws. For coupled arms that is done once all its signals have this many times the variance of
@@ -68,7 +68,7 @@ class KnowledgeGradient(Strategy):
     def scores(self, view: View) -> Scores:
         """Return scores whose rise is averaged over the present and the latest available arms."""
         arms = view.dynamics
-        masks = [view.allowed, *view.backlog.latest]
+        masks = [view.allowed, *view.backlog.recent_masks]
         total_rise = np.zeros(arms.mean.shape)
         for mask, count in Counter(x.tobytes() for x in masks).items():
             f = np.where(np.frombuffer(mask, bool), arms.mean, _HOPELESS)

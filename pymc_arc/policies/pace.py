@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.kernel import Compiler
-from pymc_arc.policies.tolerances import TINY
 
 _ROUNDING = 1e-9  # A use may pass its rate by this share, and still keep to it.
 _TIE = 1e-12  # Arms of equal use are alike if their scores differ by less than this share.

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pymc_arc.beliefs.knowledge import Knowledge
 from pymc_arc.beliefs.reward_dynamics import RewardDynamics
-from pymc_arc.model.observations import Context, Rows, RunContexts, alone
+from pymc_arc.model.observations import Context, Rows, RunContexts, as_stack
 from pymc_arc.model.values import whole_number
 from pymc_arc.policies.backlog import Backlog, Mask
 from pymc_arc.policies.pace import Pace
@@ -23,7 +23,7 @@ class Experience(Protocol):
     horizon: int | None  # The number of pulls in all, if that is known.
     seed: int  # For the random numbers of estimates.
     has_means: bool  # Whether every expected reward is known to be finite.
-    paces: bool  # Whether budgets are to last for the horizon.
+    paces_budgets: bool  # Whether budgets are to last for the horizon.
 
     @property
     def played(self) -> int:
@@ -106,7 +106,7 @@ class View:
     @property
     def allowed(self) -> np.ndarray:
         """The flags of ``available``, without the cost of a read-only copy."""
-        return self.backlog.every if self.mask is None else self.mask
+        return self.backlog.all_allowed if self.mask is None else self.mask
 
     def restrained(self, restraint: Restraint | None = None) -> Self:
         """Take the arms that any guardrails and budgets rule out of this view, and return it.
@@ -140,7 +140,9 @@ class View:
     def dynamics(self) -> RewardDynamics:
         """The expected rewards, and what each pull would teach about them."""
         self.experience.require_means()
-        return self.knowledge.belief.dynamics(self.knowledge.state, alone(self.context)).present()
+        return self.knowledge.belief.dynamics(
+            self.knowledge.state, as_stack(self.context)
+        ).present()
 
     @cached_property
     def noise(self) -> np.random.Generator:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_arc.errors import NoArmError
 from pymc_arc.memo import original
-from pymc_arc.model.observations import Action, Context, after
+from pymc_arc.model.observations import Action, Context, with_window
 from pymc_arc.policies.backlog import Backlog, Mask
 from pymc_arc.policies.outlook import Outlook
 from pymc_arc.policies.pace import Pace
@@ -121,7 +121,7 @@ class Restraint:
 
         It is None if there is no budget, the goal is to name the best arm, or no arm is allowed.
         """
-        if not (self.restrictions.uses and self._experience.paces and self.allowed.any()):
+        if not (self.restrictions.uses and self._experience.paces_budgets and self.allowed.any()):
             return None
         return self.spread_over(max((self._experience.horizon or 0) - self._played, 1))
 
@@ -203,7 +203,7 @@ def _reserved(experience: "Experience", backlog: Backlog, present: Context) -> n
     window = present[len(present) - len(belief.problem.first_window) :]
 
     def measure(actions: list[Action], stored: Context) -> np.ndarray:
-        context, pulled = after(tuple(stored), window), np.array(actions)
+        context, pulled = with_window(tuple(stored), window), np.array(actions)
         if belief.problem.space:
             return Outlook(original(belief).at(pulled), state, context, experience.short_past).use
         if context == present:

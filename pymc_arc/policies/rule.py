@@ -23,6 +23,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.beliefs.reward_dynamics import RewardDynamics, Separate
+from pymc_arc.floats import FLOOR_EXCESS, TINY_SD
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.policies import evidence, premium
 from pymc_arc.policies.choice import floored, leading
@@ -30,7 +31,6 @@ from pymc_arc.policies.curvature import Smoothing
 from pymc_arc.policies.horizon import future_weight
 from pymc_arc.policies.premium import Learning, Rest
 from pymc_arc.policies.smooth_max import SmoothMax, derivatives, shannon
-from pymc_arc.policies.tolerances import FLOOR_EXCESS, TINY_SD
 from pymc_arc.policies.worth import Worth, rest_after, revalued
 
 # Fractions are np.float64 because PyTensor narrows a Python float where `floatX` is float32.

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from pymc_arc.actions.offer import Offer
-from pymc_arc.model.observations import Action, Point
+from pymc_arc.model.observations import Action, InputRow
 from pymc_arc.model.problem import Problem
 from pymc_arc.policies.backlog import Backlog, Mask, Pulled
 from pymc_arc.policies.reservations import Reservations
@@ -21,7 +21,7 @@ class SpaceBacklog(Backlog):
 
     def __init__(self, waits: bool = True) -> None:
         super().__init__(1, (), waits)
-        self.points = Counter[Point]()  # The pending pulls with no context, the oldest first.
+        self.points = Counter[InputRow]()  # The pending pulls with no context, the oldest first.
         self._offer: Offer | None = None  # The candidates by which `pulls` is counted.
 
     def copy(self) -> Self:
@@ -35,7 +35,7 @@ class SpaceBacklog(Backlog):
             return
         self._offer = None  # So that an interrupted call is made again.
         count = len(offer.rows)
-        self.every, self.pulls = np.ones(count, bool), np.zeros(count)
+        self.all_allowed, self.pulls = np.ones(count, bool), np.zeros(count)
         self._set_latest(b"")
         if self.points:
             np.add.at(self.pulls, offer.nearest(np.array([*self.points])), [*self.points.values()])

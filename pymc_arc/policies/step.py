@@ -10,7 +10,7 @@ from pymc_arc.beliefs.factors import Factors
 from pymc_arc.beliefs.knowledge import Knowledge
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.graphs.kernel import Kernel
-from pymc_arc.graphs.program import DEAR, number
+from pymc_arc.graphs.program import DEAR, scalar_input
 from pymc_arc.graphs.types import ArrayOrTensor, Tensor
 from pymc_arc.model.observations import Context
 from pymc_arc.policies import rule
@@ -59,18 +59,18 @@ def decision_kernel(
     allowed, recent_masks = pt.vector(dtype="bool"), pt.matrix(dtype="bool")
 
     # Each input is a pair: the symbol that the kernel takes, and the tensor that the rule uses.
-    uniform_symbol, uniform = number("float64")
+    uniform_symbol, uniform = scalar_input("float64")
     pairs = {
         "pending": (pending, pending if may_have_pending else None),
         "allowed": (allowed, allowed),
         "recent_masks": (recent_masks, recent_masks),
-        **{name: number("float64") for name in _USUAL_NUMBERS},
+        **{name: scalar_input("float64") for name in _USUAL_NUMBERS},
         **{name: _extra_input(name, value) for name, value in extras.items()},
     }
     inputs = rule_inputs({name: tensor for name, (_, tensor) in pairs.items()})
 
     arms = factors.arms
-    few_rows = problem.arms.count * factors.rows <= max(_FEW_ROWS, 2 * problem.unknowns)
+    few_rows = problem.arms.count * factors.rows <= max(_FEW_ROWS, 2 * problem.unknown_count)
     options = options._replace(in_space=bool(problem.space))
     decided = rule.decide(arms, inputs, options, rule.Arrangement(few_rows, by_run))
     arm = select(decided.probability, uniform)
@@ -91,7 +91,7 @@ def _extra_input(name: str, value: ArrayOrTensor) -> tuple[Tensor, Tensor]:
     The values of the four that are named here may have an axis of runs, which the graph does not.
     """
     if name == "temperature":
-        return number("float64")
+        return scalar_input("float64")
     if name == "contexts":
         symbol = pt.dmatrix()
     elif name in ("survival", "full_L"):
@@ -112,7 +112,7 @@ def full_L_kernel(knowledge: Knowledge, context: Context, smooth_max: SmoothMax)
 
     def make() -> Kernel:
         dynamics = knowledge.dense(context)
-        temperature_symbol, temperature = number("float64")
+        temperature_symbol, temperature = scalar_input("float64")
         f, allowed = dynamics.f, pt.vector(dtype="bool")
         # An arm that is not allowed is put so far behind all the others that it counts for nothing.
         behind = f.max() - f.min() - np.float64(LEAST_Y) * temperature

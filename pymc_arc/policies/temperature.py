@@ -7,11 +7,11 @@ from typing import TypeAlias
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.kernel import Kernel
 from pymc_arc.graphs.types import ArrayOrTensor, Tensor
 from pymc_arc.model.values import real_number
 from pymc_arc.policies.protocol import View
-from pymc_arc.policies.tolerances import TINY
 
 TemperatureFunction: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 Temperature: TypeAlias = str | float | TemperatureFunction  # The only text allowed is "auto".

@@ -18,10 +18,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_arc.beliefs.reward_dynamics import RewardDynamics, Separate, odds
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.types import ArrayOrTensor, Tensor
 from pymc_arc.policies.outlook import Outlook
 from pymc_arc.policies.premium import Rest
-from pymc_arc.policies.tolerances import TINY
 
 # The fallback is this many of the present winner's sds below it, as a reward need have no natural
 # 0. A lower fallback makes it worth more to learn whether an arm is safe. It is a round number.

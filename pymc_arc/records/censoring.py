@@ -13,7 +13,8 @@ from pymc_arc.graphs.rebuild import used
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.new_row.averaged import Averaged
 from pymc_arc.model.observations import Side
-from pymc_arc.model.problem import Outcome, Problem
+from pymc_arc.model.outcomes import Outcome
+from pymc_arc.model.problem import Problem
 from pymc_arc.model.support import Where
 from pymc_arc.model.values import at_row, folded
 from pymc_arc.records.form import censored_name

@@ -8,12 +8,11 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from pymc_arc.model.observations import OFF_TABLE, Action, Point, Rows
+from pymc_arc.model.observations import OFF_TABLE, Action, InputRow, Rows
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.values import as_numbers, at_row
 from pymc_arc.records.events import EXACT_INTEGERS, NONE, UNREAD
 from pymc_arc.records.given import WEIGHT_COLUMN, Given
-from pymc_arc.records.ignored import require_unchanged as require_unchanged  # For engine/.
 from pymc_arc.records.matching import ArmMatcher, agree
 
 
@@ -83,7 +82,7 @@ def input_rows(problem: Problem, given: Given) -> np.ndarray:
     return np.column_stack([x.reshape(len(x), -1) for x in parsed]) + 0.0
 
 
-def point_of(problem: Problem, label: object, where: str = "") -> Point:
+def point_of(problem: Problem, label: object, where: str = "") -> InputRow:
     """Return the inputs that a label stands for in a space: a tuple of values, or a dict."""
     names = list(problem.arms.table)
     values = label if isinstance(label, tuple) and len(label) == len(names) else (label,)

@@ -15,7 +15,7 @@ from pymc_arc.model.observations import Action, Context
 from pymc_arc.model.problem import Problem
 from pymc_arc.records.events import ARM, CELLS, DECISION, NONE, PLACE, Events, Selection, joined
 from pymc_arc.records.labels import decoded
-from pymc_arc.records.reading import Reader
+from pymc_arc.records.reading import EventReader
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def random_tag() -> int:
     return 1 + secrets.randbits(52)
 
 
-class Entry(NamedTuple):
+class PendingEntry(NamedTuple):
     """A pending decision, with what is needed to learn from its outcome."""
 
     decision: Decision
@@ -67,30 +67,30 @@ class Entry(NamedTuple):
         return isinstance(self.arm, tuple) or self.arm >= 0
 
 
-class Decided(NamedTuple):
+class DecisionTable(NamedTuple):
     """Decisions in the order of their ids. Each is an event that has no outcome yet."""
 
     events: Events
     probability: np.ndarray  # (decisions,) The chance with which each arm was chosen.
     run: np.ndarray  # (decisions,) The tag of the run that made each, or 0.
 
-    def take(self, index: Selection) -> "Decided":
-        return Decided(self.events.take(index), self.probability[index], self.run[index])
+    def take(self, index: Selection) -> "DecisionTable":
+        return DecisionTable(self.events.take(index), self.probability[index], self.run[index])
 
     @classmethod
-    def of(cls, entries: Sequence[Entry], reader: Reader) -> "Decided":
+    def of(cls, entries: Sequence[PendingEntry], reader: EventReader) -> "DecisionTable":
         probability = np.array([x.decision.probability for x in entries], float)
         run = np.array([x.decision._run or 0 for x in entries], float)
         return cls(events_of(entries, reader), probability, run)
 
-    def followed_by(self, later: "Decided") -> "Decided":
+    def followed_by(self, later: "DecisionTable") -> "DecisionTable":
         numbers = (np.concatenate(pair) for pair in zip(self[1:], later[1:]))
-        return Decided(joined([self.events, later.events]), *numbers)
+        return DecisionTable(joined([self.events, later.events]), *numbers)
 
-    def entries(self, reader: Reader) -> Iterator[Entry]:
+    def entries(self, reader: EventReader) -> Iterator[PendingEntry]:
         """Yield an entry for each decision. One for another declaration's arm has no inputs."""
         events, problem = self.events, reader.problem
-        is_own = reader.are_own(events)
+        is_own = reader.are_choosable(events)
         # A plain event says no more than its place and its context, so the entry need not keep it.
         is_plain = (events.rows[:, ARM] == events.rows[:, PLACE]) & is_own
         is_plain &= np.isnan(events.rows[:, CELLS + len(reader.form.cells) :]).all(axis=1)
@@ -100,14 +100,14 @@ class Decided(NamedTuple):
         each = zip(*numbers, contexts, self.probability.tolist(), self.run.tolist())
         for row, (id, place, arm, context, probability, run) in enumerate(each):
             if is_own[row]:
-                made = decision(problem, id, place, context, probability, int(run))
+                made = make_decision(problem, id, place, context, probability, int(run))
             else:
                 label = None if arm == NONE else decoded(events.form.arms[arm])
                 made = Decision(id, label, {}, probability)
-            yield Entry(made, place, context, None if is_plain[row] else events.take([row]))
+            yield PendingEntry(made, place, context, None if is_plain[row] else events.take([row]))
 
 
-def decision(
+def make_decision(
     problem: Problem, id: int, action: Action, context: Context, probability: float, run: int
 ) -> Decision:
     """Return the ``Decision`` that a user is given for an action at a context."""
@@ -133,11 +133,13 @@ def described(problem: Problem, action: Action) -> tuple[Hashable, dict[str, Any
     return tuple(label), inputs
 
 
-def events_of(entries: Sequence[Entry], reader: Reader) -> Events:
+def events_of(entries: Sequence[PendingEntry], reader: EventReader) -> Events:
     """Return events that close some decisions, and have no outcome yet."""
     plain = [i for i, x in enumerate(entries) if x.event is None]
     others = [i for i, x in enumerate(entries) if x.event is not None]
-    events = reader.done([entries[i].arm for i in plain], [entries[i].context for i in plain])
+    events = reader.from_actions(
+        [entries[i].arm for i in plain], [entries[i].context for i in plain]
+    )
     events.rows[:, DECISION] = [entries[i].decision.id for i in plain]
     stored = [x.event for x in entries if x.event is not None]
     return joined([events, *stored]).take(np.argsort(plain + others)) if stored else events

@@ -23,7 +23,7 @@ from pymc_arc.records.events import (
     Kind,
 )
 from pymc_arc.records.pulls import Pull
-from pymc_arc.records.reading import Reader
+from pymc_arc.records.reading import EventReader
 from pymc_arc.records.record import EarlierEvents, Record
 
 _OUTCOME = float(Kind.OUTCOME)  # Converted once, as every round writes it.
@@ -45,7 +45,7 @@ class History(Record):
 
     def __init__(
         self,
-        reader: Reader,
+        reader: EventReader,
         events: Events | None = None,
         clock: float = 0.0,
         earlier: EarlierEvents | None = None,

@@ -20,7 +20,7 @@ from pymc_arc.records.events import KIND, ROUND, SPAN, WEIGHT, Events, Kind
 from pymc_arc.records.given import WEIGHT_COLUMN, Given, label_column, value_column
 from pymc_arc.records.history import History
 from pymc_arc.records.pulls import Pulls
-from pymc_arc.records.reading import Reader
+from pymc_arc.records.reading import EventReader
 from pymc_arc.records.timing import SUM_RTOL, Times, are_equal_sums
 
 KEY = "arc_key"  # The key by which a row is recognised when it is passed again.
@@ -110,7 +110,7 @@ def _spelt_out(field: Field, values: np.ndarray, has_column: bool) -> NamedColum
         yield value_column(field.name), field.column(values, "float64")
 
 
-def _totals(reader: Reader, events: Events, parts: Pulls) -> NamedColumns:
+def _totals(reader: EventReader, events: Events, parts: Pulls) -> NamedColumns:
     """Yield the columns, with an entry for each event, that tie the parts of a total together."""
     if not (is_total := events.are_from_sums()).any():
         return
@@ -148,7 +148,7 @@ def times_of(given: Given) -> Times | None:
     return times
 
 
-def with_totals(events: Events, given: Given, reader: Reader, drifts: bool) -> Events:
+def with_totals(events: Events, given: Given, reader: EventReader, drifts: bool) -> Events:
     """Return the events of a history's rows, with the parts of each total added up again.
 
     The first part becomes the total, and the rest are left with no weight. Parts that add up to no
@@ -191,7 +191,7 @@ def with_totals(events: Events, given: Given, reader: Reader, drifts: bool) -> E
 
 
 def _summed(
-    parts: Events, first: np.ndarray, group: np.ndarray, pulls: np.ndarray, reader: Reader
+    parts: Events, first: np.ndarray, group: np.ndarray, pulls: np.ndarray, reader: EventReader
 ) -> Events:
     """Return one total for each group of parts.
 
@@ -222,7 +222,7 @@ def _summed(
     return sums
 
 
-def _are_whole(sums: Events, reader: Reader) -> np.ndarray:
+def _are_whole(sums: Events, reader: EventReader) -> np.ndarray:
     """Return flags for the sums that some whole number of pulls could have."""
     pairs = zip(reader.problem.outcomes, reader.outcomes)
     cells = [*reader.counts, *(x for outcome, each in pairs if outcome.rows.discrete for x in each)]

@@ -33,7 +33,7 @@ from pymc_arc.records.ignored import (
 )
 from pymc_arc.records.possible import OutcomeChecker
 from pymc_arc.records.pulls import value_shapes
-from pymc_arc.records.reading import Reader
+from pymc_arc.records.reading import EventReader
 
 # The column that counts each row's pulls, or such a column for each outcome, or None.
 _TotalsArgument: TypeAlias = Hashable | Mapping[str, Hashable]
@@ -47,10 +47,10 @@ class Intake:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.reader = problem, Reader(problem)
+        self.problem, self.reader = problem, EventReader(problem)
         self.fixed_data = fixed_data(problem)
         self.contexts = ContextReader(problem, self.fixed_data)
-        self.possible = OutcomeChecker(self.reader)
+        self.checker = OutcomeChecker(self.reader)
         self._names, self._shapes = [x.name for x in problem.outcomes], value_shapes(problem)
 
     def one(self, observed: object, arm: int) -> Given:

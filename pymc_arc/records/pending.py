@@ -26,9 +26,9 @@ from pymc_arc import limits
 from pymc_arc.model.observations import Action, Context
 from pymc_arc.policies.backlog import Mask
 from pymc_arc.policies.space_backlog import backlog_for
-from pymc_arc.records.decisions import Decided, Decision, Entry
+from pymc_arc.records.decisions import Decision, DecisionTable, PendingEntry
 from pymc_arc.records.events import DECISION, Events
-from pymc_arc.records.reading import Reader
+from pymc_arc.records.reading import EventReader
 
 # Pending ids, oldest first, under each arm and under each pair of an arm and a context. The inner
 # dicts serve as ordered sets.
@@ -60,15 +60,15 @@ class Mark(NamedTuple):
 class Ledger:
     """The pending decisions of one bandit, oldest first.
 
-    The decisions that it is built with stay in one table, and become an ``Entry`` only when asked
-    for. So starting costs little, however many there are.
+    The decisions that it is built with stay in one table, and become a ``PendingEntry`` only when
+    asked for. So starting costs little, however many there are.
     """
 
     def __init__(
         self,
-        reader: Reader,
+        reader: EventReader,
         mark: Mark,
-        stored: Decided | None = None,
+        stored: DecisionTable | None = None,
         information: Mapping[int, np.ndarray] | None = None,
     ) -> None:
         self.reader, self.problem = reader, reader.problem
@@ -76,12 +76,16 @@ class Ledger:
         self.run = 0  # The tag that new decisions carry. See ``decisions.py``.
         self.run_began = 0  # The first id that was issued in this run.
         self.claimed: Container[int] = ()  # The ids that an update under way will settle.
-        self.cancelled: dict[int, Entry] = {}  # Cancellations that are not yet in the record.
-        self.entries: dict[int, Entry] = {}  # The pending decisions that are not in the table.
-        self._stored = stored or Decided.of([], reader)  # The table.
+        self.cancelled: dict[
+            int, PendingEntry
+        ] = {}  # Cancellations that are not yet in the record.
+        self.entries: dict[
+            int, PendingEntry
+        ] = {}  # The pending decisions that are not in the table.
+        self._stored = stored or DecisionTable.of([], reader)  # The table.
         self._ids = self._stored.events.numbers(DECISION)
         self._is_waiting = np.ones(len(self._ids), bool)  # Which of its rows are still pending.
-        self._opened: dict[int, Entry] = {}  # The entries that have been made of its rows.
+        self._opened: dict[int, PendingEntry] = {}  # The entries that have been made of its rows.
         self._rebuild(mark, information or {})
 
     def mend(self, closed: Sequence[int], mark: Mark) -> None:
@@ -95,7 +99,7 @@ class Ledger:
     def _rebuild(self, mark: Mark, information: Mapping[int, np.ndarray]) -> None:
         """Build the backlog again from the pending decisions, and drop the queues."""
         backlog, stored = backlog_for(self.problem), self._stored.take(self._is_waiting)
-        listed = stored.events.take(self.reader.are_own(stored.events))
+        listed = stored.events.take(self.reader.are_choosable(stored.events))
         actions, contexts = self.reader.actions_of(listed), listed.rows[:, self.reader.context]
         backlog.add_many(listed.numbers(DECISION), actions, contexts, information)
         for id, entry in self.entries.items():
@@ -106,14 +110,14 @@ class Ledger:
         self._stored_count = stored.events.size
         self.backlog = backlog
 
-    def copy(self, reader: Reader) -> "Ledger":
+    def copy(self, reader: EventReader) -> "Ledger":
         """Return an independent ledger under a reader, which may have more arms than this one's."""
         measured = self.backlog.measured() if reader is self.reader else {}
         stored = self.decided()
         stored = stored._replace(events=reader.carried_over(stored.events, self.reader))
         twin = Ledger(reader, self.mark(), stored, measured)
         twin.run, twin.run_began = self.run, self.run_began
-        cancelled = Decided.of([*self.cancelled.values()], self.reader)
+        cancelled = DecisionTable.of([*self.cancelled.values()], self.reader)
         cancelled = cancelled._replace(events=reader.carried_over(cancelled.events, self.reader))
         twin.cancelled = {x.decision.id: x for x in cancelled.entries(reader)}
         return twin
@@ -127,9 +131,9 @@ class Ledger:
     def mark(self) -> Mark:
         return Mark(self.issued, self.backlog.masks)
 
-    def decided(self) -> Decided:
+    def decided(self) -> DecisionTable:
         """Return all the pending decisions as one table."""
-        later = Decided.of([*self.entries.values()], self.reader)
+        later = DecisionTable.of([*self.entries.values()], self.reader)
         return self._stored.take(self._is_waiting).followed_by(later)
 
     def _row(self, id: object) -> int | None:
@@ -139,7 +143,7 @@ class Ledger:
         row = int(self._ids.searchsorted(max(id, -1)))
         return row if self._ids[row] == id and self._is_waiting[row] else None
 
-    def _open(self, rows: np.ndarray | list[int]) -> list[Entry]:
+    def _open(self, rows: np.ndarray | list[int]) -> list[PendingEntry]:
         """Return the entries for some rows of the table. Each is made only once."""
         ids = self._ids[rows].tolist()
         if unopened := [row for row, id in zip(rows, ids) if id not in self._opened]:
@@ -147,28 +151,28 @@ class Ledger:
                 self._opened[entry.decision.id] = entry
         return [self._opened[id] for id in ids]
 
-    def get(self, id: int) -> Entry | None:
+    def get(self, id: int) -> PendingEntry | None:
         if (entry := self.entries.get(id)) is not None or (row := self._row(id)) is None:
             return entry
         return self._open([row])[0]
 
-    def among(self, ids: Iterable[int]) -> dict[int, Entry]:
+    def among(self, ids: Iterable[int]) -> dict[int, PendingEntry]:
         """Return the entries of whichever of some ids are pending."""
         rows = np.flatnonzero(self._is_waiting & np.isin(self._ids, ids := [*ids]))
         entries = [*self._open(rows), *(self.entries[x] for x in ids if x in self.entries)]
         return {x.decision.id: x for x in entries}
 
-    def older(self, age: int) -> list[Entry]:
+    def older(self, age: int) -> list[PendingEntry]:
         """Return the pending decisions after which ``age`` or more decisions were made."""
         newest = self.issued - 1 - age
         later = takewhile(lambda x: x.decision.id <= newest, self.entries.values())
         return [*self._open(np.flatnonzero(self._is_waiting & (self._ids <= newest))), *later]
 
-    def own(self) -> list[Entry]:
+    def own(self) -> list[PendingEntry]:
         """Return the pending decisions that are for this declaration's arms."""
         return [x for x in self.older(0) if x.is_own]
 
-    def find(self, decision: Decision) -> Entry:
+    def find(self, decision: Decision) -> PendingEntry:
         """Return the entry of a decision that a user has handed back, or say why there is none."""
         entry = self.entries.get(decision.id) or self.get(decision.id)
         if entry is not None and entry.decision is decision:
@@ -193,7 +197,7 @@ class Ledger:
 
     # Changing
 
-    def add(self, entry: Entry, mask: Mask, information: np.ndarray | None = None) -> None:
+    def add(self, entry: PendingEntry, mask: Mask, information: np.ndarray | None = None) -> None:
         """Add a decision, whose id becomes the last one issued.
 
         ``mask`` has the arms that it allowed. ``information`` is what its pull will tell of the
@@ -208,7 +212,7 @@ class Ledger:
         backlog.issued = id
         backlog.remember(mask)
 
-    def cancel(self, entry: Entry) -> None:
+    def cancel(self, entry: PendingEntry) -> None:
         """Close a decision with no outcome, and keep it until the record is told."""
         self.cancelled[entry.decision.id] = entry
         self.remove(entry.decision.id)
@@ -224,7 +228,7 @@ class Ledger:
             self.remove(id)
         self.backlog.issued, self.backlog.masks = mark
 
-    def _discard(self, id: int) -> Entry | None:
+    def _discard(self, id: int) -> PendingEntry | None:
         """Drop a decision if it is still there, without updating the backlog or the queues."""
         if (entry := self.entries.pop(id, None)) is None and (row := self._row(id)) is not None:
             [entry] = self._open([row])
@@ -248,7 +252,7 @@ class Ledger:
     # An outcome that comes with an arm's label, and no decision, settles the oldest that fits.
 
     @staticmethod
-    def _enqueue(queues: _Queues, entry: Entry) -> None:
+    def _enqueue(queues: _Queues, entry: PendingEntry) -> None:
         for key in (entry.arm, (entry.arm, entry.context)):
             queues.setdefault(key, {})[entry.decision.id] = None
 
@@ -262,12 +266,12 @@ class Ledger:
             self._queues = queues
         return self._queues
 
-    def oldest(self, arm: Action, context: Context | None) -> Entry | None:
+    def oldest(self, arm: Action, context: Context | None) -> PendingEntry | None:
         """Return the arm's oldest decision; if possible, its oldest at ``context``."""
         waiting = self.queues.get((arm, context)) or self.queues.get(arm)
         return self.get(next(iter(waiting))) if waiting else None
 
-    def oldest_for(self, events: Events) -> tuple[dict[int, int], list[Entry]]:
+    def oldest_for(self, events: Events) -> tuple[dict[int, int], list[PendingEntry]]:
         """Find the decisions that some events settle.
 
         Each pull settles its arm's oldest decision; if possible, its oldest at that context.

@@ -8,13 +8,13 @@ from pymc_arc.errors import ModelError
 from pymc_arc.model.inputs import NEW_LEVEL, is_among
 from pymc_arc.model.observations import OFF_TABLE, Rows
 from pymc_arc.model.problem import Problem
-from pymc_arc.model.support import HUGE, Conceivable, Limits, Support, Where
+from pymc_arc.model.support import HUGE, Conceivable, OutcomeLimits, Support, Where
 from pymc_arc.model.values import NUMBERS
 from pymc_arc.records import censoring, sequence
 from pymc_arc.records.events import PLACE, UNREAD, WEIGHT, Events
 from pymc_arc.records.given import GivenValues
 from pymc_arc.records.pulls import Pulls, value_shapes
-from pymc_arc.records.reading import Reader
+from pymc_arc.records.reading import EventReader
 
 # Inputs this close to a point of the space count as in it. A miss only brings one more check.
 _SPACE_RTOL = 1e-5
@@ -23,7 +23,7 @@ _SPACE_RTOL = 1e-5
 class OutcomeChecker:
     """Checks outcomes against the support that a problem's likelihood has at each pull."""
 
-    def __init__(self, reader: Reader) -> None:
+    def __init__(self, reader: EventReader) -> None:
         self._reader, self.problem = reader, reader.problem
         problem, layout = reader.problem, reader.problem.layout
         self._names = [outcome.name for outcome in problem.outcomes]
@@ -35,7 +35,8 @@ class OutcomeChecker:
         self.scalar = value_shapes(problem) == [()]  # Whether a pull shows just one number.
         self._whole = problem.outcomes[0].rows.discrete
         levels = problem.outcomes[0].field.levels
-        self._fixed: list[Limits] | None = None  # Each outcome's, if only the arm moves them.
+        # Each outcome's limits, if only the arm moves them.
+        self._fixed: list[OutcomeLimits] | None = None
         # Each arm's bounds, where they are all that a lone value needs checking against; or else
         # empty. These arrays are quicker to index than NumPy's.
         self._low = self._high = array("d")
@@ -81,7 +82,7 @@ class OutcomeChecker:
         is_possible = self._low[arm] <= value <= self._high[arm]
         return value if is_possible and (value.is_integer() or not self._whole) else None
 
-    def limits(self, rows: Rows) -> list[Limits]:
+    def limits(self, rows: Rows) -> list[OutcomeLimits]:
         """Return the limits of each outcome at some rows."""
         if self._fixed is not None and rows.inputs is None:
             return [x.take(rows.arm) for x in self._fixed]
@@ -133,7 +134,8 @@ class OutcomeChecker:
         problem, rows = self.problem, pulls.rows(self.problem)
 
         def place(row: int) -> str:
-            return f"{where(int(pulls.event[rows.pull[row]]))}For {problem.action(rows, row)}, "
+            event = int(pulls.event[rows.pull[row]])
+            return f"{where(event)}For {problem.describe_action(rows, row)}, "
 
         _require_seen(problem, rows, place)
         if problem.layout.features and (self._fixed is None or rows.inputs is not None):
@@ -159,7 +161,7 @@ class OutcomeChecker:
         for k, (name, support, y) in enumerate(zip(self._names, self._supports, values)):
             low, high = (-HUGE, HUGE) if self._fixed is None else self._fixed[k][:2]
             shown = ~np.isnan(y) | (name not in self.problem.optional)
-            loosest = Limits(np.min(low), np.max(high), shown, np.array(np.nan))
+            loosest = OutcomeLimits(np.min(low), np.max(high), shown, np.array(np.nan))
             support.check(y, loosest, lambda row: where(int(unread[row])))
 
 
@@ -188,7 +190,7 @@ def _require_seen(problem: Problem, rows: Rows, where: Where) -> None:
 def _require_possible_data(problem: Problem) -> None:
     """Raise ``ModelError`` if the data that the model already observes are outside its support."""
     for name in problem.source.observed:
-        if (existing := problem.existing(name)) is None:
+        if (existing := problem.observed_distribution(name)) is None:
             continue
         distribution, y = existing
         support = Support(name, distribution, problem.symbols, [])

@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_arc.model.inputs import Input
-from pymc_arc.model.observations import OFF_TABLE, Action, Context, place_of
+from pymc_arc.model.observations import OFF_TABLE, Action, Context, arm_position
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.support import Where
 from pymc_arc.records import totals
@@ -38,7 +38,7 @@ def in_record(row: int) -> str:
     return "In the stored history: "
 
 
-class Reader:
+class EventReader:
     """Converts between events and the arrays of one declaration.
 
     The events that its methods take must be under a form that begins with ``form``. Then the
@@ -79,17 +79,17 @@ class Reader:
         off_table = np.where((arm == OFF_TABLE)[:, None], inputs, np.nan)
         return events.with_values(self.form.inputs, off_table)
 
-    def done(self, actions: Sequence[Action], contexts: Sequence[Context]) -> Events:
+    def from_actions(self, actions: Sequence[Action], contexts: Sequence[Context]) -> Events:
         """Return events with no outcome yet, from an ``Action`` and a ``Context`` for each."""
         count, problem = len(actions), self.problem
-        arm = np.array([*map(place_of, actions)], np.intp)
+        arm = np.array([*map(arm_position, actions)], np.intp)
         context = np.array(contexts, float).reshape(count, problem.context_width)
         return self.actions(arm, context, np.array(actions) if problem.space else None)
 
     def redirected(self, events: Events, action: Action) -> Events:
         """Return one event with another action."""
         events = events.copy()
-        events.rows[:, ARM] = events.rows[:, PLACE] = place_of(action)
+        events.rows[:, ARM] = events.rows[:, PLACE] = arm_position(action)
         is_point = type(action) is tuple
         return events.with_values(self.form.inputs, np.array(action)) if is_point else events
 
@@ -162,7 +162,7 @@ class Reader:
             sides[is_unshown | (self.sides[k] not in self._sides), k] = 0
         return sides if sides.any() else None
 
-    def are_own(self, events: Events) -> np.ndarray:
+    def are_choosable(self, events: Events) -> np.ndarray:
         """Return flags for the events that did what this declaration may choose."""
         return events.rows[:, PLACE] >= (OFF_TABLE if self.problem.space else 0)
 
@@ -236,7 +236,7 @@ class Reader:
         events.rows[:, PLACE] = np.where(is_unreadable, UNREAD, place)
         return events
 
-    def carried_over(self, events: Events, before: "Reader") -> Events:
+    def carried_over(self, events: Events, before: "EventReader") -> Events:
         """Place again events that ``before`` placed, whose declaration had fewer arms."""
         if before is self:
             return events

@@ -10,10 +10,10 @@ from pymc_arc.model.problem import Problem
 from pymc_arc.model.serial import windows_before
 from pymc_arc.model.support import Where
 from pymc_arc.records.events import WEIGHT, Events
-from pymc_arc.records.reading import Reader
+from pymc_arc.records.reading import EventReader
 
 
-def windows(reader: Reader, events: Events, start: np.ndarray) -> np.ndarray:
+def windows(reader: EventReader, events: Events, start: np.ndarray) -> np.ndarray:
     """Return the window of each of some pulls in turn, and then that of the next pull.
 
     ``start`` is the window of the first. The result is (pulls + 1, len(start)).
@@ -31,7 +31,9 @@ def windows(reader: Reader, events: Events, start: np.ndarray) -> np.ndarray:
     return np.hstack(each)
 
 
-def placed_after(reader: Reader, events: Events, start: np.ndarray) -> tuple[Events, np.ndarray]:
+def placed_after(
+    reader: EventReader, events: Events, start: np.ndarray
+) -> tuple[Events, np.ndarray]:
     """Return events with the windows that follow from ``start``, and the next pull's window.
 
     A stored event holds only a placeholder for its window, as a correction may change that.
@@ -44,7 +46,7 @@ def placed_after(reader: Reader, events: Events, start: np.ndarray) -> tuple[Eve
 
 def require_room(problem: Problem, pulls: int) -> None:
     """Refuse more pulls than fit in a window that must hold every earlier row."""
-    if (room := problem.layout.room) is not None and pulls > room:
+    if (room := problem.layout.pulls_remembered) is not None and pulls > room:
         raise ValueError(
             f"Each row of this model depends on all earlier ones, and a bandit holds {room} pulls "
             "after the model's data. Build the model again with the `history` among its data."

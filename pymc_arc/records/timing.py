@@ -27,9 +27,8 @@ class Times(NamedTuple):
     Each field is (events,), and NaN where no time is given. The fields name a history's columns.
     """
 
-    since: (
-        np.ndarray
-    )  # As ``round``, but 0 for a history's first event, to keep the wait before it.
+    # As ``round``, but 0 for a history's first event, to keep the wait before it.
+    since: np.ndarray
     round: np.ndarray  # When the event began.
     span: np.ndarray  # The rounds over which its pulls were spread.
     until: np.ndarray  # When the next event began; or for the last one, the clock.

@@ -12,7 +12,8 @@ import numpy as np
 import pymc as pm
 
 from pymc_arc.graphs.rebuild import used
-from pymc_arc.model.problem import Outcome, Problem
+from pymc_arc.model.outcomes import Outcome
+from pymc_arc.model.problem import Problem
 from pymc_arc.model.support import Where
 from pymc_arc.records.form import squares_name
 from pymc_arc.records.pulls import Pulls

@@ -21,9 +21,9 @@ from numpy.typing import ArrayLike
 
 from pymc_arc.beliefs.drift import Drift
 from pymc_arc.engine.learner import Learner
+from pymc_arc.graphs.canonical import without_checks
 from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.rebuild import substitute
-from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.model.density import Density
 from pymc_arc.model.inputs import Input
 from pymc_arc.model.problem import Problem
@@ -82,7 +82,7 @@ class _Probe:
         }
         for outcome, y in zip(problem.outcomes, ys):
             graphs[f"distribution of {outcome.name!r}"] = outcome.whole.log_density(y)
-        graphs |= {f"noise of {name!r}": cov for name, cov in layout.crosswise.items()}
+        graphs |= {f"noise of {name!r}": cov for name, cov in layout.shared_noise.items()}
         for process in problem.processes:
             inputs = [next(y for y in layout.symbols if y.name == x.name) for x in process.reads]
             sides = dict(zip(process.left + process.right, inputs + inputs))

@@ -13,13 +13,13 @@ from pymc_arc.beliefs.conjugate.closed_form import ClosedForm
 from pymc_arc.beliefs.doubt import Doubt
 from pymc_arc.beliefs.protocol import Belief, Declined, State
 from pymc_arc.engine.learner import Learner
-from pymc_arc.engine.routes import COLLAPSED, METHODS, Builder, kind_of
+from pymc_arc.engine.routes import COLLAPSED, METHODS, BeliefBuilder, kind_of
 from pymc_arc.engine.vetting import warn_of_unread
 from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.model.arms import Table
 from pymc_arc.model.problem import Problem
 from pymc_arc.policies.backlog import Mask
-from pymc_arc.records.decisions import Decided
+from pymc_arc.records.decisions import DecisionTable
 from pymc_arc.records.events import ARM, PLACE, UNREAD, Events
 from pymc_arc.records.form import FOREIGN, OUTCOME, Form
 from pymc_arc.records.history import History, PullCounts
@@ -53,8 +53,10 @@ def recognised(stored: Stored, present: Learner, declared: Problem | None) -> Le
     if differs := _relabelled(_named(stored, intake.reader.form).events.form, intake.reader.form):
         raise Mismatch(differs)
     belief = _belief(stored, problem, present)
-    learner = present.moved_to(belief, _state(belief, stored.arrays, "start"), intake)
-    return replace(learner, seed=stored.header["seed"], warns=bool(stored.header["warns"]))
+    learner = present.emptied_for(belief, _state(belief, stored.arrays, "start"), intake)
+    return replace(
+        learner, seed=stored.header["seed"], warns_of_conflict=bool(stored.header["warns"])
+    )
 
 
 def is_of_this_release(stored: Stored) -> bool:
@@ -77,7 +79,7 @@ def resumed(
         are_known = (places >= UNREAD) & (places < blank.problem.arms.count) & (places % 1 == 0)
         lack = np.isnan(each.rows[places != UNREAD, reader.context]).any()
         require(are_known.all() and not lack, "it names an unknown arm, or lacks a context")
-    blank.intake.possible.checked(events, lambda row: f"in row {row} of its history: ")
+    blank.intake.checker.checked(events, lambda row: f"in row {row} of its history: ")
     if not fingerprint.agree(stored.header["likelihood"], fingerprint.of_events(blank, events)):
         raise Mismatch("likelihood of the stored pulls")
     tally = PullCounts(stored.header["first"] + events.size, arrays["tally"]) if earlier else None
@@ -131,18 +133,20 @@ def relearnt(stored: Stored, present: Learner) -> tuple[Learner, Ledger]:
     return replace(learner, seed=stored.header["seed"]), ledger
 
 
-def learnt_again(present: Learner, events: Events, pending: Decided) -> Learner:
+def learnt_again(present: Learner, events: Events, pending: DecisionTable) -> Learner:
     """Return a learner of a new declaration, which refuses stored pulls that it rules out."""
-    learner = present.moved_to(present.belief, present.knowledge.start, present.intake)
+    learner = present.emptied_for(present.belief, present.knowledge.start, present.intake)
     events = learner.admitted(events, strict=True)
-    learner.warns = True
-    unlisted = np.count_nonzero(~learner.intake.reader.are_own(admitted(pending, learner).events))
+    learner.warns_of_conflict = True
+    unlisted = np.count_nonzero(
+        ~learner.intake.reader.are_choosable(admitted(pending, learner).events)
+    )
     warn_of_unread(events, learner.intake, 0, int(unlisted))
     learner.learn(events)
     return learner
 
 
-def admitted(pending: Decided, learner: Learner) -> Decided:
+def admitted(pending: DecisionTable, learner: Learner) -> DecisionTable:
     """Return pending decisions with the places that a learner's declaration gives them."""
     return pending._replace(events=learner.admitted(pending.events))
 
@@ -218,6 +222,7 @@ def _state(belief: Belief, arrays: Arrays, kind: str) -> State:
     """Return the arrays of one kind ("start", "state" or "wider") as a state of the belief."""
     state = belief.state_from([x for name, x in arrays.items() if name.startswith(kind)])
     require(state is not None, "its belief is not valid")
+    assert state is not None
     return state
 
 
@@ -232,7 +237,7 @@ def _belief(stored: Stored, problem: Problem, present: Learner) -> Belief:
     if problem is present.problem and (method, censored) == present_route:
         return present.belief
     try:
-        builder = Builder(problem, present.options, censored)
+        builder = BeliefBuilder(problem, present.options, censored)
         return builder.build(method, lambda belief: _state(belief, stored.arrays, "start"))[0]
     except Declined:
         raise Mismatch(f"method, {route!r}") from None
@@ -257,7 +262,7 @@ def _information(arrays: Arrays, belief: Belief) -> dict[int, np.ndarray]:
     """
     if (rows := arrays.get("information")) is None:
         return {}
-    size = belief.problem.unknowns if isinstance(belief, ClosedForm) else belief.density.size
+    size = belief.problem.unknown_count if isinstance(belief, ClosedForm) else belief.density.size
     require(rows.shape[1:] == (1 + size,) and np.isfinite(rows).all(), "a pending pull is invalid")
     each = np.split(rows, np.flatnonzero(np.diff(rows[:, 0])) + 1)
     return {int(x[0, 0]): x[:, 1:].copy() for x in each}

@@ -11,9 +11,9 @@ from pymc.distributions.censored import CensoredRV
 from pymc.distributions.truncated import TruncatedRV
 
 from pymc_arc.graphs.bounds import Bounds
-from pymc_arc.graphs.rows import OUT_OF_TRIALS
+from pymc_arc.graphs.rows import WITH_TRIALS
 from pymc_arc.model.distribution import Distribution
-from pymc_arc.model.support import TINY
+from pymc_arc.model.support import ABOVE_ZERO
 
 _COUNTS = (pm.Poisson, pm.NegativeBinomial)
 _FROM_ZERO = (pm.Exponential, pm.HalfNormal, pm.HalfCauchy, pm.HalfStudentT)
@@ -24,7 +24,7 @@ def probe_bounds(distribution: Distribution) -> Bounds:
     op, parts = distribution.op, distribution.parts
     if isinstance(op, pm.Bernoulli):
         return Bounds(0.0, 1.0)
-    if isinstance(op, OUT_OF_TRIALS):
+    if isinstance(op, WITH_TRIALS):
         return Bounds(0.0, pt.shape_padright(parts[0], distribution.ndim_supp))
     if isinstance(op, pm.Categorical):
         return Bounds(0.0, parts[0].shape[-1] - 1)
@@ -46,5 +46,5 @@ def probe_bounds(distribution: Distribution) -> Bounds:
         for each in map(probe_bounds, parts[2:]):
             low, high = pt.minimum(low, each.low), pt.maximum(high, each.high)
         return Bounds(low, high)
-    by_transform = {"log": Bounds(TINY, np.inf), "logodds": Bounds(TINY, 1 - 2.0**-53)}
+    by_transform = {"log": Bounds(ABOVE_ZERO, np.inf), "logodds": Bounds(ABOVE_ZERO, 1 - 2.0**-53)}
     return by_transform.get(distribution.transform_name(), Bounds(-np.inf, np.inf))

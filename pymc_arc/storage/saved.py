@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_arc.engine.live import Held
+from pymc_arc.engine.live import BanditState
 from pymc_arc.engine.routes import kind_of
 from pymc_arc.policies.backlog import Mask
-from pymc_arc.records.decisions import Decided
+from pymc_arc.records.decisions import DecisionTable
 from pymc_arc.records.events import DECISION, EXACT_INTEGERS, Events
 from pymc_arc.records.pending import Mark
 from pymc_arc.storage import encoding, fingerprint
@@ -27,12 +27,12 @@ class Stored(NamedTuple):
     header: Header  # It has been migrated to the present version, and so have the arrays.
     arrays: Arrays
     events: Events  # The record, from the number ``header["first"]`` on.
-    pending: Decided
+    pending: DecisionTable
     mark: Mark  # How many decisions had been made, and the latest masks.
     rng: np.random.Generator  # The bandit's generator, in the state that it had.
 
 
-def contents(held: Held, first: int = 0) -> tuple[Header, Arrays]:
+def contents(held: BanditState, first: int = 0) -> tuple[Header, Arrays]:
     """Return the header and the arrays of a bandit, without the events before number ``first``."""
     learner, ledger, rng = held
     pending = ledger.decided()
@@ -51,7 +51,7 @@ def contents(held: Held, first: int = 0) -> tuple[Header, Arrays]:
         "clock": learner.history.clock,
         "issued": ledger.issued,
         "seed": learner.seed,
-        "warns": learner.warns,
+        "warns": learner.warns_of_conflict,
         "random_state": rng.bit_generator.state,
     }
     arrays |= {
@@ -98,7 +98,7 @@ def stored(header: Header, arrays: Arrays) -> Stored:
     require(are_counts and 0 <= header["clock"] < np.inf, "a counter is invalid")
     events = encoding.events_in(header, arrays, header["first"])
     require(header["declared arms"] <= len(events.form.arms), "it lacks some arms")
-    pending = Decided(Events(events.form, arrays["pending"]), *arrays["chances"])
+    pending = DecisionTable(Events(events.form, arrays["pending"]), *arrays["chances"])
     _require_pending(pending, header["issued"])
     masks = _unpacked(arrays["masks"], header["declared arms"])
     rng = np.random.default_rng()
@@ -106,7 +106,7 @@ def stored(header: Header, arrays: Arrays) -> Stored:
     return Stored(header, arrays, events, pending, Mark(header["issued"], masks), rng)
 
 
-def _require_pending(pending: Decided, issued: int) -> None:
+def _require_pending(pending: DecisionTable, issued: int) -> None:
     encoding.require_valid(pending.events)
     ids, chances = pending.events.rows[:, DECISION], pending.probability
     require((np.diff(ids, prepend=-1, append=issued) >= 1).all(), "its ids are out of order")

@@ -3,7 +3,7 @@
 import os
 
 from pymc_arc import forks
-from pymc_arc.engine.live import Held, Live
+from pymc_arc.engine.live import BanditState, Live
 from pymc_arc.errors import SurpriseWarning, warn
 from pymc_arc.model.problem import Problem
 from pymc_arc.records.decisions import random_tag
@@ -57,5 +57,5 @@ class Files:
                         raise
             learner, ledger = opened or opening.relearnt(stored, present)
             ledger.run, ledger.run_began = random_tag(), ledger.issued
-            live.take_on(Held(learner, ledger, stored.rng))
+            live.take_on(BanditState(learner, ledger, stored.rng))
             self._seen[os.path.realpath(path)] = header["checksum"]

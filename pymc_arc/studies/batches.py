@@ -18,7 +18,7 @@ from pymc_arc.policies.protocol import View
 from pymc_arc.policies.space_backlog import backlog_for
 from pymc_arc.policies.strategy import Strategy
 from pymc_arc.records.events import PASSES, SPAN, WEIGHT, Events, joined
-from pymc_arc.records.reading import Reader
+from pymc_arc.records.reading import EventReader
 from pymc_arc.records.totals import needs_squares
 
 _AT_ONCE = 1_000_000  # The most pulls times arms in one draw of outcomes, which bounds the memory.
@@ -142,7 +142,7 @@ def _shown(y: np.ndarray, reveals: dict[int, list[int]], arm: int) -> np.ndarray
 class Recorder:
     """A writer of batches as events: totals where those lose nothing, or else weighted rows."""
 
-    def __init__(self, reader: Reader) -> None:
+    def __init__(self, reader: EventReader) -> None:
         self._reader, self._problem = reader, reader.problem
 
     @cached_property
@@ -165,7 +165,9 @@ class Recorder:
         actions = [x for group in groups for x in group.actions]
         contexts = [group.context for group in groups for _ in group.actions]
         values = [self._reader.flat(ys) for each in seen for ys in each]
-        done = self._reader.done(actions, contexts)  # An event for each action, with no outcomes.
+        done = self._reader.from_actions(
+            actions, contexts
+        )  # An event for each action, with no outcomes.
         sums = np.array([x.sum(axis=0) for x in values])
         if self._needs_squares is None or np.isnan(sums).any():
             events = joined([self._rows(done.take([k]), x) for k, x in enumerate(values)])

@@ -23,7 +23,7 @@ from pymc_arc.studies.arrivals import Arrivals, ContextSource
 from pymc_arc.studies.batches import Recorder
 from pymc_arc.studies.trial import ExperimentPlan, Trial, TrialResult
 from pymc_arc.studies.workers import DaskClient, quiet_copy, results
-from pymc_arc.studies.world import Clock, truths
+from pymc_arc.studies.world import TruthSteps, truths
 
 _TASKS = 50  # The runs are handed out, and their progress is shown, in at most this many parts.
 # Only one in this many of the most decisions that a plan could take is counted on, in judging
@@ -113,7 +113,7 @@ def simulate_design(
     _require_functions(stop=stop, available=available)
     base = quiet_copy(bandit, "simulate_design")
     _require_free_names(base.problem)
-    reality, thetas = truths(base, truth, runs, Clock(batches, "batch", batch_size), rng)
+    reality, thetas = truths(base, truth, runs, TruthSteps(batches, "batch", batch_size), rng)
     live = Live(base, strategy(bandit.policy), rng)
     plan = ExperimentPlan(
         bandit=attach(bandit, live),

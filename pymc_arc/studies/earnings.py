@@ -8,7 +8,7 @@ from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.rebuild import substitute, used
 from pymc_arc.model.observations import distinct
 from pymc_arc.model.problem import Problem
-from pymc_arc.model.support import Limits
+from pymc_arc.model.support import OutcomeLimits
 from pymc_arc.records.pulls import Pulls
 
 _FAR = 2.0**40  # Stands in for an outcome that has no bound, and fits an integer.
@@ -57,7 +57,9 @@ class Earnings:
                 raise ValueError(f"Row {i}: the reward depends on an outcome that is not shown.")
         return rewards[group]
 
-    def bounds(self, pulls: Pulls, limits: list[Limits], earned: np.ndarray) -> tuple[float, float]:
+    def bounds(
+        self, pulls: Pulls, limits: list[OutcomeLimits], earned: np.ndarray
+    ) -> tuple[float, float]:
         """Return the least and the most that a pull could earn, either of which may be infinite.
 
         They are the extremes of what was ``earned``, and of the reward at every combination of the

@@ -52,7 +52,7 @@ class Oracle:
         self._cover = space.cover(limits.CANDIDATES, rng) if space else None
         self._known = Memo(REMEMBERED)  # The true arms, by step and context.
         self._rate: np.ndarray | None = None  # What may be used of each budget per round.
-        if restrictions and restrictions.uses and learner.paces:
+        if restrictions and restrictions.uses and learner.paces_budgets:
             rounds = max((learner.horizon or 0) - learner.played, 1)
             self._rate = np.maximum(restrictions.totals - learner.spent(), 0.0) / rounds
 

@@ -15,16 +15,16 @@ import pandas as pd
 
 from pymc_arc.bandit import Bandit, detach
 from pymc_arc.engine.arguments import TableLike
-from pymc_arc.engine.learner import Learner, new_seed
+from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.offers import context_key
 from pymc_arc.errors import AccuracyWarning, warn
 from pymc_arc.model.frames import as_frame
 from pymc_arc.model.observations import Context
-from pymc_arc.model.values import as_numbers, at_row, suggestion
+from pymc_arc.model.values import as_numbers, at_row, new_seed, suggestion
 from pymc_arc.policies.protocol import View
 from pymc_arc.policies.space_backlog import backlog_for
 from pymc_arc.policies.strategy import Strategy, UsersPolicy, strategy
-from pymc_arc.records.columns import WEIGHT_COLUMN, Given
+from pymc_arc.records.given import WEIGHT_COLUMN, Given
 from pymc_arc.records.pulls import Pulls
 from pymc_arc.studies.earnings import Earnings
 from pymc_arc.studies.interval import interval
@@ -136,7 +136,7 @@ def replay(
         weights.append(chances / propensities)
         played.append(follower.history.played)
 
-    limits = learner.intake.possible.limits(pulls.rows(learner.problem))
+    limits = learner.intake.checker.limits(pulls.rows(learner.problem))
     bounds = earnings.bounds(pulls, limits, rewards)
     rounds = round(np.mean(played)) - learner.history.played
     return _estimate(rewards, np.array(weights), bounds, rounds)

@@ -13,12 +13,13 @@ import numpy as np
 
 from pymc_arc import limits
 from pymc_arc.beliefs.protocol import State, World
-from pymc_arc.engine.learner import Learner, new_seed
+from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.offers import action_of, context_key, offered, view_of
 from pymc_arc.engine.restraints import remaining
 from pymc_arc.engine.verdict import winner
-from pymc_arc.model.observations import Action, Context, Population, RunContexts, alone
+from pymc_arc.model.observations import Action, Context, Population, RunContexts, as_stack
 from pymc_arc.model.problem import Problem
+from pymc_arc.model.values import new_seed
 from pymc_arc.policies.backlog import Mask, Pulled
 from pymc_arc.policies.space_backlog import backlog_for
 from pymc_arc.policies.strategy import Strategy
@@ -234,6 +235,6 @@ def _means_or_medians(learner: Learner, context: Context, rng: np.random.Generat
     belief = learner.belief
     with suppress(ValueError):
         belief.require_room()
-        return belief.dynamics(learner.state, alone(context)).present().mean
+        return belief.dynamics(learner.state, as_stack(context)).present().mean
     draws = belief.summaries.reward_draws(learner.state, context, _MEDIAN_DRAWS, rng)
     return np.median(draws, axis=0)

@@ -17,7 +17,7 @@ from pymc_arc.beliefs.reward_dynamics import Separate
 from pymc_arc.engine.arguments import Availability, RandomSeed
 from pymc_arc.engine.learner import Learner
 from pymc_arc.graphs.program import foreseeing
-from pymc_arc.model.observations import alone
+from pymc_arc.model.observations import as_stack
 from pymc_arc.model.problem import Problem
 from pymc_arc.model.values import generator, whole_number
 from pymc_arc.policies.protocol import Policy
@@ -27,7 +27,7 @@ from pymc_arc.records.availability import read_masks
 from pymc_arc.studies.arrivals import Arrivals, ContextSource
 from pymc_arc.studies.runs import Played, Schedule, empty_choices, play_alone, play_together
 from pymc_arc.studies.workers import DaskClient, quiet_copy, results
-from pymc_arc.studies.world import Clock, truths
+from pymc_arc.studies.world import TruthSteps, truths
 
 # These round numbers cut the runs into tasks. Runs that are played together share a generator, so
 # to change the last four changes the results of a seeded study.
@@ -140,7 +140,7 @@ def simulate(
     if horizon is None and left <= 0:
         raise ValueError("Pass `horizon`: the bandit has none, or has reached it.")
     rounds = whole_number(left if horizon is None else horizon, "horizon")
-    reality, thetas = truths(base, truth, runs, Clock(rounds, "round"), rng)
+    reality, thetas = truths(base, truth, runs, TruthSteps(rounds, "round"), rng)
     masks = read_masks(base.problem.arms, available, rounds, "rounds")
     source = partial(Arrivals(base.intake.contexts, contexts).by_round, rounds)
     schedule = Schedule(source, masks, whole_number(batch_size, "batch_size"), reality)
@@ -172,7 +172,7 @@ def _runs_together(learner: Learner, runs: int) -> int:
     """Return how many runs to play at once: enough to hide Python's overhead, and few enough that
     their arrays stay in the cache.
     """
-    arms = learner.belief.dynamics(learner.state, alone(learner.problem.usual_context))
+    arms = learner.belief.dynamics(learner.state, as_stack(learner.problem.usual_context))
     of_arms = (arms.variance if isinstance(arms, Separate) else arms.loadings).size
     if learner.problem.context_width:
         of_arms *= _CONTEXT_FACTOR

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_arc.bandit import Bandit, attach
-from pymc_arc.engine.learner import Learner, new_seed
+from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.live import Live
 from pymc_arc.engine.verdict import winner
 from pymc_arc.errors import NoArmError
+from pymc_arc.model.values import new_seed
 from pymc_arc.policies.backlog import Mask
 from pymc_arc.policies.strategy import Strategy
 from pymc_arc.records.availability import read_mask

@@ -12,10 +12,10 @@ import numpy as np
 
 from pymc_arc import limits
 from pymc_arc.beliefs.protocol import World
-from pymc_arc.engine.learner import new_seed
 from pymc_arc.memo import Memo
-from pymc_arc.model.observations import OFF_TABLE, Context, Point
+from pymc_arc.model.observations import OFF_TABLE, Context, InputRow
 from pymc_arc.model.reward import ExpectedReward
+from pymc_arc.model.values import new_seed
 from pymc_arc.policies.backlog import Mask, Pulled
 from pymc_arc.policies.choice import masked
 from pymc_arc.records.pulls import Pull, Pulls, pull_of
@@ -127,7 +127,7 @@ class SpaceTruth:
         model = self._model.at(rows)
         return model(at_round(self._world, model, t, context), context)[0]
 
-    def _regret_at(self, t: int, context: Context, point: Point) -> float:
+    def _regret_at(self, t: int, context: Context, point: InputRow) -> float:
         rewards = partial(self._rewards, t, context)
 
         def search() -> float:
@@ -137,10 +137,10 @@ class SpaceTruth:
         best = self._best_rewards.get((t * self._is_moving, context), search)
         return max(best - rewards(np.array([point])).item(), 0.0)  # The search may fall short.
 
-    def regret(self, t: int, point: Point, mask: Mask) -> float:
+    def regret(self, t: int, point: InputRow, mask: Mask) -> float:
         return self._regret_at(t, self._contexts[t], point)
 
-    def pull(self, t: int, point: Point) -> Pulls:
+    def pull(self, t: int, point: InputRow) -> Pulls:
         row, context = np.array([point]), self._contexts[t]
         model = self._model.at(row)
         rng = np.random.default_rng([self._seed, t])  # So that all policies have the same luck.
@@ -148,7 +148,7 @@ class SpaceTruth:
         pull = pull_of(model.problem, 0, context, [y[0] for y in ys])
         return pull._replace(arm=np.array([OFF_TABLE]), inputs=row)
 
-    def simple_regret(self, context: Context, point: Point) -> float:
+    def simple_regret(self, context: Context, point: InputRow) -> float:
         return self._regret_at(-1, context, point)
 
 

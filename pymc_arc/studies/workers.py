@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from contextlib import nullcontext
 from copy import copy
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import cloudpickle
 from threadpoolctl import threadpool_limits
@@ -48,7 +48,7 @@ def results(
     if not hasattr(pool, "submit"):
         raise ValueError("`executor` must be a concurrent.futures executor or a Dask Client.")
     payload = cloudpickle.dumps(play)
-    futures = [pool.submit(_work, payload, task, os.getpid()) for task in tasks]
+    futures: list[Future] = [pool.submit(_work, payload, task, os.getpid()) for task in tasks]
     try:
         yield from (future.result() for future in futures)
     finally:
@@ -57,11 +57,11 @@ def results(
 
 
 @lru_cache(maxsize=1)
-def _unpickled(payload: bytes) -> Callable[[object], Any]:
+def _unpickled(payload: bytes) -> Callable[[object], object]:
     return cloudpickle.loads(payload)
 
 
-def _work(payload: bytes, task: object, parent: int) -> Any:
+def _work(payload: bytes, task: object, parent: int) -> object:
     """Run a pickled function on a task, with one BLAS thread, as in the ``parent`` process."""
     play = _unpickled(payload)
     with nullcontext() if os.getpid() == parent else threadpool_limits(1):

@@ -42,7 +42,7 @@ class Reality(NamedTuple):
     gauge: Gauge | None  # Evaluates the guardrails and budgets, if there are any.
 
 
-class Clock(NamedTuple):
+class TruthSteps(NamedTuple):
     """The steps at which a truth may change."""
 
     steps: int  # How many a run has.
@@ -51,7 +51,7 @@ class Clock(NamedTuple):
 
 
 def truths(
-    learner: Learner, truth: object, runs: int, clock: Clock, rng: np.random.Generator
+    learner: Learner, truth: object, runs: int, clock: TruthSteps, rng: np.random.Generator
 ) -> tuple[Reality, list[np.ndarray]]:
     """Return the simulated world's model, and the true value of each of its unknowns.
 
@@ -101,7 +101,7 @@ def _by_name(problem: Problem, truth: object) -> dict[str, object]:
 
 
 def _checked(
-    problem: Problem, name: str, given: object, symbol: Tensor, runs: int, clock: Clock
+    problem: Problem, name: str, given: object, symbol: Tensor, runs: int, clock: TruthSteps
 ) -> np.ndarray:
     """Return the user's value of one variable as (runs, 1 or steps, *shape), or refuse it."""
     shape = tuple(symbol.type.shape)
@@ -203,7 +203,7 @@ def _wander(
     belief: Belief,
     thetas: list[np.ndarray],
     drift: LinearDrift,
-    clock: Clock,
+    clock: TruthSteps,
     rng: np.random.Generator,
 ) -> list[np.ndarray]:
     """Return paths of each latent under a drift, (runs, steps, *shape), from its first values."""

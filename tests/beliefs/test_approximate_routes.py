@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_arc as arc
-from pymc_arc.beliefs.moment.general import General
+from pymc_arc.beliefs.moment.general import GeneralMoment
 from pymc_arc.beliefs.moment.single_index import SingleIndex
 from pymc_arc.beliefs.sampling import smc
 from pymc_arc.beliefs.sampling.belief import Sampling
@@ -156,7 +156,7 @@ def test_the_generalised_linear_premium_is_the_general_learning_function(declare
 def test_the_generalised_linear_shortcut_agrees_with_the_general_route():
     """The first linearises f and the second does not, so they meet as the posterior narrows."""
     fast = SingleIndex(*rewards_and_density(logistic), None)
-    general = General(*rewards_and_density(logistic))
+    general = GeneralMoment(*rewards_and_density(logistic))
     rows = rows_of([0, 1, 2] * 20, [0, 1, 1, 0, 0] * 12)
     state = fast.condition(fast.start(0, None), rows, lambda: rows)
     premiums = [
@@ -171,7 +171,7 @@ def test_the_generalised_linear_shortcut_agrees_with_the_general_route():
 
 
 def test_a_generalised_linear_model_does_not_take_the_general_route(monkeypatch):
-    monkeypatch.setattr(General, "__init__", lambda *a: pytest.fail("took the general route"))
+    monkeypatch.setattr(GeneralMoment, "__init__", lambda *a: pytest.fail("took the general route"))
     assert bandit(logistic).method == "moment"
 
 

@@ -23,7 +23,7 @@ from scipy.stats import multivariate_normal
 import pymc_arc as arc
 from pymc_arc.beliefs.conjugate.closed_form import conjugate_belief
 from pymc_arc.beliefs.conjugate.recognise import FAMILIES as CONJUGATE
-from pymc_arc.beliefs.moment.general import General
+from pymc_arc.beliefs.moment.general import GeneralMoment
 from pymc_arc.beliefs.moment.single_index import SingleIndex
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.engine.learner import Learner
@@ -385,7 +385,7 @@ def general_posterior(declared, pulls):
     with suppress(Declined):
         SingleIndex(rewards, density, None)
         return None
-    belief = General(rewards, density)
+    belief = GeneralMoment(rewards, density)
     state = belief.start(0, None)
     for count, (arm, y) in enumerate(pulls, 1):
         state = belief.observe(state, arm, (), float(y), partial(as_rows, pulls[:count]))
@@ -447,6 +447,8 @@ def cases():
     for family, reward, mode, form in product(FAMILIES, REWARDS, [False, True], COMPILED_REWARDS):
         if not mode or (family, reward, form) in COMPILED:
             marks = [pytest.mark.slow] if mode or reward == "non-linear latent" else []
+            if mode and (reward, form) == ("outcome", "dimension"):
+                marks.append(pytest.mark.both_versions)
             yield pytest.param(family, reward, mode, form, marks=marks)
 
 

@@ -81,6 +81,7 @@ def test_a_large_sorted_batch_gives_the_exact_posterior(before, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_arc.AccuracyWarning")
+@pytest.mark.both_versions
 def test_refits_share_one_step_and_repeat_by_seed(monkeypatch):
     steps, default_step = [], nuts.default_step
     monkeypatch.setattr(nuts, "default_step", lambda *a: steps.append(1) or default_step(*a))

@@ -56,7 +56,7 @@ def oddly_named():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+@pytest.mark.parametrize("sampler", ["pymc", pytest.param("nutpie", marks=pytest.mark.nutpie)])
 def test_a_sampler_meets_none_of_the_models_names_or_coords(sampler, monkeypatch):
     pytest.importorskip(sampler)
     sample, seen = pm.sample, []

@@ -7,7 +7,7 @@ import pymc as pm
 
 from pymc_arc.model.density import Density
 from pymc_arc.model.observations import Rows
-from pymc_arc.model.problem import Problem, Terms
+from pymc_arc.model.problem import Problem, ProblemArguments
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.model.source import Source
 
@@ -17,7 +17,7 @@ def rewards_and_density(declare):
     """Return what a belief is built from, for a model of three arms with the outcome "y"."""
     with pm.Model(coords={"arm": list("abc")}) as model:
         declare()
-    problem = Problem(Source(model), "arm", Terms("y"))
+    problem = Problem(Source(model), "arm", ProblemArguments("y"))
     return ExpectedReward(problem), Density(problem)
 
 

@@ -53,6 +53,7 @@ def test_a_step_of_ones_own_comes_in_through_idata():
 
 @pytest.mark.slow
 @pytest.mark.skipif(pm.__version__.startswith("5."), reason="PyMC 5 ignores unknown options")
+@pytest.mark.nutpie
 def test_a_misspelt_sampler_option_is_corrected():
     pytest.importorskip("nutpie", reason="PyMC's own NUTS ignores unknown options")
     with pytest.raises(arc.ModelError, match="take 'tunes'. Correct it"):
@@ -232,6 +233,7 @@ FINISH, TRIED = np.random.default_rng(1).normal(3 * np.sin(2 * SPEEDS), 0.2), np
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.both_versions
 def test_bart_is_told_of_splines_and_hsgps():
     bart = pytest.importorskip("pymc_bart")
     with pm.Model(coords={"row": range(100)}) as model:
@@ -251,6 +253,7 @@ def test_a_spline_in_place_of_bart():
 
 
 @pytest.mark.slow
+@pytest.mark.both_versions
 def test_an_hsgp_in_place_of_bart():
     with pm.Model() as model:
         gp = pm.gp.HSGP(m=[30], L=[4.0], cov_func=9 * pm.gp.cov.ExpQuad(1, ls=0.6))

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import pymc_arc as arc
 from pymc_arc.checks import audit
-from pymc_arc.model import atoms
+from pymc_arc.model import marginals
 from tests.declare import bandit, gaussian, logistic
 
 
@@ -46,8 +46,8 @@ def test_means_for_which_pymc_has_no_formula_or_a_wrong_one(outcome, expected):
 
 @pytest.mark.parametrize("factor", [1.0, 1.02, 2.0, np.nan])
 def test_a_formula_is_used_only_if_it_is_right(factor, monkeypatch):
-    right = atoms.mean
-    monkeypatch.setattr(atoms, "mean", lambda rv: factor * right(rv))
+    right = marginals.mean
+    monkeypatch.setattr(marginals, "mean", lambda rv: factor * right(rv))
     audited, check = [], audit.sound_averaging
     monkeypatch.setattr(audit, "sound_averaging", lambda x, at: audited.append(x) or check(x, at))
     found = bandit(lambda: pm.Weibull("y", 2, pt.exp(pm.Normal("t", 0, 0.01, dims="arm"))))

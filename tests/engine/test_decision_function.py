@@ -80,7 +80,9 @@ def served(declare, policy):
 @pytest.mark.parametrize("declare", MODELS)
 @pytest.mark.mostly_slow
 def test_the_graphs_give_the_numbers_of_scores(declare, policy, monkeypatch):
-    monkeypatch.setattr(general, "_line", lambda *_: None)  # The graphs take no such shortcut.
+    monkeypatch.setattr(
+        general, "_linear_rewards", lambda *_: None
+    )  # The graphs take no such shortcut.
     player, context = served(declare, policy), context_for(declare, 0.7)
     decide = pickle.loads(pickle.dumps(player.decision_function()))
     now = player.evaluate_dynamics(context)

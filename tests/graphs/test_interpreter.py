@@ -20,10 +20,10 @@ from scipy import stats
 
 from pymc_arc._compat import IfElse
 from pymc_arc.graphs.batching import over_batch, with_batch_axis
+from pymc_arc.graphs.canonical import plain
 from pymc_arc.graphs.operations import SCALAR_RULES
 from pymc_arc.graphs.program import Program, evaluate
 from pymc_arc.graphs.rebuild import rebuild, scalar_op
-from pymc_arc.graphs.spelling import plain
 
 A, B = (pt.tensor(name, shape=(3, 3)) for name in "ab")
 ROWS, ROW = pt.tensor("rows", dtype="int64", shape=(3,)), pt.lscalar("row")
@@ -137,6 +137,7 @@ def assert_batch_agrees(graph, reference, cases, chosen):
 
 @pytest.mark.parametrize("name", OPERATIONS)
 @pytest.mark.mostly_slow
+@pytest.mark.both_versions
 def test_each_operation_and_its_gradient(name):
     graph, rng = OPERATIONS[name](A, B), np.random.default_rng(0)
     assert_agrees(graph, rng)

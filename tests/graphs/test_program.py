@@ -12,14 +12,14 @@ from numpy.testing import assert_allclose
 
 from pymc_arc.graphs import backends, operations, program
 from pymc_arc.graphs.interpreter import Interpreter
-from pymc_arc.graphs.program import Loop, Program, foreseeing, number
+from pymc_arc.graphs.program import Loop, Program, foreseeing, scalar_input
 from pymc_arc.memo import Memo
 
 X = np.arange(4.0)
 
 
 def doubler(mode, price=3.5):
-    x, (given, k) = pt.dvector(), number("int64")
+    x, (given, k) = pt.dvector(), scalar_input("int64")
     return Program([x, given], [2 * x + k], mode, price)
 
 

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
+from pymc_arc.graphs.canonical import without_checks
 from pymc_arc.graphs.program import Program
-from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.graphs.stability import stabilise
 
 Z = np.array([-900.0, -45.0, -3.0, -0.5, 0.0, 0.7, 4.0, 45.0])

@@ -12,11 +12,14 @@ from scipy import stats
 import pymc_arc as arc
 
 bmb = pytest.importorskip("bambi")
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::FutureWarning:(bambi|formulae|xarray|pytensor|pymc\\.)",
-    "ignore::DeprecationWarning",
-    "ignore:The intercept is omitted",
-)
+pytestmark = [
+    pytest.mark.both_versions,
+    pytest.mark.filterwarnings(
+        "ignore::FutureWarning:(bambi|formulae|xarray|pytensor|pymc\\.)",
+        "ignore::DeprecationWarning",
+        "ignore:The intercept is omitted",
+    ),
+]
 
 
 def slow(*values):

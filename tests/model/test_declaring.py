@@ -12,7 +12,7 @@ import pymc_arc as arc
 from pymc_arc.beliefs.moment.single_index import SingleIndex
 from pymc_arc.model.declaration import declare
 from pymc_arc.model.density import Density
-from pymc_arc.model.problem import Terms
+from pymc_arc.model.problem import ProblemArguments
 from pymc_arc.model.reward import ExpectedReward
 from tests.declare import bandit
 from tests.families import gaussian_posterior
@@ -265,7 +265,7 @@ def test_a_logistic_grid_has_a_single_index():
         z = pm.Normal("a", dims="text")[:, None] + pm.Normal("b", dims="image")
         pm.Bernoulli("y", logit_p=z, dims=("text", "image"))
     found = arc.Bandit(model, ("text", "image"), outcome="y")
-    problem = declare(model, ("text", "image"), None, Terms("y"))
+    problem = declare(model, ("text", "image"), None, ProblemArguments("y"))
     SingleIndex(ExpectedReward(problem), Density(problem), None)  # It declines any other model.
     assert "by moment matching" in found.explain()
     assert_allclose(means(found), 0.5)

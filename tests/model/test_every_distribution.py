@@ -213,6 +213,7 @@ def require_posterior(bandit, name):
     "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in FOUND]
 )
 @pytest.mark.mostly_slow
+@pytest.mark.both_versions
 def test_as_an_outcome(name):
     if name == "PolyaGamma":
         pytest.importorskip("polyagamma")

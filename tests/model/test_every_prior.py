@@ -66,6 +66,7 @@ def moments(values, logs, weights):
     "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in PRIORS]
 )
 @pytest.mark.filterwarnings("ignore:No safe default transform")
+@pytest.mark.both_versions
 def test_as_a_prior(name):
     prior, low, high = PRIORS[name]
     kind, given, named = prior()

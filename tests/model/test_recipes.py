@@ -93,6 +93,7 @@ def test_a_log_density_that_does():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.both_versions
 def test_bart_is_refused():
     bart = pytest.importorskip("pymc_bart")
     with pm.Model(coords={"row": range(6)}) as model:

@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_arc as arc
 from pymc_arc.graphs.program import evaluate
-from pymc_arc.model.problem import Problem, Terms
+from pymc_arc.model.problem import Problem, ProblemArguments
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.model.source import Source
 from tests import families
@@ -132,6 +132,6 @@ def mixture(x):
 def test_the_expected_reward_given_the_unknowns(outcome, reward, expected):
     with pm.Model(coords={"arm": [0, 1]}) as model:
         outcome(pm.HalfNormal("x", dims="arm"))
-    rewards = ExpectedReward(Problem(Source(model), "arm", Terms("y", reward)))
+    rewards = ExpectedReward(Problem(Source(model), "arm", ProblemArguments("y", reward)))
     assert rewards.graph is not None
     assert_allclose(rewards([np.full((3, 2), 2.0)], ()), expected, rtol=2e-3)

@@ -166,6 +166,7 @@ def test_a_column_of_sides_under_another_name_is_warned_of():
 
 
 @pytest.mark.slow
+@pytest.mark.both_versions
 def test_bambi_takes_the_sides_of_a_column_whose_logarithm_it_models():
     bmb = pytest.importorskip("bambi")
     past = pd.DataFrame({"price": [5, 10] * 2, "spend": 1.0})

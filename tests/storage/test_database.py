@@ -245,6 +245,7 @@ def test_no_message_has_the_password(form, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.both_versions
 def test_killed_processes_lose_nothing(url, tmp_path, monkeypatch):
     """PostgreSQL is also restarted once, where the tests may do that."""
 

@@ -110,6 +110,7 @@ def die_at_statement(number, bandit, url):
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.both_versions
 def test_a_migration_that_is_killed_loses_nothing(schema_1):
     def contents():
         names = "schema", "events", "decisions", "declarations", "snapshots"

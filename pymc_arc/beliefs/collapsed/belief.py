@@ -60,7 +60,7 @@ class Collapsed(Belief[Particles]):
 
     def explain(self) -> str:
         structure, count = self.hierarchy.structure, len(self.hierarchy.columns)
-        names = [x.name for x in [*self.problem.processes, *structure.weights]]
+        names = [x.name for x in self.problem.processes] + [x.name for x in structure.weights]
         terms = [x for x in [*structure.outcomes, *structure.existing] if x.predictor is not None]
         is_exact = all(x.is_normal for x in terms)
         how = "in closed form" if is_exact else "by expectation propagation"
@@ -68,7 +68,7 @@ class Collapsed(Belief[Particles]):
         return f"{drawn} posterior of {', '.join(map(repr, names))} is Gaussian, {how}."
 
     def require_room(self) -> None:
-        limits.require(self.problem.arms.count, limits.ARMS_OF_A_PROCESS, "arms on this route")
+        limits.require(self.problem.arms.count, limits.COLLAPSED_ARMS, "arms on this route")
 
     def posterior(self, state: Particles) -> Posterior:
         return self._posteriors.about(state, lambda: Posterior(self.hierarchy, state))

@@ -17,6 +17,7 @@ import numpy as np
 from pymc_arc.beliefs.sampling import smc
 from pymc_arc.beliefs.sampling.moves import correlations
 from pymc_arc.beliefs.sampling.student_t import StudentT
+from pymc_arc.floats import TINY
 
 # From points, (draws, p), to their log-densities, (draws,).
 LogDensity: TypeAlias = Callable[[np.ndarray], np.ndarray]
@@ -48,7 +49,7 @@ def fitted_student_t(points: np.ndarray, worth: float, widening: float = 1.0) ->
     correlation = scaled.T @ scaled / len(points)
     eye = np.eye(size)
     squares = np.square(correlation * (1 - eye)).sum()
-    shrink = np.clip(size * (size - 1) / worth / (squares + 1e-300), _LEAST_SHRINK, 1.0)
+    shrink = np.clip(size * (size - 1) / worth / (squares + TINY), _LEAST_SHRINK, 1.0)
     root = np.linalg.cholesky(((1 - shrink) * correlation) * (1 - eye) + eye)
     whiten = np.linalg.inv(root) / (widening * sd)
     return StudentT(mean, widening * sd[:, None] * root, whiten, _FREEDOM)

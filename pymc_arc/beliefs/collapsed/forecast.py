@@ -18,6 +18,7 @@ from pymc_arc.beliefs.collapsed.likelihoods import Likelihood
 from pymc_arc.beliefs.collapsed.marginal import Hierarchy
 from pymc_arc.beliefs.collapsed.predictors import PredictorReader, joined, nested_program
 from pymc_arc.beliefs.collapsed.propagation import Moments, tilted
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.rebuild import substitute
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.observations import Side
@@ -90,7 +91,7 @@ class RewardReader:
         pairs = np.array([[given.paired(a, b) for a in parts] for b in parts])
         covariance = np.moveaxis(pairs, (0, 1), (2, 3))  # (draws, rows, parts, parts)
         variances, u = np.linalg.eigh(np.nan_to_num(covariance))
-        s = np.sqrt(np.maximum(variances, 1e-12 * variances[..., -1:]) + 1e-300)
+        s = np.sqrt(np.maximum(variances, 1e-12 * variances[..., -1:]) + TINY)
         shifts = np.moveaxis((u * s[..., None, :]) @ nodes.T, (2, 3), (0, 2))
         etas = [x.mean[:, None] + shift for x, shift in zip(parts, shifts)]  # (draws, nodes, rows)
         rewards = np.broadcast_to(self._run(*given.thetas.values, *etas, *values)[0], etas[0].shape)
@@ -98,7 +99,7 @@ class RewardReader:
         centred = rewards - mean[:, None]
         variance = weights @ centred**2
         slopes = centred.mT @ (weights[:, None] * nodes)
-        slopes *= np.sqrt(variance / (np.vecdot(slopes, slopes) + 1e-300))[..., None]
+        slopes *= np.sqrt(variance / (np.vecdot(slopes, slopes) + TINY))[..., None]
         slopes = (u @ (slopes / s)[..., None])[..., 0]
         return RowQuantity(_combined(parts, slopes, mean), variance)
 
@@ -129,7 +130,7 @@ def expected_improvement(moments: Moments) -> np.ndarray:
 
     That is sd (g Φ(g) + φ(g)), where g is the row's mean less the highest, in its own sds.
     """
-    sd = np.sqrt(moments.variance) + 1e-300
+    sd = np.sqrt(moments.variance) + TINY
     gap = np.maximum((moments.mean - moments.mean.max(axis=-1, keepdims=True)) / sd, -_FURTHEST)
     return np.asarray(sd * (gap * ndtr(gap) + np.exp(-(gap**2) / 2) / np.sqrt(2 * np.pi)))
 

@@ -17,6 +17,7 @@ from pymc_arc.beliefs.collapsed.predictors import (
     nested_program,
 )
 from pymc_arc.beliefs.collapsed.structure import LikelihoodTerm
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.rebuild import substitute
 from pymc_arc.graphs.stability import stabilise
@@ -136,7 +137,7 @@ class TermRows(NamedTuple):
         weight = self.weight * (sigma < np.inf)
         precisions = weight / sigma**2
         precision = self._by_site(precisions)
-        value = self._by_site(precisions * self.y) / np.maximum(precision, 1e-300)
+        value = self._by_site(precisions * self.y) / np.maximum(precision, TINY)
         rest = np.where(weight, weight * np.log(sigma), 0.0)
         rest += precisions * (self.y - value[:, self.site]) ** 2 / 2
         return Sites(value, precision), -rest.sum(axis=1)

@@ -17,6 +17,7 @@ from pymc_arc.beliefs.collapsed.marginal import Hierarchy, Marginal
 from pymc_arc.beliefs.sampling import smc
 from pymc_arc.beliefs.sampling.smc import REFRESH_SHARE
 from pymc_arc.errors import AccuracyWarning, warn
+from pymc_arc.model.values import new_seed
 
 # The constants are judgements, which trade an update's time against the risk of missing a mode.
 _LOST = 0.05  # Below this effective share, the draws are searched for and not just refreshed.
@@ -65,7 +66,7 @@ class Particles(NamedTuple):
                 "narrow. Give them tighter priors, or raise `draws`.",
                 AccuracyWarning,
             )
-        counters = np.array([smc.next_seed(rng), searched], float)
+        counters = np.array([new_seed(rng), searched], float)
         return cls(moved.points, np.zeros(len(moved.points)), moved.values, counters, table)
 
     def updated(self, hierarchy: Hierarchy, table: np.ndarray) -> "Particles":

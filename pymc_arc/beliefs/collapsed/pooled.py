@@ -25,6 +25,7 @@ from pymc_arc.beliefs.collapsed.forecast import (
 from pymc_arc.beliefs.collapsed.gaussian import Conditioned
 from pymc_arc.beliefs.collapsed.likelihoods import Likelihood
 from pymc_arc.beliefs.collapsed.propagation import Moments
+from pymc_arc.floats import TINY
 
 # The most contenders. A prototype lost nothing measurable with 100 of 1,728 arms.
 _CONTENDERS = 160
@@ -129,7 +130,7 @@ class Pooled:
         loadings, eta = self._predictor(likelihood, values, len(pulls))
         noise = equivalent_noise(likelihood, self._mixture.subsample, values, eta) / pulls
         rest = np.maximum(eta.variance - np.vecdot(loadings, loadings), 1e-12 * eta.variance)
-        return np.nan_to_num(loadings / np.sqrt(rest + noise + 1e-300)[:, None])
+        return np.nan_to_num(loadings / np.sqrt(rest + noise + TINY)[:, None])
 
     def _predictor(
         self, likelihood: Likelihood, values: Sequence[np.ndarray], rows: int

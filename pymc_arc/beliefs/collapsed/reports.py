@@ -101,7 +101,7 @@ class CollapsedSummaries(Summaries["Collapsed", Particles]):
         if len(contexts) == 1 or not problem.processes:
             return super().across_contexts(state, contexts, past)
         rows, size = len(contexts) * problem.arms.count, len(problem.latents)
-        limits.require(rows, limits.ARMS_OF_A_PROCESS, "pairs of an arm and a context", ValueError)
+        limits.require(rows, limits.COLLAPSED_ARMS, "pairs of an arm and a context", ValueError)
         values = [np.concatenate(x) for x in zip(*map(problem.values, contexts))]
         joint = rng.permutation(rows)[: limits.JOINT_ROWS]
         wanted = [ProcessRows(x, joint) for x in self.belief.hierarchy.prior.places(values)]

@@ -20,7 +20,7 @@ from pymc_arc.graphs.rebuild import dependents, substitute, used, value_inputs
 from pymc_arc.graphs.structure import is_linear, nonlinearity
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.distribution import Distribution
-from pymc_arc.model.new_row.trials import MISFITS
+from pymc_arc.model.new_row.trials import SHAPE_ERRORS
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.model.source import Latent
 
@@ -88,7 +88,7 @@ def _require_plain_rows(rewards: ExpectedReward) -> None:
     problem = rewards.problem
     if problem.chained:
         raise Declined("one outcome depends on another")
-    if problem.layout.crosswise or any(x.rows.shape for x in problem.outcomes):
+    if problem.layout.shared_noise or any(x.rows.shape for x in problem.outcomes):
         raise Declined("an outcome is not a single number")
     if rewards.graph is None:
         raise Declined("the reward can be averaged over the outcomes only by simulation")
@@ -151,7 +151,7 @@ def _existing(rewards: ExpectedReward, weights: Sequence[Tensor]) -> list[Likeli
         if used([rv], [*weights, *held]) or source.symbols[name] in held:
             distribution = problem.layout.past_rows.get(name)
             if distribution is None and not used([rv], held):
-                existing = problem.existing(name)
+                existing = problem.observed_distribution(name)
                 distribution = existing[0] if existing else None
             if distribution is None or distribution.shape or values.ndim != 1:
                 raise Declined(f"the rows of {name!r} are not single numbers that are all known")
@@ -231,7 +231,7 @@ def _is_by_row(
         entries = np.random.default_rng(0).uniform(0.3, 0.7, (2, len(parts), count))
         is_moved = np.arange(count) % 3 == 1
         first, second = run(*values, *entries[0]), run(*values, *np.where(is_moved, *entries[::-1]))
-    except MISFITS:
+    except SHAPE_ERRORS:
         return False
     pairs = (np.broadcast_arrays(*x) for x in zip(first, second))
     return all(len(x) in (1, count) for x in before) and all(

@@ -30,11 +30,12 @@ from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.summaries import Summaries
 from pymc_arc.beliefs.widening import PerRun, Widening
 from pymc_arc.errors import ModelError
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.kernel import Kernel
 from pymc_arc.graphs.program import CHEAP, DEAR, Program
 from pymc_arc.graphs.symbols import flattened, take
 from pymc_arc.memo import Memo, original, shared_property
-from pymc_arc.model.observations import Action, Context, Contexts, Rows, RunContexts, alone
+from pymc_arc.model.observations import Action, Context, Contexts, Rows, RunContexts, as_stack
 from pymc_arc.model.reward import ExpectedReward
 
 _ROWS_AT_ONCE = 20_000  # The rows whose designs are read together. A round number, to bound memory.
@@ -57,7 +58,7 @@ class ExactSummaries(Summaries[ConjugateT, State]):
         return self.belief.latents(draws), None
 
     def reported_means(self, state: State, context: Context, of_draws: np.ndarray) -> np.ndarray:
-        return self.belief.dynamics(state, alone(context)).present().mean
+        return self.belief.dynamics(state, as_stack(context)).present().mean
 
     def means(self, state: State, context: Context, past: Past) -> np.ndarray:
         return self.reported_means(state, context, np.empty(0))
@@ -227,7 +228,7 @@ class Conjugate(Belief[State]):
             yield rows, designs, row
             return
         # Rows that share their noise must stay together.
-        step = len(rows.arm) if self.problem.layout.crosswise else _ROWS_AT_ONCE
+        step = len(rows.arm) if self.problem.layout.shared_noise else _ROWS_AT_ONCE
         for start in range(0, len(rows.arm), step):
             part = rows.take(slice(start, start + step))
             values, count = self.problem.values_at(part), len(part.arm)
@@ -243,7 +244,7 @@ class Conjugate(Belief[State]):
             if term.name in self.problem.optional:  # Any valid value serves, at no weight.
                 y = np.where(shown[term], values[term].T, 1.0).T
                 seen[term] = TermValues(row, y, rows.weight * shown[term])
-            if term.crosswise is not None:
+            if term.shared_noise is not None:
                 assert isinstance(design, Regression)
                 designs[term], seen[term] = decorrelated(
                     term, design, seen[term], rows.arm, rows.pull
@@ -324,7 +325,7 @@ class Conjugate(Belief[State]):
 
     def draw(self, state: State, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         uniform = rng.random((count, *self.product.runs(state), self.product.size))
-        return self._invert(state, np.maximum(uniform, 1e-300))
+        return self._invert(state, np.maximum(uniform, TINY))
 
     @shared_property
     def _nodes(self) -> np.ndarray:

@@ -11,7 +11,7 @@ from pymc_arc.beliefs.conjugate.block import Term, all_are, fixed_parameters, re
 from pymc_arc.beliefs.conjugate.grouped import Estimate, Membership, Scalar, column, tempered
 from pymc_arc.beliefs.conjugate.readers import TrialsReader
 from pymc_arc.beliefs.protocol import Declined
-from pymc_arc.graphs.expectation import Atom, Component
+from pymc_arc.graphs.expectation import Component, OutcomeMarginal
 from pymc_arc.graphs.quadrature import Law
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.source import Latent
@@ -76,11 +76,11 @@ class Beta(Scalar):
         m, d = state
         return m * (1 - m) * d / (1 + d)
 
-    def predict(self, term: Term, state: Estimate, design: Membership) -> Atom:
+    def predict(self, term: Term, state: Estimate, design: Membership) -> OutcomeMarginal:
         m, d, n = state.m[..., 0], state.d[..., 0], design.weight[..., 0]
         if isinstance(term.op, pm.Bernoulli):
-            return Atom(m, [Component(1.0, _bernoulli, [m])])
-        return Atom(n * m, [Component(1.0, _beta_binomial, [n, m, d])])
+            return OutcomeMarginal(m, [Component(1.0, _bernoulli, [m])])
+        return OutcomeMarginal(n * m, [Component(1.0, _beta_binomial, [n, m, d])])
 
     def wider_prior(self, power: np.ndarray) -> Estimate:
         m, d = self.prior

@@ -22,7 +22,8 @@ from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.beliefs.roots import MOST_CANCELLED
 from pymc_arc.beliefs.widening import Widening
 from pymc_arc.errors import ModelError
-from pymc_arc.graphs.expectation import Atom
+from pymc_arc.floats import TINY
+from pymc_arc.graphs.expectation import OutcomeMarginal
 from pymc_arc.graphs.program import evaluate
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.symbols import symbols_like
@@ -50,7 +51,7 @@ class Term:
     context: Sequence[Tensor]  # Those of the inputs that are the context.
     example: Sequence[np.ndarray]  # Values of the inputs, at which the family is tried.
     example_rows: int  # How many rows those values have.
-    crosswise: np.ndarray | None = None  # The covariance of the noise between arms, if any.
+    shared_noise: np.ndarray | None = None  # The covariance of the noise between arms, if any.
 
     @property
     def op(self) -> Op:
@@ -194,7 +195,7 @@ class Block(ABC, Generic[PosteriorT, DesignT, AnchorT]):
         """Return the state that has this m and d."""
 
     @abstractmethod
-    def predictive(self, term: Term, m: Tensor, d: Tensor, design: DesignT) -> Atom:
+    def predictive(self, term: Term, m: Tensor, d: Tensor, design: DesignT) -> OutcomeMarginal:
         """Return the distribution of a term's outcome, with the latents integrated out."""
 
     def means(self, m: Tensor, d: Tensor) -> list[Tensor]:
@@ -232,7 +233,7 @@ class Block(ABC, Generic[PosteriorT, DesignT, AnchorT]):
     def sample(self, state: PosteriorT, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw the parameters from a generator, which some families can do faster."""
         runs = state[0].shape[: state[0].ndim - self.prior[0].ndim]
-        return self.invert(state, np.maximum(rng.random((count, *runs, self.size)), 1e-300))
+        return self.invert(state, np.maximum(rng.random((count, *runs, self.size)), TINY))
 
     def values(self, m: ArrayOrTensor) -> list[ArrayOrTensor]:
         """Return the latents that rows of the parameters, (n, size), stand for."""

@@ -35,7 +35,7 @@ from pymc_arc.graphs.rebuild import substitute
 from pymc_arc.graphs.symbols import flattened, row_squares
 from pymc_arc.graphs.types import ArrayOrTensor, Tensor
 from pymc_arc.memo import twin
-from pymc_arc.model.observations import Context, Contexts, RunContexts, alone
+from pymc_arc.model.observations import Context, Contexts, RunContexts, as_stack
 from pymc_arc.model.reward import Averaging, ExpectedReward
 
 _ROUNDING = 1e-13  # An eigenvalue or a singular value is taken to be known to this relative error.
@@ -199,7 +199,7 @@ class _ClosedFormSummaries(ExactSummaries[ClosedForm]):
         """Return a quantile of each arm's expected reward, or None if it has no formula."""
         belief = self.belief
         if belief.affine and belief.gaussian:
-            arms = belief.dynamics(state, alone(context)).present()
+            arms = belief.dynamics(state, as_stack(context)).present()
             return arms.mean + np.sqrt(arms.variance) * ndtri(level)
         if belief.separate and belief.separate.is_monotone:
             return belief.separate.quantile(state, level)
@@ -213,7 +213,7 @@ class _ClosedFormSummaries(ExactSummaries[ClosedForm]):
 
     def _sd(self, state: State, context: Context) -> np.ndarray:
         """Return each arm's true sd, without the cap that decisions put on an unknown variance."""
-        factors, values = self.belief.factors(state, alone(context))
+        factors, values = self.belief.factors(state, as_stack(context))
 
         def make() -> Program:
             arms = factors.arms.present()
@@ -247,7 +247,7 @@ class _ClosedFormSummaries(ExactSummaries[ClosedForm]):
             drawn = super().describe(state, context, past, ci_prob)
             return drawn._replace(sd=self._sd(state, context))
         chances = [*map(chance_of_best, self._reported_in_parts(state, context))]
-        mean = self.belief.dynamics(state, alone(context)).present().mean
+        mean = self.belief.dynamics(state, as_stack(context)).present().mean
         return Description(mean, self._sd(state, context), lower, upper, np.mean(chances, axis=0))
 
 
@@ -260,6 +260,6 @@ def conjugate_belief(rewards: ExpectedReward, drift: str | None) -> Conjugate:
         with suppress(NoRule):
             return ClosedForm(rewards, drift)
     belief = Conjugate(rewards, drift)
-    if rewards.problem.layout.crosswise:
+    if rewards.problem.layout.shared_noise:
         raise ModelError("With noise shared between arms, the reward must use one arm's outcome.")
     return belief

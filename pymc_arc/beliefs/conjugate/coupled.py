@@ -12,10 +12,11 @@ from pymc_arc.beliefs.conjugate.predictive import PredictiveReward
 from pymc_arc.beliefs.factors import Factored, Factors, rows_symbol
 from pymc_arc.beliefs.protocol import State
 from pymc_arc.beliefs.reward_dynamics import Coupled, side_by_side
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.kernel import is_graph
 from pymc_arc.graphs.symbols import product_of_rows
 from pymc_arc.memo import original
-from pymc_arc.model.observations import Context, Contexts, RunContexts, alone, as_contexts
+from pymc_arc.model.observations import Context, Contexts, RunContexts, as_contexts, as_stack
 
 _ROUNDING = 1e-13  # Rows whose relative difference is less than this differ only by rounding.
 
@@ -66,7 +67,7 @@ class CoupledView:
         [rows] = self._information(())
         if not (block.gaussian and block.dense and rows.shape[1] == 1):
             return None
-        multiples = np.vecdot(rows[:, 0], slopes) / np.maximum(np.vecdot(slopes, slopes), 1e-300)
+        multiples = np.vecdot(rows[:, 0], slopes) / np.maximum(np.vecdot(slopes, slopes), TINY)
         fits = np.allclose(multiples[:, None] * slopes, rows[:, 0], rtol=_ROUNDING, atol=0)
         return multiples if fits else None
 
@@ -129,7 +130,7 @@ class CoupledView:
     def _one_by_one(self, state: State, contexts: Contexts, power: float) -> Coupled:
         """Compute the factors of a non-linear f at each context in turn, and join them."""
         each = as_contexts(contexts)
-        by_context = {x: self._belief.dynamics(state, alone(x)) for x in dict.fromkeys(each)}
+        by_context = {x: self._belief.dynamics(state, as_stack(x)) for x in dict.fromkeys(each)}
         first = by_context[each[0]]
         assert isinstance(first, Coupled)
         join = pt.concatenate if is_graph(state[0]) else np.concatenate

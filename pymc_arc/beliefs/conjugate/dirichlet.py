@@ -11,7 +11,7 @@ from pymc_arc.beliefs.conjugate.block import Term, all_are, fixed_parameters, re
 from pymc_arc.beliefs.conjugate.grouped import Estimate, Grouped, Membership, tempered
 from pymc_arc.beliefs.conjugate.readers import TrialsReader
 from pymc_arc.beliefs.protocol import Declined
-from pymc_arc.graphs.expectation import Atom, Component
+from pymc_arc.graphs.expectation import Component, OutcomeMarginal
 from pymc_arc.graphs.quadrature import Law
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.source import Latent
@@ -69,10 +69,10 @@ class Dirichlet(Grouped):
         """Centre the slopes, since the covariance is (diag(m) - m mᵀ) d / (1 + d)."""
         return slopes - (slopes * state.m).sum(axis=-1, keepdims=True)
 
-    def predict(self, term: Term, state: Estimate, design: Membership) -> Atom:
+    def predict(self, term: Term, state: Estimate, design: Membership) -> OutcomeMarginal:
         m = state.m
         if isinstance(term.op, pm.Multinomial):
-            return Atom(design.weight * m)
+            return OutcomeMarginal(design.weight * m)
         categories = np.arange(float(self._width))
 
         def law(p: Tensor) -> Law:
@@ -81,7 +81,7 @@ class Dirichlet(Grouped):
 
             return Law(log_density, "count", 0.0, categories=self._width)
 
-        return Atom((m * categories).sum(axis=-1), [Component(1.0, law, [m])])
+        return OutcomeMarginal((m * categories).sum(axis=-1), [Component(1.0, law, [m])])
 
     def wider_prior(self, power: np.ndarray) -> Estimate:
         a = tempered(self.prior.m / self.prior.d, power)

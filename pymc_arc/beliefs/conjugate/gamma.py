@@ -11,7 +11,8 @@ from scipy.special import gammainc, gammaincinv, gammaln
 from pymc_arc.beliefs.conjugate.block import Term, all_are, fixed_parameters, require_positive
 from pymc_arc.beliefs.conjugate.grouped import Estimate, Membership, Scalar, column, tempered
 from pymc_arc.beliefs.conjugate.readers import ElementReader, KnownReader
-from pymc_arc.graphs.expectation import Atom, Component
+from pymc_arc.floats import TINY
+from pymc_arc.graphs.expectation import Component, OutcomeMarginal
 from pymc_arc.graphs.quadrature import Law
 from pymc_arc.graphs.types import ArrayOrTensor, Tensor
 from pymc_arc.model.source import Latent
@@ -37,7 +38,7 @@ def _negative_binomial(exposure: Tensor, m: Tensor, d: Tensor) -> Law:
     """Return the predictive law of a Poisson count."""
 
     def log_density(y: Tensor) -> Tensor:
-        shape, odds = m / d, pt.maximum(exposure * d, 1e-300)
+        shape, odds = m / d, pt.maximum(exposure * d, TINY)
         ways = -pt.special.betaln(y + 1, shape) - pt.log(y + shape)
         return ways + y * pt.log(odds) - (y + shape) * pt.log1p(odds)
 
@@ -93,10 +94,10 @@ class _Gamma(Scalar):
 
     def quantile(self, m: np.ndarray, d: np.ndarray, level: np.ndarray) -> np.ndarray:
         shape = self.shape(m, d)
-        return np.maximum(gammaincinv(shape, level) * m / shape, 1e-300)
+        return np.maximum(gammaincinv(shape, level) * m / shape, TINY)
 
     def to_line(self, value: np.ndarray) -> np.ndarray:
-        return np.log(np.maximum(value, 1e-300))
+        return np.log(np.maximum(value, TINY))
 
     def from_line(self, point: np.ndarray) -> np.ndarray:
         return np.exp(point)
@@ -134,9 +135,9 @@ class GammaPoisson(_Gamma):
     def statistic(self, term: Term, y: Tensor, design: Membership) -> Tensor:
         return y[..., None] / design.weight
 
-    def predict(self, term: Term, state: Estimate, design: Membership) -> Atom:
+    def predict(self, term: Term, state: Estimate, design: Membership) -> OutcomeMarginal:
         m, d, exposure = state.m[..., 0], state.d[..., 0], design.weight[..., 0]
-        return Atom(exposure * m, [Component(1.0, _negative_binomial, [exposure, m, d])])
+        return OutcomeMarginal(exposure * m, [Component(1.0, _negative_binomial, [exposure, m, d])])
 
 
 class GammaWaiting(_Gamma):
@@ -173,9 +174,11 @@ class GammaWaiting(_Gamma):
     def odds(self, d: Tensor, weight: Tensor) -> Tensor:
         return weight * d / (1 + d)
 
-    def predict(self, term: Term, state: Estimate, design: Membership) -> Atom:
+    def predict(self, term: Term, state: Estimate, design: Membership) -> OutcomeMarginal:
         m, d = state.m[..., 0], state.d[..., 0]
         events: Tensor = design.weight[..., 0]
         scale: Tensor = design.scale
         mean = events * scale / (m * pt.maximum(1 - d, 0))  # Infinite for a shape of 1 or less.
-        return Atom(mean, [Component(1.0, _beta_prime, [events, 1 / d, scale / (m * d)])])
+        return OutcomeMarginal(
+            mean, [Component(1.0, _beta_prime, [events, 1 / d, scale / (m * d)])]
+        )

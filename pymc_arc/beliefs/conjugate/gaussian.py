@@ -16,15 +16,16 @@ from pymc_arc import limits
 from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.conjugate.block import Block, MeanAndUncertainty, Term, TermValues, all_are
 from pymc_arc.beliefs.conjugate.gaussian_prior import PRIORS, gaussian_prior
-from pymc_arc.beliefs.conjugate.normal import gaussian_atom, residual
+from pymc_arc.beliefs.conjugate.normal import gaussian_marginal, residual
 from pymc_arc.beliefs.conjugate.readers import KnownReader
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.beliefs.reward_dynamics import padded
 from pymc_arc.beliefs.roots import Rooted, deviations
 from pymc_arc.beliefs.widening import GaussianPrior, Overlap, Widening, of_gaussian
 from pymc_arc.errors import ModelError
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.coefficients import Coefficients
-from pymc_arc.graphs.expectation import Atom, row_noise, row_quadratic
+from pymc_arc.graphs.expectation import OutcomeMarginal, row_noise, row_quadratic
 from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.graphs.symbols import Grouping, take
 from pymc_arc.graphs.types import ArrayOrTensor, Tensor
@@ -58,8 +59,8 @@ def _whitened(design: Regression, columns: ArrayOrTensor) -> ArrayOrTensor:
 
 def _across_arms(term: Term, arms: Sequence[int] | np.ndarray) -> np.ndarray:
     """Return the whitener of the noise that some arms share within one pull."""
-    assert term.crosswise is not None
-    return _whitener(term, term.crosswise[np.ix_(arms, arms)])
+    assert term.shared_noise is not None
+    return _whitener(term, term.shared_noise[np.ix_(arms, arms)])
 
 
 def decorrelated(
@@ -123,7 +124,7 @@ class Gaussian(Block[Rooted, Regression, roots.Anchor]):
             by_arm = _whitened(design, design.matrix).reshape(arms.count, -1, self.size)
             joined = {
                 arm: by_arm[seen].reshape(-1, self.size)
-                if term.crosswise is None
+                if term.shared_noise is None
                 else _across_arms(term, seen) @ design.matrix[seen]
                 for arm, seen in arms.shown.items()
             }
@@ -148,7 +149,7 @@ class Gaussian(Block[Rooted, Regression, roots.Anchor]):
         rows = Grouping(seen.row, design.offset.shape[0])
         weight = pt.shape_padright(seen.weight, len(term.shape))
         total = rows.total(abs(weight))
-        average = rows.total(abs(weight) * values) / pt.maximum(total, 1e-300)
+        average = rows.total(abs(weight) * values) / pt.maximum(total, TINY)
         matrix = pt.sqrt(total)[..., None] * _whitened(design, design.matrix)
         step = roots.uncondition if retracts else roots.condition
         after, misfit = step(
@@ -184,20 +185,20 @@ class Gaussian(Block[Rooted, Regression, roots.Anchor]):
         """Return the mean and the variance of an outcome without its noise."""
         return design.offset + design.matrix @ m, ((design.matrix @ d) * design.matrix).sum(axis=-1)
 
-    def predictive(self, term: Term, m: Tensor, d: Tensor, design: Regression) -> Atom:
+    def predictive(self, term: Term, m: Tensor, d: Tensor, design: Regression) -> OutcomeMarginal:
         joint = isinstance(term.op, pm.MvNormal)
         noise = design.noise
         sd = pt.sqrt(pt.diagonal(noise, axis1=-2, axis2=-1)) if joint else noise
-        atom = gaussian_atom(term, *self.moments(m, d, design), sd)
+        marginal = gaussian_marginal(term, *self.moments(m, d, design), sd)
         if len(term.shape) != 1 or isinstance(term.op, pm.LogNormal):
-            return atom
+            return marginal
         of_noise = partial(row_quadratic, covariance=noise) if joint else partial(row_noise, sd=sd)
 
         def row_variance(a: Tensor) -> Tensor:
             row = (a[:, :, None] * design.matrix).sum(axis=1)
             return ((row @ d) * row).sum(axis=1) + of_noise(a)
 
-        return atom._replace(row_variance=row_variance)
+        return marginal._replace(row_variance=row_variance)
 
     def loadings(self, state: Rooted, slopes: Tensor) -> Tensor:
         return slopes @ state.root

@@ -16,7 +16,7 @@ import pytensor.tensor as pt
 
 from pymc_arc.beliefs.conjugate.block import Block, MeanAndUncertainty, Term, TermValues
 from pymc_arc.beliefs.widening import PerRun, Widening
-from pymc_arc.graphs.expectation import Atom
+from pymc_arc.graphs.expectation import OutcomeMarginal
 from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.symbols import Grouping, flattened, mapped, take
 from pymc_arc.graphs.types import ArrayOrTensor, Tensor
@@ -105,7 +105,7 @@ class Grouped(Block[Estimate, Membership, Estimate]):
         return weight * d
 
     @abstractmethod
-    def predict(self, term: Term, state: Estimate, design: Membership) -> Atom:
+    def predict(self, term: Term, state: Estimate, design: Membership) -> OutcomeMarginal:
         """Return the predictive distribution, from the state of each element's own group."""
 
     @abstractmethod
@@ -201,7 +201,7 @@ class Grouped(Block[Estimate, Membership, Estimate]):
     def posterior_at(self, m: Tensor, d: Tensor) -> Estimate:
         return Estimate(m.reshape(self.prior.m.shape), d.reshape(self.prior.d.shape))
 
-    def predictive(self, term: Term, m: Tensor, d: Tensor, design: Membership) -> Atom:
+    def predictive(self, term: Term, m: Tensor, d: Tensor, design: Membership) -> OutcomeMarginal:
         return self.predict(term, take(self.posterior_at(m, d), design.group), design)
 
     def loadings(self, state: Estimate, slopes: Tensor) -> Tensor:

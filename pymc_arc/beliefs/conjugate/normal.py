@@ -12,7 +12,8 @@ from pymc_arc.beliefs.conjugate.grouped import Estimate, Membership, Scalar, col
 from pymc_arc.beliefs.conjugate.readers import ElementReader, KnownReader
 from pymc_arc.beliefs.diffusion import covariance_after
 from pymc_arc.beliefs.protocol import Declined
-from pymc_arc.graphs.expectation import Atom, normal_component, row_noise, row_quadratic
+from pymc_arc.floats import TINY
+from pymc_arc.graphs.expectation import OutcomeMarginal, normal_component, row_noise, row_quadratic
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.source import Latent
 
@@ -22,7 +23,7 @@ def residual(term: Term, y: Tensor, offset: Tensor) -> Tensor:
     return (pt.log(y) if isinstance(term.op, pm.LogNormal) else y) - offset
 
 
-def gaussian_atom(term: Term, mean: Tensor, latent: Tensor, noise: Tensor) -> Atom:
+def gaussian_marginal(term: Term, mean: Tensor, latent: Tensor, noise: Tensor) -> OutcomeMarginal:
     """Return the predictive distribution of a Normal or LogNormal outcome.
 
     ``latent`` is the variance that is due to the latents. ``noise`` is an sd, which is infinite
@@ -31,7 +32,7 @@ def gaussian_atom(term: Term, mean: Tensor, latent: Tensor, noise: Tensor) -> At
     log = isinstance(term.op, pm.LogNormal)
     variance = latent + pt.switch(pt.isinf(noise), 1.0, noise**2)
     component = normal_component(mean, pt.sqrt(variance + 1e-200), log)
-    return Atom(pt.exp(mean + variance / 2) if log else mean, [component])
+    return OutcomeMarginal(pt.exp(mean + variance / 2) if log else mean, [component])
 
 
 def precision(scale: np.ndarray, sigma: np.ndarray) -> np.ndarray:
@@ -67,7 +68,7 @@ class Normal(Scalar):
         self._readers = {term: self._read(term) for term in terms}
 
     def _read(self, term: Term) -> tuple[ElementReader, KnownReader]:
-        if not isinstance(term.op, pm.Normal | pm.LogNormal) or term.crosswise is not None:
+        if not isinstance(term.op, pm.Normal | pm.LogNormal) or term.shared_noise is not None:
             raise Declined(f"{term.name!r} is not Normal or LogNormal")
         known = KnownReader(term, term.parts[1], self.latents, "noise")
         return ElementReader(term, term.parts[0], self.symbols, None, "mean"), known
@@ -85,27 +86,27 @@ class Normal(Scalar):
     def variance(self, state: Estimate) -> Tensor:
         return state.d
 
-    def predict(self, term: Term, state: Estimate, design: Membership) -> Atom:
+    def predict(self, term: Term, state: Estimate, design: Membership) -> OutcomeMarginal:
         scale, offset, noise = design.of_normal()
         mean = offset + scale * state.m[..., 0]
-        return gaussian_atom(term, mean, scale**2 * state.d[..., 0], noise)
+        return gaussian_marginal(term, mean, scale**2 * state.d[..., 0], noise)
 
-    def predictive(self, term: Term, m: Tensor, d: Tensor, design: Membership) -> Atom:
+    def predictive(self, term: Term, m: Tensor, d: Tensor, design: Membership) -> OutcomeMarginal:
         """Add the variance of sums over a vector outcome, whose elements may share a group."""
-        atom = super().predictive(term, m, d, design)
+        marginal = super().predictive(term, m, d, design)
         if len(term.shape) != 1 or not isinstance(term.op, pm.Normal):
-            return atom
+            return marginal
 
         def row_variance(a: Tensor) -> Tensor:
             group = design.group
             shared = pt.eq(group[:, :, None], group[:, None, :]) * d[group][:, :, None]
             return row_quadratic(a * design.scale, shared) + row_noise(a, design.noise)
 
-        return atom._replace(row_variance=row_variance)
+        return marginal._replace(row_variance=row_variance)
 
     def diffuse(self, state: Estimate, transition: np.ndarray, noise: np.ndarray) -> Estimate:
         """Take a step of linear drift, whose transition and noise are diagonals."""
-        d = np.maximum(covariance_after(state.d[..., 0], transition, noise), 1e-300)
+        d = np.maximum(covariance_after(state.d[..., 0], transition, noise), TINY)
         return Estimate(transition[..., None] * state.m, d[..., None])
 
     def wider_prior(self, power: np.ndarray) -> Estimate:

@@ -20,7 +20,7 @@ from pymc_arc.beliefs.conjugate.normal import normal_log_density, precision
 from pymc_arc.beliefs.conjugate.readers import ElementReader
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.graphs.coefficients import Coefficients
-from pymc_arc.graphs.expectation import Atom, Component
+from pymc_arc.graphs.expectation import Component, OutcomeMarginal
 from pymc_arc.graphs.program import evaluate
 from pymc_arc.graphs.quadrature import Law
 from pymc_arc.graphs.rebuild import used
@@ -93,7 +93,7 @@ class UnknownNoise:
 
 def require_plain_normal(term: Term) -> None:
     term.require(pm.Normal, "Normal")
-    if term.crosswise is not None:
+    if term.shared_noise is not None:
         raise Declined(f"the noise of {term.name!r} is shared between arms")
 
 
@@ -118,10 +118,10 @@ def _student(freedom: Tensor, mean: Tensor, scale: Tensor) -> Law:
     return Law(log_density, "real", mean)
 
 
-def student_atom(mean: Tensor, relative: Tensor, tau: Tensor, d: Tensor) -> Atom:
+def student_marginal(mean: Tensor, relative: Tensor, tau: Tensor, d: Tensor) -> OutcomeMarginal:
     """Return the predictive Student-t of an outcome whose variance is ``relative`` / precision."""
     scale = pt.sqrt(pt.switch(pt.isinf(relative), 1.0, relative) / tau)
-    return Atom(mean, [Component(1.0, _student, [pt.second(mean, 2 / d), mean, scale])])
+    return OutcomeMarginal(mean, [Component(1.0, _student, [pt.second(mean, 2 / d), mean, scale])])
 
 
 class NormalInverseGamma(Grouped):
@@ -203,11 +203,11 @@ class NormalInverseGamma(Grouped):
         tau = state.m[..., 1:]
         return state.d * (noise_variance(tau, state.d[..., 1:]) * _MEAN + tau**2 * _PRECISION)
 
-    def predict(self, term: Term, state: Estimate, design: Membership) -> Atom:
+    def predict(self, term: Term, state: Estimate, design: Membership) -> OutcomeMarginal:
         scale, offset, noise = design.of_normal()
         mean = offset + scale * state.m[..., 0]
         relative = noise**2 + scale**2 * state.d[..., 0]
-        return student_atom(mean, relative, state.m[..., 1], state.d[..., 1])
+        return student_marginal(mean, relative, state.m[..., 1], state.d[..., 1])
 
     def wider_prior(self, power: np.ndarray) -> Estimate:
         """Only the mean's prior is widened, as the data soon overrule that of the noise."""

@@ -9,7 +9,7 @@ from pymc_arc.beliefs.conjugate.block import Term
 from pymc_arc.beliefs.conjugate.product import Designs, Product
 from pymc_arc.graphs.batching import vectorised
 from pymc_arc.graphs.coefficients import Coefficients
-from pymc_arc.graphs.expectation import Atom, NoRule, expectation
+from pymc_arc.graphs.expectation import NoRule, OutcomeMarginal, expectation
 from pymc_arc.graphs.kernel import applied
 from pymc_arc.graphs.program import CHEAP, DEAR
 from pymc_arc.graphs.quadrature import FINE
@@ -48,33 +48,37 @@ class PredictiveReward:
         outcomes = dict(zip(terms, problem.outcomes))
         groups = []  # The random symbols of each block, and then each outcome that has no latent.
         for block, (m, d) in zip(product.blocks, product.split(product.m, product.d)):
-            atoms = {x: Atom(mean) for x, mean in zip(block.symbols, block.means(m, d))}
+            marginals = {
+                x: OutcomeMarginal(mean) for x, mean in zip(block.symbols, block.means(m, d))
+            }
             for term, design in product.designs_of(block, designs).items():
-                atoms[outcomes[term].symbol] = block.predictive(term, m, d, design)
-            groups.append(atoms)
-        groups += [{x.symbol: rewards.atom(x)} for t, x in outcomes.items() if t not in designs]
+                marginals[outcomes[term].symbol] = block.predictive(term, m, d, design)
+            groups.append(marginals)
+        groups += [{x.symbol: rewards.marginal(x)} for t, x in outcomes.items() if t not in designs]
         self.graph = self._expect(groups)
         # Whether f is in closed form, with no quadrature.
         self.multilinear = all(nonlinearity(problem.reward, list(x)) is None for x in groups)
         # Whether the reward is affine in the outcomes and latents, and f in m alone.
         self.affine = (
-            nonlinearity(problem.reward, [x for atoms in groups for x in atoms]) is None
+            nonlinearity(problem.reward, [x for marginals in groups for x in marginals]) is None
             and not used([self.graph], [product.d])
             and nonlinearity(self.graph, [product.m]) is None
         )
 
-    def _expect(self, groups: list[dict[Tensor, Atom]]) -> Tensor:
+    def _expect(self, groups: list[dict[Tensor, OutcomeMarginal]]) -> Tensor:
         """Integrate the independent groups out of the reward in turn, the linear ones first."""
         problem = self.problem
         graph = problem.reward
-        groups = sorted(groups, key=lambda atoms: nonlinearity(graph, list(atoms)) is not None)
+        groups = sorted(
+            groups, key=lambda marginals: nonlinearity(graph, list(marginals)) is not None
+        )
         if (
-            sum(nonlinearity(graph, list(atoms)) is not None for atoms in groups)
+            sum(nonlinearity(graph, list(marginals)) is not None for marginals in groups)
             > _MOST_NESTED_RULES
         ):
             raise NoRule
-        for atoms in groups:
-            graph = expectation(graph, atoms, FINE)
+        for marginals in groups:
+            graph = expectation(graph, marginals, FINE)
         shapes = {x.symbol: pt.ones(x.shape) for x in problem.latents}
         graph = without_outcomes(substitute([graph], shapes)[0], problem)
         return pt.broadcast_to(graph, (problem.layout.count,))

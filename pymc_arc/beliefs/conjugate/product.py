@@ -19,7 +19,7 @@ from pymc_arc.beliefs.conjugate.block import (
 from pymc_arc.beliefs.protocol import Declined, State
 from pymc_arc.beliefs.reward_dynamics import side_by_side
 from pymc_arc.graphs.kernel import Kernel
-from pymc_arc.graphs.program import number
+from pymc_arc.graphs.program import scalar_input
 from pymc_arc.graphs.symbols import constants_like, flattened
 from pymc_arc.graphs.types import ArrayOrTensor, Graph, Tensor
 from pymc_arc.model.arms import Arms
@@ -142,13 +142,13 @@ class Product:
         value for each arm, which is NaN if it was not shown.
         """
         designs = self.design_symbols(example)
-        arm, row = number("int64")
-        weight, power = number("float64")
+        arm, row = scalar_input("int64")
+        weight, power = scalar_input("float64")
         if reveals:
             value = pt.dvector("y")
             seen = TermValues(pt.arange(value.shape[0]), value, power * ~pt.isnan(value))
         else:
-            value, y = number("float64")
+            value, y = scalar_input("float64")
             seen = TermValues(row, y, power)
         after = self._observe(designs, dict.fromkeys(designs, seen))
         return [*self.symbols, arm, value, weight, *flattened(designs.values())], after
@@ -182,7 +182,7 @@ class Product:
     def forgetting(self) -> Graph:
         """Return the graph from a state, the ``anchors`` and the power to keep, to a new state."""
         starts = [b.symbols_for(x) for b, x in zip(self.blocks, self.anchors(self.prior))]
-        given, keep = number("float64")
+        given, keep = scalar_input("float64")
         after = self._forget(self.states, starts, keep)
         return [*self.symbols, *flattened(starts), given], flattened(after)
 

@@ -41,7 +41,7 @@ def outcome_terms(problem: Problem) -> list[Term]:
     example = problem.every_arm(problem.example_context)
     terms = []
     for outcome in problem.outcomes:
-        crosswise = layout.crosswise.get(outcome.name)
+        crosswise = layout.shared_noise.get(outcome.name)
         if crosswise is not None:
             if used([crosswise], [*problem.symbols, *layout.symbols]):
                 raise Declined(f"the covariance of {outcome.name!r} is not a constant")
@@ -56,7 +56,7 @@ def existing_terms(problem: Problem) -> dict[Term, np.ndarray]:
     """Return the likelihood of each variable that the model already observes, with its values."""
     terms = {}
     for name, values in problem.source.observed.items():
-        if (existing := problem.existing(name)) is None:
+        if (existing := problem.observed_distribution(name)) is None:
             raise Declined(f"no conjugate family has the distribution of {name!r}")
         distribution, rows = existing
         if values.size:

@@ -25,13 +25,13 @@ from pymc_arc.beliefs.conjugate.normal_inverse_gamma import (
     draw_precision,
     noise_variance,
     require_plain_normal,
-    student_atom,
+    student_marginal,
 )
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.beliefs.reward_dynamics import side_by_side
 from pymc_arc.beliefs.roots import Rooted, deviations
 from pymc_arc.beliefs.widening import PerRun, Widening
-from pymc_arc.graphs.expectation import Atom
+from pymc_arc.graphs.expectation import OutcomeMarginal
 from pymc_arc.graphs.rebuild import substitute, used
 from pymc_arc.graphs.structure import degree
 from pymc_arc.graphs.types import ArrayOrTensor, Tensor
@@ -161,9 +161,9 @@ class ScaledGaussian(Block[ScaledPosterior, Regression, ScaledAnchor]):
         alpha = 1 / d[-1, -1]
         return ScaledPosterior(*roots.rooted(m[:-1], d[:-1, :-1]), pt.stack([alpha, alpha / m[-1]]))
 
-    def predictive(self, term: Term, m: Tensor, d: Tensor, design: Regression) -> Atom:
+    def predictive(self, term: Term, m: Tensor, d: Tensor, design: Regression) -> OutcomeMarginal:
         mean, latent = self._unit.moments(m[:-1], d[:-1, :-1], design)
-        return student_atom(mean, design.noise**2 + latent, m[-1], d[-1, -1])
+        return student_marginal(mean, design.noise**2 + latent, m[-1], d[-1, -1])
 
     def means(self, m: Tensor, d: Tensor) -> list[Tensor]:
         others = unflatten(m[:-1], self._noise.others)

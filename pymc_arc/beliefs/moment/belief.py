@@ -36,7 +36,8 @@ from pymc_arc.beliefs.summaries import Summaries
 from pymc_arc.beliefs.ties import Ties
 from pymc_arc.beliefs.widening import GaussianPrior
 from pymc_arc.errors import AccuracyWarning, note, warn
-from pymc_arc.graphs.program import DEAR, Program, number
+from pymc_arc.floats import TINY
+from pymc_arc.graphs.program import DEAR, Program, scalar_input
 from pymc_arc.graphs.types import Graph, Tensor
 from pymc_arc.memo import Memo, original, shared_property
 from pymc_arc.model.density import Density
@@ -45,7 +46,7 @@ from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.progress import busy
 
 GaussianStateT = TypeVar("GaussianStateT", bound=GaussianState)
-MomentT = TypeVar("MomentT", bound="Moment")
+MomentT = TypeVar("MomentT", bound="MomentMatching")
 
 # The constants are judgements, which trade the time of an update or a report against its accuracy.
 _NODES = 1024  # The evenly spread draws of the Gaussian over which expectations are taken.
@@ -66,7 +67,7 @@ def _forgetting_graph() -> Graph:
     """Return the graph that blends a Gaussian's precision with the start's, by ``keep``."""
     now = Rooted(pt.dvector(), pt.dmatrix())
     start = roots.Anchor(pt.dvector(), pt.dmatrix(), pt.dmatrix())
-    given, keep = number("float64")
+    given, keep = scalar_input("float64")
     return [*now, *start, given], list(roots.relax(now, start, keep)[0])
 
 
@@ -93,12 +94,12 @@ class GaussianCoordinates(Coordinates[MomentT, GaussianStateT]):
         return self.gaussian.root
 
 
-class _CorrectedSummaries(Summaries["Moment", GaussianState]):
+class _CorrectedSummaries(Summaries["MomentMatching", GaussianState]):
     """Summaries whose reports correct the Gaussian's draws against the whole history."""
 
     reported = 4096  # The draws of a report. Each costs passes over the history.
 
-    def __init__(self, belief: "Moment") -> None:
+    def __init__(self, belief: "MomentMatching") -> None:
         super().__init__(belief)
         self._corrections = Memo(2)
 
@@ -143,7 +144,7 @@ class _CorrectedSummaries(Summaries["Moment", GaussianState]):
         return draws.reshape(count, *state.m.shape[:-1], -1)
 
 
-class Moment(Belief[GaussianStateT]):
+class MomentMatching(Belief[GaussianStateT]):
     """Holds a posterior as a Gaussian. Its subclasses differ in how they take expectations."""
 
     method = "moment"
@@ -351,7 +352,7 @@ class Moment(Belief[GaussianStateT]):
         Return the largest difference in a mean and the largest in an sd, both in sds.
         """
         a, b = (self.rewards(self.density.constrain(x), context) for x in (points, true))
-        sd = np.maximum(a.std(axis=0), b.std(axis=0)) + 1e-9 * np.abs(b.mean(axis=0)) + 1e-300
+        sd = np.maximum(a.std(axis=0), b.std(axis=0)) + 1e-9 * np.abs(b.mean(axis=0)) + TINY
         errors = np.abs([a.mean(axis=0) - b.mean(axis=0), a.std(axis=0) - b.std(axis=0)]) / sd
         return float(errors[0].max()), float(errors[1].max())
 

@@ -15,7 +15,7 @@ from pymc_arc.beliefs.cloud import Cloud, normal_nodes
 from pymc_arc.beliefs.coordinates import Coordinates
 from pymc_arc.beliefs.factors import Estimates, Factored
 from pymc_arc.beliefs.moment import variational
-from pymc_arc.beliefs.moment.belief import GaussianCoordinates, Moment
+from pymc_arc.beliefs.moment.belief import GaussianCoordinates, MomentMatching
 from pymc_arc.beliefs.moment.state import Anchored, GaussianState
 from pymc_arc.beliefs.reward_dynamics import Coupled
 from pymc_arc.beliefs.roots import Rooted
@@ -43,7 +43,7 @@ def _key(gaussian: Rooted) -> bytes:
     return gaussian.m.tobytes() + gaussian.root.tobytes()
 
 
-def _line(rewards: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def _linear_rewards(rewards: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """Regress the rewards, (nodes, K), on standard normal nodes z, (nodes, p).
 
     Return f, (K,), and loadings, (K, p), for reward ≈ f + loadings @ z. The loadings are the
@@ -63,7 +63,7 @@ def _line(rewards: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return f, sums * ((squares + 1e-200) / (explained + 1e-100))[..., None] ** 0.5
 
 
-class General(Moment[Anchored]):
+class GeneralMoment(MomentMatching[Anchored]):
     """The moment route for any model whose log-density has a gradient."""
 
     def __init__(self, rewards: ExpectedReward, density: Density, diffuses: bool = False) -> None:
@@ -156,7 +156,7 @@ class General(Moment[Anchored]):
         each, lines = as_contexts(contexts), {}
         thetas = self.density.constrain(state.m + nodes @ root.T)
         for context in dict.fromkeys(each):
-            if (line := _line(self.rewards(thetas, context), nodes)) is None:
+            if (line := _linear_rewards(self.rewards(thetas, context), nodes)) is None:
                 return None
             lines[context] = line
         mean, loadings = (np.array(x) for x in zip(*(lines[context] for context in each)))
@@ -183,7 +183,7 @@ class General(Moment[Anchored]):
         return Widening(Overlap(state.gaussian, self.prior, exact=False).evidence, None)
 
 
-class _NodeCoordinates(GaussianCoordinates[General, Anchored]):
+class _NodeCoordinates(GaussianCoordinates[GeneralMoment, Anchored]):
     """Coordinates in which f is an average over nodes, and so is right at any m and d.
 
     A pull's information is held at the state's. z has an entry for each node, so the rewards are

@@ -26,11 +26,12 @@ from pymc_arc.beliefs.moment.normal_rules import (
     wide_rule,
 )
 from pymc_arc.beliefs.protocol import Declined
+from pymc_arc.floats import TINY
 from pymc_arc.graphs.batching import vectorised
+from pymc_arc.graphs.canonical import without_checks
 from pymc_arc.graphs.coefficients import Coefficients
 from pymc_arc.graphs.program import Program, evaluate
 from pymc_arc.graphs.rebuild import dependents, scalar_op, substitute
-from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.graphs.stability import gradient, stabilise
 from pymc_arc.graphs.structure import has_corners, nonlinearity
 from pymc_arc.graphs.types import ArrayOrTensor, Tensor
@@ -115,7 +116,7 @@ def _outcome_and_mean(rewards: ExpectedReward) -> tuple[Distribution, Tensor]:
         raise Declined
     if any(x.ndim != 1 for x in outcome.rows.leaves):
         raise Declined
-    if (mean := rewards.atom(outcome).mean) is None:
+    if (mean := rewards.marginal(outcome).mean) is None:
         raise Declined
     return outcome.rows, mean
 
@@ -227,11 +228,11 @@ class Link:
         f, average = rule.mean(reward), rule.mean(expected)
         covariance = rule.mean(rule.nodes * (expected - average))
         if self._is_binary:  # The posterior mean is linear in a 0/1 outcome, so this is exact.
-            information = covariance**2 / (abs(average * (1 - average) - covariance**2) + 1e-300)
+            information = covariance**2 / (abs(average * (1 - average) - covariance**2) + TINY)
         else:
             rise, gain = self.on_grid([self._rise, self._gain], grid)
             noise = rule.mean(pt.switch(pt.eq(gain, 0), 0.0, rise / gain))
-            total = rule.mean((expected - average) ** 2) + noise + 1e-300
+            total = rule.mean((expected - average) ** 2) + noise + TINY
             linear = covariance**2 / total
             local = rule.mean(1 - 1 / (1 + abs(rise * gain) * sd**2))
             share = pt.minimum(pt.maximum(linear, local), 1 - 1e-12)

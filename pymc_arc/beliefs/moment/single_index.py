@@ -19,7 +19,7 @@ from pymc_arc.beliefs.by_context import ByContext
 from pymc_arc.beliefs.drift import DIFFUSIONS
 from pymc_arc.beliefs.factors import Factored, Factors
 from pymc_arc.beliefs.moment import variational
-from pymc_arc.beliefs.moment.belief import GaussianCoordinates, Moment
+from pymc_arc.beliefs.moment.belief import GaussianCoordinates, MomentMatching
 from pymc_arc.beliefs.moment.link import LinearDesign, Link
 from pymc_arc.beliefs.moment.normal_rules import QuadratureRule, narrow_rule, trapezoid, wide_rule
 from pymc_arc.beliefs.moment.state import Anchored, GaussianState, Matched
@@ -28,13 +28,13 @@ from pymc_arc.beliefs.reward_dynamics import Coupled, RewardDynamics
 from pymc_arc.beliefs.roots import Rooted
 from pymc_arc.beliefs.widening import PerRun, Widening, of_gaussian
 from pymc_arc.graphs.kernel import Kernel, is_graph
-from pymc_arc.graphs.program import number
+from pymc_arc.graphs.program import scalar_input
 from pymc_arc.graphs.rebuild import substitute
 from pymc_arc.graphs.symbols import row_squares
 from pymc_arc.graphs.types import ArrayOrTensor, Graph, Tensor
 from pymc_arc.memo import Memo
 from pymc_arc.model.density import Density
-from pymc_arc.model.observations import Action, Context, Contexts, Point, Rows, RunContexts
+from pymc_arc.model.observations import Action, Context, Contexts, InputRow, Rows, RunContexts
 from pymc_arc.model.reward import ExpectedReward
 
 # The constants are judgements. They trade the share of pulls that take the quick rank-one step
@@ -112,8 +112,8 @@ def _pull_graph(link: Link, wide: bool) -> Graph:
     """
     gaussian = Rooted(pt.dvector(), pt.dmatrix())
     design = LinearDesign(pt.dmatrix(), pt.dvector(), link.known)
-    given_arm, arm = number("int64")
-    given_y, y = number("float64")
+    given_arm, arm = scalar_input("int64")
+    given_y, y = scalar_input("float64")
     row = design.take(arm)
     loading = row.matrix @ gaussian.root
     mean = row.matrix @ gaussian.m + row.offset
@@ -160,7 +160,7 @@ class _QuadratureCoordinates(GaussianCoordinates["SingleIndex", Matched]):
         return self.belief.dynamics(Matched(*self.gaussian, state.tally), contexts)
 
 
-class SingleIndex(Moment[Matched]):
+class SingleIndex(MomentMatching[Matched]):
     """The moment route for a generalised linear model. It raises ``Declined`` for any other."""
 
     candidates = limits.CANDIDATES
@@ -197,7 +197,7 @@ class SingleIndex(Moment[Matched]):
     def _read(self, context: Context) -> list[np.ndarray]:
         return self._link.read(self.problem.every_arm(context)).arrays()
 
-    def _read_point(self, point: Point, context: Context) -> list[np.ndarray]:
+    def _read_point(self, point: InputRow, context: Context) -> list[np.ndarray]:
         return self._link.read(self.problem.values_at(Rows.of_one(point, context, 0.0))).arrays()
 
     def _design(self, context: Context | RunContexts) -> list[np.ndarray]:
@@ -226,7 +226,7 @@ class SingleIndex(Moment[Matched]):
         inputs, (mean, sd, loadings), rule = _averaging_inputs(wide)
         f, slope, strength = self._link.averages(mean, sd, rule)
         root, matrix = pt.dmatrix(), pt.dmatrix()
-        given, count = number("int64")
+        given, count = scalar_input("int64")
         evidence = (loadings * strength[:, None])[:, None]
         arms = Coupled(f, loadings * slope[:, None], evidence, None if self.refits else root)
         if self.problem.context_width:

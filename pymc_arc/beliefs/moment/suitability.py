@@ -9,7 +9,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.math import Dot
 
 from pymc_arc._compat import MixtureRV
-from pymc_arc.beliefs.moment.belief import Moment
+from pymc_arc.beliefs.moment.belief import MomentMatching
 from pymc_arc.beliefs.moment.state import GaussianState
 from pymc_arc.beliefs.protocol import Declined
 from pymc_arc.graphs.rebuild import core_op, dependents, used
@@ -59,7 +59,7 @@ def require_gaussian_shape(problem: Problem, density: Density, has_fit: bool) ->
             raise Declined("unknowns multiply each other, as in a non-centred hierarchy")
 
 
-def require_concave(belief: Moment, start: GaussianState) -> None:
+def require_concave(belief: MomentMatching, start: GaussianState) -> None:
     """Decline likelihoods that vanish, or curve upwards along a parameter of the reward."""
     problem, density = belief.problem, belief.density
     m, root = start.gaussian
@@ -95,7 +95,7 @@ def _bends_upwards(logs: np.ndarray) -> np.ndarray:
         return up + down - 2 * centre > _ROUNDING * (1 + centre.max(axis=0) - centre)
 
 
-def require_close(belief: Moment, start: GaussianState) -> None:
+def require_close(belief: MomentMatching, start: GaussianState) -> None:
     """Decline if the Gaussian misstates the expected rewards before any pull."""
     if belief.exact_start:
         return

@@ -27,6 +27,7 @@ from pymc_arc.memo import Memo, shared_property
 from pymc_arc.model.density import Density
 from pymc_arc.model.observations import Context, Contexts, Rows, RunContexts
 from pymc_arc.model.reward import ExpectedReward
+from pymc_arc.model.values import new_seed
 from pymc_arc.progress import progress
 
 DRAWS = 2000  # By default. With half of them effective, a mean has an error of about 0.03 sd.
@@ -156,7 +157,7 @@ class Sampling(Belief[WeightedDraws]):
         history, scores = density.likelihood(points, rows, gradient=is_smooth)
         if is_smooth:
             log_weights = stein.balanced(points, scores + density.start(points, gradient=True)[1])
-        return WeightedDraws(points, log_weights, history, np.array([smc.next_seed(rng), 1.0]))
+        return WeightedDraws(points, log_weights, history, np.array([new_seed(rng), 1.0]))
 
     def _sample(self, rows: Rows, rng: np.random.Generator, near: Fit = None) -> np.ndarray:
         """Draw the posterior by ``pm.sample``. A refit starts ``near`` earlier draws."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_arc.beliefs import roots
 from pymc_arc.beliefs.sampling.student_t import StudentT
+from pymc_arc.floats import TINY
 
 # A log-density. It takes points, (count, p), and returns its values, (count,), and its gradients,
 # (count, p). With `gradient=False` the second array means nothing.
@@ -51,7 +52,7 @@ class Smoothness(NamedTuple):
 def correlations(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """Return each coordinate's correlation over the draws, between their old and new places."""
     a, b = before - before.mean(axis=0), after - after.mean(axis=0)
-    return (a * b).mean(axis=0) / np.maximum(a.std(axis=0) * b.std(axis=0), 1e-300)
+    return (a * b).mean(axis=0) / np.maximum(a.std(axis=0) * b.std(axis=0), TINY)
 
 
 def _memory(before: np.ndarray, after: np.ndarray) -> float:

@@ -17,7 +17,7 @@ from pymc.step_methods.state import DataClassState
 from pymc_arc import forks
 from pymc_arc._compat import default_step
 from pymc_arc.beliefs.protocol import Fit
-from pymc_arc.beliefs.sampling.diagnostics import ess_and_r_hat as _convergence
+from pymc_arc.beliefs.sampling.diagnostics import ess_and_r_hat
 from pymc_arc.beliefs.sampling.standardised import Standardised
 from pymc_arc.errors import AccuracyWarning, ModelError, warn
 from pymc_arc.graphs.backends import compiling, uncompiled
@@ -239,7 +239,7 @@ def _warn_of_diagnostics(statistics: xr.Dataset, arrays: list[np.ndarray], cause
     findings = []
     if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
         findings.append(f"{count} divergences (raise target_accept, or use non-centred effects)")
-    ess, r_hat = _convergence(np.dstack([x.reshape(*x.shape[:2], -1) for x in arrays]))
+    ess, r_hat = ess_and_r_hat(np.dstack([x.reshape(*x.shape[:2], -1) for x in arrays]))
     if ess < _LEAST_ESS:
         findings.append(f"an effective sample size of {ess:.0f} (raise `draws`)")
     if r_hat > _MOST_R_HAT:

@@ -54,11 +54,6 @@ def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.nd
     )
 
 
-def next_seed(rng: np.random.Generator) -> int:
-    """Draw a seed that is small enough for a state to hold exactly in an array of floats."""
-    return int(rng.integers(2**52))
-
-
 def surviving_share(log_weights: np.ndarray | float, change: np.ndarray) -> float:
     """Return the effective share after the shortest step, which only drops impossible draws."""
     return effective_share(log_weights + np.where(change > -np.inf, 0.0, -np.inf))

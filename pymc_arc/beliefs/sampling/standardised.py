@@ -17,14 +17,14 @@ from numpy.typing import ArrayLike
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph import graph_inputs
 
+from pymc_arc.graphs.canonical import lower
 from pymc_arc.graphs.logp import without_draws
 from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.rebuild import substitute
-from pymc_arc.graphs.spelling import lower
 from pymc_arc.graphs.types import ArrayOrTensor, Tensor
 from pymc_arc.model import scales
 from pymc_arc.model.density import LogDensity
-from pymc_arc.model.source import dressed
+from pymc_arc.model.source import with_dims_of
 
 NamedValues: TypeAlias = Mapping[str, ArrayLike]  # Values by the names of variables.
 # What pm.sample takes as `initvals`: values for all the chains, or for each one.
@@ -60,7 +60,7 @@ class Standardised:
 
     def _plain(self, graphs: Sequence[Tensor]) -> list[Tensor]:
         """Return graphs of the value variables as ordinary tensor graphs of their symbols."""
-        known = {v: dressed(x, v) for v, x in zip(self._values, self._symbols)}
+        known = {v: with_dims_of(x, v) for v, x in zip(self._values, self._symbols)}
         return [*map(without_draws, lower(substitute(graphs, known)))]
 
     def _over(self, tensors: Sequence[Tensor], graphs: Sequence[Tensor]) -> list[Tensor]:
@@ -132,7 +132,7 @@ class Standardised:
     def _named(self, variables: Sequence[Tensor], flat: np.ndarray) -> dict[str, np.ndarray]:
         return {v.name: x.astype(v.type.dtype) for v, x in zip(variables, self._split(flat))}
 
-    def _log_density_function(self) -> scales.LogValues:
+    def _log_density_function(self) -> scales.LogDensityFunction:
         """Return the original's log-density over the flat vector, under the present data."""
         given = (x for x in graph_inputs([self._log_density]) if x is not self._flat)
         # The size of the largest array of data stands for the work at one point.

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
-TINY = 1e-300  # Added to what may be 0, before dividing by it or taking its logarithm.
+from pymc_arc.floats import TINY
+
 WHOLE_POWERS = (2, 3, 4, 5, 6)  # The terms of a polynomial that are recognised.
 _POWERS = (*WHOLE_POWERS, -1, -2, 0.5, -0.5, 1.5, 0.25)  # These are tried before one is fitted.
 _TRANSFORMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_arc.model.arrays.formulas import TINY
+from pymc_arc.floats import TINY
 from pymc_arc.model.inputs import nearest
 
 _CHANCE = 1e-3  # Agreement must be less likely than this, for an array that is shuffled.

@@ -13,7 +13,7 @@ makes new rows of each matrix with the formula's own terms. ``origin.py`` is the
 Bambi is optional. It and formulae, its parser, are imported only for type checking.
 """
 
-from pymc_arc.model.bambi.inside import CENTRED, is_centred_inside
-from pymc_arc.model.bambi.origin import Bambi, is_bambi
+from pymc_arc.model.bambi.inside import CENTRED_MESSAGE, is_centred_inside
+from pymc_arc.model.bambi.origin import BambiOrigin, is_bambi
 
-__all__ = ["CENTRED", "Bambi", "is_bambi", "is_centred_inside"]
+__all__ = ["CENTRED_MESSAGE", "BambiOrigin", "is_bambi", "is_centred_inside"]

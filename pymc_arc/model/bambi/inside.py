@@ -7,7 +7,7 @@ from pytensor.graph import graph_inputs
 from pymc_arc.model.source import Source
 
 # How a message about such a model begins.
-CENTRED = "In the PyMC model inside a Bambi one, 'Intercept' belongs to centred predictors"
+CENTRED_MESSAGE = "In the PyMC model inside a Bambi one, 'Intercept' belongs to centred predictors"
 _ROUNDING = 1e-6  # A column counts as centred if its mean is within this many sds of 0.
 
 

@@ -50,7 +50,7 @@ def _built(spec: bambi.Model) -> bambi.Model:
     return spec
 
 
-class Bambi(Origin):
+class BambiOrigin(Origin):
     """Holds the PyMC model that Bambi builds, and how to make each of its arrays for new rows.
 
     It keeps nothing else of the ``bambi.Model`` but copies of the terms, and so can be pickled.

@@ -21,10 +21,10 @@ from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_arc._compat import default_transform
 from pymc_arc.graphs.bounds import Bounds
+from pymc_arc.graphs.canonical import without_checks
 from pymc_arc.graphs.logp import logp, without_draws
 from pymc_arc.graphs.quadrature import over_nodes
 from pymc_arc.graphs.rebuild import substitute, used
-from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.graphs.stability import stabilise
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.distribution import Distribution

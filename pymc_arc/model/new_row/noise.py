@@ -17,8 +17,8 @@ from pymc_arc.graphs.quadrature import FINE
 from pymc_arc.graphs.rebuild import dependents, scalar_op, substitute, used
 from pymc_arc.graphs.structure import degree, nonlinearity
 from pymc_arc.graphs.types import Tensor
-from pymc_arc.model.atoms import conditional_atom
 from pymc_arc.model.distribution import Distribution
+from pymc_arc.model.marginals import conditional_marginal
 from pymc_arc.model.new_row.averaged import SCALED, Averaged, Conditional, moves_the_support
 
 _ZERO = pt.constant(np.zeros(1))
@@ -263,7 +263,7 @@ def mean_over(reward: Tensor, priors: Mapping[Tensor, Distribution]) -> Tensor:
     for symbol, prior in reversed([*priors.items()]):
         if used([reward], [symbol]):
             try:
-                reward = expectation(reward, {symbol: conditional_atom(prior, False)}, FINE)
+                reward = expectation(reward, {symbol: conditional_marginal(prior, False)}, FINE)
             except NoRule:
                 raise ModelError(
                     f"`reward` cannot be averaged over {symbol.name!r}, which each row draws anew. "

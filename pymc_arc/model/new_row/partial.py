@@ -157,7 +157,9 @@ def _is_status(view: RowView, bound: Tensor, observed: np.ndarray) -> bool:
 def _inputs_of(view: RowView, graphs: Sequence[Tensor]) -> set[str]:
     """Return the names of the inputs that the graphs read, directly or through a feature."""
     present = set(ancestors(graphs))
-    in_features = (view.recipes[name].reads for name, x in view.features.items() if x in present)
+    in_features = (
+        view.feature_recipes[name].reads for name, x in view.features.items() if x in present
+    )
     return {name for name, x in view.inputs.items() if x in present}.union(*in_features)
 
 
@@ -181,7 +183,9 @@ def warn_of_row_potentials(
     """
     if past.origin.is_formula:  # Its only such Potential holds the past rows' weights.
         return
-    features = [x for name, x in past.features.items() if past.recipes[name].reads & set(arms)]
+    features = [
+        x for name, x in past.features.items() if past.feature_recipes[name].reads & set(arms)
+    ]
     set_by_arms = [*features, *(past.inputs[x] for x in arms if x in past.inputs)]
     unmasked = [x for x in outcomes if x in past.observed and past.shapes[x] == view.shapes[x]]
     read = used([past.distributions[x] for x in unmasked], set_by_arms)

@@ -47,7 +47,7 @@ class _OutcomeCopy(NamedTuple):
         return self.offset + self.slope * ((1.0 * y) ** self.power if self.power else log(y))
 
 
-def holders(view: RowView, name: str) -> list[Tensor]:
+def observed_data_symbols(view: RowView, name: str) -> list[Tensor]:
     """Return the symbol of the ``pm.Data`` that an outcome observes, if there is one."""
     if name not in view.model.named_vars or view.model[name] not in view.model.observed_RVs:
         return []
@@ -115,7 +115,7 @@ def _as_copy(
     Where that is in doubt, an input stays an input, and a plain array is refused or warned of.
     """
     for other in others:
-        if array in holders(view, other) or array.name == other:
+        if array in observed_data_symbols(view, other) or array.name == other:
             return _OutcomeCopy(other)
     copies = [copy for x in others if (copy := _fitted(x, values, view.observed[x]))]
     if not copies:

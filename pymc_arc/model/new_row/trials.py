@@ -17,11 +17,11 @@ if TYPE_CHECKING:
     from pymc_arc.model.table import TableLayout
 
 # What a graph may raise when it is given other rows than it was built for.
-MISFITS = (ValueError, IndexError, TypeError, AssertionError)
+SHAPE_ERRORS = (ValueError, IndexError, TypeError, AssertionError)
 # The length of the made-up sequence, and the rows of it that are changed, one at a time. On each
 # side of those there is room for the longest lag that is supported. Several are tried, as a change
 # may happen to leave a row as it was.
-LONG = 2 * limits.EARLIER_ROWS + 40
+SEQUENCE_LENGTH = 2 * limits.EARLIER_ROWS + 40
 _CHANGED = limits.EARLIER_ROWS + np.arange(0, 30, 5)
 # The unknowns are put near each of these. If one is a rate of decay, a value near 1 shows how long
 # its effect can last.
@@ -46,7 +46,7 @@ class Memory(NamedTuple):
     looks_ahead: bool  # Whether it reaches any earlier row.
 
 
-class Trials:
+class RowProbe:
     """Evaluates ``leaves``, which are parameters of a layout's outcomes, at arbitrary unknowns."""
 
     def __init__(self, layout: "TableLayout", leaves: Sequence[Tensor]) -> None:
@@ -77,7 +77,9 @@ class Trials:
         arbitrary unknowns saturate nothing.
         """
         layout, rng = self._layout, np.random.default_rng(0)
-        in_features = {x for name in layout.features for x in layout.source.recipes[name].reads}
+        in_features = {
+            x for name in layout.features for x in layout.source.feature_recipes[name].reads
+        }
         examples = [*layout.arms.table.values(), *layout.example_context(count)]
         for is_scaled in (False, True):
             table = {
@@ -99,9 +101,9 @@ class Trials:
         """Whether a row gives the same alone as among others, in either order.
 
         The number of rows tried is none of ``lengths``, which are those of the model's own arrays.
-        So a graph that is tied to one of those raises one of ``MISFITS``.
+        So a graph that is tied to one of those raises one of ``SHAPE_ERRORS``.
         """
-        count = min(set(range(LONG, LONG + len(lengths) + 1)) - lengths)
+        count = min(set(range(SEQUENCE_LENGTH, SEQUENCE_LENGTH + len(lengths) + 1)) - lengths)
         for rows in self.tables(count):
             together = self(rows)
             alone = self(_take(rows, _LAST_ROW))
@@ -116,11 +118,11 @@ class Trials:
     def memory(self) -> Memory:
         """Change one row of a long sequence, and see which others move."""
         offsets = [0]
-        for rows in self.tables(LONG):
+        for rows in self.tables(SEQUENCE_LENGTH):
             for near in _MIDDLE, _NEAR_ONE:
                 before = self(rows, near)
                 for row in _CHANGED:
-                    order = np.arange(LONG)
+                    order = np.arange(SEQUENCE_LENGTH)
                     order[row] = row - limits.EARLIER_ROWS  # It takes another row's values.
                     after = self(_take(rows, order), near)
                     for old, new in zip(before, after):

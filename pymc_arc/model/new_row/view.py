@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_arc.graphs.rebuild import Rule, rebuild
+from pymc_arc.graphs.rebuild import Rewrite, rebuild
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.origin import Feature
@@ -40,14 +40,14 @@ class RowView(Source):
         self.inputs = dict(source.inputs)
         self.input_dims = dict(source.input_dims)
         self.features = dict(source.features)
-        self.recipes = dict(source.recipes)
+        self.feature_recipes = dict(source.feature_recipes)
         self._frozen = dict(source._frozen)
         self.notes = list(source.reading.notes)
         self.set: list[str] = []
         self.groups: list[str] = []
         self.statuses: dict[str, str] = {}
         # Each edit is the memo and the rule that `rebuild` takes.
-        self._edits: list[tuple[dict[Tensor, Tensor], Rule | None]] = []
+        self._edits: list[tuple[dict[Tensor, Tensor], Rewrite | None]] = []
         self._added_dims: dict[str, tuple[str | None, ...]] = {}
 
     def read(self, variables: Sequence[Tensor]) -> list[Tensor]:
@@ -66,7 +66,7 @@ class RowView(Source):
         graphs = rebuild(list(self.distributions.values()), memo)
         self.distributions = dict(zip(self.distributions, graphs))
 
-    def rewrite(self, graphs: Sequence[Tensor], rule: Rule) -> list[Tensor]:
+    def rewrite(self, graphs: Sequence[Tensor], rule: Rewrite) -> list[Tensor]:
         """Return some graphs under a rule, which is also applied to whatever is read later."""
         memo: dict[Tensor, Tensor] = {}
         self._edits.append((memo, rule))
@@ -90,7 +90,7 @@ class RowView(Source):
     def add_feature(self, name: str, recipe: Feature, past: np.ndarray) -> Tensor:
         """Add an array that ``recipe`` makes for each row, and return its symbol."""
         self.features[name] = self._symbol(name, past)
-        self.recipes[name] = recipe
+        self.feature_recipes[name] = recipe
         return self.features[name]
 
     def freeze_as(self, symbol: Tensor, past: Tensor) -> None:

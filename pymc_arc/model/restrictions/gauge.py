@@ -9,12 +9,13 @@ import pytensor.tensor as pt
 
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.program import DEAR, CompileMode, Program
-from pymc_arc.graphs.quadrature import has_rule
+from pymc_arc.graphs.quadrature import has_quadrature
 from pymc_arc.graphs.rebuild import substitute, used
 from pymc_arc.graphs.types import Tensor
-from pymc_arc.model.atoms import evident_variance
+from pymc_arc.model.marginals import evident_variance
 from pymc_arc.model.observations import Context
-from pymc_arc.model.problem import Outcome, Problem
+from pymc_arc.model.outcomes import Outcome
+from pymc_arc.model.problem import Problem
 
 # It takes a graph of outcomes to its mean given the unknowns, or to None if no rule gives that.
 Average: TypeAlias = Callable[[Tensor], Tensor | None]
@@ -44,7 +45,7 @@ class _AtDraws:
     ) -> None:
         self._count = len(graphs)
         self._dtype = dtype
-        self._chunk = _CHUNK_WITH_QUADRATURE if any(map(has_rule, graphs)) else _CHUNK
+        self._chunk = _CHUNK_WITH_QUADRATURE if any(map(has_quadrature, graphs)) else _CHUNK
         unknowns, graphs = problem.of_draws(graphs)
         varying = unknowns if used(graphs, unknowns) else []
         self._unknowns = len(varying)  # How many arrays of draws the program takes.
@@ -99,7 +100,7 @@ class Gauge:
         """Return whether each condition holds, as (conditions, draws, arms)."""
         return self._conditions(problem, thetas, context, self.restrictions.inputs.values(context))
 
-    def meet_exact(self, problem: Problem, context: Context) -> np.ndarray:
+    def allowed_by_inputs(self, problem: Problem, context: Context) -> np.ndarray:
         """Return flags for the arms that no condition on inputs alone rules out."""
         guard_values = self.restrictions.inputs.values(context)
         holds = self._exact_conditions(problem, (), context, guard_values)

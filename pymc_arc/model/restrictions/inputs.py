@@ -1,6 +1,6 @@
 """Read the context inputs that only guardrails name, such as the last price that was charged.
 
-The model and the record know nothing of them. They travel beside a context, in a ``Guarded``.
+The model and the record know nothing of them. They go beside a context, in a ``GuardedContext``.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pymc_arc.errors import ModelError
-from pymc_arc.model.observations import Context, Guarded
+from pymc_arc.model.observations import Context, GuardedContext
 from pymc_arc.model.values import as_numbers, at_row
 
 GuardValue: TypeAlias = ArrayLike | Mapping[Hashable, float] | pd.Series  # As a user gives it.
@@ -70,7 +70,7 @@ class GuardInputs:
             if name in given
         }
         return [
-            Guarded(context, self._defaults | {name: x[row] for name, x in read.items()})
+            GuardedContext(context, self._defaults | {name: x[row] for name, x in read.items()})
             for row, context in enumerate(contexts)
         ]
 
@@ -108,10 +108,10 @@ class GuardInputs:
 
     def example(self, context: Context) -> Context:
         """Return a context with ``examples`` beside it."""
-        return Guarded(context, dict(zip(self.shapes, self.examples)))
+        return GuardedContext(context, dict(zip(self.shapes, self.examples)))
 
     def _known(self, context: Context) -> dict[str, np.ndarray]:
-        return context.inputs if isinstance(context, Guarded) else self._defaults
+        return context.inputs if isinstance(context, GuardedContext) else self._defaults
 
     def _read_one(self, name: str, value: GuardValue) -> np.ndarray:
         """Return one value as floats, ``(1, ...)``."""

@@ -15,7 +15,7 @@ from pymc_arc.errors import ModelError
 from pymc_arc.graphs.program import Program
 from pymc_arc.graphs.rebuild import scalar_op, substitute, used
 from pymc_arc.graphs.types import Tensor
-from pymc_arc.model.new_row.trials import MISFITS
+from pymc_arc.model.new_row.trials import SHAPE_ERRORS
 from pymc_arc.model.restrictions.declared import Budget, Guardrail
 from pymc_arc.model.restrictions.inputs import GuardInputs, GuardValue
 from pymc_arc.model.reward_function import graph_of, parameter_names
@@ -201,7 +201,7 @@ class Restrictions:
         problem = self._problem.with_reward(self._with_examples(graph))
         try:
             return problem.try_out(problem.example_context)
-        except (*MISFITS, KeyError) as error:
+        except (*SHAPE_ERRORS, KeyError) as error:
             raise ModelError(
                 f"{_opening(name)} cannot be evaluated for {problem.arms.count} arms, as the "
                 "shapes or indexes in it do not fit. Give each array in it one entry for each arm."

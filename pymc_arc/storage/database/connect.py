@@ -10,7 +10,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from pymc_arc.engine.learner import Learner
-from pymc_arc.engine.live import Held, Live
+from pymc_arc.engine.live import BanditState, Live
 from pymc_arc.records.decisions import random_tag
 from pymc_arc.records.events import WEIGHT
 from pymc_arc.records.pending import Ledger, Mark
@@ -52,7 +52,7 @@ def connect(live: Live, url: str | sa.URL, name: object, relearn: bool) -> None:
         follower.catch_up(trial)
         follower.reseed(trial)
         follower.snapshot_if_due(trial, trial.learner.history.size + trial.ledger.issued)
-        live.take_on(Held(*trial.present(), trial.rng), follower)
+        live.take_on(BanditState(*trial.present(), trial.rng), follower)
 
 
 def _joined(live: Live, log: Log, relearn: bool) -> tuple[Live, Follower]:
@@ -83,7 +83,7 @@ def _join(trial: Live, log: Log, declared: dict[int, int], relearn: bool) -> int
                 blank = opening.recognised(stored, trial.learner, None)
                 if opening.is_of_this_release(stored):
                     earlier = snapshots.SnapshotEvents(log, declaration, stored.header["first"])
-                    trial.take_on(Held(*opening.resumed(stored, blank, earlier), trial.rng))
+                    trial.take_on(BanditState(*opening.resumed(stored, blank, earlier), trial.rng))
                     return declaration
             older = older or _OlderSnapshot(stored, blank, position)
         except saved.Mismatch as error:
@@ -120,7 +120,7 @@ def _declare(trial: Live, log: Log, declared: dict[int, int], older: _OlderSnaps
     issued = max(*declared.values(), made[-1].id + 1 if made else 0)
     mark = Mark(issued, older.stored.mark.masks if older else ())
     ledger = Ledger(learner.intake.reader, mark, opening.admitted(pending, learner))
-    trial.take_on(Held(learner, ledger, trial.rng))
+    trial.take_on(BanditState(learner, ledger, trial.rng))
     return _store(trial, log, max(declared) + 1, [], [])
 
 

@@ -20,10 +20,17 @@ import numpy as np
 
 from pymc_arc.engine import changes
 from pymc_arc.engine.learner import Learner
-from pymc_arc.engine.live import Choice, Live, Plan
+from pymc_arc.engine.live import Live, NewDecision, Plan
 from pymc_arc.engine.vetting import warn_of_unread
-from pymc_arc.policies.backlog import MASKS, Mask
-from pymc_arc.records.decisions import Decided, Decision, Entry, decision, random_tag
+from pymc_arc.model.values import new_seed
+from pymc_arc.policies.backlog import REMEMBERED_MASKS, Mask
+from pymc_arc.records.decisions import (
+    Decision,
+    DecisionTable,
+    PendingEntry,
+    make_decision,
+    random_tag,
+)
 from pymc_arc.records.events import Kind
 from pymc_arc.records.form import Form
 from pymc_arc.records.pending import already_closed
@@ -42,13 +49,13 @@ _QUICK = 500  # A conjugate posterior is taken to learn so many events or rounds
 _SEPARATE_CALLS = 8  # News of more calls than this is learnt as one batch, and not call by call.
 # Of new decisions, only so many have their masks read. It is more than are remembered, since a mask
 # that allows one arm is passed over.
-_MASKS_READ = 4 * MASKS
+_MASKS_READ = 4 * REMEMBERED_MASKS
 _TRIES = 100  # How often a change is planned again, when other processes keep getting there first.
 _NO_LABEL = "null"  # A decision in a space is just its inputs, and the table wants an arm.
 _LOGGER = logging.getLogger("pymc_arc")
 
 
-def decision_rows(decided: Decided, declaration: int) -> list[LogRow]:
+def decision_rows(decided: DecisionTable, declaration: int) -> list[LogRow]:
     """Return a row of ``arc_decisions`` for each decision, with its run as its call."""
     each = zip(rows.written(decided.events, declaration), decided.probability.tolist(), decided.run)
     return [
@@ -57,12 +64,12 @@ def decision_rows(decided: Decided, declaration: int) -> list[LogRow]:
     ]
 
 
-def still_open(made: Sequence[LogRow], form: Form) -> Decided:
+def still_open(made: Sequence[LogRow], form: Form) -> DecisionTable:
     """Return the decisions among some rows that no event has closed, under a declaration's form."""
     made = [x for x in made if x.kind == OPEN]
     arms = (None if x.arm == _NO_LABEL and x.inputs else x.arm for x in made)
     events = rows.read([x._replace(kind="outcome", arm=arm) for x, arm in zip(made, arms)], form)
-    return Decided(
+    return DecisionTable(
         events, *np.array([(x.probability, x.call) for x in made], float).reshape(-1, 2).T
     )
 
@@ -90,7 +97,7 @@ class Follower:
             unique = self._declaration, snapshots.connection_number(self.log, self._declaration)
             with live.lock:
                 live.rng = np.random.default_rng([int(live.rng.integers(2**63)), *unique])
-                live.learner.seed = int(live.rng.integers(2**52))
+                live.learner.seed = new_seed(live.rng)
                 self._pid = os.getpid()
 
     def _in_turn(self, live: Live, work: Callable[[], None], wait: float = _BRIEFLY) -> bool:
@@ -223,11 +230,11 @@ class Follower:
                 return decide()
         raise self.log.database.too_busy()
 
-    def record(self, live: Live, choices: Sequence[Choice]) -> list[Decision]:
+    def record(self, live: Live, choices: Sequence[NewDecision]) -> list[Decision]:
         """Append decisions to the log, and return them with the ids that it gave them."""
         learner, ledger = live.present()
         call = random_tag()
-        decided = Decided.of([x.entry for x in choices], ledger.reader)
+        decided = DecisionTable.of([x.entry for x in choices], ledger.reader)
         made = [
             row if x.mask is None else row._replace(available=_listed(x.mask, ledger.reader.form))
             for row, x in zip(decision_rows(decided, self._declaration), choices)
@@ -236,8 +243,8 @@ class Follower:
         first = self.log.append(DECISIONS, made, least, call, bool(learner.problem.terms.budgets))
         entries = []
         for id, ((old, arm, context, _), _, _) in enumerate(choices, first):
-            new = decision(learner.problem, id, arm, context, old.probability, call)
-            entries.append(Entry(new, arm, context))
+            new = make_decision(learner.problem, id, arm, context, old.probability, call)
+            entries.append(PendingEntry(new, arm, context))
         with live.lock, live.editing() as ledger:
             if first == ledger.issued:  # Or else catching up brings them back in their place.
                 for entry, (_, mask, information) in zip(entries, choices):
@@ -245,7 +252,7 @@ class Follower:
         self.snapshot_if_due(live, first + len(entries) + learner.history.size, briefly=True)
         return [x.decision for x in entries]
 
-    def cancel(self, live: Live, entry: Entry) -> None:
+    def cancel(self, live: Live, entry: PendingEntry) -> None:
         learner = live.learner
         event = rows.written(
             changes.closing(learner, [entry], Kind.CANCELLATION), self._declaration
@@ -282,14 +289,17 @@ class Follower:
         """Run a plan once, learn its events on a draft, and append them to the log."""
         learner, ledger = live.present()
         events, closed = plan(learner, ledger, *arguments)
-        draft, size = learner.after(events), learner.history.size
+        draft, size = learner.draft_with(events), learner.history.size
         if not (new := rows.written(draft.history.events(size), self._declaration)):
             return
         first = self.log.append(EVENTS, new, size + 1, random_tag())
         if first == size + 1:
             live.publish(draft, closed)
         else:  # The next call learns them in their place.
-            learner.watch, learner.warns = draft.watch, draft.warns
+            learner.surprise_check, learner.warns_of_conflict = (
+                draft.surprise_check,
+                draft.warns_of_conflict,
+            )
         self.snapshot_if_due(live, first - 1 + len(new) + ledger.issued)
 
     def snapshot_if_due(self, live: Live, progress: int, briefly: bool = False) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from pymc_arc.beliefs.dispersion import WINDOW
-from pymc_arc.engine.live import Held
+from pymc_arc.engine.live import BanditState
 from pymc_arc.records.events import Events, joined
 from pymc_arc.records.record import EarlierEvents
 from pymc_arc.storage import encoding, file, saved
@@ -88,7 +88,7 @@ def last(log: Log, declaration: int) -> Progress:
     raise log.went_back()
 
 
-def rows(held: Held, before: Progress) -> list[Part]:
+def rows(held: BanditState, before: Progress) -> list[Part]:
     """Return the parts of a snapshot of a bandit, given how far the one before had come."""
     history = held.learner.history
     parts = []

@@ -9,7 +9,7 @@ import pymc as pm
 from pymc_arc.beliefs.description import CI_PROB, describe_draws
 from pymc_arc.beliefs.protocol import Belief
 from pymc_arc.engine.arguments import ArmLabel
-from pymc_arc.engine.judging import judged
+from pymc_arc.engine.judging import judged_draws
 from pymc_arc.engine.learner import Learner
 from pymc_arc.engine.summary import is_positive, lifts
 from pymc_arc.engine.verdict import winner
@@ -43,7 +43,7 @@ def findings_of(learner: Learner, population: Population, control: ArmLabel) -> 
     problem = learner.problem
     learner.require_means()
     belief, control_row = _arms_shown(learner, population, control)
-    judgement = judged(learner, belief, population)
+    judgement = judged_draws(learner, belief, population)
     rewards, weights, may_win = judgement.rewards, judgement.weights, judgement.may_win
 
     table = pd.DataFrame(describe_draws(rewards, weights, CI_PROB)._asdict())

@@ -21,7 +21,7 @@ def unknown_noise():
 
 def pulled(declare, count):
     """Return a general belief, and its state after so many pulls."""
-    belief, rng = general.General(*rewards_and_density(declare)), np.random.default_rng(0)
+    belief, rng = general.GeneralMoment(*rewards_and_density(declare)), np.random.default_rng(0)
     arms = rng.integers(3, size=count)
     return belief, state_after(belief, rows_of(arms, [rng.poisson(1 + arm / 8) for arm in arms]))
 
@@ -32,7 +32,7 @@ def pulled(declare, count):
 def test_lines_and_an_anchor_agree_with_the_whole_cloud(declare, count, power, monkeypatch):
     belief, state = pulled(declare, count)
     quick = belief._linear(state, None, power)
-    monkeypatch.setattr(general, "_line", lambda *a: None)
+    monkeypatch.setattr(general, "_linear_rewards", lambda *a: None)
     full = belief._estimate(state, None, power)
     assert_allclose((quick.mean - full.mean) / np.sqrt(full.variance), 0, atol=0.02)
     assert_allclose(quick.variance, full.variance, rtol=0.06)
@@ -44,7 +44,7 @@ def test_a_bent_gap_between_arms_is_not_taken_for_a_line():
     nodes = normal_nodes(64, 2)
     for bend, is_linear in [(0.0, True), (0.01, False)]:
         rewards = np.column_stack([nodes[:, 0], nodes[:, 0] + bend * nodes[:, 1] ** 2])
-        assert (general._line(rewards, nodes) is not None) == is_linear
+        assert (general._linear_rewards(rewards, nodes) is not None) == is_linear
 
 
 @pytest.mark.parametrize("declare", [overdispersed, unknown_noise])

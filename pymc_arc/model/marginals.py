@@ -1,8 +1,8 @@
 """Describe an outcome's distribution, given the unknowns, for ``graphs/expectation.py``.
 
-That module takes an ``Atom``: a random symbol's mean, and its components as a mixture. Each
-component is a point, or has a ``Law``, which is what a quadrature rule needs of a density. Wherever
-a function here takes ``formulas``, that allows PyMC's formulas for means.
+That module takes an ``OutcomeMarginal``: a random symbol's mean, and its components as a mixture.
+Each component is a point, or has a ``Law``, which is what a quadrature rule needs of a density.
+Wherever a function here takes ``formulas``, that allows PyMC's formulas for means.
 """
 
 from functools import partial
@@ -15,10 +15,11 @@ from pymc.distributions.moments.means import mean
 from pymc.distributions.truncated import TruncatedRV
 from pymc.exceptions import UndefinedMomentException
 
+from pymc_arc.graphs.canonical import without_checks
 from pymc_arc.graphs.expectation import (
-    Atom,
     Component,
     NoRule,
+    OutcomeMarginal,
     expectation,
     normal_component,
     row_noise,
@@ -27,7 +28,6 @@ from pymc_arc.graphs.expectation import (
 from pymc_arc.graphs.logp import logp, without_draws
 from pymc_arc.graphs.quadrature import COARSE, Law
 from pymc_arc.graphs.rebuild import substitute
-from pymc_arc.graphs.spelling import without_checks
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.new_row.averaged import Averaged
@@ -146,17 +146,17 @@ def _averaged_mean(distribution: Averaged, formulas: bool) -> Tensor | None:
     latent, leaves = pt.dvector(), distribution.leaves
     if (given := _mean(distribution.given(latent), formulas)) is None:
         return None
-    atom = conditional_atom(distribution.parts[0], formulas)
+    marginal = conditional_marginal(distribution.parts[0], formulas)
     try:
-        average = expectation(given, {latent: atom}, COARSE)
+        average = expectation(given, {latent: marginal}, COARSE)
     except NoRule:
         return None
     rows = pt.zeros(pt.broadcast_shape(*leaves))
     return substitute([average], {latent: rows})[0]
 
 
-def conditional_atom(distribution: Distribution, formulas: bool) -> Atom:
-    """Return the atom of a distribution.
+def conditional_marginal(distribution: Distribution, formulas: bool) -> OutcomeMarginal:
+    """Return the marginal of a distribution.
 
     With ``formulas`` its mean may be PyMC's, which is wrong for some distributions, and so must be
     checked before it is trusted.
@@ -166,4 +166,4 @@ def conditional_atom(distribution: Distribution, formulas: bool) -> Atom:
         row_variance = partial(row_noise, sd=parts[1])
     if isinstance(op, pm.MvNormal) and len(distribution.shape) == 1:
         row_variance = partial(row_quadratic, covariance=parts[1])
-    return Atom(_mean(distribution, formulas), _components(distribution), row_variance)
+    return OutcomeMarginal(_mean(distribution, formulas), _components(distribution), row_variance)
