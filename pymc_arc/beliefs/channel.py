@@ -56,7 +56,7 @@ _SUBSAMPLE_SHARE = 0.97  # Noise must not make a pull seem to tell more than 8 l
 _LEAST_CHANCE = 1e-4
 
 # These guard the tables, which are in single precision.
-_LEAST_LOG_CHANCE = -40.0  # Probabilities below exp(_TINY) would underflow later.
+_LEAST_LOG_CHANCE = -40.0  # A probability with a smaller logarithm would underflow later.
 _TINY_WEIGHT = 1e-14  # A smaller weight is taken as zero, as its products would underflow.
 _HUGE = 2e37  # It stands for an infinite log-density, and differences of it are still finite.
 

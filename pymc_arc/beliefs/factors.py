@@ -1,6 +1,7 @@
 """A belief's dynamics as a graph, which a policy may continue or just evaluate.
 
 The *factors* are the fields of a ``Separate`` or a ``Coupled``, from ``reward_dynamics.py``.
+They say how uncertain each arm's expected reward is, and what a pull would teach of it.
 """
 
 from collections.abc import Callable, Hashable, Sequence

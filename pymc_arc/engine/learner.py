@@ -3,8 +3,8 @@
 The *history* is the record of events (``records/events.py``), and the *state* is the posterior
 that follows from it, in whatever form the belief uses. The *clock* counts rounds of drift.
 
-An update enters at ``after``, which copies the learner and calls ``learn`` on the copy. That adds
-to the history, and brings the state into line by the cheapest step that gives the right answer:
+An update enters at ``draft_with``, which copies the learner and calls ``learn`` on the copy. That
+adds to the history, and brings the state into line by the cheapest step that is right:
 
 - one pull of a scalar outcome is ``observe``d, which is the path of an ordinary round;
 - other new rows are ``condition``ed on together, or round by round under ``LinearDrift``;

@@ -1,6 +1,6 @@
 """Give a policy the arms of one round: the declared arms, or the present candidates of a space.
 
-A space has too many rows to score, so each round has an *offer* of a few hundred candidates:
+A space has too many rows to score, so each round has an *offer* of some candidates:
 
 1. the *cover*, of points spread over the whole space, with the points that were lately tried;
 2. points near the *leader*, which is the one of those with the highest expected reward;

@@ -2,7 +2,8 @@
 
 Both change the process's settings or warning filters as they work, and then put back what they
 found. Other threads see the change, and two calls that overlap can leave it there for good. So
-importing this module wraps the places where they do it. Other callers get the same results as ever.
+importing this module patches the places where they do it, for the whole process: see its last
+lines. Other callers get the same results as ever.
 """
 
 import inspect

@@ -56,7 +56,7 @@ class Kernel(Program):
 
     def _vectorise(self, varying: Sequence[bool]) -> Program:
         """Return the program in which the inputs marked by ``varying`` have an axis of runs."""
-        # An input made by `number` must become a tensor before it can gain an axis.
+        # An input made by `scalar_input` must become a tensor before it can gain an axis.
         tensors = {
             x: x if is_graph(x) else pt.scalar(dtype=x.dtype)
             for x, varies in zip(self._inputs, varying)
@@ -83,7 +83,7 @@ def applied(graph: Graph, values: Sequence[Value]) -> list[Tensor]:
 
 
 def _substituted(outputs: Sequence[Tensor], given: dict[Tensor, Tensor]) -> list[Tensor]:
-    """Substitute tensors for inputs, of which some may have been made by ``number``."""
+    """Substitute tensors for inputs, of which some may have been made by ``scalar_input``."""
 
     def as_tensor(node: Apply, inputs: list[Tensor]) -> list[Tensor] | None:
         """Drop the node that turns such an input into a tensor, as its replacement is one."""

@@ -111,7 +111,7 @@ def _resized(model: pm.Model, inputs: list[Tensor], rows: int) -> dict[Tensor, T
 def _has_likelihood(model: pm.Model, rv: Tensor, given: dict[Tensor, Tensor]) -> bool:
     """Say whether an observed variable's log-density runs, with ``given`` in place of some data.
 
-    This alone calls ``pytensor.function`` and not a ``Program``. The question is whether PyMC would
+    This calls ``pytensor.function`` and not a ``Program``, as the question is whether PyMC would
     accept the shapes. A program's interpreter would not tell, as it broadcasts an input of one row
     like NumPy, where PyTensor raises an error. The Python linker compiles nothing.
     """

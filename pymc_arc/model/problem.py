@@ -76,7 +76,7 @@ class Problem:
     draw_symbols
         The symbols that ``of_draws`` puts in place of ``drawn``. A process needs a second one, as
         its first is also among ``layout.symbols``, where its value is zero.
-    unknowns
+    unknown_count
         The number of scalar unknowns, with each process counted as one.
     context_width
         The length of a flat context.

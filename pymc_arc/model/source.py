@@ -134,7 +134,7 @@ class Source:
         The values of each observed variable, as floats.
     data, inputs, input_dims
         For each datum, by name: its value in the model, its symbol and its dims.
-    features, recipes
+    features, feature_recipes
         For each feature, by name: its symbol, and how it is computed from inputs.
     reading, levels
         What the origin found the model's constants to be, and the labels that it found.

@@ -71,9 +71,9 @@ class Backlog:
         Whether a pull can be pending at all. In a simulation with no batches, none can.
     kind : tuple of bool
         ``waits``, and whether there is an axis of runs. ARC has a graph for each kind.
-    every : ndarray
+    all_allowed : ndarray
         (K,) flags that allow every arm.
-    latest : ndarray
+    recent_masks : ndarray
         The remembered masks, as (M, K), the newest first. It is empty if they allow every arm.
     reservations : Reservations or None
         What pending pulls will use of any budgets, where ``pulls`` is not enough to say.
@@ -241,7 +241,7 @@ class Backlog:
         self.issued += 1
 
     def _set_latest(self, flags: bytes) -> None:
-        """Set ``latest`` from its bytes, which are quicker to join and search than an array."""
+        """Set ``recent_masks`` from bytes, which are quicker to join and search than an array."""
         K = len(self.all_allowed)
         self._latest_bytes = flags
         self.recent_masks = np.ndarray((len(flags) // K, K), bool, bytearray(flags))

@@ -123,8 +123,9 @@ def curvature(
 
 
 def _share_of_an_arm(stake: Tensor, G: Tensor, inverse_s: Tensor) -> Tensor:
-    """Return the share of an arm that each candidate counts as, so that L does not grow with how
-    finely a space is sampled.
+    """Return the share of an arm that each candidate counts as.
+
+    These shares keep L from growing with how finely a space is sampled.
 
     Candidate j adds to L roughly in proportion to its stake, e_j s_j. With r_jk the correlation of
     two candidates' gaps,

@@ -7,8 +7,8 @@ from pymc_arc.floats import TINY
 from pymc_arc.graphs.program import scalar_input
 from pymc_arc.graphs.types import Graph, Tensor
 
-# With no horizon, the rounds left after t pulls are guessed as 50 + 45 √t + t / 4. To be generous
-# at first keeps the best arm from being given up, and to stay so would cost much in a long run.
+# With no horizon, the rounds left after t pulls are guessed as 50 + 45 √t + t / 4. A large guess
+# early on keeps the best arm from being given up. A small one later saves regret in a long run.
 # The numbers were chosen by regret on the problems of examples/problems.py.
 _AT_FIRST = 50
 _PER_ROOT_PULL = 45

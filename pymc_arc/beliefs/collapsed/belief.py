@@ -28,7 +28,7 @@ from pymc_arc.progress import busy
 
 # The counts are round numbers, which trade time against Monte Carlo error.
 DRAWS = 64  # The draws of the hyperparameters, by default. Each costs a factorisation in an update.
-_WAITING = 256  # With contexts, so many of the latest pending pulls stand for them all.
+_WAITING = 256  # With contexts, so many of the latest distinct pending pulls stand for them all.
 _SPREAD = 4096  # So many independent draws give any chance with an sd of under 0.008.
 _ANCHORS = 1200  # The most rows, besides those seen, through which a simulated truth is drawn.
 

@@ -75,7 +75,7 @@ class GaussianSampler:
         return GaussianDraws(weights, np.split(values, starts[1:-1], axis=2))
 
     def _as_written(self, process: Process) -> Program:
-        """Return the map from a process at the model's at_rows rows to the latent that holds it.
+        """Return the map from a process at the model's own rows to the latent that holds it.
 
         It adds any white noise of the kernel, and whitens the values if the model's latent is
         white.

@@ -22,7 +22,7 @@ from pymc_arc.memo import Memo
 # The constants are round numbers, which trade a decision's time against its Monte Carlo error.
 _SUBSAMPLE = 8  # Covariances are averaged over so many draws of θ.
 _WORK = 3_000_000  # Means are averaged over as many as keep draws × rows × width near this.
-_REPORT_WORK = 8 * _WORK  # The work that is allowed to the joint draws of a report.
+_REPORT_WORK = 8 * _WORK  # The same bound, for the joint draws of a report.
 _REPORTED = 384  # The draws of θ on which a report rests.
 _UNSETTLED = 0.3  # In sds, the gap at which expectation propagation has failed.
 

@@ -52,9 +52,10 @@ MomentT = TypeVar("MomentT", bound="MomentMatching")
 _NODES = 1024  # The evenly spread draws of the Gaussian over which expectations are taken.
 _FIRST_BUDGET, _BUDGET = 5000, 200  # The most evaluations for the first fit, and for a later one.
 _EARLY = 16  # Up to this many observations, every update is a refit.
-# Under forgetting, a refit is due once the weight that has changed is the settled weight over this.
+# Under forgetting, a refit is due once the weight that was added or forgotten since the last one
+# exceeds what is left of that refit's weight, divided by this.
 _FORGETTING_HASTE = 3
-_LONG_HISTORY = 2000  # From so many distinct rows on, a report avoids passes over all its draws.
+_LONG_HISTORY = 2000  # With more distinct rows, a report tries to reweight draws, not move them.
 _POOR_FIT = 0.5  # A report warns if the Gaussian has an expected reward out by so many sds.
 
 _SHORT_HISTORY = 300  # Up to so many distinct rows, guardrails are judged by weighted nodes.
