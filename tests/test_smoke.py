@@ -49,7 +49,7 @@ def test_results_go_to_arviz_to_plots_and_to_a_report(tmp_path):
     assert arc.plot_posteriors(player, player.copy()).axes
     plt.close("all")
     arc.report(player, tmp_path / "report.html", control="a")
-    assert "Choose “c”" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "“c” looks best" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_bambi_model_is_read():
