@@ -171,8 +171,8 @@ class GammaWaiting(_Gamma):
     def averaged(self, m: Tensor) -> Tensor:
         return 1 / m
 
-    def odds(self, d: Tensor, weight: Tensor) -> Tensor:
-        return weight * d / (1 + d)
+    def odds(self, state: Estimate, weight: Tensor) -> Tensor:
+        return weight * state.d / (1 + state.d)
 
     def predict(self, term: Term, state: Estimate, design: Membership) -> OutcomeMarginal:
         m, d = state.m[..., 0], state.d[..., 0]

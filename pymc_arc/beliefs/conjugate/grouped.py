@@ -100,9 +100,12 @@ class Grouped(Block[Estimate, Membership, Estimate]):
         """Return slopes as ``variance`` needs them. Only correlated parameters change them."""
         return slopes
 
-    def odds(self, d: Tensor, weight: Tensor) -> Tensor:
-        """Return the x such that an observation removes a share x / (1 + x) of the variance."""
-        return weight * d
+    def odds(self, state: Estimate, weight: Tensor) -> Tensor:
+        """Return the x such that an observation removes a share x / (1 + x) of the variance.
+
+        It must be proportional to the weight, as ``reach`` takes it at a weight of 1.
+        """
+        return weight * state.d
 
     @abstractmethod
     def predict(self, term: Term, state: Estimate, design: Membership) -> OutcomeMarginal:
@@ -210,7 +213,7 @@ class Grouped(Block[Estimate, Membership, Estimate]):
         return scaled.reshape(slopes.shape)
 
     def reach(self, state: Estimate) -> Tensor:
-        strength = pt.sqrt(self.odds(state.d, pt.ones_like(state.d)))
+        strength = pt.sqrt(self.odds(state, pt.ones_like(state.d)))
         return pt.diag((strength * np.ones(self.prior.m.shape[1])).ravel())
 
     def change_in_d(self, state: Estimate, information: Tensor) -> Tensor:

@@ -196,8 +196,8 @@ class NormalInverseGamma(Grouped):
         extra = scatter[..., :1] / (2 * pooled.weight[..., 1:])
         return pooled._replace(average=pooled.average + extra * _PRECISION)
 
-    def odds(self, d: Tensor, weight: Tensor) -> Tensor:
-        return weight * d / (1 + d * _PRECISION)
+    def odds(self, state: Estimate, weight: Tensor) -> Tensor:
+        return weight * state.d / (1 + state.d * _PRECISION)
 
     def variance(self, state: Estimate) -> Tensor:
         tau = state.m[..., 1:]

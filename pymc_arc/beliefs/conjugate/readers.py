@@ -61,14 +61,18 @@ class KnownReader:
 
 
 class TrialsReader:
-    """Reads a term that counts successes, out of a known number of trials or out of one."""
+    """Reads a term of repeated trials: their probability, and a known number, which may be one.
 
-    def __init__(self, term: Term, latents: Sequence[Latent]) -> None:
+    That number is of what is ``counted``: the trials, or the successes at which they stop.
+    """
+
+    def __init__(self, term: Term, latents: Sequence[Latent], counted: str = "trials") -> None:
         *number, p = term.parts
         symbols = [x.symbol for x in latents]
         if used([p], term.context) and not only_moves(p, symbols):
             raise Declined(f"the context changes the probability of {term.name!r}")
-        self.number = KnownReader(term, number[0] if number else 1.0, latents, "number of trials")
+        what = f"number of {counted}"
+        self.number = KnownReader(term, number[0] if number else 1.0, latents, what)
         self._name = term.name
         self._select = ElementReader(term, p, symbols, 1.0, "probability")
 

@@ -117,7 +117,7 @@ class SeparateView:
             terms = block.contrasts(state, slope) ** 2 * block.variance(state)
             variances.append(Grouping(wires.holder, f.shape[0]).total(terms.sum(axis=-1)))
             informed = Grouping(wires.group)
-            odds = block.odds(informed.each(state.d), wires.weight)
+            odds = block.odds(Estimate(*map(informed.each, state)), wires.weight)
             step = variance_removed(informed.each(terms), odds).sum(axis=-1)
             steps.append(Grouping(wires.link, self._steps).total(step))
         links = self._links and Links(pt.lvector("pulled"), pt.lvector("seen"))
