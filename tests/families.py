@@ -62,6 +62,14 @@ def uniform_binomial():
     return {"reward": "y"}
 
 
+def beta_geometric():
+    pm.Geometric("y", pm.Beta("p", [9, 12, 20], [4, 9, 1], dims="arm"), dims="arm")
+
+
+def beta_negative_binomial():
+    pm.NegativeBinomial("y", n=[1, 2.5, 4], p=pm.Beta("p", 12, 7, dims="arm"), dims="arm")
+
+
 def gamma_poisson():
     pm.Poisson("y", pm.Gamma("rate", 4, 3, dims="arm") * np.array([1, 2.5, 4]), dims="arm")
 
@@ -165,6 +173,18 @@ FAMILIES = {
             [(1, 3), (2, 20), (1, 0)],
             lambda: {("p", 1): stats.beta(4, 18), ("p", 2): stats.beta(21, 1)},
             lambda rng, t, i: rng.binomial([5, 10, 20][i], t["p"][:, i]),
+        ),
+        Family(
+            beta_geometric,
+            [(1, 4), (1, 1), (2, 1)],
+            lambda: {("p", 1): stats.beta(14, 12), ("p", 2): stats.beta(21, 1)},
+            lambda rng, t, i: rng.geometric(t["p"][:, i]),
+        ),
+        Family(
+            beta_negative_binomial,
+            [(1, 3), (1, 0), (2, 6)],
+            lambda: {("p", 1): stats.beta(17, 10), ("p", 2): stats.beta(16, 13)},
+            lambda rng, t, i: rng.negative_binomial([1, 2.5, 4][i], t["p"][:, i]),
         ),
         Family(
             gamma_poisson,

@@ -30,6 +30,7 @@ from pymc_arc.engine.learner import Learner
 from pymc_arc.graphs.program import Program
 from pymc_arc.model.density import Density
 from pymc_arc.records.pulls import Pull
+from tests.families import FAMILIES as AGAINST_SCIPY
 from tests.families import as_rows, rewards_of
 from tests.grid import by_python, counts, half_line, interval, line, product_grid, simplex
 
@@ -143,6 +144,12 @@ FAMILIES = {
         [line(7)],
         line(40, 1600),
         "sampling",
+    ),
+    "beta negative binomial": Family(
+        one(pm.Beta, 9, 4),
+        lambda t, x: (pm.NegativeBinomial, None, None, t, 2 * x),
+        [interval(0, 1)],
+        counts(300),
     ),
 }
 
@@ -493,4 +500,5 @@ def test_every_conjugate_family_is_under_contract():
     exact = [x for x in FAMILIES.values() if x.method == "conjugate"]
     declared = [declaration(x, "outcome", "dimension") for x in exact]
     beliefs = [conjugate_belief(rewards_of(**x), None) for x in declared]
-    assert {type(block) for x in beliefs for block in x.product.blocks} == set(CONJUGATE)
+    for each in beliefs, [x.belief() for x in AGAINST_SCIPY.values()]:
+        assert {type(block) for x in each for block in x.product.blocks} == set(CONJUGATE)

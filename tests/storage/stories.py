@@ -65,3 +65,22 @@ def corrections(declare, bandit):
         bandit.update_many(row, totals="pulls", key="day")
     if declare is not pages:
         bandit.update_many({"price": [1.5], "y": 2, **context}, past=True)
+
+
+# These were saved before their family was known to be conjugate, each on the route that names it.
+# With the second prior, the reward has no finite mean until each arm has an outcome.
+WAITING_PRIORS = {"moment": (6, 3), "sampling": (1, 1)}
+WAITS = {"a": [1, 3, 2, 1, 1, 2, 4, 1], "b": [5, 2, 7, 1, 3, 4, 2, 6]}
+
+
+def waits(route, **options):
+    with pm.Model(coords={"arm": list(WAITS)}) as model:
+        pm.Geometric("y", pm.Beta("p", *WAITING_PRIORS[route], dims="arm"), dims="arm")
+    return arc.Bandit(model, "arm", outcome="y", random_seed=0, progressbar=False, **options)
+
+
+def half_of_waits(bandit, part):
+    """It learns the first or the second half of the waits, and leaves one decision pending."""
+    for arm, ys in WAITS.items():
+        bandit.update_many({"arm": [arm] * 4, "y": ys[4 * part : 4 * part + 4]})
+    bandit.choose(available=["a"])

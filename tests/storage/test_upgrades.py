@@ -15,7 +15,16 @@ from numpy.testing import assert_allclose
 
 import pymc_arc as arc
 from tests.storage.conftest import execute
-from tests.storage.stories import TERMS, corrections, half, pages, trials
+from tests.storage.stories import (
+    TERMS,
+    WAITING_PRIORS,
+    WAITS,
+    corrections,
+    half,
+    pages,
+    trials,
+    waits,
+)
 from tests.storage.test_storage import FIXTURES
 
 each_story = pytest.mark.parametrize("declare", TERMS, ids=lambda x: x.__name__)
@@ -94,6 +103,30 @@ def test_schema_2(declare, tmp_path):
     assert_same(
         declared(declare).copy().connect(url, name=declare.__name__), told(declare, True), declare
     )
+
+
+@pytest.mark.parametrize("home", ["file", "database"])
+@pytest.mark.parametrize("route", WAITING_PRIORS)
+def test_a_model_that_has_since_become_conjugate(route, home, tmp_path):
+    """It stays on the route that saved it, until it is asked to learn again on the exact one."""
+    url = f"sqlite:///{shutil.copy(FIXTURES / 'schema2-waits.sqlite', tmp_path)}"
+
+    def opened(bandit, **options):
+        if home == "file":
+            return bandit.restore(FIXTURES / f"v3-waits-{route}-pymc6.arc", **options)
+        return bandit.connect(url, name=route, **options)
+
+    alpha, beta = WAITING_PRIORS[route]
+    trials_seen = np.array([sum(WAITS["a"]) + 2, sum(WAITS["b"])])
+    mean = (alpha + beta + trials_seen - 1) / (alpha + np.array([9, 8]) - 1)
+    present = waits(route)
+    assert present.method == "conjugate"
+    both = opened(present), opened(waits(route, method="conjugate"), relearn=True)
+    for found, method, tolerance in zip(both, [route, "conjugate"], [0.03, 1e-9]):
+        assert found.method == method
+        if found is present or home == "file":  # In a database the two share their outcomes.
+            found.update(found.pending[1], 2)
+        assert_allclose(found.scores()["expected_reward"], mean, tolerance)
 
 
 def die_at_statement(number, bandit, url):

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from pymc_arc.beliefs.conjugate.beta import Beta
+from pymc_arc.beliefs.conjugate.beta_waiting import BetaWaiting
 from pymc_arc.beliefs.conjugate.block import Block, Term
 from pymc_arc.beliefs.conjugate.dirichlet import Dirichlet
 from pymc_arc.beliefs.conjugate.gamma import GammaPoisson, GammaWaiting
@@ -21,6 +22,7 @@ from pymc_arc.model.problem import Problem
 from pymc_arc.model.source import Latent
 
 # In the order tried, so a family comes before any more general one that would also accept it.
+# A new one goes last: a saved state does not name its family, so no model may pass to another.
 FAMILIES: list[type[Block]] = [
     Normal,
     Gaussian,
@@ -30,6 +32,7 @@ FAMILIES: list[type[Block]] = [
     Dirichlet,
     NormalInverseGamma,
     ScaledGaussian,
+    BetaWaiting,
 ]
 
 
