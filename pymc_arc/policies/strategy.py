@@ -55,7 +55,12 @@ class Strategy(Policy):
         return False
 
     @abstractmethod
-    def probabilities(self, view: View) -> np.ndarray: ...
+    def probabilities(self, view: View) -> np.ndarray:
+        """Return the chance of choosing each arm, which is used as it is.
+
+        So it must be 0 for an arm that is not available, and keep to the pace of any budgets, as
+        ``choice.best`` and ``view.paced`` do. With runs, the arms are on the last axis.
+        """
 
     def admit(self, belief: Belief) -> float:
         """Refuse a belief that the policy cannot decide on, and return the policy's doubt.

@@ -52,6 +52,11 @@ def informed(declare, policy, horizon=None):
     return player
 
 
+def test_every_public_policy_is_listed():
+    classes = [x for x in vars(arc).values() if isinstance(x, type) and issubclass(x, arc.Policy)]
+    assert set(classes) == {arc.Policy, *map(type, POLICIES)}
+
+
 @pytest.mark.parametrize("policy", POLICIES, ids=range(len(POLICIES)))
 @pytest.mark.parametrize("declare", [*ROUTES.values(), shared])
 def test_probabilities_are_valid_from_the_first_round(declare, policy):

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_arc as arc
+from tests.policies.test_policies import POLICIES as BUILT_IN
 
 ROUTES = ["conjugate", "moment", "sampling"]
 PRICES = np.array([3.0, 4.0, 5.0, 0.0])
@@ -30,6 +31,8 @@ POLICIES = {
     "Boltzmann": arc.Boltzmann(),
     "own": Greedy(),
 }
+# Any other built-in policy is tried with the settings that it has in its own tests.
+POLICIES |= {type(x).__name__: x for x in BUILT_IN if type(x) not in map(type, POLICIES.values())}
 
 
 def pages(**options):
