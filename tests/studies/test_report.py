@@ -114,7 +114,9 @@ def test_what_bears_on_the_verdict_is_said(page):
 
 
 def test_a_warning_that_was_given_before_is_still_in_the_report(page, monkeypatch):
-    monkeypatch.setattr("pymc_arc.beliefs.moment.belief.MomentMatching.discrepancy", lambda *_: (1.0, 1.0))
+    monkeypatch.setattr(
+        "pymc_arc.beliefs.moment.belief.MomentMatching.discrepancy", lambda *_: (1.0, 1.0)
+    )
     bandit = after_a_week(method="moment")
     with pytest.warns(arc.AccuracyWarning):
         bandit.summary()
