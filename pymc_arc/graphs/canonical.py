@@ -3,7 +3,7 @@
 Code that reads the structure of a graph then has fewer ways of writing the same thing to know.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pytensor.scalar as ps
@@ -11,14 +11,15 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Constant, FunctionGraph, rewrite_graph
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.basic import Alloc, Join, MakeVector
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Prod, Sum
 
 from pymc_arc._compat import Increment
 from pymc_arc.graphs.batching import inlined
-from pymc_arc.graphs.rebuild import core_op, is_lookup, rebuild, remake, scalar_op
+from pymc_arc.graphs.rebuild import core_op, dependents, is_lookup, rebuild, remake, scalar_op
 from pymc_arc.graphs.types import Tensor
 
 # The 64-bit dtype that takes the place of each narrower one.
@@ -88,6 +89,37 @@ def _widened(variable: Tensor, dtype: str) -> Tensor:
     if isinstance(variable, Constant) and variable.dtype != dtype:
         return pt.constant(np.asarray(variable.data, dtype=dtype))
     return variable.astype(dtype)
+
+
+def without_overflow(graph: Tensor, counts: Collection[Tensor]) -> Tensor:
+    """Take powers of ``counts``, and their products with one another, as floats.
+
+    Even 64-bit integers wrap round, as the fourth power of 60,000 does. What is used as an index, a
+    shape or a set of bits stays an integer.
+    """
+    varying = dependents([graph], counts)
+    wants_integers = [
+        x for node in toposort([graph]) if not _takes_floats(node) for x in node.inputs
+    ]
+    kept = set(ancestors(wants_integers))
+
+    def rule(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
+        op, result, factors = core_op(node), node.outputs[0], sum(x in varying for x in node.inputs)
+        is_power = isinstance(op, ps.Pow | ps.Sqr | Prod) and factors > 0
+        is_product = isinstance(op, ps.Mul | Dot) and factors > 1
+        if (is_power or is_product) and "int" in result.dtype and result not in kept:
+            return remake(node, [_widened(x, "float64") for x in inputs])
+        return None
+
+    return rebuild([graph], {}, rule)[0]
+
+
+def _takes_floats(node: Apply) -> bool:
+    """Say whether a node means the same with floats in place of its integers."""
+    op = core_op(node)
+    if isinstance(op, ps.BinaryBitOp | ps.UnaryBitOp):
+        return node.outputs[0].dtype == "bool"
+    return isinstance(op, ps.ScalarOp | Sum | Prod | Dot | DimShuffle)
 
 
 def without_checks(graph: Tensor) -> Tensor:

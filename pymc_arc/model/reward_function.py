@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph import ancestors
 
 from pymc_arc.errors import ModelError, SurpriseWarning, warn
-from pymc_arc.graphs.canonical import plain
+from pymc_arc.graphs.canonical import plain, without_overflow
 from pymc_arc.graphs.expectation import NoRule, expectation
 from pymc_arc.graphs.quadrature import COARSE
 from pymc_arc.graphs.rebuild import is_distribution, rebuild, used
@@ -119,6 +119,7 @@ def graph_of(
             f"{role} uses a random variable directly. Take model variables as parameters of "
             "the function, by name."
         )
+    graph = without_overflow(graph, list(layout.outcomes.values()))
     # What it shares with the outcomes' parameters is kept as it is, so that it stays shared.
     shared = ancestors([x for name in layout.outcomes for x in layout.distribution(name).leaves])
     return rebuild([graph.astype(dtype or graph.dtype)], {x: x for x in shared}, plain)[0]
