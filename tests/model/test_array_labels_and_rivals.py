@@ -61,6 +61,16 @@ def test_each_label_keeps_its_effects_however_the_model_numbers_it():
     check(found, design(pd.concat([past, more])), design(new), {"age": 3}, np.r_[Y, more.y])
 
 
+def test_a_number_given_for_a_label_is_the_models_own_number():
+    codes = of_shop(SHOP, (3, 1, 2, 0))
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a", shape=4)[codes], observed=Y)
+    found = arc.Bandit(model, {"shop": [1, 3, 0]}, data={"shop": SHOP})
+    found.update_many({"shop": ["a"], "y": [5.0]})
+    design = [*np.eye(4)[np.r_[codes, 3]].T]
+    check(found, design, [*np.eye(4)[[1, 3, 0]].T], y=np.r_[Y, 5])
+
+
 def test_a_model_of_some_rows_numbers_the_labels_as_those_rows_do():
     codes, day = of_shop(SHOP, (2, 0, 3, 1)), ROW * 7 % 5
     data = {
