@@ -21,6 +21,7 @@ from pymc_arc.policies.strategy import FEWEST_STEPS, strategy
 from pymc_arc.progress import progress
 from pymc_arc.studies.arrivals import Arrivals, ContextSource
 from pymc_arc.studies.batches import Recorder
+from pymc_arc.studies.datasets import Variables, dataset_of
 from pymc_arc.studies.trial import ExperimentPlan, Trial, TrialResult
 from pymc_arc.studies.workers import DaskClient, quiet_copy, results
 from pymc_arc.studies.world import TruthSteps, truths
@@ -172,7 +173,7 @@ def _play(plan: ExperimentPlan, runs: int, seed: int, task: _Task) -> list[Trial
 def _dataset(problem: Problem, trials: list[TrialResult]) -> xr.Dataset:
     """Return the trials' results in the form that ``simulate_design`` describes."""
     batches, labels, regret, simple_regret, pulls, sums = zip(*trials)
-    variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
+    variables: Variables = {
         "batches": (("run",), np.array(batches)),
         "recommended": (("run",), np.fromiter(labels, object)),
         "regret": (("run",), np.array(regret)),
@@ -182,7 +183,7 @@ def _dataset(problem: Problem, trials: list[TrialResult]) -> xr.Dataset:
     for outcome, values in zip(problem.outcomes, zip(*sums)):
         outcome_dims = [f"{outcome.name}_dim_{i}" for i in range(len(outcome.whole.shape))]
         variables[outcome.name] = ("run", "arm", *outcome_dims), np.array(values)
-    result = xr.Dataset(variables, {"run": np.arange(len(trials))})
+    result = dataset_of(variables, {"run": np.arange(len(trials))})
     if problem.space:
         return result.squeeze("arm")
     return result.assign_coords(arm=problem.arms.index("arm").to_numpy())

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from copy import copy
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -25,6 +25,7 @@ from pymc_arc.policies.strategy import Strategy, UsersPolicy, strategy
 from pymc_arc.progress import progress
 from pymc_arc.records.availability import read_masks
 from pymc_arc.studies.arrivals import Arrivals, ContextSource
+from pymc_arc.studies.datasets import Variables, dataset_of
 from pymc_arc.studies.runs import Played, Schedule, empty_choices, play_alone, play_together
 from pymc_arc.studies.workers import DaskClient, quiet_copy, results
 from pymc_arc.studies.world import TruthSteps, truths
@@ -36,8 +37,6 @@ _MOST_TOGETHER = 256  # The most runs that are played together.
 _MOST_ELEMENTS = 100_000  # The most numbers in their largest array, so that it stays in the cache.
 _CONTEXT_FACTOR = 8  # With contexts, the arms' arrays count as this many times their size.
 _EVEN_FROM = 100  # From this many runs, the number of tasks is made even, for workers to share.
-
-_Variables: TypeAlias = dict[str, tuple[tuple[str, ...], np.ndarray]]  # Dims and values, by name.
 
 
 class _Player(NamedTuple):
@@ -235,7 +234,7 @@ def _dataset(problem: Problem, names: list[str], played: Played) -> xr.Dataset:
     _, runs, rounds = played.regret.shape
     dims = ("policy", "run", "round")
     coords = {"policy": names, "run": np.arange(runs), "round": np.arange(1, rounds + 1)}
-    variables: _Variables = {"regret": (dims, np.cumsum(played.regret, axis=2, out=played.regret))}
+    variables: Variables = {"regret": (dims, np.cumsum(played.regret, axis=2, out=played.regret))}
     if problem.space:
         variables |= _choices_by_input(problem, dims, played.choice)
     else:
@@ -247,12 +246,12 @@ def _dataset(problem: Problem, names: list[str], played: Played) -> xr.Dataset:
         variables["remaining"] = ("policy", "run", "budget"), played.remaining
         coords["budget"] = [name for name, _ in problem.terms.budgets]
     variables["simple_regret"] = ("policy", "run"), played.simple_regret
-    return xr.Dataset(variables, coords)
+    return dataset_of(variables, coords)
 
 
-def _choices_by_input(problem: Problem, dims: tuple[str, ...], rows: np.ndarray) -> _Variables:
+def _choices_by_input(problem: Problem, dims: tuple[str, ...], rows: np.ndarray) -> Variables:
     """Split the rows played in a space into a variable ``choice_<input>`` for each input."""
-    variables: _Variables = {}
+    variables: Variables = {}
     by_input = problem.split_inputs(rows.reshape(-1, rows.shape[-1]))
     for item, values in zip(problem.layout.columns, by_input):
         levels = item.field.levels

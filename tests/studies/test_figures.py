@@ -13,6 +13,7 @@ from scipy import stats
 
 import pymc_arc as arc
 from pymc_arc.bandit import detach
+from pymc_arc.studies.datasets import dataset_of
 from pymc_arc.studies.report import wording
 from pymc_arc.studies.report.findings import findings_of, traffic_of
 from tests.declare import clicks, fresh
@@ -58,10 +59,9 @@ def test_a_bandits_shares_count_each_total_in_full(ax):
 
 
 def test_the_endings_of_a_design_are_stacked_by_batch(ax):
-    ends = {"batches": [1, 3, 3, 2, 1], "recommended": np.array(["b", "a", "b", None, "b"])}
-    arc.plot_design(
-        xr.Dataset({k: ("run", x) for k, x in ends.items()}, attrs={"batches": 4}), ax=ax
-    )
+    ends = {"batches": [1, 3, 3, 2, 1], "recommended": ["b", "a", "b", None, "b"]}
+    result = dataset_of({k: (("run",), np.array(x)) for k, x in ends.items()}, {})
+    arc.plot_design(result.assign_attrs(batches=4), ax=ax)
     assert [x.get_label() for x in ax.containers] == ["b: 60.0%", "a: 20.0%", "no arm: 20.0%"]
     tops = [[5 * (x.get_y() + x.get_height()) for x in bars] for bars in ax.containers]
     assert_allclose(tops, [[0, 2, 0, 1, 0], [0, 2, 0, 2, 0], [0, 2, 1, 2, 0]])
