@@ -139,6 +139,7 @@ def put(name, place, value):
         lambda header, arrays: header.update(seed=-1),
     ],
 )
+@pytest.mark.mostly_slow
 def test_one_entry_just_out_of_range_is_refused(alter, tmp_path):
     player, path = fresh(contextual), tmp_path / "file"
     player.update_many({"arm": [0, 1, 2], "x": [1.0, 2, 3], "y": 0.5})

@@ -64,6 +64,7 @@ def test_a_policy_that_learns_takes_five_paths_through_the_rows_that_it_would_ch
     assert_allclose(found, [(taken @ y).sum() / taken.sum(), *ends, count, round(count)])
 
 
+@pytest.mark.slow
 def test_rows_are_learnt_from_in_proportion_to_their_weights():
     """The rarest arm has a propensity of 0.2, so a fifth of the log is like the policy's own."""
     found = arc.replay(bandit(clicks, policy=arc.EpsilonGreedy(1)), log(600, 0))

@@ -68,6 +68,7 @@ def test_the_endings_of_a_design_are_stacked_by_batch(ax):
     assert ax.get_title().endswith("batch 2")
 
 
+@pytest.mark.slow
 def test_of_many_arms_the_best_scores_and_lifts_are_drawn():
     means = np.random.default_rng(0).permutation(33) / 10 + 5
     with pm.Model(coords={"arm": range(33)}) as model:

@@ -249,6 +249,7 @@ def ranged(guarded):
 
 
 @pytest.mark.parametrize("guarded", [False, True])
+@pytest.mark.mostly_slow
 def test_the_best_point_of_a_space_follows_the_round_and_the_context(guarded, noiseless):
     a, xs = np.array([1.0, 2.2, 0.6, 1.4]), np.array([0.0, 0.0, 0.5, 0.5])
     options = {"truth": {"a": a[None], "h": 1.0}, "contexts": pd.DataFrame({"x": xs})}
