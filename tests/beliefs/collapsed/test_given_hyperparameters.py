@@ -353,3 +353,38 @@ def test_the_expected_improvement_is_over_the_highest_mean_of_each_context():
     z = special.ndtri((np.arange(50_000) + 0.5) / 50_000)[:, None, None]
     expected = np.maximum(mean + sd * z - [[1.0], [3.0]], 0).mean(axis=0)
     assert_allclose(expected_improvement(Moments(mean, sd**2)), expected, rtol=2e-3)
+
+
+# The draws of θ, with enough of them to tell their law.
+
+
+def one_scale():
+    effect = pm.Normal("effect", 0, pm.LogNormal("tau", 0, 0.7), dims="arm")
+    pm.Normal("y", effect, 0.3, dims="arm")
+    return "arm", {"outcome": "y"}
+
+
+@pytest.mark.parametrize(
+    ("y", "searched"),
+    [(1.0, 1e6), (2.5, 1e6), (6.0, 1e6), (80.0, 1e6), (2.5, -10.0)],
+    ids=["reweighted", "refreshed", "flattened", "lost", "searched"],
+)
+def test_each_way_to_renew_the_draws_gives_their_posterior_and_a_report_keeps_it(y, searched):
+    belief, values = collapsed(one_scale), y * np.array([1.0, -1.2, 0.7])
+    taus = np.exp(0.7 * special.ndtri((np.arange(1000)[:, None] + 0.5) / 1000))
+    state = state_at(belief, taus, np.ones(1000), belief.problem.no_rows)
+    state.counters[1] = searched
+    rows = Rows(np.arange(3), np.zeros((3, 0)), (values,), np.ones(3), np.arange(3))
+    state = belief.condition(state, rows, lambda: rows)
+    grid = np.linspace(-4, 7, 1000)
+    variance = np.exp(2 * grid[:, None])
+    logs = stats.norm.logpdf(values, 0, np.sqrt(variance + 0.09)).sum(axis=1)
+    mass = special.softmax(logs + stats.norm.logpdf(grid, 0, 0.7))
+    mean, sd = mass @ grid, np.sqrt(np.cov(grid, aweights=mass, ddof=0))
+    weighted = state.points[:, 0], special.softmax(state.log_weights)
+    for points, weights in weighted, (belief.posterior(state).reported[:, 0], None):
+        assert np.average(points, weights=weights) == pytest.approx(mean, abs=0.12 * sd)
+        assert np.sqrt(np.cov(points, aweights=weights)) == pytest.approx(sd, rel=0.1)
+    found = Marginal(belief.hierarchy, state.table).log_density(state.points)
+    assert_allclose(state.log_density, found)
+    assert searched > 0 or state.counters[1] == 3  # A search notes the weight that it saw.
