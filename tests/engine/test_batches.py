@@ -55,14 +55,14 @@ def test_a_batch_is_its_decisions_in_turn(distinct):
 
 
 def test_a_batch_that_fails_midway_leaves_no_trace():
-    options = {"policy": arc.ARC(randomize=True, goal="best"), "arms": {"dose": DOSES}}
-    player = bandit(dosed, budgets={"pulls": arc.Budget(lambda dose: 1 + 0 * dose, 4)}, **options)
+    options = {"policy": arc.EpsilonGreedy(1.0), "arms": {"dose": DOSES}, "horizon": 10}
+    player = bandit(dosed, budgets={"pulls": arc.Budget(lambda dose: 1 + 0 * dose, 10)}, **options)
     player.choose()
     twin = player.copy()
-    with pytest.raises(arc.NoArmError, match="Only 3 of 4 decisions"):
-        player.choose_many(4, AGES, available=MASKS)
+    with pytest.raises(arc.NoArmError, match="Only 9 of 10 decisions"):
+        player.choose_many(10)
     pd.testing.assert_frame_equal(player.scores(), twin.scores())
-    assert player.choose_many(3) == twin.choose_many(3)
+    assert [x.arm for x in player.choose_many(9)] == [x.arm for x in twin.choose_many(9)]
 
 
 def test_added_arms_are_as_if_declared_and_what_was_pending_stays_so():
@@ -132,3 +132,14 @@ def test_a_censored_outcome_keeps_what_is_pending_and_arms_can_still_be_added():
     learnt(early).add_arms({"dose": DOSES[3:]})
     assert_allclose(early.scores(), late.scores(), atol=1e-3)
     assert_allclose(learnt(early).scores(), learnt(late).scores(), atol=0.01)
+
+
+@pytest.mark.slow
+def test_pending_pulls_are_measured_again_on_a_new_route():
+    early, late = (bandit(dosed, arms={"dose": DOSES}, draws=500) for _ in range(2))
+    late.update(2, {"y": 0.0, "y_censored": "right"})
+    for player in early, late:
+        player.choose_many(4, AGES, available=[0])
+    early.update(2, {"y": 0.0, "y_censored": "right"})
+    assert early.method == "sampling"
+    assert_allclose(early.scores(), late.scores(), rtol=1e-6)
