@@ -19,6 +19,7 @@ on_every_route = pytest.mark.parametrize("route", ROUTES)
 
 
 @on_every_route
+@pytest.mark.mostly_slow
 def test_a_seed_repeats_a_run(route):
     first, second = (bandit(ROUTES[route], random_seed=np.random.default_rng(4)) for _ in range(2))
     assert first.method == route

@@ -256,6 +256,7 @@ def units():
 
 
 @pytest.mark.parametrize(("name", "u", "v"), list(units()))
+@pytest.mark.mostly_slow
 def test_nothing_depends_on_the_units(name, u, v):
     right, found = run(name, 1.0, 1.0), run(name, u, v)
     assert right.route[0] == CASES[name].route

@@ -277,6 +277,7 @@ def test_outcomes_come_by_label_id_frame_or_correction():
 
 @pytest.mark.parametrize("home", ["file", "database", "pickle"])
 @pytest.mark.parametrize("declare", [curve, plain])
+@pytest.mark.mostly_slow
 def test_a_space_is_kept_with_its_pending_decisions(declare, home, tmp_path):
     bandit = declare()
     url = f"sqlite:///{tmp_path / 'bandit.db'}"

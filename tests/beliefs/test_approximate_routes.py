@@ -42,6 +42,7 @@ def on_a_grid(log_density, reward, grid):
 
 @APPROXIMATE
 @pytest.mark.parametrize("mean", [0.02, 0.3, 200])
+@pytest.mark.mostly_slow
 def test_five_hundred_single_updates_from_a_wide_prior(method, mean):
     link, law = (special.expit, stats.bernoulli) if mean < 0.1 else (np.exp, stats.poisson)
 
@@ -87,6 +88,7 @@ def test_an_arm_with_no_successes_is_reported_truly():
         (gaussian, {"reveals": {"a": ["c"]}}),
     ],
 )
+@pytest.mark.mostly_slow
 def test_a_forced_route_reproduces_the_exact_scores(method, declare, options):
     """The errors that docs/routes.md states."""
     frame = pd.DataFrame({"arm": list("bbcc"), "y": [3, 2, 2, 4]})
@@ -129,6 +131,7 @@ def unknown_scale():
         ),
     ],
 )
+@pytest.mark.mostly_slow
 def test_sigma_matches_nested_monte_carlo(method, declare, sd, law, reward):
     rng, inner = np.random.default_rng(0), sd * stats.norm.ppf((np.arange(1500) + 0.5) / 1500)
     ys = law(rng.normal(0, sd, 3000)).rvs(random_state=rng)

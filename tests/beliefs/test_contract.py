@@ -436,22 +436,15 @@ def assert_premiums(bandit, premium, tolerance):
             assert found.probability[waiting.copy().choose(available=mask).arm] > 0
 
 
-# Compiling is slow, so each family is compiled once in each form, and the families take these
-# rewards in turn. The dimension form is the slower, and takes the cheapest reward twice.
-COMPILED_REWARDS = {
-    "dimension": ["outcome", "latent", "non-linear", "non-linear latent", "latent"],
-    "table": ["non-linear", "non-linear latent", "latent", "outcome", "outcome"],
-}
-COMPILED = {
-    (family, reward, form)
-    for form, rewards in COMPILED_REWARDS.items()
-    for family, reward in zip(FAMILIES, cycle(rewards))
-}
+# Compiling is slow, so each family is compiled once. The families take the pairs of a reward and a
+# form in turn, so that every such pair is compiled too.
+FORMS = ["dimension", "table"]
+COMPILED = {(family, *pair) for family, pair in zip(FAMILIES, cycle(product(REWARDS, FORMS)))}
 
 
 def cases():
     """Yield every case uncompiled, and those in ``COMPILED`` compiled too."""
-    for family, reward, mode, form in product(FAMILIES, REWARDS, [False, True], COMPILED_REWARDS):
+    for family, reward, mode, form in product(FAMILIES, REWARDS, [False, True], FORMS):
         if not mode or (family, reward, form) in COMPILED:
             marks = [pytest.mark.slow] if mode or reward == "non-linear latent" else []
             if mode and (reward, form) == ("outcome", "dimension"):

@@ -100,6 +100,7 @@ def log_marginal(knowledge, rows):
 
 
 @pytest.mark.parametrize("declare", FAMILIES)
+@pytest.mark.mostly_slow
 def test_a_widened_posterior_is_that_of_the_model_declared_wide(declare):
     y = WHOLE if declare in (beta, dirichlet, poisson) else REAL
     rows = as_rows(zip(ARM, y))

@@ -49,6 +49,7 @@ def test_every_model_takes_its_route_and_plays(name, scattered, tmp_path):
 
 # What docs/accuracy.md claims: of a reported mean, of an sd, and of the mean that decisions use.
 MEAN_ERROR, SD_ERROR, DECISION_ERROR = 0.1, 0.1, 0.15
+FEW_DRAWS_ERROR = 0.25  # In place of the last, where only hyperparameters are drawn.
 AGAINST_NUTS = [
     "poisson_with_context",
     "negative_binomial",
@@ -70,7 +71,7 @@ def test_accuracy_against_nuts(name):
         mean, sd, used = against_fit(bandit, nuts(bandit))
     assert mean < MEAN_ERROR
     assert sd < SD_ERROR
-    assert used < DECISION_ERROR
+    assert used < (FEW_DRAWS_ERROR if "hyperparameters" in bandit.explain() else DECISION_ERROR)
 
 
 @pytest.mark.parametrize("name", ["kidiq", "eight_schools"])

@@ -45,6 +45,7 @@ def test_means_for_which_pymc_has_no_formula_or_a_wrong_one(outcome, expected):
 
 
 @pytest.mark.parametrize("factor", [1.0, 1.02, 2.0, np.nan])
+@pytest.mark.mostly_slow
 def test_a_formula_is_used_only_if_it_is_right(factor, monkeypatch):
     right = marginals.mean
     monkeypatch.setattr(marginals, "mean", lambda rv: factor * right(rv))
@@ -91,6 +92,7 @@ def test_a_narrow_band_however_it_is_spelled(reward):
 
 
 @pytest.mark.parametrize("cut", [5, 500, 900, 995])
+@pytest.mark.mostly_slow
 def test_counts_that_pile_up_at_both_ends(cut):
     def declare():
         pm.Binomial("y", 1000, pm.Beta("p", 0.5, 0.5, dims="arm"), dims="arm")

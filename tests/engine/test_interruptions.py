@@ -75,6 +75,7 @@ def assert_one_of(player, *states):
 
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.parametrize("stored", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.mostly_slow
 def test_a_change_that_is_interrupted_is_all_or_nothing(name, stored, tmp_path):
     start, done = started(), started()
     CALLS[name](done)
@@ -96,6 +97,7 @@ def test_a_change_that_is_interrupted_is_all_or_nothing(name, stored, tmp_path):
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("name", ["choose_many", "ids"])
 @pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.mostly_slow
 def test_the_child_of_a_fork_goes_on_whatever_another_thread_was_doing(name, stored, tmp_path):
     for line in count(0, 37):
         player, reached, forked = started(), threading.Event(), threading.Event()

@@ -71,6 +71,7 @@ def test_one_context_keeps_its_exact_quantiles_at_any_level():
 
 @pytest.mark.parametrize("method", ROUTES)
 @pytest.mark.parametrize("metric", ["crash", lambda q: q], ids=["outcome", "function"])
+@pytest.mark.mostly_slow
 def test_another_metric(metric, method):
     bandit, crashes = after_a_week(method=method), np.array([8, 17, 35])
     found, exact = (

@@ -53,6 +53,7 @@ def test_an_allocation_is_the_split_of_a_batch(declare, policy):
 
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("goal", ["total", "best"])
+@pytest.mark.mostly_slow
 def test_an_allocation_keeps_to_its_floor_and_its_arms(route, goal):
     player = informed(ROUTES[route], policy=arc.ARC(min_probability=0.08, goal=goal))
     found = player.allocation(10**7, available=["b", "c"])

@@ -296,6 +296,7 @@ def total_over_the_rows(b, mend):
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.mostly_slow
 def test_the_advice_works(name):
     declare, message, expected = CASES[name]
 

@@ -65,6 +65,7 @@ TIMED = {
 
 @pytest.mark.parametrize("as_matrix", [False, True])
 @pytest.mark.parametrize("name", TIMED)
+@pytest.mark.mostly_slow
 def test_a_term_in_time_is_not_read_from_the_arm_and_a_column_serves(name, as_matrix):
     price, terms, time = TIMED[name]
     model, arms = model_of(design := [*terms(price), time], as_matrix), {"price": ends(price)}
@@ -124,6 +125,7 @@ SORTED = {
 
 @pytest.mark.parametrize("as_matrix", [False, True])
 @pytest.mark.parametrize("name", SORTED)
+@pytest.mark.mostly_slow
 def test_a_frame_that_is_merely_sorted(name, as_matrix):
     price, terms = SORTED[name]
     data = {"price": price, "date": DATES}

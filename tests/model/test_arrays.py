@@ -118,6 +118,7 @@ UNTOLD = {
 
 
 @pytest.mark.parametrize("name", UNTOLD)
+@pytest.mark.mostly_slow
 def test_what_the_data_cannot_tell_is_refused_and_a_function_tells_it(name):
     make, message = UNTOLD[name]
     arms, context = {"price": [6.0, 14.0]}, {"heat": 40}

@@ -65,6 +65,7 @@ def prices():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.mostly_slow
 def test_added_arms_share_what_was_learnt(method, tmp_path):
     player = bandit(prices, method=method)
     player.update_many({"arm": [0, 1], "y": [2.0, -1.0]})

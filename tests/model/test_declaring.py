@@ -54,6 +54,7 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("convert", [lambda x: x, dict, pl.from_pandas], ids=range(3))
 @pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.mostly_slow
 def test_arrays_from_the_data_are_inputs(name, convert):
     found = arc.Bandit(regression(SPELLINGS[name]), {"price": [4, 5.5]}, data=convert(SALES))
     assert found.method == "conjugate"

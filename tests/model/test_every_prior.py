@@ -67,6 +67,7 @@ def moments(values, logs, weights):
 )
 @pytest.mark.filterwarnings("ignore:No safe default transform")
 @pytest.mark.both_versions
+@pytest.mark.mostly_slow
 def test_as_a_prior(name):
     prior, low, high = PRIORS[name]
     kind, given, named = prior()

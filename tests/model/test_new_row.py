@@ -310,6 +310,7 @@ def funnel(clicks, trials):
     ],
     ids=range(4),
 )
+@pytest.mark.mostly_slow
 def test_a_copy_of_an_outcome_is_that_outcome(clicks, trials, past):
     found = funnel(clicks, trials)
     found.update("a", {"clicks": 40, "buys": 20})

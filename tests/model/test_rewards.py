@@ -129,6 +129,7 @@ def mixture(x):
     ],
 )
 @pytest.mark.filterwarnings("ignore:No safe default transform")
+@pytest.mark.mostly_slow
 def test_the_expected_reward_given_the_unknowns(outcome, reward, expected):
     with pm.Model(coords={"arm": [0, 1]}) as model:
         outcome(pm.HalfNormal("x", dims="arm"))

@@ -127,6 +127,7 @@ QUICK = ["normal", "indexed by row", "poisson, sharp", "beta-binomial", "share"]
 @pytest.mark.parametrize(
     "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in KINDS]
 )
+@pytest.mark.mostly_slow
 def test_the_likelihood_and_the_mean_of_a_new_row(name):
     declare, latent, given, y = KINDS[name]
     found = declared(declare)

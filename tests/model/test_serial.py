@@ -50,6 +50,7 @@ def check(found, expected):
 
 @pytest.mark.parametrize("ahead", [0, 4])
 @pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.mostly_slow
 def test_a_pull_is_the_next_row(name, ahead):
     found = declared(SPELLINGS[name], lookahead=ahead)
     check(found, exact(ahead=ahead))

@@ -39,6 +39,7 @@ def coupled(count):
     ],
     ids=range(7),
 )
+@pytest.mark.mostly_slow
 def test_an_arm_that_is_never_available_might_as_well_be_absent(declare, options):
     masked, absent = (bandit(partial(declare, n), n, horizon=100, **options) for n in (4, 3))
     for y in (0.3, -0.4, 1.0):

@@ -59,6 +59,7 @@ def test_every_public_policy_is_listed():
 
 @pytest.mark.parametrize("policy", POLICIES, ids=range(len(POLICIES)))
 @pytest.mark.parametrize("declare", [*ROUTES.values(), shared])
+@pytest.mark.mostly_slow
 def test_probabilities_are_valid_from_the_first_round(declare, policy):
     player = with_policy(declare, policy)
     for t in range(6):
@@ -82,6 +83,7 @@ def test_probabilities_are_valid_from_the_first_round(declare, policy):
 
 
 @pytest.mark.parametrize("policy", POLICIES, ids=range(len(POLICIES)))
+@pytest.mark.mostly_slow
 def test_identical_arms_are_chosen_equally_often(policy):
     counts = Counter(
         with_policy(clicks, policy, random_seed=seed).choose().arm for seed in range(300)
@@ -90,6 +92,7 @@ def test_identical_arms_are_chosen_equally_often(policy):
 
 
 @pytest.mark.parametrize("policy", POLICIES, ids=range(len(POLICIES)))
+@pytest.mark.mostly_slow
 def test_a_single_arm(policy):
     assert bandit(clicks, 1, policy=policy).choose().probability == 1
 

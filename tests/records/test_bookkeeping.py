@@ -199,6 +199,7 @@ class Books:
 
 @pytest.mark.parametrize("forgets", [False, True], ids=["still", "forgetting"])
 @pytest.mark.parametrize("outcomes", ["y", "yz"])
+@pytest.mark.mostly_slow
 def test_every_row_keeps_its_own_decision_context_and_round(outcomes, forgets):
     books = Books(outcomes, forgets, seed=len(outcomes) + 2 * forgets)
     calls = [books.settle, books.settle, books.settle_by_label, books.settle_by_label, books.cancel]

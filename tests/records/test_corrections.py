@@ -53,6 +53,7 @@ def test_every_conjugate_family_subtracts_what_is_corrected(name, drift, monkeyp
 @pytest.mark.parametrize("together", [False, True])
 @pytest.mark.parametrize(("sd", "wild"), [(1, 1e15), (1e9, 2.0), (1e9, 1e15)])
 @pytest.mark.parametrize("is_shared", [False, True])
+@pytest.mark.mostly_slow
 def test_a_correction_that_would_cancel_loses_no_digits(is_shared, sd, wild, together, compile):
     def declare():
         base = pm.Normal("base", 0, sd) if is_shared else 0

@@ -72,6 +72,7 @@ def sloped():
 
 @pytest.mark.parametrize(("method", "tolerance"), [("conjugate", 1e-7), ("sampling", 0.25)])
 @pytest.mark.parametrize("count", [4, 60])
+@pytest.mark.mostly_slow
 def test_any_number_of_pending_pulls_count_at_their_own_contexts(count, method, tolerance):
     waiting, settled = bandit(sloped, method=method, draws=4000), bandit(sloped)
     rng = np.random.default_rng(0)

@@ -83,6 +83,7 @@ def log_likelihoods(player):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.mostly_slow
 def test_totals_have_the_likelihood_of_their_pulls(name):
     summed = bandit(MODELS[name])
     single = summed.copy()

@@ -19,6 +19,7 @@ ERRORS = {"conjugate": 0.01, "moment": 0.02, "sampling": 0.04}
 @pytest.mark.parametrize(
     "method", [x if x == "conjugate" else pytest.param(x, marks=pytest.mark.slow) for x in ROUTES]
 )
+@pytest.mark.mostly_slow
 def test_no_decision_breaks_a_guardrail_or_a_budget(method, name):
     rng = np.random.default_rng(zlib.crc32(f"{method}{name}".encode()))
     to_play, money, sales = rng.uniform(0.2, 0.5), rng.uniform(30, 45), rng.uniform(1, 3)

@@ -41,6 +41,7 @@ def assert_same(first, second):
         (gaussian, arc.LinearDrift(0.9, 0.1)),
     ],
 )
+@pytest.mark.mostly_slow
 def test_every_call_reaches_the_others_as_it_would_one_bandit(declare, drift, join, monkeypatch):
     monkeypatch.setattr(follower, "SNAPSHOT_EVERY", 5)
     if declare in (ROUTES["moment"], ROUTES["sampling"]):  # They round differently in a batch.

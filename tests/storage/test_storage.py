@@ -41,6 +41,7 @@ QUICK = settings(max_examples=60, deadline=None, derandomize=True, database=None
 
 @pytest.mark.parametrize("drift", [None, arc.Forgetting(30)])
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.mostly_slow
 def test_a_restored_run_continues_as_the_unbroken_one(route, drift, tmp_path):
     unbroken = bandit(ROUTES[route], drift=drift)
     play(unbroken, 30)

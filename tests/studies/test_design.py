@@ -70,6 +70,7 @@ def test_stopping_times_and_verdicts_agree_with_a_loop_in_numpy():
 
 
 @pytest.mark.parametrize("method", ROUTES)
+@pytest.mark.mostly_slow
 def test_a_run_is_split_and_learnt_as_the_bandit_would(method):
     bandit, seen = two_pages(method=method, policy=arc.ARC(min_probability={"old": 0.7})), []
 
@@ -307,6 +308,7 @@ def test_dask_gives_the_same_results():
         ({"truth": {"odds": [1, 2, 3]}}, "from which no outcome is drawn"),
     ],
 )
+@pytest.mark.mostly_slow
 def test_a_bad_design_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         design(doses(), **{"batch_size": 3, "batches": 2, "runs": 2} | options)

@@ -29,6 +29,7 @@ def simulate(player, policies=TWO, **options):
 
 
 @pytest.mark.parametrize("declare", [*ROUTES.values(), shared])
+@pytest.mark.mostly_slow
 def test_every_policy_on_every_route(declare):
     player = fresh(declare)
     result = simulate(player, {str(i): x for i, x in enumerate(POLICIES)}, runs=2, horizon=12)

@@ -164,6 +164,7 @@ def assert_close(found, centre, sd):
 @pytest.mark.parametrize(
     ("form", "rows"), [("marginal", 8), ("marginal", 0), ("rotated", 8), ("centred", 8)]
 )
+@pytest.mark.mostly_slow
 def test_hyperparameters_are_learnt(form, rows):
     bandit, rng = learning(form, {"X": arc.Range(0, 3)}, rows, horizon=20), np.random.default_rng(0)
     assert "3 hyperparameters" in bandit.explain()
@@ -227,6 +228,7 @@ def latent(outcome, y, **options):
 
 
 @pytest.mark.parametrize("family", LINKS)
+@pytest.mark.mostly_slow
 def test_other_outcomes_match_importance_sampling(family):
     (outcome, log_likelihood, link), y = LINKS[family], (Y > 0.5) * 1
     bandit, pulls = latent(outcome, y), PULLS.assign(y=[1, 0, 0, 1])
@@ -298,6 +300,7 @@ def test_many_arms_keep_their_own_sd_and_lose_little_of_the_premium():
 
 
 @pytest.mark.parametrize("home", ["file", "database", "pickle"])
+@pytest.mark.mostly_slow
 def test_a_process_is_kept(home, tmp_path):
     bandit, url = learning("marginal"), f"sqlite:///{tmp_path / 'bandit.db'}"
     (bandit.connect(url) if home == "database" else bandit).update_many(PULLS)
@@ -499,6 +502,7 @@ def test_a_conditional_over_a_dimension_is_collapsed():
 
 
 @pytest.mark.parametrize("form", ["centred", "non-centred", "zero-sum", "joint"])
+@pytest.mark.mostly_slow
 def test_a_hierarchy_with_an_unknown_scale_is_collapsed(form):
     y, sds = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
     with pm.Model(coords={"arm": range(8)}) as model:

@@ -29,6 +29,7 @@ def pulled(declare, count):
 @pytest.mark.parametrize("power", [1.0, 0.25])
 @pytest.mark.parametrize("count", [12, 50, 150])
 @pytest.mark.parametrize("declare", [overdispersed, unknown_noise])
+@pytest.mark.mostly_slow
 def test_lines_and_an_anchor_agree_with_the_whole_cloud(declare, count, power, monkeypatch):
     belief, state = pulled(declare, count)
     quick = belief._linear(state, None, power)

@@ -48,6 +48,7 @@ def mode_of(name, rows):
 
 @pytest.mark.parametrize("form", ["dimension", pytest.param("table", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.mostly_slow
 def test_they_are_learnt_from_the_first_pull_on(name, form):
     found, rng, (_, link, law) = declare(name, form), np.random.default_rng(1), MODELS[name]
     labels = ["a", "b"] if form == "dimension" else [0, 1]
