@@ -17,6 +17,7 @@ present one, and the latest ones, which stand in for the future. A *mask* flags 
 available in one round. A pull is *pending* from when it is chosen until its outcome is learnt.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -288,9 +289,9 @@ def _default_width_and_emphasis(
 
 def _share_of_rounds_alike(available: Tensor, contexts: Tensor | None) -> Tensor:
     """Return the share of the R rounds that have the most frequent pair of a mask and a context."""
-    hashes = _row_hashes(available, np.e)
+    hashes = _row_hashes(available, math.e)
     if contexts is not None:
-        hashes += _row_hashes(contexts, np.e + 0.5)
+        hashes += _row_hashes(contexts, math.e + 0.5)
     return pt.eq(hashes[:, None], hashes).sum(axis=1).max() / available.shape[0]
 
 
