@@ -72,6 +72,7 @@ def test_a_bad_update(route, arm, observed, message):
         ("conversion_and_spend", {"buys": 1, "spend": np.inf}, "'spend' cannot be inf"),
     ],
 )
+@pytest.mark.mostly_slow
 def test_an_impossible_value(name, observed, message):
     assert_refused(families.FAMILIES[name].bandit(), lambda x: x.update("a", observed), message)
 

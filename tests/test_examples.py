@@ -40,6 +40,7 @@ def number(pattern, text):
     return float(re.search(pattern + r"\s*([\d.]+)", text)[1])
 
 
+@pytest.mark.slow
 def test_headlines_simulated(run, tmp_path):
     out = run("headlines", "--tests", 40)
     assert "simulated" in out
@@ -130,6 +131,7 @@ def test_real_data(data):
     assert real_data.shuttle(data, policy, 2, rng, rounds=300).regret.mean() < 100
 
 
+@pytest.mark.slow
 def test_ab_test(run, tmp_path):
     out = run("ab_test", "--runs", 2)
     assert out.index("Plan: at 20,000 visitors a day") < out.index("day 1:")
@@ -214,6 +216,7 @@ def test_marketing(run):
     )
 
 
+@pytest.mark.slow
 def test_reactions(run):
     out = run("reactions", "--runs", 2)
     assert number(r"ARC .* 50:", out) > number(r"random .* 50:", out)

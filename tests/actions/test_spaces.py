@@ -76,6 +76,7 @@ def ages(rng):
 
 
 @pytest.mark.parametrize("method", ROUTES)
+@pytest.mark.mostly_slow
 def test_a_space_is_learnt_and_polished_on_every_route(method):
     bandit = played(curve(method=method, horizon=30, draws=1000), 2, ages)
     at = {"x": [0.1, 0.83, 2.5], "layout": ["a", "b", "b"]}
@@ -350,6 +351,7 @@ def test_lifts_are_over_any_control():
 
 
 @pytest.mark.parametrize("method", ROUTES)
+@pytest.mark.mostly_slow
 def test_a_table_is_summarised_at_any_inputs(method):
     bandit = played(plain({"x": [0.0, 1.0, 2.0]}, method=method))
     at = pd.DataFrame({"x": [0.3, 1.0]}, ["low", "own"])

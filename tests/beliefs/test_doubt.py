@@ -155,6 +155,7 @@ def pessimistic_hierarchy():
 
 
 @pytest.mark.parametrize("declare", [pessimist, pessimistic_odds, pessimistic_hierarchy])
+@pytest.mark.mostly_slow
 def test_a_conflict_is_told_once_and_moves_no_posterior(declare, tmp_path):
     player = fresh(declare)
     assert "conflict" not in player.explain()
@@ -219,6 +220,7 @@ NOISES = {
 
 @pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning")
 @pytest.mark.parametrize("name", NOISES)
+@pytest.mark.mostly_slow
 def test_scatter_beyond_the_model_is_measured(name):
     observe, law = NOISES[name]
     start = bandit(lambda: observe(pm.Normal("t", 20, 3, dims="arm")))

@@ -21,6 +21,7 @@ SHOCK = np.array([[0.1, 0.05, 0.0], [0.05, 0.2, 0.0], [0.0, 0.0, 0.0]])
 @pytest.mark.parametrize(
     ("transition", "noise"), [(TURN, SHOCK), (0.9, [0.1, 0.2, 0.0]), (TURN, 0.1)]
 )
+@pytest.mark.mostly_slow
 def test_linear_drift_is_a_kalman_filter(method, transition, noise):
     player, rng = (
         bandit(gaussian, drift=arc.LinearDrift(transition, noise), method=method),

@@ -75,6 +75,7 @@ OUTCOMES = {
 
 
 @pytest.mark.parametrize("name", OUTCOMES)
+@pytest.mark.mostly_slow
 def test_a_pull_moves_the_unknowns_as_a_sum_over_its_outcomes_does(name):
     declare, chances, within = OUTCOMES[name]
     draws = cloud_of(declare)

@@ -53,6 +53,7 @@ def by_arm(rows, centres, scale=lambda y: y):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.mostly_slow
 def test_weighted_repeats_scatter_by_their_own_arms_noise(name):
     declare, scale = FAMILIES[name]
     rows = rows_of(

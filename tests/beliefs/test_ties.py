@@ -44,6 +44,7 @@ def assert_near(player, right):
 
 
 @METHODS
+@pytest.mark.mostly_slow
 def test_repeats_count_as_one_value_that_differed_until_one_does(method):
     player = bandit(revenue, 2, method=method)
     with pytest.warns(arc.AccuracyWarning, match=TIES) as warned:
@@ -57,6 +58,7 @@ def test_repeats_count_as_one_value_that_differed_until_one_does(method):
 
 
 @METHODS
+@pytest.mark.mostly_slow
 def test_a_batch_and_a_restored_bandit_read_ties_alike(method, tmp_path):
     player = bandit(revenue, 2, method=method)
     restored = player.copy()

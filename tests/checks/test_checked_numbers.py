@@ -87,6 +87,7 @@ BAND = np.diff(stats.norm(0, 2**0.5).cdf([0.42, 0.48]))[0]
     ],
     ids=range(4),
 )
+@pytest.mark.mostly_slow
 def test_a_narrow_band_however_it_is_spelled(reward):
     assert_allclose(bandit(gaussian, reward=reward).scores()["expected_reward"], BAND, rtol=1e-3)
 

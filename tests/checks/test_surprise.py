@@ -36,6 +36,7 @@ MODELS = {
 
 @pytest.mark.parametrize("batch", [False, True])
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.mostly_slow
 def test_a_surprise_is_warned_of_once_and_learnt(name, batch):
     declare, ordinary, wild = MODELS[name]
     found = bandit(declare)

@@ -170,6 +170,7 @@ def test_a_frame_gives_a_row_for_each_context():
         (hierarchy, ["expected_reward[a]"]),
     ],
 )
+@pytest.mark.mostly_slow
 def test_labels_say_what_m_is(declare, first):
     assert fresh(declare).decision_function().labels[: len(first)] == first
 

@@ -75,6 +75,7 @@ AUDIENCES = pytest.mark.parametrize(
 @EITHER_ROUTE
 @AUDIENCES
 @pytest.mark.parametrize("metric", [None, "crash"])
+@pytest.mark.mostly_slow
 def test_every_column_of_a_summary_agrees_with_beta_draws(method, who, shares, metric):
     sales, crashes, holds = judged(shares)
     values, safe = sales if metric is None else crashes, holds.all(axis=0)

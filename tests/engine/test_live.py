@@ -145,6 +145,7 @@ def test_saving_clears_only_its_own_stale_files(tmp_path):
 
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("duplicate", [deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+@pytest.mark.mostly_slow
 def test_a_bandit_pickles(route, duplicate):
     player = bandit(ROUTES[route], reward=lambda y: 2 * y)
     play(player, 5)

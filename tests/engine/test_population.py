@@ -139,6 +139,7 @@ def test_a_large_frame_needs_no_memory_for_draws_times_rows():
         ({"context": pd.DataFrame({"age": []})}, "no rows"),
     ],
 )
+@pytest.mark.mostly_slow
 def test_a_bad_question_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         line({"dose": [1.0, 2.0]}, context={"age": 0.0}).summary(**options)

@@ -32,6 +32,7 @@ def line(slope_sd, **options):
 
 @pytest.mark.parametrize("method", ["conjugate", "moment"])
 @pytest.mark.parametrize("again", [False, True])
+@pytest.mark.mostly_slow
 def test_the_likelihood_is_of_the_data_and_the_history(method, again):
     found = line(3, method=method)
     found = arc.Bandit(found.to_model(), {"x": [-1.0, 1.0]}) if again else found
@@ -119,6 +120,7 @@ DATES = [datetime.date(2024, 1, day) for day in (1, 2, 3)]
 
 
 @pytest.mark.parametrize("labels", [["a", "b", "c"], ["a", 1, 2.5], ["a", None, "c"], DATES])
+@pytest.mark.mostly_slow
 def test_pymc_predicts_from_the_posterior(labels):
     model, found = with_data(labels)
     fit = found.posterior(200, rewards=True)
@@ -186,6 +188,7 @@ def test_a_dim_with_a_slash_can_be_written(kind, tmp_path):
     "plot", [arc.plot_scores, arc.plot_allocation, lambda x: arc.plot_posteriors(x, x.copy(1))]
 )
 @pytest.mark.parametrize("labels", [["$5 off, $10 min", r"$\bad$"], [("$a", 1), ("b$", "$")]])
+@pytest.mark.mostly_slow
 def test_labels_are_drawn_as_typed(plot, labels, monkeypatch):
     found, drawn = labelled(labels), []
     play(found, 3)

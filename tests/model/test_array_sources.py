@@ -185,6 +185,7 @@ MADE = {
 
 
 @pytest.mark.parametrize("name", MADE)
+@pytest.mark.mostly_slow
 def test_a_column_made_from_the_arm_is_no_context_and_its_function_serves(name):
     price, make = MADE[name]
     past = pd.DataFrame({"price": price, "age": AGE}).assign(made=make)
@@ -235,6 +236,7 @@ def test_a_data_container_that_was_made_from_the_arm():
 
 @pytest.mark.parametrize("make", [np.log, standardised, np.tanh])
 @pytest.mark.parametrize("dropped", [0, 2])
+@pytest.mark.mostly_slow
 def test_a_transformed_outcome_is_warned_of(make, dropped):
     def frame(y):
         return {"price": np.r_[UNEVEN, [1] * dropped], "y": np.r_[y, [np.nan] * dropped]}

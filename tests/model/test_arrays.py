@@ -65,6 +65,7 @@ FORMULAS = {
 
 
 @pytest.mark.parametrize("name", FORMULAS)
+@pytest.mark.mostly_slow
 def test_a_formula_holds_beyond_the_values_seen(name):
     found = check(lambda x: [FORMULAS[name](x.price)], {"price": [2.0, 14.0]})
     assert re.search("is read as .*price", found.explain())

@@ -328,6 +328,7 @@ def test_small_numbers_that_agree_are_refused_and_a_data_container_keeps_them():
 @pytest.mark.parametrize(
     "made", [lambda n: n / 99, np.sqrt, lambda n: 3 * np.log(n)], ids=["scaled", "root", "log"]
 )
+@pytest.mark.mostly_slow
 def test_a_formula_of_an_outcome_that_is_declared_later(made):
     with pm.Model() as model:
         pm.Normal("spend", pm.Normal("b", shape=2) * made(np.array([200, 190])), observed=[1, 2])

@@ -67,6 +67,7 @@ LEFT = {
 @pytest.mark.parametrize(
     "options", [pytest.param({}, marks=pytest.mark.slow), {"name": "shop", "dims": "day"}]
 )
+@pytest.mark.mostly_slow
 def test_the_fits_data_are_taken(left, options):
     model = line(**options)
     fit = fit_of(model)
@@ -116,6 +117,7 @@ def test_rows_in_another_order_are_the_same_data():
 
 
 @pytest.mark.parametrize("left", LEFT)
+@pytest.mark.mostly_slow
 def test_a_record_that_predicting_wrote_over_is_not_taken(left):
     record = fit_of(line(*LEFT[left]))
     fit = fit_of(line()) | {name: record[name] for name in ("constant_data", "observed_data")}
@@ -163,6 +165,7 @@ def test_zeros_may_be_real(outcome, rows, is_real, recwarn):
 
 @pytest.mark.parametrize("rows", [1, 25])
 @pytest.mark.parametrize("dims", [pytest.param(None, marks=pytest.mark.slow), "day"])
+@pytest.mark.mostly_slow
 def test_inputs_left_at_a_grid_are_named(rows, dims):
     model = line(dims=dims, held=False)
     fit = fit_of(model)

@@ -74,6 +74,7 @@ def test_a_rotation_keeps_what_is_learnt():
 
 
 @pytest.mark.parametrize("drift", [arc.LinearDrift(0.98, 1 - 0.98**2), arc.LinearDrift(1, 0.02)])
+@pytest.mark.mostly_slow
 def test_restless_arms_lose_less_than_under_thompson_sampling(drift):
     policies = {"ARC": arc.ARC(), "Thompson": arc.ThompsonSampling()}
     player = bandit(gaussian, 5, drift=drift, horizon=500)

@@ -86,6 +86,7 @@ def test_additional_information_by_reveals():
 @pytest.mark.parametrize(
     "reward", [lambda y, own: (y * own).sum(axis=1) > 0, lambda y, own: ((y > 0) * own).sum(axis=1)]
 )
+@pytest.mark.mostly_slow
 def test_additional_information_by_table(reward):
     sigma = np.array([[1.0, 2.0, np.inf], [np.inf, 0.5, np.inf], [3.0, 1.0, 2.0]])
 

@@ -71,6 +71,7 @@ def fresh(model=demand, method="auto"):
 @pytest.mark.parametrize(
     "model", [demand, *(pytest.param(x, marks=pytest.mark.slow) for x in (level, life))]
 )
+@pytest.mark.mostly_slow
 def test_a_censored_outcome_on_any_declaration(model, method, tmp_path):
     found = fresh(model, method)
     for row in ROWS.drop(columns="arm").to_dict("records"):

@@ -205,6 +205,7 @@ def test_an_export_that_has_not_changed_is_neither_learnt_nor_stored(route, tmp_
 
 
 @pytest.mark.parametrize("drift", [arc.Forgetting(10), arc.LinearDrift(0.9, 0.1)], ids=repr)
+@pytest.mark.mostly_slow
 def test_time_is_the_same_however_rows_are_split(drift):
     start, y = bandit(shared, drift=drift), np.repeat(np.linspace(-1, 1, 6), 10)
     whole, together, apart = start.copy(), start.copy(), start.copy()
@@ -337,6 +338,7 @@ def test_what_a_pull_revealed_moves_by_label(tmp_path):
 
 
 @pytest.mark.parametrize("link", [False, True])
+@pytest.mark.mostly_slow
 def test_a_category_moves_by_label(link, tmp_path):
     def declare(results):
         with pm.Model(coords={"team": ["a", "b"], "result": results}) as model:

@@ -18,6 +18,7 @@ def shop():
 
 
 @pytest.mark.parametrize("method", ["conjugate", "moment", "sampling"])
+@pytest.mark.mostly_slow
 def test_a_visitor_who_does_not_buy_has_no_basket(method, tmp_path):
     found = bandit(shop, 2, optional=["spend"], method=method)
     for seen in ({}, {"spend": None}, {"spend": np.nan}, {"spend": pd.NA}):

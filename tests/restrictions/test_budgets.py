@@ -32,6 +32,7 @@ def test_the_mixture_and_the_worth_of_a_unit_are_those_of_the_programme(per_roun
 
 
 @pytest.mark.parametrize("name", [x for x in POLICIES if x != "best"])
+@pytest.mark.mostly_slow
 def test_every_policy_keeps_to_the_pace(name):
     bandit = informed(0.3, policy=POLICIES[name])
     assert bandit.scores()["probability"] @ CHANCES <= 0.301
@@ -120,6 +121,7 @@ SPACES = {"table": {"dose": [1.0, 2.0, 3.0]}, "range": {"dose": arc.Range(1, 3)}
 
 @pytest.mark.parametrize("context", [None, {"age": 0.0}], ids=["plain", "context"])
 @pytest.mark.parametrize("arms", SPACES)
+@pytest.mark.mostly_slow
 def test_pending_pulls_are_set_aside(arms, context):
     budgets = {"drug": arc.Budget("dose", 10.5)}
     bandit, made = line(SPACES[arms], context=context, budgets=budgets, horizon=5), []

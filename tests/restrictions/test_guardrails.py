@@ -136,6 +136,7 @@ def chained():
 
 
 @pytest.mark.parametrize("write", [waits, counts, unknown_noise, categories, skewed, chained])
+@pytest.mark.mostly_slow
 def test_an_outcomes_name_is_its_mean(write):
     with pm.Model(coords={"arm": ["a", "b"]}) as model:
         condition, expected = write()

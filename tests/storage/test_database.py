@@ -171,6 +171,7 @@ def test_a_decision_does_not_wait_while_others_outcomes_are_learnt(join, monkeyp
     assert_same(first, second)
 
 
+@pytest.mark.mostly_slow
 def test_a_locked_database_is_an_error_that_passes(url, tmp_path, monkeypatch):
     monkeypatch.setattr(database, "PATIENCE", 0.05)
     monkeypatch.setattr(urls, "ATTEMPT", 0.1)

@@ -210,6 +210,7 @@ def test_an_export_that_is_sent_again_adds_no_row(join, url, name):
     assert first == ('{"y": 1}', '{"y": 10}', '{"arm": "a"}')
 
 
+@pytest.mark.mostly_slow
 def test_connecting_reads_no_old_decision(join, monkeypatch):
     player = join(fresh(clicks))
     made = [*player.choose_many(1200), *player.choose_many(30)]

@@ -74,6 +74,7 @@ def test_a_changed_declaration_learns_by_label(change, keep):
     assert new.choose().id == 3
 
 
+@pytest.mark.mostly_slow
 def test_rows_of_a_gone_arm_come_back_with_it(keep):
     (store, load), old = keep, headlines()
     old.update_many(ROWS)

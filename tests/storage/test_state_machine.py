@@ -318,6 +318,7 @@ class Calls(RuleBasedStateMachine):
         if (method, drift) != ("sampling", "linear")  # That drift needs a Gaussian belief.
     ],
 )
+@pytest.mark.mostly_slow
 def test_the_posterior_follows_from_the_record(method, drift, url, tmp_path, monkeypatch):
     monkeypatch.setattr(follower, "SNAPSHOT_EVERY", 6)
     monkeypatch.setattr(snapshots, "WINDOW", 2)

@@ -49,6 +49,7 @@ def in_numpy(rates, runs, rng):
     return days, winners
 
 
+@pytest.mark.slow
 def test_stopping_times_and_verdicts_agree_with_a_loop_in_numpy():
     plan = design(
         two_pages(policy=EVEN),
@@ -114,6 +115,7 @@ def forgetful():
 
 
 @pytest.mark.parametrize("write", [unknown_noise, no_sufficient_sum, revealed, vectors, forgetful])
+@pytest.mark.mostly_slow
 def test_any_outcome_is_learnt_and_summed(write):
     with pm.Model(coords={"arm": range(2)}) as model:
         options = write()
@@ -198,6 +200,7 @@ def test_guardrails_and_budgets_end_a_run():
 
 
 @pytest.mark.parametrize("form", ["frame", "function"])
+@pytest.mark.mostly_slow
 def test_contexts_are_drawn_and_the_verdict_is_for_them_all(form):
     with pm.Model(coords={"arm": ["a", "b"]}) as model:
         mu = pm.Normal("mu", 0, 3, shape=(2, 2))

@@ -159,6 +159,7 @@ def clinic(budgeted):
 
 
 @pytest.mark.parametrize("budgeted", [False, True])
+@pytest.mark.mostly_slow
 def test_the_oracle_has_what_is_safe_available_and_left_of_each_budget(budgeted, noiseless):
     rng, rounds = np.random.default_rng(1), 14
     xs = rng.choice([-2.0, 0.0, 1.0], rounds)

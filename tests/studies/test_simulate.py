@@ -126,6 +126,7 @@ def test_a_process_pool():
         assert_same_results(pool)
 
 
+@pytest.mark.slow
 def test_a_thread_pool():
     with ThreadPoolExecutor(3) as pool:
         assert_same_results(pool)
@@ -224,6 +225,7 @@ def test_runs_together_choose_as_a_bandit_does_in_batches(shift, reveals, batch_
     assert np.allclose(found.simple_regret, truth.max() - truth[player.summary()["mean"].argmax()])
 
 
+@pytest.mark.slow
 def test_the_goal_of_the_best_arm_names_a_better_one():
     policies = {"best": arc.ARC(goal="best"), "total": arc.ARC()}
     found = arc.simulate(

@@ -83,6 +83,7 @@ def test_is_recognised(name):
     assert "posterior for" in fresh(name).explain()
 
 
+@pytest.mark.mostly_slow
 def test_posterior_matches_scipy(name):
     posterior = learnt(name).posterior(20_000, random_seed=0)["posterior"]
     for (variable, index), expected in FAMILIES[name].posterior().items():
@@ -103,6 +104,7 @@ def test_dynamics_match_monte_carlo_of_real_updates(name):
     assert_dynamics_match_updates(name, learnt(name), without_bandit(name)[0])
 
 
+@pytest.mark.mostly_slow
 def test_f_is_the_mean_reward_over_posterior_draws(name):
     bandit = learnt(name)
     belief, _, state = without_bandit(name)
@@ -114,6 +116,7 @@ def test_f_is_the_mean_reward_over_posterior_draws(name):
     assert_allclose(bandit.evaluate_dynamics().f, bandit.scores()["expected_reward"], rtol=1e-12)
 
 
+@pytest.mark.mostly_slow
 def test_premium_is_the_general_learning_function(name):
     bandit = learnt(name)
     graphs = bandit.dynamics
@@ -122,6 +125,7 @@ def test_premium_is_the_general_learning_function(name):
     assert_allclose(bandit.scores()["premium"], expected, rtol=1e-8, atol=1e-13)
 
 
+@pytest.mark.mostly_slow
 def test_every_layout_gives_the_same_default_premium(name):
     belief, _, state = without_bandit(name)
     cheapest = belief.dynamics(state, None)
@@ -148,6 +152,7 @@ def test_forgetting_as_a_graph_equals_forgetting(name):
         assert_allclose(ours, theirs, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.mostly_slow
 def test_save_and_restore(name, tmp_path):
     bandit = learnt(name)
     bandit.save(tmp_path / "state")

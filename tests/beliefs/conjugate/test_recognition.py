@@ -39,6 +39,7 @@ NEARLY_AFFINE = {
 
 
 @pytest.mark.parametrize("name", AFFINE)
+@pytest.mark.mostly_slow
 def test_affine_spellings(name):
     found = bandit(
         lambda: pm.Normal("y", AFFINE[name](pm.Normal("b", 1, 20, shape=3)), 2, dims="arm")

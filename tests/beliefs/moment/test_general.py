@@ -74,6 +74,7 @@ def test_a_quick_fit_is_exact_for_a_quadratic_and_declines_a_corner(replaces):
 
 
 @pytest.mark.parametrize("drift", [None, arc.Forgetting(40)])
+@pytest.mark.mostly_slow
 def test_a_restored_run_keeps_its_anchor(drift, tmp_path):
     unbroken = bandit(overdispersed, drift=drift)
     play(unbroken, 40)

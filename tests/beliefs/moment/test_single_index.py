@@ -19,6 +19,7 @@ OUTCOMES = {
 
 @pytest.mark.parametrize("sd", [0.3, 1.0])
 @pytest.mark.parametrize("name", OUTCOMES)
+@pytest.mark.mostly_slow
 def test_one_pull(name, sd):
     outcome, likelihood = OUTCOMES[name]
     found = bandit(lambda: outcome(pm.Normal("z", -1, sd, dims="arm")))
