@@ -45,6 +45,7 @@ class Probabilities(Scalar):
     """
 
     description = "Beta"
+    _trials: dict[Term, TrialsReader]  # A subclass sets these. Their number is a pull's weight.
 
     @classmethod
     def claims(cls, latents: Sequence[Latent], terms: Sequence[Term]) -> bool:
@@ -71,6 +72,11 @@ class Probabilities(Scalar):
     @abstractmethod
     def shapes(self, m: ArrayOrTensor, d: ArrayOrTensor) -> tuple[ArrayOrTensor, ArrayOrTensor]:
         """Return the alpha and the beta of a Beta with this m and d."""
+
+    def membership(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Membership:
+        trials = self._trials[term]
+        shape = (rows, *term.shape)
+        return Membership(trials.places(values, shape), trials.number(values, shape)[..., None])
 
     def wider_prior(self, power: np.ndarray) -> Estimate:
         alpha, beta = self.shapes(*self.prior)
@@ -120,11 +126,6 @@ class Beta(Probabilities):
 
     def shapes(self, m: ArrayOrTensor, d: ArrayOrTensor) -> tuple[ArrayOrTensor, ArrayOrTensor]:
         return m / d, (1 - m) / d
-
-    def membership(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Membership:
-        trials = self._trials[term]
-        shape = (rows, *term.shape)
-        return Membership(trials.places(values, shape), trials.number(values, shape)[..., None])
 
     def statistic(self, term: Term, y: Tensor, design: Membership) -> Tensor:
         return y[..., None] / design.weight

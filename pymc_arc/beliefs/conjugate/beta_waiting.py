@@ -46,11 +46,6 @@ class BetaWaiting(Probabilities):
     def shapes(self, m: ArrayOrTensor, d: ArrayOrTensor) -> tuple[ArrayOrTensor, ArrayOrTensor]:
         return 1 / d, (1 - m) / (m * d)
 
-    def membership(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Membership:
-        trials = self._trials[term]
-        shape = (rows, *term.shape)
-        return Membership(trials.places(values, shape), trials.number(values, shape)[..., None])
-
     def statistic(self, term: Term, y: Tensor, design: Membership) -> Tensor:
         return 1 + (y[..., None] - _least(term)) / design.weight
 
