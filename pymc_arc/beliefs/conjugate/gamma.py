@@ -45,7 +45,7 @@ def _negative_binomial(exposure: Tensor, m: Tensor, d: Tensor) -> Law:
     return Law(log_density, "count", exposure * m, 0.0)
 
 
-def _beta_prime(k: Tensor, shape: Tensor, scale: Tensor) -> Law:
+def beta_prime(k: Tensor, shape: Tensor, scale: Tensor) -> Law:
     """Return the predictive law of the wait for k events, whose rate's Gamma has this shape."""
 
     def log_density(y: Tensor) -> Tensor:
@@ -56,15 +56,19 @@ def _beta_prime(k: Tensor, shape: Tensor, scale: Tensor) -> Law:
     return Law(log_density, "log", scale * k / shape)
 
 
-class _Gamma(Scalar):
+def _has_counts(terms: Sequence[Term]) -> bool:
+    """Return whether any term is a Poisson. A rate that nothing informs is held as a count's."""
+    return any(isinstance(term.op, pm.Poisson) for term in terms) or not terms
+
+
+class Rates(Scalar):
     """Independent rates, each with a Gamma posterior. The subclasses differ in what d is."""
 
     description = "Gamma"
 
     @classmethod
     def claims(cls, latents: Sequence[Latent], terms: Sequence[Term]) -> bool:
-        counts = any(isinstance(term.op, pm.Poisson) for term in terms) or not terms
-        return all_are(latents, pm.Gamma | pm.Exponential) and counts == (cls is GammaPoisson)
+        return all_are(latents, pm.Gamma | pm.Exponential)
 
     def __init__(self, latents: Sequence[Latent], terms: Sequence[Term]) -> None:
         super().__init__(latents, terms)
@@ -113,8 +117,12 @@ class _Gamma(Scalar):
         return rng.gamma(shape, m / shape, size)
 
 
-class GammaPoisson(_Gamma):
+class GammaPoisson(Rates):
     """Rates of Poisson counts. d is one over the Gamma's rate parameter, which sums exposure."""
+
+    @classmethod
+    def claims(cls, latents: Sequence[Latent], terms: Sequence[Term]) -> bool:
+        return super().claims(latents, terms) and _has_counts(terms)
 
     def __init__(self, latents: Sequence[Latent], terms: Sequence[Term]) -> None:
         super().__init__(latents, terms)
@@ -140,8 +148,12 @@ class GammaPoisson(_Gamma):
         return OutcomeMarginal(exposure * m, [Component(1.0, _negative_binomial, [exposure, m, d])])
 
 
-class GammaWaiting(_Gamma):
+class GammaWaiting(Rates):
     """Rates of waiting times. d is one over the Gamma's shape parameter, which counts events."""
+
+    @classmethod
+    def claims(cls, latents: Sequence[Latent], terms: Sequence[Term]) -> bool:
+        return super().claims(latents, terms) and not _has_counts(terms)
 
     def __init__(self, latents: Sequence[Latent], terms: Sequence[Term]) -> None:
         super().__init__(latents, terms)
@@ -179,6 +191,4 @@ class GammaWaiting(_Gamma):
         events: Tensor = design.weight[..., 0]
         scale: Tensor = design.scale
         mean = events * scale / (m * pt.maximum(1 - d, 0))  # Infinite for a shape of 1 or less.
-        return OutcomeMarginal(
-            mean, [Component(1.0, _beta_prime, [events, 1 / d, scale / (m * d)])]
-        )
+        return OutcomeMarginal(mean, [Component(1.0, beta_prime, [events, 1 / d, scale / (m * d)])])
