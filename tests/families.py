@@ -10,27 +10,11 @@ from scipy import stats
 
 import pymc_arc as arc
 from pymc_arc.beliefs.conjugate.closed_form import conjugate_belief
-from pymc_arc.model import declaration
-from pymc_arc.model.observations import Rows
-from pymc_arc.model.problem import ProblemArguments
-from pymc_arc.model.reward import ExpectedReward
+from tests.beliefs.without_bandit import rewards_of
 
 ARMS = {"arm": ["a", "b", "c"]}
 X = np.array([[1.0, 0.0], [1.0, 1.0], [0.5, -2.0]])
 COV = np.array([[2.0, 0.6], [0.6, 1.0]])
-
-
-def rewards_of(model, arms="arm", outcome="y", reward=None):
-    """Return the expected rewards of a declaration, on which a belief can be built."""
-    return ExpectedReward(declaration.declare(model, arms, None, ProblemArguments(outcome, reward)))
-
-
-def as_rows(pulls):
-    """Return pulls, as pairs of an arm's position and what was observed, as a belief takes them."""
-    arms, observed = zip(*pulls)
-    by_outcome = zip(*(x.values() if isinstance(x, dict) else [x] for x in observed))
-    values, count = tuple(np.array(x, dtype=float) for x in by_outcome), len(arms)
-    return Rows(np.array(arms), np.empty((count, 0)), values, np.ones(count), np.arange(count))
 
 
 class Family(NamedTuple):

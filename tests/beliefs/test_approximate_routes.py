@@ -18,7 +18,7 @@ from pymc_arc.beliefs.sampling.belief import Sampling
 from pymc_arc.graphs.program import Program
 from pymc_arc.policies import premium
 from tests import families
-from tests.beliefs.without_bandit import rewards_and_density, rows_of, state_after
+from tests.beliefs.without_bandit import as_rows, rewards_and_density, state_after
 from tests.declare import (
     bandit,
     clicks,
@@ -160,7 +160,7 @@ def test_the_generalised_linear_shortcut_agrees_with_the_general_route():
     """The first linearises f and the second does not, so they meet as the posterior narrows."""
     fast = SingleIndex(*rewards_and_density(logistic), None)
     general = GeneralMoment(*rewards_and_density(logistic))
-    rows = rows_of([0, 1, 2] * 20, [0, 1, 1, 0, 0] * 12)
+    rows = as_rows(zip([0, 1, 2] * 20, [0, 1, 1, 0, 0] * 12))
     state = fast.condition(fast.start(0, None), rows, lambda: rows)
     premiums = [
         learning(x.dynamics(x.adopt(fast, state), None), auto=False) for x in (fast, general)
@@ -217,7 +217,7 @@ def test_an_outlier_triggers_a_refresh():
     player.update("a", 14.0)
     assert_allclose(player.summary().loc["a", ["mean", "sd"]], [7, 0.5**0.5], atol=0.07)
     belief = Sampling(*rewards_and_density(gaussian), None, {}, False)
-    assert len(np.unique(state_after(belief, rows_of([0], [14.0])).points, axis=0)) > 1900
+    assert len(np.unique(state_after(belief, as_rows([(0, 14.0)])).points, axis=0)) > 1900
 
 
 def test_most_updates_only_reweight(monkeypatch):

@@ -8,7 +8,7 @@ against the paper's definition, by finite differences, or against Bayes' rule on
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 from itertools import cycle, product
 from typing import NamedTuple
 
@@ -30,8 +30,8 @@ from pymc_arc.engine.learner import Learner
 from pymc_arc.graphs.program import Program
 from pymc_arc.model.density import Density
 from pymc_arc.records.pulls import Pull
+from tests.beliefs.without_bandit import as_rows, rewards_of, state_after
 from tests.families import FAMILIES as AGAINST_SCIPY
-from tests.families import as_rows, rewards_of
 from tests.grid import by_python, counts, half_line, interval, line, product_grid, simplex
 
 X = np.array([0.5, 1.0, 2.0])  # A known number for each arm.
@@ -393,10 +393,7 @@ def general_posterior(declared, pulls):
         SingleIndex(rewards, density, None)
         return None
     belief = GeneralMoment(rewards, density)
-    state = belief.start(0, None)
-    for count, (arm, y) in enumerate(pulls, 1):
-        state = belief.observe(state, arm, (), float(y), partial(as_rows, pulls[:count]))
-    return belief, state
+    return belief, state_after(belief, as_rows(pulls))
 
 
 def general_premium(belief, state, grid, rewards):

@@ -18,8 +18,8 @@ from pymc_arc.beliefs.knowledge import Knowledge
 from pymc_arc.beliefs.moment.single_index import SingleIndex
 from pymc_arc.beliefs.sampling.belief import Sampling
 from pymc_arc.model.density import Density
+from tests.beliefs.without_bandit import as_rows, rewards_of
 from tests.declare import ROUTES, bandit, fresh, play
-from tests.families import as_rows, rewards_of
 
 TABLE = np.array([[1.0, 0.2], [0.4, -1.0], [1.0, 1.0]])
 ARM = np.array([0, 0, 1, 2, 2, 1, 0])

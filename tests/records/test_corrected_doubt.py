@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 import pymc_arc as arc
 from tests.beliefs.test_doubt import known, normal
+from tests.beliefs.without_bandit import as_rows
 from tests.declare import bandit, fresh, gaussian
-from tests.families import as_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning")
 

@@ -27,8 +27,8 @@ from pymc_arc.records.history import History
 from pymc_arc.records.pulls import Pull
 from pymc_arc.records.reading import EventReader
 from pymc_arc.records.record import EarlierEvents, Record
+from tests.beliefs.without_bandit import rewards_of
 from tests.declare import gaussian
-from tests.families import rewards_of
 
 
 @cache

@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_arc as arc
+from tests.beliefs.without_bandit import as_rows
 from tests.declare import bandit
-from tests.families import FAMILIES, as_rows
+from tests.families import FAMILIES
 
 
 def geometric(alpha, beta, **options):

@@ -14,8 +14,9 @@ from pymc_arc.beliefs.conjugate.coupled import CoupledView
 from pymc_arc.beliefs.knowledge import Knowledge
 from pymc_arc.graphs.program import evaluate
 from pymc_arc.policies import premium
+from tests.beliefs.without_bandit import as_rows
 from tests.declare import learning
-from tests.families import FAMILIES, as_rows
+from tests.families import FAMILIES
 
 pytestmark = pytest.mark.parametrize("name", FAMILIES)
 

@@ -11,7 +11,7 @@ import pymc_arc as arc
 from pymc_arc.beliefs.cloud import normal_nodes
 from pymc_arc.beliefs.moment import general, tempering, variational
 from pymc_arc.beliefs.roots import Rooted
-from tests.beliefs.without_bandit import rewards_and_density, rows_of, state_after
+from tests.beliefs.without_bandit import as_rows, rewards_and_density, state_after
 from tests.declare import bandit, fresh, learning, logistic, overdispersed, play
 
 
@@ -23,7 +23,7 @@ def pulled(declare, count):
     """Return a general belief, and its state after so many pulls."""
     belief, rng = general.GeneralMoment(*rewards_and_density(declare)), np.random.default_rng(0)
     arms = rng.integers(3, size=count)
-    return belief, state_after(belief, rows_of(arms, [rng.poisson(1 + arm / 8) for arm in arms]))
+    return belief, state_after(belief, as_rows((arm, rng.poisson(1 + arm / 8)) for arm in arms))
 
 
 @pytest.mark.parametrize("power", [1.0, 0.25])
