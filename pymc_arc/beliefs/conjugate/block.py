@@ -82,7 +82,8 @@ class Term:
         if not holds:
             raise ModelError(
                 f"{self.name!r} has an invalid parameter for some arm or context: its mean must be "
-                "finite, its noise positive, and its exposure or number of trials not negative."
+                "finite, its noise positive, and its rate, exposure or number of trials not "
+                "negative."
             )
 
 

@@ -174,6 +174,7 @@ class GammaWaiting(Rates):
     def membership(self, term: Term, values: Sequence[np.ndarray], rows: int) -> Membership:
         select, known = self._readers[term]
         scale = select(values, (rows, *term.shape))
+        term.require_valid(not (scale.scale < 0).any())
         events = known(values, (rows, *term.shape))
         return Membership(scale.place, events[..., None], scale.scale)
 

@@ -107,6 +107,12 @@ def test_what_rules_out_the_exact_route(declare, reason):
         bandit(declare, method="conjugate")
 
 
+@pytest.mark.parametrize("outcome", [pm.Poisson, pm.Exponential])
+def test_a_negative_rate_is_refused(outcome):
+    with pytest.raises(arc.ModelError, match="invalid parameter"):
+        bandit(lambda: outcome("y", pm.Gamma("r", 5, 2, dims="arm") * [1, -1, 1], dims="arm"))
+
+
 def test_explain_names_the_obstacle():
     found = bandit(with_potential)
     assert found.method == "moment"
