@@ -222,7 +222,8 @@ def _probe(
         with np.errstate(all="ignore"):
             place = np.nan_to_num((plain * counted).sum(axis=1) / size)
         holder = np.clip(np.rint(place), 0, count - 1).astype(np.intp)
-        error = np.abs(tried - trial[holder, None] * plain)
+        with np.errstate(invalid="ignore"):  # An infinite f gives NaN, which declines.
+            error = np.abs(tried - trial[holder, None] * plain)
         if not (error <= _ROUNDING * np.sqrt(size)[:, None]).all():
             raise Declined
         holder[size == 0] = -1

@@ -113,6 +113,14 @@ def test_a_negative_rate_is_refused(outcome):
         bandit(lambda: outcome("y", pm.Gamma("r", 5, 2, dims="arm") * [1, -1, 1], dims="arm"))
 
 
+def test_a_wait_that_never_ends_is_refused_without_a_warning():
+    def declare():
+        pm.Exponential("y", pm.Gamma("r", 5, 2, dims="arm") * [1, 0, 1], dims="arm")
+
+    with pytest.raises(arc.ModelError, match="arm 'b' is infinite"):
+        bandit(declare).scores()
+
+
 def test_explain_names_the_obstacle():
     found = bandit(with_potential)
     assert found.method == "moment"
