@@ -82,6 +82,7 @@ class Field(NamedTuple):
     levels: Levels | None = None  # The labels of its values, if it is categorical.
     entries: Sequence[Hashable] = ()  # The labels of a vector's entries.
     arm_axes: int = 0  # How many of its first axes run over the arms.
+    unused: bool = False  # Whether it is declared as context, though a pull does not depend on it.
 
     def numbers(self, values: Cells, rows: RowLabels = None) -> np.ndarray:
         """Return floats, (rows, *shape), from one value for each of ``rows`` or from a lone value.
@@ -89,6 +90,17 @@ class Field(NamedTuple):
         Where the field has a value for each arm, a row may give just the pulled arm's, which is
         then repeated for all.
         """
+        try:
+            return self._read(values, rows)
+        except ValueError as error:
+            if not self.unused:
+                raise
+            raise ValueError(
+                "Once an arm is chosen, neither the outcomes nor the reward depend on "
+                f"{self.name!r}, so leave it out of `context`. {error}"
+            ) from None
+
+    def _read(self, values: Cells, rows: RowLabels) -> np.ndarray:
         if self.entries:
             values = self._by_name(values, rows)
         if self.levels:

@@ -88,12 +88,23 @@ def _read_reward(reward: Quantity | None, layout: Layout, role: str) -> Tensor:
     if reward is None:
         outcomes = [layout.distribution(name) for name in layout.outcomes]
         if len(outcomes) > 1 or outcomes[0].shape not in ((), (1,)):
-            raise ModelError(
-                f"A pull shows several numbers ({', '.join(map(repr, layout.outcomes))}), so say "
-                "how they make one reward: pass `reward`, a function of them."
-            )
+            raise ModelError(_why_several_numbers(layout))
         [reward] = layout.outcomes
     return graph_of(reward, layout, role, {}, "float64")
+
+
+def _why_several_numbers(layout: Layout) -> str:
+    """Ask for a reward, and name any arm input that makes one pull of all the model's rows."""
+    message = (
+        f"A pull shows several numbers ({', '.join(map(repr, layout.outcomes))}), so say how they "
+        "make one reward: pass `reward`, a function of them."
+    )
+    if whole := [x.name for x in layout.columns if x.shape and not x.rowwise]:
+        message += (
+            f" An arm sets the whole of {whole[0]!r}, so all the model's rows count as one pull. "
+            "For each row to be a pull, give that pm.Data a first axis of rows before its entries."
+        )
+    return message
 
 
 def graph_of(

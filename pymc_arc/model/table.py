@@ -119,7 +119,12 @@ class TableLayout(Layout):
         if twice := declared & taken:
             raise ModelError(f"{min(twice)!r} is both a column of `arms` and part of `context`.")
         names = [x for x in source.data if x not in taken and (x in rowwise or x in declared)]
-        self.context = [self.input(name, name in rowwise) for name in names]
+        read = set(ancestors(self._graphs))
+        self.context = []
+        for name in names:
+            item = self.input(name, name in rowwise)
+            unused = name not in rowwise and source.inputs[name] not in read
+            self.context.append(item._replace(field=item.field._replace(unused=unused)))
 
     def _declare_symbols(self, extra: tuple[int, ...] = ()) -> None:
         """Make the symbols of inputs and features. A feature has ``extra`` axes after its rows."""

@@ -414,6 +414,32 @@ def test_an_index_needs_a_step_and_choices_must_be_levels():
             curve(SPACE | {"layout": choices})
 
 
+def test_a_split_of_the_models_rows_is_refused_as_that():
+    with pm.Model() as model:
+        spend = pm.Data("spend", [30.0, 30.0, 40.0])
+        pm.Normal("y", pm.Normal("gain") * spend, 2, observed=[30.0, 31.0, 41.0])
+    with pytest.raises(arc.ModelError, match=r"whole of 'spend'.*first axis of rows"):
+        arc.Bandit(model, {"spend": arc.Split(100)})
+
+
+def test_a_range_from_zero_under_a_log_is_refused_as_that():
+    with pm.Model() as model:
+        dose = pm.Data("dose", [1.0, 2.0, 4.0])
+        pm.Normal("y", pm.Normal("gain") * pm.math.log(dose), 2, observed=[1.0, 2.0, 3.0])
+    with pytest.raises(arc.ModelError, match="0 under a log"):
+        arc.Bandit(model, {"dose": arc.Range(0, 5)})
+
+
+def test_a_context_that_only_feeds_the_treatment_is_named_as_unused():
+    with pm.Model() as model:
+        age = pm.Data("age", [1.0, 2.0, 4.0])
+        dose = pm.Normal("dose", pm.Normal("habit") * age, 1, observed=[1.0, 2.0, 3.0])
+        pm.Normal("y", pm.Normal("gain") * dose, 2, observed=[1.0, 2.0, 3.0])
+    bandit = arc.Bandit(model, {"dose": arc.Range(0, 5)}, outcome="y", context={"age": None})
+    with pytest.raises(ValueError, match="depend on 'age', so leave it out of `context`"):
+        bandit.choose({"age": 1.0})
+
+
 def test_too_many_inputs_are_refused():
     with pm.Model() as model:
         pm.Normal("y", pm.Data("x", np.ones((1, 31))) @ pm.Normal("b", shape=31))

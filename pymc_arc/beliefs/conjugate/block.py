@@ -83,7 +83,7 @@ class Term:
             raise ModelError(
                 f"{self.name!r} has an invalid parameter for some arm or context: its mean must be "
                 "finite, its noise positive, and its rate, exposure or number of trials not "
-                "negative."
+                "negative. One cause is an input of 0 under a log, as at the lower end of a Range."
             )
 
 
