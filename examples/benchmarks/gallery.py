@@ -98,6 +98,7 @@ def main():
     parser.add_argument("data", nargs="?", type=Path)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--rounds", type=int, default=60)
+    parser.add_argument("--method", default="auto", help="the route, as Bandit takes it")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     if args.data is None:
@@ -105,7 +106,7 @@ def main():
     print("| Model | Route | Mean error | Sd error | Error of f | A round (ms) | Rounds in a fit |")
     print("|---" * 7 + "|")
     for name in args.models:
-        bandit = declare(name, args.data)
+        bandit = declare(name, args.data, method=args.method)
         if args.data and name in PUBLISHED:
             mean, sd = against_published(bandit, name, args.data)
             print(f"| {name}, against posteriordb | {bandit.method} | {mean:.2f} | {sd:.0%} | |")

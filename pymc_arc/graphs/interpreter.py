@@ -1,8 +1,8 @@
 """Run a PyTensor graph with NumPy, with no compilation.
 
-This is how every ``Program`` starts. PyTensor's own Python linker takes several times as long on
-small arrays, and up to a hundred times on large ones. A call keeps its values in one list, and a
-*slot* is a place in that list.
+This is how every ``Program`` starts. PyTensor's own Python linker is several times slower to run
+without its rewrites, and tens of times slower to set up with them. A call keeps its values in one
+list, and a *slot* is a place in that list.
 """
 
 from collections.abc import Hashable, Sequence
