@@ -236,8 +236,8 @@ class History(Record):
         return self.reader.inputs(self._latest(count))
 
     def recent_contexts(self, count: int) -> np.ndarray:
-        """Return the latest contexts, made up to ``count`` from the model's own observed rows."""
+        """Return the latest contexts, oldest first, made up to ``count`` from the model's rows."""
         recent = self._latest(count).rows[:, self.reader.context]
         if len(recent) == count:
             return recent
-        return np.concatenate([recent, self.problem.observed_contexts(count - len(recent))])
+        return np.concatenate([self.problem.observed_contexts(count - len(recent)), recent])
