@@ -8,6 +8,7 @@ from pymc.distributions.distribution import support_point
 from pytensor.graph import Apply, ancestors
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_arc._compat import MixtureRV
 from pymc_arc.graphs.canonical import rewritten
 from pymc_arc.graphs.isolation import ignoring
 from pymc_arc.graphs.rebuild import is_distribution, rebuild, remake, used
@@ -40,6 +41,8 @@ def _stand_in(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor] | None:
     """Rewrite a random variable as a fixed array. This is a rule for ``rebuild``."""
     if not is_distribution(node.outputs[0]):
         return None
+    if isinstance(node.op, MixtureRV):  # PyMC needs its components as distributions, not arrays.
+        inputs = [old if is_distribution(old) else new for old, new in zip(node.inputs, inputs)]
     return [_of_same_shape(x) if hasattr(x.type, "dtype") else x for x in remake(node, inputs)]
 
 
