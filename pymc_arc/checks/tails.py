@@ -180,7 +180,7 @@ def posterior_tail(
         rays = origins[:, None, None, None] + shifts
         far = rewards.unchecked(density.constrain(rays.reshape(-1, density.size)), context)
         moved = far.reshape(*rays.shape[:-1], -1) - expected[:_ORIGINS, None, None, None]
-        size = _without_breakdown(np.abs(moved) / usual)
+        size = np.abs(moved) / usual
         if not (size > _UNBOUNDED).any():
             continue
         logs = density.posterior(np.concatenate([origins, rays.reshape(-1, density.size)]), rows)[0]
@@ -193,17 +193,6 @@ def posterior_tail(
         by_arm = np.where((size > _UNBOUNDED).any(axis=-2), levels, -np.inf).max(axis=(0, 1, 2))
         worst = max(worst, Tail(by_arm.max(), int(by_arm.argmax()), name, unbounded=True))
     return worst
-
-
-def _without_breakdown(size: np.ndarray) -> np.ndarray:
-    """End at its first vast point each ray whose reward falls back from there, as if it overflowed.
-
-    ``size`` is (..., doublings, arms). Such a fall comes of counts beyond the range of integers.
-    """
-    peak = np.fmax.accumulate(size, axis=-2)
-    falls_back = ((peak > _VAST) & (size < _VAST)).any(axis=-2, keepdims=True)
-    is_beyond = (peak > _VAST).cumsum(axis=-2) > 1
-    return np.where(falls_back & is_beyond, np.inf, size)
 
 
 def _probed_columns(density: Density, spread: np.ndarray) -> list[tuple[str, np.ndarray]]:

@@ -14,7 +14,7 @@ from pytensor.graph import Apply
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle
 
-from pymc_arc.graphs.quadrature import Law, Resolution, nodes_and_weights, over_nodes
+from pymc_arc.graphs.quadrature import Law, Resolution, nodes_and_weights, over_nodes, weighted_sum
 from pymc_arc.graphs.rebuild import (
     core_op,
     dependents,
@@ -201,10 +201,11 @@ def _apply_rule(root: Tensor, inner: Tensor, part: Component, resolution: Resolu
     conditions = _frontier(integrand, [point], dependents([integrand], [point]))[1]
     if any(x.ndim > point.ndim for x in conditions):
         raise NoRule  # Where it steps depends on another variable's nodes.
-    nodes, weights = nodes_and_weights(part.law(*parameters), point, conditions, resolution)
+    law = part.law(*parameters)
+    nodes, weights = nodes_and_weights(law, point, conditions, resolution)
     values = over_nodes(integrand, point, nodes)
     weights = pt.expand_dims(weights, tuple(range(1, 1 + root.ndim - inner.ndim)))
-    return (weights * pt.switch(weights > 0, values, 0.0)).sum(axis=0)
+    return weighted_sum(law, weights, values)
 
 
 def _components(inner: Tensor, symbol: Tensor, marginal: OutcomeMarginal) -> Sequence[Component]:

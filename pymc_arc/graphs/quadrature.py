@@ -81,6 +81,10 @@ _SPREADS_BELOW, _UNITS_BELOW = 10, 10
 _SPREADS_ABOVE, _UNITS_ABOVE = 20, 30
 _REFINEMENTS = 4  # Secant steps towards the zeros of a curved condition, after a first guess.
 
+_VAST_COUNT = 1e15  # The log-density of counts whose centre is larger has no digits left.
+_LAST_NODE = 2.0**62  # Their nodes end here, before they would wrap round as integers.
+_GROWTH = 1e-3  # An integrand has levelled off if the far nodes raise it by a smaller share.
+
 
 def over_nodes(graph: Tensor, symbol: Tensor, nodes: Tensor) -> Tensor:
     """Return a graph at each of the values of ``symbol`` on the first axis of ``nodes``."""
@@ -160,6 +164,18 @@ def nodes_and_weights(
     return nodes, weights / weights.sum(axis=0, keepdims=True)
 
 
+def weighted_sum(law: Law, weights: Tensor, values: Tensor) -> Tensor:
+    """Return the expectation of an integrand that has these values at the nodes of a rule.
+
+    It is NaN where counts are too large for the rule, unless the integrand has levelled off there.
+    """
+    total = (weights * pt.switch(weights > 0, values, 0.0)).sum(axis=0)
+    if law.kind != "count" or law.categories is not None:
+        return total
+    middle, last = (abs(values[i].astype("float64")) for i in (values.shape[0] // 2, -1))
+    return pt.switch((law.centre > _VAST_COUNT) & (last > (1 + _GROWTH) * middle), np.nan, total)
+
+
 def has_quadrature(graph: Tensor) -> bool:
     """Say whether a graph holds a quadrature rule, which is told by its fixed nodes."""
     return any(isinstance(node.op, DisconnectedGrad) for node in toposort([graph]))
@@ -172,10 +188,12 @@ def _count_nodes(
 
     The nodes are consecutive if that covers the distribution, and otherwise spread out.
     """
-    centre = pt.clip(pt.floor(law.centre), law.low, law.high)
+    last = pt.switch(law.centre > _VAST_COUNT, np.float64(_LAST_NODE), np.inf)
+    centre = pt.minimum(pt.clip(pt.floor(law.centre), law.low, law.high), last)
     spread = _SPREAD_TIMES_PEAK * pt.exp(-law.log_density(centre))
     low = pt.maximum(pt.floor(centre - _SPREADS_BELOW * spread - _UNITS_BELOW), pt.ceil(law.low))
     high = pt.minimum(pt.ceil(centre + _SPREADS_ABOVE * spread + _UNITS_ABOVE), pt.floor(law.high))
+    low, high = pt.minimum(low, last / 2), pt.minimum(high, last)
     k = _column(np.arange(float(count)), symbol)
     # Mass may pile up against a bound, so nodes thin out only away from those that are reached.
     # Both polynomials rise from 0 to 1 and start flat. The first, "smootherstep", also ends flat.

@@ -8,6 +8,7 @@ Wherever a function here takes ``formulas``, that allows PyMC's formulas for mea
 from functools import partial
 
 import pymc as pm
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.distribution import support_point
@@ -27,7 +28,7 @@ from pymc_arc.graphs.expectation import (
 )
 from pymc_arc.graphs.logp import logp, without_draws
 from pymc_arc.graphs.quadrature import COARSE, Law
-from pymc_arc.graphs.rebuild import substitute
+from pymc_arc.graphs.rebuild import scalar_op, substitute
 from pymc_arc.graphs.types import Tensor
 from pymc_arc.model.distribution import Distribution
 from pymc_arc.model.new_row.averaged import Averaged
@@ -50,6 +51,8 @@ def _law(distribution: Distribution, *leaves: Tensor) -> Law:
         count = 2 if isinstance(op, pm.Bernoulli) else distribution.category_count()
         return Law(log_density, "count", 0.0, categories=count)
     centre = leaves[0] if isinstance(op, pm.TruncatedNormal) else without_draws(support_point(rv))
+    if isinstance(scalar_op(centre), ps.Cast):  # A vast count would wrap round as an integer.
+        centre = centre.owner.inputs[0].astype("float64")
     kind = "count" if distribution.discrete else base.transform_name()
     kind = kind if kind in ("count", "log", "logodds") else "real"
     return Law(log_density, kind, pt.clip(centre, low, high), low, high)
