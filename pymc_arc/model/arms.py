@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_arc import limits
-from pymc_arc.errors import ModelError
+from pymc_arc.errors import ModelError, SurpriseWarning, warn
 from pymc_arc.graphs.program import evaluate
 from pymc_arc.model.frames import in_pandas
 from pymc_arc.model.inputs import Input
@@ -90,10 +90,24 @@ class Arms:
 
     def position(self, label: object) -> int:
         try:
-            return self.positions[label]
+            position = self.positions[label]
         except (KeyError, TypeError):
             hint = suggestion(label, self.labels)
             raise ValueError(f"There is no arm {plain_label(label)!r}. {hint}") from None
+        if isinstance(label, float) and isinstance(self.labels[position], int):
+            self._warn_if_an_input(label, position)
+        return position
+
+    def _warn_if_an_input(self, label: float, position: int) -> None:
+        """Warn if a float that equals one arm's label is an input of another, as a price may be."""
+        for name, column in self.table.items():
+            if column.ndim == 1 and column[position] != label and label in column:
+                return warn(
+                    f"{plain_label(label)!r} is read as the label of arm {self.labels[position]}, "
+                    f"whose {name!r} is {column[position]:g}. To name arms by {name!r}, declare "
+                    "them as a DataFrame with those values as its index.",
+                    SurpriseWarning,
+                )
 
     def index(self, name: str) -> pd.Index:
         """Return the labels as the index of a frame. A grid's levels are named after its dims."""

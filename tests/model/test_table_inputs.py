@@ -248,3 +248,14 @@ def test_a_pull_shows_the_arms_that_it_names_and_not_the_other_way_round():
     assert_array_equal(arms.shown_by(np.array([2, 0, 1, 2, 3])), expected[[2, 0, 1, 2, 3]])
     assert sorted(zip(arms.pulled, arms.seen)) == [*map(tuple, np.argwhere(expected))]
     assert arms.shown == {1: [1, 2], 2: [0, 2, 3]}
+
+
+def test_a_price_given_in_place_of_a_label_is_warned_of():
+    with pm.Model() as model:
+        pm.Normal("sold", pm.Normal("slope") * pm.Data("price", [3.0]), 3)
+    shop = arc.Bandit(model, {"price": [2.0, 3.0, 4.0]}, outcome="sold")
+    shop.update(2, 1.0)
+    shop.update(1.0, 1.0)
+    with pytest.warns(arc.SurpriseWarning, match="label of arm 2, whose 'price' is 4"):
+        shop.update(2.0, 1.0)
+    assert list(shop.history["arm"]) == [2, 1, 2]
