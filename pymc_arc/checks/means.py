@@ -16,7 +16,7 @@ from pymc_arc.errors import AccuracyWarning, ModelError, warn
 from pymc_arc.graphs.rebuild import used
 from pymc_arc.graphs.structure import nonlinearity
 from pymc_arc.model.observations import as_stack
-from pymc_arc.model.reward import Averaging, no_finite_mean
+from pymc_arc.model.reward import Averaging, ExpectedReward, no_finite_mean
 
 # A model's graph or a sampler may raise these far from the draws. A check then has no finding.
 EVALUATION_ERRORS = (ValueError, OverflowError, IndexError)
@@ -28,7 +28,7 @@ _POSTERIOR_TAIL_DRAWS = 128  # Draws that give the spreads by which the posterio
 
 # Draws for a tail index. They are fewer where each one's expected reward must be simulated.
 _INDEX_DRAWS, _SIMULATED_INDEX_DRAWS = 2000, 600
-_HEAVY_INDEX = 0.8  # From an index of 1 there is no mean, and the estimate is noisy.
+HEAVY_INDEX = 0.8  # From an index of 1 there is no mean, and the estimate is noisy.
 
 # A reward counts as bounded in the processes if, from the first multiple of their draws to the
 # second, its largest value grows by no more than a factor.
@@ -111,7 +111,7 @@ def require_outcome_means(belief: Belief, start: State) -> None:
     heavy = [x for x in worst_tails if x.level > tails.INFINITE]
     if heavy and len(heavy) == len(worst_tails):
         cause = f", as the tails of {heavy[0].variable!r} are too heavy"
-        raise no_finite_mean(belief.problem, heavy[0].arm, cause)
+        raise no_finite_mean(belief.problem, heavy[0].arm, cause, data_may_help=False)
     if len(heavy) > _HEAVY_SHARE * len(worst_tails):
         finding = f"{heavy[0].variable!r} has no mean at plausible values of the unknowns"
         _warn_of_infinite_mean(belief, heavy[0].arm, finding)
@@ -126,21 +126,10 @@ def refusal_of_mean(belief: Belief, state: State, past: Past) -> ModelError | No
         _warn_of_heavy_draws(belief, state)
     if not _can_follow_tails(belief):
         return None
-    problem, history = belief.problem, past().merged()
-    worst = tails.Tail()
-    with np.errstate(all="ignore"):
-        for context in problem.trial_contexts if belief.rewards.graph is not None else ():
-            with suppress(*EVALUATION_ERRORS):
-                points = belief.density.unconstrain(
-                    some_draws(belief, state, _POSTERIOR_TAIL_DRAWS)
-                )
-                tail = tails.posterior_tail(
-                    belief.rewards, belief.density, points, history, context
-                )
-                worst = max(worst, tail)
+    worst = worst_tail(belief, state, past, belief.rewards)
     if worst.level > tails.INFINITE:
         cause = f", as the belief about {worst.variable!r} has too heavy a tail"
-        return no_finite_mean(problem, worst.arm, cause)
+        return no_finite_mean(belief.problem, worst.arm, cause)
     if worst.level > tails.DOUBTFUL:
         _warn_of_infinite_mean(
             belief, worst.arm, f"it grows faster than the tail of {worst.variable!r} falls"
@@ -148,6 +137,28 @@ def refusal_of_mean(belief: Belief, state: State, past: Past) -> ModelError | No
     elif belief.rewards.graph is None or (worst.unbounded and _has_hierarchy(belief)):
         _warn_of_heavy_draws(belief, state)
     return None
+
+
+def worst_tail(belief: Belief, state: State, past: Past, quantity: ExpectedReward) -> tails.Tail:
+    """Return the worst tail that the posterior gives a quantity. A simulated one has none."""
+    history, worst = past().merged(), tails.Tail()
+    with np.errstate(all="ignore"):
+        for context in belief.problem.trial_contexts if quantity.graph is not None else ():
+            with suppress(*EVALUATION_ERRORS):
+                thetas = some_draws(belief, state, _POSTERIOR_TAIL_DRAWS)
+                points = belief.density.unconstrain(thetas)
+                tail = tails.posterior_tail(quantity, belief.density, points, history, context)
+                worst = max(worst, tail)
+    return worst
+
+
+def index_of_draws(belief: Belief, state: State, quantity: ExpectedReward) -> np.ndarray:
+    """Return the tail index of each arm's draws of a quantity, or 0 if it cannot be evaluated."""
+    with np.errstate(all="ignore"), suppress(*EVALUATION_ERRORS):
+        count = _SIMULATED_INDEX_DRAWS if quantity.graph is None else _INDEX_DRAWS
+        thetas = some_draws(belief, state, count)
+        return tails.tail_index(quantity.unchecked(thetas, belief.problem.usual_context))
+    return np.zeros(belief.problem.arms.count)
 
 
 def _outgrows_processes(belief: Belief, state: State) -> bool:
@@ -172,15 +183,10 @@ def _has_hierarchy(belief: Belief) -> bool:
 
 def _warn_of_heavy_draws(belief: Belief, state: State) -> None:
     """Warn if the draws of some arm's expected reward look too heavy-tailed to have a mean."""
-    with np.errstate(all="ignore"), suppress(*EVALUATION_ERRORS):
-        count = _SIMULATED_INDEX_DRAWS if belief.rewards.graph is None else _INDEX_DRAWS
-        thetas = some_draws(belief, state, count)
-        index = tails.tail_index(belief.rewards.unchecked(thetas, belief.problem.usual_context))
-        if index.max() > _HEAVY_INDEX:
-            finding = (
-                f"its draws have a tail index of {index.max():.1f}, and from 1 there is no mean"
-            )
-            _warn_of_infinite_mean(belief, int(index.argmax()), finding)
+    index = index_of_draws(belief, state, belief.rewards)
+    if index.max() > HEAVY_INDEX:
+        finding = f"its draws have a tail index of {index.max():.1f}, and from 1 there is no mean"
+        _warn_of_infinite_mean(belief, int(index.argmax()), finding)
 
 
 def conceivable_values(belief: Belief, state: State) -> list[np.ndarray]:

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from pymc_arc.beliefs.protocol import Belief, State
+from pymc_arc.beliefs.protocol import Belief, Past, State
 from pymc_arc.checks.means import AUDIT_DRAWS, some_draws
-from pymc_arc.checks.quantities import mean_over_outcomes
+from pymc_arc.checks.quantities import mean_over_outcomes, refusal_of_average
 from pymc_arc.errors import ModelError
 from pymc_arc.model.restrictions.gauge import Gauge
 from pymc_arc.model.reward import ExpectedReward
@@ -25,6 +25,19 @@ def checked_gauge(belief: Belief, start: State) -> Gauge:
     if gauge.restrictions.uses:
         _require_no_negative_use(belief, gauge, some_draws(belief, start, _DRAWS))
     return gauge
+
+
+def refusal_of_uses(belief: Belief, state: State, past: Past) -> ModelError | None:
+    """Return the error to raise if the posterior gives some use no mean, or else None."""
+    if belief.gauge is None:
+        return None
+    for use, mean in zip(belief.gauge.restrictions.uses, belief.gauge.mean_uses):
+        if not use.is_exact:
+            quantity = ExpectedReward(belief.problem.with_reward(mean))
+            title = f"the use of {use.title}"
+            if refusal := refusal_of_average(belief, state, past, quantity, title):
+                return refusal
+    return None
 
 
 def _require_no_negative_use(belief: Belief, gauge: Gauge, thetas: list[np.ndarray]) -> None:

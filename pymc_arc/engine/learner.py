@@ -22,6 +22,7 @@ from pymc_arc.beliefs.drift import Drift, LinearDrift
 from pymc_arc.beliefs.knowledge import Knowledge
 from pymc_arc.beliefs.protocol import Belief, MustRelearn, State
 from pymc_arc.checks import means
+from pymc_arc.checks.restrictions import refusal_of_uses
 from pymc_arc.checks.surprise import SurpriseCheck
 from pymc_arc.engine.rehearsal import rehearse
 from pymc_arc.engine.routes import RouteOptions, choose_route, route_for_censored, with_more_arms
@@ -189,7 +190,7 @@ class Learner:
         return self
 
     def require_means(self) -> None:
-        """Refuse if some arm's expected reward has no finite mean under the present posterior.
+        """Refuse if the present posterior gives some arm's reward, or use of a budget, no mean.
 
         A prior may give it none, and data may mend that, so this is asked again until it passes.
         """
@@ -200,7 +201,8 @@ class Learner:
     def _refusal_of_means(self) -> ValueError | None:
         if self.options.diffuses:  # The belief is then a Gaussian, whatever the prior was.
             return None
-        return means.refusal_of_mean(self.belief, self.state, self.past)
+        posterior = self.belief, self.state, self.past
+        return means.refusal_of_mean(*posterior) or refusal_of_uses(*posterior)
 
     # Reading the history. ``Experience`` describes those that policies use.
 

@@ -1,7 +1,7 @@
 """Read the ``metric`` of ``Bandit.summary``: a quantity to report on in place of the reward."""
 
 from pymc_arc.checks.means import some_draws
-from pymc_arc.checks.quantities import audited
+from pymc_arc.checks.quantities import audited, refusal_of_average
 from pymc_arc.engine.learner import Learner
 from pymc_arc.errors import ModelError
 from pymc_arc.graphs.rebuild import used
@@ -35,4 +35,7 @@ def read_metric(learner: Learner, metric: object) -> ExpectedReward:
     expected = audited(problem, some_draws(learner.belief, learner.state, _AUDIT_DRAWS), graph)
     if expected is None:
         raise ModelError("`metric` has no mean, as an outcome's tails are too heavy. Bound it.")
+    posterior = learner.belief, learner.state, learner.past
+    if refusal := refusal_of_average(*posterior, expected, "`metric`"):
+        raise refusal
     return expected

@@ -235,9 +235,16 @@ def require_finite(rewards: np.ndarray, problem: Problem) -> None:
         raise no_finite_mean(problem, int(np.argwhere(~np.isfinite(rewards))[0][-1]))
 
 
-def no_finite_mean(problem: Problem, arm: int, cause: str = "") -> ModelError:
+def no_finite_mean(
+    problem: Problem, arm: int, cause: str = "", data_may_help: bool = True
+) -> ModelError:
+    cures = ["use a prior or an outcome with lighter tails, or bound the reward"]
+    if problem.layout.columns or problem.layout.context:
+        cures.insert(0, "check the scale of its inputs and the context")
+    advice = ", ".join(cures).capitalize() + "."
+    if data_may_help:
+        advice += " If the prior is the cause, an outcome or two of each such arm may be enough."
     return ModelError(
         f"The expected reward of arm {problem.arms.labels[arm]!r} is infinite or undefined{cause}. "
-        "Check the scale of its inputs and the context, use a prior or an outcome with lighter "
-        "tails, or bound the reward."
+        + advice
     )

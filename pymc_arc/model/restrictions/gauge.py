@@ -94,7 +94,8 @@ class Gauge:
         conditions, uses = self.restrictions.conditions, self.restrictions.uses
         self._conditions = self._truths([self._at_means(x.graph, x.name) for x in conditions])
         self._exact_conditions = self._truths([x.graph for x in conditions if x.is_exact])
-        self._uses = _AtDraws(problem, [self._mean_use(x.graph, x.name) for x in uses], mode)
+        self.mean_uses = [self._mean_use(x.graph, x.name) for x in uses]  # Given the unknowns.
+        self._uses = _AtDraws(problem, self.mean_uses, mode)
 
     def holds(self, problem: Problem, thetas: Sequence[np.ndarray], context: Context) -> np.ndarray:
         """Return whether each condition holds, as (conditions, draws, arms)."""
