@@ -213,17 +213,22 @@ class Problem:
         ]
         inputs = [*(x.symbol for x in self.outcomes), *self.layout.symbols]
         run = self.source.example_evaluator([self.reward], inputs)
-        values = [*ys, *self.values(self.example_context)]
+        trials = [[*ys, *self.values(self.example_context)]]
+        # A placeholder of zero in the context would hide any term that it multiplies.
+        if moved := {x for x in self.layout.context_symbols if x.dtype == "float64"}:
+            pairs = zip(inputs, trials[0])
+            trials.append([y + _CONTEXT_STEP if x in moved else y for x, y in pairs])
         every = np.arange(count)
         other_length = np.array([count - 1] if count > 1 else [0, 0])
         orders = every, every[::-1], other_length
         try:
-            rewards = [run(*(x[order] for x in values))[0] for order in orders]
+            rewards = [[run(*(x[order] for x in xs))[0] for order in orders] for xs in trials]
         except SHAPE_ERRORS:
             return False
         return all(
-            x.shape == order.shape and are_close(x, rewards[0][order])
-            for x, order in zip(rewards, orders)
+            x.shape == order.shape and are_close(x, by_order[0][order])
+            for by_order in rewards
+            for x, order in zip(by_order, orders)
         )
 
     @cached_property
