@@ -148,7 +148,8 @@ def _fitted(name: str, values: np.ndarray, observed: np.ndarray) -> _OutcomeCopy
     if are_equal(values, observed):
         return _OutcomeCopy(name)
     distinct = len(np.unique(observed[observed != 0]))
-    if values.shape != observed.shape or distinct < 2 or not np.ptp(values.astype(float)):
+    is_aligned = values.squeeze().shape == observed.squeeze().shape  # As y[:, None] is with y.
+    if not is_aligned or distinct < 2 or not np.ptp(values.astype(float)):
         return None
     y = values.ravel().astype(float)
     with np.errstate(all="ignore"):
