@@ -247,3 +247,11 @@ def test_a_transformed_outcome_is_warned_of(make, dropped):
     found = arc.Bandit(model, arms, data=frame(y))
     found.update_many({"price": UNEVEN[:3], "y": y[:3]}, past=True)
     check(found, [np.r_[UNEVEN, UNEVEN[:3]]], [[1, 9]], y=np.r_[y, y[:3]])
+
+
+@pytest.mark.parametrize("curve", [np.log, np.log1p, np.sqrt])
+def test_a_function_of_a_column_that_never_varied_is_not_taken_for_a_constant(curve):
+    past = pd.DataFrame({"price": UNEVEN, "size": 7.0})
+    model = model_of([past.price, curve(past["size"])])
+    with pytest.raises(arc.ModelError, match="'size', which is the same in every row"):
+        arc.Bandit(model, {"price": [2.0, 3.0], "size": [7.0, 9.0]}, data=past)

@@ -109,3 +109,12 @@ def test_one_far_column_is_warned_of_unless_it_is_constant_or_the_arms_spread_it
         problem_of(marginal(X * [1, 1e-3] + far / 1e3), {"X": ARMS * [1, 1e-3] + far / 1e3})
     problem_of(marginal(X * [1, 1e-3] + far / 1e3), {"X": ARMS})
     problem_of(marginal(X * [1, 0] + [0, 5]), {"X": ARMS * [1, 0] + [0, 5]})
+
+
+def test_the_white_noise_of_a_scaled_process_is_scaled_with_it():
+    with pm.Model() as model:
+        pm.Normal("y", 1 - 2 * latent(white(0.3), pm.Data("X", X)), 0.5, observed=Y)
+    found = arc.Bandit(model, {"X": ARMS}, random_seed=0, progressbar=False)
+    cross, noise = 4 * kernel(X, ARMS), 0.5**2 + (2 * 0.3) ** 2
+    gain = np.linalg.solve(4 * kernel(X, X) + noise * np.eye(9), cross).T
+    assert_allclose(found.summary()["mean"], 1 + gain @ (Y - 1), atol=1e-3)

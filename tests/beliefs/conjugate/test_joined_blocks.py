@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.linalg import block_diag
 
+import pymc_arc as arc
 from pymc_arc import ModelError
 from pymc_arc.beliefs.conjugate import belief as conjugate
 from pymc_arc.beliefs.conjugate import closed_form
@@ -421,3 +422,16 @@ def test_a_context_that_scales_a_chance_is_declined():
 
     with pytest.raises(Declined, match="the context changes the probability"):
         belief_of(declare)
+
+
+def test_two_outcomes_of_one_block_are_both_learnt():
+    with pm.Model(coords={"arm": ["a", "b"]}) as model:
+        level = pm.Normal("level", 0, 1, dims="arm")
+        pm.Normal("rough", level, 2, dims="arm")
+        pm.Normal("fine", level, 0.5, dims="arm")
+    found = arc.Bandit(model, "arm", outcome=["rough", "fine"], reward="rough")
+    found.update("b", {"rough": 3.0, "fine": -1.0})
+    precision = 1 + 1 / 2**2 + 1 / 0.5**2
+    assert found.method == "conjugate"
+    assert_allclose(found.summary()["mean"], [0, (3 / 2**2 - 1 / 0.5**2) / precision])
+    assert_allclose(found.summary()["sd"], [1, precision**-0.5])
