@@ -145,7 +145,7 @@ def test_the_warning_of_unread_events_is_kept_for_the_first_that_need_it():
 def test_slow_news_is_left_to_one_thread_whose_failure_is_logged(caplog, monkeypatch):
     (live, _), store = waiting(), Follower(Mock(), 1, 0)
     store.reseed, store._learn = Mock(), Mock(side_effect=KeyError)
-    store.log.news.side_effect = lambda id, at: ([], [] if at == log.NOTHING else news(5))
+    store.log.news.side_effect = lambda id, at, most: ([], news(5)[:most])
     monkeypatch.setattr(follower, "_QUICK", 0)
     store._behind = Fake(is_alive=lambda: True)
     store.catch_up(live, briefly=True)
@@ -156,6 +156,26 @@ def test_slow_news_is_left_to_one_thread_whose_failure_is_logged(caplog, monkeyp
     assert "could not be learnt" in caplog.text
     with pytest.raises(KeyError):
         store.last_known(live)
+
+
+def test_a_decision_leaves_a_long_read_to_another_thread(db, monkeypatch):
+    ours, theirs = fresh(clicks).connect(db), fresh(clicks).connect(db)
+    theirs.update_many({"arm": ["a", "b"] * 10, "y": [1, 0] * 10})
+    read, news_of, before = {}, log.Log.news, set(threading.enumerate())
+
+    def counted(*arguments):
+        found = news_of(*arguments)
+        read[threading.current_thread()] = len(found.events)
+        return found
+
+    monkeypatch.setattr(follower, "_QUICK", 3)
+    monkeypatch.setattr(log.Log, "news", counted)
+    ours.choose()
+    for thread in set(threading.enumerate()) - before:
+        thread.join(60)
+    assert read.pop(threading.current_thread()) == 4
+    assert [*read.values()] == [20]
+    assert "20 pulls" in repr(ours)
 
 
 def test_decisions_that_arrive_twice_or_out_of_turn_are_each_listed_once(db):

@@ -134,10 +134,10 @@ class Follower:
             self.catch_up(live)
 
     def _catch_up_briefly(self, live: Live) -> None:
-        """Take in the news, but leave any slow learning to a thread in the background."""
+        """Take in the news, but leave long reading or slow learning to a background thread."""
         self.reseed(live)
         is_behind = bool(self._behind and self._behind.is_alive())
-        if not (events := self._news(live, not is_behind)):
+        if not (events := self._news(live, 0 if is_behind else _QUICK + 1)):
             return
         if _are_quick(live.learner, events):
             self._in_turn(live, partial(self._learn, live, events), wait=0)
@@ -148,12 +148,12 @@ class Follower:
         behind.start()
         behind.join(_BRIEFLY)
 
-    def _news(self, live: Live, with_events: bool = True) -> list[LogRow]:
-        """Take in the new decisions, and return the new events."""
+    def _news(self, live: Live, most: int = NOTHING) -> list[LogRow]:
+        """Take in the new decisions, and return at ``most`` so many of the new events."""
         with live.lock:  # Decisions that are being made are in the ledger for the time being.
             learner, ledger = live.present()
             issued = ledger.issued
-        made, events = self.log.news(issued, learner.history.size + 1 if with_events else NOTHING)
+        made, events = self.log.news(issued, learner.history.size + 1, most)
         if made:
             self._take_in(live, learner, made)
         return events
@@ -188,8 +188,13 @@ class Follower:
         return np.array([x in allowed for x in form.texts])
 
     def _learn_behind(self, live: Live, events: list[LogRow]) -> None:
+        """Learn the news that begins with ``events``, unless another thread is learning."""
+
+        def learn_all() -> None:
+            self._learn(live, self._news(live) if len(events) > _QUICK else events)
+
         try:
-            self._in_turn(live, partial(self._learn, live, events), wait=0)
+            self._in_turn(live, learn_all, wait=0)
         except Exception:  # The next call that waits will meet it again, and raise it.
             _LOGGER.exception("Other processes' outcomes could not be learnt.")
 

@@ -125,7 +125,7 @@ def _news() -> sa.ClauseElement:
 
     def page(table: sa.Table, least: str, given: Mapping[str, sa.ColumnElement]) -> sa.Select:
         rows = sa.select(*columns(**given)).where(_from(table, least)).order_by(_number(table))
-        return sa.select(rows.limit(_given("page")).offset(_given("zero")).subquery())
+        return sa.select(rows.limit(_given(f"{least}_page")).offset(_given("zero")).subquery())
 
     closing = sa.select(EVENTS.c.position).where(
         EVENTS.c.decision == d.id, EVENTS.c.bandit == d.bandit
@@ -173,11 +173,13 @@ class Log:
             for number, call in self.database.all(rows.order_by(_number(table).desc()).limit(1)):
                 self._see(table, number, call)
 
-    def news(self, id: int, position: int) -> News:
-        """Return the decisions from an id on, and the events from a position on, in order."""
+    def news(self, id: int, position: int, most: int = NOTHING) -> News:
+        """Return the decisions from an id on, and at ``most`` so many events from a position on."""
         news = News([], [])
         while True:
-            given = self._values(id=id, position=position, page=ROWS_PER_STATEMENT, zero=0)
+            pages = {"id_page": ROWS_PER_STATEMENT}
+            pages["position_page"] = min(ROWS_PER_STATEMENT, most - len(news.events))
+            given = self._values(id=id, position=position, zero=0, **pages)
             rows = [*map(LogRow._make, self.database.run(self.database.rows, _NEWS, given))]
             if any(x.kind == _GONE for x in rows):
                 raise self.went_back()
