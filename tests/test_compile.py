@@ -70,6 +70,8 @@ def test_true_interprets_no_step_of_a_round_as_served(declare, monkeypatch):
     assert len(used) == 2 and all(x._run is x._compiled for x in used)
 
 
+@pytest.mark.slow
+@pytest.mark.both_versions
 def test_auto_turns_to_the_compiler_at_the_same_round_each_time(monkeypatch):
     rounds, compile_now = [], program.Program._compile
 

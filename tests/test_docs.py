@@ -19,6 +19,8 @@ def code_of(page):
 
 
 @pytest.mark.parametrize("page", [x for x in PAGES if code_of(x)], ids=lambda page: page.name)
+@pytest.mark.mostly_slow
+@pytest.mark.both_versions
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -67,6 +67,7 @@ def test_headlines_refuses_a_bad_file(run, tmp_path, capsys):
     assert "line 3" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_pricing(run, tmp_path):
     assert 4 <= number("Best price found:", run("pricing")) <= 6
     assert (tmp_path / "pricing.png").exists()
@@ -86,6 +87,7 @@ def test_open_bandit(run, data):
     assert "Uniform: 0.46%" in out  # On the uniform log, that is its own click rate.
 
 
+@pytest.mark.slow
 def test_the_exact_solver_gives_the_published_values(run, tmp_path):
     out = run("one_and_a_half")
     rows = [re.findall(r"[\d.]+", line)[2:4] for line in out.splitlines()[2:5]]
@@ -237,6 +239,7 @@ def test_late_outcomes():
     assert lost[0] < lost[1]
 
 
+@pytest.mark.slow
 def test_stock(run):
     out = run("stock")
     assert number("With the budget:", out) > 2 * number("Blind to the stock:", out)

@@ -121,6 +121,7 @@ def test_scores_are_those_of_a_table_of_the_candidates_with_the_same_pending_pul
     assert bandit.choose().arm == scores["probability"].idxmax()
 
 
+@pytest.mark.slow
 def test_the_premium_does_not_grow_with_the_number_of_candidates():
     history = played(plain()).history
     premiums = []
@@ -246,6 +247,7 @@ def test_a_bambi_formula_takes_a_range_crossed_with_a_factor():
     assert bandit.recommend().inputs == {"x": pytest.approx(0.8, abs=0.02), "layout": "b"}
 
 
+@pytest.mark.slow
 def test_outcomes_come_by_label_id_frame_or_correction():
     bandit = curve()
     a, b, c, d, e = bandit.choose_many(5, {"age": 1.0}, distinct=True)

@@ -147,6 +147,8 @@ def test_sigma_matches_nested_monte_carlo(method, declare, sd, law, reward):
 
 
 @pytest.mark.parametrize("declare", [logistic, counts])
+@pytest.mark.mostly_slow
+@pytest.mark.both_versions
 def test_the_generalised_linear_premium_is_the_general_learning_function(declare):
     player = bandit(declare, policy=arc.ARC(temperature=0.4, discount=0.5))
     play(player, 30)
@@ -229,6 +231,8 @@ def test_most_updates_only_reweight(monkeypatch):
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, RuntimeError])
 @pytest.mark.filterwarnings("ignore::pymc_arc.SurpriseWarning")
+@pytest.mark.mostly_slow
+@pytest.mark.both_versions
 def test_a_fit_that_fails_leaves_the_bandit_as_it_was(monkeypatch, failure):
     def fail(*args, **kwargs):
         raise failure
@@ -249,6 +253,8 @@ def centred(observed=(28.0, 8.0, -3.0)):
     pm.Normal("y", theta, 15, observed=observed, dims="arm")
 
 
+@pytest.mark.slow
+@pytest.mark.both_versions
 def test_sampler_options_and_warnings_are_passed_on(monkeypatch):
     starts, start = [], Sampling.start
     monkeypatch.setattr(Sampling, "start", lambda *a: starts.append(start(*a)) or starts[-1])
@@ -291,6 +297,8 @@ def test_comparison_with_an_independent_fit():
     assert (table[["mean_difference", "sd_difference"]].abs() < 0.25).all(axis=None)
 
 
+@pytest.mark.slow
+@pytest.mark.both_versions
 def test_idata_is_the_start(monkeypatch):
     _, model, fit = fitted()
     monkeypatch.setattr(pm, "sample", lambda *a, **k: pytest.fail("fitted again"))

@@ -70,6 +70,7 @@ def test_draws_with_no_usable_identity_keep_even_weights():
 
 
 @pytest.mark.parametrize("beyond", [0.0, 0.2])
+@pytest.mark.mostly_slow
 def test_an_edge_or_a_jump_in_the_likelihood_biases_nothing(beyond):
     """The posterior falls by a factor at 1.8 sd, which its gradient does not show."""
 

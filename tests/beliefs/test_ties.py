@@ -135,6 +135,7 @@ def test_a_bounded_outcome_that_repeats_stays_uncertain(name):
 
 
 @pytest.mark.parametrize("u", [1e-6, 1e6])
+@pytest.mark.mostly_slow
 def test_repeats_scatter_alike_in_any_unit(u):
     def declare():
         pm.Normal("y", pm.Normal("mu", 2 * u, 2 * u, dims="arm"), pm.HalfNormal("sigma", 20 * u))

@@ -111,6 +111,8 @@ def test_where_no_gaussian_fits_draws_do(monkeypatch):
     assert_allclose(means(player), [283 / 41, 3], rtol=0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.both_versions
 def test_a_reward_with_no_mean_gets_lighter_tails_or_a_bound():
     def declare(nu):
         pm.StudentT("y", nu=nu, mu=pm.Normal("mu", 1, 1e-3, dims="arm"), sigma=1, dims="arm")
@@ -174,6 +176,8 @@ def test_arms_that_change_the_family_are_declared_at_first():
     assert_allclose(means(player), [1, 0], atol=1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.both_versions
 def test_shared_noise_needs_a_reward_of_one_arms_outcome():
     def declare():
         pm.MvNormal("y", pm.Normal("mu", 1, 1, dims="arm"), [[1, 0.5], [0.5, 1]], dims="arm")

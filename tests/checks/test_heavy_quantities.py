@@ -28,18 +28,22 @@ def mean_wait(kind, alpha, use):
 @pytest.mark.parametrize("use", [False, True], ids=["metric", "use"])
 @pytest.mark.parametrize("kind", WAITS)
 class TestAWait:
+    @pytest.mark.mostly_slow
     def test_with_no_mean_is_refused(self, kind, use):
         with pytest.raises(arc.ModelError, match="no finite mean, as the belief about 'p'"):
             mean_wait(kind, [4, 0.9, 4], use)
 
+    @pytest.mark.mostly_slow
     def test_with_no_variance_is_warned_of(self, kind, use):
         with pytest.warns(arc.AccuracyWarning, match="arm 'c'.*may be far out"):
             mean_wait(kind, [4, 4, 1.2], use)
 
+    @pytest.mark.mostly_slow
     def test_with_both_is_right(self, kind, use):
         assert_allclose(mean_wait(kind, 3, use), 5 / 2 + (kind == "geometric"), rtol=0.04)
 
 
+@pytest.mark.slow
 def test_data_give_a_use_its_mean():
     budgets = {"calls": arc.Budget(lambda y: y, 400)}
     waiting = bandit(lambda: WAITS["geometric"](1), reward="p", horizon=20, budgets=budgets)

@@ -208,6 +208,7 @@ def test_other_policies_are_refused():
 
 
 @pytest.mark.parametrize("scale", [0.1, 1, 5])
+@pytest.mark.mostly_slow
 def test_dynamics_from_draws_are_functions_of_d(scale):
     player = bandit(shared, method="sampling", draws=8000)
     graphs, (m, d, *_) = player.dynamics, player.evaluate_dynamics()

@@ -32,6 +32,7 @@ def segments(**options):
 
 
 @pytest.mark.parametrize("method", ROUTES)
+@pytest.mark.mostly_slow
 def test_a_population_agrees_with_beta_draws(method):
     bandit, sd = segments(method=method), DRAWS.std()
     found = bandit.summary(EVERYONE, "share", control="old", ci_prob=0.8)

@@ -175,6 +175,8 @@ def test_a_column_of_ones_is_an_input_only_if_it_is_named():
         arc.Bandit(model(np.ones(60)), data=past, context={"days": None}, **declare)
 
 
+@pytest.mark.slow
+@pytest.mark.both_versions
 def test_the_named_column_is_taken_where_the_frame_also_has_its_transform():
     data = PAST.assign(logged=np.log(PAST.price), cents=100 * PAST.price)
     check(lambda x: [np.log(x.price)], {"price": [2.0, 14.0]}, data=data)

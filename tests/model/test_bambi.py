@@ -188,6 +188,8 @@ def test_a_guardrail_has_the_chance_that_the_normal_posterior_gives():
     assert bandit.recommend({"age": 37}).arm == "ac"[mean[::2].argmax()]
 
 
+@pytest.mark.slow
+@pytest.mark.both_versions
 def test_a_predictor_in_the_reward_is_the_column():
     _, bandit = declare("uncentred", {"age": [30, 40]}, reward=lambda age, y: age * y)
     plain = declare("uncentred", {"age": [30, 40]})[1].scores({"variant": "b"})
@@ -195,6 +197,8 @@ def test_a_predictor_in_the_reward_is_the_column():
     assert_allclose(found, plain["expected_reward"] * [30, 40])
 
 
+@pytest.mark.slow
+@pytest.mark.both_versions
 def test_added_arms_are_saved_and_the_model_is_a_bandit_again(tmp_path):
     bandit, fresh = (declare("no intercept", {"variant": ["a"]})[1] for _ in range(2))
     bandit.add_arms({"variant": ["c"]})

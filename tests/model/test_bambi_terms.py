@@ -192,6 +192,8 @@ def with_local_names():
 CONTEXT = {"age": 31, "hours": 1.2, "device": "phone"}
 
 
+@pytest.mark.slow
+@pytest.mark.both_versions
 def test_it_pickles_without_the_callers_variables():
     bandit = with_local_names()
     saved = pickle.dumps(bandit)

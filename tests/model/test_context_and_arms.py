@@ -22,6 +22,8 @@ def test_an_all_zero_context_does_not_favour_the_first_arm(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.mostly_slow
+@pytest.mark.both_versions
 def test_the_best_arm_follows_the_context(method):
     player, rng = (
         bandit(contextual, method=method, draws=500, horizon=100),

@@ -221,6 +221,8 @@ GRID = {"text": ["s", "t"], "day": [0, 1], "image": ["u", "v", "w"]}
 
 @pytest.mark.parametrize("arms", [("text", "image"), ["image", "text"]])
 @pytest.mark.parametrize("method", ["conjugate", "sampling"])
+@pytest.mark.mostly_slow
+@pytest.mark.both_versions
 def test_a_grid_of_independent_arms(arms, method, tmp_path):
     with pm.Model(coords=GRID) as model:
         p = pm.Beta("p", np.arange(1, 7).reshape(2, 3), 5, dims=("text", "image"))

@@ -36,6 +36,8 @@ def test_a_context_enters_each_row_however_the_arms_are_mixed(name):
     assert_allclose(ExpectedReward(problem)([b[None]], tuple(x[0])), [mean(b, x[0])])
 
 
+@pytest.mark.slow
+@pytest.mark.both_versions
 def test_a_grid_whose_dims_the_model_has_in_another_order_with_one_outcome_after_another():
     coords = {"size": ["s", "l"], "day": range(2), "tint": ["r", "g", "b"]}
     with pm.Model(coords=coords) as model:

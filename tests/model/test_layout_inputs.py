@@ -37,6 +37,8 @@ def problem(shops):
     return problem_of(shops, TABLE, context={"idle": 7.0, "heat": None})
 
 
+@pytest.mark.slow
+@pytest.mark.both_versions
 def test_each_input_has_its_own_kind_sign_levels_and_entries(problem):
     mix, shop, day, heat, idle = items = [*problem.layout.columns, *problem.layout.context]
     assert [x.name for x in items] == ["mix", "shop", "day", "heat", "idle"]

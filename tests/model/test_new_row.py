@@ -89,6 +89,8 @@ def test_groups_whose_past_was_censored():
     assert_allclose(means(found), [23 / 20, 30 / 20], rtol=0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.both_versions
 def test_groups_of_different_families():
     with pm.Model() as model:
         pm.Normal("a", pm.Normal("m"), observed=[1.0])

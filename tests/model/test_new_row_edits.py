@@ -38,6 +38,8 @@ def view_of(model, named=()):
 # Groups and indexes
 
 
+@pytest.mark.slow
+@pytest.mark.both_versions
 def test_three_groups_in_three_orders_each_keep_their_noise_and_their_entry():
     sds, past = {"a": 0.5, "b": 2.0, "c": 1.3}, {"a": Y[:1], "b": Y[1:5], "c": Y[5:]}
     with pm.Model(coords={"group": list("cxba")}) as model:

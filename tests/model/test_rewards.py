@@ -73,6 +73,8 @@ def test_a_step_in_a_large_count():
         (families.dirichlet_multinomial, lambda y: y.max(axis=1), 42 / 15),
     ],
 )
+@pytest.mark.mostly_slow
+@pytest.mark.both_versions
 def test_rewards_with_no_rule_are_averaged_over_exact_draws(declare, reward, expected):
     found = bandit(declare, reward=reward)
     assert found.method == "conjugate"

@@ -62,6 +62,8 @@ def test_a_pull_is_the_next_row(name, ahead):
     assert ("left out" in found.explain()) == (not ahead)
 
 
+@pytest.mark.slow
+@pytest.mark.both_versions
 def test_corrections_move_the_rows_after_them(tmp_path):
     found = declared()
     first, second, third = (found.choose(available=[x]) for x in (2, 1, 0))

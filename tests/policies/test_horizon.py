@@ -56,6 +56,7 @@ def simulated_reward():
     ("declare", "method", "tolerance"),
     [(gaussian, "conjugate", 1e-9), (gaussian, "moment", 1e-9), (simulated_reward, "auto", 0.1)],
 )
+@pytest.mark.mostly_slow
 def test_each_unknown_fades_at_its_own_rate(declare, method, tolerance):
     r = np.array([0, 0.9, 1])
     found = relative(declare, arc.LinearDrift(r, 1 - r**2), horizon=20, method=method)

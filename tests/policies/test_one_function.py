@@ -70,6 +70,7 @@ def test_a_noise_of_infinity_is_a_context_like_any_other():
 
 
 @pytest.mark.parametrize("declare", [clicks, shared, logistic])
+@pytest.mark.mostly_slow
 def test_a_pickled_bandit_goes_on_alike(declare):
     play(player := fresh(declare), 10)
     assert play(pickle.loads(pickle.dumps(player)), 20) == play(player, 20)

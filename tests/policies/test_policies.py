@@ -128,6 +128,7 @@ def test_the_weight_on_learning(horizon, discount, weight):
 
 
 @pytest.mark.parametrize("declare", [gaussian, shared])
+@pytest.mark.mostly_slow
 def test_three_ways_to_set_one_temperature(declare):
     d = informed(declare, arc.ARC()).evaluate_dynamics().d
     norm = np.linalg.norm(np.diag(d) if d.ndim == 1 else d, 2)

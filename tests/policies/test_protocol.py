@@ -43,6 +43,7 @@ def test_the_view_shows_the_posterior_and_cannot_be_changed(declare):
         view.round = 0
 
 
+@pytest.mark.slow
 def test_an_own_policy_plays_in_studies():
     player = bandit(clicks, policy=Says(optimist), horizon=60)
     policies = {"own": player.policy, "even": arc.EpsilonGreedy(1)}

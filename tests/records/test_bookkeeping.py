@@ -249,6 +249,7 @@ def test_a_row_with_an_id_must_agree_with_its_own_decision(column, right, wrong)
     ]
 
 
+@pytest.mark.slow
 def test_a_repeat_is_refused_if_any_one_outcome_differs():
     player = declared("yz", False).copy()
     player.choose_many(3)

@@ -180,6 +180,7 @@ def test_bambi_takes_the_sides_of_a_column_whose_logarithm_it_models():
     assert_allclose(found.summary()["mean"], [0, 10 * lift], atol=0.3)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_censored():
     found = fresh()
     for side in ("Right", 1, True):
@@ -193,6 +194,7 @@ def test_what_cannot_be_censored():
         skewed.update("a", {"y": 1, "y_censored": "left"})
 
 
+@pytest.mark.slow
 def test_a_latent_that_takes_quadrature_is_refused_and_a_negative_binomial_serves():
     def declared(outcome):
         with pm.Model() as model:
@@ -209,6 +211,7 @@ def test_a_latent_that_takes_quadrature_is_refused_and_a_negative_binomial_serve
 
 
 @pytest.mark.parametrize("mark", ["up", "ended"])
+@pytest.mark.mostly_slow
 def test_data_that_mark_the_censored_rows_are_no_context(mark):
     hours, ended = np.array([0.5, 2.0, 1.0, 2.0, 0.2, 0.7]), np.array([1, 0, 1, 0, 1, 1])
     with pm.Model() as model:

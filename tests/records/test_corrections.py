@@ -147,6 +147,7 @@ def test_what_cannot_be_corrected_is_refused(call, message):
 
 
 @pytest.mark.parametrize("method", ["conjugate", "moment", "sampling"])
+@pytest.mark.mostly_slow
 def test_each_outcome_has_its_own_count(method):
     player = shop(method=method)
     day = {"arm": ["a", "b", "c"], "buys": [80, 90, 0], "spend": [2400.0, 2800, 0]}

@@ -72,6 +72,7 @@ def fading():
         (0, [3], 3, 0, [[3, 3, 3]]),
     ],
 )
+@pytest.mark.mostly_slow
 def test_a_history_carries_each_pulls_age(before, weights, rounds, after, ages):
     old, count = fresh(fading), len(weights)
     rows = {"arm": [*"ca"][:count], "y": 1.0, "w": weights}

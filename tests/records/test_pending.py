@@ -88,6 +88,7 @@ def test_any_number_of_pending_pulls_count_at_their_own_contexts(count, method, 
 
 @pytest.mark.parametrize(("sd", "size"), [(100, 60_000), (1e9, 1)])
 @pytest.mark.parametrize("count", [5, 40])
+@pytest.mark.mostly_slow
 def test_pending_pulls_keep_their_digits_under_a_vague_prior(sd, size, count):
     def declare():
         mean = pm.Normal("b", 0, sd, shape=(3, 2)) @ pm.Data("x", np.zeros(2))
@@ -108,6 +109,7 @@ def test_pulls_chosen_elsewhere_count_as_ones_own(tmp_path):
     assert_allclose(*(x.scores({"x": np.ones(2)}) for x in (first, second)), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_what_pending_pulls_will_tell_is_copied_and_saved(tmp_path):
     player, rng = bandit(odds_by_context), np.random.default_rng(0)
     for turn in range(30):
@@ -231,6 +233,7 @@ def test_a_batch_with_a_bad_row_makes_no_decision():
 
 
 @pytest.mark.parametrize("declare", [clicks, ROUTES["moment"]])
+@pytest.mark.mostly_slow
 def test_threads_may_share_a_bandit(declare):
     player, seen = fresh(declare), []
     threads = [

@@ -105,6 +105,7 @@ SPELT_OUT = ROWS.loc[ROWS.index.repeat(ROWS["count"])].drop(columns="count")
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.mostly_slow
 def test_weighted_rows_count_as_that_many_pulls(route, tmp_path):
     single, weighted, summed, again = (fresh(ROUTES[route]) for _ in range(4))
     single.update_many(SPELT_OUT)

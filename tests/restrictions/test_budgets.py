@@ -167,6 +167,7 @@ def test_naming_the_best_arm_weighs_learning_by_its_cost():
     assert (gains[0].argmax(), bandit.choose().arm) == (2, 0)
 
 
+@pytest.mark.slow
 def test_a_simulation_paces_the_stock_and_passes_rounds_without_an_arm():
     truth, policies = {"p": np.tile(CHANCES, (6, 1))}, {"ARC": arc.ARC()}
     result = arc.simulate(shop(25), policies, runs=6, truth=truth, random_seed=0)
@@ -200,6 +201,7 @@ def test_rows_off_the_table_count_by_their_inputs_or_are_warned_of():
         assert listed.remaining["b"] == 98
 
 
+@pytest.mark.slow
 def test_connected_bandits_never_both_take_the_last_unit(tmp_path):
     def take(seed):
         bandit, count = bandits[seed], 0

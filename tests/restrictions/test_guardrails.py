@@ -17,6 +17,7 @@ GENTLE = arc.Guardrail(lambda dose, last: abs(dose - last) <= 0.5)
 
 
 @pytest.mark.parametrize("method", ROUTES)
+@pytest.mark.mostly_slow
 def test_verdicts_agree_with_scipy(method):
     bandit = after_a_week(method=method)
     summary, scores, rng = bandit.summary(), bandit.scores(), np.random.default_rng(0)
@@ -78,6 +79,7 @@ def test_a_guardrail_against_a_control():
     assert_allclose(bandit.scores()["p_safe"], expected, atol=0.015)
 
 
+@pytest.mark.slow
 def test_with_no_safe_arm_none_is_pulled_or_recommended():
     bandit = after_a_week(guardrails=[arc.Guardrail(lambda crash: crash < 0.002)])
     found = bandit.recommend()
@@ -165,6 +167,7 @@ def test_learning_whether_an_arm_is_safe_is_valued():
     assert shares[1]["b"] > 100 * shares[1].drop("b").max() > 0
 
 
+@pytest.mark.slow
 def test_an_input_that_only_a_guardrail_names():
     bandit = line({"dose": [1.0, 1.5, 2.0, 3.0]}, context={"last": None}, guardrails=[GENTLE])
     forms = {"last": 1.0}, pd.Series({"last": 1.0}), pd.DataFrame({"last": [1.0]})
@@ -197,6 +200,7 @@ def test_chances_at_a_context_and_at_any_inputs():
 
 
 @pytest.mark.parametrize("method", ROUTES)
+@pytest.mark.mostly_slow
 def test_a_range_is_played_and_recommended_up_to_its_limits(method):
     bandit = line({"dose": arc.Range(0, 10)}, guardrails=[HARMLESS], method=method)
     assert_allclose(bandit.recommend().inputs["dose"], 2 / (1 + 1.645 * 0.2), rtol=0.02)
@@ -246,6 +250,7 @@ def test_a_named_floor_holds_while_its_arm_may_be_pulled():
     assert hash(policy) == hash(arc.ARC(min_probability={"a": 0.2, "c": 0.1}))
 
 
+@pytest.mark.slow
 def test_other_guardrails_need_no_relearning(tmp_path):
     bandit = after_a_week()
     bandit.choose_many(3)

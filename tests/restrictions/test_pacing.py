@@ -188,6 +188,7 @@ def test_an_arm_that_either_budget_cannot_pay_for_is_ruled_out_by_name():
 
 
 @pytest.mark.parametrize("arms", [[1.0, 2.0, 3.0], arc.Range(1, 3)], ids=["table", "range"])
+@pytest.mark.mostly_slow
 def test_pending_pulls_hold_back_their_use_at_their_own_contexts(arms):
     """The gain is the dose, so a unit of the drug is worth 1 / age, and all the pace is used."""
     drug = {"drug": arc.Budget(lambda dose, age: dose * age, 50)}

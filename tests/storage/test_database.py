@@ -98,6 +98,7 @@ def test_a_decision_is_settled_once(join):
     assert first.history.y.tolist() == second.history.y.tolist() == [1, 0]
 
 
+@pytest.mark.mostly_slow
 def test_threads_of_several_bandits_lose_and_repeat_nothing(join):
     with ThreadPoolExecutor(4) as pool:
         players = list(pool.map(join, [fresh(clicks) for _ in range(3)]))
@@ -118,6 +119,7 @@ def test_each_connection_draws_its_own_numbers(join):
     assert len(players[1].pending) == 90
 
 
+@pytest.mark.mostly_slow
 def test_a_history_is_stored_in_an_empty_database_and_refused_by_a_used_one(join, tmp_path):
     def declare():
         return bandit(clicks, drift=arc.Forgetting(9))
@@ -198,6 +200,7 @@ def test_a_locked_database_is_an_error_that_passes(url, tmp_path, monkeypatch):
     assert player.choose() == state.choose()
 
 
+@pytest.mark.mostly_slow
 def test_a_commit_whose_answer_was_lost_is_not_repeated(join, monkeypatch):
     player, append, tries = join(fresh(clicks)), log.Log._append, []
 

@@ -58,6 +58,7 @@ class Proxy:
 
 
 @pytest.mark.parametrize(("table", "number"), [("events", "position = 1"), ("decisions", "id = 0")])
+@pytest.mark.mostly_slow
 def test_a_retry_that_overtakes_its_first_try_stores_nothing_twice(table, number, new_database):
     with closing(Proxy(url := new_database())) as proxy:
         player = fresh(clicks).connect(proxy.url)

@@ -95,6 +95,7 @@ def shop(prices, regions):
     return arc.Bandit(model, {"price": prices}, outcome="y", random_seed=0)
 
 
+@pytest.mark.mostly_slow
 def test_numbered_arms_go_by_their_rows_and_levels_by_their_labels(keep):
     (store, load), old = keep, shop([1.0, 2.0, 3.0], ["north", "south", "east"])
     rows = pd.DataFrame({"price": [1.0, 2, 3, 3], "region": ["north", "south", "east", "north"]})
@@ -131,6 +132,7 @@ def test_a_history_that_the_new_model_rules_out_is_refused(keep):
     assert "0 pulls" in repr(new)
 
 
+@pytest.mark.mostly_slow
 def test_old_and_new_declarations_serve_side_by_side(join):
     old = join(headlines())
     new = join(headlines("DBA"), relearn=True)
@@ -142,6 +144,7 @@ def test_old_and_new_declarations_serve_side_by_side(join):
     assert new.history.arm.tolist() == join(headlines("DBA")).history.arm.tolist() == list("BDA")
 
 
+@pytest.mark.mostly_slow
 def test_an_outcome_with_a_new_entry_needs_a_new_name(keep):
     def declare(results, name="y", **options):
         with pm.Model(coords={"arm": ["A", "B"], "result": results}) as model:
@@ -175,6 +178,7 @@ def weather(context=None, more=False):
     return arc.Bandit(model, "arm", context=context, **terms)
 
 
+@pytest.mark.mostly_slow
 def test_any_process_settles_revises_and_expires_any_id(join):
     old, new = join(headlines("ABC")), join(headlines("DAB"), relearn=True)
     made, own = new.choose_many(3, available=["D"]), old.choose(available=["C"])
@@ -190,6 +194,7 @@ def test_any_process_settles_revises_and_expires_any_id(join):
         assert old.history[["arm", "y"]].to_numpy().tolist() == [["C", 0.5]]
 
 
+@pytest.mark.mostly_slow
 def test_a_dropped_input_stops_neither_declaration(join):
     old = join(weather({"heat": None}))
     old.update("A", 1.0, {"heat": 1.0})
@@ -203,6 +208,7 @@ def test_a_dropped_input_stops_neither_declaration(join):
     assert len(new.history) == 3
 
 
+@pytest.mark.mostly_slow
 def test_an_export_from_the_old_declaration_keeps_what_only_the_new_one_knows(join):
     old, new = join(weather()), join(weather({"heat": 0.0}, more=True), relearn=True)
     export = {"arm": ["A"], "y": 1.0, "z": 2.0, "heat": 3.0}

@@ -81,6 +81,7 @@ def test_version_1_files_open(route, saved_by):
     assert player.choose().id == 32
 
 
+@pytest.mark.slow
 def test_a_file_with_an_anchor_opens(tmp_path):
     """The general moment route saves the Gaussian at which it last measured a pull's evidence."""
     path = FIXTURES / "v2-anchored-pymc6.arc"
@@ -117,6 +118,7 @@ def assert_shows(player, expected):
 
 @pytest.mark.parametrize("saved_by", ["pymc5", "pymc6"])
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.mostly_slow
 def test_version_2_files_open(route, saved_by):
     """Each has weights, ids, masks and doubt, and a row of an arm "d" that is gone."""
     path = FIXTURES / f"v2-{route}-{saved_by}.arc"
@@ -127,6 +129,7 @@ def test_version_2_files_open(route, saved_by):
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.mostly_slow
 def test_schema_1_databases_open(route, tmp_path):
     """The files of PyMC 6, each under its route's name. Then another process cancelled id 32."""
     shutil.copy(FIXTURES / "schema1.sqlite", tmp_path / "db")

@@ -263,6 +263,7 @@ def test_any_history_of_its_own_keeps_a_bandit_out_of_a_used_database(act, db):
         player.connect(db)
 
 
+@pytest.mark.slow
 def test_a_save_warns_only_of_another_writers_change(tmp_path):
     one, path = fresh(clicks), tmp_path / "file"
     (link := tmp_path / "link").symlink_to(path)

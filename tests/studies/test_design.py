@@ -184,6 +184,7 @@ def test_a_deterministic_is_by_arm_in_any_form(form):
     assert_allclose(result["regret"][0, :, 0], 7 - truth[result["choice"][0, :, 0]])
 
 
+@pytest.mark.slow
 def test_guardrails_and_budgets_end_a_run():
     crashing = {"p": [0.1] * 3, "q": [0.3] * 3}
     plan = design(pages(policy=EVEN), batch_size=900, batches=5, runs=2, truth=crashing)

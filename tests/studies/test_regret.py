@@ -74,6 +74,7 @@ def test_runs_go_on_from_a_history_under_a_moving_truth_as_a_bandit_does(batch_s
         assert_allclose(found.simple_regret[:, run], simple)
 
 
+@pytest.mark.slow
 def test_a_long_run_meets_each_rounds_truth_and_each_run_its_own(noiseless):
     with pm.Model(coords={"arm": ARMS}) as model:
         pm.Normal("y", pm.Normal("mu", dims="arm"), 3, dims="arm")

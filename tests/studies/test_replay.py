@@ -90,6 +90,7 @@ def test_a_bad_log(frame, message):
 @pytest.mark.filterwarnings("ignore::pymc_arc.AccuracyWarning")
 @pytest.mark.parametrize("count", [0, 1, 4, 30, 500, 999, 1000])
 @pytest.mark.parametrize("price", [1, -3])
+@pytest.mark.mostly_slow
 def test_clicks_of_equal_weight_have_clopper_and_pearsons_interval(count, price):
     frame = pd.DataFrame({"arm": "a", "y": np.arange(1000) < count, "propensity": 1 / 3})
     found = arc.replay(bandit(clicks, reward=lambda y: price * y), frame, learn=False)

@@ -106,6 +106,7 @@ def test_decisions_are_those_of_the_same_gaussian_on_the_conjugate_route():
     assert np.allclose(bandit.summary()["p_best"], exact.summary()["p_best"], atol=0.02)
 
 
+@pytest.mark.slow
 def test_pulls_that_are_pending_at_contexts_count_as_if_they_had_come_back():
     arms, policy = {"u": ARMS[:, 0]}, arc.ARC(future_contexts=0, goal="best")
     waiting, done = (declare(plain=True, arms=arms, policy=policy) for _ in range(2))
@@ -242,6 +243,7 @@ def test_other_outcomes_match_importance_sampling(family):
     assert bandit.scores()["premium"].min() > 0
 
 
+@pytest.mark.slow
 def test_a_censored_outcome_and_a_bent_reward_match_importance_sampling():
     bandit = latent(lambda f, y: pm.Normal("y", f, 1, observed=y), Y, reward=lambda y: -(y**2))
     bandit.update_many({"arm": [0, 4], "y": [2.0, -1.0], "y_censored": ["right", "none"]})
@@ -252,6 +254,7 @@ def test_a_censored_outcome_and_a_bent_reward_match_importance_sampling():
     )
 
 
+@pytest.mark.slow
 def test_two_outcomes_with_their_own_processes_make_one_reward():
     with pm.Model() as model:
         inputs = pm.Data("X", X)
@@ -279,6 +282,7 @@ def test_a_sum_of_processes_with_a_varying_slope_is_exact():
     assert_exact(bandit.summary(), after_pulls(lambda: kernel))
 
 
+@pytest.mark.slow
 def test_many_arms_keep_their_own_sd_and_lose_little_of_the_premium():
     grid = np.stack(np.meshgrid(np.linspace(0, 3, 25), np.linspace(0, 1, 16)), -1).reshape(-1, 2)
 
@@ -333,6 +337,7 @@ def test_added_arms_keep_what_was_learnt():
 
 
 @pytest.mark.parametrize("form", ["marginal", "rotated"])
+@pytest.mark.mostly_slow
 def test_the_exported_model_has_the_history_in_its_process(form):
     bandit = declare(form)
     bandit.update_many(PULLS)
@@ -355,6 +360,7 @@ def test_the_exported_model_has_the_history_in_its_process(form):
 
 
 @pytest.mark.parametrize("arms", [None, {"X": arc.Range(0, 1)}], ids=["table", "space"])
+@pytest.mark.mostly_slow
 def test_simulated_truths_are_draws_of_the_posterior(arms):
     policies = {"at random": arc.EpsilonGreedy(1.0), "ARC": arc.ARC()}
     bandit, runs = declare(arms=arms), 2 if arms else 60
@@ -488,6 +494,7 @@ def test_basis_functions_are_collapsed_too(parametrization, plain):
     assert bandit.to_model()["y_history"].type.shape == (4,)
 
 
+@pytest.mark.slow
 def test_a_conditional_over_a_dimension_is_collapsed():
     with pm.Model(coords={"arm": range(5)}) as model:
         kernel = pm.LogNormal("eta", 0, 0.5) ** 2 * cov.ExpQuad(1, pm.LogNormal("ls", -0.3, 0.5))

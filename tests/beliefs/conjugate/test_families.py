@@ -92,6 +92,7 @@ def test_posterior_matches_scipy(name):
         assert stats.kstest(draws, expected.cdf).pvalue > 1e-3
 
 
+@pytest.mark.mostly_slow
 def test_one_by_one_equals_a_batch(name):
     single, batch = learnt(name), fresh(name).copy()
     batch.update_many(single.history.iloc[::-1])

@@ -51,6 +51,7 @@ def waits():
     pm.Gamma("y", SHAPES, SHAPES / pt.exp(r.predictor()), dims="arm")
 
 
+@pytest.mark.slow
 def test_a_gamma_has_its_own_score_and_curvature_and_its_shape_as_information():
     link, y = Link(*r.parts(waits)), np.array([0.3, 2.0, 7.0])
     given = {link.eta: MEAN, link.y: y, **dict(zip(link.known, link.example.known))}
