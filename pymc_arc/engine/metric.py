@@ -1,6 +1,6 @@
 """Read the ``metric`` of ``Bandit.summary``: a quantity to report on in place of the reward."""
 
-from pymc_arc.checks.means import some_draws
+from pymc_arc.checks.means import AUDIT_DRAWS, some_draws
 from pymc_arc.checks.quantities import audited, refusal_of_average
 from pymc_arc.engine.learner import Learner
 from pymc_arc.errors import ModelError
@@ -8,10 +8,6 @@ from pymc_arc.graphs.rebuild import used
 from pymc_arc.model.new_row.trials import SHAPE_ERRORS
 from pymc_arc.model.reward import ExpectedReward
 from pymc_arc.model.reward_function import total_reward
-
-# The metric's mean over the outcomes is checked at this many posterior draws. Each one adds to the
-# time of a summary, and the number was not tuned.
-_AUDIT_DRAWS = 8
 
 
 def read_metric(learner: Learner, metric: object) -> ExpectedReward:
@@ -32,7 +28,7 @@ def read_metric(learner: Learner, metric: object) -> ExpectedReward:
         shape = None
     if shape != (count,):
         raise ModelError(f"`metric` must give one number for each of {count} arms.")
-    expected = audited(problem, some_draws(learner.belief, learner.state, _AUDIT_DRAWS), graph)
+    expected = audited(problem, some_draws(learner.belief, learner.state, AUDIT_DRAWS), graph)
     if expected is None:
         raise ModelError("`metric` has no mean, as an outcome's tails are too heavy. Bound it.")
     posterior = learner.belief, learner.state, learner.past
