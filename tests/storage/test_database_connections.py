@@ -13,11 +13,19 @@ import sqlalchemy as sa
 from pymc_arc.storage.database import connections, database, schema, urls
 
 
+def stop_watching(calls):
+    watcher, calls._watcher = calls._watcher, threading.Thread()
+    if watcher.is_alive():
+        watcher.join()
+
+
 @pytest.fixture
 def calls(monkeypatch):
+    """Calls of the test's own. No other test's watcher lives on, to read this one's clock."""
+    stop_watching(connections._CALLS)
     monkeypatch.setattr(connections, "_CALLS", calls := connections._Calls())
     yield calls
-    calls._watcher = threading.Thread()  # So any watcher stops.
+    stop_watching(calls)
 
 
 def pool(is_in_memory=False):
