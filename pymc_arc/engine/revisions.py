@@ -171,7 +171,7 @@ def of_ids(
     given = Given(learner.problem, frame)
     decision_of_row, ids = pd.factorize(decision_ids(given, column))
     before, numbers = _present_events(learner, ledger, ids, decision_of_row, frame.index)
-    _require_as_decided(learner, before.take(decision_of_row), frame)
+    _require_as_decided(learner, before.take(decision_of_row), given)
     read = _revised if revise else _settled
     after = read(learner, _replacing(before, numbers), decision_of_row, given)
     is_pending = numbers == NONE
@@ -212,7 +212,7 @@ def _present_events(
     return events, numbers
 
 
-def _require_as_decided(learner: Learner, events: Events, frame: pd.DataFrame) -> None:
+def _require_as_decided(learner: Learner, events: Events, given: Given) -> None:
     """Refuse a row whose arm or inputs contradict its decision's. ``events`` has one for each row.
 
     Rows of another declaration's arms, and of decisions carried out otherwise, are not checked.
@@ -222,8 +222,7 @@ def _require_as_decided(learner: Learner, events: Events, frame: pd.DataFrame) -
     is_checked &= events.rows[:, KIND] != Kind.ACTUAL
     if not is_checked.any():
         return
-    given = Given(problem, frame if is_checked.all() else frame[is_checked])
-    events, arm = events.take(is_checked), arm[is_checked]
+    given, events, arm = given.only(is_checked), events.take(is_checked), arm[is_checked]
     decided = problem.no_rows._replace(
         arm=arm,
         context=events.rows[:, reader.context],

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from numbers import Real
+from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
@@ -49,11 +50,22 @@ def suggestion(given: object, known: Sequence[object], what: str = "arms") -> st
     return f"The {what} are: {listing(known)}." if len(known) else f"There are no {what}."
 
 
+@dataclass(frozen=True)
+class PlacedLabel:
+    """The label of a row in a part of a frame, with the row's position in the whole frame."""
+
+    label: object
+    position: int
+
+
 def at_row(rows: RowLabels, position: int) -> str:
     """Return the start of a message about one row of a frame. It is empty for a lone value."""
     if rows is None:
         return ""
-    label = plain_label(rows[position])
+    label = rows[position]
+    if isinstance(label, PlacedLabel):
+        label, position = label.label, label.position
+    label = plain_label(label)
     return f"Row {label!r}: " if label == position else f"Row {label!r} (position {position}): "
 
 

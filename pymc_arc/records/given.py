@@ -13,7 +13,7 @@ import pandas as pd
 from pymc_arc.model.frames import near_miss, why_missing
 from pymc_arc.model.inputs import Field, Input
 from pymc_arc.model.problem import Problem
-from pymc_arc.model.values import as_numbers
+from pymc_arc.model.values import PlacedLabel, as_numbers
 
 # What a user passed under one name: a column of a frame, or any one value. It is unchecked until a
 # ``Field`` has read it.
@@ -51,6 +51,14 @@ class Given(Mapping[Hashable, GivenValues]):
             if name in self._values:
                 self._twice.add(name)
             self._values[name] = value
+
+    def only(self, is_kept: np.ndarray) -> "Given":
+        """Return some rows of a frame. Messages still give each its position in the whole."""
+        if self._frame is None or is_kept.all():
+            return self
+        part = Given(self._problem, frame := self._frame[is_kept])
+        part.rows = pd.Index([*map(PlacedLabel, frame.index, np.flatnonzero(is_kept).tolist())])
+        return part
 
     def name_of(self, label: Hashable) -> Hashable:
         """Return the model's name for a column."""

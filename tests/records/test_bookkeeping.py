@@ -239,7 +239,7 @@ def test_a_row_with_an_id_must_agree_with_its_own_decision(column, right, wrong)
     column_of = {"arm": list("mmza"), "dose": [2.0, 2.0, -1.0, 0.5], "age": [4.0, 1.0, 2.0, 3.0]}
     rows[column] = column_of[column]
     rows.loc["r", column] = wrong
-    with pytest.raises(ValueError, match="Row '?r.*not that of its decision"):
+    with pytest.raises(ValueError, match=r"Row 'r' \(position 2\).*not that of its decision"):
         player.update_many(rows, ids="id")
     rows.loc["r", column] = right
     player.update_many(rows, ids="id")
