@@ -211,6 +211,13 @@ def test_corrections_benchmark(run):
 
 
 @pytest.mark.slow
+def test_premiums_benchmark(run):
+    out = run("premiums", "--arms", 5, "--runs", 1)
+    largest = re.findall(r"\((\d+)%\)", out)
+    assert len(largest) == 4 and max(map(int, largest)) <= 5
+
+
+@pytest.mark.slow
 def test_marketing(run):
     out = run("marketing", "--weeks", 6)
     assert number("Recommended: tv", out) == pytest.approx(
