@@ -3,9 +3,9 @@
 import math
 import unicodedata
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
-from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
