@@ -79,7 +79,7 @@ def test_other_threads_see_no_change_while_pytensor_rewrites(afresh, monkeypatch
 
     before, filters = flags(), list(warnings.filters)
     monkeypatch.setattr(MergeOptimizer, "apply", watched)
-    arc.Bandit(model, "arm", outcome="y", compile=True, progressbar=False)
+    arc.Bandit(model, "arm", outcome="y", compile=True, progressbar=False, random_seed=0)
     assert seen == [before] * 3
     assert (flags(), warnings.filters) == (before, filters)
 

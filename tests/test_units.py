@@ -321,7 +321,7 @@ def test_a_fit_passes_or_fails_its_check_in_any_unit(u):
         with pm.Model(coords={"arm": ["a", "b"]}) as model:
             pm.Bernoulli("y", logit_p=pm.Normal("b", 0, sds, dims="arm") / sds, dims="arm")
         idata = {"posterior": xr.Dataset({"b": (("chain", "draw", "arm"), draws * sds)})}
-        return arc.Bandit(model, "arm", outcome="y", idata=idata, progressbar=False)
+        return arc.Bandit(model, "arm", outcome="y", idata=idata, progressbar=False, random_seed=0)
 
     assert started(z).method == "sampling"
     for shift in np.eye(2):

@@ -369,7 +369,7 @@ def test_a_table_is_summarised_at_any_inputs(method):
 def test_separate_arms_are_summarised_at_repeated_inputs():
     with pm.Model() as model:
         pm.Bernoulli("y", pm.Beta("p", [1, 3], 1, shape=2)[pm.Data("page", [0])])
-    bandit = arc.Bandit(model, {"page": [0, 1]}, outcome="y")
+    bandit = arc.Bandit(model, {"page": [0, 1]}, outcome="y", random_seed=0)
     assert np.allclose(bandit.summary(at={"page": [1, 1, 0]})["mean"], [0.75, 0.75, 0.5])
     with pytest.raises(ValueError, match="Row 1: An input indexes outside"):
         bandit.summary(at={"page": [1, 2]})
@@ -421,7 +421,7 @@ def test_a_split_of_the_models_rows_is_refused_as_that():
         spend = pm.Data("spend", [30.0, 30.0, 40.0])
         pm.Normal("y", pm.Normal("gain") * spend, 2, observed=[30.0, 31.0, 41.0])
     with pytest.raises(arc.ModelError, match=r"whole of 'spend'.*first axis of rows"):
-        arc.Bandit(model, {"spend": arc.Split(100)})
+        arc.Bandit(model, {"spend": arc.Split(100)}, random_seed=0)
 
 
 def test_a_range_from_zero_under_a_log_is_refused_as_that():
@@ -429,7 +429,7 @@ def test_a_range_from_zero_under_a_log_is_refused_as_that():
         dose = pm.Data("dose", [1.0, 2.0, 4.0])
         pm.Normal("y", pm.Normal("gain") * pm.math.log(dose), 2, observed=[1.0, 2.0, 3.0])
     with pytest.raises(arc.ModelError, match="0 under a log"):
-        arc.Bandit(model, {"dose": arc.Range(0, 5)})
+        arc.Bandit(model, {"dose": arc.Range(0, 5)}, random_seed=0)
 
 
 def test_a_context_that_only_feeds_the_treatment_is_named_as_unused():
@@ -437,7 +437,9 @@ def test_a_context_that_only_feeds_the_treatment_is_named_as_unused():
         age = pm.Data("age", [1.0, 2.0, 4.0])
         dose = pm.Normal("dose", pm.Normal("habit") * age, 1, observed=[1.0, 2.0, 3.0])
         pm.Normal("y", pm.Normal("gain") * dose, 2, observed=[1.0, 2.0, 3.0])
-    bandit = arc.Bandit(model, {"dose": arc.Range(0, 5)}, outcome="y", context={"age": None})
+    bandit = arc.Bandit(
+        model, {"dose": arc.Range(0, 5)}, outcome="y", context={"age": None}, random_seed=0
+    )
     with pytest.raises(ValueError, match="depend on 'age', so leave it out of `context`"):
         bandit.choose({"age": 1.0})
 
@@ -446,7 +448,7 @@ def test_too_many_inputs_are_refused():
     with pm.Model() as model:
         pm.Normal("y", pm.Data("x", np.ones((1, 31))) @ pm.Normal("b", shape=31))
     with pytest.raises(arc.ModelError, match="limit of 30"):
-        arc.Bandit(model, {"x": arc.Range(0, 1)}, outcome="y")
+        arc.Bandit(model, {"x": arc.Range(0, 1)}, outcome="y", random_seed=0)
 
 
 def test_what_needs_fixed_arms_is_refused():

@@ -302,7 +302,7 @@ def test_comparison_with_an_independent_fit():
 def test_idata_is_the_start(monkeypatch):
     _, model, fit = fitted()
     monkeypatch.setattr(pm, "sample", lambda *a, **k: pytest.fail("fitted again"))
-    player = arc.Bandit(model, {"which": [0, 1, 2]}, idata=fit)
+    player = arc.Bandit(model, {"which": [0, 1, 2]}, idata=fit, random_seed=0)
     draws = fit["posterior"]
     expected = special.expit(draws["base"] + draws["scale"] * draws["z"]).mean(("chain", "draw"))
     assert_allclose(player.summary()["mean"], expected)

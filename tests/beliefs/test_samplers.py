@@ -65,7 +65,7 @@ def test_a_sampler_meets_none_of_the_models_names_or_coords(sampler, monkeypatch
     )
     options = QUICK | {"nuts_sampler": sampler}
     drawn = arc.Bandit(oddly_named(), "α [kg]", sampler_options=options, **SAMPLED)
-    assert_same_posterior(drawn, arc.Bandit(oddly_named(), "α [kg]"))
+    assert_same_posterior(drawn, arc.Bandit(oddly_named(), "α [kg]", random_seed=0))
     table = arc.compare_posteriors(drawn)
     assert (table[["mean_difference", "sd_difference"]].abs() < 0.15).all(axis=None)
     assert len(seen) == 2

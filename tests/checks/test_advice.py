@@ -244,7 +244,7 @@ def test_bart_is_told_of_splines_and_hsgps():
         mean = bart.BART("f", SPEEDS[:, None], FINISH, m=3, dims="row")
         pm.Normal("y", mean, 0.2, observed=FINISH, dims="row")
     with pytest.raises(arc.ModelError, match="spline.*HSGP"):
-        arc.Bandit(model, "row")
+        arc.Bandit(model, "row", random_seed=0)
 
 
 def test_a_spline_in_place_of_bart():
@@ -253,7 +253,9 @@ def test_a_spline_in_place_of_bart():
     with pm.Model() as model:
         pm.Normal("y", pm.Data("basis", past) @ pm.Normal("w", 0, 3, shape=8), 0.2, observed=FINISH)
     weights = np.linalg.solve(past.T @ past + (0.2 / 3) ** 2 * np.eye(8), past.T @ FINISH)
-    assert_allclose(means(arc.Bandit(model, {"basis": tried})), tried @ weights, rtol=1e-6)
+    assert_allclose(
+        means(arc.Bandit(model, {"basis": tried}, random_seed=0)), tried @ weights, rtol=1e-6
+    )
 
 
 @pytest.mark.slow
@@ -265,4 +267,6 @@ def test_an_hsgp_in_place_of_bart():
         pm.Normal("y", mean, 0.2, observed=FINISH, shape=mean.shape)
     own, across = (9 * np.exp(-((x[:, None] - SPEEDS) ** 2) / 0.72) for x in (SPEEDS, TRIED))
     right = across @ np.linalg.solve(own + 0.2**2 * np.eye(100), FINISH)
-    assert_allclose(means(arc.Bandit(model, {"speed": TRIED[:, None]})), right, atol=0.005)
+    assert_allclose(
+        means(arc.Bandit(model, {"speed": TRIED[:, None]}, random_seed=0)), right, atol=0.005
+    )

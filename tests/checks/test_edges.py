@@ -153,7 +153,7 @@ def test_a_fit_of_a_positive_unknown_passes_only_as_the_posterior_of_the_models_
 def counted():
     with pm.Model() as model:
         pm.Poisson("y", pm.Gamma("rate", 2, 1) * pm.Data("x", [1.0, 1.0]), observed=[1, 2])
-    return arc.Bandit(model, {"x": [1.0, 2.0]})
+    return arc.Bandit(model, {"x": [1.0, 2.0]}, random_seed=0)
 
 
 @pytest.mark.parametrize("fault", [None, "correlated", "all a little out"])

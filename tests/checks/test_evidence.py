@@ -136,7 +136,7 @@ def test_a_fit_that_is_set_aside_is_told_which_unknown_is_out_and_how_far():
     draws = {"lift": ((*dims, "arm"), 2 * z[..., :2]), "base": (dims, -8 + 6 * z[..., 2])}
     message = r"its 'base' is -(2\.9|3|3\.1) sds out, with (1\.9|2|2\.1) times"
     with pytest.warns(arc.AccuracyWarning, match=message):
-        arc.Bandit(model, "arm", outcome="y", idata={"posterior": xr.Dataset(draws)})
+        arc.Bandit(model, "arm", outcome="y", idata={"posterior": xr.Dataset(draws)}, random_seed=0)
 
 
 @pytest.mark.parametrize("mean", [-0.1, -0.6])

@@ -73,7 +73,7 @@ def test_a_large_context_explains_a_large_outcome():
 def test_very_many_arms_share_one_range():
     with pm.Model(coords={"arm": range(3000)}) as model:
         gaussian()
-    found, rng = arc.Bandit(model, "arm", outcome="y"), np.random.default_rng(0)
+    found, rng = arc.Bandit(model, "arm", outcome="y", random_seed=0), np.random.default_rng(0)
     for arm in range(60):
         found.update(arm, rng.normal(0, 2**0.5))
     with pytest.warns(arc.SurpriseWarning):

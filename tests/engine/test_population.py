@@ -105,7 +105,7 @@ def test_a_process_is_drawn_jointly_over_the_contexts():
         dose, age = pm.Data("dose", [0.0]), pm.Data("age", [0.0])
         gp = pm.gp.Marginal(cov_func=pm.gp.cov.ExpQuad(2, 1.0))
         gp.marginal_likelihood("y", pm.math.stack([dose, age], axis=1), np.ones(1), 0.5)
-    bandit, ages = arc.Bandit(model, {"dose": [0.0, 1.0]}), np.array([0.0, 1.0, 3.0])
+    bandit, ages = arc.Bandit(model, {"dose": [0.0, 1.0]}, random_seed=0), np.array([0.0, 1.0, 3.0])
     found = bandit.summary(pd.DataFrame({"age": ages}))
     with_seen = np.exp(-(np.array([[0], [1]]) + ages**2) / 2).mean(axis=1)
     prior = np.exp(-(np.subtract.outer(ages, ages) ** 2) / 2).mean()

@@ -35,7 +35,7 @@ def line(slope_sd, **options):
 @pytest.mark.mostly_slow
 def test_the_likelihood_is_of_the_data_and_the_history(method, again):
     found = line(3, method=method)
-    found = arc.Bandit(found.to_model(), {"x": [-1.0, 1.0]}) if again else found
+    found = arc.Bandit(found.to_model(), {"x": [-1.0, 1.0]}, random_seed=0) if again else found
     fit = found.posterior(40, log_likelihood=True, rewards=True)
     a, b = (fit["posterior"][name].to_numpy()[..., None] for name in "ab")
     x, y = np.append(X, [-1, 1] * 10), np.append(Y, [-0.5, 2.5] * 10)
@@ -127,7 +127,7 @@ def test_pymc_predicts_from_the_posterior(labels):
     assert_allclose(predictive_means(fit, model, "y"), [5, -5, 0], atol=0.3)
     history = predictive_means(fit, found.to_model(), "y_history")
     assert_allclose(history.to_numpy().reshape(50, 3).mean(axis=0), [5, -5, 0], atol=0.1)
-    again = arc.Bandit(found.to_model(), "arm", idata=fit).summary()
+    again = arc.Bandit(found.to_model(), "arm", idata=fit, random_seed=0).summary()
     assert_allclose(again["mean"], [5, -5, 0], atol=0.01)
 
 

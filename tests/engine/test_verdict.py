@@ -96,7 +96,7 @@ def test_a_bandit_shows_itself_with_labels_escaped():
     labels = ["<script>alert(1)</script>", "$5 & $6", *map(str, range(30))]
     with pm.Model(coords={"<b>": labels}) as model:
         pm.Bernoulli("y", pm.Beta("p", 1, 1, dims="<b>"), dims="<b>")
-    player = arc.Bandit(model, "<b>", outcome="y")
+    player = arc.Bandit(model, "<b>", outcome="y", random_seed=0)
     player.update("29", 1)
     html = player._repr_html_()
     assert "<script>" not in html and "<b>" not in html

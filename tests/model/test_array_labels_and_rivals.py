@@ -54,7 +54,7 @@ def test_each_label_keeps_its_effects_however_the_model_numbers_it():
         mean += pm.Normal("b") * of_shop(SHOP, warmth) + pm.Normal("d") * made(past).values
         pm.Normal("y", mean, observed=Y)
     new = pd.DataFrame({"shop": list("kzma"), "age": 3.0})
-    found = arc.Bandit(model, new[["shop"]], data=dict(past) | {"made": made})
+    found = arc.Bandit(model, new[["shop"]], data=dict(past) | {"made": made}, random_seed=0)
     check(found, design(past), design(new), {"age": 3})
     more = pd.DataFrame({"shop": list("zak"), "age": [5.0, 1.0, 2.0], "y": [4.0, -3.0, 1.0]})
     found.update_many(more)
@@ -65,7 +65,7 @@ def test_a_number_given_for_a_label_is_the_models_own_number():
     codes = of_shop(SHOP, (3, 1, 2, 0))
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("a", shape=4)[codes], observed=Y)
-    found = arc.Bandit(model, {"shop": [1, 3, 0]}, data={"shop": SHOP})
+    found = arc.Bandit(model, {"shop": [1, 3, 0]}, data={"shop": SHOP}, random_seed=0)
     found.update_many({"shop": ["a"], "y": [5.0]})
     design = [*np.eye(4)[np.r_[codes, 3]].T]
     check(found, design, [*np.eye(4)[[1, 3, 0]].T], y=np.r_[Y, 5])
@@ -80,7 +80,7 @@ def test_a_model_of_some_rows_numbers_the_labels_as_those_rows_do():
     }
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("a", shape=4)[codes] + pm.Normal("b", shape=5)[day], observed=Y)
-    found = arc.Bandit(model, {"shop": list("zakm")}, data=data)
+    found = arc.Bandit(model, {"shop": list("zakm")}, data=data, random_seed=0)
     design = [*np.eye(4)[codes].T, *np.eye(5)[day].T]
     check(found, design, [*np.eye(4)[[1, 2, 0, 3]].T, *np.eye(5)[3]], {"day": 3})
     with pytest.raises(ValueError, match="'day' must be a whole number"):
@@ -111,7 +111,7 @@ def test_a_term_that_equals_another_is_refused(as_matrix):
     on = ROW % 3 // 2 * 1.0
     with pytest.raises(arc.ModelError, match="same as another term"):
         model = model_of([on, AGE, on**2], as_matrix)
-        arc.Bandit(model, {"price": [0, 2]}, data={"price": on, "age": AGE})
+        arc.Bandit(model, {"price": [0, 2]}, data={"price": on, "age": AGE}, random_seed=0)
 
 
 def test_a_term_that_is_subtracted_is_a_twin_too():
@@ -123,10 +123,14 @@ def test_a_term_that_is_subtracted_is_a_twin_too():
 
 def test_one_number_in_every_row_is_a_context_only_if_a_column_has_it():
     design, data = [UNEVEN, np.full(N, 5.0)], {"price": UNEVEN, "size": np.full(N, 5.0)}
-    found = arc.Bandit(model_of(design), {"price": PRICES}, data=data)
+    found = arc.Bandit(model_of(design), {"price": PRICES}, data=data, random_seed=0)
     check(found, design, [PRICES, 7], {"size": 7})
     design = [UNEVEN, np.full(N, 2.5)]
-    check(arc.Bandit(model_of(design), {"price": PRICES}, data=data), design, [PRICES, 2.5])
+    check(
+        arc.Bandit(model_of(design), {"price": PRICES}, data=data, random_seed=0),
+        design,
+        [PRICES, 2.5],
+    )
     for curve in np.log, np.log1p, np.sqrt:
         [why] = read(model_of([UNEVEN, curve(data["size"])]), data).unmatched.values()
         assert "may be made from 'size'" in why
@@ -164,7 +168,9 @@ def test_an_input_prevails_by_its_name_or_if_no_other_array_could_be_it(beside, 
 def test_a_named_column_is_not_hidden_in_a_look_up_of_its_matrix():
     week = np.tile([4, 1, 6, 2, 5, 3], 4)
     design, data = [np.sin(week), 2.0 + week % 2], {"week": week, "heat": 2.0 + week % 2}
-    found = arc.Bandit(model_of(design, True), {"week": [6, 1]}, data=data, context={"heat": None})
+    found = arc.Bandit(
+        model_of(design, True), {"week": [6, 1]}, data=data, context={"heat": None}, random_seed=0
+    )
     check(found, design, [np.sin([6, 1]), 9], {"heat": 9})
 
 
@@ -173,7 +179,7 @@ def test_an_index_of_another_dimension_is_not_taken_for_the_arms():
         mean = pm.Normal("a", dims="shop")[INDEX] + pm.Normal("b", dims="day")[INDEX.copy()]
         pm.Normal("y", mean, observed=Y)
     with pytest.raises(arc.ModelError, match="indexes another dimension"):
-        arc.Bandit(model, "shop")
+        arc.Bandit(model, "shop", random_seed=0)
 
 
 # Time as a rival, by the table in the manual
@@ -248,7 +254,7 @@ def test_a_context_that_is_named_after_the_arm_and_steps_with_it(name, column, i
     data = {"price": UNEVEN, name: 1.0 * column}
     warns = pytest.warns(arc.SurpriseWarning, match="a function of the arm column 'price'")
     with warns if is_warned else nullcontext():
-        found = arc.Bandit(model_of([*data.values()]), {"price": PRICES}, data=data)
+        found = arc.Bandit(model_of([*data.values()]), {"price": PRICES}, data=data, random_seed=0)
     check(found, [*data.values()], [PRICES, 1], {name: 1})
 
 
@@ -257,13 +263,19 @@ def test_a_data_container_that_is_a_product_with_the_second_arm_column():
         columns = {"size": np.cos(ROW), "price": UNEVEN, "age": AGE, "both": UNEVEN * AGE}
         pm.Normal("y", sum(pm.Normal(f"b_{x}") * pm.Data(x, y) for x, y in columns.items()))
     with pytest.warns(arc.SurpriseWarning) as caught:
-        arc.Bandit(model, {"size": [0, 1], "price": PRICES}, outcome="y")
+        arc.Bandit(model, {"size": [0, 1], "price": PRICES}, outcome="y", random_seed=0)
     assert any("'both' is a context" in str(x.message) for x in caught)
     assert all("the arm column 'price' and" in str(x.message) for x in caught)
 
 
 def test_an_outcome_may_be_some_of_its_column_but_not_partly_so():
     data = {"price": np.r_[1, 2, UNEVEN], "y": np.r_[7, 8, Y], "kept": np.arange(N + 2) > 1}
-    check(arc.Bandit(model_of([UNEVEN]), {"price": PRICES}, data=data), [UNEVEN], [PRICES])
+    check(
+        arc.Bandit(model_of([UNEVEN]), {"price": PRICES}, data=data, random_seed=0),
+        [UNEVEN],
+        [PRICES],
+    )
     with pytest.warns(arc.SurpriseWarning, match="observes other values"):
-        arc.Bandit(model_of([UNEVEN], y=np.minimum(Y, 0.5)), {"price": PRICES}, data=data)
+        arc.Bandit(
+            model_of([UNEVEN], y=np.minimum(Y, 0.5)), {"price": PRICES}, data=data, random_seed=0
+        )

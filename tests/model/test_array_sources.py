@@ -70,15 +70,15 @@ def test_a_term_in_time_is_not_read_from_the_arm_and_a_column_serves(name, as_ma
     price, terms, time = TIMED[name]
     model, arms = model_of(design := [*terms(price), time], as_matrix), {"price": ends(price)}
     with pytest.raises(arc.ModelError, match="from 'price' or from the dates in 'date'.*a column"):
-        arc.Bandit(model, arms, data={"price": price, "date": DATES})
+        arc.Bandit(model, arms, data={"price": price, "date": DATES}, random_seed=0)
     with pytest.raises((arc.ModelError, arc.SurpriseWarning), match="the order of the rows"):
-        arc.Bandit(model, arms, data={"price": price})
+        arc.Bandit(model, arms, data={"price": price}, random_seed=0)
     data = {"price": price, "date": DATES, "time": time}
     if name in ("two prices", "beside dummies"):  # The price's own terms fit the time as well.
         with pytest.raises(arc.ModelError, match="each of.*add to it the function"):
-            arc.Bandit(model, arms, data=data, context={"time": None})
+            arc.Bandit(model, arms, data=data, context={"time": None}, random_seed=0)
         data |= {f"term {i}": lambda x, i=i: terms(x.price)[i] for i in range(len(design) - 1)}
-    found = arc.Bandit(model, arms, data=data, context={"time": None})
+    found = arc.Bandit(model, arms, data=data, context={"time": None}, random_seed=0)
     check(found, design, [*terms(ends(price)), 1], {"time": 1})
 
 
@@ -92,7 +92,7 @@ def test_dates_of_any_kind_in_a_shuffled_frame(dates):
     model = model_of([past.price, past.pop("row") // 12])
     for data in (past, past.set_index("date")):
         with pytest.raises(arc.ModelError, match="or from the dates in"):
-            arc.Bandit(model, {"price": [3, 4.5]}, data=data)
+            arc.Bandit(model, {"price": [3, 4.5]}, data=data, random_seed=0)
 
 
 @pytest.mark.parametrize("as_matrix", [False, True])
@@ -104,9 +104,13 @@ def test_dates_of_any_kind_in_a_shuffled_frame(dates):
 def test_what_cannot_be_told_is_warned_of_and_a_function_tells_it(price, make, as_matrix):
     design, arms = [np.log(price), make(price)], {"price": ends(price)}
     with pytest.warns(arc.SurpriseWarning, match="array of shape.*is read as.*price.*function"):
-        arc.Bandit(model_of(design, as_matrix), arms, data={"price": price})
+        arc.Bandit(model_of(design, as_matrix), arms, data={"price": price}, random_seed=0)
     data = {"price": price, "date": DATES, "made": lambda rows: make(rows.price)}
-    check(arc.Bandit(model_of(design, as_matrix), arms, data=data), design, map(ends, design))
+    check(
+        arc.Bandit(model_of(design, as_matrix), arms, data=data, random_seed=0),
+        design,
+        map(ends, design),
+    )
 
 
 SORTED = {
@@ -129,7 +133,9 @@ SORTED = {
 def test_a_frame_that_is_merely_sorted(name, as_matrix):
     price, terms = SORTED[name]
     data = {"price": price, "date": DATES}
-    found = arc.Bandit(model_of(terms(price), as_matrix), {"price": ends(price)}, data=data)
+    found = arc.Bandit(
+        model_of(terms(price), as_matrix), {"price": ends(price)}, data=data, random_seed=0
+    )
     check(found, terms(price), map(ends, terms(price)))
 
 
@@ -146,10 +152,12 @@ def indexed(term):
 def test_arms_that_were_tried_in_batches():
     model, design = indexed(lambda: WARMTH[INDEX]), [*FLAGS, WARMTH[INDEX]]
     with pytest.warns(arc.SurpriseWarning, match="function of 'shop'.*index that.*a column"):
-        arc.Bandit(model, "shop")
-    found = arc.Bandit(model, "shop", data={"warmth": WARMTH[INDEX]}, context={"warmth": 2})
+        arc.Bandit(model, "shop", random_seed=0)
+    found = arc.Bandit(
+        model, "shop", data={"warmth": WARMTH[INDEX]}, context={"warmth": 2}, random_seed=0
+    )
     check(found, design, [*np.eye(3), 2])
-    found = arc.Bandit(indexed(lambda: pm.Data("warmth", WARMTH)[INDEX]), "shop")
+    found = arc.Bandit(indexed(lambda: pm.Data("warmth", WARMTH)[INDEX]), "shop", random_seed=0)
     check(found, design, [*np.eye(3), WARMTH])
 
 
@@ -157,7 +165,7 @@ def test_arms_that_were_tried_in_batches():
 def test_a_year_for_each_label(first):
     model, arms = indexed(lambda: first + INDEX), {"shop": list("abc")}
     with pytest.raises(arc.ModelError, match="from 'shop' or from the dates"):
-        arc.Bandit(model, arms, data={"shop": LABELS, "date": DATES})
+        arc.Bandit(model, arms, data={"shop": LABELS, "date": DATES}, random_seed=0)
 
 
 # Columns that were made from an arm column
@@ -169,8 +177,14 @@ def test_a_year_for_each_label(first):
 )
 def test_a_formula_of_the_arm_is_read_as_that_unless_it_is_named(price, name, make):
     design, data, new = [price, make(price)], {"price": price, name: make(price)}, np.array([1, 9])
-    check(arc.Bandit(model_of(design), {"price": new}, data=data), design, [new, make(new)])
-    found = arc.Bandit(model_of(design), {"price": new}, data=data, context={name: 2})
+    check(
+        arc.Bandit(model_of(design), {"price": new}, data=data, random_seed=0),
+        design,
+        [new, make(new)],
+    )
+    found = arc.Bandit(
+        model_of(design), {"price": new}, data=data, context={name: 2}, random_seed=0
+    )
     check(found, design, [new, 2])
 
 
@@ -193,10 +207,10 @@ def test_a_column_made_from_the_arm_is_no_context_and_its_function_serves(name):
     model, arms = model_of(design), {"price": new.price}
     objection = arc.SurpriseWarning if name == "step" else arc.ModelError
     with pytest.raises(objection, match="'made' would be a context.*'price'.*its function"):
-        arc.Bandit(model, arms, data=past)
-    found = arc.Bandit(model, arms, data=dict(past) | {"made": make})
+        arc.Bandit(model, arms, data=past, random_seed=0)
+    found = arc.Bandit(model, arms, data=dict(past) | {"made": make}, random_seed=0)
     check(found, design, [new.price, 3, make(new)], {"age": 3})
-    found = arc.Bandit(model, arms, data=past, context={"made": None})
+    found = arc.Bandit(model, arms, data=past, context={"made": None}, random_seed=0)
     check(found, design, [new.price, 3, 2], {"age": 3, "made": 2})
 
 
@@ -207,13 +221,15 @@ def test_a_product_with_a_label_of_the_arms_dimension():
     past = pd.DataFrame({"shop": LABELS, "age": AGE}).assign(made=make)
     model = indexed(lambda: past.made.values)
     with pytest.raises(arc.ModelError, match="made from the arm column 'shop' and 'age'"):
-        arc.Bandit(model, "shop", data=past)
-    found = arc.Bandit(model, "shop", data=dict(past) | {"made": make})
+        arc.Bandit(model, "shop", data=past, random_seed=0)
+    found = arc.Bandit(model, "shop", data=dict(past) | {"made": make}, random_seed=0)
     check(found, [*FLAGS, past.made], [*np.eye(3), [0, 3, 0]], {"age": 3})
 
 
 def test_a_count_of_the_rows_stays_a_context():
-    found = arc.Bandit(model_of([EVEN, ROW]), {"price": [1, 9]}, data={"price": EVEN, "week": ROW})
+    found = arc.Bandit(
+        model_of([EVEN, ROW]), {"price": [1, 9]}, data={"price": EVEN, "week": ROW}, random_seed=0
+    )
     check(found, [EVEN, ROW], [[1, 9], 30], {"week": 30})
 
 
@@ -226,9 +242,15 @@ def test_a_data_container_that_was_made_from_the_arm():
 
     held, arms, design = model(lambda _: pm.Data("sq", UNEVEN**2)), {"price": [1, 9]}, [UNEVEN]
     with pytest.warns(arc.SurpriseWarning, match="'sq' is a context.*compute it in the model"):
-        arc.Bandit(held, arms)
-    check(arc.Bandit(held, arms, context={"sq": 2}), [*design, UNEVEN**2], [[1, 9], 2])
-    check(arc.Bandit(model(lambda x: x**2), arms), [*design, UNEVEN**2], [[1, 9], [1, 81]])
+        arc.Bandit(held, arms, random_seed=0)
+    check(
+        arc.Bandit(held, arms, context={"sq": 2}, random_seed=0), [*design, UNEVEN**2], [[1, 9], 2]
+    )
+    check(
+        arc.Bandit(model(lambda x: x**2), arms, random_seed=0),
+        [*design, UNEVEN**2],
+        [[1, 9], [1, 81]],
+    )
 
 
 # An outcome in other units than its column
@@ -243,8 +265,8 @@ def test_a_transformed_outcome_is_warned_of(make, dropped):
 
     model, arms, y = model_of([UNEVEN], y=make(AGE)), {"price": [1, 9]}, make(AGE)
     with pytest.warns(arc.SurpriseWarning, match="not the column 'y'.*transform them"):
-        arc.Bandit(model, arms, data=frame(AGE))
-    found = arc.Bandit(model, arms, data=frame(y))
+        arc.Bandit(model, arms, data=frame(AGE), random_seed=0)
+    found = arc.Bandit(model, arms, data=frame(y), random_seed=0)
     found.update_many({"price": UNEVEN[:3], "y": y[:3]}, past=True)
     check(found, [np.r_[UNEVEN, UNEVEN[:3]]], [[1, 9]], y=np.r_[y, y[:3]])
 
@@ -254,4 +276,4 @@ def test_a_function_of_a_column_that_never_varied_is_not_taken_for_a_constant(cu
     past = pd.DataFrame({"price": UNEVEN, "size": 7.0})
     model = model_of([past.price, curve(past["size"])])
     with pytest.raises(arc.ModelError, match="'size', which is the same in every row"):
-        arc.Bandit(model, {"price": [2.0, 3.0], "size": [7.0, 9.0]}, data=past)
+        arc.Bandit(model, {"price": [2.0, 3.0], "size": [7.0, 9.0]}, data=past, random_seed=0)

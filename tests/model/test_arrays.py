@@ -90,7 +90,9 @@ def basis(x):
 def test_a_look_up_serves_at_values_seen_and_a_function_at_any(as_matrix):
     check(basis, {"week": [2, 9]}, as_matrix=as_matrix)
     with pytest.raises(arc.ModelError, match="'week' must be a value that `data` has.*function"):
-        arc.Bandit(model_of(basis, as_matrix=as_matrix), {"week": [2, 2.5]}, data=PAST)
+        arc.Bandit(
+            model_of(basis, as_matrix=as_matrix), {"week": [2, 2.5]}, data=PAST, random_seed=0
+        )
     if as_matrix:
         data = dict(PAST) | {"basis": lambda rows: np.column_stack(basis(rows))}
         check(basis, {"week": [2, 2.5]}, data=data, as_matrix=True)
@@ -128,7 +130,7 @@ def test_what_the_data_cannot_tell_is_refused_and_a_function_tells_it(name):
         return [x.price, x.heat, make(x)]
 
     with pytest.raises(arc.ModelError, match=f"{message}.*function of the frame"):
-        arc.Bandit(model_of(columns), arms, data=PAST)
+        arc.Bandit(model_of(columns), arms, data=PAST, random_seed=0)
     check(columns, arms, context, dict(PAST) | {"made": make})
 
 
@@ -144,7 +146,7 @@ def test_what_the_data_cannot_tell_is_refused_and_a_function_tells_it(name):
 def test_a_function_that_cannot_serve(function, message):
     model = model_of(lambda x: [x.price - MEAN])
     with pytest.raises(arc.ModelError, match=message):
-        arc.Bandit(model, {"price": [1, 2]}, data=dict(PAST) | {"made": function})
+        arc.Bandit(model, {"price": [1, 2]}, data=dict(PAST) | {"made": function}, random_seed=0)
     data = dict(PAST) | {"made": lambda rows: rows.price - MEAN}
     check(lambda x: [x.price - MEAN], {"price": [1, 2]}, data=data)
 
@@ -182,14 +184,14 @@ def test_the_named_column_is_taken_where_the_frame_also_has_its_transform():
     check(lambda x: [np.log(x.price)], {"price": [2.0, 14.0]}, data=data)
     model = model_of(lambda x: [x.week, np.sqrt(x.price)])
     with pytest.raises(arc.ModelError, match=r"may be made from each of \['price', 'cents'\]"):
-        arc.Bandit(model, {"week": [1, 2]}, data=data.drop(columns="logged"))
+        arc.Bandit(model, {"week": [1, 2]}, data=data.drop(columns="logged"), random_seed=0)
     check(lambda x: [x.week, np.sqrt(x.price)], {"week": [1, 2]}, {"price": 4})
 
 
 def test_a_renumbered_index_takes_no_value_that_would_wrap_round():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("a", np.arange(12), 1e-9)[PAST.week.values - 1])
-    found = arc.Bandit(model, {"week": [1, 12]}, data=PAST, outcome="y")
+    found = arc.Bandit(model, {"week": [1, 12]}, data=PAST, outcome="y", random_seed=0)
     assert_allclose(found.summary()["mean"], [0, 11], atol=1e-6)
     with pytest.raises(ValueError, match="must be a value that `data` has"):
         found.add_arms({"week": [0]})
@@ -210,8 +212,8 @@ def test_a_data_container_that_holds_a_transformed_column():
         return model
 
     with pytest.warns(arc.SurpriseWarning, match="in the units of the pm.Data.*another name"):
-        arc.Bandit(model("price"), {"price": [2.0, 14.0]}, data=PAST)
-    found = arc.Bandit(model("scaled"), {"price": [2.0, 14.0]}, data=PAST)
+        arc.Bandit(model("price"), {"price": [2.0, 14.0]}, data=PAST, random_seed=0)
+    found = arc.Bandit(model("scaled"), {"price": [2.0, 14.0]}, data=PAST, random_seed=0)
     new = pd.DataFrame({"price": [2.0, 14.0], "heat": 30})
     expected = exact(lambda x: [(x.price - MEAN) / SD, np.log(x.heat)], new)
     assert_allclose(found.summary({"heat": 30})["mean"], expected)

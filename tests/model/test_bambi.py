@@ -155,9 +155,9 @@ def test_bambis_fit_is_the_start_in_both_directions(fitted, monkeypatch):
 def test_the_model_inside_is_no_match_for_bambis_fit(fitted):
     model, fit = fitted
     with pytest.raises(arc.ModelError, match=r"pass the bambi\.Model itself with Bambi's fit"):
-        arc.Bandit(model.backend.model, "__obs__", idata=fit)
+        arc.Bandit(model.backend.model, "__obs__", idata=fit, random_seed=0)
     with pytest.raises(arc.ModelError, match=r"pass the bambi\.Model itself"):
-        arc.Bandit(model.backend.model, {"variant": ["a"]})
+        arc.Bandit(model.backend.model, {"variant": ["a"]}, random_seed=0)
 
 
 def test_the_posterior_is_that_of_least_squares():
@@ -206,7 +206,9 @@ def test_added_arms_are_saved_and_the_model_is_a_bandit_again(tmp_path):
     bandit.save(tmp_path / "state")
     expected = bandit.scores({"shop": 3})
     pd.testing.assert_frame_equal(fresh.restore(tmp_path / "state").scores({"shop": 3}), expected)
-    again = arc.Bandit(bandit.to_model(), {"variant": ["a", "c"]}).scores({"shop": 3})
+    again = arc.Bandit(bandit.to_model(), {"variant": ["a", "c"]}, random_seed=0).scores(
+        {"shop": 3}
+    )
     assert_allclose(again["expected_reward"], expected["expected_reward"], atol=0.01)
 
 
@@ -223,7 +225,7 @@ def test_a_tuple_of_factors_has_a_dimension_for_each():
 def test_a_fit_with_other_levels_is_refused():
     fit = declare("uncentred", "variant", FRAME[FRAME.variant != "c"])[1].posterior(10)
     with pytest.raises(arc.ModelError, match="'variant' has shape .* pass a fit of this model"):
-        arc.Bandit(bmb.Model("y ~ variant + age", FRAME), ARMS, idata=fit)
+        arc.Bandit(bmb.Model("y ~ variant + age", FRAME), ARMS, idata=fit, random_seed=0)
 
 
 def test_an_array_that_was_added_to_the_model_inside_is_refused():
@@ -232,7 +234,7 @@ def test_an_array_that_was_added_to_the_model_inside_is_refused():
     with model.backend.model as inner:
         pm.Normal("z", inner["mu"] * FRAME.hours.values, observed=FRAME.y.values)
     with pytest.raises(arc.ModelError, match="is no term of the formula"):
-        arc.Bandit(model, ARMS, outcome="z")
+        arc.Bandit(model, ARMS, outcome="z", random_seed=0)
 
 
 def test_it_may_be_declared_inside_another_model():
@@ -247,7 +249,7 @@ def test_an_outcome_added_to_the_model_inside_is_warned_of():
     with model.backend.model as inner:
         pm.Normal("next", inner["Intercept"] + inner["age"] * np.array([20, 30]), inner["sigma"])
     with pytest.warns(arc.AccuracyWarning, match="centred predictors"):
-        bandit = arc.Bandit(inner, ["young", "old"], outcome="next")
+        bandit = arc.Bandit(inner, ["young", "old"], outcome="next", random_seed=0)
     with pytest.warns(arc.AccuracyWarning, match="`predict` would misread"):
         bandit.posterior(10)
 
@@ -264,7 +266,7 @@ def test_an_outcome_added_to_the_model_inside_is_warned_of():
 )
 def test_refusals(formula, arms, message):
     with pytest.raises(arc.ModelError, match=message):
-        arc.Bandit(bmb.Model(formula, FRAME), arms)
+        arc.Bandit(bmb.Model(formula, FRAME), arms, random_seed=0)
 
 
 def test_a_context_that_the_formula_cannot_take():

@@ -34,7 +34,7 @@ def test_the_posterior_is_that_of_a_centred_regression_on_the_complete_rows():
     priors = {x: bmb.Prior("Normal", mu=0, sigma=1) for x in ("Intercept", "common")}
     formula = "log(y) ~ variant * age + C(shop) + offset(hours)"
     model = bmb.Model(formula, past, priors=priors | {"sigma": 0.5}, auto_scale=False, dropna=True)
-    found = arc.Bandit(model, ("shop", "variant"))
+    found = arc.Bandit(model, ("shop", "variant"), random_seed=0)
     found.update_many(more := rows(4, seed=1))
     summary = found.summary({"age": 70, "hours": 0.5})
     assert summary.index.tolist() == [(shop, x) for shop in (3, 7, 9) for x in "cab"]

@@ -16,7 +16,7 @@ WORDS = SALES.buys.map({0: "no", 1: "yes"})
 def sales(response, buys):
     vague = {"page": bmb.Prior("Normal", mu=0, sigma=10)}
     model = bmb.Model(f"{response} ~ 0 + page", SALES.assign(buys=buys), "bernoulli", vague)
-    return arc.Bandit(model, "page", method="moment")
+    return arc.Bandit(model, "page", method="moment", random_seed=0)
 
 
 @pytest.mark.parametrize(
@@ -121,7 +121,7 @@ def test_past_rows_keep_their_weights_and_a_pull_has_one():
     past = rows(12).assign(w=np.resize([0.5, 3.0, 1.0, 0.0], 12))
     priors = {"variant": bmb.Prior("Normal", mu=0, sigma=5), "sigma": 1.0}
     model = bmb.Model("weighted(y, w) ~ 0 + variant", past, priors=priors, auto_scale=False)
-    bandit = arc.Bandit(model, "variant", method="moment")
+    bandit = arc.Bandit(model, "variant", method="moment", random_seed=0)
     bandit.update_many({"variant": ["b"], "y": [4.0]})
     precision = past.groupby("variant").w.sum() + 1 / 25 + [0, 1, 0]
     mean = ((past.w * past.y).groupby(past.variant).sum() + np.array([0, 4, 0])) / precision
@@ -144,7 +144,7 @@ def test_a_status_arrives_with_the_outcome(limit):
     frame["status"] = np.where(months > limit, "right", "none")
     formula = "censored(months, status) ~ plan"
     model = bmb.Model(formula, frame[:400], "exponential", link="log")
-    bandit = arc.Bandit(model, "plan", method="moment")
+    bandit = arc.Bandit(model, "plan", method="moment", random_seed=0)
     bandit.update_many(frame[400:])
     bandit.update("plus", {"months": 50.0, "status": "right"})
     bandit.update("plus", {"months": 50.0, "months_censored": "right"})

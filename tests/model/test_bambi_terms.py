@@ -146,7 +146,7 @@ def test_a_group_slope_of_several_columns_under_a_categorical_response(scattered
     past = PAST.assign(b=1.0 * (PAST.variant == "b"), c=1.0 * (PAST.variant == "c"))
     model = bmb.Model("region ~ (b + c | shop)", past, "categorical")
     arms = pd.DataFrame({"b": [0, 1, 0], "c": [0, 0, 1], "shop": 3})
-    fit = arc.Bandit(model, arms, method="sampling").posterior(20, rewards=True)
+    fit = arc.Bandit(model, arms, method="sampling", random_seed=0).posterior(20, rewards=True)
     model.build()
     p = model.predict(fit, data=arms, inplace=False)["posterior"]["p"]
     assert_allclose(fit["posterior"]["expected_reward"], p.to_numpy() @ np.arange(4))
@@ -157,7 +157,7 @@ def test_what_bambi_cannot_build_or_show_is_refused():
     with pytest.raises(arc.ModelError, match=r"has `by`.*bs\(x, df=5\):group"):
         declare(bmb.Model("y ~ variant + hsgp(age, m=3, c=2, by=device)", PAST.head(24)))
     with pytest.raises(arc.ModelError, match="Bambi cannot build"):
-        arc.Bandit(build("y ~ offset(age)", PAST.head(1)), {"age": [1, 2]})
+        arc.Bandit(build("y ~ offset(age)", PAST.head(1)), {"age": [1, 2]}, random_seed=0)
 
 
 @pytest.mark.slow
@@ -186,7 +186,9 @@ def with_local_names():
         return np.abs(x - bend)
 
     formula = "log(y) ~ variant + bs(age, knots=knots) + bent(hours) + binary(device)"
-    return arc.Bandit(bmb.Model(formula, PAST.assign(note=secret)), "variant", method="moment")
+    return arc.Bandit(
+        bmb.Model(formula, PAST.assign(note=secret)), "variant", method="moment", random_seed=0
+    )
 
 
 CONTEXT = {"age": 31, "hours": 1.2, "device": "phone"}

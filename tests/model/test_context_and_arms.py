@@ -125,6 +125,8 @@ def test_a_single_whole_number_may_index(spelling, method):
         day, swing = pm.Data("day", np.array(0)), pm.Normal("swing", [0, 5, 9], 1)
         own = swing[day] if spelling == "lookup" else pm.math.zeros(3)[day].set(1.0) @ swing
         pm.Normal("y", pm.Normal("base", [0, 1], 1) + own, 1)
-    player = arc.Bandit(model, ["a", "b"], outcome="y", context={"day": 0}, method=method)
+    player = arc.Bandit(
+        model, ["a", "b"], outcome="y", context={"day": 0}, method=method, random_seed=0
+    )
     player.update_many({"arm": ["a", "b"], "y": [8.0, 10.0], "day": [1, 2]})
     assert_allclose(player.scores({"day": 1})["expected_reward"], [7, 7], atol=0.02)

@@ -56,7 +56,9 @@ SPELLINGS = {
 @pytest.mark.parametrize("name", SPELLINGS)
 @pytest.mark.mostly_slow
 def test_arrays_from_the_data_are_inputs(name, convert):
-    found = arc.Bandit(regression(SPELLINGS[name]), {"price": [4, 5.5]}, data=convert(SALES))
+    found = arc.Bandit(
+        regression(SPELLINGS[name]), {"price": [4, 5.5]}, data=convert(SALES), random_seed=0
+    )
     assert found.method == "conjugate"
     assert_allclose(means(found, {"age": 2}), exact([4, 5.5], 2))
     found.update_many({"price": [5.5], "age": [-1], "sold": [-3.0]})
@@ -64,7 +66,9 @@ def test_arrays_from_the_data_are_inputs(name, convert):
 
 
 def test_a_matrix_in_the_data_is_one_input():
-    found = arc.Bandit(regression(SPELLINGS["matrix"]), {"X": [[4, 1], [5, 1]]}, data={"X": X})
+    found = arc.Bandit(
+        regression(SPELLINGS["matrix"]), {"X": [[4, 1], [5, 1]]}, data={"X": X}, random_seed=0
+    )
     assert_allclose(means(found), exact([4, 5], 1))
 
 
@@ -72,7 +76,7 @@ def test_a_column_may_share_its_name_with_a_coefficient():
     with pm.Model() as model:
         pm.Normal("sold", pm.Normal("price") * SALES.price.values, observed=SALES.sold)
     found = arc.Bandit(
-        model, {"price": [1, 3]}, data=SALES, reward=lambda price, sold: price * sold
+        model, {"price": [1, 3]}, data=SALES, reward=lambda price, sold: price * sold, random_seed=0
     )
     slope = SALES.price @ SALES.sold / (1 + SALES.price @ SALES.price)
     assert_allclose(means(found), slope * np.array([1, 9]))
@@ -83,7 +87,7 @@ def test_codes_of_a_text_column_and_a_flag():
     with pm.Model() as model:
         level = pm.Normal("level", [10, 20, 30], 1e-3)[codes]
         pm.Normal("y", pt.switch(SALES.open.values, level, 0))
-    found = arc.Bandit(model, {"shop": ["x", "y"]}, data=SALES, outcome="y")
+    found = arc.Bandit(model, {"shop": ["x", "y"]}, data=SALES, outcome="y", random_seed=0)
     assert_allclose([means(found, {"open": x}) for x in (True, False)], [[30, 10], [0, 0]])
 
 
@@ -108,7 +112,7 @@ def test_codes_of_a_text_column_and_a_flag():
 )
 def test_an_array_that_cannot_be_told_is_refused(mean, data, message):
     with pytest.raises(arc.ModelError, match=message):
-        arc.Bandit(regression(mean), {"price": [4, 5]}, data=data)
+        arc.Bandit(regression(mean), {"price": [4, 5]}, data=data, random_seed=0)
 
 
 @pytest.mark.parametrize("order", [["price", "age"], ["age", "price"]])
@@ -117,20 +121,22 @@ def test_named_columns_are_matched_to_coords(order):
         regression(SPELLINGS["shared pm.Data"]),
         pd.DataFrame({"price": [4, 5], "age": 1}),
     )
-    found = arc.Bandit(model, {"X": table[order]})
+    found = arc.Bandit(model, {"X": table[order]}, random_seed=0)
     assert_allclose(means(found), exact([4, 5], 1))
     found.update_many(table[order].assign(sold=-2.0))
     found.update_many({"X": table[order], "sold": [-2.0, -2.0]})
     assert_allclose(means(found), exact([4, 5], 1, [(4, 1, -2), (5, 1, -2)] * 2))
     with pytest.raises(arc.ModelError, match=r"has the entries \['price', 'age'\]"):
-        arc.Bandit(model, {"X": table.rename(columns={"age": "Age"})})
+        arc.Bandit(model, {"X": table.rename(columns={"age": "Age"})}, random_seed=0)
 
 
 def test_a_context_and_an_outcome_by_the_names_of_their_entries():
     with pm.Model(coords={"arm": ["a", "b"], "f": ["u", "v"], "kind": ["good", "bad"]}) as model:
         x = pm.Data("x", [0.0, 0.0], dims="f")
         pm.Normal("y", pm.Normal("m", dims=("arm", "kind")) + x[0], dims=("arm", "kind"))
-    found = arc.Bandit(model, "arm", outcome="y", reward=lambda y: y[:, 0], context={"x": None})
+    found = arc.Bandit(
+        model, "arm", outcome="y", reward=lambda y: y[:, 0], context={"x": None}, random_seed=0
+    )
     for context in ({"x": pd.Series({"v": 1, "u": 5})}, {"x": {"v": 1, "u": 5}}, {"v": 1, "u": 5}):
         assert_allclose(means(found, context), 5)
     found.update("a", {"bad": 0, "good": 2}, {"x": [0, 0]})
@@ -150,7 +156,7 @@ def test_a_context_and_an_outcome_by_the_names_of_their_entries():
 def test_an_index_takes_labels(pick):
     with pm.Model(coords={"colour": ["red", "blue"]}) as model:
         pm.Normal("y", pick(pm.Normal("a", [1, 5], dims="colour"), pm.Data("g", [0, 1, 1])))
-    found = arc.Bandit(model, {"g": ["blue", 0]}, outcome="y")
+    found = arc.Bandit(model, {"g": ["blue", 0]}, outcome="y", random_seed=0)
     found.update_many(pd.DataFrame({"g": pd.Categorical(["red"]), "y": [3.0]}))
     assert_allclose(means(found), [5, 2])
     with pytest.raises(ValueError, match="no level 'green'.*`history`"):
@@ -162,14 +168,14 @@ def test_an_index_takes_labels(pick):
 def test_integers_stay_positions_among_integer_labels():
     with pm.Model(coords={"year": [1, 0]}) as model:
         pm.Normal("y", pm.Normal("a", [1, 5], dims="year")[pm.Data("g", [0, 1, 1])])
-    assert_allclose(means(arc.Bandit(model, {"g": [0, 1]}, outcome="y")), [1, 5])
+    assert_allclose(means(arc.Bandit(model, {"g": [0, 1]}, outcome="y", random_seed=0)), [1, 5])
 
 
 def test_a_history_carries_over_to_a_model_with_a_new_level():
     def declare(colours):
         with pm.Model(coords={"colour": colours}) as model:
             pm.Normal("y", pm.Normal("a", dims="colour")[pm.Data("g", [0])])
-        return arc.Bandit(model, pd.DataFrame({"g": colours}, colours), outcome="y")
+        return arc.Bandit(model, pd.DataFrame({"g": colours}, colours), outcome="y", random_seed=0)
 
     old, new = declare(["red", "blue"]), declare(["green", "red", "blue"])
     old.update("blue", 2.0)
@@ -186,7 +192,7 @@ def ab_test(trials=(100, 100), **named):
 
 @pytest.mark.parametrize("named", [{}, {"dims": "v"}])
 def test_labels_for_the_first_axis_and_one_number_for_the_pulled_arm(named):
-    found = arc.Bandit(ab_test(**named), ["A", "B"], reward="p", context={"n": None})
+    found = arc.Bandit(ab_test(**named), ["A", "B"], reward="p", context={"n": None}, random_seed=0)
     found.update_many({"arm": ["B"], "k": [12], "n": [50]})
     found.update("A", 1, {"n": 1})
     found.update(found.choose({"n": 0}), 0)
@@ -207,13 +213,15 @@ def test_labels_for_the_first_axis_and_one_number_for_the_pulled_arm(named):
 )
 def test_labels_that_do_not_fit(arms, named, message):
     with pytest.raises(arc.ModelError, match=message):
-        arc.Bandit(ab_test(**named), arms)
+        arc.Bandit(ab_test(**named), arms, random_seed=0)
 
 
 def test_unequal_trials_in_the_default_reward_are_warned_of():
     with pytest.warns(arc.SurpriseWarning, match="differs by arm, from 50 to 500"):
-        arc.Bandit(ab_test((50, 500)), ["A", "B"])
-    assert means(arc.Bandit(ab_test((50, 500)), ["A", "B"], reward="p")).argmax() == 0
+        arc.Bandit(ab_test((50, 500)), ["A", "B"], random_seed=0)
+    assert (
+        means(arc.Bandit(ab_test((50, 500)), ["A", "B"], reward="p", random_seed=0)).argmax() == 0
+    )
 
 
 GRID = {"text": ["s", "t"], "day": [0, 1], "image": ["u", "v", "w"]}
@@ -256,6 +264,7 @@ def test_a_grid_with_effects_rows_and_a_reward_by_one_dim():
         outcome="y",
         reward=lambda y, cost: y[:, 1] - cost,
         context={"x": 5},
+        random_seed=0,
     )
     prior = np.add.outer([0, 10], [0.9, 1.8, 2.7]).ravel() + 5
     assert_allclose(means(found), prior)
@@ -267,7 +276,7 @@ def test_a_logistic_grid_has_a_single_index():
     with pm.Model(coords=GRID) as model:
         z = pm.Normal("a", dims="text")[:, None] + pm.Normal("b", dims="image")
         pm.Bernoulli("y", logit_p=z, dims=("text", "image"))
-    found = arc.Bandit(model, ("text", "image"), outcome="y")
+    found = arc.Bandit(model, ("text", "image"), outcome="y", random_seed=0)
     problem = declare(model, ("text", "image"), None, ProblemArguments("y"))
     SingleIndex(ExpectedReward(problem), Density(problem), None)  # It declines any other model.
     assert "by moment matching" in found.explain()
@@ -284,7 +293,7 @@ def test_missing_values_that_are_only_history():
         pm.Normal("next", effect, dims="arm")
     seen = (SALES.sold - np.nan_to_num(z)).to_numpy().reshape(-1, 2)
     weights = np.where(np.isnan(z), 0.5, 1).reshape(-1, 2)
-    found = arc.Bandit(model, "arm", outcome="next")
+    found = arc.Bandit(model, "arm", outcome="next", random_seed=0)
     assert_allclose(means(found), (weights * seen).sum(0) / (1 + weights.sum(0)))
 
 
@@ -299,13 +308,13 @@ def test_a_bandits_model_is_a_bandit(observed):
         found.update(arm, 1)
         expected, model = means(found), found.to_model()
         assert [x.name for x in model.free_RVs] == ["p"]
-        found = arc.Bandit(model, "arm", reward="gain")
+        found = arc.Bandit(model, "arm", reward="gain", random_seed=0)
         assert_allclose(means(found), expected)
 
 
 def test_a_named_model_is_a_bandit_again():
     with pm.Model("shop") as model:
         pm.Normal("y", pm.Normal("b") * pm.Data("x", [1.0]))
-    found = arc.Bandit(model, {"x": [1, 2]}, outcome="y")
+    found = arc.Bandit(model, {"x": [1, 2]}, outcome="y", random_seed=0)
     found.update(0, 2.0)
-    assert_allclose(means(arc.Bandit(found.to_model(), {"x": [1, 2]})), [1, 2])
+    assert_allclose(means(arc.Bandit(found.to_model(), {"x": [1, 2]}, random_seed=0)), [1, 2])

@@ -73,5 +73,5 @@ def test_a_reward_takes_the_models_variable_over_a_default_and_keeps_other_defau
     def reward(y, /, cost=100.0, price=3.0):
         return price * y - cost
 
-    found = arc.Bandit(model, "arm", outcome="y", reward=reward)
+    found = arc.Bandit(model, "arm", outcome="y", reward=reward, random_seed=0)
     assert_allclose(found.summary()["mean"], [2.5, 13, 5])

@@ -69,15 +69,16 @@ def test_each_draw_is_written_with_the_deterministics_that_it_gives(problem):
 
 
 def test_each_outcomes_likelihood_is_of_its_own_past_and_its_own_pulls():
+    rng = np.random.default_rng(1)
     past = np.array([[0.3, 0.9], [-1.0, 0.2]])
     with pm.Model(coords={"arm": ["a", "b"]}) as model:
         mu = pm.Normal("mu", dims="arm")
         first = pm.Normal("y", mu, 2, observed=past[0], dims="arm")
         pm.Normal("y2", 3 * first - mu, 0.5, observed=past[1], dims="arm")
     found = problem_of(model, outcome=["y", "y2"], reward="y")
-    arm, pulls = np.array([1, 1, 0]), RNG.normal(size=(2, 3))
+    arm, pulls = np.array([1, 1, 0]), rng.normal(size=(2, 3))
     history = Rows(arm, np.zeros((3, 0)), tuple(pulls), np.ones(3), np.arange(3))
-    draws, (y, y2) = RNG.normal(size=(4, 2)), np.c_[past, pulls]
+    draws, (y, y2) = rng.normal(size=(4, 2)), np.c_[past, pulls]
     mu = draws[:, np.r_[0, 1, arm]]
     for k, (seen, law) in enumerate([(y, stats.norm(mu, 2)), (y2, stats.norm(3 * y - mu, 0.5))]):
         observed, logs = pointwise(found, k, [draws], history)

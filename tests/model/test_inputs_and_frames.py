@@ -104,7 +104,9 @@ def test_inputs_with_and_without_rows_each_reach_their_own_place():
         data = {name: pm.Data(name, x) for name, x in past.items()}
         pm.Normal("y", mean(pm.Normal("b", shape=4), **data), observed=y)
     mixes, doses = rng.normal(size=(4, 2)), rng.normal(size=4)
-    found = arc.Bandit(model, {"dose": doses[:3], "mix": mixes[:3]}, context={"tilt": [0.3, 2.0]})
+    found = arc.Bandit(
+        model, {"dose": doses[:3], "mix": mixes[:3]}, context={"tilt": [0.3, 2.0]}, random_seed=0
+    )
     found.add_arms({"mix": mixes[3:], "dose": doses[3:]})
     arm, heats, tilts = [3, 0, 1], rng.normal(size=3), rng.normal(size=(3, 2))
     found.update_many({"tilt": tilts, "arm": arm, "heat": heats, "y": y[:3]})

@@ -14,7 +14,6 @@ from pymc_arc.model.observations import OFF_TABLE, Rows, RunContexts
 from pymc_arc.model.reward import ExpectedReward
 from tests.model.problems import problem_of
 
-RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame({"mix": [[1.0, 2], [3, 4], [5, 6]], "shop": ["y", "z", "x"]}, [*"pqr"])
 ARMS = np.array([[1.0, 2, 2], [3, 4, 0], [5, 6, 1]])
 CONTEXT = (1.0, 0.5, 0.0)
@@ -22,8 +21,9 @@ CONTEXT = (1.0, 0.5, 0.0)
 
 @pytest.fixture(scope="module")
 def shops():
+    rng = np.random.default_rng(1)
     with pm.Model(coords={"store": ["z", "x", "y"], "part": ["u", "v"], "row": range(4)}) as model:
-        mix = pm.Data("mix", RNG.normal(size=(4, 2)), dims=("row", "part"))
+        mix = pm.Data("mix", rng.normal(size=(4, 2)), dims=("row", "part"))
         shop, day = pm.Data("shop", [0, 1, 2, 0]), pm.Data("day", [0, -1, 1, 0])
         heat, a = pm.Data("heat", np.arange(4.0)), pm.Normal("a", dims="store")
         pm.Data("idle", 3.0)
@@ -176,7 +176,8 @@ def test_an_input_runs_over_the_arms_only_along_its_first_axes(tints):
 
 
 def test_an_outcome_with_no_dims_is_read_along_its_first_axes(tints):
-    found, b = problem_of(tints, ["tint", "size"], outcome="unnamed"), RNG.normal(size=(1, 3, 2))
+    rng = np.random.default_rng(1)
+    found, b = problem_of(tints, ["tint", "size"], outcome="unnamed"), rng.normal(size=(1, 3, 2))
     assert_allclose(ExpectedReward(found)([b], ()), 6 * b.reshape(1, 6))
     bare = found.layout.variable("bare")
     assert evaluate(bare)[0].shape == (6,)
@@ -184,7 +185,8 @@ def test_an_outcome_with_no_dims_is_read_along_its_first_axes(tints):
 
 
 def test_the_arms_may_be_a_middle_axis_and_labels_may_stand_for_the_first(tints):
-    found, b = problem_of(tints, "size", reward=lambda y: y[:, 2, 0]), RNG.normal(size=(1, 3, 2))
+    rng = np.random.default_rng(1)
+    found, b = problem_of(tints, "size", reward=lambda y: y[:, 2, 0]), rng.normal(size=(1, 3, 2))
     assert found.outcomes[0].whole.shape == (3, 2) and not found.outcomes[0].field.entries
     assert_allclose(ExpectedReward(found)([b], ()), b[:, 2] + 2)
     assert problem_of(tints, ["size", "big"], outcome="sized").arms.labels == ["size", "big"]
@@ -257,8 +259,9 @@ def test_each_window_starts_with_the_end_of_its_own_past_and_is_not_given_by_use
 
 @pytest.mark.slow
 def test_two_processes_each_have_their_own_input_kernel_and_draws():
+    rng = np.random.default_rng(1)
     with pm.Model() as model:
-        x, u = (pm.Data(name, RNG.normal(size=(4, 1))) for name in "xu")
+        x, u = (pm.Data(name, rng.normal(size=(4, 1))) for name in "xu")
         f = pm.gp.Latent(cov_func=2 * pm.gp.cov.ExpQuad(1, 0.5)).prior("f", x)
         g = pm.gp.Latent(cov_func=pm.gp.cov.ExpQuad(1, 3)).prior("g", u, reparameterize=False)
         pm.Normal("y", f - 5 * g, observed=np.arange(4.0))
@@ -269,13 +272,13 @@ def test_two_processes_each_have_their_own_input_kernel_and_draws():
     ]
     assert [found.layout.inputs_read([x]) for x in found.layout.process_symbols] == [{"x"}, {"u"}]
     assert found.unknown_count == 4 + 4 + 2
-    left, right = RNG.normal(size=(2, 1)), RNG.normal(size=(3, 1))
+    left, right = rng.normal(size=(2, 1)), rng.normal(size=(3, 1))
     for process, height, length in zip(found.processes, [2, 1], [0.5, 3]):
         given = {process.left[0]: left, process.right[0]: right}
         between, variance = evaluate(process.between, process.variance, given=given)
         assert_allclose(between, height * np.exp(-(((left - right.T) / length) ** 2) / 2))
         assert_allclose(variance, height)
-    (f, g), zeros = RNG.normal(size=(2, 3, 2)), np.zeros((3, 4))
+    (f, g), zeros = rng.normal(size=(2, 3, 2)), np.zeros((3, 4))
     assert_allclose(ExpectedReward(found)([zeros, zeros, f, g], (0.3,)), f - 5 * g)
 
 

@@ -19,8 +19,6 @@ from pymc_arc.model.reward import ExpectedReward, no_finite_mean, require_finite
 from pymc_arc.model.support import ABOVE_ZERO, HUGE, OutcomeLimits, Support
 from tests.model.problems import problem_of
 
-RNG = np.random.default_rng(0)
-
 
 def with_arms(declare, **terms):
     with pm.Model(coords={"arm": ["b", "a"]}) as model:
@@ -122,10 +120,11 @@ def funnel():
 
 
 def test_elements_are_by_point_node_and_arm_and_follow_the_earlier_outcome(funnel):
+    rng = np.random.default_rng(1)
     points, count, y = (
-        RNG.normal(size=(4, 2)),
-        RNG.poisson(2, (3, 2)) * 1.0,
-        RNG.normal(size=(3, 2)),
+        rng.normal(size=(4, 2)),
+        rng.poisson(2, (3, 2)) * 1.0,
+        rng.normal(size=(3, 2)),
     )
     first, second = Density(funnel).elements(points, [count, y], [])
     assert_allclose(first, stats.poisson(np.exp(points[:, None])).logpmf(count))
@@ -144,6 +143,7 @@ def test_plain_rows_are_observed_under_a_free_name_and_weighted_ones_are_a_poten
 
 @pytest.mark.slow
 def test_an_added_outcome_stands_for_all_past_data_of_its_own_shape():
+    rng = np.random.default_rng(1)
     past = np.array([[0.3, 1.0], [2.0, -1.0], [0.0, 0.5]])
 
     def declare():
@@ -155,7 +155,7 @@ def test_an_added_outcome_stands_for_all_past_data_of_its_own_shape():
 
     with pm.Model(coords={"arm": ["b", "a"], "part": [0, 1]}) as model:
         declare()
-    problem, b = problem_of(model, reward=lambda y: y[:, 0]), RNG.normal(size=(3, 2, 2))
+    problem, b = problem_of(model, reward=lambda y: y[:, 0]), rng.normal(size=(3, 2, 2))
     found = pointwise(problem, 0, [b], rows_of([1, 0], past[1:]))
     assert_array_equal(found.observed, y := past[[0, 1, 2, 0, 1, 2]])
     law = stats.norm(b[:, [0, 0, 0, 1, 1, 0]], np.c_[[1, 1, 1, 1, 2, 2]])

@@ -53,7 +53,7 @@ def test_three_groups_in_three_orders_each_keep_their_noise_and_their_entry():
     flags = np.array(groups)[:, None] == np.array(list("bca"))
     expected = regression(flags, np.r_[Y, new["outcome"]], [sds[x] for x in groups])
     for reward in "outcome", "mu":
-        found = arc.Bandit(model, list("bca"), reward=reward)
+        found = arc.Bandit(model, list("bca"), reward=reward, random_seed=0)
         found.update_many(new)
         assert_allclose(means(found), expected)
 
@@ -64,7 +64,7 @@ def test_a_group_whose_last_row_alone_differs_is_refused():
         pm.Normal("a", mu[0], observed=Y)
         pm.Normal("b", mu[1], [1, 1, 2], observed=Y[:3])
     with pytest.raises(arc.ModelError, match="The rows of 'b' have different parameters"):
-        arc.Bandit(model, ["a", "b"])
+        arc.Bandit(model, ["a", "b"], random_seed=0)
 
 
 def test_a_grid_is_labelled_in_the_order_asked_for_whatever_holds_its_indexes():
@@ -72,7 +72,7 @@ def test_a_grid_is_labelled_in_the_order_asked_for_whatever_holds_its_indexes():
     with pm.Model(coords={"shelf": ["top", "low", "mid"], "day": [7, 6]}) as model:
         a = pm.Normal("a", dims=("shelf", "day"))
         pm.Normal("y", a[pm.Data("place", shelf), day], observed=Y)
-    found = arc.Bandit(model, ("day", "shelf"))
+    found = arc.Bandit(model, ("day", "shelf"), random_seed=0)
     found.update((6, "top"), 5.0)
     a = regression(np.eye(6)[np.r_[2 * shelf + day, 1]], np.r_[Y, 5]).reshape(3, 2)
     expected = {
@@ -84,7 +84,7 @@ def test_a_grid_is_labelled_in_the_order_asked_for_whatever_holds_its_indexes():
 def test_an_index_that_has_each_label_once_in_another_order():
     with pm.Model(coords={"shelf": list("abc")}) as model:
         pm.Normal("y", pm.Normal("a", [1, 2, 4], dims="shelf")[np.array([1, 2, 0])])
-    assert_allclose(means(arc.Bandit(model, "shelf", outcome="y")), [1, 2, 4])
+    assert_allclose(means(arc.Bandit(model, "shelf", outcome="y", random_seed=0)), [1, 2, 4])
 
 
 # Copies of an outcome's data
@@ -240,7 +240,7 @@ def test_a_faint_lag_of_a_context_is_noticed_beside_a_shorter_one_of_the_arm():
     with pm.Model() as model:
         x, z = pm.Data("x", X), pm.Data("z", Z)
         pm.Normal("y", pm.Normal("b") * (x + lagged(x, 1) + 1e-4 * lagged(z, 5)), observed=Y)
-    found = arc.Bandit(model, {"x": [0.0, 2.0]})
+    found = arc.Bandit(model, {"x": [0.0, 2.0]}, random_seed=0)
     found.update(1, 3.0, {"z": 40.0})
     stock = np.r_[X, 2] + np.r_[0, X] + 1e-4 * np.r_[np.zeros(5), Z[:4]]
     [b] = regression(stock[:, None], np.r_[Y, 3])
@@ -251,7 +251,7 @@ def test_a_lag_that_is_only_in_the_noise_is_noticed():
     with pm.Model() as model:
         x = pm.Data("x", X)
         pm.Normal("y", pm.Normal("b") * x, 1 + lagged(x, 2), observed=Y)
-    found = arc.Bandit(model, {"x": [1.0, 2.0]})
+    found = arc.Bandit(model, {"x": [1.0, 2.0]}, random_seed=0)
     found.update_many({"x": [2.0, 1.0, 2.0], "y": [9.0, -4.0, 5.0]})
     x = np.r_[X, 2, 1, 2]
     [b] = regression(x[:, None], np.r_[Y, 9, -4, 5], 1 + np.r_[0, 0, x[:-2]])

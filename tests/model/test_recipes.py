@@ -52,7 +52,7 @@ def test_a_process_that_is_integrated_out_is_no_outcome(outcome):
         model.add_coord("arm", range(3))
         gp.conditional("f_arm", ARMS, dims="arm")
     with pytest.raises(arc.ModelError, match=r"integrated out.*gp\.conditional"):
-        arc.Bandit(model, "row" if outcome == "y" else "arm", outcome=outcome)
+        arc.Bandit(model, "row" if outcome == "y" else "arm", outcome=outcome, random_seed=0)
 
 
 @pytest.mark.slow
@@ -83,11 +83,11 @@ def custom(logp):
 )
 def test_a_log_density_that_does_not_describe_its_variable(logp):
     with pytest.raises(arc.ModelError, match="does not describe"):
-        arc.Bandit(custom(logp), "arm", outcome="y")
+        arc.Bandit(custom(logp), "arm", outcome="y", random_seed=0)
 
 
 def test_a_log_density_that_does():
-    found = arc.Bandit(custom(lambda x: -(x**2) / 2), "arm", outcome="y")
+    found = arc.Bandit(custom(lambda x: -(x**2) / 2), "arm", outcome="y", random_seed=0)
     assert_allclose(found.summary()["sd"], 1, rtol=0.05)
 
 
@@ -99,4 +99,4 @@ def test_bart_is_refused():
     with pm.Model(coords={"row": range(6)}) as model:
         pm.Normal("y", bart.BART("f", X, Y, m=3, dims="row"), 1, observed=Y, dims="row")
     with pytest.raises(arc.ModelError, match="BART"):
-        arc.Bandit(model, "row")
+        arc.Bandit(model, "row", random_seed=0)

@@ -50,7 +50,7 @@ def predict_at(model, x, y):
 
 
 def assert_learnt(model, idata, x=X, y=Y):
-    bandit = arc.Bandit(model, {"x": [1.0, 3.0]}, idata=idata)
+    bandit = arc.Bandit(model, {"x": [1.0, 3.0]}, idata=idata, random_seed=0)
     assert_allclose(bandit.summary()["mean"], exact(x, y)[0] @ [[1, 1], [1, 3]])
 
 

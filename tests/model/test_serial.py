@@ -113,7 +113,7 @@ def test_a_lag_that_the_models_own_rows_do_not_show_is_noticed():
     with pm.Model() as model:
         x = pm.Data("x", np.zeros(7))
         pm.Normal("y", pm.Normal("b", 1, 1e-9) * pt.inc_subtensor(x[7:], x[:-7]))
-    found = arc.Bandit(model, {"x": [0.0, 1.0]}, outcome="y")
+    found = arc.Bandit(model, {"x": [0.0, 1.0]}, outcome="y", random_seed=0)
     found.update_many({"x": [1.0] + [0.0] * 6, "y": [1.0] + [0.0] * 6})
     assert_allclose(found.summary()["mean"], [1, 2])
 
@@ -184,14 +184,15 @@ def test_a_model_with_the_history_among_its_data_has_room_again():
     with pm.Model() as model:
         stock = pt.cumsum(pm.Data("spend", spent[:-1]))
         pm.Normal("sold", pm.Normal("b") * stock, observed=sold[:-1])
-    (found := arc.Bandit(model, {"spend": ARMS})).update(1, sold[-1])
+    (found := arc.Bandit(model, {"spend": ARMS}, random_seed=0)).update(1, sold[-1])
     [b], _ = gaussian_posterior(np.zeros(1), np.eye(1), spent.cumsum()[:, None], sold, 1.0)
     assert_allclose(found.summary()["mean"], b * (spent.sum() + np.array(ARMS)))
 
 
 @pytest.mark.slow
 def test_a_scan_with_an_unknown_share():
-    sold = RNG.normal(lfilter([1], [1, -0.6], np.r_[SPENT, 3, 0, 1]))
+    rng = np.random.default_rng(1)
+    sold = rng.normal(lfilter([1], [1, -0.6], np.r_[SPENT, 3, 0, 1]))
     with pm.Model() as model:
         pm.Normal(
             "sold", scanned(pm.Data("spend", SPENT), pm.Beta("share", 2, 2)), observed=sold[:12]
@@ -233,5 +234,5 @@ def test_what_needs_independent_rows_is_refused():
         with pytest.raises(ValueError, match="rows that do not depend on earlier rows"):
             study()
     with pytest.raises(arc.ModelError, match="pass it the `history`"):
-        arc.Bandit(found.to_model(), {"spend": ARMS})
+        arc.Bandit(found.to_model(), {"spend": ARMS}, random_seed=0)
     check(found, exact())

@@ -33,7 +33,11 @@ def test_a_vector_and_a_context_carry_over_and_later_rows_keep_their_cost(ahead)
         x = columns(pm.Data("spend", SPENT[:8]), pm.Data("heat", HEAT[:8]), pt)
         pm.Normal("sold", x @ pm.Normal("b", shape=3), observed=SOLD[:8])
     found = arc.Bandit(
-        model, {"spend": ARMS}, reward=lambda sold, spend: 2 * sold - spend[:, 0], lookahead=ahead
+        model,
+        {"spend": ARMS},
+        reward=lambda sold, spend: 2 * sold - spend[:, 0],
+        lookahead=ahead,
+        random_seed=0,
     )
     found.update(PULLED[0], SOLD[8], {"heat": HEAT[8]})
     found.update_many({"arm": PULLED[1:], "heat": HEAT[9:], "sold": SOLD[9:]})
@@ -69,7 +73,7 @@ def test_a_past_that_is_shorter_than_the_lag_is_preceded_by_nothing():
         x = pm.Data("x", [5.0, 7.0])
         stock = pt.inc_subtensor(pt.inc_subtensor(x[1:], x[:-1] / 2)[3:], x[:-3] / 10)
         pm.Normal("y", pm.Normal("b", 1, 1e-9) * stock, observed=[5.0, 9.5])
-    found = arc.Bandit(model, {"x": [2.0, 1.0]})
+    found = arc.Bandit(model, {"x": [2.0, 1.0]}, random_seed=0)
     for arm, carried in [(0, 7 / 2), (1, 2 / 2 + 5 / 10), (0, 1 / 2 + 7 / 10)]:
         assert_allclose(found.summary()["mean"], np.array([2, 1]) + carried)
         found.update(arm, 2 - arm + carried)

@@ -175,29 +175,32 @@ def test_data_that_run_across_the_rows_or_along_another_dim_are_no_context():
 
 
 def test_an_arm_may_be_a_whole_datum_of_a_model_with_no_rows():
+    rng = np.random.default_rng(1)
     with pm.Model() as model:
         mix, heat = pm.Data("mix", np.zeros(3)), pm.Data("heat", 0.0)
         pm.Normal("y", pm.Normal("b", shape=3) @ (mix - mix.mean()) + heat * mix[0])
-    mixes, b = RNG.normal(size=(3, 3)), np.array([[1.0, 2.0, 4.0]])
+    mixes, b = rng.normal(size=(3, 3)), np.array([[1.0, 2.0, 4.0]])
     found = ExpectedReward(problem_of(model, {"mix": mixes}, context={"heat": None}))
     expected = b @ (mixes.T - mixes.mean(axis=1)) + 5 * mixes[:, 0]
     assert_allclose(found([b], (5.0,)), expected)
 
 
 def test_each_named_column_of_a_matrix_keeps_its_place_and_its_past():
+    rng = np.random.default_rng(1)
     with pm.Model(coords={"f": ["v", "w", "u"]}) as model:
-        matrix = pm.Data("X", past := RNG.normal(size=(4, 3)), dims=("row", "f"))
+        matrix = pm.Data("X", past := rng.normal(size=(4, 3)), dims=("row", "f"))
         pm.Normal("y", matrix @ pm.Normal("b", [1, -2, 3]), observed=Y[:4])
-    found = arc.Bandit(model, {"u": [1.0, 2.0], "v": [0.5, -3.0]})
+    found = arc.Bandit(model, {"u": [1.0, 2.0], "v": [0.5, -3.0]}, random_seed=0)
     m, _ = gaussian_posterior(np.array([1, -2, 3]), np.eye(3), past, Y[:4], 1.0)
     assert_allclose(found.summary({"w": 7})["mean"], np.array([[0.5, 7, 1], [-3, 7, 2]]) @ m)
 
 
 def test_features_follow_each_context_though_they_are_kept():
-    past = pd.DataFrame({"dose": RNG.uniform(1, 5, 20), "age": RNG.uniform(20, 60, 20)})
+    rng = np.random.default_rng(1)
+    past = pd.DataFrame({"dose": rng.uniform(1, 5, 20), "age": rng.uniform(20, 60, 20)})
     with pm.Model() as model:
         mean = pm.Normal("a") * np.log(past.dose.values) + pm.Normal("b") * np.sqrt(past.age.values)
-        pm.Normal("y", mean, observed=RNG.normal(size=20))
+        pm.Normal("y", mean, observed=rng.normal(size=20))
     found = problem_of(model, {"dose": [2.0, 9.0]}, past)
     rewards, thetas = ExpectedReward(found), found.arrange({"a": [2.0], "b": [3.0]})
     for age in 25.0, 49.0, 25.0:
@@ -253,7 +256,7 @@ def test_a_pull_shows_the_arms_that_it_names_and_not_the_other_way_round():
 def test_a_price_given_in_place_of_a_label_is_warned_of():
     with pm.Model() as model:
         pm.Normal("sold", pm.Normal("slope") * pm.Data("price", [3.0]), 3)
-    shop = arc.Bandit(model, {"price": [2.0, 3.0, 4.0]}, outcome="sold")
+    shop = arc.Bandit(model, {"price": [2.0, 3.0, 4.0]}, outcome="sold", random_seed=0)
     shop.update(2, 1.0)
     shop.update(1.0, 1.0)
     with pytest.warns(arc.SurpriseWarning, match="label of arm 2, whose 'price' is 4"):

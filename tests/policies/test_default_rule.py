@@ -145,7 +145,7 @@ def test_any_number_of_like_candidates_count_as_one_and_a_half_arms():
 def test_only_arms_that_tie_for_the_best_score_share_the_choice():
     with pm.Model(coords={"arm": range(4)}) as model:
         pm.Normal("y", pm.Normal("mu", [-2, -1, -2 - 1e-7, -2], 1, dims="arm"), 1, dims="arm")
-    bandit = arc.Bandit(model, "arm", outcome="y", policy=arc.EpsilonGreedy(0.3))
+    bandit = arc.Bandit(model, "arm", outcome="y", policy=arc.EpsilonGreedy(0.3), random_seed=0)
     found = bandit.scores(available=[0, 2, 3])["probability"]
     assert_allclose(found, [0.45, 0, 0.1, 0.45])
 

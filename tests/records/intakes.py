@@ -54,7 +54,9 @@ def shop():
         pm.Normal("y", mean + c[1] * pm.Data("size", [1.0]) + c[2] * pm.Data("heat", [0.0]))
         pm.Data("fee", [0.0])
     context = {"heat": 0.7, "region": 1, "x": np.array([4.0, 5.0])}
-    return arc.Bandit(model, MENU, outcome="y", context=context, reward=lambda y, fee: y - fee)
+    return arc.Bandit(
+        model, MENU, outcome="y", context=context, reward=lambda y, fee: y - fee, random_seed=0
+    )
 
 
 @intake_of
@@ -64,7 +66,7 @@ def space():
         mean += pm.Normal("b") * pm.Data("dose", [1.0]) + pm.Normal("c") * pm.Data("age", [0.0])
         pm.Normal("y", mean)
     arms = {"dose": arc.Range(0, 4), "kind": [0, 2]}
-    return arc.Bandit(model, arms, outcome="y", context={"age": 0.5})
+    return arc.Bandit(model, arms, outcome="y", context={"age": 0.5}, random_seed=0)
 
 
 @intake_of
@@ -96,4 +98,6 @@ def grid():
     coords = {"ad": [*"qp"], "slot": [*"lmr"], "part": ["up", "down"]}
     with pm.Model(coords=coords) as model:
         pm.Normal("y", pm.Normal("t", dims=[*coords]), 1, dims=[*coords])
-    return arc.Bandit(model, ["ad", "slot"], outcome="y", reward=lambda y: y.sum(axis=-1))
+    return arc.Bandit(
+        model, ["ad", "slot"], outcome="y", reward=lambda y: y.sum(axis=-1), random_seed=0
+    )

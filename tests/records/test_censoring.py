@@ -173,7 +173,9 @@ def test_bambi_takes_the_sides_of_a_column_whose_logarithm_it_models():
     past = pd.DataFrame({"price": [5, 10] * 2, "spend": 1.0})
     priors = {"C(price)": bmb.Prior("Normal", mu=0, sigma=2), "sigma": 1.0}
     model = bmb.Model("log(spend) ~ 0 + C(price)", past, priors=priors, auto_scale=False)
-    found = arc.Bandit(model, "price", reward=lambda price, mu: price * mu, method="moment")
+    found = arc.Bandit(
+        model, "price", reward=lambda price, mu: price * mu, method="moment", random_seed=0
+    )
     found.update_many({"price": [10], "spend": [1.0], "spend_censored": ["right"]})
     variance = 1 / 2.25
     lift = variance * (2 / np.pi / (1 + variance)) ** 0.5

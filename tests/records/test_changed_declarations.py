@@ -85,7 +85,7 @@ def test_only_the_stored_rows_that_are_impossible_now_are_left_out(tmp_path):
         with pm.Model() as model:
             dose = pm.Data("dose", [1.0])
             pm.Normal("y", pm.Normal("b") * dose, noise(dose))
-        return arc.Bandit(model, {"dose": [1.0, 2.0]}, outcome="y")
+        return arc.Bandit(model, {"dose": [1.0, 2.0]}, outcome="y", random_seed=0)
 
     old, dose = declare(lambda x: 1), np.array([3, -1, 1, 0.5, -2, 3, -1, 4, -3.0])
     old.update_many({"dose": dose, "y": (y := dose / 2 + 0.25)}, past=True)
@@ -126,7 +126,7 @@ def test_a_context_by_arm_need_agree_only_at_the_arm_pulled(tmp_path):
         with pm.Model(coords={"arm": list(labels)}) as model:
             x = pm.Data("x", np.zeros(len(labels)), dims="arm")
             pm.Normal("y", pm.Normal("b") * x, 1, dims="arm")
-        return arc.Bandit(model, "arm", outcome="y", context={"x": None})
+        return arc.Bandit(model, "arm", outcome="y", context={"x": None}, random_seed=0)
 
     old = declare("abc")
     for arm in "cb":

@@ -277,7 +277,7 @@ def test_a_history_moves_whole(drift, through, tmp_path):
             x = pm.Data("x", np.zeros((1, 2)), dims=("row", "feature"))
             slopes = x @ pm.Normal("b", dims="feature") + pm.Normal("c") * pm.Data("price", [1.0])
             pm.Normal("y", level + slopes, 1)
-        return arc.Bandit(model, {"price": prices}, outcome="y", drift=drift)
+        return arc.Bandit(model, {"price": prices}, outcome="y", drift=drift, random_seed=0)
 
     old, new = declare([1.0, 2.0], [7, 8], ["u", "v"]), declare([3.0, 2.0], [9, 8, 7], ["v", "u"])
     export = {
@@ -328,7 +328,7 @@ def test_what_a_pull_revealed_moves_by_label(tmp_path):
     def declare(labels):
         with pm.Model(coords={"arm": list(labels)}) as model:
             gaussian()
-        return arc.Bandit(model, "arm", outcome="y", reveals={"a": ["b"]})
+        return arc.Bandit(model, "arm", outcome="y", reveals={"a": ["b"]}, random_seed=0)
 
     old, new = declare("abc"), declare("cbad")
     old.update("a", [1.0, 2.0, np.nan])
@@ -355,6 +355,7 @@ def test_a_category_moves_by_label(link, tmp_path):
             {"side": [0, 1]},
             outcome="y",
             reward=lambda y: pm.math.eq(y, results.index("win")),
+            random_seed=0,
         )
 
     old, new = declare(["win", "draw", "loss"]), declare(["loss", "draw", "win"])

@@ -19,7 +19,9 @@ def _declared():
     with pm.Model() as model:
         b = pm.Normal("b", shape=2)
         pm.Bernoulli("y", logit_p=b[0] * pm.Data("price", [0.0]) + b[1] * pm.Data("weekend", [0]))
-    return arc.Bandit(model, pd.DataFrame({"price": [4.1, 5.0, 6.0]}, LABELS), outcome="y")
+    return arc.Bandit(
+        model, pd.DataFrame({"price": [4.1, 5.0, 6.0]}, LABELS), outcome="y", random_seed=0
+    )
 
 
 def after(frame):

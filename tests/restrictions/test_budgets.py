@@ -49,7 +49,9 @@ def test_several_budgets_agree_with_highs(seed):
         pm.Normal("y", pm.Normal("mu", means, 1, dims="arm"), 1, dims="arm")
     budgets = {str(k): arc.Budget(lambda k=k: costs[k], 1e4 * x) for k, x in enumerate(rates)}
     policy = arc.EpsilonGreedy(0)
-    bandit = arc.Bandit(model, "arm", outcome="y", horizon=10_000, budgets=budgets, policy=policy)
+    bandit = arc.Bandit(
+        model, "arm", outcome="y", horizon=10_000, budgets=budgets, policy=policy, random_seed=0
+    )
     scores, use = bandit.scores(), costs / rates[:, None]
     best = linprog(-means, use, np.ones(count), [np.ones(9)], [1])
     assert_allclose(scores["probability"].sum(), 1)
@@ -161,7 +163,9 @@ def test_naming_the_best_arm_weighs_learning_by_its_cost():
         pm.Normal("y", pm.Normal("mu", [0, 0.1, 0.2], 1, dims="arm"), 1, dims="arm")
     costs, gains = np.array([1.0, 4.0, 8.0]), []
     for budgets in {}, {"money": arc.Budget(lambda: costs, 100)}:
-        bandit = arc.Bandit(model, "arm", outcome="y", budgets=budgets, policy=arc.ARC(goal="best"))
+        bandit = arc.Bandit(
+            model, "arm", outcome="y", budgets=budgets, policy=arc.ARC(goal="best"), random_seed=0
+        )
         gains.append(bandit.scores()["score"] - 0.2)
     assert_allclose(gains[1], gains[0] * 8 / costs)
     assert (gains[0].argmax(), bandit.choose().arm) == (2, 0)
@@ -258,7 +262,9 @@ def test_a_retired_arm_gives_nothing_back(tmp_path):
     def declare(arms, use):
         with pm.Model(coords={"arm": arms}) as model:
             pm.Poisson("y", pm.Gamma("rate", 4, 1, dims="arm"), dims="arm")
-        return arc.Bandit(model, "arm", outcome="y", budgets={"b": arc.Budget(use, 10)}, horizon=9)
+        return arc.Bandit(
+            model, "arm", outcome="y", budgets={"b": arc.Budget(use, 10)}, horizon=9, random_seed=0
+        )
 
     bandit = declare([*"abc"], "y")
     bandit.update_many({"arm": ["a", "c"], "n": [1, 2], "y": [1, 7]}, totals="n")

@@ -101,7 +101,9 @@ def test_a_decisions_chances_hold_for_any_beta(shapes):
     limits = stats.beta(*shapes).ppf(levels := np.array([0.02, 0.05, 0.3, 0.5, 0.8, 0.95]))
     with pm.Model(coords={"arm": range(6)}) as model:
         pm.Bernoulli("y", pm.Beta("p", *shapes, dims="arm"), dims="arm")
-    bandit = arc.Bandit(model, "arm", outcome="y", guardrails=[arc.Guardrail(lambda p: p < limits)])
+    bandit = arc.Bandit(
+        model, "arm", outcome="y", guardrails=[arc.Guardrail(lambda p: p < limits)], random_seed=0
+    )
     assert_allclose(bandit.scores()["p_safe"], levels, atol=0.01)
 
 
@@ -230,7 +232,10 @@ def test_a_process_is_guarded():
         gp.marginal_likelihood("y", x, np.array([0.0, 1.0]), 0.3)
     points = np.array([0.0, 0.7, 1.2, 3.0])
     bandit = arc.Bandit(
-        model, {"x": points[:, None]}, guardrails=[arc.Guardrail(lambda y: y < 0.6, to_play=0.3)]
+        model,
+        {"x": points[:, None]},
+        guardrails=[arc.Guardrail(lambda y: y < 0.6, to_play=0.3)],
+        random_seed=0,
     )
     between = np.exp(-(np.subtract.outer(points, [0, 1]) ** 2) / 2)
     weights = between @ np.linalg.inv(np.exp(-(1 - np.eye(2)) / 2) + 0.09 * np.eye(2))

@@ -291,7 +291,7 @@ def test_a_retired_arms_rows_count_against_just_the_budgets_that_ignore_the_arm(
         fees = np.arange(len(arms))
         uses = {"fixed": lambda y: y + fees, "plain": lambda y: 2 * y + 1}
         budgets = {name: arc.Budget(use, 100) for name, use in uses.items()}
-        return arc.Bandit(model, "arm", outcome="y", budgets=budgets, horizon=9)
+        return arc.Bandit(model, "arm", outcome="y", budgets=budgets, horizon=9, random_seed=0)
 
     bandit = declare([*"abc"])
     bandit.update_many({"arm": ["a", "c"], "n": [2, 3], "y": [4, 1]}, weights="n")

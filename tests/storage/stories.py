@@ -17,7 +17,9 @@ def shop(order=1):
         x = pm.Data("x", np.zeros((1, 2)), dims=("row", "feature"))
         slopes = x @ pm.Normal("b", dims="feature") + pm.Normal("c") * pm.Data("price", [1.0])
         pm.Normal("y", level + slopes, 1)
-    return arc.Bandit(model, {"price": [1.0, 2.0][::order]}, outcome="y", drift=arc.Forgetting(40))
+    return arc.Bandit(
+        model, {"price": [1.0, 2.0][::order]}, outcome="y", drift=arc.Forgetting(40), random_seed=0
+    )
 
 
 def pages(order=1):

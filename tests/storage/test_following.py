@@ -39,7 +39,7 @@ def test_a_name_must_be_text_and_labels_must_differ_as_text(db):
     with pm.Model(coords={"arm": [1, "1", "b"]}) as model:
         clicks()
     with pytest.raises(ValueError, match="the same as text"):
-        arc.Bandit(model, "arm", outcome="y").connect(db)
+        arc.Bandit(model, "arm", outcome="y", random_seed=0).connect(db)
 
 
 @pytest.mark.parametrize("has_landed", [False, True])

@@ -232,7 +232,9 @@ def test_a_name_whose_row_has_changed_keeps_its_old_inputs(keep):
     def declare(prices):
         with pm.Model() as model:
             pm.Normal("y", pm.Normal("slope") * pm.Data("price", [1.0]), 1)
-        return arc.Bandit(model, pd.DataFrame({"price": prices}, ["low", "high"]), outcome="y")
+        return arc.Bandit(
+            model, pd.DataFrame({"price": prices}, ["low", "high"]), outcome="y", random_seed=0
+        )
 
     (store, load), old = keep, declare([1.0, 2.0])
     old.update_many({"arm": ["low", "high"], "y": [1.0, 2.0]})

@@ -194,7 +194,7 @@ def test_a_change_that_only_some_contexts_show_is_seen(term, tmp_path):
                 pm.Normal("by_day", shape=7)[at["day"]] + pm.Normal("by_site", shape=2)[at["site"]]
             )
             pm.Normal("y", by_day + pm.Normal("mu", dims="arm") * term(at, k), 1, dims="arm")
-        return arc.Bandit(model, "arm", outcome="y", context=dict.fromkeys(at, 0))
+        return arc.Bandit(model, "arm", outcome="y", context=dict.fromkeys(at, 0), random_seed=0)
 
     (old := declare(1)).update("a", 1.0, {"age": 50})
     old.save(tmp_path / "file")

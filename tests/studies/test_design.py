@@ -175,7 +175,9 @@ def test_a_deterministic_is_by_arm_in_any_form(form):
         dims = ("a", "b") if form == "grid" else None
         mean = pm.Deterministic("mean", pm.Normal("w") * pm.Data("x", x[form]) + 1, dims=dims)
         pm.Normal("y", mean, 0.01, dims=dims)
-    bandit = arc.Bandit(model, dims or {"x": [0.0, 1.0, 2.0, 3.0]}, outcome="y", policy=EVEN)
+    bandit = arc.Bandit(
+        model, dims or {"x": [0.0, 1.0, 2.0, 3.0]}, outcome="y", policy=EVEN, random_seed=0
+    )
     truth = np.array([4.0, 1.0, 7.0, 2.0])
     given = {"mean": truth.reshape(2, 2) if dims else truth}
     plan = design(bandit, batch_size=4, batches=1, runs=1, truth=given)
@@ -206,7 +208,7 @@ def test_contexts_are_drawn_and_the_verdict_is_for_them_all(form):
     with pm.Model(coords={"arm": ["a", "b"]}) as model:
         mu = pm.Normal("mu", 0, 3, shape=(2, 2))
         pm.Normal("y", mu[:, pm.Data("kind", np.array(0))], 0.1, dims="arm")
-    bandit = arc.Bandit(model, "arm", outcome="y", context={"kind": None})
+    bandit = arc.Bandit(model, "arm", outcome="y", context={"kind": None}, random_seed=0)
     contexts = {
         "frame": pd.DataFrame({"kind": [0, 0, 0, 1]}),
         "function": lambda rng: {"kind": int(rng.random() < 0.25)},
@@ -222,7 +224,7 @@ def test_a_space_is_played_by_its_inputs():
     with pm.Model() as model:
         x = pm.Data("x", [0.0])
         pm.Normal("y", pm.Normal("slope", 1, 1) * x - x**2, 0.1)
-    bandit = arc.Bandit(model, {"x": arc.Range(0, 2)}, outcome="y")
+    bandit = arc.Bandit(model, {"x": arc.Range(0, 2)}, outcome="y", random_seed=0)
     plan = design(bandit, batch_size=20, batches=2, runs=1, truth={"slope": 1.4})
     [(best,)] = plan["recommended"].values
     assert_allclose(best, 0.7, atol=0.04)
@@ -233,7 +235,9 @@ def test_a_space_is_played_by_its_inputs():
 def test_linear_drift_moves_the_truth_by_a_batchs_rounds():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("level", 0, 1e-3, shape=1), 1e-3)
-    bandit = arc.Bandit(model, ["a"], outcome="y", drift=arc.LinearDrift(0.9, 1), policy=EVEN)
+    bandit = arc.Bandit(
+        model, ["a"], outcome="y", drift=arc.LinearDrift(0.9, 1), policy=EVEN, random_seed=0
+    )
     plan = design(bandit, batch_size=3, batches=2, runs=120)
     assert_allclose((plan["y"] / 3).std(), np.sqrt(1 + 0.81 + 0.81**2), rtol=0.18)
 
@@ -260,7 +264,7 @@ def test_a_truth_that_cannot_be_judged_or_drawn_from_is_refused():
     assert plan["regret"] == plan["toxic"].sum() == 0
     with pm.Model() as model:
         pm.Multinomial("y", 2, pm.Dirichlet("p", np.ones((2, 3))))
-    counts = arc.Bandit(model, ["a", "b"], outcome="y", reward=lambda y: y[:, 0])
+    counts = arc.Bandit(model, ["a", "b"], outcome="y", reward=lambda y: y[:, 0], random_seed=0)
     for bandit, p in (counts, np.full((2, 3), 0.1)), (two_pages(), [0.1, 1.6]):
         with pytest.raises(ValueError, match="No outcome can be drawn"):
             design(bandit, **options, truth={"p": p})
@@ -273,7 +277,9 @@ def test_no_run_is_dropped():
     with pm.Model() as model:  # It has no unknown but the process.
         gp = pm.gp.Marginal(cov_func=pm.gp.cov.ExpQuad(1, 1.0))
         gp.marginal_likelihood("y", pm.Data("x", np.zeros((1, 1))), np.ones(1), 0.3)
-    plan = design(arc.Bandit(model, {"x": [[0.0], [2.0]]}), batch_size=4, batches=2, runs=2)
+    plan = design(
+        arc.Bandit(model, {"x": [[0.0], [2.0]]}, random_seed=0), batch_size=4, batches=2, runs=2
+    )
     assert plan["pulls"].sum("arm").values.tolist() == [8, 8]
 
 

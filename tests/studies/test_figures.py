@@ -73,7 +73,10 @@ def test_of_many_arms_the_best_scores_and_lifts_are_drawn():
     means = np.random.default_rng(0).permutation(33) / 10 + 5
     with pm.Model(coords={"arm": range(33)}) as model:
         pm.Normal("y", pm.Normal("mu", means, 0.5, dims="arm"), 1, dims="arm")
-    player, (left, right) = arc.Bandit(model, "arm", outcome="y"), Figure().subplots(1, 2)
+    player, (left, right) = (
+        arc.Bandit(model, "arm", outcome="y", random_seed=0),
+        Figure().subplots(1, 2),
+    )
     arc.plot_scores(player, ax=left)
     scores = player.scores().nlargest(30, "score")
     assert [int(x.get_text()) for x in left.get_yticklabels()] == scores.index.tolist()
@@ -91,7 +94,9 @@ def test_a_curve_holds_the_other_inputs_at_the_best_arms(ax):
     with pm.Model() as model:
         size = pm.Normal("a", 1, 0.3) * pm.Data("size", [1.0])
         pm.Normal("y", size + pm.Normal("b", -1, 0.4) * pm.Data("price", [1.0]), 1)
-    player = arc.Bandit(model, {"size": [1.0, 4, 2], "price": [3.0, 2, 1]}, outcome="y")
+    player = arc.Bandit(
+        model, {"size": [1.0, 4, 2], "price": [3.0, 2, 1]}, outcome="y", random_seed=0
+    )
     arc.plot_reward(player, "price", ax=ax)
     x, y = ax.lines[0].get_data()
     assert (x[0], x[-1], ax.lines[1].get_xdata()[0]) == (1, 3, 2)

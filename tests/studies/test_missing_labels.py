@@ -22,6 +22,6 @@ def test_a_round_with_no_pull_has_no_level():
         {"layout": ["wide", "tall"], "x": arc.Range(1, 1.2)},
         {"x": arc.Budget("x", 1.5)},
     )
-    player = arc.Bandit(model, space, outcome="y", budgets=budgets, horizon=2)
+    player = arc.Bandit(model, space, outcome="y", budgets=budgets, horizon=2, random_seed=0)
     found = simulate(player, {"": arc.EpsilonGreedy(0)}, runs=1, horizon=2)
     assert found["choice_layout"].values.ravel().tolist() == ["wide", None]

@@ -78,7 +78,7 @@ def test_runs_go_on_from_a_history_under_a_moving_truth_as_a_bandit_does(batch_s
 def test_a_long_run_meets_each_rounds_truth_and_each_run_its_own(noiseless):
     with pm.Model(coords={"arm": ARMS}) as model:
         pm.Normal("y", pm.Normal("mu", dims="arm"), 3, dims="arm")
-    player = arc.Bandit(model, "arm", outcome="y")
+    player = arc.Bandit(model, "arm", outcome="y", random_seed=0)
     for runs, rounds in (1, 135), (19, 3), (270, 2):
         true = np.random.default_rng(runs).normal(size=(runs, rounds, 3))
         policy = arc.ARC() if runs > 100 else Alone()
@@ -305,7 +305,9 @@ def test_a_cohort_goes_to_the_arm_that_most_of_its_members_would_get():
 def test_every_pull_of_a_large_batch_has_outcomes_of_its_own(reveals, monkeypatch):
     with pm.Model(coords={"arm": ARMS}) as model:
         pm.Normal("y", pm.Normal("mu", dims="arm"), 0.01, dims="arm")
-    rewards = detach(arc.Bandit(model, "arm", outcome="y", reveals=reveals))[0].belief.rewards
+    rewards = detach(arc.Bandit(model, "arm", outcome="y", reveals=reveals, random_seed=0))[
+        0
+    ].belief.rewards
     monkeypatch.setattr(batches, "_AT_ONCE", 12)
     group, true = batches.PullGroup((), [0, 2], np.array([5, 10])), np.array([[1.0, 2, 3]])
     [first], [second] = batches.outcomes(rewards, [true], group, np.random.default_rng(0))

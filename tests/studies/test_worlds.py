@@ -101,7 +101,7 @@ def crossed():
     with pm.Model(coords=coords) as model:
         cell = pm.Normal("cell", dims=("size", "colour"))
         pm.Normal("y", cell + pm.Normal("tint", dims="colour"), 1, dims=("size", "colour"))
-    return arc.Bandit(model, ("size", "colour"), outcome="y"), coords
+    return arc.Bandit(model, ("size", "colour"), outcome="y", random_seed=0), coords
 
 
 def test_each_axis_of_a_truth_is_put_in_the_order_of_its_own_labels():
@@ -151,7 +151,7 @@ def test_every_round_has_fresh_noise_round_the_pulled_arms_truth():
 def test_in_a_space_the_luck_belongs_to_the_round_and_not_to_the_point():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("slope") * pm.Data("dose", [0.5]), 1)
-    learner, _ = detach(arc.Bandit(model, {"dose": arc.Range(0, 2)}, outcome="y"))
+    learner, _ = detach(arc.Bandit(model, {"dose": arc.Range(0, 2)}, outcome="y", random_seed=0))
     slopes, rng = np.array([3.0, -2.0, 5.0]), np.random.default_rng(0)
     world = world_of(learner, [slopes], [()], rng)
     truth = SpaceTruth(learner.belief.rewards, world, [()] * 3, rng)

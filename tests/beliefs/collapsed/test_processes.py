@@ -97,7 +97,9 @@ def test_decisions_are_those_of_the_same_gaussian_on_the_conjugate_route():
     )
     with pm.Model() as model:
         pm.Normal("y", pm.MvNormal("f", m, c), np.sqrt(NOISE**2 + 1e-6))
-    exact = arc.Bandit(model, list(range(5)), outcome="y", horizon=30, policy=arc.ARC(doubt=0))
+    exact = arc.Bandit(
+        model, list(range(5)), outcome="y", horizon=30, policy=arc.ARC(doubt=0), random_seed=0
+    )
     for each in bandit, exact:
         each.update_many(PULLS)
         each.choose(available=[2])
@@ -263,7 +265,9 @@ def test_two_outcomes_with_their_own_processes_make_one_reward():
                 mean_func=mean.Linear(np.array([0.3, 0.0]), 0.1), cov_func=KERNELS["ExpQuad"]()
             )
             gp.marginal_likelihood(name, inputs, Y if name == "y" else Y[::-1], sigma=NOISE)
-    bandit = arc.Bandit(model, {"X": ARMS}, reward=lambda y, cost: y * cost, optional=["cost"])
+    bandit = arc.Bandit(
+        model, {"X": ARMS}, reward=lambda y, cost: y * cost, optional=["cost"], random_seed=0
+    )
     bandit.update_many(PULLS)
     (a, first), (b, second) = after_pulls(), conditional(KERNELS["ExpQuad"](), X, Y[::-1], ARMS)
     variance = (a**2 + first.diagonal()) * (b**2 + second.diagonal()) - (a * b) ** 2
@@ -276,7 +280,7 @@ def test_a_sum_of_processes_with_a_varying_slope_is_exact():
         inputs, smooth = pm.Data("X", X), cov.ExpQuad(ls=1.0, **FIRST)
         f, slope = (pm.gp.Latent(cov_func=smooth).prior(name, inputs) for name in ("f", "slope"))
         pm.Normal("y", 0.1 + 0.3 * inputs[:, 0] + f + slope * inputs[:, 1], NOISE, observed=Y)
-    bandit = arc.Bandit(model, {"X": ARMS})
+    bandit = arc.Bandit(model, {"X": ARMS}, random_seed=0)
     bandit.update_many(PULLS)
     kernel = smooth + smooth * cov.Linear(2, 0.0, active_dims=[1])
     assert_exact(bandit.summary(), after_pulls(lambda: kernel))
@@ -297,7 +301,7 @@ def test_many_arms_keep_their_own_sd_and_lose_little_of_the_premium():
     bandit = declare(kernel=kernel, arms={"X": grid}, policy=policy)
     with pm.Model() as model:
         pm.Normal("y", pm.MvNormal("f", m, c + 1e-9 * np.eye(400)), NOISE)
-    exact = arc.Bandit(model, list(range(400)), outcome="y", policy=policy)
+    exact = arc.Bandit(model, list(range(400)), outcome="y", policy=policy, random_seed=0)
     gains = exact.scores()["score"] - m.max()
     assert gains[bandit.choose().arm] > 0.97 * gains.max()
     assert np.abs(bandit.summary()["p_best"] - exact.summary()["p_best"]).max() < 0.015
@@ -322,7 +326,7 @@ def test_another_kernel_is_told_apart_even_with_no_data(tmp_path):
     def empty(length):
         with pm.Model() as model:
             observe("marginal", cov.ExpQuad(2, length), pm.Data("X", X[:0]), y=Y[:0])
-        return arc.Bandit(model, {"X": ARMS})
+        return arc.Bandit(model, {"X": ARMS}, random_seed=0)
 
     empty(1.0).save(tmp_path / "state.arc")
     with pytest.raises(ValueError, match="kernel of 'y'"):
@@ -405,16 +409,16 @@ def test_what_cannot_be_learnt_is_refused_with_the_reason():
         with pm.Model() as model:
             inputs, gp = pm.Data("X", X), pm.gp.Latent(cov_func=cov.ExpQuad(2, 1.0))
             pm.Normal("y", gp.prior("f", inputs), pm.math.exp(gp.prior("g", inputs)), observed=Y)
-        arc.Bandit(model, {"X": ARMS})
+        arc.Bandit(model, {"X": ARMS}, random_seed=0)
     with pytest.raises(arc.ModelError, match="white noise"):
         with pm.Model() as model:
             gp = pm.gp.Latent(cov_func=KERNELS["Matern52 + WhiteNoise"]())
             pm.Poisson("y", pm.math.exp(gp.prior("f", pm.Data("X", X))), observed=np.ones(8))
-        arc.Bandit(model, {"X": ARMS})
+        arc.Bandit(model, {"X": ARMS}, random_seed=0)
     with pytest.raises(arc.ModelError, match="`data`"):
         with pm.Model() as model:
             observe("marginal", cov.ExpQuad(2, 1.0), X, mean.Constant(pm.Data("dose", np.ones(8))))
-        arc.Bandit(model, {"dose": [1.0, 2.0]})
+        arc.Bandit(model, {"dose": [1.0, 2.0]}, random_seed=0)
 
 
 def test_levels_of_a_coregional_kernel_are_inputs_and_new_ones_are_refused():
@@ -435,7 +439,7 @@ def test_inputs_too_far_from_zero_for_a_kernel_are_warned_of():
     with pm.Model() as model:
         observe("marginal", cov.ExpQuad(1, 1.0), pm.Data("time", 1e6 + X[:, :1]))
     with pytest.warns(arc.AccuracyWarning, match="'time'.*Subtract a typical value"):
-        arc.Bandit(model, {"time": 1e6 + ARMS[:, :1]})
+        arc.Bandit(model, {"time": 1e6 + ARMS[:, :1]}, random_seed=0)
 
 
 def test_a_bounded_reward_is_not_taken_for_a_heavy_one():
@@ -466,7 +470,7 @@ def test_a_sparse_process_is_told_what_would_work():
         gp.marginal_likelihood("y", pm.Data("X", X), X[:3], Y, NOISE)
     for outcome in None, "y":
         with pytest.raises(arc.ModelError, match="Use gp.Marginal or gp.HSGP"):
-            arc.Bandit(model, {"X": ARMS}, outcome=outcome)
+            arc.Bandit(model, {"X": ARMS}, outcome=outcome, random_seed=0)
 
 
 # What is Gaussian given the hyperparameters need not be a process of the rows.

@@ -429,7 +429,7 @@ def test_two_outcomes_of_one_block_are_both_learnt():
         level = pm.Normal("level", 0, 1, dims="arm")
         pm.Normal("rough", level, 2, dims="arm")
         pm.Normal("fine", level, 0.5, dims="arm")
-    found = arc.Bandit(model, "arm", outcome=["rough", "fine"], reward="rough")
+    found = arc.Bandit(model, "arm", outcome=["rough", "fine"], reward="rough", random_seed=0)
     found.update("b", {"rough": 3.0, "fine": -1.0})
     precision = 1 + 1 / 2**2 + 1 / 0.5**2
     assert found.method == "conjugate"

@@ -177,7 +177,7 @@ def test_the_arm_dimension_need_not_be_first():
     with pm.Model(coords={"site": [0, 1], "arm": list("abc")}) as model:
         mu = pm.Normal("mu", [[1, 2, 3], [10, 20, 30]], 1, dims=("site", "arm"))
         pm.Normal("y", mu, 1, dims=("site", "arm"))
-    found = arc.Bandit(model, "arm", outcome="y", reward=lambda y: y.sum(axis=1))
+    found = arc.Bandit(model, "arm", outcome="y", reward=lambda y: y.sum(axis=1), random_seed=0)
     found.update("b", [4.0, 22.0])
     assert_allclose(found.summary()["mean"], [11, 24, 33])
 
@@ -187,7 +187,7 @@ def test_the_users_model_is_neither_changed_nor_watched():
         x = pm.Data("x", np.array([1.0, 2.0]))
         pm.Normal("y", pm.Normal("b") * x + pm.Data("shift", 1.0), 1, observed=[2.0, 3.0])
     names = list(model.named_vars)
-    found = arc.Bandit(model, {"x": [1.0, 3.0]})
+    found = arc.Bandit(model, {"x": [1.0, 3.0]}, random_seed=0)
     found.update(1, 4.0)
     assert list(model.named_vars) == names
     assert x.get_value().tolist() == [1.0, 2.0]
@@ -230,6 +230,6 @@ def test_a_context_in_the_dimension_form():
 def test_a_named_model():
     with pm.Model("shop", coords={"arm": ["a", "b"]}) as model:
         pm.Bernoulli("y", pm.Beta("p", 1, 3, dims="arm"), dims="arm")
-    found = arc.Bandit(model, "arm", outcome="y", reward=lambda y: 2 * y)
+    found = arc.Bandit(model, "arm", outcome="y", reward=lambda y: 2 * y, random_seed=0)
     found.update("a", {"y": 1})
     assert_allclose(found.summary()["mean"], [0.8, 0.5])
