@@ -62,10 +62,9 @@ def at_row(rows: RowLabels, position: int) -> str:
     """Return the start of a message about one row of a frame. It is empty for a lone value."""
     if rows is None:
         return ""
-    label = rows[position]
-    if isinstance(label, PlacedLabel):
-        label, position = label.label, label.position
-    label = plain_label(label)
+    row = rows[position]
+    placed = row if isinstance(row, PlacedLabel) else PlacedLabel(row, position)
+    label, position = plain_label(placed.label), placed.position
     return f"Row {label!r}: " if label == position else f"Row {label!r} (position {position}): "
 
 
